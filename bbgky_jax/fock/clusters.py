@@ -1,0 +1,77 @@
+"""The symmetrised cluster expansion.
+
+With join as the product, it says ρ = exp(c), order by order. Differentiating that gives a recursion
+with O(o²) joins, in place of a sum over integer partitions:
+
+    η_o = (1/o) Σ_{k<o} k J(c_k, ρ_{o−k}),    c_o = ρ_o − η_o.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..support.split import Split
+from .basis import dimension
+from .decomposition import DENSE_MAP, trace_matrix
+from .kernels import family, join
+from .packing import pack, parts, unpack
+from .samples import sample_maps
+
+
+def _recursion(rdms: Sequence[Any], product: Callable[[Any, Any, int, int], Any]) -> tuple[list[Any], Any]:
+    """The clusters of rdms[1:], and η of the next order."""
+    clusters: list[Any] = [None]
+    weighted: list[Any] = [None]
+    eta: Any = 0.0
+    for o in range(1, len(rdms)):
+        clusters.append(rdms[o] - eta)
+        weighted.append(o * clusters[o])
+        eta = (1 / (o + 1)) * sum(product(weighted[k], rdms[o + 1 - k], k, o + 1 - k) for k in range(1, o + 1))
+    return clusters, eta
+
+
+def expand(rdms: Sequence[Array], modes: int) -> tuple[list[Array], Array]:
+    """From complex RDMs of orders 0 to o: the clusters c_1 to c_o (entry 0 is None), and η_{o+1}."""
+    return _recursion(rdms, lambda a, b, p, q: join(a, b, modes, p, q))
+
+
+def _sample(v: np.ndarray, op: Array) -> Array:
+    if v.size**2 <= DENSE_MAP // 4:
+        return (np.kron(v, v) @ op.ravel()).reshape(len(v), len(v))
+    return v @ op @ v.T
+
+
+def _elementwise(values: Sequence[Array]) -> Array:
+    """The samples of η from those of ρ_1, ρ_2, …, all packed."""
+    return pack(_recursion([None, *(Split(*parts(x)) for x in values)], lambda a, b, p, q: a * b)[1])
+
+
+@lru_cache(16)
+def _dense_maps(modes: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """From the flat top RDM to the samples of every order, and from samples back to η."""
+    maps, inverse = sample_maps(modes, order + 1)
+    down, blocks = np.eye(dimension(modes, order) ** 2), []
+    for o in range(order, 0, -1):
+        blocks.append(np.kron(maps[o], maps[o]) @ down)
+        down = trace_matrix(modes, o) @ down
+    return np.stack(blocks[::-1]), np.kron(inverse, inverse)
+
+
+def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Any] | None = None) -> Array:
+    """η_{o+1} from the top RDM ρ_o, both packed. `weights[k]` scales ρ_k before the expansion."""
+    size = dimension(modes, order + 1)
+    weights = weights or [1.0] * (order + 1)
+    if order * (size * len(top)) ** 2 <= DENSE_MAP // 2:
+        forward, back = _dense_maps(modes, order)
+        values = (forward @ top.ravel()).reshape(order, size, size)
+        return (back @ _elementwise([w * v for w, v in zip(weights[1:], values)]).ravel()).reshape(size, size)
+    rdms = [w * rho for w, rho in zip(weights, family(top, modes, order))]
+    if order == 1 or size > 400 * order or order > 14:
+        # Tables win where joins are few and small, and keep their digits where sampling is ill-conditioned.
+        return pack(expand([unpack(rho) for rho in rdms], modes)[1])
+    maps, inverse = sample_maps(modes, order + 1)
+    values = [_sample(v, rho) for v, rho in zip(maps[1:], rdms[1:])]
+    return inverse @ _elementwise(values) @ inverse.T

@@ -1,0 +1,111 @@
+"""Join, partial trace and raise. They take real-packed or complex matrices; `join` needs complex ones."""
+
+from math import comb
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Inexact
+
+from .basis import dimension
+from .tables import Table, addition, removal
+
+# Entries up to which a kernel's flat index table is written into the program. Beyond it the table would
+# slow compilation, so the kernel computes its indices from the small per-row tables.
+_FLAT_TABLE = 2**17
+
+
+def take(x: Any, index: Any) -> Array:
+    """x[index], for indices that are known to be valid."""
+    return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def opaque(tables: Any) -> Any:
+    """Hide constant tables from XLA, which would spend seconds folding whatever is computed from them."""
+    return jax.lax.optimization_barrier(tables)
+
+
+def settled(x: Array) -> Array:
+    """x, computed once.
+
+    XLA fuses cheap producers into a gather, and so computes them again for each use, which compounds along
+    a chain of gathers. It does not do that to a division, so this divides by ones that it cannot see.
+    """
+    return x if jnp.iscomplexobj(x) else x / opaque(jnp.ones(x.shape))
+
+
+def _flat(table: Table, size: int) -> tuple[Any, Any]:
+    """The table for both indices of a flattened (size, size) matrix: shape (rows, C, C)."""
+    index, weight = table
+    if index.size * index.shape[1] > _FLAT_TABLE:
+        index, weight = opaque((index.astype(np.int32 if size**2 < 2**31 else np.int64), weight))
+    return index[:, :, None] * size + index[:, None, :], weight[:, :, None] * weight[:, None, :]
+
+
+def gather(op: Array, table: Table, factor: float) -> Array:
+    """out[a, b] = factor · Σ_r w[r, a] w[r, b] op[i[r, a], i[r, b]]."""
+    index, weight = _flat(table, len(op))
+    flat = settled(op.ravel())
+    if len(index) > 8:
+        return (take(flat, index) * (factor * weight)).sum(0)
+    # Written out, the sum becomes one fused loop.
+    return jnp.asarray(sum(take(flat, index[r]) * (factor * weight[r]) for r in range(len(index))))
+
+
+def checked(op: Any, modes: int, order: int) -> Array:
+    size = dimension(modes, order)
+    if jnp.shape(op) != (size, size):
+        raise ValueError(
+            f"An operator of order {order} on {modes} modes has shape ({size}, {size}), not {jnp.shape(op)}."
+        )
+    return jnp.asarray(op)
+
+
+def partial_trace(op: Inexact[Array, "c c"], modes: int, order: int, k: int = 1) -> Inexact[Array, "d d"]:
+    """tr_k of an operator of the given order, where tr₁ B = Σ_r a_r B a_r† / o."""
+    op = checked(op, modes, order)
+    if not 0 <= k <= order:
+        raise ValueError(f"k must be from 0 to the order {order}, not {k}.")
+    return op if k == 0 else gather(op, addition(modes, k, order - k), 1 / comb(order, k))
+
+
+def lift(op: Array, modes: int, order: int, to: int) -> Array:
+    """The operator summed over all subsets of `order` out of `to` particles: its join with the identity."""
+    size = dimension(modes, to)
+    if to <= order:
+        return op if to == order else jnp.zeros((size, size), op.dtype)
+    if to == order + 1 and modes <= 4:  # With more modes most gathered entries are zero, and a scatter wins.
+        return gather(op, removal(modes, 1, order), 1.0)
+    index, weight = _flat(addition(modes, to - order, order), size)
+    out = jnp.zeros(size * size, op.dtype).at[index.ravel()]
+    return out.add((weight * op).ravel(), mode="promise_in_bounds", wrap_negative_indices=False).reshape(size, size)
+
+
+def raise_order(op: Inexact[Array, "c c"], modes: int, order: int, k: int = 1) -> Inexact[Array, "d d"]:
+    """R_k of an operator of the given order, where R₁ B = Σ_r a_r† B a_r / (o + 1). It is the adjoint of tr_k."""
+    if k < 0:
+        raise ValueError(f"k must not be negative, but it is {k}.")
+    return lift(checked(op, modes, order) * (1 / comb(order + k, k)), modes, order, order + k)
+
+
+def family(top: Array, modes: int, order: int) -> list[Array]:
+    """All partial traces: entry o has order o, from 0 up to `order`."""
+    traces = [top]
+    for o in range(order, 0, -1):
+        traces.append(partial_trace(traces[-1], modes, o))
+    return traces[::-1]
+
+
+def join(a: Inexact[Array, "c c"], b: Inexact[Array, "d d"], modes: int, p: int, q: int) -> Inexact[Array, "e e"]:
+    """J(A, B) = binom(p + q, p) · S (A ⊗ B) S for operators of orders p and q, where S symmetrises."""
+    a, b = checked(a, modes, p), checked(b, modes, q)
+    if p > q:
+        return join(b, a, modes, q, p)
+    index, weight = removal(modes, p, q)
+    rows = np.arange(len(a), dtype=np.int32)[:, None] * len(b) + index
+    index, rows, weight = opaque((index, rows, weight))
+    spread = take(b.T, index) * weight[:, :, None]  # [column of A, column of J, row of B]
+    mixed = jnp.einsum("ab,bnc->acn", a, spread).reshape(len(a) * len(b), -1)
+    return (take(mixed, rows) * weight[:, :, None]).sum(0)

@@ -1,0 +1,52 @@
+"""A Hermitian matrix stored as the real X = Re + Im.
+
+The real part is symmetric and the imaginary part antisymmetric, so nothing is lost, every real X is a
+valid operator, and tr(AB) is the plain dot product. Trace and raise act on X as they do on the matrix.
+"""
+
+from typing import Any
+
+from jax import Array
+
+from ..support.linalg import matmul
+
+
+def pack(hermitian: Any) -> Any:
+    return hermitian.real + hermitian.imag
+
+
+def parts(packed: Any) -> tuple[Any, Any]:
+    """The real and the imaginary part."""
+    transposed = packed.swapaxes(-1, -2)
+    return (packed + transposed) / 2, (packed - transposed) / 2
+
+
+def unpack(packed: Any) -> Any:
+    return to_complex(parts(packed))
+
+
+def to_complex(pair: Any) -> Any:
+    return pair[0] + 1j * pair[1]
+
+
+def _half_products(h: Array, x: Array) -> tuple[Array, Array]:
+    """(Im − Re) and (Im + Re) of the product HX, from three real products."""
+    symmetric, antisymmetric = parts(h)
+    first, second = matmul(antisymmetric, x), matmul(symmetric, x.T)
+    return first - second, matmul(h, x + x.T) - first - second
+
+
+def liouville(h: Array, x: Array) -> Array:
+    """−i[H, X], all packed. A vector stands for a diagonal H."""
+    if h.ndim == 1:
+        return (h[None, :] - h[:, None]) * x.T
+    difference, total = _half_products(h, x)
+    return difference + total.T
+
+
+def anticommutator(h: Array, x: Array) -> Array:
+    """{H, X}, all packed. A vector stands for a diagonal H."""
+    if h.ndim == 1:
+        return (h[None, :] + h[:, None]) * x
+    difference, total = _half_products(h, x)
+    return total - difference.T

@@ -1,0 +1,104 @@
+"""Input checks. They look at values only where those are concrete, so they also pass under jit and grad."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class AccuracyWarning(UserWarning):
+    """The run finished, but something suggests that its numbers are not converged."""
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete input, because eager JAX compiles each operation; else jax.numpy."""
+    return jnp if is_traced(*trees) else np
+
+
+def show(value: Any) -> str:
+    text = " ".join(repr(value.item() if isinstance(value, np.generic) else value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) -> Any:
+    """`value` in double precision: a NumPy array of its own if concrete, else a tracer."""
+    xp = namespace(value)
+    try:
+        array = xp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or a rectangular array of numbers, not {show(value)}.") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a number or an array of numbers, not {show(value)}.")
+    if real and array.dtype.kind == "c":
+        if xp is jnp or np.any(array.imag != 0):
+            raise ValueError(f"{name} must be real, but it is complex: {show(value)}.")
+        array = array.real
+    array = array.astype(complex if array.dtype.kind == "c" else float)
+    if finite and xp is np and not np.isfinite(array).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0]) if array.ndim else ()
+        place = f" at index {where}" if where else ""
+        raise ValueError(f"{name} is not finite: it holds {array[where]}{place}. Remove every NaN and infinity.")
+    return array
+
+
+def as_scalar(name: str, value: Any, *, above: float | None = None, at_least: float | None = None) -> Any:
+    scalar = as_array(name, value, real=True)
+    if scalar.shape != ():
+        raise ValueError(f"{name} must be one number, but it has shape {scalar.shape}.")
+    if not is_traced(scalar):
+        if above is not None and not scalar > above:
+            raise ValueError(f"{name} must be greater than {above:g}, not {scalar:g}.")
+        if at_least is not None and not scalar >= at_least:
+            bound = "must not be negative" if at_least == 0 else f"must be at least {at_least:g}"
+            raise ValueError(f"{name} {bound}, but it is {scalar:g}.")
+    return scalar
+
+
+def as_count(name: str, value: Any, at_least: int = 1) -> int:
+    """A concrete whole number. 1e6 and 10.0 count as whole."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the size of arrays, so it cannot be traced. Pass a Python integer.")
+    if isinstance(value, np.ndarray | jax.Array) and value.shape == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {show(value)}.")
+    if not at_least <= float(value) <= 2**53 or float(value) % 1:
+        raise ValueError(f"{name} must be a whole number from {at_least} to 2^53, not {show(value)}.")
+    return int(float(value))
+
+
+def check_hermitian(name: str, matrix: Any) -> None:
+    if not is_traced(matrix):
+        defect = np.abs(matrix - np.conj(matrix).T).max()
+        if defect > 1e-10 * np.abs(matrix).max():
+            raise ValueError(
+                f"{name} is not Hermitian: it differs from its conjugate transpose by up to {defect:.3g}. "
+                "Check the signs and conjugates of its off-diagonal elements."
+            )
+
+
+def check_type(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {example}, not {show(value)}.")
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest known word, and the others."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
+    guess = f"Did you mean '{by_lower_case[close[0]]}'? " if close else ""
+    return f"{guess}Choose from: {', '.join(by_lower_case.values()) or '(none)'}."
+
+
+def check_choice(name: str, value: Any, known: Iterable[str]) -> None:
+    known = list(known)
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"{name} = {show(value)} is unknown. {nearest(str(value), known)}")

@@ -1,0 +1,99 @@
+"""Spectral operations whose derivatives survive degenerate eigenvalues."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def dagger(a: Any) -> Any:
+    return a.conj().swapaxes(-1, -2)
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """a @ b. A tiny product is written out, so that it fuses with its neighbours and vectorises under vmap."""
+    if a.shape[-1] <= 4 and a.shape[-2] * b.shape[-1] <= 16:
+        return jnp.asarray(sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
+    return jnp.matmul(a, b)
+
+
+def _gaps(values: Array) -> tuple[Array, Array]:
+    """gaps[i, j] = λ_j − λ_i, and where that is lost in rounding."""
+    gaps = values[None, :] - values[:, None]
+    return gaps, jnp.abs(gaps) <= 1e-14 * jnp.abs(values).max()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _eigh(a: Array, within_degenerate: float) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(a, symmetrize_input=False)
+    return values, vectors
+
+
+@_eigh.defjvp
+def _eigh_jvp(within_degenerate: float, primals: Any, tangents: Any) -> Any:
+    values, vectors = _eigh(primals[0], jnp.nan)
+    change = dagger(vectors) @ tangents[0] @ vectors
+    gaps, degenerate = _gaps(values)
+    fill = jnp.where(jnp.eye(len(values), dtype=bool), 0.0, within_degenerate)
+    mixing = jnp.where(degenerate, fill, 1 / jnp.where(degenerate, 1.0, gaps))
+    return (values, vectors), (jnp.diagonal(change).real, vectors @ (mixing * change))
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors. In the derivative, degenerate eigenvectors do not mix."""
+    return _eigh(a, 0.0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def matrix_function(f: Callable[[Array, Array], Array], a: Array, scale: Array) -> Array:
+    """f(a, scale) for a Hermitian `a`, where f acts on eigenvalues and varies on `scale` near zero."""
+    values, vectors = eigh(a)
+    return matmul(vectors * f(values, scale), dagger(vectors))
+
+
+@matrix_function.defjvp
+def _matrix_function_jvp(f: Callable[[Array, Array], Array], primals: Any, tangents: Any) -> Any:
+    """The Daleckii-Krein formula, with divided differences that turn into slopes where eigenvalues meet."""
+    (a, scale), (da, dscale) = primals, tangents
+    values, vectors = _eigh(a, jnp.nan)  # A second derivative at a degeneracy is NaN, not quietly wrong.
+    image, by_scale = jax.jvp(lambda s: f(values, s), (scale,), (dscale,))
+    gaps, degenerate = _gaps(values)
+    middle = values[:, None] + gaps / 2
+    close = degenerate | (jnp.abs(gaps) <= 1e-5 * (jnp.abs(middle) + scale))
+    slope = jax.jvp(lambda x: f(x, scale), (middle,), (jnp.ones_like(middle),))[1]
+    quotient = jnp.where(close, slope, (image[None, :] - image[:, None]) / jnp.where(close, 1.0, gaps))
+    change = quotient * (dagger(vectors) @ da @ vectors) + jnp.diag(by_scale)
+    return (vectors * image) @ dagger(vectors), vectors @ change @ dagger(vectors)
+
+
+def _regularised_reciprocal(x: Array, epsilon: Array) -> Array:
+    return 1 / (x + epsilon * jnp.exp(jnp.minimum(-x / epsilon, 100.0)))
+
+
+def regularised_inverse(a: Array, epsilon: Array) -> Array:
+    """(a + ε exp(−a/ε))⁻¹, as is usual in MCTDH."""
+    return matrix_function(_regularised_reciprocal, a, epsilon)
+
+
+def _soft_negative(x: Array, width: Array) -> Array:
+    x = jnp.minimum(x, 0.0)
+    return x**3 / (x**2 + width**2)
+
+
+def negative_part(a: Array, width: Array) -> Array:
+    """The negative part of a's spectrum. It sets in smoothly over `width`, and is exactly zero for a ≥ 0."""
+    return matrix_function(_soft_negative, a, width)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refuse_derivative(x: Any, reason: str) -> Any:
+    """The identity, which raises `reason` when it is differentiated."""
+    return x
+
+
+@refuse_derivative.defjvp
+def _refuse_derivative_jvp(reason: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(reason)

@@ -1,0 +1,81 @@
+"""Complex arrays as two real ones.
+
+XLA's CPU backend vectorises real arithmetic but not complex, and its real matrix products are faster.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Split:
+    real: Any
+    imag: Any
+
+    __array_ufunc__ = None  # So that a NumPy factor on the left defers to __rmul__.
+
+    @staticmethod
+    def of(z: Any) -> "Split":
+        return Split(z.real, z.imag)
+
+    def map(self, f: Callable[[Any], Any]) -> "Split":
+        """Apply a map that is linear with real coefficients."""
+        return Split(f(self.real), f(self.imag))
+
+    def conj(self) -> "Split":
+        return Split(self.real, -self.imag)
+
+    def transpose(self, *axes: int) -> "Split":
+        return self.map(lambda x: x.transpose(*axes))
+
+    def __getitem__(self, index: Any) -> "Split":
+        return self.map(lambda x: x[index])
+
+    def __add__(self, other: Any) -> "Split":
+        if isinstance(other, Split):
+            return Split(self.real + other.real, self.imag + other.imag)
+        return Split(self.real + other, self.imag)
+
+    def __mul__(self, other: Any) -> "Split":
+        if not isinstance(other, Split):
+            return self.map(lambda x: x * other)
+        return Split(self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real)
+
+    def __sub__(self, other: Any) -> "Split":
+        return self + other * -1.0
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def contract(subscripts: str, a: Split | Array, b: Split) -> Split:
+    """einsum, in three real products. `a` may be a real array."""
+    if not isinstance(a, Split):
+        return b.map(lambda x: jnp.einsum(subscripts, a, x))
+    first, second = jnp.einsum(subscripts, a.real, b.real), jnp.einsum(subscripts, a.imag, b.imag)
+    return Split(first - second, jnp.einsum(subscripts, a.real + a.imag, b.real + b.imag) - first - second)
+
+
+def as_blocks(matrix: Any) -> Array:
+    """The real matrix that acts on stacked real and imaginary parts as the complex `matrix` does."""
+    return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+def gram(left: Array, right: Array) -> Array:
+    """⟨left_i|right_j⟩ for rows of shape (2, count, length), real and imaginary part first."""
+    m, n = left.shape[1], right.shape[1]
+    blocks = left.reshape(2 * m, -1) @ right.reshape(2 * n, -1).T
+    return blocks[:m, :n] + blocks[m:, n:] + 1j * (blocks[:m, n:] - blocks[m:, :n])
+
+
+def transform(matrix: Any, rows: Array) -> Array:
+    """matrix @ rows, for rows of shape (2, count, length)."""
+    return (as_blocks(matrix) @ rows.reshape(-1, rows.shape[-1])).reshape(2, len(matrix), -1)
+
+
+def times_minus_i(pair: Array) -> Array:
+    return jnp.stack([pair[1], -pair[0]])
