@@ -1,0 +1,1 @@
+"""Approximations of the first RDM that is not propagated."""

@@ -1,0 +1,21 @@
+"""The closure of Krönke and Schmelcher."""
+
+from collections.abc import Sequence
+
+from jax import Array
+
+from ..fock.clusters import uncorrelated
+from ..fock.packing import pack, unpack
+from .base import AbstractClosure
+
+
+class ClusterClosure(AbstractClosure):
+    """Drops the irreducible part of the cluster c_{ō+1}. It is exact on a pure condensate."""
+
+    def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
+        return unpack(uncorrelated(pack(rdms[-1]), len(rdms[1]), len(rdms) - 1))
+
+    def propose_packed(self, top: Array, modes: int, order: int, particles: Array) -> Array:
+        if type(self).propose is not ClusterClosure.propose:  # A subclass has its own proposal.
+            return super().propose_packed(top, modes, order, particles)
+        return uncorrelated(top, modes, order)

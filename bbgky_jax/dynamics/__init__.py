@@ -1,0 +1,1 @@
+"""The equations of motion, in real and imaginary time."""

@@ -1,0 +1,121 @@
+"""Order 2 on many modes: the cluster closure contracted into the collision term, without forming ρ₃.
+
+The closure is exactly two joins, ρ₃ = J(A, ρ₁) + J(B, 1), where A = ρ₂ − J(ρ₁, ρ₁)/3 and B restores
+compatibility. Memory is O(m⁴). Time is O(m⁵) for a density-density interaction, and O(m⁶) for any other.
+
+A two-body operator is held half open, as x[a, b, δ] = ⟨ab|X|δ⟩ with δ a number state. Joins and products
+then act on whole rows. What is computed is M in i dρ₂/dt = M − M†, and M need not be Hermitian.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..fock.decomposition import completion_weight
+from ..fock.kernels import lift, opaque, partial_trace, settled, take
+from ..fock.operators import close_pair, from_tensor, open_pair, to_tensor
+from ..fock.packing import pack, parts
+from ..support.split import Split, contract
+
+
+def _split(packed: Array) -> Split:
+    return Split(*parts(packed))
+
+
+def _join(a: Split, b: Split) -> Array:
+    """J(a, b) of two one-body operators, packed."""
+    i, j = (index.astype(np.int32) for index in np.triu_indices(len(a.real)))
+    i, j, weight = opaque((i, j, np.where(i == j, np.sqrt(0.5), 1.0)))
+
+    def pick(x: Split, rows: Array, columns: Array) -> Split:
+        return x.map(lambda part: take(settled(take(settled(part).T, columns).T), rows))
+
+    orders = ((i, j), (j, i))
+    total = sum(pick(a, p, r) * pick(b, q, s) for p, q in orders for r, s in orders)
+    return pack(total) * weight[:, None] * weight
+
+
+def _on_first(b: Split, x: Split) -> Split:
+    return contract("aq,qbd->abd", b, x)
+
+
+def _joins(top: Array, m: int) -> tuple[Array, Split, Array]:
+    """A, ρ₁ and B."""
+    packed1 = partial_trace(top, m, 2)
+    rho1 = _split(packed1)
+    a = top - _join(rho1, rho1) * (1 / 3)
+    half = _on_first(rho1, _split(a).map(lambda x: open_pair(x, m))).map(close_pair)
+    anticommutator = 2 * (pack(half) + pack(half.conj()).T)
+    traced = jnp.trace(packed1) * a + anticommutator + 2 * _join(_split(partial_trace(a, m, 2)), rho1)
+    missing = top - traced * (1 / 3)  # ρ₂ − tr₁ J(A, ρ₁)
+    w0, w1, w2 = (completion_weight(m, 3, k) for k in range(3))
+    lower = w1 * partial_trace(missing, m, 2) + w0 * jnp.trace(missing) * jnp.eye(m)
+    return a, rho1, (w2 * missing + lift(lower, m, 1, 2) / 2) * (1 / 3)
+
+
+def _close_both(x: Split) -> Split:
+    """A tensor [a, b, d, e] over number states."""
+    return x.map(from_tensor)
+
+
+def _dense(v: Array, rho2: Split, a: Split, rho1: Split, b: Split, others: Array) -> tuple[Split, Split]:
+    """V ρ₂ + others · 3 tr₃(v₁₃ ρ₃), as a part over number states and a half-open part."""
+    m = len(v)
+    pair = _split(from_tensor(pack(v)))
+    tensor = pair.map(lambda x: to_tensor(x, m))  # Only the symmetric part of v acts.
+    va, vb, own = (contract("ab,bc->ac", pair, x) for x in (a, b, rho2))
+    mean_a, mean_b = contract("acqp,pc->aq", tensor, rho1), pair.map(lambda x: partial_trace(x, m, 2))
+    a_open, b_open, va_open = (x.map(lambda part: open_pair(part, m)) for x in (a, b, va))
+    half = 2 * (_on_first(mean_a, a_open) + _on_first(mean_b, b_open)) + _on_first(rho1, va_open)
+    a_tensor, b_tensor = (x.map(lambda part: to_tensor(part, m)) for x in (a, b))
+    crossed = contract("adcp,cpbe->adbe", contract("acqp,qd->adcp", tensor, rho1), a_tensor.transpose(3, 1, 0, 2))
+    crossed = crossed + contract("adcp,cpbe->adbe", tensor.transpose(0, 2, 1, 3), b_tensor.transpose(3, 1, 0, 2))
+    va1, vb1 = (x.map(lambda part: partial_trace(part, m, 2)) for x in (va, vb))
+    crossed = 4 * crossed + 2 * (va1[:, :, None, None] * rho1 + vb1[:, :, None, None] * np.eye(m))
+    return own + others * (vb + _close_both(crossed.transpose(0, 2, 1, 3))), others * half
+
+
+def _density(w: Array, rho2: Split, a: Split, rho1: Split, b: Split, others: Array) -> tuple[Split, Split]:
+    """The same for v = Σ w[a, c] |ac⟩⟨ac|. A vector w is on-site, and spares one product of order m⁵."""
+    m, on_site = len(w), w.ndim == 1
+    w = jnp.diag(w) if on_site else w
+    i, j = np.triu_indices(m)
+    reach = (w.sum(1) + jnp.diagonal(w))[i] / 2 + (w.sum(1) + jnp.diagonal(w))[j] / 2
+    across = (w[i][:, i] + w[i][:, j] + w[j][:, i] + w[j][:, j]) / 2
+    closed = w[i, j][:, None] * (rho2 + others * b) + others * (reach[:, None] + across) * b
+    a_open = a.map(lambda x: open_pair(x, m))
+    half = _on_first(w * rho1 + jnp.diag(w @ jnp.diagonal(rho1.real)), a_open)
+    if on_site:
+        half = half + rho1.transpose(1, 0)[:, :, None] * (jnp.diagonal(w)[:, None] * _diagonal(a_open))[:, None]
+    else:
+        half = half + _on_first(rho1, w[:, :, None] * a_open)
+    a_tensor, b_tensor = (x.map(lambda part: to_tensor(part, m)) for x in (a, b))
+    if on_site:
+        own_site = a_tensor.map(lambda x: x[np.arange(m), :, :, np.arange(m)])
+        full = own_site[:, :, :, None] * (jnp.diagonal(w)[:, None] * rho1)[:, None, None, :]
+    else:
+        full = contract("abec,acd->abed", a_tensor, w[:, :, None] * rho1)
+    for x, one_body in ((a_tensor, rho1), (b_tensor, np.eye(m))):
+        felt = contract("ac,cbe->abe", w, x.map(lambda part: part[:, np.arange(m), :, np.arange(m)]))
+        full = full + felt[:, :, :, None] * one_body[:, None, None, :]
+        full = full + _diagonal(felt)[:, None, :, None] * one_body[None, :, None, :]
+    return closed + 2 * others * _close_both(full), others * half
+
+
+def _diagonal(x: Split) -> Split:
+    index = np.arange(len(x.real))
+    return x[index, index]
+
+
+def pair_rate(h: Array | None, v: Array, top: Array, particles: Array) -> Array:
+    """dρ₂/dt under the cluster closure, packed."""
+    m = len(v)
+    a, rho1, b = _joins(top, m)
+    rho2 = _split(top)
+    # Closing a pair symmetrises it, so twice the term on particle 1 stands for the terms on both.
+    terms = _dense if v.ndim == 4 else _density
+    closed, half = terms(v, rho2, _split(a), rho1, _split(b), 2 / 3 * (particles - 2))
+    if h is not None:
+        half = half + _on_first(2 * Split.of(h), rho2.map(lambda x: open_pair(x, m)))
+    total = closed + half.map(close_pair)
+    return total.imag - total.real + pack(total).T

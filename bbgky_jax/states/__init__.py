@@ -1,0 +1,1 @@
+"""The state object, and the ways to prepare one."""

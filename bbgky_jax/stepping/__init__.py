@@ -1,0 +1,1 @@
+"""Time integration: the one diffrax call, its step control and its schedule."""

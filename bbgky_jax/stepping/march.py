@@ -1,0 +1,121 @@
+"""The time loop: a scan over segments, each one diffrax solve.
+
+Only segment ends are saved and nothing raises, so the loop holds no host callback. That lets it be
+cached on disk and lowered for a GPU. Landing on each save time also spares it interpolation errors.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..corrections.base import AbstractProjection
+from ..dynamics.equation import Equation
+from ..dynamics.orbitals import elements
+from .control import TALLY, AdaptiveSteps, FixedSteps, Limits, Pace, Status
+from .schedule import Stops
+
+
+class Cursor(NamedTuple):
+    """Everything needed to carry on a run."""
+
+    t: Any
+    y: Any
+    saved_t: Any  # The last save time that was reached, with the state and the step count there.
+    saved_y: Any
+    saved_steps: Any
+    tally: Any  # Since then: the integral of the correction's norm, and a measure of its failures.
+    pace: Pace
+
+
+def start(t: Any, y: Any) -> Cursor:
+    zero, none = np.asarray(0.0), np.asarray(0)
+    return Cursor(t, y, t, y, none, np.zeros(TALLY), Pace(zero, np.asarray(1.0), none, t, none))
+
+
+class Method(eqx.Module):
+    solver: diffrax.AbstractSolver
+    adjoint: diffrax.AbstractAdjoint
+    limits: Limits
+
+
+@eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
+def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array:
+    # A rejected step may overflow, and its NaN would spoil the reverse gradient of a good run.
+    rate, frame_rate, tally = equation(t, *equation.layout.unflatten(jnp.clip(vector, -ceiling, ceiling)))
+    return jnp.concatenate([equation.layout.flatten(rate, frame_rate), tally])
+
+
+def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
+    length = stop.time - cursor.t
+
+    def field(s: Any, vector: Array, args: Any) -> Array:
+        t = cursor.t + s * length
+        still = jax.lax.stop_gradient(t)
+        t = jnp.clip(still, stop.earliest, stop.latest) + (t - still)
+        return length * _field(equation, t, vector, 100 * method.limits.bound)
+
+    control: Any = AdaptiveSteps if method.limits.dt is None else FixedSteps
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        method.solver,
+        0.0,
+        jnp.where(active, 1.0, 0.0),
+        None,
+        jnp.concatenate([cursor.y, jnp.zeros(TALLY)]),
+        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        stepsize_controller=control(*jax.lax.stop_gradient((method.limits, cursor.t, length, cursor.pace))),
+        adjoint=method.adjoint,
+        max_steps=2**16 if isinstance(method.adjoint, diffrax.DirectAdjoint) else None,
+        throw=False,
+    )
+    assert solution.ts is not None and solution.ys is not None
+    pace, s, vector = *jax.lax.stop_gradient((solution.controller_state, solution.ts[0])), solution.ys[0]
+    unexplained = (pace.status == Status.OK) & (solution.result != diffrax.RESULTS.successful)
+    pace = pace._replace(status=jnp.where(unexplained, int(Status.SOLVER_FAILED), pace.status))
+    moved = cursor._replace(
+        t=jnp.where(pace.status == Status.OK, stop.time, cursor.t + s * length),
+        y=vector[:-TALLY],
+        tally=cursor.tally + jax.lax.stop_gradient(jnp.abs(vector[-TALLY:])),
+        pace=pace,
+    )
+    return jax.tree.map(lambda new, old: jnp.where(active, new, old), moved, cursor)
+
+
+def _project(equation: Equation, cursor: Cursor) -> Cursor:
+    assert isinstance(equation.correction, AbstractProjection)
+    body, frame = equation.layout.unflatten(cursor.y)
+    change, failed = equation.correction(body, equation.setting(elements(equation.system, cursor.t, frame).v))
+    tally = jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
+    return cursor._replace(y=equation.layout.flatten(body + change, frame), tally=cursor.tally + tally)
+
+
+def march(
+    equation: Equation, method: Method, record: Callable[[Array, Array], Any], cursor: Cursor, stops: Stops
+) -> tuple[Cursor, dict[str, Any]]:
+    """Run through the stops. For each, return whether it was reached, the work done, and `record(t, y)`.
+
+    After a failure, the records repeat those of the last good save time. So they are finite, as are their gradients.
+    """
+    equation = equation.hoisted()
+
+    def advance(carry: tuple[Cursor, Array], stop: Stops) -> tuple[tuple[Cursor, Array], dict[str, Any]]:
+        cursor, running = carry
+        cursor = _segment(equation, method, cursor, stop, running & ~stop.idle)
+        reached = running & (stop.idle | (cursor.pace.status == Status.OK))
+        if isinstance(equation.correction, AbstractProjection):
+            cursor = jax.lax.cond(reached & stop.projects, lambda c: _project(equation, c), lambda c: c, cursor)
+        work = {"reached": reached, "steps": cursor.pace.steps - cursor.saved_steps, "tally": cursor.tally}
+        saved = cursor._replace(saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.pace.steps, tally=0.0)
+        cursor = jax.tree.map(lambda new, old: jnp.where(reached & stop.saves, new, old), saved, cursor)
+        return (cursor, reached), work | record(cursor.saved_t, cursor.saved_y)
+
+    # The checkpoint keeps one state a segment for the backward pass, and none of diffrax's own checkpoints.
+    running = cursor.pace.status <= Status.PAUSED
+    (cursor, _), records = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), (cursor, running), stops)
+    return cursor, records

@@ -1,0 +1,140 @@
+"""A result file that grows while the run goes on, and stays readable through any crash.
+
+HDF5 does not survive a kill while it updates its own structures. So the file is laid out whole before
+the first row goes in, and afterwards only the raw bytes of its datasets are overwritten. Rows are
+flushed first, and then the older of two checksummed checkpoints, which says how many of them count.
+"""
+
+import errno
+import math
+import os
+import shutil
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import h5py
+import numpy as np
+
+from ..stepping.march import Cursor
+from .files import replacing
+from .results import Checkpoint, encode_checkpoint, latest_checkpoint, open_file, stamp
+
+_BLOCK = 2**22
+_FIXED = ("times", "grid/", "inputs/")  # Datasets that are complete from the start.
+
+
+class _Place(NamedTuple):
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def row(self) -> int:
+        return math.prod(self.shape[1:]) * self.dtype.itemsize
+
+
+def _places(file: h5py.File) -> dict[str, _Place]:
+    places = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and not name.startswith(_FIXED):
+            if item.id.get_offset() is None:
+                raise ValueError(
+                    f"{file.filename} was compressed or chunked by another program, so it cannot be continued."
+                )
+            places[name] = _Place(item.id.get_offset(), item.shape, item.dtype)
+
+    file.visititems(visit)
+    return places
+
+
+def _put(file: BinaryIO, place: _Place, first: int, rows: Any) -> None:
+    file.seek(place.offset + first * place.row)
+    file.write(np.asarray(rows, place.dtype).tobytes())
+
+
+def _flush(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _lay_out(
+    path: Path, header: Callable[[h5py.File], None], shapes: Mapping[str, Any], rows: Mapping[str, Any]
+) -> None:
+    """Write the file whole, with the given leading rows of each dataset and NaN in the others."""
+    size = sum(math.prod(shape) * rows[name].dtype.itemsize for name, shape in shapes.items())
+    free = shutil.disk_usage(path.parent).free
+    if size + 2**16 > free:
+        needs = f"{path} needs {size / 2**20:,.1f} MiB, and the disk has {free / 2**20:,.1f} MiB free"
+        raise OSError(errno.ENOSPC, f"{needs}. Free some space, raise save_every or lower keep")
+    with replacing(path) as scratch:
+        with open(scratch, "wb+") as handle, h5py.File(handle, "w") as file:
+            stamp(file, "result")
+            header(file)
+            for name, shape in shapes.items():
+                if not shape:
+                    file[name] = rows[name][()]
+                    continue
+                settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                file.create_dataset(name, shape, rows[name].dtype, dcpl=settings, fill_time="never")
+            places = _places(file)
+        with open(scratch, "rb+") as handle:
+            for name, place in places.items():
+                if not place.shape:
+                    continue
+                for first in range(0, place.shape[0], step := max(1, _BLOCK // max(place.row, 1))):
+                    block = np.full((min(step, place.shape[0] - first), *place.shape[1:]), np.nan, place.dtype)
+                    known = rows[name][first : first + step] if first < len(rows[name]) else block[:0]
+                    block[: len(known)] = known
+                    _put(handle, place, first, block)
+
+
+def create(
+    path: Path, header: Callable[[h5py.File], None], length: int, rows: Mapping[str, Any], at: Checkpoint
+) -> None:
+    """Start a file for `length` save times, with its first rows."""
+    rest = {"t_end": np.asarray(at.cursor.saved_t), "checkpoints": np.stack([encode_checkpoint(at)] * 2)}
+    shapes = {name: (length, *values.shape[1:]) for name, values in rows.items()}
+    _lay_out(path, header, shapes | {name: values.shape for name, values in rest.items()}, {**rows, **rest})
+
+
+def extend(path: Path, times: np.ndarray) -> None:
+    """Make room for later times. The old file stays in place until the new one is whole."""
+    with open_file(path) as old:
+
+        def header(file: h5py.File) -> None:
+            file.attrs.update(old.attrs)
+            file["times"] = times
+            for group in {"grid", "inputs"} & set(old):
+                old.copy(group, file)
+
+        shapes = {
+            name: place.shape if name in ("t_end", "checkpoints") else (len(times), *place.shape[1:])
+            for name, place in _places(old).items()
+        }
+        _lay_out(path, header, shapes, {name: old[name] for name in shapes})
+
+
+class Journal:
+    """Appends to a file that `create` or `Result.save` wrote."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with open_file(path) as file:
+            self.places, latest = _places(file), latest_checkpoint(file)
+            self.filled = int(np.sum(file["times"][()] <= latest.cursor.saved_t))
+        self.sequence = latest.sequence
+
+    def append(self, rows: Mapping[str, np.ndarray], stop: int, cursor: Cursor) -> None:
+        with open(self.path, "rb+") as file:
+            for name, values in rows.items():
+                _put(file, self.places[name], self.filled, values)
+            _flush(file)
+            checkpoint = Checkpoint(self.sequence + 1, stop, cursor)
+            _put(file, self.places["checkpoints"], checkpoint.sequence % 2, encode_checkpoint(checkpoint))
+            _put(file, self.places["t_end"], 0, cursor.saved_t)
+            _flush(file)
+        self.sequence += 1
+        self.filled += len(rows["energy"])

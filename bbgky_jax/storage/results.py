@@ -1,0 +1,184 @@
+"""The layout of a result in HDF5. docs/result-format.md describes it for readers."""
+
+import dataclasses
+import importlib.metadata
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import jax
+import numpy as np
+
+from ..dynamics.layout import Layout
+from ..fock.packing import pack
+from ..states.state import State
+from ..stepping.control import TALLY, Pace
+from ..stepping.march import Cursor
+from ..support.version import __version__
+from ..systems.grids import AXES, AbstractGrid, ProductGrid, Sites
+from .files import check_free, exclusive, replacing
+
+FORMAT_VERSION = 1
+_SERIES = ("energy", "steps", "correction_size", "correction_failed", "edges", "lowest_pair_population")
+_HEADER = 11 + TALLY  # The numbers in a checkpoint before its two state vectors.
+
+
+class Contents(NamedTuple):
+    """The fields of a `Result`."""
+
+    times: Any
+    states: State
+    series: dict[str, Any]
+    observed: dict[str, Any]
+    cursor: Cursor
+    solved: Layout
+    case: str
+
+
+class Checkpoint(NamedTuple):
+    sequence: int
+    stop: int  # The next stop of the run's schedule, or −1 if it is the one after `cursor.saved_t`.
+    cursor: Cursor
+
+
+def encode_layout(layout: Layout) -> str:
+    space: dict[str, Any] = {"sites": layout.space.shape}
+    if isinstance(layout.space, AbstractGrid):
+        names = {kind: name for name, kind in AXES.items()}
+        axes = [{"kind": names[type(axis)], **dataclasses.asdict(axis)} for axis in layout.space.axes]
+        space = {"axes": axes, "product": isinstance(layout.space, ProductGrid)}
+    return json.dumps({**space, "modes": layout.modes, "order": layout.order, "wave": layout.wave})
+
+
+def decode_layout(text: str) -> Layout:
+    fields = json.loads(text)
+    axes = [AXES[axis.pop("kind")](**axis) for axis in fields.get("axes", [])]
+    space = Sites(tuple(fields["sites"])) if not axes else ProductGrid(*axes) if fields["product"] else axes[0]
+    return Layout(space, fields["modes"], fields["order"], fields["wave"])
+
+
+def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
+    """One vector, led by the checksum of the rest."""
+    sequence, stop, c = checkpoint
+    numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.pace, *c.tally]
+    vector = np.concatenate([np.array(numbers, float), c.y, c.saved_y]).astype("<f8")
+    vector[0] = zlib.crc32(vector[1:].tobytes())
+    return vector
+
+
+def latest_checkpoint(group: h5py.Group) -> Checkpoint:
+    """The newer of the whole checkpoints. A crash can tear only the one that was being written."""
+    whole = [vector for vector in group["checkpoints"][()] if vector[0] == zlib.crc32(vector[1:].tobytes())]
+    if not whole:
+        raise OSError("it has no intact checkpoint")
+    vector = max(whole, key=lambda vector: vector[1])
+    sequence, stop, t, saved_t, saved_steps, step, error, steps, mark, status = map(np.asarray, vector[1:11])
+    y, saved_y = np.split(vector[_HEADER:], 2)
+    pace = Pace(step, error, steps.astype(int), mark, status.astype(int))
+    cursor = Cursor(t, y, saved_t, saved_y, saved_steps.astype(int), vector[11:_HEADER], pace)
+    return Checkpoint(int(sequence), int(stop), cursor)
+
+
+def _derived(state: State) -> dict[str, Any]:
+    derived = {f"natural_populations/{o}": state.natural_populations(o) for o in (1, 2) if o <= state.layout.order}
+    has_density = state.frame is not None or not state.layout.moving
+    return derived | {"rdm/1": state.rdm(1)} | ({"density": state.density()} if has_density else {})
+
+
+def columns(states: State, series: Mapping[str, Any], observed: Mapping[str, Any]) -> dict[str, Any]:
+    """Every dataset that has time as its first axis, by its path."""
+    found = {**series, "states/body": states.body, **states.map(_derived)}
+    found |= {} if states.frame is None else {"states/frame": states.frame}
+    return found | {f"observables/{name}": values * 1.0 for name, values in observed.items()}
+
+
+def stamp(file: h5py.File, kind: str) -> None:
+    versions = {f"{name}_version": importlib.metadata.version(name) for name in ("jax", "diffrax", "equinox", "numpy")}
+    file.attrs.update(format_version=FORMAT_VERSION, kind=kind, bbgky_jax_version=__version__, **versions)
+
+
+def write_header(group: h5py.Group, times: Any, states: State, solved: Layout, case: str) -> None:
+    """All that is known before the run starts."""
+    group.attrs.update(case=case, solved=encode_layout(solved), kept=encode_layout(states.layout))
+    group.attrs["particles"] = int(np.ravel(states.count)[0])
+    group["times"] = times
+    if isinstance(solved.space, AbstractGrid):
+        group["grid/weights"] = solved.space.weights
+        for name, axis in zip("xyz", solved.space.axes):
+            group[f"grid/{name}"] = axis.x
+
+
+def write_result(group: h5py.Group, contents: Contents) -> None:
+    times, states, series, observed, cursor, solved, case = contents
+    if np.ndim(times) != 1:
+        raise ValueError("This result holds several runs, from vmap. Save them one by one, or use sweep.")
+    times, cursor = jax.device_get((times, cursor))
+    write_header(group, times, states, solved, case)
+    for path, values in columns(states, series, observed).items():
+        values = np.array(values)
+        values[times > cursor.saved_t] = np.nan
+        group[path] = values
+    group["t_end"] = cursor.saved_t
+    group["checkpoints"] = np.stack([encode_checkpoint(Checkpoint(sequence, -1, cursor)) for sequence in (0, 1)])
+
+
+def save_result(path: str | os.PathLike[str], contents: Contents, overwrite: bool) -> None:
+    path = Path(path)
+    with exclusive(path):
+        check_free(path, overwrite)
+        with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+            stamp(file, "result")
+            write_result(file, contents)
+
+
+def open_file(path: Path) -> h5py.File:
+    """Open a result or a sweep for reading, also while it is being written."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        raise ValueError(f"{path} is not a result file, or it is damaged: {error}") from error
+    version, kind = file.attrs.get("format_version"), file.attrs.get("kind")
+    if isinstance(version, np.integer) and version > FORMAT_VERSION:
+        file.close()
+        raise ValueError(
+            f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. Upgrade."
+        )
+    if not isinstance(version, np.integer) or kind not in ("result", "sweep"):
+        file.close()
+        raise ValueError(f"{path} is an HDF5 file, but not a result of bbgky_jax.")
+    return file
+
+
+def read_result(group: h5py.Group, *, light: bool = False, most: int | None = None) -> Contents:
+    """The stored result. To save memory, `light` reads only ρ₁ of each state, and `most` thins the times."""
+    try:
+        times, cursor = group["times"][()], latest_checkpoint(group).cursor
+        solved, kept = decode_layout(group.attrs["solved"]), decode_layout(group.attrs["kept"])
+        rows = slice(None, None, -(-len(times) // most) if most else 1)
+        times = times[rows]
+        filled = int(np.sum(times <= cursor.saved_t))
+
+        def read(path: str) -> np.ndarray:
+            """Rows past the checkpoint may be torn. In memory they repeat the last good one, as after a solve."""
+            values = group[path][rows]
+            values[filled:] = values[filled - 1]
+            return values
+
+        series = {name: read(name) for name in _SERIES if name in group}
+        count = np.full(len(times), float(group.attrs["particles"]))
+        if light:
+            states = State(pack(read("rdm/1")), None, count, Layout(kept.space, kept.modes, 1))
+            if kept.order > 1:
+                series["lowest_pair_population"] = group["natural_populations/2"][rows, -1]
+        else:
+            states = State(read("states/body"), read("states/frame") if "states/frame" in group else None, count, kept)
+        observed = {name: read(f"observables/{name}") for name in group.get("observables", ())}
+        return Contents(times, states, series, observed, cursor, solved, group.attrs["case"])
+    except (KeyError, OSError, RuntimeError) as error:
+        raise ValueError(f"{group.file.filename} is damaged: {error}") from error

@@ -1,0 +1,1 @@
+"""Work that takes many solves: convergence, sweeps, closure studies and training."""

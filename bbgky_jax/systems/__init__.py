@@ -1,0 +1,1 @@
+"""Hamiltonians: fixed bases, lattices, grids, interactions and drives."""

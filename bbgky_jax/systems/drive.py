@@ -1,0 +1,100 @@
+"""Time dependence."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..support.checks import as_array, check_type, namespace
+from ..support.snapshot import Snapshot
+
+
+class Drive(eqx.Module):
+    """A function of time, together with the times at which it jumps.
+
+    The integrator stops at each of `breaks`, so a jump costs no accuracy, a short pulse is not stepped
+    over, and the gradient by a jump's time is right. Write `f` with `jax.numpy`.
+    """
+
+    f: Callable[..., Any]
+    breaks: Any
+
+    def __init__(self, f: Callable[..., Any], breaks: Any = ()) -> None:
+        check_type("Drive's f", f, Callable, "a function of t")
+        self.f = f
+        self.breaks = as_array("breaks", breaks, real=True).reshape(-1)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.f(*arguments)
+
+
+def value_at(term: Any, t: Any) -> Any:
+    return jnp.asarray(term(t)) * 1.0 if isinstance(term, Drive) else term
+
+
+def shape_of(term: Any) -> tuple[int, ...]:
+    return jax.eval_shape(lambda t: value_at(term, t), 0.0).shape if isinstance(term, Drive) else term.shape
+
+
+def breaks_of(*terms: Any) -> Any:
+    breaks = [term.breaks for term in terms if isinstance(term, Drive)]
+    return namespace(breaks).concatenate([np.zeros(0), *breaks])
+
+
+def as_term(name: str, value: Any, *, real: bool = False) -> Any:
+    """A value, a function of t or a Drive: as an array if it is constant, and else as a Drive of its snapshot."""
+    if not callable(value):
+        return as_array(name, value, real=real)
+    try:
+        snapshot = Snapshot(value)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"{name} uses t in a way that JAX cannot trace. Use jax.numpy in place of numpy or math, "
+            "and jnp.where in place of `if`."
+        ) from error
+    if not snapshot.uses_time:
+        return as_array(name, value(0.0), real=real)
+    if real and snapshot.output.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, but it returns complex values.")
+    return Drive(snapshot, breaks_of(value))
+
+
+def as_field(name: str, f: Any, points: tuple[np.ndarray, ...], arguments: str) -> Any:
+    """A real function of the points and t, as a term that holds its values on those points."""
+    check_type(name, f, Callable, f"a function of ({arguments})")
+    shape = np.broadcast_shapes(*(x.shape for x in points))
+
+    def sampled(t: Any) -> Any:
+        values = f(*points, t)
+        if np.ndim(values) not in (0, len(shape)) or any(n not in (1, m) for n, m in zip(np.shape(values), shape)):
+            raise ValueError(f"{name} gives shape {np.shape(values)}, but it needs one value a point: shape {shape}.")
+        return namespace(values).broadcast_to(values, shape)
+
+    try:
+        with np.errstate(all="ignore"):
+            return as_term(name, Drive(sampled, breaks_of(f)), real=True)
+    except TypeError as error:
+        raise TypeError(f"{name} must work as a function of ({arguments}), on arrays: {error}") from error
+
+
+def combine(rule: Callable[..., Any], *terms: Any) -> Any:
+    """The term whose value is `rule` of the values of `terms`."""
+    if any(isinstance(term, Drive) for term in terms):
+        return Drive(lambda t: rule(*(value_at(term, t) for term in terms)), breaks_of(*terms))
+    return rule(*terms)
+
+
+def samples(name: str, term: Any, times: np.ndarray) -> list[tuple[str, Any]]:
+    """A Drive's values at some times, to be checked, each with a name for messages.
+
+    It must be finite at the first. If it turns NaN later, the run stops there and keeps what it has.
+    """
+    if not isinstance(term, Drive):
+        return []
+    with np.errstate(all="ignore"):
+        return [
+            (label, as_array(label, term(t), finite=t == times[0])) for t in times for label in [f"{name} at t = {t:g}"]
+        ]

@@ -1,0 +1,267 @@
+"""Single-particle spaces: the sites of a fixed basis, and the grids on which orbitals move.
+
+A function on a grid is stored as √w_j φ(x_j), with quadrature weights w, so scalar products are plain sums.
+"""
+
+import abc
+import dataclasses
+import math
+from functools import cached_property, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from ..support.checks import as_count, as_scalar, check_type
+from ..support.memory import require
+
+_FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
+
+
+@dataclasses.dataclass(frozen=True)
+class Sites:
+    """A fixed basis, whose modes are the sites of a lattice of this shape, in C order."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class AbstractGrid(abc.ABC):
+    """A product of one or more axes."""
+
+    @property
+    @abc.abstractmethod
+    def axes(self) -> tuple["Axis", ...]: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.points for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """One array an axis. They broadcast to the grid's shape."""
+        return np.ix_(*(axis.x for axis in self.axes))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Quadrature weights, in the grid's shape: ∫f = Σ weights · f."""
+        return reduce(np.multiply.outer, (axis.cells for axis in self.axes))
+
+    @property
+    def momenta(self) -> tuple[np.ndarray, ...]:
+        return np.ix_(*(axis.k for axis in self.axes))
+
+    @property
+    def momentum_weights(self) -> np.ndarray:
+        return reduce(np.multiply.outer, (axis.momentum_cells for axis in self.axes))
+
+    def kinetic(self, frame: Array) -> Array:
+        """p²/2 on functions of shape (2, ..., size), real and imaginary part first."""
+        values = frame.reshape(*frame.shape[:-1], *self.shape)
+        terms = [axis.kinetic_along(values, a - len(self.axes)) for a, axis in enumerate(self.axes)]
+        return reduce(jnp.add, terms).reshape(frame.shape)
+
+    def to_momentum(self, functions: Array) -> Array:
+        """The unitary map of complex functions of shape (..., size) onto the grid of `momenta`."""
+        values = functions.reshape(*functions.shape[:-1], *self.shape)
+        for a, axis in enumerate(self.axes, -len(self.axes)):
+            values = jnp.moveaxis(axis.fourier(jnp.moveaxis(values, a, -1)), -1, a)
+        return values.reshape(functions.shape)
+
+
+def _along(matrix: np.ndarray, values: Array, axis: int) -> Array:
+    return jnp.moveaxis(jnp.moveaxis(values, axis, -1) @ matrix, -1, axis)
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis(AbstractGrid):
+    """A grid in one dimension."""
+
+    points: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", as_count("points", self.points, 2))
+        require(48 * self.points**2, f"A grid axis of {self.points:,} points", "Lower points.")
+
+    @property
+    def axes(self) -> tuple["Axis", ...]:
+        return (self,)
+
+    @property
+    @abc.abstractmethod
+    def x(self) -> np.ndarray:
+        """The points."""
+
+    @property
+    @abc.abstractmethod
+    def cells(self) -> np.ndarray: ...
+
+    @property
+    @abc.abstractmethod
+    def k(self) -> np.ndarray:
+        """The momenta, ascending."""
+
+    @property
+    @abc.abstractmethod
+    def momentum_cells(self) -> np.ndarray: ...
+
+    @property
+    @abc.abstractmethod
+    def kinetic_matrix(self) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def fourier(self, values: Array) -> Array: ...
+
+    def kinetic_along(self, values: Array, axis: int) -> Array:
+        return _along(self.kinetic_matrix, values, axis)
+
+
+@dataclasses.dataclass(frozen=True)
+class HarmonicGrid(Axis):
+    """The discrete variable representation of a harmonic oscillator whose length is `length`."""
+
+    length: float = dataclasses.field(default=1.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "length", float(as_scalar("length", self.length, above=0)))
+
+    @cached_property
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Nodes, weights w_j = 1 / Σ_k φ_k(x_j)², and the orthogonal matrix √w_j φ_k(x_j)."""
+        n = self.points
+        x = scipy.linalg.eigvalsh_tridiagonal(np.zeros(n), np.sqrt(np.arange(1, n) / 2))
+        x = (x - x[::-1]) / 2
+        # The recurrence keeps its digits at the outer nodes, where eigenvectors lose them.
+        # The Gaussian factor is carried as a logarithm, because it underflows there.
+        phi, log_factor = np.zeros((n + 1, n)), -(x**2) / 2 - np.log(np.pi) / 4
+        phi[1] = 1.0
+        for k in range(1, n):
+            phi[k + 1] = np.sqrt(2 / k) * x * phi[k] - np.sqrt((k - 1) / k) * phi[k - 1]
+            large = np.abs(phi[k + 1]) > 1e100
+            phi[:, large] *= 1e-100
+            log_factor[large] += np.log(1e100)
+        norm = np.linalg.norm(phi[1:], axis=0)
+        return x, np.exp(-2 * (log_factor + np.log(norm))), phi[1:] / norm
+
+    @property
+    def x(self) -> np.ndarray:
+        return self._quadrature[0] * self.length
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self._quadrature[1] * self.length
+
+    @property
+    def k(self) -> np.ndarray:
+        return self._quadrature[0] / self.length
+
+    @property
+    def momentum_cells(self) -> np.ndarray:
+        return self._quadrature[1] / self.length
+
+    @cached_property
+    def kinetic_matrix(self) -> np.ndarray:
+        x, _, basis = self._quadrature
+        return ((basis.T * (np.arange(self.points) + 0.5)) @ basis - np.diag(x**2 / 2)) / self.length**2
+
+    def fourier(self, values: Array) -> Array:
+        basis = self._quadrature[2]
+        return (values @ basis.T * (-1j) ** (np.arange(self.points) % 4)) @ basis
+
+
+@dataclasses.dataclass(frozen=True)
+class UniformAxis(Axis):
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "low", float(as_scalar("low", self.low)))
+        object.__setattr__(self, "high", float(as_scalar("high", self.high, above=self.low)))
+
+    @property
+    def spacing(self) -> float:
+        return float(self.x[-1] - self.x[0]) / (self.points - 1)
+
+    @property
+    def cells(self) -> np.ndarray:
+        return np.full(self.points, self.spacing)
+
+    @property
+    def k(self) -> np.ndarray:
+        return np.fft.fftshift(2 * np.pi * np.fft.fftfreq(self.points, self.spacing))
+
+    @property
+    def momentum_cells(self) -> np.ndarray:
+        return np.full(self.points, 2 * np.pi / (self.points * self.spacing))
+
+    def fourier(self, values: Array) -> Array:
+        return jnp.fft.fftshift(jnp.fft.fft(values, norm="ortho"), -1) * np.exp(-1j * self.k * self.x[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class SineGrid(UniformAxis):
+    """Equally spaced points between hard walls at `low` and `high`, which are not on the grid."""
+
+    @property
+    def x(self) -> np.ndarray:
+        return np.linspace(self.low, self.high, self.points + 2)[1:-1]
+
+    @cached_property
+    def kinetic_matrix(self) -> np.ndarray:
+        j = np.arange(1, self.points + 1)
+        basis = np.sqrt(2 / (self.points + 1)) * np.sin(np.pi * np.outer(j, j) / (self.points + 1))
+        return (basis * (np.pi * j / (self.high - self.low)) ** 2 / 2) @ basis
+
+
+@dataclasses.dataclass(frozen=True)
+class FourierGrid(UniformAxis):
+    """Equally spaced points on a ring. `high` is the same point as `low`, and is left out."""
+
+    @property
+    def x(self) -> np.ndarray:
+        return np.linspace(self.low, self.high, self.points, endpoint=False)
+
+    @cached_property
+    def kinetic_matrix(self) -> np.ndarray:
+        return scipy.linalg.circulant(np.fft.ifft(np.fft.ifftshift(self.k) ** 2 / 2).real)
+
+    def kinetic_along(self, values: Array, axis: int) -> Array:
+        if self.points < _FFT_FROM:
+            return super().kinetic_along(values, axis)
+        spectrum = jnp.fft.fft(jnp.moveaxis(values[0] + 1j * values[1], axis, -1))
+        out = jnp.moveaxis(jnp.fft.ifft(spectrum * (np.fft.ifftshift(self.k) ** 2 / 2)), -1, axis)
+        return jnp.stack([out.real, out.imag])
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class ProductGrid(AbstractGrid):
+    """Two or three dimensions, from one grid an axis. No matrix over all its points is ever formed."""
+
+    grids: tuple[Axis, ...]
+
+    def __init__(self, *grids: AbstractGrid) -> None:
+        for grid in grids:
+            check_type("each argument of ProductGrid", grid, AbstractGrid, "a grid, such as FourierGrid(64, -8, 8)")
+        object.__setattr__(self, "grids", tuple(axis for grid in grids for axis in grid.axes))
+        if not 1 <= len(self.grids) <= 3:
+            raise ValueError(f"ProductGrid takes 1 to 3 axes, not {len(self.grids)}.")
+        require(800 * self.size, f"A grid of {self.size:,} points", "Lower points.")
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self.grids
+
+
+Space = Sites | AbstractGrid
+AXES: dict[str, Any] = {"harmonic": HarmonicGrid, "sine": SineGrid, "fourier": FourierGrid}

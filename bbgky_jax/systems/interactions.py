@@ -1,0 +1,92 @@
+"""Interactions on a grid. Each turns pair densities into the potentials that they exert."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..support.checks import check_type
+from ..support.memory import require
+from .drive import as_field, as_term, shape_of
+from .grids import AbstractGrid, Axis, FourierGrid, UniformAxis
+
+
+class AbstractInteraction(eqx.Module):
+    @abc.abstractmethod
+    def strength(self, grid: AbstractGrid) -> Any:
+        """The term that holds this interaction's numbers on the grid."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
+        """W(x_j) = Σ_l w(x_j − x_l) d_l, for real d of shape (count, size)."""
+
+
+class Contact(AbstractInteraction):
+    """g δ(x − x′). `g` is a number, a function of t or a `Drive`."""
+
+    g: Any
+
+    def __init__(self, g: Any) -> None:
+        self.g = as_term("g", g, real=True)
+        if shape_of(self.g) != ():
+            raise ValueError(f"g must be one number, but it has shape {shape_of(self.g)}.")
+
+    def strength(self, grid: AbstractGrid) -> Any:
+        return self.g
+
+    @staticmethod
+    def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
+        return densities * (strength / grid.weights.ravel())
+
+
+def _is_uniform(grid: AbstractGrid) -> bool:
+    return all(isinstance(axis, UniformAxis) for axis in grid.axes)
+
+
+def _separation(axis: Axis, steps: np.ndarray) -> np.ndarray:
+    """The distance across this many points. On a ring it is the shorter way round."""
+    assert isinstance(axis, UniformAxis)
+    steps = np.abs(steps)
+    return axis.spacing * (np.minimum(steps, axis.points - steps) if isinstance(axis, FourierGrid) else steps)
+
+
+class PairPotential(AbstractInteraction):
+    """`w(r, t)` of the distance r. Along a `FourierGrid`, r is measured to the nearest periodic image.
+
+    It is applied by FFT on sine and Fourier grids. With a harmonic axis it is a dense matrix over the points.
+    """
+
+    w: Callable[..., Any]
+
+    def __init__(self, w: Callable[..., Any]) -> None:
+        check_type("w", w, Callable, "a function of (r, t)")
+        self.w = w
+
+    def strength(self, grid: AbstractGrid) -> Any:
+        if _is_uniform(grid):
+            # Between walls, twice the points keep the circular convolution from wrapping round.
+            lengths = [axis.points * (1 if isinstance(axis, FourierGrid) else 2) for axis in grid.axes]
+            steps = [np.minimum(np.arange(n), n - np.arange(n)) for n in lengths]
+            offsets = np.ix_(*(_separation(axis, s) for axis, s in zip(grid.axes, steps)))
+        else:
+            what = f"A PairPotential on {grid.size:,} points with a harmonic axis"
+            require(48 * grid.size**2, what, "Use sine or Fourier axes, or lower points.")
+            offsets = tuple(
+                _separation(axis, j[:, None] - j) if isinstance(axis, UniformAxis) else axis.x[j, None] - axis.x[j]
+                for axis, j in zip(grid.axes, np.indices(grid.shape).reshape(len(grid.axes), -1))
+            )
+        return as_field("w", self.w, (np.sqrt(sum(offset**2 for offset in offsets)),), "r, t")
+
+    @staticmethod
+    def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
+        if not _is_uniform(grid):
+            return densities @ strength
+        axes = tuple(range(1, len(grid.axes) + 1))
+        spectrum = jnp.fft.rfftn(densities.reshape(-1, *grid.shape), strength.shape, axes)
+        padded = jnp.fft.irfftn(spectrum * jnp.fft.rfftn(strength).real, strength.shape, axes)
+        return padded[(slice(None), *map(slice, grid.shape))].reshape(densities.shape)

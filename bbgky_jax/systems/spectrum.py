@@ -1,0 +1,96 @@
+"""The lowest eigenstates of the one-body Hamiltonian."""
+
+import warnings
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
+
+from ..support.checks import as_array, is_traced, namespace
+from ..support.linalg import eigh
+from .drive import Drive
+from .grids import AbstractGrid
+from .trap import GridSystem, System
+
+
+def _along_axes(matrices: list[np.ndarray], block: np.ndarray) -> list[np.ndarray]:
+    return [np.moveaxis(np.tensordot(matrix, block, (1, a)), 0, a) for a, matrix in enumerate(matrices)]
+
+
+def _product_eigenstates(grid: AbstractGrid, potential: np.ndarray, mass: float, count: int) -> tuple[Any, Any]:
+    """LOBPCG, started and preconditioned by the separable problem through the potential's minimum."""
+    kinetic = [axis.kinetic_matrix / mass for axis in grid.axes]
+    centre: Any = np.unravel_index(potential.argmin(), grid.shape)
+    cuts = [potential[(*centre[:a], slice(None), *centre[a + 1 :])] for a in range(len(centre))]
+    levels, bases = zip(*(np.linalg.eigh(t + np.diag(cut)) for t, cut in zip(kinetic, cuts)))
+    separable = reduce(np.add.outer, levels)
+    lowest = np.argsort(separable.ravel(), kind="stable")[: count + 4]
+
+    def transform(block: np.ndarray, back: bool) -> np.ndarray:
+        block = block.reshape(*grid.shape, -1)
+        for a, basis in enumerate(bases):
+            block = np.moveaxis(np.tensordot(basis if back else basis.T, block, (1, a)), 0, a)
+        return block.reshape(grid.size, -1)
+
+    def hamiltonian(block: np.ndarray) -> np.ndarray:
+        block = block.reshape(*grid.shape, -1)
+        return (sum(_along_axes(kinetic, block)) + potential[..., None] * block).reshape(grid.size, -1)
+
+    def residual(vectors: np.ndarray) -> tuple[np.ndarray, float]:
+        image = hamiltonian(vectors)
+        energies = (vectors * image).sum(0)
+        return energies, np.linalg.norm(image - energies * vectors, axis=0).max() / (shifted[lowest[-1]] or 1.0)
+
+    shifted = separable.ravel() - 2 * separable.min() + separable.ravel()[lowest[-1]]
+    guess = transform((np.arange(grid.size)[:, None] == lowest).astype(float), True)
+    energies, error = residual(guess[:, :count])
+    if error < 1e-10:  # The potential is separable.
+        return energies, guess[:, :count]
+    # Noise lets the iteration reach symmetry classes and wells that the guess lacks.
+    guess += 1e-2 * np.random.default_rng(0).normal(size=guess.shape) / np.sqrt(grid.size)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?s).*(tolerance|dense eigensolver).*")  # Judged below, on the wanted ones.
+        values, vectors = scipy.sparse.linalg.lobpcg(
+            hamiltonian,
+            guess,
+            M=lambda block: transform(transform(block, False) / shifted[:, None], True),
+            tol=1e-10 * shifted[lowest[-1]],
+            maxiter=1000,
+            largest=False,
+        )[:2]
+    vectors = vectors[:, np.argsort(values)[:count]]
+    energies, error = residual(vectors)
+    if error > 1e-6:
+        raise ValueError(f"The eigenstates of h did not converge (residual {error:.1e}). Pass orbitals to from_rdm.")
+    return energies, vectors
+
+
+def _initial(name: str, term: Any) -> Any:
+    return as_array(f"{name} at t = 0", term(0.0)) if isinstance(term, Drive) else term
+
+
+def lowest_orbitals(system: System, count: int) -> tuple[Any, Any]:
+    """The lowest energies of h at t = 0, and its eigenvectors as columns."""
+    if not isinstance(system, GridSystem):
+        h = _initial("h", system.h)
+    elif len(system.grid.axes) == 1:
+        potential = _initial("potential", system.potential)
+        h = system.grid.axes[0].kinetic_matrix / system.mass + namespace(potential).diag(potential)
+    else:
+        potential = _initial("potential", system.potential)
+        if is_traced(potential, system.mass):
+            raise TypeError(
+                "On a ProductGrid the eigenstates of h cannot be traced. Prepare the state outside jit and "
+                "grad, or pass orbitals to from_rdm."
+            )
+        return _product_eigenstates(system.grid, potential, system.mass, count)
+    xp = namespace(h)
+    energies, vectors = eigh(h) if xp is jnp else np.linalg.eigh(h)
+    vectors = vectors[:, :count]
+    # Fix each phase by the first sizeable element; the largest is ambiguous under reflection.
+    size = xp.abs(vectors)
+    first = (size > 0.3 * size.max(0)).argmax(0)
+    pivot = vectors[first, np.arange(count)]
+    return energies[:count], vectors * (abs(pivot) / pivot)

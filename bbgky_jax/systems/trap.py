@@ -1,0 +1,73 @@
+"""Hamiltonians on a grid."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..support.checks import as_scalar, check_type
+from .drive import Drive, as_field, breaks_of, samples, value_at
+from .grids import AbstractGrid
+from .interactions import AbstractInteraction
+from .modes import ModeSystem
+
+
+def point_arguments(grid: AbstractGrid) -> str:
+    return ", ".join("xyz"[: len(grid.axes)])
+
+
+class GridSystem(eqx.Module):
+    """H = Σ [p² / (2 mass) + potential(x, t)] + Σ_{i<j} interaction, represented on moving orbitals.
+
+    `potential` takes one coordinate an axis and then t, and may be wrapped in a `Drive`.
+    """
+
+    grid: AbstractGrid = eqx.field(static=True)
+    potential: Any
+    strength: Any
+    mass: Any
+    _fields: Callable[[Array, Array, AbstractGrid], Array] = eqx.field(static=True)
+
+    def __init__(
+        self, grid: AbstractGrid, potential: Callable[..., Any], interaction: AbstractInteraction, *, mass: Any = 1.0
+    ) -> None:
+        check_type("grid", grid, AbstractGrid, "a grid, such as HarmonicGrid(64)")
+        check_type("interaction", interaction, AbstractInteraction, "Contact(g) or PairPotential(w)")
+        self.grid = grid
+        self.potential = as_field("potential", potential, grid.coordinates, f"{point_arguments(grid)}, t")
+        self.strength, self._fields = interaction.strength(grid), interaction.fields
+        self.mass = as_scalar("mass", mass, above=0)
+
+    @property
+    def space(self) -> AbstractGrid:
+        return self.grid
+
+    @property
+    def breaks(self) -> Any:
+        return breaks_of(self.potential, self.strength)
+
+    @property
+    def driven(self) -> bool:
+        return isinstance(self.potential, Drive) or isinstance(self.strength, Drive)
+
+    def one_body(self, t: Any, frame: Array) -> Array:
+        """h on functions of shape (2, ..., size), real and imaginary part first."""
+        return self.grid.kinetic(frame) / self.mass + value_at(self.potential, t).ravel() * frame
+
+    def fields(self, t: Any, densities: Array) -> Array:
+        """The potentials that real pair densities of shape (count, size) exert."""
+        return self._fields(value_at(self.strength, t), densities, self.grid)
+
+    def check(self, times: np.ndarray) -> None:
+        """Check the driven terms at the first of these times."""
+        samples("potential", self.potential, times[:1])
+        samples("the interaction", self.strength, times[:1])
+
+
+System = ModeSystem | GridSystem
+
+
+def check_system(system: Any) -> None:
+    check_type("system", system, System, "a ModeSystem, a GridSystem or the result of bose_hubbard")
