@@ -1,0 +1,104 @@
+"""What each command does."""
+
+import contextlib
+import itertools
+import signal
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from ..io import plots
+from ..io.case import Case, example_names, example_text, read_case, read_example
+from ..io.loading import load_result
+from ..io.running import resume_case, run_case
+
+DONE, BAD_INPUT, STOPPED = 0, 2, 3
+_PLOTTED_TIMES = 1001
+
+
+def _case(arguments: Namespace) -> tuple[Case, str]:
+    if arguments.example is not None:
+        return read_example(arguments.example), arguments.example.lower()
+    return read_case(arguments.case), arguments.case.stem
+
+
+def _output(arguments: Namespace, stem: str, suffix: str) -> Path:
+    """The path that was asked for, or the first free one that is named after the case."""
+    if arguments.output is not None:
+        if arguments.case is not None and arguments.output.resolve() == arguments.case.resolve():
+            raise ValueError(f"The output {arguments.output} is the case file itself. Choose another path.")
+        return arguments.output
+    paths = (Path(f"{stem}-{k}{suffix}" if k > 1 else f"{stem}{suffix}") for k in itertools.count(1))
+    return next(path for path in paths if arguments.overwrite or not path.exists())
+
+
+@contextlib.contextmanager
+def _gentle_signals(path: Path) -> Iterator[Callable[[], bool]]:
+    """Once the file is there, the first Ctrl-C or SIGTERM only asks the run to save and stop."""
+    received: list[int] = []
+
+    def handle(number: int, frame: Any) -> None:
+        if received or not path.exists():
+            raise KeyboardInterrupt
+        received.append(number)
+
+    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _draw(path: Path, picture: Path | None = None) -> None:
+    picture = picture or path.with_name(path.name.removesuffix(".h5") + ".png")
+    plots.plot(load_result(path, most=_PLOTTED_TIMES)).savefig(picture, dpi=130)
+    print(f"Drew {picture}")
+
+
+def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> int:
+    """Do work that writes a result, and report on the file."""
+    before = path.stat().st_mtime_ns if path.is_file() else None
+    with _gentle_signals(path) as interrupted:
+        try:
+            work(progress=not arguments.quiet, interrupted=interrupted)
+        except OSError as error:
+            if error.errno is None or not path.is_file() or path.stat().st_mtime_ns == before:
+                raise
+            print(f"bbgky: writing failed: {error}. Make room, then run `bbgky resume {path}`.", file=sys.stderr)
+            return STOPPED
+    result = load_result(path, light=True)
+    print(f"{result!r}\nWrote {path}")
+    if not arguments.no_plot and not interrupted():
+        try:
+            _draw(path)
+        except OSError as error:
+            print(f"bbgky: the result is saved, but its picture is not: {error}", file=sys.stderr)
+    return DONE if result.ok else STOPPED
+
+
+def run(arguments: Namespace) -> int:
+    case, stem = _case(arguments)
+    path = _output(arguments, stem, ".h5")
+    return _carry_out(lambda **how: run_case(case, path, overwrite=arguments.overwrite, **how), path, arguments)
+
+
+def resume(arguments: Namespace) -> int:
+    path = arguments.result
+    return _carry_out(lambda **how: resume_case(path, t_end=arguments.t_end, **how), path, arguments)
+
+
+def examples(arguments: Namespace) -> int:
+    if arguments.name is not None:
+        print(example_text(arguments.name), end="")
+        return DONE
+    for name in example_names():
+        print(f"{name:<16}{example_text(name).splitlines()[0].lstrip('# ')}")
+    return DONE
+
+
+def plot(arguments: Namespace) -> int:
+    _draw(arguments.result, arguments.output)
+    return DONE

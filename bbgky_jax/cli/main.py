@@ -1,0 +1,69 @@
+"""Arguments, and the mapping from outcomes to exit statuses."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..support.version import __version__
+from . import commands
+from .commands import BAD_INPUT, STOPPED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bbgky",
+        description="Quantum dynamics of many bosons from the BBGKY hierarchy.",
+        epilog="Exit status: 0 done, 2 bad input, 3 stopped early (what was computed is saved).",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    add = parser.add_subparsers(title="commands", required=True, metavar="COMMAND").add_parser
+
+    solving = argparse.ArgumentParser(add_help=False)
+    solving.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    solving.add_argument("--no-plot", action="store_true", help="draw no picture")
+    case = argparse.ArgumentParser(add_help=False, parents=[solving])
+    source = case.add_mutually_exclusive_group(required=True)
+    source.add_argument("case", nargs="?", type=Path, help="a TOML case file")
+    source.add_argument("--example", metavar="NAME", help="one of `bbgky examples`")
+    case.add_argument("-o", "--output", type=Path, help="where to write (default: named after the case)")
+    case.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+    def command(action: Any, text: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        sub = add(action.__name__, help=text, description=text, parents=list(parents))
+        sub.set_defaults(action=action)
+        return sub
+
+    command(commands.run, "run a case, and write its result and a picture", case)
+    sub = command(commands.resume, "finish an interrupted run, or extend a finished one", solving)
+    sub.add_argument("result", type=Path)
+    sub.add_argument("--t-end", type=float, help="carry on to this later time")
+    sub = command(commands.examples, "list the example cases, or print one to start from")
+    sub.add_argument("name", nargs="?")
+    sub = command(commands.plot, "draw a result")
+    sub.add_argument("result", type=Path)
+    sub.add_argument("-o", "--output", type=Path, help="the picture (default: the result's name with .png)")
+    return parser
+
+
+def _say(text: object) -> None:
+    print(f"bbgky: {text}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parsed = _parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # Messages hold symbols that some consoles lack.
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *rest: _say(f"warning: {message}")  # type: ignore[assignment, misc]
+        try:
+            return parsed.action(parsed)
+        except (ValueError, TypeError, OSError) as error:
+            _say(f"error: {error}")
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            _say("interrupted.")
+            return STOPPED

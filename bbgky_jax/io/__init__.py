@@ -1,0 +1,1 @@
+"""Case files, runs that write to disk, and plots."""

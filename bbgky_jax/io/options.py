@@ -1,0 +1,52 @@
+"""The tables that say how to solve."""
+
+from typing import Any
+
+import diffrax
+import numpy as np
+
+from ..dynamics.equation import GAUGES
+from ..states.state import Order
+from ..support.checks import nearest
+from .tables import Table
+
+MAX_SAVES = 10**7
+_NUMBERS = ("rtol", "atol", "dt", "regularisation", "max_step", "max_steps", "bound")
+SOLVE_KEYS = ("order", "t_start", "t_end", "save_every", "solver", "gauge", *_NUMBERS)
+_SOLVERS = {"dopri8": diffrax.Dopri8, "tsit5": diffrax.Tsit5, "dopri5": diffrax.Dopri5, "bosh3": diffrax.Bosh3}
+
+
+def read_order(table: Table, key: str = "order") -> Order:
+    value = table.raw(key)
+    if isinstance(value, str) and (word := value.strip().lower()).isalpha() and word not in table.numbers:
+        if word != "full":
+            raise ValueError(f"{table.label(key)} must be a whole number, not '{value}'. {nearest(word, ['full'])}")
+        return "full"
+    return table.count(key)
+
+
+def save_times(start: float, end: float, every: float) -> np.ndarray:
+    """From `start` in steps of `every`. The last step is shorter if that is needed to land on `end`."""
+    count = (end - start) / every
+    if not count <= MAX_SAVES:
+        raise ValueError(f"solve.save_every = {every:g} asks for {count:.3g} saves, above the limit of 1e7. Raise it.")
+    return np.append(start + every * np.arange(max(1, np.ceil(count - 1e-6))), end)
+
+
+def read_spacing(table: Table) -> float:
+    start = table.number("t_start", 0.0)
+    return table.number("save_every", (table.number("t_end", above=start) - start) / 100, above=0)
+
+
+def read_times(table: Table) -> np.ndarray:
+    return save_times(table.number("t_start", 0.0), table.number("t_end"), read_spacing(table))
+
+
+def read_options(table: Table) -> dict[str, Any]:
+    """Keyword arguments for `solve`."""
+    options = table.given(*_NUMBERS)
+    if "solver" in table:
+        options["solver"] = _SOLVERS[table.choice("solver", _SOLVERS)]()
+    if "gauge" in table:
+        options["gauge"] = table.choice("gauge", GAUGES)
+    return options

@@ -1,0 +1,78 @@
+"""Figures."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..result import Result
+from ..support.checks import check_type
+from ..systems.grids import AbstractGrid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def canvas(panels: int, title: str, columns: int = 2) -> tuple["Figure", list[Any]]:
+    from matplotlib.figure import Figure  # Late, because it is slow to import. Without pyplot it needs no screen.
+
+    rows = -(-panels // columns)
+    figure = Figure(figsize=(5.2 * columns, 3.3 * rows + 0.3), layout="constrained")
+    figure.suptitle(title)
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+
+
+def _image(axes: Any, x: Any, y: Any, values: Any, **style: Any) -> None:
+    axes.figure.colorbar(axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **style), ax=axes)
+
+
+def _first_axis(result: Result, density: np.ndarray) -> tuple[np.ndarray, np.ndarray, slice]:
+    """The points of the first axis, the density integrated over the others, and the part that is occupied."""
+    space = result.space
+    if not isinstance(space, AbstractGrid):
+        return np.arange(result.modes), density, slice(None)
+    line = (density * space.weights).reshape(*density.shape[:2], -1).sum(-1) / space.axes[0].cells
+    peak = np.nanmax(line, axis=0)
+    occupied = np.flatnonzero(peak > 1e-3 * peak.max())
+    return space.axes[0].x, line, slice(max(occupied[0] - 1, 0), occupied[-1] + 2)
+
+
+def _density(axes: Any, result: Result) -> None:
+    x, line, shown = _first_axis(result, np.asarray(result.density()))
+    if len(x) <= 4 and not result.layout.moving:
+        axes.plot(result.times, line, label=[f"mode {i}" for i in x] if len(x) > 1 else "mode 0", linewidth=1)
+        axes.legend(loc="upper right")
+    else:
+        _image(axes, result.times, x[shown], line[:, shown], cmap="magma")
+    axes.set(title="Density", xlabel="t", ylabel="x" if result.layout.moving else "mode" if len(x) > 4 else None)
+
+
+def _populations(axes: Any, result: Result, order: int) -> None:
+    populations = np.asarray(result.natural_populations(order))
+    axes.plot(
+        result.times, populations if populations.shape[1] <= 12 else populations[:, [*range(11), -1]], linewidth=1
+    )
+    if np.nanmin(populations[:, 0]) > 0.85:
+        axes.set_yscale("symlog", linthresh=1e-4)
+    axes.set(title=f"Natural populations of the {order}-RDM", xlabel="t")
+
+
+def _series(axes: Any, times: Any, values: Any, title: str) -> None:
+    axes.plot(times, np.real(values), linewidth=1)
+    axes.set(title=title, xlabel="t")
+
+
+def plot(result: Result) -> "Figure":
+    """An overview of a run, as a matplotlib figure. Save it with its `savefig`."""
+    check_type("result", result, Result, "a Result, from solve or load")
+    panels: list[tuple[Any, ...]] = []
+    if result.states.frame is not None or not result.layout.moving:
+        panels.append((_density, result))
+    panels += [(_populations, result, order) for order in (1, 2) if order <= result.layout.order]
+    panels.append((_series, result.times, result.energy - result.energy[0], "Change of energy"))
+    panels += [(_series, result.times, v, name) for name, v in result.observables.items() if v.ndim == 1][:4]
+    order = "full" if result.solved.wave else result.solved.order
+    title = f"{result.state.particles} particles, {result.modes} modes, order {order}"
+    figure, all_axes = canvas(len(panels), title if result.ok else f"{title}: stopped at t = {result.t_end:g}")
+    for axes, (draw, *arguments) in zip(all_axes, panels):
+        draw(axes, *arguments)
+    return figure

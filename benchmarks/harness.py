@@ -1,0 +1,95 @@
+"""Timing, memory and reporting for the benchmarks."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import bbgky_jax as bb
+
+OUTPUT = Path(__file__).parent / "output"
+
+
+def timed(f: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    value = jax.block_until_ready(f())
+    return value, time.perf_counter() - start
+
+
+def best(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """The shortest time of each, after a warm-up. They take turns, so that a slow spell hits all alike."""
+    return list(np.min([[timed(f)[1] for f in functions] for _ in range(rounds + 1)][1:], axis=0))
+
+
+def looped(system: Any, state: bb.State, count: int, **options: Any) -> Callable[[], Any]:
+    """`count` right-hand sides in a compiled loop, as the integrator calls them. Each depends on the last."""
+
+    @eqx.filter_jit
+    def loop(system: Any, state: bb.State) -> bb.State:
+        def step(_: Any, state: bb.State) -> bb.State:
+            rate = bb.derivative(system, state, **options).rate
+            return jax.tree.map(lambda x, dx: x + 1e-15 * dx, state, rate)
+
+        return jax.lax.fori_loop(0, count, step, state)
+
+    arguments = jax.device_put((system, state))
+    return lambda: loop(*arguments)
+
+
+def peak_gib() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would include the peak of the parent process.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
+    """function(*arguments) in a new process, so that nothing is compiled yet and peak memory is its own."""
+    module = Path(function.__code__.co_filename)
+    code = f"import json, {module.stem} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
+    printed = subprocess.run([sys.executable, "-c", code], cwd=module.parent, stdout=subprocess.PIPE, check=True)
+    return json.loads(printed.stdout.splitlines()[-1])
+
+
+def verdict(value: float, *, at_most: float = np.inf, at_least: float = -np.inf) -> str:
+    target = f"≤ {at_most:g}" if np.isfinite(at_most) else f"≥ {at_least:g}"
+    return f"{value:.3g} ({target}{'' if at_least <= value <= at_most else ', MISSED'})"
+
+
+def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    print(f"\n{title} [{jax.default_backend()}]\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
+    sys.stdout.flush()
+
+
+def save(figure: Any, name: str) -> None:
+    OUTPUT.mkdir(exist_ok=True)
+    figure.savefig(OUTPUT / f"{name}.png", dpi=130)
+
+
+def dimer(particles: int, order: Any, coupling: float = 0.1) -> tuple[Any, bb.State]:
+    system = bb.bose_hubbard(2, U=2 * coupling / (particles - 1))
+    return system, bb.condensate(system, particles, order, orbital=[1, 0])
+
+
+def trap(g: float = 0.2, grid: Any = None) -> bb.GridSystem:
+    return bb.GridSystem(grid or bb.FourierGrid(128, -8, 8), lambda x, t: x**2 / 2, bb.Contact(g))
+
+
+def dense_problem(modes: int, order: int, particles: int = 20) -> tuple[Any, bb.State]:
+    """A random complex Hamiltonian with a dense v, and a mixture of two condensates."""
+    rng = np.random.default_rng(0)
+    h, v, orbitals = (rng.normal(size=s) + 1j * rng.normal(size=s) for s in ((modes,) * 2, (modes,) * 4, (2, modes)))
+    v = v + v.transpose(1, 0, 3, 2)
+    system = bb.ModeSystem(h + h.conj().T, (v + v.transpose(2, 3, 0, 1).conj()) / 1000)
+    first, second = (np.asarray(bb.condensate(system, particles, order, orbital=x).rdm(order)) for x in orbitals)
+    return system, bb.from_rdm(system, 0.99 * first + 0.01 * second, particles)
