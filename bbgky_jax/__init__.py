@@ -7,10 +7,14 @@ jax.config.update("jax_enable_x64", True)
 from . import fock
 from .closures.base import AbstractClosure
 from .closures.cluster import ClusterClosure
+from .corrections.eom import EomCorrection
+from .corrections.flow import PositivityFlow
+from .corrections.purification import Purification
 from .io.case import read_case
 from .io.loading import load
 from .io.plots import plot
 from .observables.distance import trace_distance
+from .observables.representability import condition_matrix, condition_spectrum, first_negative
 from .observables.spectra import cluster_norms
 from .result import Result
 from .solve import derivative, energy, solve
@@ -32,12 +36,15 @@ __all__ = [
     "ClusterClosure",
     "Contact",
     "Drive",
+    "EomCorrection",
     "FourierGrid",
     "GridSystem",
     "HarmonicGrid",
     "ModeSystem",
     "PairPotential",
+    "PositivityFlow",
     "ProductGrid",
+    "Purification",
     "Result",
     "SineGrid",
     "State",
@@ -45,8 +52,11 @@ __all__ = [
     "bose_hubbard",
     "cluster_norms",
     "condensate",
+    "condition_matrix",
+    "condition_spectrum",
     "derivative",
     "energy",
+    "first_negative",
     "fock",
     "from_rdm",
     "load",

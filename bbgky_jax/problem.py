@@ -15,6 +15,7 @@ from .closures.cluster import ClusterClosure
 from .corrections.base import AbstractCorrection, AbstractProjection
 from .dynamics.equation import GAUGES, Equation
 from .dynamics.layout import Layout
+from .dynamics.symmetries import resolve
 from .observables.health import edge_shares
 from .states.state import State, check_state
 from .stepping.control import Limits
@@ -70,8 +71,11 @@ def make_equation(
     if correction is not None and (layout.wave or layout.order < 2):
         raise ValueError(f"A correction needs an RDM of order 2 or higher, not order {state.order!r}. Leave it out.")
     if regularisation is None:  # The populations that it must stay below fall as 1/N.
-        regularisation = 1e-8 * namespace(count).minimum(1.0, 100 / count)
+        regularisation = namespace(count).minimum(1e-10, 1e-6 / count)
     regularisation = as_scalar("regularisation", regularisation, above=0)
+    if correction is not None and correction.symmetry is not None:
+        symmetry = resolve(correction.symmetry, system, layout, state.body, state.frame, _probe_times(times))
+        correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
     equation = Equation(
         system, ClusterClosure() if closed else closure, correction, count, regularisation, layout, closed, gauge
     )
@@ -184,6 +188,7 @@ def make_problem(
         bound=as_scalar("bound", bound, above=1.5),
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
+        averaged=correction is not None,
     )
     check_type("observe", observe, Mapping | None, "a dict from names to functions of a state")
     for name, f in (observe or {}).items():

@@ -71,13 +71,14 @@ def solve(
     Args:
         closure: How to approximate the RDM above the state's order. It is unused at order N and "full".
         correction: `PositivityFlow`, `EomCorrection` or `Purification`, to keep the RDMs physical.
-        rtol, atol: The error allowed in each element, a step. Either one stands for both. The default is
-            1e-10, or 1e-8 on a grid or with a correction, and at most 1e-7 / N.
+        rtol, atol: The error allowed a step in each element or, with a correction, in their root mean square.
+            Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction,
+            and at most 1e-7 / N.
         dt: Take fixed steps of at most this size.
         solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`.
         adjoint: diffrax's `RecursiveCheckpointAdjoint` (the default) for `grad`, or `ForwardMode` for `jacfwd`.
         gauge: How orbitals on a grid rotate among themselves: "h" (the default), "zero" or "natural".
-        regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-8, and at most 1e-6 / N.
+        regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-10, and at most 1e-6 / N.
         max_step: The longest adaptive step.
         max_steps: Stop after this many steps.
         bound: Stop when an element of the top RDM passes this. No physical one passes 1.

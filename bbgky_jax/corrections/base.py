@@ -13,6 +13,7 @@ class Setting(NamedTuple):
     modes: int
     order: int
     particles: Array
+    one_body: Array  # h, packed.
     interaction: Array  # V_2 as a packed matrix.
 
 

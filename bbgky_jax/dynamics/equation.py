@@ -74,8 +74,9 @@ class Equation(eqx.Module):
         (rho1, rho2), n = self.lowest(body), self.particles
         return n * mean(pack(h), rho1) + n * (n - 1) / 2 * mean(interaction(v, 2), rho2)
 
-    def setting(self, v: Array) -> Setting:
-        return Setting(self.layout.modes, self.layout.order, self.particles, as_matrix(interaction(v, 2)))
+    def setting(self, now: orbitals.Elements) -> Setting:
+        pair = as_matrix(interaction(now.v, 2))
+        return Setting(self.layout.modes, self.layout.order, self.particles, pack(now.h), pair)
 
     def _residual_one_body(self, now: orbitals.Elements, body: Array) -> Array | None:
         """h − g: the part of h that the orbitals leave to the body."""
@@ -109,6 +110,6 @@ class Equation(eqx.Module):
             force = now.h_frame + orbitals.project_out(frame, force)
             frame_rate = times_minus_i(force if h is None else force - transform(h.T, frame))
         if isinstance(self.correction, AbstractFlow):
-            change, failed = self.correction(body, rate, self.setting(now.v))
+            change, failed = self.correction(body, rate, self.setting(now))
             rate, tally = rate + change, jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
         return rate, frame_rate, tally

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -40,7 +41,7 @@ def expand(rdms: Sequence[Array], modes: int) -> tuple[list[Array], Array]:
 
 def _sample(v: np.ndarray, op: Array) -> Array:
     if v.size**2 <= DENSE_MAP // 4:
-        return (np.kron(v, v) @ op.ravel()).reshape(len(v), len(v))
+        return jnp.matmul(np.kron(v, v), op.ravel()).reshape(len(v), len(v))
     return v @ op @ v.T
 
 

@@ -12,13 +12,13 @@ from ..states.state import Order, State
 from ..support.checks import check_choice
 from ..systems.trap import System
 from .formula import CONSTANTS, FUNCTIONS
-from .options import SOLVE_KEYS, read_options, read_order, read_times
+from .options import SOLVE_KEYS, read_correction, read_options, read_order, read_times
 from .states import STATE_KEYS, read_state
 from .systems import read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = ("parameters", "system", "state", "solve")
+_TABLES = ("parameters", "system", "state", "solve", "correction")
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
 
@@ -47,6 +47,7 @@ class Case:
         self.times: np.ndarray = read_times(solve)
         self.system: System = read_system(root.table("system"))
         self.options: dict[str, Any] = read_options(solve)
+        self.options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
 
     @cached_property
     def state(self) -> State:

@@ -5,6 +5,10 @@ from typing import Any
 import diffrax
 import numpy as np
 
+from ..corrections.base import AbstractCorrection
+from ..corrections.eom import EomCorrection
+from ..corrections.flow import PositivityFlow
+from ..corrections.purification import SCHEMES, Purification
 from ..dynamics.equation import GAUGES
 from ..states.state import Order
 from ..support.checks import nearest
@@ -14,6 +18,12 @@ MAX_SAVES = 10**7
 _NUMBERS = ("rtol", "atol", "dt", "regularisation", "max_step", "max_steps", "bound")
 SOLVE_KEYS = ("order", "t_start", "t_end", "save_every", "solver", "gauge", *_NUMBERS)
 _SOLVERS = {"dopri8": diffrax.Dopri8, "tsit5": diffrax.Tsit5, "dopri5": diffrax.Dopri5, "bosh3": diffrax.Bosh3}
+_CORRECTION_KEYS = {
+    "flow": ("rate", "leak", "pair_weight", "width", "symmetry"),
+    "eom": ("rate", "threshold", "width", "symmetry"),
+    "purification": ("interval", "norm", "scheme", "threshold", "max_iterations", "symmetry"),
+    "none": (),
+}
 
 
 def read_order(table: Table, key: str = "order") -> Order:
@@ -40,6 +50,20 @@ def read_spacing(table: Table) -> float:
 
 def read_times(table: Table) -> np.ndarray:
     return save_times(table.number("t_start", 0.0), table.number("t_end"), read_spacing(table))
+
+
+def read_correction(table: Table) -> AbstractCorrection | None:
+    kind = table.kind(_CORRECTION_KEYS)
+    if kind == "none":
+        return None
+    settings = table.given(*(key for key in _CORRECTION_KEYS[kind] if key not in ("symmetry", "scheme")))
+    if "symmetry" in table:
+        named = isinstance(table.raw("symmetry"), str)
+        settings["symmetry"] = table.choice("symmetry", ["parity"]) if named else table.value("symmetry")
+    if kind == "purification":
+        settings |= {"interval": table.number("interval"), "scheme": table.choice("scheme", SCHEMES, "minimal")}
+        return Purification(**settings)
+    return EomCorrection(**settings) if kind == "eom" else PositivityFlow(**settings)
 
 
 def read_options(table: Table) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from jax import Array
 from ..fock.clusters import expand
 from ..fock.kernels import family
 from ..fock.packing import unpack
-from ..states.state import Measurable, State
+from ..states.state import Measurable, State, check_source
 from ..support.linalg import eigh
 
 
@@ -21,4 +21,5 @@ def _cluster_norms(state: State, order: int) -> Array:
 
 def cluster_norms(source: Measurable, order: int | None = None) -> Array:
     """The trace norms of the clusters c_1 = ρ₁, c_2, … up to `order`, which defaults to the highest known."""
+    check_source(source)
     return source.map(_cluster_norms, source.available(source.layout.order if order is None else order))

@@ -148,6 +148,12 @@ def check_state(state: Any) -> None:
     check_type("state", state, State, "a State, from condensate, from_rdm, result.state or the like")
 
 
+def check_source(source: Any, order: int = 1) -> None:
+    """Check that `source` is a state or a result, and that it holds the RDM of this order."""
+    check_type("source", source, Measurable, "a State or a Result")
+    source.available(order)
+
+
 def on_points(state: State, rows: Array) -> Array:
     """Functions stored as rows of √w φ, as columns of their values."""
     space = state.space

@@ -35,14 +35,14 @@ class Pace(NamedTuple):
     """What step control carries from one segment to the next."""
 
     step: Any  # The next step to try, in units of t. Zero before the first.
-    error: Any  # The last accepted error, in units of the tolerance.
+    rejected: Any  # Whether the last step was. The next one then may not grow.
     steps: Any
     mark: Any  # The time at the last multiple of _WINDOW steps.
     status: Any
 
 
 class Limits(eqx.Module):
-    """The numbers that steer the steps. All are traced."""
+    """The numbers that steer the steps."""
 
     rtol: Any
     atol: Any
@@ -52,6 +52,9 @@ class Limits(eqx.Module):
     bound: Any  # An element beyond this means that the solution has blown up.
     duration: Any  # Of the whole run.
     pause_at: Any  # The step count at which to hand control back to the caller.
+    # A correction puts kinks into single elements, which are not worth resolving. So there the error
+    # is the root mean square over the elements, and otherwise their maximum.
+    averaged: bool = eqx.field(static=True)
 
 
 def max_norm(x: Any) -> Array:
@@ -117,7 +120,7 @@ class FixedSteps(diffrax.AbstractStepSizeController):
 
 
 class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
-    """PI control on the largest error of any element.
+    """Steps that keep the error of each element within the tolerance.
 
     diffrax's own controller would forget its step size between segments, and could not say why it stopped.
     """
@@ -133,15 +136,12 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
 
     def _judge(self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, pace: Pace) -> tuple[Any, Pace, Any]:
         scaled = jnp.abs(y_error) / (self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
-        error = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf).max()
+        scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
+        error = jnp.sqrt((scaled**2).mean()) if self.limits.averaged else scaled.max()
         keep = error <= 1
-        memory = 0.2 / order
-        factor = 0.9 * error ** (0.75 * memory - 1 / order) * jnp.where(keep, pace.error**memory, 1.0)
-        step = size * jnp.clip(factor, 0.2, 8.0)
+        step = size * jnp.clip(0.9 * error ** (-1 / order), 0.2, jnp.where(pace.rejected, 1.0, 8.0))
         # A step that was shortened to land on the end says nothing against a longer one.
         step = jnp.where(keep & (size < 0.5 * pace.step), jnp.maximum(step, pace.step), step)
         vanished = ~keep & (step < 1e-15 * (jnp.abs(self.start) + self.length) + 1e-300)
-        pace = pace._replace(
-            step=jnp.minimum(step, self.limits.max_step), error=jnp.where(keep, jnp.maximum(error, 1e-4), pace.error)
-        )
+        pace = pace._replace(step=jnp.minimum(step, self.limits.max_step), rejected=~keep)
         return keep, pace, [(vanished & jnp.isinf(error), Status.NOT_FINITE), (vanished, Status.STEP_VANISHED)]

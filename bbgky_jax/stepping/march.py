@@ -35,7 +35,7 @@ class Cursor(NamedTuple):
 
 def start(t: Any, y: Any) -> Cursor:
     zero, none = np.asarray(0.0), np.asarray(0)
-    return Cursor(t, y, t, y, none, np.zeros(TALLY), Pace(zero, np.asarray(1.0), none, t, none))
+    return Cursor(t, y, t, y, none, np.zeros(TALLY), Pace(zero, np.asarray(False), none, t, none))
 
 
 class Method(eqx.Module):
@@ -90,7 +90,7 @@ def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, ac
 def _project(equation: Equation, cursor: Cursor) -> Cursor:
     assert isinstance(equation.correction, AbstractProjection)
     body, frame = equation.layout.unflatten(cursor.y)
-    change, failed = equation.correction(body, equation.setting(elements(equation.system, cursor.t, frame).v))
+    change, failed = equation.correction(body, equation.setting(elements(equation.system, cursor.t, frame)))
     tally = jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
     return cursor._replace(y=equation.layout.flatten(body + change, frame), tally=cursor.tally + tally)
 

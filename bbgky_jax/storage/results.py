@@ -76,9 +76,9 @@ def latest_checkpoint(group: h5py.Group) -> Checkpoint:
     if not whole:
         raise OSError("it has no intact checkpoint")
     vector = max(whole, key=lambda vector: vector[1])
-    sequence, stop, t, saved_t, saved_steps, step, error, steps, mark, status = map(np.asarray, vector[1:11])
+    sequence, stop, t, saved_t, saved_steps, step, rejected, steps, mark, status = map(np.asarray, vector[1:11])
     y, saved_y = np.split(vector[_HEADER:], 2)
-    pace = Pace(step, error, steps.astype(int), mark, status.astype(int))
+    pace = Pace(step, rejected.astype(bool), steps.astype(int), mark, status.astype(int))
     cursor = Cursor(t, y, saved_t, saved_y, saved_steps.astype(int), vector[11:_HEADER], pace)
     return Checkpoint(int(sequence), int(stop), cursor)
 

@@ -49,7 +49,9 @@ def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) 
     return array
 
 
-def as_scalar(name: str, value: Any, *, above: float | None = None, at_least: float | None = None) -> Any:
+def as_scalar(
+    name: str, value: Any, *, above: float | None = None, at_least: float | None = None, at_most: float | None = None
+) -> Any:
     scalar = as_array(name, value, real=True)
     if scalar.shape != ():
         raise ValueError(f"{name} must be one number, but it has shape {scalar.shape}.")
@@ -59,6 +61,8 @@ def as_scalar(name: str, value: Any, *, above: float | None = None, at_least: fl
         if at_least is not None and not scalar >= at_least:
             bound = "must not be negative" if at_least == 0 else f"must be at least {at_least:g}"
             raise ValueError(f"{name} {bound}, but it is {scalar:g}.")
+        if at_most is not None and not scalar <= at_most:
+            raise ValueError(f"{name} must be at most {at_most:g}, not {scalar:g}.")
     return scalar
 
 

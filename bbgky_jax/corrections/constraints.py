@@ -1,0 +1,102 @@
+"""The linear problem behind the minimal-invasive schemes: the smallest allowed change that moves given eigenvalues.
+
+The fixed constraints (contraction-free, energy-conserving, symmetric) define a subspace. Once each
+eigenvalue's row is projected onto it, the KKT system is a small Gram system of fixed shape.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..fock.basis import dimension
+from ..fock.conditions import k_adjoint, k_norm, k_unnormalised
+from ..fock.decomposition import irreducible
+from ..fock.packing import unpack
+from ..support.linalg import eigh
+from .base import Outcome, Setting
+from .symmetry import Symmetry
+
+Projector = Callable[[Array], Array]
+_ROW_SCALE = 3.0  # Gives projected rows a norm near 1, where the switch is softest and costs the fewest steps.
+_RIDGE = 1e-9  # Turns contradictory or vanishing rows into a least-squares problem.
+
+
+def along(direction: Array, op: Array, reference: Array) -> Array:
+    """The projection of op on `direction`, or zero if that is only rounding on the scale of `reference`."""
+    norm = jnp.vdot(direction, direction)
+    usable = norm > 1e-24 * jnp.vdot(reference, reference)
+    return direction * jnp.where(usable, jnp.vdot(direction, op) / jnp.where(usable, norm, 1.0), 0.0)
+
+
+def allowed_changes(setting: Setting, order: int, symmetry: Symmetry | None, conserve: bool = True) -> Projector:
+    """The projector onto contraction-free, symmetric and, if `conserve`, energy-conserving operators."""
+
+    def free(op: Array) -> Array:
+        return irreducible(op if symmetry is None else symmetry.project(op, order), setting.modes, order)
+
+    if order > 2 or not conserve:  # Above order 2, a contraction-free change cannot touch the energy.
+        return free
+    energy = free(setting.interaction)
+    return lambda op: free(op) - along(energy, op, setting.interaction)
+
+
+def guarded_k(rho2: Array, setting: Setting) -> tuple[Array, Array]:
+    """K as the corrections see it, packed, and the factor N(N − 1) / N_K by which it follows ρ₂.
+
+    The number operator always has eigenvalue 0 and cannot be moved. It is lifted to 1, where it is never
+    degenerate with an eigenvalue that crosses zero. N_K is kept from vanishing when ρ₁ is unphysical.
+    """
+    m, n = setting.modes, setting.particles
+    norm = jnp.maximum(k_norm(rho2, m, n), n * (m - 1) / 2 + 0.5)
+    number = jnp.eye(m).ravel()
+    return k_unnormalised(rho2, m, n) / norm + jnp.outer(number, number) / m, n * (n - 1) / norm
+
+
+class Spectrum(NamedTuple):
+    """The eigenvalues that must not be negative. A change C moves eigenvalue i by gain[i] · ⟨rows[i], C⟩."""
+
+    values: Array
+    rows: Array
+    gain: Array
+    slopes: Array  # Their rates, if the RDM has one.
+
+
+def _projectors(packed: Array, rate: Array) -> tuple[Array, Array, Array]:
+    values, vectors = eigh(unpack(packed))
+    real, imaginary = vectors.real.T, vectors.imag.T
+    rows = (real + imaginary)[:, :, None] * real[:, None] + (imaginary - real)[:, :, None] * imaginary[:, None]
+    return values, rows, rows.reshape(len(rows), -1) @ rate.ravel()
+
+
+def spectrum(rho: Array, rate: Array, order: int, setting: Setting) -> Spectrum:
+    """The spectrum of ρ_o and, at order 2, that of K."""
+    values, rows, slopes = _projectors(rho, rate)
+    own = Spectrum(values, rows, jnp.ones(len(values)), slopes)
+    if order > 2:
+        return own
+    (k, gain), (k_rate, _) = jax.jvp(lambda x: guarded_k(x, setting), (rho,), (rate,))
+    values, rows, slopes = _projectors(k, k_rate)
+    of_k = Spectrum(values, jax.vmap(lambda row: k_adjoint(row, setting.modes))(rows), jnp.full(len(k), gain), slopes)
+    return jax.tree.map(lambda *both: jnp.concatenate(both), own, of_k)
+
+
+def smallest_change(rows: Array, wanted: Array, switch: Array, project: Projector) -> Outcome:
+    """The allowed C of least Frobenius norm with ⟨rows[i], C⟩ = wanted[i] wherever switch[i] is 1.
+
+    Rows with switch 0 drop out, and those between are met in part, so C is smooth in the switches.
+    """
+    rows, wanted = _ROW_SCALE * rows, _ROW_SCALE * wanted
+    scaled = switch[:, None] * jax.vmap(project)(rows).reshape(len(rows), -1)
+    gram = scaled @ scaled.T + jnp.diag(1 - switch**2 + _RIDGE)
+    multipliers = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(gram, symmetrize_input=False), True), switch * wanted)
+    missed = jnp.where(switch == 1, _RIDGE * jnp.abs(multipliers), 0.0).max()  # Exactly the residual of those rows.
+    # Contradictory rows have huge multipliers, whose rounding would leak out of the subspace.
+    change = project((multipliers @ scaled).reshape(rows.shape[1:]))
+    return Outcome(change, missed > 1e-3 * jnp.abs(switch * wanted).max() + 1e-14)
+
+
+def workspace(modes: int, order: int) -> int:
+    return 64 * (dimension(modes, order) ** 3 + modes**6)

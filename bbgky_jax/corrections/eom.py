@@ -1,0 +1,66 @@
+"""The minimal-invasive correction of the equation of motion, after Krönke and Schmelcher."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..fock.decomposition import with_trace
+from ..fock.kernels import family
+from ..support.checks import as_scalar, is_traced
+from ..support.linalg import refuse_derivative
+from . import constraints
+from .base import AbstractFlow, Outcome, Setting
+from .symmetry import as_symmetry
+
+_HARD = "EomCorrection(width=0) is discontinuous, so it cannot be differentiated. Use a width above 0, such as 1e-5."
+
+
+class EomCorrection(AbstractFlow):
+    """Makes each eigenvalue of ρ₂ and K below `threshold` decay as exp(−rate · t).
+
+    It adds to dρ₂/dt the Hermitian term of least Frobenius norm that does so, is contraction-free,
+    conserves energy and respects `symmetry`. Above order 2 it goes on, bottom-up, with Mazziotti's ansatz.
+
+    Args:
+        width: The constraint sets in smoothly over this range below the threshold. 0 is the paper's hard
+            threshold, which takes more steps and has no gradient.
+        symmetry: "parity", or one phase factor an orbital. The correction is covariant, so it keeps every
+            symmetry anyway. Naming one checks that it holds, and keeps rounding errors from breaking it.
+    """
+
+    rate: Any
+    threshold: Any
+    width: Any
+    hard: bool = eqx.field(static=True)
+
+    def __init__(self, rate: Any = 10.0, threshold: Any = -1e-10, width: Any = 1e-5, *, symmetry: Any = None) -> None:
+        self.rate = as_scalar("rate", rate, at_least=0)
+        self.threshold = as_scalar("threshold", threshold, at_most=0)
+        self.width = as_scalar("width", width, at_least=0)
+        self.hard = not is_traced(width) and bool(self.width == 0)
+        self.symmetry = as_symmetry(symmetry)
+
+    def workspace(self, modes: int, order: int) -> int:
+        return constraints.workspace(modes, order)
+
+    def _switch(self, values: Array) -> Array:
+        if self.hard:
+            return 1.0 * (refuse_derivative(values - self.threshold, _HARD) < 0)
+        x = jnp.clip((self.threshold - values) / self.width, 0.0, 1.0)
+        return x**2 * (3 - 2 * x)
+
+    def __call__(self, top: Array, rate: Array, setting: Setting) -> Outcome:
+        m = setting.modes
+        rdms, rates = family(top, m, setting.order), family(rate, m, setting.order)
+        change, failed = jnp.zeros_like(rdms[2]), jnp.asarray(False)
+        for order in range(2, setting.order + 1):
+            change = with_trace(change, m, order) if order > 2 else change
+            values, rows, gain, slopes = constraints.spectrum(rdms[order], rates[order] + change, order, setting)
+            project = constraints.allowed_changes(setting, order, self.symmetry)
+            more = constraints.smallest_change(
+                rows, -(self.rate * values + slopes) / gain, self._switch(values), project
+            )
+            change, failed = change + more.change, failed | more.failed
+        return Outcome(change, failed)

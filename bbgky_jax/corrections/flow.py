@@ -1,0 +1,113 @@
+"""A continuous correction for any order."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..fock.basis import dimension
+from ..fock.conditions import k_adjoint
+from ..fock.decomposition import component_gain, irreducible, raise_component
+from ..fock.kernels import family, partial_trace, raise_order
+from ..fock.packing import anticommutator, pack, unpack
+from ..support.checks import as_scalar
+from ..support.linalg import matmul, negative_part
+from .base import AbstractFlow, Outcome, Setting
+from .constraints import along, guarded_k
+from .symmetry import as_symmetry
+
+# Chosen on the two scenarios of benchmarks/corrections.py.
+_RATE = 5.0  # The default rate, in units of the problem's frequency.
+_K_WEIGHT = 4.0  # Only a small part of a change of K is contraction-free, so K needs more push than ρ₂.
+_FALLOFF = 1.4  # The component j orders below the top has the weight leak^(j^_FALLOFF).
+# A gentle flow is the more accurate, but too weak for a real instability. So once the norm of the top
+# RDM's negative part passes _ALARM, its rate rises by up to _BOOST times, and it reaches further down.
+_ALARM, _BOOST = 0.05, 40.0
+
+
+@lru_cache(64)
+def _component_mixer(modes: int, order: int) -> np.ndarray:
+    """Maps weights w_l of the components to the a_k with Σ_l w_l P_l = Σ_k a_k R_{o−k} tr_{o−k}."""
+    gains = np.zeros((order + 1, order + 1))
+    for k in range(order + 1):
+        gains[: k + 1, k] = [component_gain(modes, order, j) / component_gain(modes, k, j) for j in range(k + 1)]
+    return np.linalg.inv(gains)
+
+
+def _weigh_components(op: Array, weights: Array, modes: int, order: int) -> Array:
+    """Σ_l weights[l] P_l op, in one chain of traces and one of raises."""
+    coefficients, traces = _component_mixer(modes, order) @ weights, family(op, modes, order)
+    total = coefficients[0] * traces[0]
+    for k in range(1, order + 1):
+        total = raise_order(total, modes, k - 1) + coefficients[k] * traces[k]
+    return total
+
+
+def _frequency(rho1: Array, irreducible_v: Array, setting: Setting) -> Array:
+    """How fast the problem moves now: the spread of h in ρ₁, and the size of the mean field, in quadrature."""
+    h = unpack(setting.one_body)
+    h = h - jnp.vdot(setting.one_body, rho1) * jnp.eye(len(h))
+    spread = jnp.abs(jnp.vdot(pack(matmul(h, h)), rho1))
+    # The largest eigenvalue of v, roughly. A norm would grow with the number of modes.
+    weight = jnp.vdot(irreducible_v, irreducible_v)
+    square = anticommutator(irreducible_v, irreducible_v) / 2
+    field = jnp.vdot(square, square) / jnp.where(weight > 0, weight, 1.0) * ((setting.particles - 1) / 3) ** 2
+    return jnp.sqrt(spread + field + 1e-200)
+
+
+class PositivityFlow(AbstractFlow):
+    """Pushes the negative parts of the top RDM, of ρ₂ and of K back towards zero, at any order from 2.
+
+    It is zero on physical states, smooth, and leaves the energy and the equation of ρ₁ untouched. Unlike
+    a contraction-free correction, it may change the RDMs in between, so it never meets a contradiction.
+
+    Args:
+        rate: The rate at which a small defect of the top RDM relaxes; a large one relaxes faster.
+            ρ₂ and K relax `pair_weight` times as fast.
+            By default it is a few times the problem's own frequency, so it follows the units and the coupling.
+        leak: How much of the top RDM's correction reaches the order below. It falls off quickly further down.
+        pair_weight: Raise it for stricter positivity of ρ₂ and K, at the price of smaller steps.
+        width: Eigenvalues of ρ₂ and K between −width and 0 are pushed only gently.
+        symmetry: As in `EomCorrection`.
+    """
+
+    rate: Any
+    leak: Any
+    pair_weight: Any
+    width: Any
+
+    def __init__(
+        self, rate: Any = None, leak: Any = 0.3, *, pair_weight: Any = 60.0, width: Any = 3e-4, symmetry: Any = None
+    ) -> None:
+        self.rate = None if rate is None else as_scalar("rate", rate, at_least=0)
+        self.leak = as_scalar("leak", leak, above=0, at_most=1)
+        self.pair_weight = as_scalar("pair_weight", pair_weight, at_least=0)
+        self.width = as_scalar("width", width, above=0)
+        self.symmetry = as_symmetry(symmetry)
+
+    def workspace(self, modes: int, order: int) -> int:
+        return 200 * (dimension(modes, order) ** 2 + modes**4)
+
+    def __call__(self, top: Array, rate: Array, setting: Setting) -> Outcome:
+        m, order = setting.modes, setting.order
+
+        def negative(op: Array, width: Array) -> Array:
+            return pack(negative_part(unpack(op), width))
+
+        rho2 = partial_trace(top, m, order, order - 2)
+        k, gain = guarded_k(rho2, setting)
+        pair = negative(rho2, self.width) + _K_WEIGHT / gain * k_adjoint(negative(k, self.width), m)
+        pair, high = self.pair_weight * irreducible(pair, m, 2), jnp.zeros_like(top)
+        if order > 2:
+            defect = negative(top, self.width / 100)
+            alarm = jnp.vdot(defect, defect) / (jnp.vdot(defect, defect) + _ALARM**2)
+            below = np.arange(order, -1, -1)
+            weights = self.leak ** ((1 - alarm) * below**_FALLOFF + alarm * below * 0.7) * (below < order - 1)
+            high = _weigh_components((1 + _BOOST * alarm) * defect, weights, m, order)
+        energy = irreducible(setting.interaction, m, 2)
+        pair = pair - along(energy, pair + partial_trace(high, m, order, order - 2), setting.interaction)
+        speed = _RATE * _frequency(partial_trace(rho2, m, 2), energy, setting) if self.rate is None else self.rate
+        change = -speed * (high + raise_component(pair, m, 2, order))
+        return Outcome(change if self.symmetry is None else self.symmetry.project(change, order), jnp.asarray(False))

@@ -1,0 +1,45 @@
+"""One-body symmetries that a correction must respect."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..fock.basis import number_states
+from ..fock.operators import change_basis
+from ..fock.packing import pack, unpack
+from ..support.checks import as_array, check_choice, is_traced, show
+from ..support.linalg import dagger
+
+
+def as_symmetry(value: Any) -> Any:
+    """None, "parity", or one phase factor an orbital."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        check_choice("symmetry", value, ["parity"])
+        return value
+    phases = as_array("symmetry", value)
+    if phases.ndim != 1 or not (is_traced(phases) or np.allclose(np.abs(phases), 1, 0, 1e-9)):
+        raise ValueError(
+            f'symmetry must be "parity", or one factor exp(iθ) an orbital such as [1, -1, 1], not {show(value)}.'
+        )
+    return phases
+
+
+class Symmetry(eqx.Module):
+    """The unitary with the eigenvalues `phases`. Its eigenvectors are the columns of `basis`, or the modes."""
+
+    phases: Any
+    basis: Any = None
+
+    def project(self, op: Array, order: int) -> Array:
+        """The part of a packed operator that commutes with the symmetry."""
+        angle = number_states(len(self.phases), order) @ jnp.angle(self.phases + 0j)
+        allowed = jnp.abs(jnp.sin((angle[:, None] - angle) / 2)) < 1e-7
+        if self.basis is None:
+            return op * allowed
+        u = change_basis(jnp.asarray(self.basis), order)
+        return pack(u @ (allowed * (dagger(u) @ unpack(op) @ u)) @ dagger(u))

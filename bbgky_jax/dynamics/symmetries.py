@@ -1,0 +1,73 @@
+"""Turning the symmetry that a correction names into an operator, and checking that the problem has it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..corrections.symmetry import Symmetry
+from ..fock.operators import as_matrix, interaction
+from ..fock.packing import pack
+from ..support.checks import is_traced
+from ..systems.drive import value_at
+from ..systems.grids import AbstractGrid, FourierGrid
+from ..systems.trap import GridSystem, System
+from .layout import Layout
+from .orbitals import elements
+
+_TOLERANCE = 1e-6
+
+
+def _mirror(grid: AbstractGrid) -> np.ndarray:
+    """For each point, the index of its image through the grid's centre."""
+    images = [(isinstance(axis, FourierGrid) - 1 - np.arange(axis.points)) % axis.points for axis in grid.axes]
+    return np.arange(grid.size).reshape(grid.shape)[np.ix_(*images)].ravel()
+
+
+def _defect(difference: Array, whole: Array) -> Array:
+    return jnp.abs(difference).max() / (jnp.abs(whole).max() + 1e-300)
+
+
+@eqx.filter_jit
+def _defects(
+    symmetry: Symmetry, parity: bool, system: System, layout: Layout, body: Array, frame: Any, times: Array
+) -> Any:
+    def at(t: Array) -> dict[str, Array]:
+        h, v = elements(system, t, frame)[:2]
+        parts = {"the one-body Hamiltonian": (pack(h), 1), "the interaction": (as_matrix(interaction(v, 2)), 2)}
+        found = {name: _defect(op - symmetry.project(op, order), op) for name, (op, order) in parts.items()}
+        if parity and isinstance(system, GridSystem):
+            potential = value_at(system.potential, t).ravel()
+            found["the potential"] = _defect(potential - potential[_mirror(system.grid)], potential)
+        return found
+
+    found = jax.tree.map(jnp.nanmax, jax.lax.map(at, times))
+    if parity and isinstance(system, GridSystem):
+        found["an orbital"] = _defect(frame[..., _mirror(system.grid)] - symmetry.phases[:, None] * frame, frame)
+    return found | {"the state": _defect(body - symmetry.project(body, layout.order), body)}
+
+
+def resolve(named: Any, system: System, layout: Layout, body: Any, frame: Any, times: Any) -> Symmetry:
+    """Parity is the reflection through the centre of the grid or lattice. Traced problems are not checked."""
+    parity = isinstance(named, str)
+    if not parity:
+        if len(named) != layout.modes:
+            raise ValueError(
+                f"symmetry has {len(named)} phases, but the state has {layout.modes} modes. Give one each."
+            )
+        symmetry = Symmetry(named)
+    elif isinstance(system, GridSystem):
+        symmetry = Symmetry(2.0 * ((frame * frame[..., _mirror(system.grid)]).sum((0, 2)) >= 0) - 1)
+    else:
+        symmetry = Symmetry(*np.linalg.eigh(np.eye(layout.modes)[::-1]))
+    if not is_traced(symmetry, system, body, frame, times):
+        defects = _defects(symmetry, parity, system, layout, body, frame, times)
+        lacking = [] if is_traced(defects) else [f"{k} (by {x:.2g})" for k, x in defects.items() if x > _TOLERANCE]
+        if lacking:
+            which = "parity" if parity else f"the symmetry with phases {named}"
+            culprits = " and ".join(lacking)
+            raise ValueError(f"The correction is to respect {which}, but {culprits} breaks it. Leave symmetry out.")
+    return symmetry

@@ -1,0 +1,53 @@
+"""Necessary conditions for the RDMs to belong to a state of N bosons."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..fock import conditions
+from ..fock.packing import unpack
+from ..result import Result
+from ..states.state import Measurable, State, check_source
+from ..support.checks import as_scalar, check_choice, check_type
+from ..support.linalg import eigh
+
+_MATRICES = {"D": conditions.d_matrix, "Q": conditions.q_matrix, "G": conditions.g_matrix, "K": conditions.k_matrix}
+
+
+def _matrix(state: State, kind: str) -> Array:
+    return unpack(_MATRICES[kind](state.packed(2), state.modes, state.count))
+
+
+def _spectrum(state: State, kind: str) -> Array:
+    return eigh(_matrix(state, kind))[0][::-1]
+
+
+def _measure(f: Any, source: Measurable, kind: str) -> Array:
+    check_source(source, 2)
+    check_choice("kind", kind, _MATRICES)
+    return source.map(f, kind)
+
+
+def condition_matrix(source: Measurable, kind: str) -> Array:
+    """The matrix "D", "Q", "G" or "K", of shape (m², m²). All four are positive for a physical state.
+
+    D[ab, cd] = ⟨a_c† a_d† a_b a_a⟩, Q[ab, cd] = ⟨a_c a_d a_b† a_a†⟩ and G[ab, cd] = ⟨a_a† a_b a_d† a_c⟩.
+    K is G less ⟨a_a† a_b⟩⟨a_d† a_c⟩, normalised to trace 1.
+    """
+    return _measure(_matrix, source, kind)
+
+
+def condition_spectrum(source: Measurable, kind: str) -> Array:
+    """The eigenvalues of `condition_matrix`, descending."""
+    return _measure(_spectrum, source, kind)
+
+
+def first_negative(result: Result, which: int | str, threshold: float = -1e-10) -> Array:
+    """The first save time at which an eigenvalue is below `threshold`, or infinity if there is none.
+
+    `which` is the order of an RDM, or "D", "Q", "G" or "K".
+    """
+    check_type("result", result, Result, "a Result")
+    values = condition_spectrum(result, which) if isinstance(which, str) else result.natural_populations(which)
+    return jnp.where(values[..., -1] < as_scalar("threshold", threshold), result.times, jnp.inf).min(-1)
