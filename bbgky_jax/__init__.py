@@ -13,14 +13,20 @@ from .corrections.purification import Purification
 from .io.case import read_case
 from .io.loading import load
 from .io.plots import plot
+from .observables.correlations import density_covariance, g1, g2, momentum_distribution
 from .observables.distance import trace_distance
+from .observables.expectations import OfMomentum, OfPairs, expectation, variance
 from .observables.representability import condition_matrix, condition_spectrum, first_negative
-from .observables.spectra import cluster_norms
+from .observables.spectra import cluster_norms, depletion, entropy, fock_distribution
 from .result import Result
 from .solve import derivative, energy, solve
+from .spectral import depleting_part, effective_hamiltonian, population_rates
 from .states.condensate import condensate
-from .states.given import from_rdm
+from .states.given import from_rdm, from_wavefunction
+from .states.ideal import number_state, thermal_state
 from .states.state import State
+from .states.transform import embed
+from .stationary import NotConverged, ground_state, time_average
 from .support.checks import AccuracyWarning
 from .support.version import __version__
 from .systems.drive import Drive
@@ -41,6 +47,9 @@ __all__ = [
     "GridSystem",
     "HarmonicGrid",
     "ModeSystem",
+    "NotConverged",
+    "OfMomentum",
+    "OfPairs",
     "PairPotential",
     "PositivityFlow",
     "ProductGrid",
@@ -54,14 +63,32 @@ __all__ = [
     "condensate",
     "condition_matrix",
     "condition_spectrum",
+    "density_covariance",
+    "depleting_part",
+    "depletion",
     "derivative",
+    "effective_hamiltonian",
+    "embed",
     "energy",
+    "entropy",
+    "expectation",
     "first_negative",
     "fock",
+    "fock_distribution",
     "from_rdm",
+    "from_wavefunction",
+    "g1",
+    "g2",
+    "ground_state",
     "load",
+    "momentum_distribution",
+    "number_state",
     "plot",
+    "population_rates",
     "read_case",
     "solve",
+    "thermal_state",
+    "time_average",
     "trace_distance",
+    "variance",
 ]

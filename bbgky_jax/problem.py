@@ -18,11 +18,12 @@ from .dynamics.layout import Layout
 from .dynamics.symmetries import resolve
 from .observables.health import edge_shares
 from .states.state import State, check_state
+from .states.transform import in_natural_orbitals
 from .stepping.control import Limits
 from .stepping.march import Cursor, Method, march, start
 from .stepping.schedule import Stops, as_times, schedule
 from .support.checks import as_count, as_scalar, check_choice, check_type, is_traced, namespace, show
-from .systems.drive import Drive
+from .support.snapshot import Snapshot
 from .systems.trap import GridSystem, System, check_system
 
 CHECKPOINTS = 16
@@ -90,7 +91,7 @@ class Problem(eqx.Module):
 
     equation: Equation
     method: Method
-    observe: dict[str, Callable[[State], Any]]
+    observe: dict[str, Snapshot]
     times: Any
     stops: Stops
     slots: Any  # The position of each save time among the stops.
@@ -110,13 +111,11 @@ class Problem(eqx.Module):
             series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
         system = self.equation.system
         if isinstance(system, GridSystem):
-            # Without a potential, the walls or the ring are what holds the cloud.
-            trapped = isinstance(system.potential, Drive) or jnp.ptp(system.potential) > 0
-            series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * jnp.array([trapped, True])
+            series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * jnp.array([system.confines, True])
         return {
             "states": State(kept.body, None, kept.count, kept.layout) if self.keep == 0 else kept,
             "series": series,
-            "observables": {name: jnp.asarray(f(state)) for name, f in self.observe.items()},
+            "observables": {name: f(state) for name, f in self.observe.items()},
         }
 
     def advance(self, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
@@ -124,11 +123,10 @@ class Problem(eqx.Module):
 
     @property
     def row_bytes(self) -> int:
-        """The bytes stored a save time, without the user's observables."""
-        if self.keep is None:
-            return 8 * self.layout.size + 64
-        kept = Layout(self.layout.space, self.layout.modes, max(self.keep, 1))
-        return 8 * (kept.size if self.keep else self.layout.modes**2) + 64
+        """The bytes stored a save time."""
+        kept = self.layout if self.keep is None else Layout(self.layout.space, self.layout.modes, max(self.keep, 1))
+        observed = sum(f.output.size * f.output.dtype.itemsize for f in self.observe.values())
+        return 64 + observed + 8 * (kept.modes**2 if self.keep == 0 else kept.size)
 
 
 def _default_tolerance(equation: Equation) -> Any:
@@ -188,7 +186,7 @@ def make_problem(
         bound=as_scalar("bound", bound, above=1.5),
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
-        averaged=correction is not None,
+        averaged=0 if correction is None else state.body.size,
     )
     check_type("observe", observe, Mapping | None, "a dict from names to functions of a state")
     for name, f in (observe or {}).items():
@@ -198,7 +196,8 @@ def make_problem(
     stops, slots = schedule(
         times, system.breaks, correction.interval if isinstance(correction, AbstractProjection) else None
     )
-    xp = namespace(state)
-    y = xp.concatenate([xp.ravel(xp.asarray(part)) for part in (state.body, state.frame) if part is not None])
-    cursor = start(namespace(times).asarray(times[0]), y)
-    return Problem(equation, Method(solver, adjoint, limits), dict(observe or {}), times, stops, slots, cursor, keep)
+    observers = {name: Snapshot(f, state) for name, f in (observe or {}).items()}
+    if gauge == "natural" and not is_traced(state):
+        state = in_natural_orbitals(state)
+    cursor = start(namespace(times).asarray(times[0]), state.vector)
+    return Problem(equation, Method(solver, adjoint, limits), observers, times, stops, slots, cursor, keep)

@@ -71,7 +71,7 @@ def solve(
     Args:
         closure: How to approximate the RDM above the state's order. It is unused at order N and "full".
         correction: `PositivityFlow`, `EomCorrection` or `Purification`, to keep the RDMs physical.
-        rtol, atol: The error allowed a step in each element or, with a correction, in their root mean square.
+        rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
             Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction,
             and at most 1e-7 / N.
         dt: Take fixed steps of at most this size.

@@ -42,7 +42,7 @@ def _advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, di
 
 def piece_length(problem: Problem) -> int:
     """Stops a piece. Each costs one record, even after a pause, so large states get few."""
-    return int(np.clip(_PIECE_BYTES // (64 * problem.layout.size), 1, 64))
+    return int(np.clip(_PIECE_BYTES // (64 * problem.layout.size + problem.row_bytes), 1, 64))
 
 
 def _window(stops: Stops, first: int, length: int) -> Stops:

@@ -51,7 +51,7 @@ def part_dimer() -> None:
 
 
 def part_others() -> None:
-    for particles, coupling, t_end in ((12, 0.15, 1000), (20, 0.4, 300), (100, 0.1, 1000)):
+    for particles, coupling, t_end in ((12, 0.15, 1000), (20, 0.4, 300), (100, 0.1, 400)):
         flow_table(particles, coupling, t_end, (2, 3, 4, 6, 8))
 
 

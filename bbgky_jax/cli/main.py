@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..stationary import NotConverged
 from ..support.version import __version__
 from . import commands
 from .commands import BAD_INPUT, STOPPED
@@ -64,6 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, TypeError, OSError) as error:
             _say(f"error: {error}")
             return BAD_INPUT
+        except NotConverged as error:
+            _say(error)
+            return STOPPED
         except KeyboardInterrupt:
             _say("interrupted.")
             return STOPPED

@@ -22,9 +22,10 @@ from .symmetry import as_symmetry
 _RATE = 5.0  # The default rate, in units of the problem's frequency.
 _K_WEIGHT = 4.0  # Only a small part of a change of K is contraction-free, so K needs more push than ρ₂.
 _FALLOFF = 1.4  # The component j orders below the top has the weight leak^(j^_FALLOFF).
-# A gentle flow is the more accurate, but too weak for a real instability. So once the norm of the top
-# RDM's negative part passes _ALARM, its rate rises by up to _BOOST times, and it reaches further down.
-_ALARM, _BOOST = 0.05, 40.0
+# A gentle flow is the more accurate, but too weak for a real instability. So the rates rise by up to these
+# factors once a defect is large. That of the top RDM then also reaches further down.
+_TOP_BOOST, _PAIR_BOOST = 40.0, 5.0
+_TOP_ALARM = 0.05
 
 
 @lru_cache(64)
@@ -43,6 +44,12 @@ def _weigh_components(op: Array, weights: Array, modes: int, order: int) -> Arra
     for k in range(1, order + 1):
         total = raise_order(total, modes, k - 1) + coefficients[k] * traces[k]
     return total
+
+
+def _alarm(defect: Array, scale: Any) -> Array:
+    """Rises from 0 to 1 as the norm of the defect passes `scale`."""
+    size = jnp.vdot(defect, defect)
+    return size / (size + scale**2)
 
 
 def _frequency(rho1: Array, irreducible_v: Array, setting: Setting) -> Array:
@@ -98,14 +105,15 @@ class PositivityFlow(AbstractFlow):
 
         rho2 = partial_trace(top, m, order, order - 2)
         k, gain = guarded_k(rho2, setting)
-        pair = negative(rho2, self.width) + _K_WEIGHT / gain * k_adjoint(negative(k, self.width), m)
+        of_rho2, of_k = negative(rho2, self.width), negative(k, self.width)
+        pair = of_rho2 + _K_WEIGHT / gain * k_adjoint(of_k, m)
+        pair *= 1 + _PAIR_BOOST * _alarm(jnp.append(of_rho2, of_k), 3 * self.width)
         pair, high = self.pair_weight * irreducible(pair, m, 2), jnp.zeros_like(top)
         if order > 2:
             defect = negative(top, self.width / 100)
-            alarm = jnp.vdot(defect, defect) / (jnp.vdot(defect, defect) + _ALARM**2)
-            below = np.arange(order, -1, -1)
+            alarm, below = _alarm(defect, _TOP_ALARM), np.arange(order, -1, -1)
             weights = self.leak ** ((1 - alarm) * below**_FALLOFF + alarm * below * 0.7) * (below < order - 1)
-            high = _weigh_components((1 + _BOOST * alarm) * defect, weights, m, order)
+            high = _weigh_components((1 + _TOP_BOOST * alarm) * defect, weights, m, order)
         energy = irreducible(setting.interaction, m, 2)
         pair = pair - along(energy, pair + partial_trace(high, m, order, order - 2), setting.interaction)
         speed = _RATE * _frequency(partial_trace(rho2, m, 2), energy, setting) if self.rate is None else self.rate

@@ -13,12 +13,13 @@ from ..support.checks import check_choice
 from ..systems.trap import System
 from .formula import CONSTANTS, FUNCTIONS
 from .options import SOLVE_KEYS, read_correction, read_options, read_order, read_times
-from .states import STATE_KEYS, read_state
+from .output import read_output
+from .states import read_particles, read_preparation, read_state
 from .systems import read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = ("parameters", "system", "state", "solve", "correction")
+_TABLES = ("parameters", "system", "state", "solve", "correction", "output")
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
 
@@ -29,16 +30,16 @@ class Case:
     All but the state is checked at once. The state, which may take long, is built when it is first used.
     """
 
-    def __init__(self, text: str, sources: Sources, entries: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, text: str, sources: Sources, *, entries: dict[str, Any] | None = None, particles: float | None = None
+    ) -> None:
         self.text, self.sources = text, sources
         numbers: dict[str, Any] = {}
         self.root = root = Table("", parse_toml(text) if entries is None else entries, numbers, sources)
         root.allow(_TABLES)
         parameters, state, solve = root.table("parameters", {}), root.table("state"), root.table("solve")
-        state.kind(STATE_KEYS, "condensate")
         solve.allow(SOLVE_KEYS)
-        if "particles" in state:
-            numbers["n"] = float(state.count("particles"))
+        numbers["n"] = float(read_particles(state) if particles is None else particles)
         for name in parameters.entries:
             if name in _RESERVED or not name.isidentifier():
                 raise ValueError(f"parameters.{name} cannot be used in formulas, which ignore letter case. Rename it.")
@@ -46,12 +47,13 @@ class Case:
         self.order: Order = read_order(solve)
         self.times: np.ndarray = read_times(solve)
         self.system: System = read_system(root.table("system"))
-        self.options: dict[str, Any] = read_options(solve)
+        self._preparation = read_preparation(state, root.table("system")) or self.system
+        self.options: dict[str, Any] = read_options(solve) | read_output(root.table("output", {}), self.system)
         self.options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
 
     @cached_property
     def state(self) -> State:
-        return read_state(self.root.table("state"), self.system, self.order)
+        return read_state(self.root.table("state"), self._preparation, self.order)
 
 
 def read_case(path: str | os.PathLike[str]) -> Case:

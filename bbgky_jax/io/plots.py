@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..observables.correlations import g2
 from ..result import Result
 from ..support.checks import check_type
 from ..systems.grids import AbstractGrid
@@ -36,8 +37,8 @@ def _first_axis(result: Result, density: np.ndarray) -> tuple[np.ndarray, np.nda
     return space.axes[0].x, line, slice(max(occupied[0] - 1, 0), occupied[-1] + 2)
 
 
-def _density(axes: Any, result: Result) -> None:
-    x, line, shown = _first_axis(result, np.asarray(result.density()))
+def _carpet(axes: Any, result: Result, density: Any) -> None:
+    x, line, shown = _first_axis(result, np.asarray(density))
     if len(x) <= 4 and not result.layout.moving:
         axes.plot(result.times, line, label=[f"mode {i}" for i in x] if len(x) > 1 else "mode 0", linewidth=1)
         axes.legend(loc="upper right")
@@ -56,6 +57,36 @@ def _populations(axes: Any, result: Result, order: int) -> None:
     axes.set(title=f"Natural populations of the {order}-RDM", xlabel="t")
 
 
+def _plane(axes: Any, result: Result, values: Any, title: str, **style: Any) -> None:
+    """A function over the first two axes, cut through the middle of any others."""
+    space = result.space
+    x, y = (points.ravel() for points in space.coordinates[:2])
+    cut = np.asarray(values).reshape(space.shape)
+    while cut.ndim > 2:
+        cut = cut[..., cut.shape[-1] // 2]
+    _image(axes, x, y, cut, **({"cmap": "magma"} | style))
+    axes.set(title=f"{title} at t = {result.t_end:g}", xlabel="x", ylabel="y", aspect="equal")
+
+
+def _correlations(axes: Any, result: Result) -> None:
+    """g² − 1 in the last state, where there are particles to speak of."""
+    density = np.asarray(result.state.density()).ravel()
+    occupied = density > 1e-3 * density.max()
+    if len(result.space.shape) > 1:
+        values = np.where(occupied, np.ravel(g2(result.state, int(density.argmax()))) - 1, np.nan)
+    else:
+        shown = slice(occupied.argmax(), len(occupied) - occupied[::-1].argmax())
+        values = np.where(np.outer(occupied, occupied), np.asarray(g2(result.state)) - 1, np.nan)[shown, shown]
+    reach = np.nanmax(np.abs(values))
+    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    if len(result.space.shape) > 1:
+        _plane(axes, result, values, "g² − 1 with the densest point", **style)
+    else:
+        x = result.space.coordinates[0][shown]
+        _image(axes, x, x, values, **style)
+        axes.set(title=f"g² − 1 at t = {result.t_end:g}", xlabel="x", ylabel="x′", aspect="equal")
+
+
 def _series(axes: Any, times: Any, values: Any, title: str) -> None:
     axes.plot(times, np.real(values), linewidth=1)
     axes.set(title=title, xlabel="t")
@@ -66,8 +97,14 @@ def plot(result: Result) -> "Figure":
     check_type("result", result, Result, "a Result, from solve or load")
     panels: list[tuple[Any, ...]] = []
     if result.states.frame is not None or not result.layout.moving:
-        panels.append((_density, result))
+        panels.append((_carpet, result, result.density()))
+    elif "density" in result.observed:
+        panels.append((_carpet, result, result.observables["density"]))
     panels += [(_populations, result, order) for order in (1, 2) if order <= result.layout.order]
+    if len(result.space.shape) > 1:
+        panels.append((_plane, result, result.state.density(), "Density"))
+    if result.solved.order > 1 and result.space.size > 2:
+        panels.append((_correlations, result))
     panels.append((_series, result.times, result.energy - result.energy[0], "Change of energy"))
     panels += [(_series, result.times, v, name) for name, v in result.observables.items() if v.ndim == 1][:4]
     order = "full" if result.solved.wave else result.solved.order

@@ -81,7 +81,7 @@ def _stored_case(file: h5py.File, path: Path) -> Case:
     if not file.attrs["case"]:
         raise ValueError(f"{path} was not made from a case file. In Python, continue from load(path).state.")
     files = {data.attrs["name"]: data[()].tobytes() for data in file.get("inputs", {}).values()}
-    return Case(file.attrs["case"], Sources(path.parent, files))
+    return Case(file.attrs["case"], Sources(path.parent, files), particles=file.attrs["particles"])
 
 
 def resume_case(

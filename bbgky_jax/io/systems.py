@@ -26,11 +26,6 @@ def coordinate_names(shape: tuple[int, ...]) -> tuple[str, ...]:
     return tuple("xyz"[: len(shape)])
 
 
-def site_coordinates(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """The indices of the sites along the first three axes, broadcastable to `shape`."""
-    return tuple(np.broadcast_to(x * 1.0, shape) for x in np.indices(shape, sparse=True)[:3])
-
-
 def _driven(table: Table, value: Any) -> Any:
     """A function, with the jumps that the case lists and those that its formulas reveal."""
     if not callable(value):
@@ -43,14 +38,16 @@ def _lattice(table: Table) -> ModeSystem:
     sites = table.value("sites")
     shape = tuple(as_count(table.label("sites"), n) for n in np.ravel(sites))
     periodic = table.raw("periodic", False)
-    bose_hubbard(shape, periodic=periodic)  # Refuses a lattice that is too large, before its coordinates are made.
+    space = bose_hubbard(shape, periodic=periodic).space  # This refuses a lattice that is too large.
     names = (*coordinate_names(shape), "t")
 
     def on_sites(key: str) -> Any:
         value = table.value(key, names, 0.0)
         driven = _driven(table, value)
         if isinstance(value, Formula):
-            return as_field(table.label(key), driven, site_coordinates(shape), ", ".join(names))
+            return as_field(
+                table.label(key), driven, tuple(x * space.weights for x in space.coordinates[:3]), ", ".join(names)
+            )
         return driven
 
     return bose_hubbard(

@@ -23,8 +23,8 @@ def edge_shares(state: State) -> Array:
     return jnp.stack([diagonal(state, rows) @ outer.ravel() for rows in (state.basis, grid.to_momentum(state.basis))])
 
 
-def _onset(times: np.ndarray, flagged: np.ndarray) -> str:
-    return f"from t = {times[flagged.argmax()]:g}"
+def _onset(times: np.ndarray | None, flagged: np.ndarray) -> str:
+    return "in this state" if times is None else f"from t = {times[flagged.argmax()]:g}"
 
 
 def positivity_warnings(times: np.ndarray, lowest: dict[int, np.ndarray]) -> list[str]:
@@ -36,7 +36,7 @@ def positivity_warnings(times: np.ndarray, lowest: dict[int, np.ndarray]) -> lis
     ]
 
 
-def grid_warnings(times: np.ndarray, edges: np.ndarray, populations: np.ndarray) -> list[str]:
+def grid_warnings(times: np.ndarray | None, edges: np.ndarray, populations: np.ndarray) -> list[str]:
     found = [
         f"The cloud reaches the edge of the grid in {where} {_onset(times, share > EDGE)}: "
         f"up to {np.nanmax(share):.2g} of it is in the outermost points. {remedy}"

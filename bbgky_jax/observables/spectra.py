@@ -23,3 +23,39 @@ def cluster_norms(source: Measurable, order: int | None = None) -> Array:
     """The trace norms of the clusters c_1 = ρ₁, c_2, … up to `order`, which defaults to the highest known."""
     check_source(source)
     return source.map(_cluster_norms, source.available(source.layout.order if order is None else order))
+
+
+def _depletion(state: State) -> Array:
+    return 1 - state.natural_populations(1)[0]
+
+
+def depletion(source: Measurable) -> Array:
+    """The share of the particles outside the most occupied natural orbital."""
+    check_source(source)
+    return source.map(_depletion)
+
+
+def _entropy(state: State, order: int) -> Array:
+    populations = state.natural_populations(order)
+    return -(populations * jnp.log(jnp.where(populations > 1e-15, populations, 1.0))).sum()
+
+
+def entropy(source: Measurable, order: int = 1) -> Array:
+    """The von Neumann entropy −tr ρ_o ln ρ_o. Negative populations count as zero."""
+    check_source(source, order)
+    return source.map(_entropy, int(order))
+
+
+def _fock_distribution(state: State) -> Array:
+    psi = state.wavefunction
+    weights = psi.real**2 + psi.imag**2
+    return weights / weights.sum()
+
+
+def fock_distribution(source: Measurable) -> Array:
+    """For order "full": the probability of each of `fock.number_states(modes, particles)`.
+
+    On a grid these count particles in the moving orbitals, so solve with gauge="natural".
+    """
+    check_source(source)
+    return source.map(_fock_distribution)

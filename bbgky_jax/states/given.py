@@ -2,14 +2,20 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..dynamics.layout import Layout
 from ..fock.basis import dimension, order_of
 from ..fock.packing import pack
-from ..support.checks import as_array, check_hermitian, is_traced
+from ..support.checks import as_array, check_hermitian, is_traced, show
 from ..systems.trap import GridSystem, System, check_system
 from .arguments import orbital_columns, plan_state, to_frame
-from .state import State
+from .condensate import pure_body
+from .state import Order, State
 
 
 def given_frame(system: System, orbitals: Any) -> tuple[int, Any]:
@@ -42,3 +48,39 @@ def from_rdm(system: System, rho: Any, particles: Any, *, orbitals: Any = None) 
     if not is_traced(rho) and abs(np.trace(rho) - 1) > 1e-8:
         raise ValueError(f"rho has trace {np.trace(rho).real:.10g}, but an RDM has trace 1. Divide it by its trace.")
     return State(pack(rho + rho.conj().T) / 2, frame, count, layout)
+
+
+@eqx.filter_jit
+def _mixture(bodies: Array, weights: Array, layout: Layout, order: int) -> Array:
+    return jnp.tensordot(weights, jax.lax.map(lambda body: layout.reduce(body, order), bodies), 1)
+
+
+def from_wavefunction(
+    system: System, psi: Any, particles: int, order: Order, *, weights: Any = None, orbitals: Any = None
+) -> State:
+    """The state with the normalised amplitudes `psi` over `fock.number_states(modes, particles)`.
+
+    With `weights`, the rows of `psi` are mixed with these probabilities. `orbitals` is as in `from_rdm`.
+    """
+    modes, frame = given_frame(system, orbitals)
+    whole = plan_state(system, particles, "full", modes)[0]
+    layout, count = plan_state(system, particles, order, modes)
+    psi, mixed = as_array("psi", psi), weights is not None
+    weights = as_array("weights", weights if mixed else [1.0], real=True)
+    shape = (*(weights.shape if mixed else ()), whole.body_shape[1])
+    if psi.shape != shape or weights.ndim != 1:
+        raise ValueError(
+            f"psi has shape {psi.shape}, but it needs one row a weight and one entry a number state: {shape}."
+        )
+    rows = psi.reshape(len(weights), -1)
+    if not is_traced(weights) and (weights.min() < 0 or abs(weights.sum() - 1) > 1e-8):
+        raise ValueError(f"weights must not be negative, and must sum to 1, but they are {show(weights)}.")
+    if not is_traced(rows) and np.abs(np.linalg.norm(rows, axis=1) - 1).max() > 1e-8:
+        raise ValueError(f"psi has the norm {show(np.linalg.norm(rows, axis=1))}, not 1. Divide it by its norm.")
+    if not layout.wave:
+        return State(
+            _mixture(pure_body(rows, whole).swapaxes(0, 1), weights, whole, layout.order), frame, count, layout
+        )
+    if len(rows) > 1:
+        raise ValueError('A mixture has no wavefunction, so its order cannot be "full". Use order=particles.')
+    return State(pure_body(rows[0], layout), frame, count, layout)

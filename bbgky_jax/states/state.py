@@ -15,7 +15,7 @@ from jax import Array
 from ..dynamics.layout import Layout
 from ..fock.basis import dimension
 from ..fock.packing import to_complex, unpack
-from ..support.checks import as_count, check_type, is_traced
+from ..support.checks import as_count, check_type, is_traced, namespace
 from ..support.linalg import eigh
 from ..support.memory import magnitude, require
 from ..systems.grids import AbstractGrid, Space
@@ -116,6 +116,12 @@ class State(Measurable):
         if self.frame is None:
             raise ValueError("This result kept no orbitals. Solve with keep=1 or higher, or use observe.")
         return to_complex(jnp.asarray(self.frame))
+
+    @property
+    def vector(self) -> Any:
+        """The real numbers that are propagated."""
+        parts = [part.ravel() for part in (self.body, self.frame) if part is not None]
+        return namespace(parts).concatenate(parts)
 
     def packed(self, order: int) -> Array:
         return self.layout.reduce(self.body, order)

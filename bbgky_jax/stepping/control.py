@@ -52,9 +52,9 @@ class Limits(eqx.Module):
     bound: Any  # An element beyond this means that the solution has blown up.
     duration: Any  # Of the whole run.
     pause_at: Any  # The step count at which to hand control back to the caller.
-    # A correction puts kinks into single elements, which are not worth resolving. So there the error
-    # is the root mean square over the elements, and otherwise their maximum.
-    averaged: bool = eqx.field(static=True)
+    # A correction puts kinks into single elements, which are not worth resolving. So this many leading
+    # elements, the corrected RDM, count only through the root mean square of all errors.
+    averaged: int = eqx.field(static=True)
 
 
 def max_norm(x: Any) -> Array:
@@ -137,7 +137,9 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
     def _judge(self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, pace: Pace) -> tuple[Any, Pace, Any]:
         scaled = jnp.abs(y_error) / (self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
-        error = jnp.sqrt((scaled**2).mean()) if self.limits.averaged else scaled.max()
+        error = scaled[self.limits.averaged :].max(
+            initial=jnp.sqrt((scaled**2).mean()) if self.limits.averaged else 0.0
+        )
         keep = error <= 1
         step = size * jnp.clip(0.9 * error ** (-1 / order), 0.2, jnp.where(pace.rejected, 1.0, 8.0))
         # A step that was shortened to land on the end says nothing against a longer one.

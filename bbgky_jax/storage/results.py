@@ -160,7 +160,7 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
     try:
         times, cursor = group["times"][()], latest_checkpoint(group).cursor
         solved, kept = decode_layout(group.attrs["solved"]), decode_layout(group.attrs["kept"])
-        rows = slice(None, None, -(-len(times) // most) if most else 1)
+        rows: Any = np.linspace(0, len(times) - 1, most).astype(int) if most and most < len(times) else slice(None)
         times = times[rows]
         filled = int(np.sum(times <= cursor.saved_t))
 

@@ -1,10 +1,11 @@
-"""A user's function of time, frozen into a program whose numbers are data.
+"""A user's function, frozen into a program whose numbers are data.
 
 JAX caches compiled code by the identity of a function. So a new lambda would compile again, and worse,
 an old one whose global variables have changed would silently keep its old values. A snapshot does neither.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from hashlib import sha256
 from typing import Any
 
 import equinox as eqx
@@ -16,17 +17,18 @@ from jax.extend import core
 from .checks import is_traced
 
 
-def _hides_data(program: core.Jaxpr) -> bool:
-    """Whether the program holds something that its printed form leaves out."""
+def _hidden(program: core.Jaxpr) -> Iterator[Any]:
+    """What the program holds that its printed form leaves out."""
     for step in program.eqns:
-        if any(isinstance(x, core.Literal) and np.ndim(x.val) for x in step.invars) or "callback" in step.params:
-            return True
+        yield from (x.val for x in step.invars if isinstance(x, core.Literal) and np.ndim(x.val))
+        if "callback" in step.params:
+            yield step.params["callback"]
         for inner in jax.tree.leaves(list(step.params.values())):
-            if isinstance(inner, core.ClosedJaxpr) and (inner.consts or _hides_data(inner.jaxpr)):
-                return True
-            if isinstance(inner, core.Jaxpr) and _hides_data(inner):
-                return True
-    return False
+            if isinstance(inner, core.ClosedJaxpr):
+                yield from inner.consts
+                inner = inner.jaxpr
+            if isinstance(inner, core.Jaxpr):
+                yield from _hidden(inner)
 
 
 class _Code:
@@ -34,7 +36,10 @@ class _Code:
 
     def __init__(self, program: core.Jaxpr) -> None:
         self.program = program
-        self.key = id(self) if _hides_data(program) else str(program)
+        hidden = (
+            id(x) if callable(x) or is_traced(x) else sha256(np.asarray(x).tobytes()).digest() for x in _hidden(program)
+        )
+        self.key = (str(program), *hidden)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Code) and self.key == other.key
@@ -44,13 +49,13 @@ class _Code:
 
 
 class Snapshot(eqx.Module):
-    """f(t), as it is now."""
+    """A function as it is now, for arguments shaped like `example`. It returns one array."""
 
     numbers: tuple[Any, ...]
     code: _Code = eqx.field(static=True)
 
-    def __init__(self, f: Callable[[Any], Any]) -> None:
-        traced = jax.make_jaxpr(lambda t: jnp.asarray(f(t)))(np.float64(0))
+    def __init__(self, f: Callable[[Any], Any], example: Any) -> None:
+        traced = jax.make_jaxpr(lambda x: jnp.asarray(f(x)))(example)
         names, numbers = list(traced.jaxpr.constvars), list(traced.consts)
 
         def hoisted(x: Any) -> Any:
@@ -64,8 +69,10 @@ class Snapshot(eqx.Module):
         self.code = _Code(traced.jaxpr.replace(constvars=names, eqns=steps))
         self.numbers = tuple(x if is_traced(x) else np.array(x) for x in numbers)
 
-    def __call__(self, t: Any) -> Any:
-        return jax.core.eval_jaxpr(self.code.program, self.numbers, jnp.asarray(t, float))[0]
+    def __call__(self, argument: Any) -> Any:
+        return jax.core.eval_jaxpr(
+            self.code.program, self.numbers, *(jnp.asarray(x, float) for x in jax.tree.leaves(argument))
+        )[0]
 
     @property
     def output(self) -> Any:
@@ -73,7 +80,7 @@ class Snapshot(eqx.Module):
         return self.code.program.outvars[0].aval
 
     @property
-    def uses_time(self) -> bool:
+    def uses_argument(self) -> bool:
         program = self.code.program
         used = [*program.outvars, *(x for step in program.eqns for x in step.invars)]
-        return any(x is program.invars[0] for x in used)
+        return any(x is argument for x in used for argument in program.invars)

@@ -49,13 +49,13 @@ def as_term(name: str, value: Any, *, real: bool = False) -> Any:
     if not callable(value):
         return as_array(name, value, real=real)
     try:
-        snapshot = Snapshot(value)
+        snapshot = Snapshot(value, np.float64(0))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"{name} uses t in a way that JAX cannot trace. Use jax.numpy in place of numpy or math, "
             "and jnp.where in place of `if`."
         ) from error
-    if not snapshot.uses_time:
+    if not snapshot.uses_argument:
         return as_array(name, value(0.0), real=real)
     if real and snapshot.output.dtype.kind == "c":
         raise ValueError(f"{name} must be real, but it returns complex values.")

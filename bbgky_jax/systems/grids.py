@@ -30,6 +30,28 @@ class Sites:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """The site indices, one array an axis."""
+        return np.ix_(*(np.arange(n, dtype=float) for n in self.shape))
+
+    @property
+    def momenta(self) -> tuple[np.ndarray, ...]:
+        """The quasi-momenta, ascending within [−π, π)."""
+        return np.ix_(*(np.fft.fftshift(2 * np.pi * np.fft.fftfreq(n)) for n in self.shape))
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.ones(self.shape)
+
+    momentum_weights = weights
+
+    def to_momentum(self, functions: Array) -> Array:
+        values = functions.reshape(-1, *self.shape)
+        for axis in range(1, values.ndim):
+            values = jnp.fft.fftshift(jnp.fft.fft(values, axis=axis, norm="ortho"), axis)
+        return values.reshape(functions.shape)
+
 
 class AbstractGrid(abc.ABC):
     """A product of one or more axes."""

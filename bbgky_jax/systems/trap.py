@@ -52,6 +52,11 @@ class GridSystem(eqx.Module):
     def driven(self) -> bool:
         return isinstance(self.potential, Drive) or isinstance(self.strength, Drive)
 
+    @property
+    def confines(self) -> Any:
+        """Whether there is a potential. Without one, the walls or the ring are what holds the cloud."""
+        return isinstance(self.potential, Drive) or self.potential.max() > self.potential.min()
+
     def one_body(self, t: Any, frame: Array) -> Array:
         """h on functions of shape (2, ..., size), real and imaginary part first."""
         return self.grid.kinetic(frame) / self.mass + value_at(self.potential, t).ravel() * frame

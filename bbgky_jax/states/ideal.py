@@ -1,0 +1,92 @@
+"""States without interaction: one number state, or a canonical ensemble of them."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import comb
+
+from ..fock.basis import number_states, state_index
+from ..fock.operators import change_basis
+from ..fock.packing import pack
+from ..support.checks import as_array, as_count, as_scalar, show
+from ..support.linalg import dagger
+from ..systems.spectrum import lowest_orbitals
+from ..systems.trap import GridSystem, System, check_system
+from .arguments import plan_state, to_frame
+from .condensate import pure_body
+from .state import Order, State
+
+
+def number_state(system: System, occupations: Any, order: Order) -> State:
+    """One permanent, with these occupations of the modes or, on a grid, of the lowest eigenstates of h."""
+    check_system(system)
+    filling = as_array("occupations", occupations, real=True)
+    if isinstance(system, GridSystem):
+        if filling.ndim != 1:
+            raise ValueError(f"occupations must be a list with one entry an orbital, not {show(occupations)}.")
+    elif filling.shape not in (system.space.shape, (system.modes,)):
+        raise ValueError(
+            f"occupations has shape {filling.shape}, but the system has {system.modes} modes. Give one each."
+        )
+    filling = np.array([as_count("each of occupations", n, 0) for n in filling.ravel()], int)
+    layout, count = plan_state(system, as_count("the sum of occupations", filling.sum()), order, len(filling))
+    frame = to_frame(lowest_orbitals(system, layout.modes)[1]) if layout.moving else None
+    if layout.wave:
+        return State(
+            pure_body(1.0 * (np.arange(layout.body_shape[1]) == state_index(filling)), layout), frame, count, layout
+        )
+    weights = comb(filling, number_states(layout.modes, layout.order)).prod(-1)
+    return State(np.diag(weights / weights.sum()), frame, count, layout)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _canonical_weights(energies: Array, temperature: Array, particles: int, order: int) -> Array:
+    """The diagonal of ρ_o over number states of the levels, in O(log N) operations.
+
+    With x_r = exp(−ε_r / T), Σ_k binom(k, n) (xz)^k = (xz)^n / (1 − xz)^{n+1}. So the weight of the state n
+    is xⁿ times the complete symmetric polynomial of degree N − o, with each x_r taken n_r + 1 times. That
+    is the corner of a power of a bidiagonal matrix. All terms are positive, so nothing cancels.
+    """
+    modes, size = len(energies), len(energies) + order
+    gaps, warm = energies - energies[0], temperature > 0
+    degenerate = gaps <= 1e-12 * jnp.abs(energies).max()
+    x = jnp.where(warm, jnp.exp(-gaps / jnp.where(warm, temperature, 1.0)), degenerate)
+    levels = np.array([np.repeat(np.arange(modes), n + 1) for n in number_states(modes, order)])
+    picked = np.array([np.repeat(np.arange(modes), n) for n in number_states(modes, order)])
+    scale = 1 - x + size / (size + particles)  # On the superdiagonal, it keeps the corner from overflowing.
+
+    def corner(level: Array) -> Array:
+        bidiagonal = jnp.diag(x[level]) + jnp.diag(scale[level[:-1]], 1)
+        return jnp.linalg.matrix_power(bidiagonal, particles + modes - 1)[0, -1] * scale[level[-1]]
+
+    weights = jax.lax.map(corner, levels) * (x / scale)[picked].prod(-1)
+    return weights / weights.sum()
+
+
+@partial(jax.jit, static_argnums=2)
+def _in_modes(weights: Array, eigenvectors: Array, order: int) -> Array:
+    u = change_basis(eigenvectors, order)
+    return pack((u * weights) @ dagger(u))
+
+
+def thermal_state(system: System, particles: int, order: int, temperature: Any, *, modes: int | None = None) -> State:
+    """The canonical ideal gas of h at t = 0, with k_B = 1. It works for any N.
+
+    On a grid the gas is confined to the lowest `modes` levels, so those must reach well above the temperature.
+    """
+    if order == "full":
+        raise ValueError(
+            'A thermal state is mixed, so its order cannot be "full". For the exact one, use order=particles.'
+        )
+    temperature = as_scalar("temperature", temperature, at_least=0)
+    particles = as_count("particles", particles)
+    layout, count = plan_state(system, particles, order, modes)
+    energies, columns = lowest_orbitals(system, layout.modes)
+    weights = _canonical_weights(energies, temperature, particles, layout.order)
+    if layout.moving:
+        return State(jnp.diag(weights), to_frame(columns), count, layout)
+    return State(_in_modes(weights, columns, layout.order), None, count, layout)

@@ -1,0 +1,160 @@
+"""Ground states, and other states that hardly move."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .closures.base import AbstractClosure
+from .closures.cluster import ClusterClosure
+from .dynamics.imaginary import Relaxation
+from .dynamics.orbitals import elements
+from .observables.health import NEGATIVE, edge_shares, grid_warnings
+from .problem import check_pair, make_problem
+from .solve import solve
+from .states.arguments import plan_state, to_frame
+from .states.condensate import condensate
+from .states.state import Order, State
+from .stepping.control import Status
+from .stepping.march import Cursor, Method, march, start
+from .stepping.schedule import Stops, schedule
+from .support.checks import AccuracyWarning, as_count, as_scalar, is_traced
+from .systems.modes import ModeSystem
+from .systems.spectrum import lowest_orbitals
+from .systems.trap import GridSystem, System
+
+
+class NotConverged(RuntimeError):
+    """Imaginary time did not reach a fixed point. `state` is the closest that it came, with its `residual`."""
+
+    def __init__(self, message: str, state: State, residual: float) -> None:
+        super().__init__(message)
+        self.state, self.residual = state, residual
+
+
+@eqx.filter_jit
+def _relax(equation: Relaxation, method: Method, cursor: Cursor, stops: Stops) -> tuple[Cursor, Array]:
+    cursor = march(equation, method, lambda t, y: {}, cursor, stops)[0]
+    return cursor, equation.residual(*equation.layout.unflatten(cursor.y))
+
+
+def _normalised(state: State, y: np.ndarray) -> State:
+    """The state in `y`, rid of the drift in its norms."""
+    body, frame = state.layout.unflatten(y)
+    if frame is not None:
+        left, _, right = np.linalg.svd((frame[0] + 1j * frame[1]).T, full_matrices=False)
+        frame = to_frame(left @ right)
+    return State(
+        body / (np.linalg.norm(body) if state.layout.wave else np.trace(body)), frame, state.count, state.layout
+    )
+
+
+def _warn_about(system: System, state: State) -> None:
+    found = []
+    if isinstance(system, GridSystem):
+        edges = np.asarray(state.map(edge_shares)) * [bool(system.confines), True]
+        found += grid_warnings(None, edges[None], np.asarray(state.natural_populations(1))[None])
+    if not state.layout.wave and state.layout.order > 1 and (lowest := state.natural_populations(2)[-1]) < NEGATIVE:
+        found.append(f"The ground state's 2-RDM is not physical: it has the eigenvalue {lowest:.2g}. Raise the order.")
+    for text in found:
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
+
+
+def ground_state(
+    system: System,
+    particles: int,
+    order: Order,
+    *,
+    modes: int | None = None,
+    guess: State | None = None,
+    closure: AbstractClosure = ClusterClosure(),
+    tolerance: float | None = None,
+    max_time: float | None = None,
+) -> State:
+    """The ground state of the system at t = 0, by propagation in imaginary time.
+
+    The truncated hierarchy is not variational, and order 2 finds only a part of the correlation energy.
+    Use order 3 or higher, and `truncate`. Raises `NotConverged` if no fixed point is reached.
+
+    Args:
+        guess: Where to start, by default from `condensate`. Its symmetries are conserved.
+        tolerance: The residual at which to stop: the rate of change in units of the spread of the lowest
+            levels of h. The default is 1e-9, or the rounding error if N makes that larger.
+        max_time: The imaginary time at which to give up. The default is 3000 in the same units.
+    """
+    if is_traced(system, particles, guess):
+        raise TypeError("ground_state iterates in Python, so it cannot be traced. Call it outside jit and grad.")
+    layout, count = plan_state(system, particles, order, guess.modes if modes is None and guess else modes)
+    if order == 1 and count > 1:
+        raise ValueError(
+            "ground_state needs order 2 or higher, as order 1 holds no correlation. For mean field, use modes=1."
+        )
+    state = condensate(system, particles, order, modes=layout.modes) if guess is None else guess
+    if state.layout != layout or state.count != count:
+        raise ValueError(f"guess is {state}, which differs in particles, order or modes from what is asked for.")
+    problem = make_problem(system, state, [0.0, 1.0], closure=closure, solver=diffrax.Tsit5())
+    if not problem.equation.closed:
+        closure.check(layout.modes, layout.order + 1)
+    equation = Relaxation(**{f.name: getattr(problem.equation, f.name) for f in dataclasses.fields(problem.equation)})
+    layout.require(equation.workspace)
+    scale = np.ptp(lowest_orbitals(system, min(max(layout.modes, 3), system.space.size))[0]) or 1.0
+    tolerance = max(1e-9, 1e-14 * count) if tolerance is None else as_scalar("tolerance", tolerance, above=0)
+    max_time = 3000 / scale if max_time is None else as_scalar("max_time", max_time, above=0)
+
+    cursor, best, least, residual = problem.cursor, state, np.inf, 1.0
+    while residual > tolerance and cursor.t < max_time and cursor.pace.status == Status.OK:
+        # Only the end point matters, so the steps need to be just accurate enough for the residual to fall.
+        accuracy = np.asarray(np.clip(1e-5 * residual, 1e-15, min(1e-7, 1e-5 / count)))
+        limits = dataclasses.replace(
+            problem.method.limits, rtol=accuracy, atol=accuracy, duration=np.asarray(1 / scale)
+        )
+        end = min(1.1 * cursor.t + 3 / scale, max_time)
+        stops = schedule(np.array([cursor.t, end]), np.zeros(0))[0]
+        cursor, rate = jax.device_get(
+            _relax(equation, dataclasses.replace(problem.method, limits=limits), cursor, stops)
+        )
+        state, residual = _normalised(state, cursor.y), float(rate) / scale
+        cursor = start(cursor.t, state.vector)._replace(pace=cursor.pace)
+        if residual < least:
+            best, least = state, residual
+    if not least <= tolerance:
+        failed = cursor.pace.status != Status.OK
+        why = "the equations became unstable" if failed else "max_time ran out"
+        remedy = 'Try another order, or "full".' if failed else "Raise max_time or tolerance, or give a better guess."
+        raise NotConverged(
+            f"The ground state did not converge: {why} at τ = {cursor.t:.4g}, and the least residual was "
+            f"{least:.2g}, against a tolerance of {tolerance:.2g}. {remedy}",
+            best,
+            least,
+        )
+    _warn_about(system, best)
+    return best
+
+
+def time_average(system: System, state: State, duration: float, *, samples: int = 201, **options: Any) -> State:
+    """The RDM averaged over `duration` of real time, with the orbitals and the Hamiltonian frozen at t = 0.
+
+    An exact stationary state oscillates a little under the truncated equations, and this removes most of
+    that. `options` go to `solve`.
+    """
+    check_pair(system, state)
+    if state.layout.wave:
+        raise ValueError(
+            'An average of wavefunctions is not one, so state cannot be "full". Use state.truncate(order).'
+        )
+    times = np.linspace(0, as_scalar("duration", duration, above=0), as_count("samples", samples, 2))
+    frozen = ModeSystem(*eqx.filter_jit(elements)(system, np.asarray(0.0), state.frame)[:2])
+    result = solve(
+        frozen,
+        State(state.body, None, state.count, dataclasses.replace(state.layout, space=frozen.space)),
+        times,
+        **options,
+    )
+    if not result.ok:
+        raise ValueError(f"duration = {duration:g} is too long to average over. {result.message}")
+    return State(np.trapezoid(result.states.body, times, axis=0) / times[-1], state.frame, state.count, state.layout)
