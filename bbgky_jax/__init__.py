@@ -5,8 +5,11 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from . import fock
+from .closures.alternative import AlternativeClosure
 from .closures.base import AbstractClosure
 from .closures.cluster import ClusterClosure
+from .closures.cumulant import CumulantClosure
+from .closures.learned import LearnedClosure
 from .corrections.eom import EomCorrection
 from .corrections.flow import PositivityFlow
 from .corrections.purification import Purification
@@ -27,6 +30,9 @@ from .states.ideal import number_state, thermal_state
 from .states.state import State
 from .states.transform import embed
 from .stationary import NotConverged, ground_state, time_average
+from .studies.closures import apply_closure, check_closure, closure_error
+from .studies.devices import map_devices
+from .studies.training import fit_closure, train_closure
 from .support.checks import AccuracyWarning
 from .support.version import __version__
 from .systems.drive import Drive
@@ -39,13 +45,16 @@ from .systems.trap import GridSystem
 __all__ = [
     "AbstractClosure",
     "AccuracyWarning",
+    "AlternativeClosure",
     "ClusterClosure",
     "Contact",
+    "CumulantClosure",
     "Drive",
     "EomCorrection",
     "FourierGrid",
     "GridSystem",
     "HarmonicGrid",
+    "LearnedClosure",
     "ModeSystem",
     "NotConverged",
     "OfMomentum",
@@ -58,7 +67,10 @@ __all__ = [
     "SineGrid",
     "State",
     "__version__",
+    "apply_closure",
     "bose_hubbard",
+    "check_closure",
+    "closure_error",
     "cluster_norms",
     "condensate",
     "condition_matrix",
@@ -73,6 +85,7 @@ __all__ = [
     "entropy",
     "expectation",
     "first_negative",
+    "fit_closure",
     "fock",
     "fock_distribution",
     "from_rdm",
@@ -81,6 +94,7 @@ __all__ = [
     "g2",
     "ground_state",
     "load",
+    "map_devices",
     "momentum_distribution",
     "number_state",
     "plot",
@@ -90,5 +104,6 @@ __all__ = [
     "thermal_state",
     "time_average",
     "trace_distance",
+    "train_closure",
     "variance",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,19 +15,24 @@ from .closures.base import AbstractClosure
 from .closures.cluster import ClusterClosure
 from .dynamics.imaginary import Relaxation
 from .dynamics.orbitals import elements
+from .fock.waves import product_wave
 from .observables.health import NEGATIVE, edge_shares, grid_warnings
 from .problem import check_pair, make_problem
 from .solve import solve
 from .states.arguments import plan_state, to_frame
-from .states.condensate import condensate
+from .states.condensate import condensate, pure_body
 from .states.state import Order, State
 from .stepping.control import Status
 from .stepping.march import Cursor, Method, march, start
 from .stepping.schedule import Stops, schedule
 from .support.checks import AccuracyWarning, as_count, as_scalar, is_traced
+from .systems.drive import value_at
 from .systems.modes import ModeSystem
 from .systems.spectrum import lowest_orbitals
 from .systems.trap import GridSystem, System
+
+# In imaginary time the hierarchy's stiffness grows as N, and its rounding errors as N².
+_LARGEST_RELAXED = 1000
 
 
 class NotConverged(RuntimeError):
@@ -61,8 +67,27 @@ def _warn_about(system: System, state: State) -> None:
         found += grid_warnings(None, edges[None], np.asarray(state.natural_populations(1))[None])
     if not state.layout.wave and state.layout.order > 1 and (lowest := state.natural_populations(2)[-1]) < NEGATIVE:
         found.append(f"The ground state's 2-RDM is not physical: it has the eigenvalue {lowest:.2g}. Raise the order.")
+    if state.order == 2 and state.count > 2 and state.modes > 1:
+        found.append("At order 2, imaginary time finds only a part of the correlations. Use order 3, and truncate.")
     for text in found:
         warnings.warn(text, AccuracyWarning, stacklevel=3)
+
+
+def _scaled_up(system: System, count: Any, order: Order, options: dict[str, Any]) -> State | None:
+    """The ground state of fewer particles in the same mean field, with its depleted part scaled as 1/N.
+
+    None, if that is not a weakly depleted condensate.
+    """
+    strength: Any = (lambda s: s.strength) if isinstance(system, GridSystem) else (lambda s: s.v)
+    stronger = np.asarray(value_at(strength(system), 0.0)) * (count - 1) / (_LARGEST_RELAXED - 1)
+    small = ground_state(eqx.tree_at(strength, system, stronger), _LARGEST_RELAXED, order, **options)
+    populations, orbitals = np.linalg.eigh(small.rdm(1))
+    pure, share = (
+        pure_body(product_wave(jnp.asarray(orbitals[:, -1]), small.layout.order), small.layout),
+        _LARGEST_RELAXED / count,
+    )
+    scaled = State((1 - share) * pure + share * small.body, small.frame, count, small.layout)
+    return scaled if populations[-1] > 0.99 else None
 
 
 def ground_state(
@@ -81,10 +106,13 @@ def ground_state(
     The truncated hierarchy is not variational, and order 2 finds only a part of the correlation energy.
     Use order 3 or higher, and `truncate`. Raises `NotConverged` if no fixed point is reached.
 
+    A condensate of over 1000 particles is relaxed with 1000 in the same mean field, and its depleted part
+    scaled as 1/N. That leaves a relative error of order 1/1000 in the depletion, and in the condensate's shape.
+
     Args:
         guess: Where to start, by default from `condensate`. Its symmetries are conserved.
         tolerance: The residual at which to stop: the rate of change in units of the spread of the lowest
-            levels of h. The default is 1e-9, or the rounding error if N makes that larger.
+            levels of h. The default is 1e-9.
         max_time: The imaginary time at which to give up. The default is 3000 in the same units.
     """
     if is_traced(system, particles, guess):
@@ -94,6 +122,17 @@ def ground_state(
         raise ValueError(
             "ground_state needs order 2 or higher, as order 1 holds no correlation. For mean field, use modes=1."
         )
+    if count > _LARGEST_RELAXED and not layout.wave:
+        fewer = guess and dataclasses.replace(guess, count=np.asarray(float(_LARGEST_RELAXED)))
+        options: Any = {
+            "modes": modes,
+            "guess": fewer,
+            "closure": closure,
+            "tolerance": tolerance,
+            "max_time": max_time,
+        }
+        if (scaled := _scaled_up(system, count, order, options)) is not None:
+            return scaled
     state = condensate(system, particles, order, modes=layout.modes) if guess is None else guess
     if state.layout != layout or state.count != count:
         raise ValueError(f"guess is {state}, which differs in particles, order or modes from what is asked for.")
@@ -103,16 +142,14 @@ def ground_state(
     equation = Relaxation(**{f.name: getattr(problem.equation, f.name) for f in dataclasses.fields(problem.equation)})
     layout.require(equation.workspace)
     scale = np.ptp(lowest_orbitals(system, min(max(layout.modes, 3), system.space.size))[0]) or 1.0
-    tolerance = max(1e-9, 1e-14 * count) if tolerance is None else as_scalar("tolerance", tolerance, above=0)
+    tolerance = 1e-9 if tolerance is None else as_scalar("tolerance", tolerance, above=0)
     max_time = 3000 / scale if max_time is None else as_scalar("max_time", max_time, above=0)
 
     cursor, best, least, residual = problem.cursor, state, np.inf, 1.0
     while residual > tolerance and cursor.t < max_time and cursor.pace.status == Status.OK:
         # Only the end point matters, so the steps need to be just accurate enough for the residual to fall.
         accuracy = np.asarray(np.clip(1e-5 * residual, 1e-15, min(1e-7, 1e-5 / count)))
-        limits = dataclasses.replace(
-            problem.method.limits, rtol=accuracy, atol=accuracy, duration=np.asarray(1 / scale)
-        )
+        limits = dataclasses.replace(problem.method.limits, rtol=accuracy, atol=accuracy, duration=3000 / scale)
         end = min(1.1 * cursor.t + 3 / scale, max_time)
         stops = schedule(np.array([cursor.t, end]), np.zeros(0))[0]
         cursor, rate = jax.device_get(
@@ -124,7 +161,7 @@ def ground_state(
             best, least = state, residual
     if not least <= tolerance:
         failed = cursor.pace.status != Status.OK
-        why = "the equations became unstable" if failed else "max_time ran out"
+        why = "the equations became unstable or too stiff" if failed else "max_time ran out"
         remedy = 'Try another order, or "full".' if failed else "Raise max_time or tolerance, or give a better guess."
         raise NotConverged(
             f"The ground state did not converge: {why} at τ = {cursor.t:.4g}, and the least residual was "

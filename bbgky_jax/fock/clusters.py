@@ -61,6 +61,15 @@ def _dense_maps(modes: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     return np.stack(blocks[::-1]), np.kron(inverse, inverse)
 
 
+def sum_of_joins(tops: Sequence[Array], partners: Sequence[Array], order: int) -> Array:
+    """Σ_k J(tops[k], partners[k]) for packed operators of the given order and of order 1."""
+    maps, inverse = sample_maps(len(partners[0]), order + 1)
+    values = (
+        Split(*parts(_sample(maps[order], x))) * Split(*parts(_sample(maps[1], y))) for x, y in zip(tops, partners)
+    )
+    return _sample(inverse, pack(sum(values)))
+
+
 def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Any] | None = None) -> Array:
     """η_{o+1} from the top RDM ρ_o, both packed. `weights[k]` scales ρ_k before the expansion."""
     size = dimension(modes, order + 1)
@@ -75,4 +84,4 @@ def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Any] | No
         return pack(expand([unpack(rho) for rho in rdms], modes)[1])
     maps, inverse = sample_maps(modes, order + 1)
     values = [_sample(v, rho) for v, rho in zip(maps[1:], rdms[1:])]
-    return inverse @ _elementwise(values) @ inverse.T
+    return _sample(inverse, _elementwise(values))

@@ -12,14 +12,14 @@ from ..states.state import Order, State
 from ..support.checks import check_choice
 from ..systems.trap import System
 from .formula import CONSTANTS, FUNCTIONS
-from .options import SOLVE_KEYS, read_correction, read_options, read_order, read_times
+from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
 from .output import read_output
 from .states import read_particles, read_preparation, read_state
 from .systems import read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = ("parameters", "system", "state", "solve", "correction", "output")
+_TABLES = ("parameters", "system", "state", "solve", "closure", "correction", "output")
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
 
@@ -49,6 +49,7 @@ class Case:
         self.system: System = read_system(root.table("system"))
         self._preparation = read_preparation(state, root.table("system")) or self.system
         self.options: dict[str, Any] = read_options(solve) | read_output(root.table("output", {}), self.system)
+        self.options["closure"] = read_closure(root.table("closure", {}))
         self.options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
 
     @cached_property

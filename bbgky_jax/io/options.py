@@ -1,10 +1,16 @@
 """The tables that say how to solve."""
 
+import io
 from typing import Any
 
 import diffrax
 import numpy as np
 
+from ..closures.alternative import AlternativeClosure
+from ..closures.base import AbstractClosure
+from ..closures.cluster import ClusterClosure
+from ..closures.cumulant import CumulantClosure
+from ..closures.learned import LearnedClosure
 from ..corrections.base import AbstractCorrection
 from ..corrections.eom import EomCorrection
 from ..corrections.flow import PositivityFlow
@@ -18,6 +24,7 @@ MAX_SAVES = 10**7
 _NUMBERS = ("rtol", "atol", "dt", "regularisation", "max_step", "max_steps", "bound")
 SOLVE_KEYS = ("order", "t_start", "t_end", "save_every", "solver", "gauge", *_NUMBERS)
 _SOLVERS = {"dopri8": diffrax.Dopri8, "tsit5": diffrax.Tsit5, "dopri5": diffrax.Dopri5, "bosh3": diffrax.Bosh3}
+_CLOSURES: dict[str, Any] = {"cluster": ClusterClosure, "cumulant": CumulantClosure, "alternative": AlternativeClosure}
 _CORRECTION_KEYS = {
     "flow": ("rate", "leak", "pair_weight", "width", "symmetry"),
     "eom": ("rate", "threshold", "width", "symmetry"),
@@ -50,6 +57,21 @@ def read_spacing(table: Table) -> float:
 
 def read_times(table: Table) -> np.ndarray:
     return save_times(table.number("t_start", 0.0), table.number("t_end"), read_spacing(table))
+
+
+def read_closure(table: Table) -> AbstractClosure:
+    kind = table.kind({**dict.fromkeys(_CLOSURES, ()), "learned": ("weights", "pretrained")}, "cluster")
+    if kind != "learned":
+        return _CLOSURES[kind]()
+    if ("weights" in table) == ("pretrained" in table):
+        raise ValueError(
+            'A learned closure needs one of closure.weights, a file, and closure.pretrained, such as "dimer".'
+        )
+    if "pretrained" in table:
+        return LearnedClosure.pretrained(table.text("pretrained").lower())
+    file = io.BytesIO(table.sources.read(table.label("weights"), table.text("weights")))
+    file.name = table.text("weights")
+    return LearnedClosure.load(file)
 
 
 def read_correction(table: Table) -> AbstractCorrection | None:

@@ -13,9 +13,9 @@ from ..problem import Problem, make_problem
 from ..states.state import State
 from ..stepping.control import Status
 from ..storage import journal
-from ..storage.files import check_free, exclusive
 from ..storage.results import Checkpoint, columns, decode_layout, latest_checkpoint, open_file, write_header
 from ..streaming import Piece, piece_length, stream
+from ..support.files import check_free, exclusive
 from .case import Case
 from .options import read_spacing, save_times
 from .tables import Sources

@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 
 from ..stepping.march import Cursor
-from .files import replacing
+from ..support.files import replacing
 from .results import Checkpoint, encode_checkpoint, latest_checkpoint, open_file, stamp
 
 _BLOCK = 2**22

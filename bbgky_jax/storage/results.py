@@ -18,9 +18,9 @@ from ..fock.packing import pack
 from ..states.state import State
 from ..stepping.control import TALLY, Pace
 from ..stepping.march import Cursor
+from ..support.files import check_free, exclusive, replacing
 from ..support.version import __version__
 from ..systems.grids import AXES, AbstractGrid, ProductGrid, Sites
-from .files import check_free, exclusive, replacing
 
 FORMAT_VERSION = 1
 _SERIES = ("energy", "steps", "correction_size", "correction_failed", "edges", "lowest_pair_population")

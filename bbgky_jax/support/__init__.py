@@ -1,1 +1,1 @@
-"""Input checks, memory limits and differentiable linear algebra. Imports nothing else from the package."""
+"""Input checks, memory limits, safe files and numerical helpers. Imports nothing else from the package."""

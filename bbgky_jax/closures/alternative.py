@@ -1,0 +1,47 @@
+"""The alternative cluster expansion in the appendix of Krönke and Schmelcher."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import factorial
+
+from ..fock.basis import number_states
+from ..fock.kernels import take
+from ..fock.operators import change_basis
+from ..fock.tables import removal
+from ..support.linalg import dagger, eigh
+from .base import AbstractClosure
+
+
+def _multinomial(populations: Array, order: int) -> Array:
+    """Independent particles in the natural orbitals: o! Π λ_r^{n_r} / n_r! on the diagonal."""
+    occupations = number_states(len(populations), order)
+    picked = np.array([np.repeat(np.arange(len(populations)), n) for n in occupations])
+    return jnp.diag(factorial(order) / factorial(occupations).prod(-1) * populations[picked].prod(-1))
+
+
+class AlternativeClosure(AbstractClosure):
+    """The termwise compatible expansion around fragmented condensates, at orders 1 and 2.
+
+    It is built in the natural orbitals, and depends on their choice where populations are degenerate.
+    """
+
+    def check(self, modes: int, order: int) -> None:
+        if order > 2:
+            raise ValueError(f"AlternativeClosure is defined at orders 1 and 2, not {order}. Use ClusterClosure.")
+
+    def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
+        (populations, orbitals), order = eigh(rdms[1]), len(rdms) - 1
+        proposal = _multinomial(populations, order + 1)
+        if order == 2:
+            u = change_basis(orbitals, 2)
+            cluster = dagger(u) @ rdms[2] @ u - _multinomial(populations, 2)
+            n = number_states(len(populations), 3).T
+            low, high = np.minimum(n[:, :, None], n[:, None]), np.maximum(n[:, :, None], n[:, None])
+            index = removal(len(populations), 1, 2).index
+            moved = take(cluster.ravel(), index[:, :, None] * len(cluster) + index[:, None])
+            proposal = proposal + jnp.tensordot(populations, 3 * np.sqrt(low / np.maximum(high, 1)) * moved, 1)
+        u = change_basis(orbitals, order + 1)
+        return u @ proposal @ dagger(u)

@@ -1,0 +1,155 @@
+"""A closure with trainable weights."""
+
+import importlib.resources
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..fock.clusters import sum_of_joins, uncorrelated
+from ..fock.kernels import family, lift, partial_trace
+from ..fock.packing import anticommutator, pack, unpack
+from ..support.checks import as_count, check_choice
+from ..support.files import replacing
+from .base import AbstractClosure
+
+FORMAT_VERSION = 1
+_PRETRAINED = ("dimer",)
+_INVARIANTS = 9
+_PARTNERS = 4
+
+
+def _product(a: Array, b: Array) -> Array:
+    return anticommutator(a, b) / 2
+
+
+def _term_count(order: int) -> int:
+    return 7 if order == 2 else 10
+
+
+def _ingredients(top: Array, m: int, order: int, particles: Array) -> tuple[Array, Array, Array]:
+    """Invariant numbers, covariant operators of the top order, and covariant one-body partners for them.
+
+    Every operator of the top order vanishes on a pure condensate. The saved weights depend on these
+    definitions, so a change needs a new FORMAT_VERSION.
+    """
+    rdms = family(top, m, order)
+    rho1, pair = rdms[1], rdms[2] - uncorrelated(rdms[1], m, 1)
+    impurity = 1 - jnp.vdot(rho1, rho1)
+    mean_field, pair_squared = lift(rho1, m, 1, 2) / 2, _product(pair, pair)
+    first, second = (partial_trace(_product(mean_field, x), m, 2) for x in (pair, pair_squared))
+
+    cluster = pair if order == 2 else top - uncorrelated(rdms[order - 1], m, order - 1)
+    field, squared = lift(rho1, m, 1, order) / order, _product(cluster, cluster)
+    dressed = _product(field, cluster)
+    terms = [cluster, dressed, _product(field, dressed), 3 * squared, 3 * _product(field, squared)]
+    terms += [impurity * field, impurity * _product(field, field)]
+    if order > 2:
+        spread = lift(pair, m, 2, order) / order
+        terms += [spread, _product(field, spread), _product(spread, spread)]
+    partners = [rho1, 4 * first, 16 * second, rho1 - _product(rho1, rho1)]
+
+    # Ratios show the shape of the correlations while they are still weak.
+    size = jnp.sqrt(impurity**2 + (0.2 / particles) ** 2)
+    invariants = [
+        6 * impurity - 1,
+        jnp.log(size) / 2 + 1,
+        jnp.log(particles / 30),
+        jnp.vdot(pair, pair) / size**2,
+        4 * jnp.vdot(first, rho1) / size,
+        4 * jnp.vdot(pair, pair_squared) / size**3,
+        16 * jnp.vdot(first, first) / size**2,
+        8 * jnp.vdot(second, rho1) / size**2,
+        jnp.vdot(cluster, cluster) / size,
+    ]
+    return jnp.arcsinh(jnp.stack(invariants)), jnp.stack(terms), jnp.stack(partners)
+
+
+class LearnedClosure(AbstractClosure):
+    """The cluster closure plus Σ w · J(X, y), where a small network sets each w from invariants and N.
+
+    X and y are covariant products of the RDMs and their clusters. So for all weights, and on any number
+    of modes, the closure is Hermitian, compatible, energy-conserving, covariant and exact on a pure
+    condensate. Untrained, it is the cluster closure.
+    """
+
+    layers: tuple[tuple[Array, Array], ...]
+    order: int = eqx.field(static=True)
+
+    def __init__(self, order: int = 2, *, width: int = 32, depth: int = 2, seed: int = 0) -> None:
+        self.order, rng = as_count("order", order, 2), np.random.default_rng(as_count("seed", seed, 0))
+        sizes = [_INVARIANTS, *[as_count("width", width)] * as_count("depth", depth, 0)]
+        hidden = [rng.normal(size=(after, before)) / np.sqrt(before) for before, after in zip(sizes, sizes[1:])]
+        last = np.zeros((_PARTNERS * _term_count(self.order), sizes[-1]))
+        self.layers = tuple((jnp.asarray(matrix), jnp.asarray(np.zeros(len(matrix)))) for matrix in (*hidden, last))
+
+    def check(self, modes: int, order: int) -> None:
+        if order != self.order:
+            raise ValueError(
+                f"This LearnedClosure was made for order {self.order}, but it is asked to close order {order}. "
+                f"Solve at order {self.order}, or train LearnedClosure({order})."
+            )
+
+    def propose_packed(self, top: Array, modes: int, order: int, particles: Array) -> Array:
+        x, terms, partners = _ingredients(top, modes, order, particles)
+        for matrix, bias in self.layers[:-1]:
+            x = matrix @ x + bias
+            x = x * jax.lax.rsqrt(1 + x**2)  # Bounded like tanh, and cheaper in double precision.
+        weights = (self.layers[-1][0] @ x + self.layers[-1][1]).reshape(len(partners), len(terms))
+        mixed: list[Any] = [sum(w * term for w, term in zip(row, terms)) for row in weights]
+        return uncorrelated(top, modes, order) + sum_of_joins(mixed, list(partners), order)
+
+    def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
+        self.check(len(rdms[1]), len(rdms) - 1)
+        return unpack(self.propose_packed(pack(rdms[-1]), len(rdms[1]), self.order, particles))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights as plain arrays in NumPy's .npz format, replacing any file at `path`."""
+        arrays = {f"{name}_{k}": x for k, layer in enumerate(self.layers) for name, x in zip(("matrix", "bias"), layer)}
+        with replacing(Path(path)) as scratch, open(scratch, "wb") as file:
+            np.savez(file, format_version=FORMAT_VERSION, order=self.order, **arrays)  # type: ignore[arg-type]
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str] | BinaryIO) -> "LearnedClosure":
+        """Read weights that `save` wrote. Nothing is unpickled."""
+        name = getattr(source, "name", source) if isinstance(source, io.IOBase) else source
+        try:
+            with np.load(source, allow_pickle=False) as file:
+                arrays = dict(file)
+            version, order = int(arrays.pop("format_version")), int(arrays.pop("order"))
+            if version == FORMAT_VERSION:
+                layers = tuple((arrays[f"matrix_{k}"], arrays[f"bias_{k}"]) for k in range(len(arrays) // 2))
+                closure = cls(order, width=len(layers[0][1]), depth=len(layers) - 1)
+                for found, wanted in zip(jax.tree.leaves(layers), jax.tree.leaves(closure), strict=True):
+                    if found.shape != wanted.shape or found.dtype != float or not np.isfinite(found).all():
+                        raise ValueError(
+                            f"an array of shape {found.shape} does not fit order {order}, or is not finite"
+                        )
+                return eqx.tree_at(lambda c: c.layers, closure, jax.tree.map(jnp.asarray, layers))
+        except (FileNotFoundError, PermissionError):
+            raise
+        except Exception as error:  # NumPy, zipfile and zlib each have their own ways to report damage.
+            reason = "it is not an archive of plain arrays" if "pickle" in str(error) else error
+            raise ValueError(
+                f"{name} does not hold the weights of a LearnedClosure, or it is damaged: {reason}"
+            ) from None
+        raise ValueError(
+            f"{name} has weights of format version {version}, but this release reads {FORMAT_VERSION}. Upgrade."
+        )
+
+    @classmethod
+    def pretrained(cls, name: str) -> "LearnedClosure":
+        """Weights that ship with the package.
+
+        "dimer" is for order 2 on two sites, with N from 10 to 100 and Λ = U(N − 1)/2J from 0.1 to 0.4,
+        from all atoms in one well up to the quantum break time √(2N + 1)/(JΛ).
+        """
+        check_choice("name", name, _PRETRAINED)
+        return cls.load(io.BytesIO((importlib.resources.files(__package__) / "weights" / f"{name}.npz").read_bytes()))

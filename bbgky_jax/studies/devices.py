@@ -1,0 +1,52 @@
+"""Batches over all the devices of this process."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from ..support.checks import namespace
+
+
+def local_devices() -> list[Any]:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
+
+
+@eqx.filter_jit
+def _mapped(f: Callable[..., Any], batch: Any, shared: tuple[Any, ...], sharding: NamedSharding | None) -> Any:
+    if sharding is not None:
+        batch = eqx.filter_shard(batch, sharding)
+    return eqx.filter_vmap(lambda member: f(member, *shared))(batch)
+
+
+def map_devices(f: Callable[..., Any], batch: Any, *shared: Any) -> Any:
+    """f(member, *shared) for each member along the first axis of `batch`, split over the local devices.
+
+    It is compiled, and `f` may hold gradients of solves. A gradient of the whole map is sharded too.
+    """
+    lengths = {np.shape(x)[:1] for x in jax.tree.leaves(batch) if eqx.is_array(x)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"The arrays of batch must share a first axis that counts the members, not {sorted(lengths)}.")
+    devices, (count,) = local_devices(), lengths.pop()
+    if len(devices) == 1:
+        return _mapped(f, batch, shared, None)
+    index = np.minimum(np.arange(count + -count % len(devices)), count - 1)
+    padded = jax.tree.map(lambda x: namespace(x).asarray(x)[index] if eqx.is_array(x) else x, batch)
+    mesh = Mesh(np.array(devices), ("members",), axis_types=(AxisType.Auto,))
+    out = _mapped(f, padded, shared, NamedSharding(mesh, PartitionSpec("members")))
+    return out if len(index) == count else jax.tree.map(lambda x: x[:count] if eqx.is_array(x) else x, out)
+
+
+def stack(trees: list[Any]) -> Any:
+    """Pytrees of one structure as one, with a new first axis on every array."""
+    return jax.tree.map(lambda *x: np.stack(x) if eqx.is_array(x[0]) else x[0], *trees)
+
+
+def signature(tree: Any) -> Any:
+    """Equal for pytrees that can be stacked, and that share one compilation."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(x.shape if eqx.is_array(x) else x for x in leaves)
