@@ -31,7 +31,9 @@ from .states.state import State
 from .states.transform import embed
 from .stationary import NotConverged, ground_state, time_average
 from .studies.closures import apply_closure, check_closure, closure_error
+from .studies.converge import Convergence, converge
 from .studies.devices import map_devices
+from .studies.sweep import Sweep, sweep
 from .studies.training import fit_closure, train_closure
 from .support.checks import AccuracyWarning
 from .support.version import __version__
@@ -48,6 +50,7 @@ __all__ = [
     "AlternativeClosure",
     "ClusterClosure",
     "Contact",
+    "Convergence",
     "CumulantClosure",
     "Drive",
     "EomCorrection",
@@ -66,6 +69,7 @@ __all__ = [
     "Result",
     "SineGrid",
     "State",
+    "Sweep",
     "__version__",
     "apply_closure",
     "bose_hubbard",
@@ -75,6 +79,7 @@ __all__ = [
     "condensate",
     "condition_matrix",
     "condition_spectrum",
+    "converge",
     "density_covariance",
     "depleting_part",
     "depletion",
@@ -101,6 +106,7 @@ __all__ = [
     "population_rates",
     "read_case",
     "solve",
+    "sweep",
     "thermal_state",
     "time_average",
     "trace_distance",

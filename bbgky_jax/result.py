@@ -123,12 +123,17 @@ class Result(Measurable):
         return f"Stopped early, with results up to t = {self.t_end:g}: {reason}"
 
     @property
-    def warnings(self) -> list[str]:
-        """Reasons to distrust the numbers, although the run produced them."""
+    def lowest_populations(self) -> dict[int, np.ndarray]:
+        """The lowest eigenvalue of ρ₁ and of ρ₂, by order."""
         lowest = {o: np.asarray(self.natural_populations(o))[:, -1] for o in (1, 2) if o <= self.layout.order}
         if "lowest_pair_population" in self.series:
             lowest[2] = self.masked(self.series["lowest_pair_population"])
-        found = positivity_warnings(np.asarray(self.times), lowest) + self.grid_warnings
+        return lowest
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to distrust the numbers, although the run produced them."""
+        found = positivity_warnings(np.asarray(self.times), self.lowest_populations) + self.grid_warnings
         failed = np.asarray(self.correction_failed)
         if failed.any():
             found.append(

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import contextlib
+import functools
 import itertools
 import signal
 import sys
@@ -9,10 +10,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from ..io import plots
 from ..io.case import Case, example_names, example_text, read_case, read_example
-from ..io.loading import load_result
+from ..io.loading import load, load_result
 from ..io.running import resume_case, run_case
+from ..io.variations import state_at, sweep_case
+from ..storage.results import open_file
+from ..studies.converge import converge as judge
+from ..support.files import check_free
 
 DONE, BAD_INPUT, STOPPED = 0, 2, 3
 _PLOTTED_TIMES = 1001
@@ -54,7 +61,9 @@ def _gentle_signals(path: Path) -> Iterator[Callable[[], bool]]:
 
 def _draw(path: Path, picture: Path | None = None) -> None:
     picture = picture or path.with_name(path.name.removesuffix(".h5") + ".png")
-    plots.plot(load_result(path, most=_PLOTTED_TIMES)).savefig(picture, dpi=130)
+    with open_file(path) as file:
+        single = file.attrs["kind"] == "result"
+    plots.plot(load_result(path, most=_PLOTTED_TIMES) if single else load(path)).savefig(picture, dpi=130)
     print(f"Drew {picture}")
 
 
@@ -81,6 +90,8 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
 
 def run(arguments: Namespace) -> int:
     case, stem = _case(arguments)
+    if "sweep" in case.root:
+        print("bbgky: this runs the case once. `bbgky sweep` runs its [sweep] table.", file=sys.stderr)
     path = _output(arguments, stem, ".h5")
     return _carry_out(lambda **how: run_case(case, path, overwrite=arguments.overwrite, **how), path, arguments)
 
@@ -88,6 +99,41 @@ def run(arguments: Namespace) -> int:
 def resume(arguments: Namespace) -> int:
     path = arguments.result
     return _carry_out(lambda **how: resume_case(path, t_end=arguments.t_end, **how), path, arguments)
+
+
+def converge(arguments: Namespace) -> int:
+    case, stem = _case(arguments)
+    picture = _output(arguments, f"{stem}-convergence", ".png")
+    check_free(picture, arguments.overwrite)
+    if picture.suffix not in (".png", ".pdf", ".svg") or not picture.parent.is_dir():
+        raise ValueError(f"The output {picture} must be a .png, .pdf or .svg picture, in a folder that exists.")
+    report = judge(
+        case.system,
+        functools.partial(state_at, case),
+        case.times,
+        order=case.order,
+        tolerance=arguments.tolerance,
+        rdm=arguments.rdm,
+        progress=not arguments.quiet,
+        **case.options | {"keep": arguments.rdm, "observe": None},
+    )
+    print(repr(report))
+    if not arguments.no_plot:
+        plots.plot(report).savefig(picture, dpi=130)
+        print(f"Drew {picture}")
+    return DONE
+
+
+def sweep(arguments: Namespace) -> int:
+    case, stem = _case(arguments)
+    # The default name is fixed, so that the same command finishes an interrupted sweep.
+    path = Path(f"{stem}-sweep.h5") if arguments.output is None else _output(arguments, stem, ".h5")
+    results = sweep_case(case, path, overwrite=arguments.overwrite, batch=arguments.batch, progress=not arguments.quiet)
+    if jax.process_index() == 0:
+        print(f"{results!r}\nWrote {path}")
+        if not arguments.no_plot:
+            _draw(path)
+    return DONE if results.ok.all() else STOPPED
 
 
 def examples(arguments: Namespace) -> int:

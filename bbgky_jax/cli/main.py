@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from ..stationary import NotConverged
 from ..support.version import __version__
-from . import commands
+from . import commands, machine
 from .commands import BAD_INPUT, STOPPED
 
 
@@ -25,6 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     solving = argparse.ArgumentParser(add_help=False)
     solving.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
     solving.add_argument("--no-plot", action="store_true", help="draw no picture")
+    solving.add_argument("--device", help="cpu, gpu, or one such as gpu:1 (default: JAX's choice)")
     case = argparse.ArgumentParser(add_help=False, parents=[solving])
     source = case.add_mutually_exclusive_group(required=True)
     source.add_argument("case", nargs="?", type=Path, help="a TOML case file")
@@ -41,6 +44,16 @@ def _parser() -> argparse.ArgumentParser:
     sub = command(commands.resume, "finish an interrupted run, or extend a finished one", solving)
     sub.add_argument("result", type=Path)
     sub.add_argument("--t-end", type=float, help="carry on to this later time")
+    sub = command(
+        commands.converge, "find how long a case can be believed, from neighbouring orders and orbital counts", case
+    )
+    sub.add_argument("--tolerance", type=float, default=1e-2, help="in trace distance (default: 0.01)")
+    sub.add_argument("--rdm", type=int, default=1, help="the order of the RDM to compare (default: 1)")
+    sub = command(commands.sweep, "run a case for all values in its [sweep] table, skipping what is done", case)
+    sub.add_argument("--batch", type=int, help="members a batch (default: from the memory)")
+    sub.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens, without SLURM or MPI")
+    sub.add_argument("--processes", type=int, help="how many processes take part")
+    sub.add_argument("--process-id", type=int, help="this one's number, from 0")
     sub = command(commands.examples, "list the example cases, or print one to start from")
     sub.add_argument("name", nargs="?")
     sub = command(commands.plot, "draw a result")
@@ -55,13 +68,19 @@ def _say(text: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parsed = _parser().parse_args(arguments)
+    if arguments is None:  # The process is ours.
+        machine.use_compilation_cache()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # Messages hold symbols that some consoles lack.
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *rest: _say(f"warning: {message}")  # type: ignore[assignment, misc]
         try:
-            return parsed.action(parsed)
+            if parsed.action is commands.sweep:
+                machine.join_cluster(parsed)
+            device = getattr(parsed, "device", None)
+            with jax.default_device(device and machine.device_named(device)):
+                return parsed.action(parsed)
         except (ValueError, TypeError, OSError) as error:
             _say(f"error: {error}")
             return BAD_INPUT

@@ -7,14 +7,18 @@ A two-body operator is held half open, as x[a, b, δ] = ⟨ab|X|δ⟩ with δ a 
 then act on whole rows. What is computed is M in i dρ₂/dt = M − M†, and M need not be Hermitian.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..fock.basis import number_states
 from ..fock.decomposition import completion_weight
-from ..fock.kernels import lift, opaque, partial_trace, settled, take
+from ..fock.kernels import lift, partial_trace, settled
 from ..fock.operators import close_pair, from_tensor, open_pair, to_tensor
 from ..fock.packing import pack, parts
+from ..fock.tables import addition
 from ..support.split import Split, contract
 
 
@@ -22,17 +26,19 @@ def _split(packed: Array) -> Split:
     return Split(*parts(packed))
 
 
+def _close_columns(tensor: Callable[[np.ndarray, np.ndarray], Split], modes: int) -> Split:
+    """The half-open form of the tensor whose columns (d, e) are `tensor(d, e)`."""
+    i, j = np.triu_indices(modes)
+    return (tensor(i, j) + tensor(j, i)) * np.where(i == j, 0.5, np.sqrt(0.5))
+
+
+def _outer(a: Split, b: Split) -> Split:
+    return a.map(settled)[:, None] * b.map(settled)[None]
+
+
 def _join(a: Split, b: Split) -> Array:
     """J(a, b) of two one-body operators, packed."""
-    i, j = (index.astype(np.int32) for index in np.triu_indices(len(a.real)))
-    i, j, weight = opaque((i, j, np.where(i == j, np.sqrt(0.5), 1.0)))
-
-    def pick(x: Split, rows: Array, columns: Array) -> Split:
-        return x.map(lambda part: take(settled(take(settled(part).T, columns).T), rows))
-
-    orders = ((i, j), (j, i))
-    total = sum(pick(a, p, r) * pick(b, q, s) for p, q in orders for r, s in orders)
-    return pack(total) * weight[:, None] * weight
+    return 2 * close_pair(pack(_close_columns(lambda d, e: _outer(a[:, d], b[:, e]), len(a.real))))
 
 
 def _on_first(b: Split, x: Split) -> Split:
@@ -53,11 +59,6 @@ def _joins(top: Array, m: int) -> tuple[Array, Split, Array]:
     return a, rho1, (w2 * missing + lift(lower, m, 1, 2) / 2) * (1 / 3)
 
 
-def _close_both(x: Split) -> Split:
-    """A tensor [a, b, d, e] over number states."""
-    return x.map(from_tensor)
-
-
 def _dense(v: Array, rho2: Split, a: Split, rho1: Split, b: Split, others: Array) -> tuple[Split, Split]:
     """V ρ₂ + others · 3 tr₃(v₁₃ ρ₃), as a part over number states and a half-open part."""
     m = len(v)
@@ -72,39 +73,30 @@ def _dense(v: Array, rho2: Split, a: Split, rho1: Split, b: Split, others: Array
     crossed = crossed + contract("adcp,cpbe->adbe", tensor.transpose(0, 2, 1, 3), b_tensor.transpose(3, 1, 0, 2))
     va1, vb1 = (x.map(lambda part: partial_trace(part, m, 2)) for x in (va, vb))
     crossed = 4 * crossed + 2 * (va1[:, :, None, None] * rho1 + vb1[:, :, None, None] * np.eye(m))
-    return own + others * (vb + _close_both(crossed.transpose(0, 2, 1, 3))), others * half
+    return own + others * (vb + crossed.transpose(0, 2, 1, 3).map(from_tensor)), others * half
+
+
+def _felt(w: Array, x: Split, b: Split) -> Split:
+    """The terms of tr₃(v₁₃ J(X, b)) in which X is traced against w, as their adjoint."""
+    index, weight = addition(len(w), 1, 1)
+    rows, columns, factor = index[:, None], index[None], weight[:, None] * weight[None] / 2
+    f = contract("ac,ebc->eab", w, x.map(lambda part: settled(part)[rows, columns] * factor))
+    return _close_columns(lambda p, q: _outer(f[:, p, q] + f[:, q, q], b[:, p]), len(w))
 
 
 def _density(w: Array, rho2: Split, a: Split, rho1: Split, b: Split, others: Array) -> tuple[Split, Split]:
-    """The same for v = Σ w[a, c] |ac⟩⟨ac|. A vector w is on-site, and spares one product of order m⁵."""
-    m, on_site = len(w), w.ndim == 1
-    w = jnp.diag(w) if on_site else w
-    i, j = np.triu_indices(m)
-    reach = (w.sum(1) + jnp.diagonal(w))[i] / 2 + (w.sum(1) + jnp.diagonal(w))[j] / 2
-    across = (w[i][:, i] + w[i][:, j] + w[j][:, i] + w[j][:, j]) / 2
-    closed = w[i, j][:, None] * (rho2 + others * b) + others * (reach[:, None] + across) * b
+    """The same for v = Σ w[a, c] |ac⟩⟨ac|. Terms that act from the right are replaced by minus their adjoints."""
+    m = len(w)
+    w = jnp.diag(w) if w.ndim == 1 else w
+    n = number_states(m, 2).astype(float)
+    seen, pair = w @ n.T, w[np.triu_indices(m)][:, None]  # What a particle feels from a pair, and the pair's energy.
+    reach = (n @ (w.sum(1) + jnp.diagonal(w)))[:, None] + n @ seen
+    closed = pair * (rho2 + others * b) + (others / 2 * reach) * b
     a_open = a.map(lambda x: open_pair(x, m))
     half = _on_first(w * rho1 + jnp.diag(w @ jnp.diagonal(rho1.real)), a_open)
-    if on_site:
-        half = half + rho1.transpose(1, 0)[:, :, None] * (jnp.diagonal(w)[:, None] * _diagonal(a_open))[:, None]
-    else:
-        half = half + _on_first(rho1, w[:, :, None] * a_open)
-    a_tensor, b_tensor = (x.map(lambda part: to_tensor(part, m)) for x in (a, b))
-    if on_site:
-        own_site = a_tensor.map(lambda x: x[np.arange(m), :, :, np.arange(m)])
-        full = own_site[:, :, :, None] * (jnp.diagonal(w)[:, None] * rho1)[:, None, None, :]
-    else:
-        full = contract("abec,acd->abed", a_tensor, w[:, :, None] * rho1)
-    for x, one_body in ((a_tensor, rho1), (b_tensor, np.eye(m))):
-        felt = contract("ac,cbe->abe", w, x.map(lambda part: part[:, np.arange(m), :, np.arange(m)]))
-        full = full + felt[:, :, :, None] * one_body[:, None, None, :]
-        full = full + _diagonal(felt)[:, None, :, None] * one_body[None, :, None, :]
-    return closed + 2 * others * _close_both(full), others * half
-
-
-def _diagonal(x: Split) -> Split:
-    index = np.arange(len(x.real))
-    return x[index, index]
+    half = half + _on_first(rho1, (w[:, :, None] - seen[:, None]) * a_open)
+    half = half - 2 * (_felt(w, a, rho1) + _felt(w, b, Split(jnp.eye(m), jnp.zeros((m, m)))))
+    return closed, others * half
 
 
 def pair_rate(h: Array | None, v: Array, top: Array, particles: Array) -> Array:

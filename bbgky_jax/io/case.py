@@ -19,7 +19,7 @@ from .systems import read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = ("parameters", "system", "state", "solve", "closure", "correction", "output")
+_TABLES = ("parameters", "system", "state", "solve", "closure", "correction", "output", "sweep")
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
 

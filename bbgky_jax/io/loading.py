@@ -6,12 +6,13 @@ from typing import Any
 
 from ..result import Result
 from ..storage.results import open_file, read_result
+from ..studies.sweep import load_sweep
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The `Result` in a file, also if its run was interrupted or is still going."""
+    """The `Result` or `Sweep` in a file, also if its run was interrupted or is still going."""
     with open_file(Path(path)) as file:
-        return Result(*read_result(file))
+        return load_sweep(Path(path)) if file.attrs["kind"] == "sweep" else Result(*read_result(file))
 
 
 def load_result(path: Path, *, light: bool = False, most: int | None = None) -> Result:

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..observables.correlations import g2
 from ..result import Result
+from ..studies.converge import Convergence
+from ..studies.sweep import Sweep
 from ..support.checks import check_type
 from ..systems.grids import AbstractGrid
 
@@ -92,9 +94,40 @@ def _series(axes: Any, times: Any, values: Any, title: str) -> None:
     axes.set(title=title, xlabel="t")
 
 
-def plot(result: Result) -> "Figure":
-    """An overview of a run, as a matplotlib figure. Save it with its `savefig`."""
-    check_type("result", result, Result, "a Result, from solve or load")
+def _convergence(report: Convergence) -> "Figure":
+    figure, (axes, populations) = canvas(2, " ".join(line.strip() for line in repr(report).splitlines()[:2]))
+    for name, distance in report.distances.items():
+        axes.plot(report.result.times, distance, linewidth=1, label=f"distance to {name}")
+    axes.plot(report.result.times, report.negativity, linewidth=1, label="negativity")
+    axes.axhline(report.tolerance, color="black", linestyle=":", label="tolerance")
+    axes.set(yscale="log", ylim=(1e-4 * report.tolerance, 1), xlabel="t", title="Signs of error")
+    axes.legend()
+    _populations(populations, report.result, 1)
+    for panel in (axes, populations) if report.limit else ():
+        panel.axvspan(np.fmax(report.horizon, report.result.times[0]), report.result.times[-1], color="0.9", zorder=0)
+    return figure
+
+
+def _sweep(sweep: Sweep) -> "Figure":
+    """Depletion along each member, and at the end against the first swept key."""
+    figure, (along, across) = canvas(2, repr(sweep).splitlines()[0])
+    key, finished, points = next(iter(sweep.values)), np.flatnonzero(sweep.ok), sweep.points
+    for index in map(int, finished[:: len(finished) // 300 + 1]):
+        result, value = sweep[index], points[index][key]
+        depletion = 1 - np.asarray(result.natural_populations(1))[:, 0]
+        colour = along.plot(result.times, depletion, linewidth=0.8)[0].get_color()
+        numeric = all(isinstance(x, int | float) for x in sweep.values[key])
+        across.plot([value if numeric else str(value)], [depletion[-1]], "o", color=colour)
+    along.set(title="Depletion", xlabel="t")
+    across.set(title="Depletion at the end", xlabel=key)
+    return figure
+
+
+def plot(result: Result | Convergence | Sweep) -> "Figure":
+    """An overview of a run, a convergence report or a sweep, as a matplotlib figure. Save it with its `savefig`."""
+    check_type("result", result, Result | Convergence | Sweep, "what solve, converge, sweep or load returns")
+    if not isinstance(result, Result):
+        return _sweep(result) if isinstance(result, Sweep) else _convergence(result)
     panels: list[tuple[Any, ...]] = []
     if result.states.frame is not None or not result.layout.moving:
         panels.append((_carpet, result, result.density()))

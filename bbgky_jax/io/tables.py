@@ -106,6 +106,11 @@ class Table:
             raise TypeError(f"{self.label(key)} must be text in quotes, not {show(value)}.")
         return value.strip()
 
+    def flag(self, key: str) -> bool:
+        if not isinstance(value := self.raw(key, False), bool):
+            raise TypeError(f"{self.label(key)} must be true or false, not {show(value)}.")
+        return value
+
     def choice(self, key: str, known: Iterable[str], default: Any = REQUIRED) -> str:
         value = re.sub(r"[ _]", "-", self.text(key, default).lower())
         check_choice(self.label(key), value, known)

@@ -1,5 +1,6 @@
 """Batches over all the devices of this process."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -50,3 +51,15 @@ def signature(tree: Any) -> Any:
     """Equal for pytrees that can be stacked, and that share one compilation."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(x.shape if eqx.is_array(x) else x for x in leaves)
+
+
+_barriers = itertools.count()
+
+
+def wait_for_all() -> None:
+    """Wait until every process is here. A collective operation would time out while the slowest still works."""
+    if jax.process_count() > 1:
+        from jax._src.distributed import global_state  # JAX has no public barrier on its coordinator.
+
+        client: Any = global_state.client
+        client.wait_at_barrier(f"bbgky-{next(_barriers)}", 2**31 - 1)

@@ -9,9 +9,14 @@ import psutil
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class TooLarge(ValueError):
+    pass
+
+
 def capacity() -> int:
     """Bytes on the default device: an accelerator's memory, or the machine's within any container limit."""
-    statistics = (jax.default_device.value or jax.local_devices()[0]).memory_stats()
+    chosen = jax.default_device.value
+    statistics = (chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]).memory_stats()
     if statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     limits = [psutil.virtual_memory().total]
@@ -28,7 +33,7 @@ def magnitude(count: float) -> str:
 def require(size: float, what: str, remedy: str) -> None:
     """Raise unless `size` bytes fit."""
     if size > 2**26 and size > capacity():
-        raise ValueError(
+        raise TooLarge(
             f"{what} is too large: it needs roughly {magnitude(size // 2**30 + 1)} GiB of memory, "
             f"and there are {capacity() / 2**30:.1f} GiB. {remedy}"
         )

@@ -120,11 +120,11 @@ def test_pretrained_closure_beats_the_cluster_closure():
 @pytest.fixture(scope="module")
 def runs():
     problems = [dimer(10, "full", coupling) for coupling in (0.3, 0.4, 0.35)]
-    return [(system, bb.solve(system, state, np.linspace(0, 10, 6))) for system, state in problems]
+    return [(system, bb.solve(system, state, np.linspace(0, 10, 21))) for system, state in problems]
 
 
 def test_fit_without_the_solver(runs):
-    fitted = bb.fit_closure(bb.LearnedClosure(2, width=4, depth=1), [result for _, result in runs[:2]], steps=60)
+    fitted = bb.fit_closure(bb.LearnedClosure(2, width=4, depth=1), [result for _, result in runs[:2]], steps=300)
     before, after = (bb.closure_error(c, runs[2][1], 2).mean() for c in (bb.ClusterClosure(), fitted))
     assert after < before / 3
 

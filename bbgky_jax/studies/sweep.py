@@ -1,0 +1,257 @@
+"""Many runs that differ in their parameters, batched, sharded and resumable."""
+
+import contextlib
+import dataclasses
+import hashlib
+import inspect
+import itertools
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from ..problem import Problem, make_problem
+from ..result import Result
+from ..solve import run
+from ..stationary import NotConverged
+from ..storage import sweeps
+from ..storage.results import open_file
+from ..support.checks import as_count, check_type, nearest, show
+from ..support.files import check_free, exclusive
+from ..support.memory import capacity, require
+from .devices import local_devices, map_devices, signature, stack, wait_for_all
+
+MAX_MEMBERS = 10**5
+_CPU_BATCH_BYTES = 2**24  # Beyond its caches, a CPU gains nothing from a larger batch.
+
+
+def points_of(values: Mapping[str, list[Any]], paired: bool) -> list[dict[str, Any]]:
+    rows = zip(*values.values()) if paired else itertools.product(*values.values())
+    return [dict(zip(values, row)) for row in rows]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """The results of a sweep. `sweep[i]` is the `Result` at `points[i]`."""
+
+    values: dict[str, list[Any]]
+    paired: bool
+    _members: Mapping[int, Result | Path]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(map(len, self.values.values()))
+        return lengths[:1] if self.paired else lengths
+
+    @property
+    def points(self) -> list[dict[str, Any]]:
+        return points_of(self.values, self.paired)
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def _read(self, index: int, light: bool = False) -> Result:
+        member = self._members[index]
+        return member if isinstance(member, Result) else Result(*sweeps.read_member(member, index, light))
+
+    def __getitem__(self, index: int) -> Result:
+        index = range(len(self))[index]
+        if index not in self._members:
+            raise LookupError(f"The member at {self.points[index]} has no result. Run the sweep again to finish it.")
+        return self._read(index)
+
+    @property
+    def ok(self) -> np.ndarray:
+        """For each member, whether it ran to its end."""
+        return np.reshape([i in self._members and self._read(i, True).ok for i in range(len(self))], self.shape)
+
+    def collect(self, f: Callable[[Result], Any]) -> np.ndarray:
+        """f(result) for all members, as one array that starts with `shape`."""
+        values = np.array([f(self[index]) for index in range(len(self))])
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    def __repr__(self) -> str:
+        ok, points = self.ok.ravel(), self.points
+        lines = [f"Sweep over {', '.join(self.values)}: {ok.sum()} of {len(self)} members finished"]
+        for index in map(int, np.flatnonzero(~ok)[:5]):
+            lines.append(
+                f"{points[index]}: {self._read(index, True).message if index in self._members else 'no result.'}"
+            )
+        return "\n  ".join(lines)
+
+
+def load_sweep(path: Path) -> Sweep:
+    with open_file(path) as file:
+        return Sweep(json.loads(file.attrs["values"]), bool(file.attrs["paired"]), sweeps.locations(path))
+
+
+def as_values(values: Any, paired: bool) -> dict[str, list[Any]]:
+    check_type("values", values, Mapping, "a dict from names to lists of values")
+    lists = {}
+    for name, entries in values.items():
+        try:
+            lists[name] = json.loads(json.dumps(list(entries), default=lambda x: x.tolist()))
+        except (TypeError, AttributeError):
+            raise TypeError(
+                f"The values of {name} must be a list of real numbers, words or lists, not {show(entries)}."
+            ) from None
+        if isinstance(entries, str) or not lists[name]:
+            raise ValueError(f"The values of {name} must be a list with at least one entry, not {show(entries)}.")
+    lengths = [len(entries) for entries in lists.values()]
+    if not lists or (paired and len(set(lengths)) > 1):
+        raise ValueError(
+            f"A sweep needs at least one list, and paired lists need one length, but the lengths are {lengths}."
+        )
+    if not paired and math.prod(lengths) > MAX_MEMBERS:
+        raise ValueError(f"The sweep has {math.prod(lengths):,} members, above the limit of {MAX_MEMBERS:,}. Split it.")
+    return lists
+
+
+def _check_names(build: Callable[..., Any], names: Iterable[str]) -> None:
+    check_type("build", build, Callable, "a function that returns (system, state)")
+    parameters = inspect.signature(build).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        for name in set(names) - set(parameters):
+            raise ValueError(f"The swept key '{name}' is not an argument of build. {nearest(name, parameters)}")
+
+
+def _digest(problem: Problem) -> str:
+    """Tells problems apart, but not the rounding errors of two machines."""
+    parts = (problem.layout, problem.keep, type(problem.equation.closure), type(problem.equation.correction))
+    numbers = b"".join(
+        (np.round(x + 0.0, 8) + 0.0).tobytes()
+        for x in map(np.asarray, jax.tree.leaves(eqx.filter(problem, eqx.is_array)))
+    )
+    return hashlib.sha256(repr(parts).encode() + numbers).hexdigest()
+
+
+def _batch_size(problem: Problem, members: int) -> int:
+    """As many as fit, but split evenly, so that little of the last batch is padding."""
+    devices, work = local_devices(), problem.equation.workspace
+    each = work + 3 * len(problem.stops.time) * problem.row_bytes
+    require(each, "One member of the sweep", "Save at fewer times, or lower keep.")
+    if devices[0].platform == "cpu":
+        most = min(capacity() // 8 // each, len(devices) * min(_CPU_BATCH_BYTES // work, 256))
+    else:
+        most = len(devices) * min(capacity() // 4 // each, 4096)
+    return math.ceil(members / math.ceil(members / max(most, 1)))
+
+
+def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Result]:
+    members = list(problems.values())
+    if size == 1:
+        return dict.fromkeys(problems, jax.device_get(run(members[0])))
+    leaves, structure = jax.tree.flatten(
+        jax.device_get(map_devices(run, stack(members + members[-1:] * (size - len(members)))))
+    )
+    return {index: jax.tree.unflatten(structure, [x[k, ...] for x in leaves]) for k, index in enumerate(problems)}
+
+
+def _batches(problems: Iterable[tuple[int, Problem]], count: int, batch: int | None) -> Iterator[dict[int, Result]]:
+    """Group the problems by shape, and solve each group in batches of one size."""
+    waiting: dict[Any, dict[int, Problem]] = {}
+    sizes: dict[Any, int] = {}
+    compiled = set()
+    for index, problem in problems:
+        key = signature(problem)
+        if key not in sizes:
+            sizes[key] = batch or _batch_size(problem, count)
+        waiting.setdefault(key, {})[index] = problem
+        if len(waiting[key]) == sizes[key]:
+            compiled.add(key)
+            yield _solve_batch(waiting.pop(key), sizes[key])
+    for key, group in waiting.items():
+        yield _solve_batch(group, sizes[key] if key in compiled else len(group))
+
+
+def sweep(
+    build: Callable[..., Any],
+    values: Mapping[str, Any],
+    times: Any = None,
+    *,
+    paired: bool = False,
+    path: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    batch: int | None = None,
+    progress: bool = False,
+    case: str = "",
+    **options: Any,
+) -> Sweep:
+    """Solve `build(**point)` for every combination of `values`.
+
+    Members of one shape share one compilation, and run in batches over all local devices. After
+    `jax.distributed.initialize()`, the processes share the members out, and `path` is required.
+
+    Args:
+        build: Returns (system, state), or (system, state, options) with that member's own `times` and
+            options for `solve`.
+        values: Lists of values, by the names of `build`'s arguments.
+        paired: Step through the lists side by side, in place of combining them.
+        path: The file that holds the sweep. If it has a part of the same sweep, only the rest is run.
+        batch: Members a batch. By default this follows from the memory.
+        case: A text that defines the sweep. It is stored, and recognises the sweep in `path`. Without it,
+            the first and the last member do.
+        options: For `solve`.
+    """
+    values = as_values(values, paired)
+    _check_names(build, values)
+    points, batch = points_of(values, paired), None if batch is None else as_count("batch", batch)
+    rank, processes = jax.process_index(), jax.process_count()
+    if path is None and processes > 1:
+        raise ValueError("A sweep over several processes needs a path, on a file system that they share.")
+
+    def problem_at(index: int) -> Problem:
+        try:
+            system, state, *own = build(**points[index])
+            return make_problem(system, state, **{"times": times, **options, **(own[0] if own else {})})
+        except (ValueError, TypeError) as error:
+            raise (ValueError if isinstance(error, ValueError) else TypeError)(
+                f"At {points[index]}: {error}"
+            ) from error
+
+    def problems(indices: list[int]) -> Iterator[tuple[int, Problem]]:
+        for index in indices:
+            try:
+                yield index, problem_at(index)
+            except NotConverged as failure:
+                warnings.warn(f"The member at {points[index]} is left out. {failure}", stacklevel=2)
+
+    def solve_all(done: Iterable[int], store: Callable[[dict[int, Result]], None]) -> None:
+        mine = sorted(set(range(rank, len(points), processes)) - set(done))
+        with tqdm(total=len(mine), file=sys.stderr, disable=not progress or rank > 0, unit=" members") as bar:
+            for results in _batches(problems(mine), len(mine), batch):
+                store(results)
+                bar.update(len(results))
+
+    if path is None:
+        members: dict[int, Result] = {}
+        solve_all((), members.update)
+        return Sweep(values, paired, members)
+
+    file = Path(path)
+    definition = case or [_digest(problem) for _, problem in problems([0, len(points) - 1])]
+    identity = hashlib.sha256(json.dumps([definition, values, paired]).encode()).hexdigest()
+    if not sweeps.is_same(file, identity):
+        check_free(file, overwrite)  # In every process, so that they all stop.
+    with exclusive(file) if rank == 0 else contextlib.nullcontext():
+        if rank == 0:
+            sweeps.begin(file, identity, values, paired, case, overwrite)
+        wait_for_all()
+        solve_all(
+            sweeps.locations(file),
+            lambda results: sweeps.write_batch(file, {i: r.contents for i, r in results.items()}),
+        )
+        wait_for_all()
+        if rank == 0:
+            sweeps.merge(file)
+        wait_for_all()
+    return load_sweep(file)

@@ -1,0 +1,71 @@
+import jax
+import numpy as np
+import pytest
+
+import bbgky_jax as bb
+from bbgky_jax.problem import make_equation
+from models import close, hamiltonian, mixed_rdm
+
+
+class General(bb.ClusterClosure):
+    """A subclass is never contracted."""
+
+
+def systems(rng):
+    h, v = hamiltonian(rng, 9)
+    w = rng.normal(size=(9, 9))
+    return {"dense": bb.ModeSystem(h, v), "density": bb.ModeSystem(h, w + w.T), "on-site": bb.ModeSystem(h, w[0])}
+
+
+@pytest.mark.parametrize("kind", ["dense", "density", "on-site"])
+def test_contracted_path_equals_the_general_one(kind):
+    rng = np.random.default_rng(0)
+    system = systems(rng)[kind]
+    state = bb.from_rdm(system, mixed_rdm(rng, 9, 2), 12)
+    assert make_equation(system, state, np.zeros(1)).contracts
+    assert not make_equation(system, state, np.zeros(1), General()).contracts
+    close(bb.derivative(system, state).rdm(2), bb.derivative(system, state, closure=General()).rdm(2), 1e-11)
+
+
+def test_structure_is_found_in_a_dense_interaction():
+    v = np.einsum("i,ij,iq,ip->ijqp", np.arange(6.0), *[np.eye(6)] * 3)
+    close(bb.ModeSystem(np.eye(6), v).v, np.diag(np.arange(6.0)))
+
+
+@pytest.mark.slow
+def test_gradient_with_the_flow_equals_the_general_one():
+    rho = mixed_rdm(np.random.default_rng(1), 9, 2)
+
+    def loss(u, closure):
+        system = bb.bose_hubbard(9, U=u)
+        result = bb.solve(
+            system,
+            bb.from_rdm(system, rho, 12),
+            [0, 0.02],
+            dt=0.002,
+            closure=closure,
+            correction=bb.PositivityFlow(1.0),
+        )
+        return bb.variance(result, lambda x: x)[-1]
+
+    contracted, general = (jax.grad(loss)(0.3, closure) for closure in (bb.ClusterClosure(), General()))
+    assert abs(general) > 1e-3
+    close(contracted, general, 1e-9)
+
+
+def test_a_million_atoms_with_default_settings():
+    """N times the depletion has a limit, which Richardson's rule finds from two exact runs."""
+
+    def scaled_depletion(particles, order):
+        system = bb.bose_hubbard(2, U=0.2 / (particles - 1))
+        state = bb.condensate(system, particles, order, orbital=[1, 0])
+        return particles * bb.depletion(bb.solve(system, state, [0, 5, 10]))[1:]
+
+    limit = 2 * scaled_depletion(400, "full") - scaled_depletion(200, "full")
+    for order in (2, 4):
+        close(scaled_depletion(10**6, order) / limit, 1, 1e-4)
+
+
+def test_ground_state_of_a_million_atoms_is_bogoliubovs():
+    state = bb.ground_state(bb.bose_hubbard(2, U=2e-6), 10**6, 3)
+    assert 10**6 * bb.depletion(state) == pytest.approx((3 / np.sqrt(8) - 1) / 2, rel=5e-3)
