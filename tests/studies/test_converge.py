@@ -1,0 +1,44 @@
+from functools import partial
+
+import numpy as np
+import pytest
+
+import bbgky_jax as bb
+from bbgky_jax.cli.main import main
+from models import dimer, small_trap
+
+
+def test_horizon_of_the_dimer():
+    (system, state), times = dimer(10, "full"), np.linspace(0, 60, 61)
+    report = bb.converge(system, state, times, order=2, tolerance=1e-2)
+    error = np.asarray(bb.trace_distance(report.result, bb.solve(system, state, times)))
+    assert report.limit == "order" and list(report.distances) == ["order 3", "order 4"]
+    assert error[times <= report.horizon].max() < 3e-2 and report.horizon > times[np.argmax(error > 1e-2)] / 2
+    assert bb.converge(system, state, times[:11], order=2).limit is None
+    assert bb.converge(system, state, times, order="full").horizon == 60
+
+
+def test_lost_positivity_is_named():
+    system = bb.bose_hubbard(2, U=0.1)
+    report = bb.converge(system, bb.from_rdm(system, np.diag([0.6, -0.1, 0.5]), 2), [0, 1], order=2)
+    assert report.limit == "positivity" and np.isnan(report.horizon) and "not even at the start" in repr(report)
+
+
+@pytest.mark.slow
+def test_too_few_orbitals_are_named():
+    system = small_trap(0.5)
+    report = bb.converge(
+        system, partial(bb.condensate, system, 4), np.linspace(0, 2, 21), order=3, modes=2, tolerance=2e-3
+    )
+    assert report.limit == "orbitals" and 0 < report.horizon < 1
+
+
+def test_a_state_without_the_higher_orders_is_refused():
+    with pytest.raises(ValueError, match="needs the state at order 3"):
+        bb.converge(*dimer(10, 2), [0, 1], order=2)
+
+
+def test_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["converge", "--example", "dimer", "-q", "--tolerance", "1e-3"]) == 0
+    assert "holds to 0.001 up to t = " in capsys.readouterr().out and (tmp_path / "dimer-convergence.png").exists()
