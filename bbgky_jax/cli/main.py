@@ -1,6 +1,7 @@
 """Arguments, and the mapping from outcomes to exit statuses."""
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -70,6 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parsed = _parser().parse_args(arguments)
     if arguments is None:  # The process is ours.
         machine.use_compilation_cache()
+        gc.freeze()  # Tracing makes many collections, which then skip all that the imports left.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # Messages hold symbols that some consoles lack.
@@ -83,6 +85,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return parsed.action(parsed)
         except (ValueError, TypeError, OSError) as error:
             _say(f"error: {error}")
+            return BAD_INPUT
+        except MemoryError:
+            _say("error: the memory ran out. Lower the order, the modes or the number of saves.")
             return BAD_INPUT
         except NotConverged as error:
             _say(error)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import factorial
 
 from ..fock.basis import number_states
 from ..fock.kernels import take
@@ -19,7 +19,9 @@ def _multinomial(populations: Array, order: int) -> Array:
     """Independent particles in the natural orbitals: o! Π λ_r^{n_r} / n_r! on the diagonal."""
     occupations = number_states(len(populations), order)
     picked = np.array([np.repeat(np.arange(len(populations)), n) for n in occupations])
-    return jnp.diag(factorial(order) / factorial(occupations).prod(-1) * populations[picked].prod(-1))
+    return jnp.diag(
+        scipy.special.factorial(order) / scipy.special.factorial(occupations).prod(-1) * populations[picked].prod(-1)
+    )
 
 
 class AlternativeClosure(AbstractClosure):

@@ -14,6 +14,7 @@ from jax import Array
 from ..fock.basis import dimension
 from ..fock.conditions import k_adjoint, k_norm, k_unnormalised
 from ..fock.decomposition import irreducible
+from ..fock.kernels import partial_trace
 from ..fock.packing import unpack
 from ..support.linalg import eigh
 from .base import Outcome, Setting
@@ -43,15 +44,29 @@ def allowed_changes(setting: Setting, order: int, symmetry: Symmetry | None, con
     return lambda op: free(op) - along(energy, op, setting.interaction)
 
 
+def _guarded_norm(rho2: Array, setting: Setting) -> Array:
+    """N_K, kept from vanishing when ρ₁ is unphysical."""
+    m, n = setting.modes, setting.particles
+    return jnp.maximum(k_norm(rho2, m, n), n * (m - 1) / 2 + 0.5)
+
+
+def slack(rho2: Array, setting: Setting) -> Array:
+    """The factor by which thresholds widen for the RDMs. For K they widen by its square.
+
+    It is 1 up to N = 100, and from a depletion of 0.5%. In a purer, larger condensate the eigenvalues near
+    zero are smaller than the errors of a Runge-Kutta stage, and correcting those would bias the depletion.
+    """
+    return jnp.maximum(1.0, setting.particles * (setting.particles - 1) / (100 * _guarded_norm(rho2, setting)))
+
+
 def guarded_k(rho2: Array, setting: Setting) -> tuple[Array, Array]:
     """K as the corrections see it, packed, and the factor N(N − 1) / N_K by which it follows ρ₂.
 
     The number operator always has eigenvalue 0 and cannot be moved. It is lifted to 1, where it is never
-    degenerate with an eigenvalue that crosses zero. N_K is kept from vanishing when ρ₁ is unphysical.
+    degenerate with an eigenvalue that crosses zero.
     """
     m, n = setting.modes, setting.particles
-    norm = jnp.maximum(k_norm(rho2, m, n), n * (m - 1) / 2 + 0.5)
-    number = jnp.eye(m).ravel()
+    norm, number = _guarded_norm(rho2, setting), jnp.eye(m).ravel()
     return k_unnormalised(rho2, m, n) / norm + jnp.outer(number, number) / m, n * (n - 1) / norm
 
 
@@ -61,6 +76,7 @@ class Spectrum(NamedTuple):
     values: Array
     rows: Array
     gain: Array
+    slack: Array
     slopes: Array  # Their rates, if the RDM has one.
 
 
@@ -74,12 +90,14 @@ def _projectors(packed: Array, rate: Array) -> tuple[Array, Array, Array]:
 def spectrum(rho: Array, rate: Array, order: int, setting: Setting) -> Spectrum:
     """The spectrum of ρ_o and, at order 2, that of K."""
     values, rows, slopes = _projectors(rho, rate)
-    own = Spectrum(values, rows, jnp.ones(len(values)), slopes)
+    wider = slack(partial_trace(rho, setting.modes, order, order - 2), setting)
+    own = Spectrum(values, rows, jnp.ones(len(values)), jnp.full(len(values), wider), slopes)
     if order > 2:
         return own
     (k, gain), (k_rate, _) = jax.jvp(lambda x: guarded_k(x, setting), (rho,), (rate,))
     values, rows, slopes = _projectors(k, k_rate)
-    of_k = Spectrum(values, jax.vmap(lambda row: k_adjoint(row, setting.modes))(rows), jnp.full(len(k), gain), slopes)
+    rows = jax.vmap(lambda row: k_adjoint(row, setting.modes))(rows)
+    of_k = Spectrum(values, rows, jnp.full(len(k), gain), jnp.full(len(k), wider**2), slopes)
     return jax.tree.map(lambda *both: jnp.concatenate(both), own, of_k)
 
 

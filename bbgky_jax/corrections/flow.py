@@ -15,7 +15,7 @@ from ..fock.packing import anticommutator, pack, unpack
 from ..support.checks import as_scalar
 from ..support.linalg import matmul, negative_part
 from .base import AbstractFlow, Outcome, Setting
-from .constraints import along, guarded_k
+from .constraints import along, guarded_k, slack
 from .symmetry import as_symmetry
 
 # Chosen on the two scenarios of benchmarks/corrections.py.
@@ -104,13 +104,13 @@ class PositivityFlow(AbstractFlow):
             return pack(negative_part(unpack(op), width))
 
         rho2 = partial_trace(top, m, order, order - 2)
-        k, gain = guarded_k(rho2, setting)
-        of_rho2, of_k = negative(rho2, self.width), negative(k, self.width)
+        (k, gain), wider = guarded_k(rho2, setting), slack(rho2, setting)
+        of_rho2, of_k = negative(rho2, self.width * wider), negative(k, self.width * wider**2)
         pair = of_rho2 + _K_WEIGHT / gain * k_adjoint(of_k, m)
         pair *= 1 + _PAIR_BOOST * _alarm(jnp.append(of_rho2, of_k), 3 * self.width)
         pair, high = self.pair_weight * irreducible(pair, m, 2), jnp.zeros_like(top)
         if order > 2:
-            defect = negative(top, self.width / 100)
+            defect = negative(top, self.width * wider**2 / 100)
             alarm, below = _alarm(defect, _TOP_ALARM), np.arange(order, -1, -1)
             weights = self.leak ** ((1 - alarm) * below**_FALLOFF + alarm * below * 0.7) * (below < order - 1)
             high = _weigh_components((1 + _TOP_BOOST * alarm) * defect, weights, m, order)

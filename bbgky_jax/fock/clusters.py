@@ -79,7 +79,7 @@ def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Any] | No
         values = (forward @ top.ravel()).reshape(order, size, size)
         return (back @ _elementwise([w * v for w, v in zip(weights[1:], values)]).ravel()).reshape(size, size)
     rdms = [w * rho for w, rho in zip(weights, family(top, modes, order))]
-    if order == 1 or size > 400 * order or order > 14:
+    if order == 1 or size > 400 * order or order > 12:
         # Tables win where joins are few and small, and keep their digits where sampling is ill-conditioned.
         return pack(expand([unpack(rho) for rho in rdms], modes)[1])
     maps, inverse = sample_maps(modes, order + 1)

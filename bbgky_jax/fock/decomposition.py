@@ -8,7 +8,7 @@ from math import comb, prod
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import Array
 from jaxtyping import Inexact
 

@@ -6,15 +6,14 @@ B stands for Σ B_ab z^a w^b / √(a! b!). Its values on all pairs of C_o well-c
 from functools import lru_cache
 
 import numpy as np
-import scipy.linalg
-from scipy.special import gammaln
+import scipy
 
 from .basis import dimension, number_states
 
 
 def _monomials(points: np.ndarray, order: int) -> np.ndarray:
     occupations = number_states(points.shape[1], order)
-    values = np.exp(-gammaln(occupations + 1).sum(-1) / 2)[None]
+    values = np.exp(-scipy.special.gammaln(occupations + 1).sum(-1) / 2)[None]
     for coordinate, power in zip(points.T, occupations.T):
         values = values * coordinate[:, None] ** power
     return values

@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import comb
+import scipy
 
 from .basis import dimension, number_states, state_index
 
@@ -25,7 +25,7 @@ def addition(modes: int, p: int, q: int) -> Table:
     for row, a in enumerate(number_states(modes, p)):
         total, used = others + a, a > 0
         index[row] = state_index(total)
-        weight[row] = np.sqrt(comb(total[:, used], a[used])).prod(-1)
+        weight[row] = np.sqrt(scipy.special.comb(total[:, used], a[used])).prod(-1)
     return Table(index, weight)
 
 

@@ -5,8 +5,8 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import gammaln
 
 from ..support.split import gram, transform
 from .basis import number_states
@@ -45,7 +45,9 @@ def reduced(psi: Array, modes: int, particles: int, order: int) -> Array:
 def product_wave(orbital: Array, particles: int) -> Array:
     """All particles in one orbital, as the complex vector ψ_n = √(N! / Π n_r!) Π φ_r^{n_r}."""
     occupations = number_states(len(orbital), particles)
-    n, log_count = opaque((occupations, gammaln(particles + 1) - gammaln(occupations + 1).sum(-1)))
+    n, log_count = opaque(
+        (occupations, scipy.special.gammaln(particles + 1) - scipy.special.gammaln(occupations + 1).sum(-1))
+    )
     # Logarithms avoid overflow at large N. Empty modes bypass them, which keeps the derivative right.
     empty = orbital == 0
     bypass = jnp.where(empty, jnp.where(n == 1, orbital, n == 0), 1.0).prod(-1)

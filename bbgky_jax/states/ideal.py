@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import comb
 
 from ..fock.basis import number_states, state_index
 from ..fock.operators import change_basis
@@ -39,7 +39,7 @@ def number_state(system: System, occupations: Any, order: Order) -> State:
         return State(
             pure_body(1.0 * (np.arange(layout.body_shape[1]) == state_index(filling)), layout), frame, count, layout
         )
-    weights = comb(filling, number_states(layout.modes, layout.order)).prod(-1)
+    weights = scipy.special.comb(filling, number_states(layout.modes, layout.order)).prod(-1)
     return State(np.diag(weights / weights.sum()), frame, count, layout)
 
 

@@ -5,13 +5,12 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from tqdm import tqdm
 
@@ -25,6 +24,9 @@ from ..support.checks import as_count, check_type
 from ..support.linalg import dagger
 from ..systems.trap import System
 from .devices import map_devices, signature, stack
+
+if TYPE_CHECKING:
+    import optax  # Otherwise it is imported where it is used, which spares every other run its start-up time.
 
 Run = tuple[System, Result]
 _FLOOR = 1e-10  # Squared errors below this count as none.
@@ -101,9 +103,9 @@ def _member_gradient(window: _Window, closure: AbstractClosure, options: dict[st
 
 
 @eqx.filter_jit
-def _update(closure: Any, gradients: Any, optimiser: optax.GradientTransformation, memory: Any) -> tuple[Any, Any]:
+def _update(closure: Any, gradients: Any, optimiser: Any, memory: Any) -> tuple[Any, Any]:
     """No member may pull harder than twice the median, and one without a finite gradient does not pull at all."""
-    norms = jax.vmap(optax.tree.norm)(gradients)
+    norms = jnp.sqrt(sum((g**2).reshape(len(g), -1).sum(1) for g in jax.tree.leaves(gradients)))
     finite = jnp.isfinite(norms)
     ceiling = 2 * jnp.nan_to_num(jnp.nanmedian(jnp.where(finite, norms, jnp.nan)))
     weights = jnp.where(finite, jnp.minimum(1.0, ceiling / (norms + 1e-300)), 0.0) / len(norms)
@@ -121,7 +123,7 @@ def train_closure(
     steps: int = 200,
     batch: int = 16,
     window: int | None = None,
-    optimiser: optax.GradientTransformation | None = None,
+    optimiser: "optax.GradientTransformation | None" = None,
     validate_every: int = 20,
     seed: int = 0,
     path: str | os.PathLike[str] | None = None,
@@ -142,6 +144,8 @@ def train_closure(
         path: Where the closure's `save` writes the best weights, each time that they improve.
         options: For `solve`. A fixed `dt` is usually the fastest.
     """
+    import optax
+
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     steps, batch, every = as_count("steps", steps), as_count("batch", batch), as_count("validate_every", validate_every)
     runs, validation = _truncated("runs", runs, order), _truncated("validation", validation, order)
@@ -193,6 +197,8 @@ def fit_closure(
 
     It is a quick start for `train_closure`, but it does not see how errors grow along a run.
     """
+    import optax
+
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     kept = [
         jax.tree.map(lambda x, r=r: np.asarray(x)[np.asarray(r.reached)], r.states.truncate(order + 1)) for r in exact

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse.linalg
+import scipy
 
 from ..support.checks import as_array, is_traced, namespace
 from ..support.linalg import eigh

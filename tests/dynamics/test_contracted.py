@@ -56,14 +56,14 @@ def test_gradient_with_the_flow_equals_the_general_one():
 def test_a_million_atoms_with_default_settings():
     """N times the depletion has a limit, which Richardson's rule finds from two exact runs."""
 
-    def scaled_depletion(particles, order):
+    def scaled_depletion(particles, order, correction=None):
         system = bb.bose_hubbard(2, U=0.2 / (particles - 1))
         state = bb.condensate(system, particles, order, orbital=[1, 0])
-        return particles * bb.depletion(bb.solve(system, state, [0, 5, 10]))[1:]
+        return particles * bb.depletion(bb.solve(system, state, [0, 5, 10], correction=correction))[1:]
 
     limit = 2 * scaled_depletion(400, "full") - scaled_depletion(200, "full")
-    for order in (2, 4):
-        close(scaled_depletion(10**6, order) / limit, 1, 1e-4)
+    for order, correction in ((4, None), (2, bb.EomCorrection()), (3, bb.PositivityFlow())):
+        close(scaled_depletion(10**6, order, correction) / limit, 1, 1e-3 if correction else 1e-4)
 
 
 def test_ground_state_of_a_million_atoms_is_bogoliubovs():

@@ -1,0 +1,88 @@
+"""The manual's examples, the notebooks and the paper's figures all run. The package keeps its layers."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bbgky_jax as bb
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "support",
+    "fock",
+    "systems",
+    "closures corrections",
+    "dynamics",
+    "states stepping",
+    "solve stationary spectral streaming problem result storage observables",
+    "studies",
+    "io",
+    "cli",
+    "__init__ __main__",
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "gradients"))
+        for page in PAGES
+        if blocks(page, "(?:python|toml)")
+    ],
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    exec(compile((tmp_path / "page.py").read_text(encoding="utf-8"), "page.py", "exec"), {"__name__": "page"})
+    for case in blocks(page, "toml"):
+        (tmp_path / "case.toml").write_text(case, encoding="utf-8")
+        assert bb.read_case("case.toml").state.particles > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / path).exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", (page.parent / path if path else page).read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], anchor
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in bb.__all__ if not re.search(rf"`{name}\b", page)] == ["__version__"]
+
+
+def test_imports_point_one_way():
+    level = {name: k for k, names in enumerate(LAYERS) for name in names.split()}
+    for file in (ROOT / "bbgky_jax").rglob("*.py"):
+        own = file.relative_to(ROOT / "bbgky_jax").with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(own):
+                assert level[(node.module or node.names[0].name).split(".")[0]] <= level[own[0]], (file, node.module)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("BBGKY_QUICK", "1")
+    notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=300)
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+@pytest.mark.slow
+def test_the_papers_figures_in_quick_mode(tmp_path):
+    subprocess.run([sys.executable, ROOT / "benchmarks/paper.py", "--quick", "--output", tmp_path], check=True)
+    assert len(list(tmp_path.rglob("figure-*.png"))) == 14
