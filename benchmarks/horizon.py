@@ -53,8 +53,8 @@ if __name__ == "__main__":
         judge("3 sites, N = 20, Λ = 0.5", chain(3, 20, 0.5), 20, 3, 1e-3),
         judge("3 sites, N = 20, shaken", chain(3, 20, 0.3, **shaking), 40, 2, 1e-2),
         judge("ring of 4, N = 12, complex J", chain(4, 12, 0.3, J=np.exp(0.3j), periodic=True), 30, 2, 1e-2),
-        judge("trap, N = 5, g = 0.2, 2 orbitals", gas(5, 0.2), 10, 2, 1e-2, 2),
-        judge("trap, N = 5, g = 0.4, 2 orbitals", gas(5, 0.4), 10, 2, 3e-2, 2),
+        judge("trap, N = 5, g = 0.2, 2 orbitals", gas(5, 0.2), 10, 2, 3e-3, 2),
+        judge("trap, N = 5, g = 0.4, 2 orbitals", gas(5, 0.4), 10, 2, 5e-3, 2),
         judge("displaced, N = 5, g = 0.1, 2 orbitals", gas(5, 0.1, 1.0), 10, 2, 3e-3, 2),
     ]
     header = [
