@@ -93,8 +93,15 @@ class Result(Measurable):
 
     @property
     def correction_failed(self) -> Array:
-        """Whether, since the previous save time, constraints contradicted or a purification did not converge."""
-        return (self.series["correction_failed"] > 0) & self.reached
+        """Whether, since the previous save time, constraints contradicted or a purification did not converge.
+
+        It includes the interval in which a run stopped early.
+        """
+        reached = self.reached
+        begun = np.arange(reached.shape[-1]) <= reached.sum(-1, keepdims=True)
+        return begun & namespace(self.cursor, self.series).where(
+            reached, self.series["correction_failed"] > 0, self.cursor.tally[..., 1:] > 0
+        )
 
     def masked(self, values: Any) -> Any:
         """Series with NaN past `t_end`."""

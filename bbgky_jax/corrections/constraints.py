@@ -23,6 +23,7 @@ from .symmetry import Symmetry
 Projector = Callable[[Array], Array]
 _ROW_SCALE = 3.0  # Gives projected rows a norm near 1, where the switch is softest and costs the fewest steps.
 _RIDGE = 1e-9  # Turns contradictory or vanishing rows into a least-squares problem.
+_WIDE_RIDGE, _STRAINED = 1e-2, 1e5  # The ridge once the multipliers are this many times their right-hand sides.
 
 
 def along(direction: Array, op: Array, reference: Array) -> Array:
@@ -108,12 +109,21 @@ def smallest_change(rows: Array, wanted: Array, switch: Array, project: Projecto
     """
     rows, wanted = _ROW_SCALE * rows, _ROW_SCALE * wanted
     scaled = switch[:, None] * jax.vmap(project)(rows).reshape(len(rows), -1)
-    gram = scaled @ scaled.T + jnp.diag(1 - switch**2 + _RIDGE)
-    multipliers = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(gram, symmetrize_input=False), True), switch * wanted)
-    missed = jnp.where(switch == 1, _RIDGE * jnp.abs(multipliers), 0.0).max()  # Exactly the residual of those rows.
-    # Contradictory rows have huge multipliers, whose rounding would leak out of the subspace.
+    gram, wanted = scaled @ scaled.T + jnp.diag(1 - switch**2), switch * wanted
+
+    def solution(ridge: Array | float) -> Array:
+        factor = jnp.linalg.cholesky(gram + ridge * jnp.eye(len(gram)), symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), wanted)
+
+    # Rows that nearly contradict can be met only by a huge change, which would stall the integrator.
+    # The ridge therefore grows with the multipliers, and is unchanged to rounding while they are moderate.
+    strain = ((solution(_RIDGE) ** 2).sum() / (_STRAINED**2 * (wanted**2).sum() + 1e-100)) ** 2
+    ridge = _RIDGE + _WIDE_RIDGE * strain / (1 + strain)
+    multipliers = solution(ridge)
+    missed = jnp.where(switch == 1, ridge * jnp.abs(multipliers), 0.0).max()  # Exactly the residual of those rows.
+    # Contradictory rows have large multipliers, whose rounding would leak out of the subspace.
     change = project((multipliers @ scaled).reshape(rows.shape[1:]))
-    return Outcome(change, missed > 1e-3 * jnp.abs(switch * wanted).max() + 1e-14)
+    return Outcome(change, missed > 1e-3 * jnp.abs(wanted).max() + 1e-14)
 
 
 def workspace(modes: int, order: int) -> int:

@@ -83,6 +83,9 @@ def test_contradictory_constraints_give_a_flag_and_no_nan():
     state = bb.from_rdm(system, np.diag([1.2, -0.15, -0.05]), 10)  # Even ρ₁ is negative.
     result = bb.solve(system, state, [0, 1e-3], correction=bb.EomCorrection(), dt=1e-4)
     assert result.correction_failed[1] and np.isfinite(result.rdm(2)).all() and "constraints" in repr(result)
+    assert bb.solve(system, state, [0, 0.1], correction=bb.EomCorrection(), max_steps=2000).ok
+    cut = bb.solve(system, state, [0, 1, 2], correction=bb.EomCorrection(), max_steps=20)
+    assert cut.t_end == 0 and cut.correction_failed.tolist() == [False, True, False]
 
 
 def test_a_correction_that_fails_keeps_the_run():
