@@ -102,6 +102,11 @@ class Problem(eqx.Module):
     def layout(self) -> Layout:
         return self.equation.layout
 
+    @property
+    def kept(self) -> Layout:
+        """The layout of the stored states."""
+        return self.layout if self.keep is None else Layout(self.layout.space, self.layout.modes, max(self.keep, 1))
+
     def record(self, t: Array, y: Array) -> dict[str, Any]:
         """What is stored at a save time."""
         state = State(*self.layout.unflatten(y), self.equation.particles, self.layout)
@@ -124,9 +129,8 @@ class Problem(eqx.Module):
     @property
     def row_bytes(self) -> int:
         """The bytes stored a save time."""
-        kept = self.layout if self.keep is None else Layout(self.layout.space, self.layout.modes, max(self.keep, 1))
         observed = sum(f.output.size * f.output.dtype.itemsize for f in self.observe.values())
-        return 64 + observed + 8 * (kept.modes**2 if self.keep == 0 else kept.size)
+        return 64 + observed + 8 * (self.kept.modes**2 if self.keep == 0 else self.kept.size)
 
 
 def _default_tolerance(equation: Equation) -> Any:

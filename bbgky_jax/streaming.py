@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from .stepping.control import Status
 from .stepping.march import Cursor
 from .stepping.schedule import Stops
 
+Advance = Callable[[Problem, Cursor, Stops], tuple[Cursor, dict[str, Any]]]
 _PIECE_SECONDS = 1.0
 _PIECE_BYTES = 2**23
 
@@ -36,7 +37,7 @@ class Piece(NamedTuple):
 
 
 @eqx.filter_jit
-def _advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
+def advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
     return problem.advance(cursor, stops)
 
 
@@ -52,7 +53,9 @@ def _window(stops: Stops, first: int, length: int) -> Stops:
     return window._replace(idle=window.idle | beyond, saves=window.saves & ~beyond, projects=window.projects & ~beyond)
 
 
-def stream(problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False) -> Iterator[Piece]:
+def stream(
+    problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False, advance: Advance = advance
+) -> Iterator[Piece]:
     """Carry the run on from `cursor`, about a second at a time, until it ends or fails."""
     stops, length, budget = problem.stops, piece_length(problem), 1
     # Without the schedule, one compiled program serves runs of every length.
@@ -64,7 +67,7 @@ def stream(problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = 
         while stop < len(stops.time) and cursor.pace.status <= Status.PAUSED:
             window, before, clock = _window(stops, stop, length), int(cursor.pace.steps), time.perf_counter()
             core = eqx.tree_at(lambda p: p.method.limits.pause_at, core, np.asarray(before + budget))
-            cursor, records = jax.device_get(_advance(core, cursor, window))
+            cursor, records = jax.device_get(advance(core, cursor, window))
             pace = (int(cursor.pace.steps) - before) / (time.perf_counter() - clock)
             budget = int(np.clip(pace * _PIECE_SECONDS, 1, 30 * budget))
             stop = min(stop + int(records["reached"].sum()), len(stops.time))

@@ -72,7 +72,8 @@ CORRECTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", ["eom", pytest.param("flow", marks=slow), pytest.param("purification", marks=slow)])
+@slow
+@pytest.mark.parametrize("name", CORRECTIONS)
 def test_through_corrections(name):
     """A coupling, the initial RDM, N, and the correction's own settings."""
     order, make = CORRECTIONS[name]

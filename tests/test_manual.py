@@ -12,6 +12,7 @@ import bbgky_jax as bb
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("getting-started", "choosing", "gradients")
 LAYERS = [
     "support",
     "fock",
@@ -34,7 +35,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "gradients"))
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
         for page in PAGES
         if blocks(page, "(?:python|toml)")
     ],

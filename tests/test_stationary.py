@@ -98,6 +98,7 @@ def test_time_averaging_quiets_a_nearly_stationary_state():
     close(bb.energy(system, averaged), bb.energy(system, state), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_displaced_cloud_swings_at_the_trap_frequency():
     system, times = small_trap(0.1), np.linspace(0, 5, 11)
     shifted = bb.GridSystem(system.grid, lambda x, t: (x - 0.7) ** 2 / 2, bb.Contact(0.1))

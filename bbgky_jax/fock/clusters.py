@@ -52,13 +52,16 @@ def _elementwise(values: Sequence[Array]) -> Array:
 
 @lru_cache(16)
 def _dense_maps(modes: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """From the flat top RDM to the samples of every order, and from samples back to η."""
+    """From the flat top RDM to the samples of every order, and from samples back to η.
+
+    They act from the right, which under vmap keeps the batch as the first axis.
+    """
     maps, inverse = sample_maps(modes, order + 1)
     down, blocks = np.eye(dimension(modes, order) ** 2), []
     for o in range(order, 0, -1):
         blocks.append(np.kron(maps[o], maps[o]) @ down)
         down = trace_matrix(modes, o) @ down
-    return np.stack(blocks[::-1]), np.kron(inverse, inverse)
+    return np.concatenate(blocks[::-1]).T, np.kron(inverse, inverse).T
 
 
 def sum_of_joins(tops: Sequence[Array], partners: Sequence[Array], order: int) -> Array:
@@ -76,8 +79,8 @@ def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Any] | No
     weights = weights or [1.0] * (order + 1)
     if order * (size * len(top)) ** 2 <= DENSE_MAP // 2:
         forward, back = _dense_maps(modes, order)
-        values = (forward @ top.ravel()).reshape(order, size, size)
-        return (back @ _elementwise([w * v for w, v in zip(weights[1:], values)]).ravel()).reshape(size, size)
+        values = (top.ravel() @ forward).reshape(order, size, size)
+        return (_elementwise([w * v for w, v in zip(weights[1:], values)]).ravel() @ back).reshape(size, size)
     rdms = [w * rho for w, rho in zip(weights, family(top, modes, order))]
     if order == 1 or size > 400 * order or order > 12:
         # Tables win where joins are few and small, and keep their digits where sampling is ill-conditioned.

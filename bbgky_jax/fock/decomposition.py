@@ -41,7 +41,7 @@ def trace_matrix(modes: int, order: int) -> np.ndarray:
 
 @lru_cache(64)
 def _completion_matrix(modes: int, order: int) -> np.ndarray:
-    """The inverse of tr₁ R₁ on flattened operators of order − 1."""
+    """The symmetric inverse of tr₁ R₁ on flattened operators of order − 1."""
     trace = trace_matrix(modes, order)
     return np.linalg.inv(trace @ trace.T)
 
@@ -49,7 +49,7 @@ def _completion_matrix(modes: int, order: int) -> np.ndarray:
 def with_trace(trace: Array, modes: int, order: int) -> Array:
     """The operator of the given order that has the partial trace `trace` and no irreducible part."""
     if trace.size**2 <= DENSE_MAP and modes <= 4:
-        return raise_order((_completion_matrix(modes, order) @ trace.ravel()).reshape(trace.shape), modes, order - 1)
+        return raise_order((trace.ravel() @ _completion_matrix(modes, order)).reshape(trace.shape), modes, order - 1)
     total = jnp.zeros((1, 1), trace.dtype)
     for k, term in enumerate(family(trace, modes, order - 1)):  # Horner's scheme, with one raise an order.
         total = raise_order(total + completion_weight(modes, order, k) * term, modes, k)

@@ -18,6 +18,7 @@ from ..streaming import Piece, piece_length, stream
 from ..support.files import check_free, exclusive
 from .case import Case
 from .options import read_spacing, save_times
+from .programs import cached_advance
 from .tables import Sources
 
 _COMMIT_SECONDS = 2.0
@@ -63,7 +64,7 @@ def run_case(
     with exclusive(path):
         check_free(path, overwrite)
         problem = make_problem(case.system, case.state, case.times, **case.options)
-        pieces = stream(problem, problem.cursor, progress=progress)
+        pieces = stream(problem, problem.cursor, progress=progress, advance=cached_advance(case))
         first = next(pieces)
 
         def header(file: h5py.File) -> None:
@@ -105,4 +106,6 @@ def resume_case(
             journal.extend(path, times)
         if stop < 0 or cursor.t == cursor.saved_t:
             stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1
-        _record(problem, stream(problem, cursor, stop, progress=progress), path, interrupted)
+        _record(
+            problem, stream(problem, cursor, stop, progress=progress, advance=cached_advance(case)), path, interrupted
+        )

@@ -1,5 +1,6 @@
 """Many runs that differ in their parameters, batched, sharded and resumable."""
 
+import collections
 import contextlib
 import dataclasses
 import hashlib
@@ -11,6 +12,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -134,16 +136,29 @@ def _digest(problem: Problem) -> str:
     return hashlib.sha256(repr(parts).encode() + numbers).hexdigest()
 
 
+def _threads() -> int:
+    """XLA runs a batch of small problems on one core of a CPU, so several batches run side by side."""
+    devices = local_devices()
+    if devices[0].platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, cores // len(devices))
+
+
+def _member_bytes(problem: Problem) -> int:
+    return problem.equation.workspace + 3 * len(problem.stops.time) * problem.row_bytes
+
+
 def _batch_size(problem: Problem, members: int) -> int:
-    """As many as fit, but split evenly, so that little of the last batch is padding."""
-    devices, work = local_devices(), problem.equation.workspace
-    each = work + 3 * len(problem.stops.time) * problem.row_bytes
+    """As many as fit, but split evenly, so that all threads have work and little of the last batch is padding."""
+    devices, each = local_devices(), _member_bytes(problem)
     require(each, "One member of the sweep", "Save at fewer times, or lower keep.")
     if devices[0].platform == "cpu":
-        most = min(capacity() // 8 // each, len(devices) * min(_CPU_BATCH_BYTES // work, 256))
+        cached = len(devices) * min(_CPU_BATCH_BYTES // problem.equation.workspace, 256)
+        most = min(capacity() // 8 // _threads() // each, cached)
     else:
         most = len(devices) * min(capacity() // 4 // each, 4096)
-    return math.ceil(members / math.ceil(members / max(most, 1)))
+    return math.ceil(members / max(math.ceil(members / max(most, 1)), _threads()))
 
 
 def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Result]:
@@ -156,8 +171,10 @@ def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Result
     return {index: jax.tree.unflatten(structure, [x[k, ...] for x in leaves]) for k, index in enumerate(problems)}
 
 
-def _batches(problems: Iterable[tuple[int, Problem]], count: int, batch: int | None) -> Iterator[dict[int, Result]]:
-    """Group the problems by shape, and solve each group in batches of one size."""
+def _batches(
+    problems: Iterable[tuple[int, Problem]], count: int, batch: int | None
+) -> Iterator[tuple[dict[int, Problem], int]]:
+    """Group the problems by shape, and cut each group into batches of one size."""
     waiting: dict[Any, dict[int, Problem]] = {}
     sizes: dict[Any, int] = {}
     compiled = set()
@@ -168,9 +185,29 @@ def _batches(problems: Iterable[tuple[int, Problem]], count: int, batch: int | N
         waiting.setdefault(key, {})[index] = problem
         if len(waiting[key]) == sizes[key]:
             compiled.add(key)
-            yield _solve_batch(waiting.pop(key), sizes[key])
+            yield waiting.pop(key), sizes[key]
     for key, group in waiting.items():
-        yield _solve_batch(group, sizes[key] if key in compiled else len(group))
+        yield group, sizes[key] if key in compiled else len(group)
+
+
+def _solve_batches(
+    batches: Iterable[tuple[dict[int, Problem], int]], store: Callable[[dict[int, Result]], None]
+) -> None:
+    """Batches that are under way are stored even if preparing a later one fails, or is interrupted."""
+    device, running = jax.default_device.value, collections.deque[Future[None]]()
+
+    def work(problems: dict[int, Problem], size: int) -> None:
+        with jax.default_device(device):
+            store(_solve_batch(problems, size))
+
+    with ThreadPoolExecutor(_threads()) as pool:
+        for problems, size in batches:
+            room = capacity() // 2 // (size * _member_bytes(next(iter(problems.values()))))
+            while len(running) >= max(1, min(_threads(), room)):
+                running.popleft().result()
+            running.append(pool.submit(work, problems, size))
+    for future in running:
+        future.result()
 
 
 def sweep(
@@ -228,9 +265,12 @@ def sweep(
     def solve_all(done: Iterable[int], store: Callable[[dict[int, Result]], None]) -> None:
         mine = sorted(set(range(rank, len(points), processes)) - set(done))
         with tqdm(total=len(mine), file=sys.stderr, disable=not progress or rank > 0, unit=" members") as bar:
-            for results in _batches(problems(mine), len(mine), batch):
+
+            def finish(results: dict[int, Result]) -> None:
                 store(results)
                 bar.update(len(results))
+
+            _solve_batches(_batches(problems(mine), len(mine), batch), finish)
 
     if path is None:
         members: dict[int, Result] = {}

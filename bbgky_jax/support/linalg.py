@@ -15,7 +15,7 @@ def dagger(a: Any) -> Any:
 
 def matmul(a: Any, b: Any) -> Array:
     """a @ b. A tiny product is written out, so that it fuses with its neighbours and vectorises under vmap."""
-    if a.shape[-1] <= 4 and a.shape[-2] * b.shape[-1] <= 16:
+    if a.shape[-1] <= 6 and a.shape[-2] * b.shape[-1] <= 36:
         return jnp.asarray(sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
     return jnp.matmul(a, b)
 

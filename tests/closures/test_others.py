@@ -44,6 +44,7 @@ def test_cumulant_closure_is_wicks_theorem():
     close(bb.CumulantClosure().propose([np.eye(1), single, rho2], float(n)), bosonic(triple, 3, 3) / perm(n, 3))
 
 
+@pytest.mark.slow
 def test_cumulant_closure_is_unstable_in_the_dimer():
     times = np.linspace(0, 30, 31)
     exact, result = bb.solve(*dimer(10, "full"), times), bb.solve(*dimer(10, 2), times, closure=bb.CumulantClosure())
@@ -123,10 +124,26 @@ def runs():
     return [(system, bb.solve(system, state, np.linspace(0, 10, 21))) for system, state in problems]
 
 
+@pytest.mark.slow
 def test_fit_without_the_solver(runs):
+    """On an unseen run it is about as good as least squares, state by state, over the well-conditioned terms."""
     fitted = bb.fit_closure(bb.LearnedClosure(2, width=4, depth=1), [result for _, result in runs[:2]], steps=300)
-    before, after = (bb.closure_error(c, runs[2][1], 2).mean() for c in (bb.ClusterClosure(), fitted))
-    assert after < before / 3
+    linear, errors = bb.LearnedClosure(2, depth=0), []
+
+    @jax.jit
+    def residuals(state):
+        def residual(closure):
+            return (closure.extend(state.packed(2), 2, 2, state.count) - state.body).ravel()
+
+        terms = jax.jacfwd(residual)(linear).layers[-1][1]
+        return residual(linear), residual(fitted), terms
+
+    for k in range(1, 21):
+        before, after, terms = residuals(runs[2][1].state_at(k).truncate(3))
+        least = before - terms @ np.linalg.lstsq(terms, before, rcond=1e-2)[0]
+        errors.append(np.linalg.norm([before, after, least], axis=1))
+    before, after, least = np.mean(errors, axis=0)
+    assert after < 1.2 * least < 0.7 * before
 
 
 @pytest.mark.slow

@@ -53,6 +53,7 @@ def test_gradient_with_the_flow_equals_the_general_one():
     close(contracted, general, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_million_atoms_with_default_settings():
     """N times the depletion has a limit, which Richardson's rule finds from two exact runs."""
 

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import h5py
 import numpy as np
 import pytest
@@ -32,6 +36,19 @@ def test_dimer_example(tmp_path, capsys):
     # A second run takes a new name, and a path that is asked for is not overwritten unasked.
     assert main(["run", "--example", "dimer", "-q", "--no-plot"]) == 0 and (tmp_path / "dimer-2.h5").exists()
     assert main(["run", "--example", "dimer", "-o", "dimer.h5"]) == 2 and "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_cache_follows_the_case(tmp_path):
+    """Each run is a new process, so the second can have its program only from the disk."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    for closure, traced in (("cluster", True), ("cluster", False), ("alternative", True)):
+        (tmp_path / "case.toml").write_text(DIMER.replace("order = 4", "order = 2") + f'[closure]\nkind = "{closure}"')
+        command = [sys.executable, "-m", "bbgky_jax", "run", "case.toml", "--overwrite", "-q", "--no-plot"]
+        log = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
+        assert ("tracing plain" in log) == traced and ("cache hit for 'jit_call'" in log) != traced
+        error = abs(imbalance(bb.load("case.h5"))[-1] - REFERENCE["dimer_imbalance"]["imbalance"]["2"][-1])
+        assert (error < 1e-8) == (closure == "cluster")
 
 
 def test_examples_are_listed_and_printed(capsys):

@@ -8,6 +8,7 @@ from bbgky_jax.cli.main import main
 from models import dimer, small_trap
 
 
+@pytest.mark.slow
 def test_horizon_of_the_dimer():
     (system, state), times = dimer(10, "full"), np.linspace(0, 60, 61)
     report = bb.converge(system, state, times, order=2, tolerance=1e-2)

@@ -22,8 +22,11 @@ COMMAND = [sys.executable, "-m", "bbgky_jax", "sweep", "case.toml", "-q", "--no-
 
 def test_sweep_equals_single_runs_and_compiles_once(caplog):
     values = {"particles": [10, 1000], "coupling": np.array([0.1, 0.05, 1.5])}
-    with jax.log_compiles():
+    jax.config.update("jax_log_compiles", True)  # The context manager would miss the sweep's threads.
+    try:
         results = bb.sweep(lambda particles, coupling: dimer(particles, 2, coupling), values, TIMES, batch=4)
+    finally:
+        jax.config.update("jax_log_compiles", False)
     assert caplog.text.count("Compiling jit(_mapped)") == 1
     assert results.ok[0].tolist() == [True, True, False] and "blew up" in repr(results)
     populations = results.collect(lambda result: result.natural_populations(1))
@@ -89,6 +92,7 @@ def test_absent_device(capsys):
     assert main(["run", "--example", "dimer", "--device", "cpu:99"]) == 2
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "case.toml").write_text(SWEEP)
