@@ -33,6 +33,7 @@ from .systems.trap import GridSystem, System
 
 # In imaginary time the hierarchy's stiffness grows as N, and its rounding errors as N².
 _LARGEST_RELAXED = 1000
+_ROUNDING = 1e-13  # Times N² for the hierarchy: a residual below this that has stopped falling is noise.
 
 
 class NotConverged(RuntimeError):
@@ -112,7 +113,7 @@ def ground_state(
     Args:
         guess: Where to start, by default from `condensate`. Its symmetries are conserved.
         tolerance: The residual at which to stop: the rate of change in units of the spread of the lowest
-            levels of h. The default is 1e-9.
+            levels of h. The default is 1e-9, or where rounding stops it from falling, if that is below 1e-13 N².
         max_time: The imaginary time at which to give up. The default is 3000 in the same units.
     """
     if is_traced(system, particles, guess):
@@ -142,11 +143,12 @@ def ground_state(
     equation = Relaxation(**{f.name: getattr(problem.equation, f.name) for f in dataclasses.fields(problem.equation)})
     layout.require(equation.workspace)
     scale = np.ptp(lowest_orbitals(system, min(max(layout.modes, 3), system.space.size))[0]) or 1.0
-    tolerance = 1e-9 if tolerance is None else as_scalar("tolerance", tolerance, above=0)
+    noise = _ROUNDING * (1 if equation.closed else count**2)
+    goal = 1e-9 if tolerance is None else as_scalar("tolerance", tolerance, above=0)
     max_time = 3000 / scale if max_time is None else as_scalar("max_time", max_time, above=0)
 
-    cursor, best, least, residual = problem.cursor, state, np.inf, 1.0
-    while residual > tolerance and cursor.t < max_time and cursor.pace.status == Status.OK:
+    cursor, best, least, residual, idle, at_floor = problem.cursor, state, np.inf, 1.0, 0, False
+    while residual > goal and not at_floor and cursor.t < max_time and cursor.pace.status == Status.OK:
         # Only the end point matters, so the steps need to be just accurate enough for the residual to fall.
         accuracy = np.asarray(np.clip(1e-5 * residual, 1e-15, min(1e-7, 1e-5 / count)))
         limits = dataclasses.replace(problem.method.limits, rtol=accuracy, atol=accuracy, duration=3000 / scale)
@@ -157,15 +159,18 @@ def ground_state(
         )
         state, residual = _normalised(state, cursor.y), float(rate) / scale
         cursor = start(cursor.t, state.vector)._replace(pace=cursor.pace)
-        if residual < least:
-            best, least = state, residual
-    if not least <= tolerance:
-        failed = cursor.pace.status != Status.OK
-        why = "the equations became unstable or too stiff" if failed else "max_time ran out"
-        remedy = 'Try another order, or "full".' if failed else "Raise max_time or tolerance, or give a better guess."
+        best, least, idle = (state, residual, 0) if residual < least else (best, least, idle + 1)
+        at_floor = idle >= 3 and least < noise and residual < 10 * noise
+    if not (least <= goal or (at_floor and tolerance is None)):
+        if cursor.pace.status != Status.OK:
+            why, remedy = "the equations became unstable or too stiff", 'Try another order, or "full".'
+        elif at_floor:
+            why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."
+        else:
+            why, remedy = "max_time ran out", "Raise max_time or tolerance, or give a better guess."
         raise NotConverged(
             f"The ground state did not converge: {why} at τ = {cursor.t:.4g}, and the least residual was "
-            f"{least:.2g}, against a tolerance of {tolerance:.2g}. {remedy}",
+            f"{least:.2g}, against a tolerance of {goal:.2g}. {remedy}",
             best,
             least,
         )

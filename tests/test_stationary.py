@@ -89,6 +89,20 @@ def test_failure_to_converge_is_raised_with_the_best_state():
     close(bb.ground_state(system, 20, 3, guess=caught.value.state).rdm(2), bb.ground_state(system, 20, 3).rdm(2), 1e-8)
 
 
+def test_relaxation_stops_where_rounding_takes_over():
+    system = bb.bose_hubbard(2, U=0.001)
+    with pytest.raises(bb.NotConverged, match="only rounding errors") as caught:
+        bb.ground_state(system, 1000, 3, tolerance=1e-16)
+    close(bb.depletion(caught.value.state) / bb.depletion(bb.ground_state(system, 1000, "full")), 1, 1e-3)
+
+
+@pytest.mark.slow
+def test_the_default_tolerance_yields_to_rounding():
+    system = trap(2 / 999, bb.HarmonicGrid(32))
+    ours, exact = (bb.ground_state(system, 1000, order, modes=2) for order in (4, "full"))
+    close(bb.depletion(ours) / bb.depletion(exact), 1, 2e-3)  # The truncation's own error is 1/N, from N = 250 up.
+
+
 def test_time_averaging_quiets_a_nearly_stationary_state():
     system = bb.bose_hubbard(3, U=0.3)
     state = bb.ground_state(system, 8, "full").truncate(2)
