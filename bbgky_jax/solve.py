@@ -19,11 +19,12 @@ from .result import Result, series_of
 from .states.state import State
 from .streaming import stream
 from .support.checks import AccuracyWarning, as_scalar, is_traced
+from .support.compiling import program
 from .support.memory import require
 from .systems.trap import System
 
 
-@eqx.filter_jit
+@program
 def run(problem: Problem) -> Result:
     """The whole run as one compiled program."""
     cursor, records = problem.advance(problem.cursor, problem.stops)

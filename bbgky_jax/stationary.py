@@ -26,6 +26,7 @@ from .stepping.control import Status
 from .stepping.march import Cursor, Method, march, start
 from .stepping.schedule import Stops, schedule
 from .support.checks import AccuracyWarning, as_count, as_scalar, is_traced
+from .support.compiling import program
 from .systems.drive import value_at
 from .systems.modes import ModeSystem
 from .systems.spectrum import lowest_orbitals
@@ -44,7 +45,7 @@ class NotConverged(RuntimeError):
         self.state, self.residual = state, residual
 
 
-@eqx.filter_jit
+@program
 def _relax(equation: Relaxation, method: Method, cursor: Cursor, stops: Stops) -> tuple[Cursor, Array]:
     cursor = march(equation, method, lambda t, y: {}, cursor, stops)[0]
     return cursor, equation.residual(*equation.layout.unflatten(cursor.y))

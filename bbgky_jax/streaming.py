@@ -16,6 +16,7 @@ from .states.state import State
 from .stepping.control import Status
 from .stepping.march import Cursor
 from .stepping.schedule import Stops
+from .support.compiling import program
 
 Advance = Callable[[Problem, Cursor, Stops], tuple[Cursor, dict[str, Any]]]
 _PIECE_SECONDS = 1.0
@@ -36,7 +37,7 @@ class Piece(NamedTuple):
     rows: Rows
 
 
-@eqx.filter_jit
+@program
 def advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
     return problem.advance(cursor, stops)
 

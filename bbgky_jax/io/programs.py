@@ -14,6 +14,7 @@ from ..states.state import State
 from ..stepping.march import Cursor
 from ..stepping.schedule import Stops
 from ..streaming import Advance, advance
+from ..support.compiling import compiler_options
 from ..support.files import replacing
 from .case import Case
 
@@ -64,7 +65,8 @@ def cached_advance(case: Case) -> Advance:
 
     def call(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
         if not compiled:
-            compiled.append(jax.jit(_program(case, Path(folder), (problem, cursor, stops)).call))
+            exported = _program(case, Path(folder), (problem, cursor, stops))
+            compiled.append(jax.jit(exported.call, compiler_options=compiler_options()))
         leaves, records = compiled[0](*filter(eqx.is_array, jax.tree.leaves((problem, cursor, stops))))
         body, frame, count = records["states"]
         states = State(body, frame, count, problem.kept)

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -11,6 +10,7 @@ from ..dynamics.layout import Layout
 from ..fock.packing import pack
 from ..fock.waves import product_wave
 from ..support.checks import AccuracyWarning, as_array, is_traced, namespace
+from ..support.compiling import program
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem, System
 from .arguments import plan_state, to_frame
@@ -22,7 +22,7 @@ def pure_body(psi: Any, layout: Layout) -> Any:
     return namespace(psi).stack([psi.real, psi.imag]) if layout.wave else pack(psi[:, None] * psi.conj())
 
 
-@eqx.filter_jit
+@program
 def _condensed_body(orbital: Array, layout: Layout) -> Array:
     return pure_body(product_wave(orbital, layout.order), layout)
 

@@ -16,6 +16,7 @@ from ..dynamics.layout import Layout
 from ..fock.basis import dimension
 from ..fock.packing import to_complex, unpack
 from ..support.checks import as_count, check_type, is_traced, namespace
+from ..support.compiling import program
 from ..support.linalg import eigh
 from ..support.memory import magnitude, require
 from ..systems.grids import AbstractGrid, Space
@@ -134,7 +135,7 @@ class State(Measurable):
         return self.map(_truncate, self.available(order))
 
 
-@eqx.filter_jit
+@program
 def map_states(f: Callable[..., Any], states: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
     """f(*states, *arguments) over the leading axes of the states, a bounded number at a time."""
     batch = states[0].body.shape[:-2]

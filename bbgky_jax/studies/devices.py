@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ..support.checks import namespace
+from ..support.compiling import program
 
 
 def local_devices() -> list[Any]:
@@ -17,7 +18,7 @@ def local_devices() -> list[Any]:
     return jax.local_devices(backend=getattr(chosen, "platform", chosen))
 
 
-@eqx.filter_jit
+@program
 def _mapped(f: Callable[..., Any], batch: Any, shared: tuple[Any, ...], sharding: NamedSharding | None) -> Any:
     if sharding is not None:
         batch = eqx.filter_shard(batch, sharding)
