@@ -86,5 +86,4 @@ def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Any] | No
         # Tables win where joins are few and small, and keep their digits where sampling is ill-conditioned.
         return pack(expand([unpack(rho) for rho in rdms], modes)[1])
     maps, inverse = sample_maps(modes, order + 1)
-    values = [_sample(v, rho) for v, rho in zip(maps[1:], rdms[1:])]
-    return _sample(inverse, _elementwise(values))
+    return _sample(inverse, _elementwise([_sample(v, rho) for v, rho in zip(maps[1:], rdms[1:])]))

@@ -31,8 +31,8 @@ def _transformed() -> bool:
 
 def program(f: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit`, with our options wherever `f` is the outermost program. JAX allows them only there."""
-    nested = eqx.filter_jit(f)
-    outermost = functools.cache(lambda: eqx.filter_jit(f, compiler_options=compiler_options()))
+    jit: Any = eqx.filter_jit  # Its signature leaves out the keywords that it passes on to JAX.
+    nested, outermost = jit(f), functools.cache(lambda: jit(f, compiler_options=compiler_options()))
 
     @functools.wraps(f)
     def call(*arguments: Any) -> Any:

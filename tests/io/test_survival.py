@@ -37,6 +37,15 @@ max_step = 0.002
 """
 SHORT = CASE.replace("max_step = 0.002", "")
 QUIET = ["-q", "--no-plot"]
+# The command, made to write all the time. Kills then hit writes, and come long before the end on any machine.
+RESTLESS = """
+import sys
+from bbgky_jax import streaming
+from bbgky_jax.cli.main import main
+from bbgky_jax.io import running
+streaming._PIECE_SECONDS, running._COMMIT_SECONDS = 0.002, 0
+sys.exit(main(sys.argv[1:]))
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -65,11 +74,11 @@ def test_killed_runs_resume(tmp_path, undisturbed):
     for kill in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM):
         before = path.stat().st_mtime_ns if reached else None
         command = ["resume", "case.h5"] if reached else ["run", "case.toml"]
-        process = subprocess.Popen([sys.executable, "-m", "bbgky_jax", *command, *QUIET], stdout=subprocess.PIPE)
+        process = subprocess.Popen([sys.executable, "-c", RESTLESS, *command, *QUIET], stdout=subprocess.PIPE)
         while process.poll() is None and not (path.exists() and path.stat().st_mtime_ns != before):
             time.sleep(0.01)
         assert main(["resume", "case.h5"]) == 2  # It is being written.
-        time.sleep(rng.uniform(0, 0.5))
+        time.sleep(rng.uniform(0.2, 0.6))
         process.send_signal(kill)
         assert process.wait(60) == (-kill if kill == signal.SIGKILL else 3)
         result = assert_saved_part_is_right(undisturbed)
