@@ -14,6 +14,7 @@ from jax import Array
 from .closures.base import AbstractClosure
 from .closures.cluster import ClusterClosure
 from .dynamics.imaginary import Relaxation
+from .dynamics.layout import Layout
 from .dynamics.orbitals import elements
 from .fock.waves import product_wave
 from .observables.health import NEGATIVE, edge_shares, grid_warnings
@@ -27,6 +28,7 @@ from .stepping.march import Cursor, Method, march, start
 from .stepping.schedule import Stops, schedule
 from .support.checks import AccuracyWarning, as_count, as_scalar, is_traced
 from .support.compiling import program
+from .support.split import transform
 from .systems.drive import value_at
 from .systems.modes import ModeSystem
 from .systems.spectrum import lowest_orbitals
@@ -49,6 +51,22 @@ class NotConverged(RuntimeError):
 def _relax(equation: Relaxation, method: Method, cursor: Cursor, stops: Stops) -> tuple[Cursor, Array]:
     cursor = march(equation, method, lambda t, y: {}, cursor, stops)[0]
     return cursor, equation.residual(*equation.layout.unflatten(cursor.y))
+
+
+class _ByPopulation(eqx.Module):
+    """Weighs the orbitals' errors by √ρ₁. The rate of a nearly empty orbital is noisy, and would force tiny steps."""
+
+    root: Any
+    layout: Layout = eqx.field(static=True)
+
+    def __init__(self, state: State, least: float) -> None:
+        populations, orbitals = np.linalg.eigh(state.rdm(1))
+        self.root = (orbitals * np.sqrt(np.maximum(populations, least**2))) @ orbitals.conj().T
+        self.layout = state.layout
+
+    def __call__(self, error: Array) -> Array:
+        body, frame = self.layout.unflatten(error)
+        return self.layout.flatten(body, transform(self.root.T, frame))
 
 
 def _normalised(state: State, y: np.ndarray) -> State:
@@ -145,14 +163,18 @@ def ground_state(
     layout.require(equation.workspace)
     scale = np.ptp(lowest_orbitals(system, min(max(layout.modes, 3), system.space.size))[0]) or 1.0
     noise = _ROUNDING * (1 if equation.closed else count**2)
+    loosest = min(1e-7, 1e-5 / count)
     goal = 1e-9 if tolerance is None else as_scalar("tolerance", tolerance, above=0)
     max_time = 3000 / scale if max_time is None else as_scalar("max_time", max_time, above=0)
 
     cursor, best, least, residual, idle, at_floor = problem.cursor, state, np.inf, 1.0, 0, False
     while residual > goal and not at_floor and cursor.t < max_time and cursor.pace.status == Status.OK:
         # Only the end point matters, so the steps need to be just accurate enough for the residual to fall.
-        accuracy = np.asarray(np.clip(1e-5 * residual, 1e-15, min(1e-7, 1e-5 / count)))
-        limits = dataclasses.replace(problem.method.limits, rtol=accuracy, atol=accuracy, duration=3000 / scale)
+        accuracy = np.asarray(np.clip(1e-5 * residual, 1e-15, loosest))
+        weigh = _ByPopulation(state, float(accuracy / loosest)) if layout.moving else None
+        limits = dataclasses.replace(
+            problem.method.limits, rtol=accuracy, atol=accuracy, duration=3000 / scale, weigh=weigh
+        )
         end = min(1.1 * cursor.t + 3 / scale, max_time)
         stops = schedule(np.array([cursor.t, end]), np.zeros(0))[0]
         cursor, rate = jax.device_get(

@@ -55,6 +55,7 @@ class Limits(eqx.Module):
     # A correction puts kinks into single elements, which are not worth resolving. So this many leading
     # elements, the corrected RDM, count only through the root mean square of all errors.
     averaged: int = eqx.field(static=True)
+    weigh: Any = None  # A linear map that the error estimate passes through before it is judged.
 
 
 def max_norm(x: Any) -> Array:
@@ -135,6 +136,7 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         return jnp.where(self.pace.step > 0, self.pace.step, first)
 
     def _judge(self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, pace: Pace) -> tuple[Any, Pace, Any]:
+        y_error = y_error if self.limits.weigh is None else self.limits.weigh(y_error)
         scaled = jnp.abs(y_error) / (self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
         error = scaled[self.limits.averaged :].max(
