@@ -53,6 +53,7 @@ def part_start(folder: Path) -> None:
 
 
 def run(case: str) -> list[float]:
+    os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(dir=Path(case).parent)  # From cold.
     seconds = timed(lambda: main(["run", case, "-o", f"{case}.h5", "--overwrite", "-q", "--no-plot"]))[1]
     assert bb.io.loading.load_result(Path(f"{case}.h5"), light=True).ok
     return [seconds, peak_gib(), os.path.getsize(f"{case}.h5") / 2**20]
@@ -75,7 +76,7 @@ def in_memory(path: str) -> float:
 def part_saving(folder: Path) -> None:
     """Both are from cold, so the command's figure also holds the compilation of its summary."""
     path = folder / "saving.toml"
-    path.write_text(CHAIN.format(150, 0.15))
+    path.write_text(CHAIN.format(600, 0.6))
     plain, (saving, _, size) = fresh(in_memory, str(path)), fresh(run, str(path))
     table(
         "The cost of saving",

@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 import bbgky_jax as bb
+from bbgky_jax.support.compiling import program
 
 OUTPUT = Path(__file__).parent / "output"
 
@@ -32,7 +32,7 @@ def best(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
 def looped(system: Any, state: bb.State, count: int, **options: Any) -> Callable[[], Any]:
     """`count` right-hand sides in a compiled loop, as the integrator calls them. Each depends on the last."""
 
-    @eqx.filter_jit
+    @program
     def loop(system: Any, state: bb.State) -> bb.State:
         def step(_: Any, state: bb.State) -> bb.State:
             rate = bb.derivative(system, state, **options).rate
