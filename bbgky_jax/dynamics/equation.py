@@ -10,6 +10,7 @@ from jax import Array
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection, AbstractFlow, Setting
+from ..fock import waves
 from ..fock.kernels import partial_trace
 from ..fock.operators import as_matrix, interaction, mean
 from ..fock.packing import pack, unpack
@@ -59,12 +60,18 @@ class Equation(eqx.Module):
     def above(self, top: Array) -> Array:
         return self.closure.extend(top, self.layout.modes, self.layout.order, self.particles)
 
-    def lowest(self, body: Array) -> tuple[Array, Array]:
+    def _pairs(self, body: Array) -> Array | None:
+        """ψ split at order 2, where both Hψ and the orbitals need it."""
+        layout = self.layout
+        shared = layout.wave and layout.moving and layout.order > 1
+        return waves.split(body, layout.modes, layout.order, 2) if shared else None
+
+    def lowest(self, body: Array, pairs: Array | None = None) -> tuple[Array, Array]:
         """ρ₁ and ρ₂, packed. At order 1, ρ₂ is the closure's."""
         if self.layout.order == 1:
             rho1 = self.layout.reduce(body, 1)
             return rho1, self.above(rho1)
-        rho2 = self.layout.reduce(body, 2)
+        rho2 = self.layout.reduce(body, 2) if pairs is None else pack(waves.density(pairs))
         return partial_trace(rho2, self.layout.modes, 2), rho2
 
     def energy(self, t: Any, body: Array, frame: Any) -> Array:
@@ -89,10 +96,10 @@ class Equation(eqx.Module):
         gaps = jnp.diagonal(rho1)[:, None] - jnp.diagonal(rho1)
         return collision * gaps / (gaps**2 + _NATURAL_GAP**2)
 
-    def _body_rate(self, h: Array | None, v: Array, body: Array) -> Array:
+    def _body_rate(self, h: Array | None, v: Array, body: Array, pairs: Array | None) -> Array:
         layout = self.layout
         if layout.wave:
-            return times_minus_i(wavefunction.fluctuation(body, h, v, layout.order))
+            return times_minus_i(wavefunction.fluctuation(body, h, v, layout.order, pairs))
         if self.contracts:
             return contracted.pair_rate(h, v, body, self.particles)
         operators = self.constant or hierarchy.generators(h, v, layout.order, self.particles, self.closed)
@@ -103,10 +110,11 @@ class Equation(eqx.Module):
     def __call__(self, t: Any, body: Array, frame: Any) -> tuple[Array, Any, Array]:
         """The rates of body and frame, and a tally: the correction's norm, and 1 if it missed its constraints."""
         now = orbitals.elements(self.system, t, frame)
-        h = self._residual_one_body(now, body)
-        rate, frame_rate, tally = self._body_rate(h, now.v, body), None, jnp.zeros(2)
+        h, pairs = self._residual_one_body(now, body), self._pairs(body)
+        rate, frame_rate, tally = self._body_rate(h, now.v, body, pairs), None, jnp.zeros(2)
         if self.layout.moving:
-            force = orbitals.mean_field(frame, now.fields, *self.lowest(body), self.particles, self.regularisation)
+            rho1, rho2 = self.lowest(body, pairs)
+            force = orbitals.mean_field(frame, now.fields, rho1, rho2, self.particles, self.regularisation)
             force = now.h_frame + orbitals.project_out(frame, force)
             frame_rate = times_minus_i(force if h is None else force - transform(h.T, frame))
         if isinstance(self.correction, AbstractFlow):

@@ -30,16 +30,23 @@ def merge(pieces: Array, modes: int, particles: int, order: int) -> Array:
     return jnp.stack([sum(take(part, index[a]) * weight[a] for a in range(len(index))) for part in flat])
 
 
-def apply(operator: Array, psi: Array, modes: int, particles: int, order: int) -> Array:
-    """A complex operator of the given order, summed over all subsets of the particles, on ψ."""
-    return merge(transform(operator, split(psi, modes, particles, order)), modes, particles, order)
+def apply(operator: Array, psi: Array, modes: int, particles: int, order: int, pieces: Array | None = None) -> Array:
+    """A complex operator of the given order, summed over all subsets of the particles, on ψ.
+
+    A caller that has split ψ already passes the `pieces`, since XLA does not merge two splits.
+    """
+    pieces = split(psi, modes, particles, order) if pieces is None else pieces
+    return merge(transform(operator, pieces), modes, particles, order)
+
+
+def density(pieces: Array) -> Array:
+    """The complex RDM, with trace 1, of the particles that `split` took out."""
+    rho = gram(pieces, pieces).T
+    return rho * (1 / jnp.trace(rho).real)
 
 
 def reduced(psi: Array, modes: int, particles: int, order: int) -> Array:
-    """The complex RDM of the given order, with trace 1."""
-    pieces = split(psi, modes, particles, order)
-    rho = gram(pieces, pieces).T
-    return rho * (1 / jnp.trace(rho).real)
+    return density(split(psi, modes, particles, order))
 
 
 def product_wave(orbital: Array, particles: int) -> Array:
