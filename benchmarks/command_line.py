@@ -20,7 +20,7 @@ U = 0.0005
 [state]
 particles = 1000
 [solve]
-order = 6
+order = {}
 t_end = {}
 save_every = {}
 """
@@ -53,7 +53,6 @@ def part_start(folder: Path) -> None:
 
 
 def run(case: str) -> list[float]:
-    os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(dir=Path(case).parent)  # From cold.
     seconds = timed(lambda: main(["run", case, "-o", f"{case}.h5", "--overwrite", "-q", "--no-plot"]))[1]
     assert bb.io.loading.load_result(Path(f"{case}.h5"), light=True).ok
     return [seconds, peak_gib(), os.path.getsize(f"{case}.h5") / 2**20]
@@ -62,7 +61,7 @@ def run(case: str) -> list[float]:
 def part_memory(folder: Path) -> None:
     rows = []
     for saves in (300, 3000):
-        (folder / "memory.toml").write_text(CHAIN.format(3, 3 / saves).replace("order = 6", "order = 5"))
+        (folder / "memory.toml").write_text(CHAIN.format(5, 3, 3 / saves))
         rows.append([saves, *fresh(run, str(folder / "memory.toml"))])
     rows[1][2] = f"{rows[1][2]:.3g}, ratio {verdict(rows[1][2] / rows[0][2], at_most=1.2)}"
     table("Memory of a run", ["saved times", "seconds", "peak GiB", "file MiB"], rows)
@@ -70,13 +69,15 @@ def part_memory(folder: Path) -> None:
 
 def in_memory(path: str) -> float:
     case = bb.read_case(path)
-    return timed(lambda: bb.solve(case.system, case.state, case.times, **case.options))[1]
+    result, seconds = timed(lambda: bb.solve(case.system, case.state, case.times, **case.options))
+    assert result.ok
+    return seconds
 
 
 def part_saving(folder: Path) -> None:
     """Both are from cold, so the command's figure also holds the compilation of its summary."""
     path = folder / "saving.toml"
-    path.write_text(CHAIN.format(600, 0.6))
+    path.write_text(CHAIN.format(7, 150, 0.15))
     plain, (saving, _, size) = fresh(in_memory, str(path)), fresh(run, str(path))
     table(
         "The cost of saving",
