@@ -135,6 +135,21 @@ def test_a_run_that_stops_early_has_the_gradient_of_its_good_part():
     close(stopped, short, 1e-6)
 
 
+def test_checkpoints_too_large_to_keep_are_made_again():
+    state = dimer(10, 2)[1]
+
+    def compiled(checkpoints):
+        def loss(u):
+            adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints)
+            return imbalance(bb.solve(bb.bose_hubbard(2, U=u), state, np.linspace(0, 5, 201), adjoint=adjoint)).sum()
+
+        return jax.jit(jax.grad(loss)).lower(0.1).compile()
+
+    kept, remade = compiled(16), compiled(2000)
+    close(kept(0.1), remade(0.1), 1e-10)
+    assert remade.memory_analysis().temp_size_in_bytes < 2**22  # Keeping them all would take 80 MiB.
+
+
 def test_vmap_keeps_members_apart():
     state, times = dimer(10, 2)[1], np.linspace(0, 60, 7)
     batch = jax.vmap(lambda u: bb.solve(bb.bose_hubbard(2, U=u), state, times))(np.array([0.02, 0.3]))

@@ -20,6 +20,8 @@ from ..dynamics.orbitals import elements
 from .control import TALLY, AdaptiveSteps, FixedSteps, Limits, Pace, Status
 from .schedule import Stops
 
+_KEPT_BYTES = 2**25
+
 
 class Cursor(NamedTuple):
     """Everything needed to carry on a run."""
@@ -95,6 +97,14 @@ def _project(equation: Equation, cursor: Cursor) -> Cursor:
     return cursor._replace(y=equation.layout.flatten(body + change, frame), tally=cursor.tally + tally)
 
 
+def _keeps_checkpoints(equation: Equation, method: Method, segments: int) -> bool:
+    """Whether diffrax's checkpoints of all segments are small. Keeping them spares the backward pass one solve."""
+    count = getattr(method.adjoint, "checkpoints", None)
+    if count is None or isinstance(equation.correction, AbstractProjection):
+        return False
+    return segments * count * 3 * 8 * equation.layout.size <= _KEPT_BYTES  # Each holds y, its rate and the saved y.
+
+
 def march(
     equation: Equation, method: Method, record: Callable[[Array, Array], Any], cursor: Cursor, stops: Stops
 ) -> tuple[Cursor, dict[str, Any]]:
@@ -103,6 +113,7 @@ def march(
     After a failure, the records repeat those of the last good save time. So they are finite, as are their gradients.
     """
     equation = equation.hoisted()
+    recorded = jax.checkpoint(lambda t, y: record(t, y), prevent_cse=False)  # A bound method would not hash.
 
     def advance(carry: tuple[Cursor, Array], stop: Stops) -> tuple[tuple[Cursor, Array], dict[str, Any]]:
         cursor, running = carry
@@ -113,9 +124,10 @@ def march(
         work = {"reached": reached, "steps": cursor.pace.steps - cursor.saved_steps, "tally": cursor.tally}
         saved = cursor._replace(saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.pace.steps, tally=0.0)
         cursor = jax.tree.map(lambda new, old: jnp.where(reached & stop.saves, new, old), saved, cursor)
-        return (cursor, reached), work | record(cursor.saved_t, cursor.saved_y)
+        return (cursor, reached), work | recorded(cursor.saved_t, cursor.saved_y)
 
-    # The checkpoint keeps one state a segment for the backward pass, and none of diffrax's own checkpoints.
-    running = cursor.pace.status <= Status.PAUSED
-    (cursor, _), records = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), (cursor, running), stops)
+    # Otherwise the backward pass keeps one state a segment, and solves the segment again.
+    keep = _keeps_checkpoints(equation, method, len(stops.time))
+    step = advance if keep else jax.checkpoint(advance, prevent_cse=False)
+    (cursor, _), records = jax.lax.scan(step, (cursor, cursor.pace.status <= Status.PAUSED), stops)
     return cursor, records
