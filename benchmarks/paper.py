@@ -311,9 +311,9 @@ def numbers(runs: Runs) -> list[list[Any]]:
             disordered(seven, np.asarray(seven.observables["clusters"])),
         ],
         [
-            "N = 30, order 2: ρ₂ below −0.05 with 4 and 8 orbitals",
+            "N = 30, order 2: ρ₂ below −0.005 with 4 and 8 orbitals",
             "later with 8",
-            ", ".join(f"{bb.first_negative(runs.quench(30, 2, modes=m), 2, -0.05):.3g}" for m in (4, 8)).replace(
+            ", ".join(f"{bb.first_negative(runs.quench(30, 2, modes=m), 2, -0.005):.3g}" for m in (4, 8)).replace(
                 "inf", "never"
             ),
         ],
