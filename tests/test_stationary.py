@@ -41,15 +41,24 @@ def ground():
     return bb.ground_state(trap(), 10, "full", modes=4)
 
 
-def test_quench_from_the_ground_state(ground):
+@pytest.fixture(scope="module")
+def quench(ground):
+    return bb.solve(trap(0.4), ground, [0, *REFERENCE["quench_from_ground_state"]["times"]])
+
+
+def test_quench_from_the_ground_state(ground, quench):
     start, reference = REFERENCE["trap_ground_states"]["modes"]["4"], REFERENCE["quench_from_ground_state"]
     close(bb.energy(trap(), ground), start["energy"], 1e-8)
     close(ground.natural_populations(1), start["natural_populations"], 1e-8)
-    result = bb.solve(trap(0.4), ground, [0, *reference["times"]])
-    close(result.energy, reference["energy"], 5e-6)
-    close(result.natural_populations(1)[1:], reference["natural_populations"], 5e-6)
-    # ⟨x²⟩ drifts from the reference by a phase, to 7.1e-6. Ours moves by 2e-10 under tolerances 1000 times tighter.
-    close(mean_x2(result)[1:], reference["mean_x2"], 1e-5)
+    close(quench.energy, reference["energy"], 5e-6)
+    close(quench.natural_populations(1)[1:], reference["natural_populations"], 5e-6)
+    close(mean_x2(quench)[1:], reference["mean_x2"], 1e-5)  # Guards what is reached. The target is below.
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="⟨x²⟩ drifts from the reference by a phase, to 7.1e-6")
+def test_the_width_in_that_quench_meets_its_target(quench):
+    """Ours moves by only 2e-10 under tolerances 1000 times tighter."""
+    close(mean_x2(quench)[1:], REFERENCE["quench_from_ground_state"]["mean_x2"], 5e-6)
 
 
 @pytest.mark.slow
