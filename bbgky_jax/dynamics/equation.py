@@ -85,13 +85,13 @@ class Equation(eqx.Module):
         pair = as_matrix(interaction(now.v, 2))
         return Setting(self.layout.modes, self.layout.order, self.particles, pack(now.h), pair)
 
-    def _residual_one_body(self, now: orbitals.Elements, body: Array) -> Array | None:
+    def _residual_one_body(self, now: orbitals.Elements, body: Array, pairs: Array | None) -> Array | None:
         """h − g: the part of h that the orbitals leave to the body."""
         if self.gauge == "h":
             return None
         if self.gauge == "zero":
             return now.h
-        rho1, rho2 = self.lowest(body)
+        rho1, rho2 = self.lowest(body, pairs)
         collision = 1j * unpack(hierarchy.collision_term(now.v, rho1, rho2, 1, self.particles))
         gaps = jnp.diagonal(rho1)[:, None] - jnp.diagonal(rho1)
         return collision * gaps / (gaps**2 + _NATURAL_GAP**2)
@@ -109,8 +109,8 @@ class Equation(eqx.Module):
 
     def __call__(self, t: Any, body: Array, frame: Any) -> tuple[Array, Any, Array]:
         """The rates of body and frame, and a tally: the correction's norm, and 1 if it missed its constraints."""
-        now = orbitals.elements(self.system, t, frame)
-        h, pairs = self._residual_one_body(now, body), self._pairs(body)
+        now, pairs = orbitals.elements(self.system, t, frame), self._pairs(body)
+        h = self._residual_one_body(now, body, pairs)
         rate, frame_rate, tally = self._body_rate(h, now.v, body, pairs), None, jnp.zeros(2)
         if self.layout.moving:
             rho1, rho2 = self.lowest(body, pairs)

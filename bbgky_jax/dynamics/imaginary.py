@@ -46,14 +46,15 @@ class Relaxation(Equation):
         return top * (jnp.trace(d) / jnp.trace(top)) - d
 
     def __call__(self, t: Any, body: Array, frame: Any) -> tuple[Array, Any, Array]:
-        now = orbitals.elements(self.system, 0.0, frame)
+        now, pairs = orbitals.elements(self.system, 0.0, frame), self._pairs(body)
         if self.layout.wave:
-            rate = -wavefunction.fluctuation(body, now.h, now.v, self.layout.order)
+            rate = -wavefunction.fluctuation(body, now.h, now.v, self.layout.order, pairs)
         else:
             rate = self._rdm_rate(now.h, now.v, body)
         if not self.layout.moving:
             return rate, None, jnp.zeros(2)
-        force = orbitals.mean_field(frame, now.fields, *self.lowest(body), self.particles, self.regularisation)
+        rho1, rho2 = self.lowest(body, pairs)
+        force = orbitals.mean_field(frame, now.fields, rho1, rho2, self.particles, self.regularisation)
         return rate, -orbitals.project_out(frame, now.h_frame + force), jnp.zeros(2)
 
     def residual(self, body: Array, frame: Any) -> Array:

@@ -126,7 +126,7 @@ def march(
         cursor = jax.tree.map(lambda new, old: jnp.where(reached & stop.saves, new, old), saved, cursor)
         return (cursor, reached), work | recorded(cursor.saved_t, cursor.saved_y)
 
-    # Otherwise the backward pass keeps one state a segment, and solves the segment again.
+    # Under jax.checkpoint, the backward pass keeps one state a segment, and solves the segment again.
     keep = _keeps_checkpoints(equation, method, len(stops.time))
     step = advance if keep else jax.checkpoint(advance, prevent_cse=False)
     (cursor, _), records = jax.lax.scan(step, (cursor, cursor.pace.status <= Status.PAUSED), stops)
