@@ -5,6 +5,9 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from . import fock
+from .base.checks import AccuracyWarning
+from .base.version import __version__
+from .cases.case import read_case
 from .closures.alternative import AlternativeClosure
 from .closures.base import AbstractClosure
 from .closures.cluster import ClusterClosure
@@ -13,30 +16,30 @@ from .closures.learned import LearnedClosure
 from .corrections.eom import EomCorrection
 from .corrections.flow import PositivityFlow
 from .corrections.purification import Purification
-from .io.case import read_case
-from .io.loading import load
-from .io.plots import plot
 from .observables.correlations import density_covariance, g1, g2, momentum_distribution
 from .observables.distance import trace_distance
 from .observables.expectations import OfMomentum, OfPairs, expectation, variance
 from .observables.representability import condition_matrix, condition_spectrum, first_negative
 from .observables.spectra import cluster_norms, depletion, entropy, fock_distribution
-from .result import Result
-from .solve import derivative, energy, solve
-from .spectral import depleting_part, effective_hamiltonian, population_rates
+from .plots.overview import plot
+from .results.loading import load
+from .results.result import Result
+from .results.sweep import Sweep
+from .solver.derivative import derivative, energy
+from .solver.solve import solve
+from .solver.spectral import depleting_part, effective_hamiltonian, population_rates
 from .states.condensate import condensate
 from .states.given import from_rdm, from_wavefunction
 from .states.ideal import number_state, thermal_state
 from .states.state import State
 from .states.transform import embed
-from .stationary import NotConverged, ground_state, time_average
+from .stationary.average import time_average
+from .stationary.ground import NotConverged, ground_state
 from .studies.closures import apply_closure, check_closure, closure_error
 from .studies.converge import Convergence, converge
 from .studies.devices import map_devices
-from .studies.sweep import Sweep, sweep
+from .studies.sweep import sweep
 from .studies.training import fit_closure, train_closure
-from .support.checks import AccuracyWarning
-from .support.version import __version__
 from .systems.drive import Drive
 from .systems.grids import FourierGrid, HarmonicGrid, ProductGrid, SineGrid
 from .systems.interactions import Contact, PairPotential

@@ -17,7 +17,7 @@ from quspin.tools.evolution import expm_multiply_parallel
 from scipy.special import gammaln
 
 import bbgky_jax as bb
-from bbgky_jax.io.plots import canvas
+from bbgky_jax.plots.canvas import canvas
 from harness import best, fresh, save, table, timed, verdict
 
 TIMES = np.linspace(0, 10, 11)

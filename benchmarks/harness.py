@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import bbgky_jax as bb
-from bbgky_jax.support.compiling import program
+from bbgky_jax.base.compiling import program
 
 OUTPUT = Path(__file__).parent / "output"
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import bbgky_jax as bb
-from bbgky_jax.io.plots import canvas
+from bbgky_jax.plots.canvas import canvas
 from harness import OUTPUT, dimer, table, trap
 
 CORRECTIONS = {"uncorrected": lambda dt: None, "purified": bb.Purification, "corrected": lambda dt: bb.EomCorrection()}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import bbgky_jax as bb
-from bbgky_jax.io.plots import canvas
+from bbgky_jax.plots.canvas import canvas
 from harness import best, dense_problem, dimer, fresh, looped, peak_gib, save, table, timed, trap, verdict
 
 

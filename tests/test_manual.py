@@ -13,19 +13,10 @@ import bbgky_jax as bb
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW_PAGES = ("getting-started", "choosing", "gradients")
-LAYERS = [
-    "support",
-    "fock",
-    "systems",
-    "closures corrections",
-    "dynamics",
-    "states stepping",
-    "solve stationary spectral streaming problem result storage observables",
-    "studies",
-    "io",
-    "cli",
-    "__init__ __main__",
-]
+LAYERS = """
+base fock systems closures corrections dynamics states storage results observables solver stationary studies plots
+cases cli __init__ __main__
+""".split()
 
 
 def blocks(page, language):
@@ -64,7 +55,8 @@ def test_every_public_name_is_in_the_api_page():
 
 
 def test_imports_point_one_way():
-    level = {name: k for k, names in enumerate(LAYERS) for name in names.split()}
+    level = {name: k for k, name in enumerate(LAYERS)}
+    assert sorted(file.stem for file in (ROOT / "bbgky_jax").glob("*.py")) == ["__init__", "__main__"]
     for file in (ROOT / "bbgky_jax").rglob("*.py"):
         own = file.relative_to(ROOT / "bbgky_jax").with_suffix("").parts
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):

@@ -12,14 +12,14 @@ from typing import Any
 
 import jax
 
-from ..io import plots
-from ..io.case import Case, example_names, example_text, read_case, read_example
-from ..io.loading import load, load_result
-from ..io.running import resume_case, run_case
-from ..io.variations import state_at, sweep_case
+from ..base.files import check_free
+from ..cases.case import Case, example_names, example_text, read_case, read_example
+from ..cases.running import resume_case, run_case
+from ..cases.variations import state_at, sweep_case
+from ..plots import overview
+from ..results.loading import load, load_result
 from ..storage.results import open_file
 from ..studies.converge import converge as judge
-from ..support.files import check_free
 
 DONE, BAD_INPUT, STOPPED = 0, 2, 3
 _PLOTTED_TIMES = 1001
@@ -63,7 +63,7 @@ def _draw(path: Path, picture: Path | None = None) -> None:
     picture = picture or path.with_name(path.name.removesuffix(".h5") + ".png")
     with open_file(path) as file:
         single = file.attrs["kind"] == "result"
-    plots.plot(load_result(path, most=_PLOTTED_TIMES) if single else load(path)).savefig(picture, dpi=130)
+    overview.plot(load_result(path, most=_PLOTTED_TIMES) if single else load(path)).savefig(picture, dpi=130)
     print(f"Drew {picture}")
 
 
@@ -119,7 +119,7 @@ def converge(arguments: Namespace) -> int:
     )
     print(repr(report))
     if not arguments.no_plot:
-        plots.plot(report).savefig(picture, dpi=130)
+        overview.plot(report).savefig(picture, dpi=130)
         print(f"Drew {picture}")
     return DONE
 

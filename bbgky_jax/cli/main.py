@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
-from ..stationary import NotConverged
-from ..support.version import __version__
+from ..base.version import __version__
+from ..stationary.ground import NotConverged
 from . import commands, machine
 from .commands import BAD_INPUT, STOPPED
 

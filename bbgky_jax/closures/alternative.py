@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 from jax import Array
 
+from ..base.linalg import dagger, eigh
 from ..fock.basis import number_states
 from ..fock.kernels import take
 from ..fock.operators import change_basis
 from ..fock.tables import removal
-from ..support.linalg import dagger, eigh
 from .base import AbstractClosure
 
 

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.linalg import dagger
 from ..fock.basis import dimension
 from ..fock.decomposition import with_trace
 from ..fock.kernels import family, partial_trace
 from ..fock.packing import pack, unpack
-from ..support.linalg import dagger
 
 
 class AbstractClosure(eqx.Module):

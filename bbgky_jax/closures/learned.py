@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import as_count, check_choice
+from ..base.files import replacing
 from ..fock.clusters import sum_of_joins, uncorrelated
 from ..fock.kernels import family, lift, partial_trace
 from ..fock.packing import anticommutator, pack, unpack
-from ..support.checks import as_count, check_choice
-from ..support.files import replacing
 from .base import AbstractClosure
 
 FORMAT_VERSION = 1

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.linalg import eigh
 from ..fock.basis import dimension
 from ..fock.conditions import k_adjoint, k_norm, k_unnormalised
 from ..fock.decomposition import irreducible
 from ..fock.kernels import partial_trace
 from ..fock.packing import unpack
-from ..support.linalg import eigh
 from .base import Outcome, Setting
 from .symmetry import Symmetry
 

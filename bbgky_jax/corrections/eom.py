@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.checks import as_scalar, is_traced
+from ..base.linalg import refuse_derivative
 from ..fock.decomposition import with_trace
 from ..fock.kernels import family
-from ..support.checks import as_scalar, is_traced
-from ..support.linalg import refuse_derivative
 from . import constraints
 from .base import AbstractFlow, Outcome, Setting
 from .symmetry import as_symmetry

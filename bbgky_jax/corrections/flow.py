@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import as_scalar
+from ..base.linalg import matmul, negative_part
 from ..fock.basis import dimension
 from ..fock.conditions import k_adjoint
 from ..fock.decomposition import component_gain, irreducible, raise_component
 from ..fock.kernels import family, partial_trace, raise_order
 from ..fock.packing import anticommutator, pack, unpack
-from ..support.checks import as_scalar
-from ..support.linalg import matmul, negative_part
 from .base import AbstractFlow, Outcome, Setting
 from .constraints import along, guarded_k, slack
 from .symmetry import as_symmetry

@@ -7,9 +7,9 @@ import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.checks import as_count, as_scalar, check_choice, is_traced, show
 from ..fock.decomposition import with_trace
 from ..fock.kernels import family
-from ..support.checks import as_count, as_scalar, check_choice, is_traced, show
 from . import constraints
 from .base import AbstractProjection, Outcome, Setting
 from .sparse import sparsest_change

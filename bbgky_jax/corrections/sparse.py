@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..support.linalg import refuse_derivative
+from ..base.linalg import refuse_derivative
 from .base import Outcome
 from .constraints import Projector
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import as_array, check_choice, is_traced, show
+from ..base.linalg import dagger
 from ..fock.basis import number_states
 from ..fock.operators import change_basis
 from ..fock.packing import pack, unpack
-from ..support.checks import as_array, check_choice, is_traced, show
-from ..support.linalg import dagger
 
 
 def as_symmetry(value: Any) -> Any:

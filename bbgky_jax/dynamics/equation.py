@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.split import times_minus_i, transform
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection, AbstractFlow, Setting
@@ -14,7 +15,6 @@ from ..fock import waves
 from ..fock.kernels import partial_trace
 from ..fock.operators import as_matrix, interaction, mean
 from ..fock.packing import pack, unpack
-from ..support.split import times_minus_i, transform
 from ..systems.modes import ModeSystem
 from ..systems.trap import System
 from . import contracted, hierarchy, orbitals, wavefunction

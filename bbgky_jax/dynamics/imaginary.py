@@ -10,10 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.split import gram
 from ..fock.kernels import lift, partial_trace
 from ..fock.operators import interaction
 from ..fock.packing import anticommutator, pack, unpack
-from ..support.split import gram
 from . import orbitals, wavefunction
 from .equation import Equation
 

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.memory import magnitude, require
 from ..fock import waves
 from ..fock.basis import dimension
 from ..fock.kernels import partial_trace
 from ..fock.packing import pack
-from ..support.memory import magnitude, require
 from ..systems.grids import AbstractGrid, Space
 
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.linalg import matmul, regularised_inverse
+from ..base.split import gram, transform
 from ..fock.operators import to_tensor
 from ..fock.packing import unpack
-from ..support.linalg import matmul, regularised_inverse
-from ..support.split import gram, transform
 from ..systems.trap import GridSystem, System
 
 

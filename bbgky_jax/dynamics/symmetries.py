@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import is_traced
 from ..corrections.symmetry import Symmetry
 from ..fock.operators import as_matrix, interaction
 from ..fock.packing import pack
-from ..support.checks import is_traced
 from ..systems.drive import value_at
 from ..systems.grids import AbstractGrid, FourierGrid
 from ..systems.trap import GridSystem, System

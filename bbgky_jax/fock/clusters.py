@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..support.split import Split
+from ..base.split import Split
 from .basis import dimension
 from .decomposition import DENSE_MAP, trace_matrix
 from .kernels import family, join

@@ -8,7 +8,7 @@ from typing import Any
 
 from jax import Array
 
-from ..support.linalg import matmul
+from ..base.linalg import matmul
 
 
 def pack(hermitian: Any) -> Any:

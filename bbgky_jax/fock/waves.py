@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..support.split import gram, transform
+from ..base.split import gram, transform
 from .basis import number_states
 from .kernels import opaque, take
 from .tables import addition, removal

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import show
+from ..base.memory import require
 from ..fock.operators import to_tensor
 from ..states.state import Measurable, State, check_source, diagonal
-from ..support.checks import show
-from ..support.memory import require
 
 
 def _momentum_distribution(state: State) -> Array:

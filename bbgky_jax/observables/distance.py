@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import check_type, is_traced
+from ..base.linalg import dagger
+from ..base.memory import require
 from ..fock.basis import dimension
 from ..fock.operators import change_basis
-from ..result import Result
+from ..results.result import Result
 from ..states.state import State, map_states
-from ..support.checks import check_type, is_traced
-from ..support.linalg import dagger
-from ..support.memory import require
 from .spectra import trace_norm
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import as_array, is_traced
+from ..base.memory import require
 from ..dynamics.orbitals import pair_densities, pair_elements
 from ..fock.operators import as_matrix, interaction, mean, to_tensor
 from ..fock.packing import anticommutator
 from ..states.state import Measurable, State, check_source
-from ..support.checks import as_array, is_traced
-from ..support.memory import require
 from ..systems.drive import Drive
 from ..systems.grids import Space
 from ..systems.interactions import AbstractInteraction

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.checks import as_scalar, check_choice, check_type
+from ..base.linalg import eigh
 from ..fock import conditions
 from ..fock.packing import unpack
-from ..result import Result
+from ..results.result import Result
 from ..states.state import Measurable, State, check_source
-from ..support.checks import as_scalar, check_choice, check_type
-from ..support.linalg import eigh
 
 _MATRICES = {"D": conditions.d_matrix, "Q": conditions.q_matrix, "G": conditions.g_matrix, "K": conditions.k_matrix}
 

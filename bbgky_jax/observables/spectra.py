@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.linalg import eigh
 from ..fock.clusters import expand
 from ..fock.kernels import family
 from ..fock.packing import unpack
 from ..states.state import Measurable, State, check_source
-from ..support.linalg import eigh
 
 
 def trace_norm(hermitian: Array) -> Array:

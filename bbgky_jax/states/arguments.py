@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import as_array, as_count, as_scalar, is_traced, namespace, show
 from ..dynamics.layout import Layout
-from ..support.checks import as_array, as_count, as_scalar, is_traced, namespace, show
 from ..systems.grids import AbstractGrid
 from ..systems.trap import GridSystem, System, check_system
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ..base.checks import AccuracyWarning, as_array, is_traced, namespace
+from ..base.compiling import program
 from ..dynamics.layout import Layout
 from ..fock.packing import pack
 from ..fock.waves import product_wave
-from ..support.checks import AccuracyWarning, as_array, is_traced, namespace
-from ..support.compiling import program
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem, System
 from .arguments import plan_state, to_frame

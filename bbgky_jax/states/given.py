@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import as_array, check_hermitian, is_traced, show
 from ..dynamics.layout import Layout
 from ..fock.basis import dimension, order_of
 from ..fock.packing import pack
-from ..support.checks import as_array, check_hermitian, is_traced, show
 from ..systems.trap import GridSystem, System, check_system
 from .arguments import orbital_columns, plan_state, to_frame
 from .condensate import pure_body

@@ -9,11 +9,11 @@ import numpy as np
 import scipy
 from jax import Array
 
+from ..base.checks import as_array, as_count, as_scalar, show
+from ..base.linalg import dagger
 from ..fock.basis import number_states, state_index
 from ..fock.operators import change_basis
 from ..fock.packing import pack
-from ..support.checks import as_array, as_count, as_scalar, show
-from ..support.linalg import dagger
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem, System, check_system
 from .arguments import plan_state, to_frame

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import as_count, check_type, is_traced, namespace
+from ..base.compiling import program
+from ..base.linalg import eigh
+from ..base.memory import magnitude, require
 from ..dynamics.layout import Layout
 from ..fock.basis import dimension
 from ..fock.packing import to_complex, unpack
-from ..support.checks import as_count, check_type, is_traced, namespace
-from ..support.compiling import program
-from ..support.linalg import eigh
-from ..support.memory import magnitude, require
 from ..systems.grids import AbstractGrid, Space
 
 Order = int | Literal["full"]

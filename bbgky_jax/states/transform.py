@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 from jax import Array
 
+from ..base.linalg import dagger
 from ..fock import waves
 from ..fock.basis import number_states, state_index
 from ..fock.operators import change_basis
 from ..fock.packing import pack, unpack
-from ..support.linalg import dagger
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import System
 from .arguments import plan_state, to_frame

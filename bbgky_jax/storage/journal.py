@@ -16,8 +16,8 @@ from typing import Any, BinaryIO, NamedTuple
 import h5py
 import numpy as np
 
-from ..stepping.march import Cursor
-from ..support.files import replacing
+from ..base.files import replacing
+from ..states.cursor import Cursor
 from .results import Checkpoint, encode_checkpoint, latest_checkpoint, open_file, stamp
 
 _BLOCK = 2**22

@@ -13,13 +13,12 @@ import h5py
 import jax
 import numpy as np
 
+from ..base.files import check_free, exclusive, replacing
+from ..base.version import __version__
 from ..dynamics.layout import Layout
 from ..fock.packing import pack
+from ..states.cursor import TALLY, Cursor, Pace
 from ..states.state import State
-from ..stepping.control import TALLY, Pace
-from ..stepping.march import Cursor
-from ..support.files import check_free, exclusive, replacing
-from ..support.version import __version__
 from ..systems.grids import AXES, AbstractGrid, ProductGrid, Sites
 
 FORMAT_VERSION = 1

@@ -13,7 +13,7 @@ from typing import Any
 
 import h5py
 
-from ..support.files import check_free, replacing
+from ..base.files import check_free, replacing
 from .results import Contents, open_file, read_result, stamp, write_result
 
 

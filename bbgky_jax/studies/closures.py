@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.checks import as_count, check_type
+from ..base.linalg import dagger
 from ..closures.base import AbstractClosure
 from ..dynamics.layout import Layout
 from ..fock.basis import dimension
@@ -16,8 +18,6 @@ from ..fock.packing import pack, unpack
 from ..fock.waves import product_wave
 from ..observables.spectra import trace_norm
 from ..states.state import Measurable, State, check_source
-from ..support.checks import as_count, check_type
-from ..support.linalg import dagger
 from ..systems.grids import Sites
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import AccuracyWarning, as_count, as_scalar, check_type
+from ..base.memory import TooLarge
 from ..observables.distance import trace_distance
-from ..result import Result
-from ..solve import solve
+from ..results.result import Result
+from ..solver.solve import solve
 from ..states.state import Order, State
 from ..states.transform import embed
-from ..support.checks import AccuracyWarning, as_count, as_scalar, check_type
-from ..support.memory import TooLarge
 from ..systems.trap import System
 
 _ADVICE = {

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ..support.checks import namespace
-from ..support.compiling import program
+from ..base.checks import namespace
+from ..base.compiling import program
 
 
 def local_devices() -> list[Any]:

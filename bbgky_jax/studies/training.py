@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from ..base.checks import as_count, check_type
+from ..base.linalg import dagger
 from ..closures.base import AbstractClosure
 from ..fock.operators import change_basis
-from ..problem import make_problem
-from ..result import Result
-from ..solve import solve
+from ..results.result import Result
+from ..solver.problem import make_problem
+from ..solver.solve import solve
 from ..states.state import State
-from ..support.checks import as_count, check_type
-from ..support.linalg import dagger
 from ..systems.trap import System
 from .devices import map_devices, signature, stack
 

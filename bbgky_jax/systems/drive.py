@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..support.checks import as_array, check_type, namespace
-from ..support.snapshot import Snapshot
+from ..base.checks import as_array, check_type, namespace
+from .snapshot import Snapshot
 
 
 class Drive(eqx.Module):

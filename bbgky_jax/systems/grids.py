@@ -14,8 +14,8 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..support.checks import as_count, as_scalar, check_type
-from ..support.memory import require
+from ..base.checks import as_count, as_scalar, check_type
+from ..base.memory import require
 
 _FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..support.checks import check_type
-from ..support.memory import require
+from ..base.checks import check_type
+from ..base.memory import require
 from .drive import as_field, as_term, shape_of
 from .grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 

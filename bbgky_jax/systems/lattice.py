@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.checks import as_array, as_count, namespace, show
-from ..support.memory import require
+from ..base.checks import as_array, as_count, namespace, show
+from ..base.memory import require
 from .drive import as_term, combine, shape_of
 from .modes import ModeSystem
 

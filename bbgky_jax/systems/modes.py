@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..support.checks import check_hermitian, is_traced
+from ..base.checks import check_hermitian, is_traced
 from .drive import Drive, as_term, breaks_of, samples, shape_of, value_at
 from .grids import Sites
 

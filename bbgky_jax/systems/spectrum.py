@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from ..support.checks import as_array, is_traced, namespace
-from ..support.linalg import eigh
+from ..base.checks import as_array, is_traced, namespace
+from ..base.linalg import eigh
 from .drive import Drive
 from .grids import AbstractGrid
 from .trap import GridSystem, System

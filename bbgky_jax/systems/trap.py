@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..support.checks import as_scalar, check_type
+from ..base.checks import as_scalar, check_type
 from .drive import Drive, as_field, breaks_of, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction

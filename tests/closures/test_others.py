@@ -8,7 +8,7 @@ import pytest
 
 import bbgky_jax as bb
 import literal
-from bbgky_jax.io.case import example_text
+from bbgky_jax.cases.case import example_text
 from models import DATA, bosonic, close, dimer, first_quantised, hamiltonian, mixed_rdm
 
 

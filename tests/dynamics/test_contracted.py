@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.problem import make_equation
+from bbgky_jax.solver.problem import make_equation
 from models import close, hamiltonian, mixed_rdm
 
 

@@ -1,0 +1,1 @@
+"""Argument checks, memory limits, safe files and linear algebra. Imports nothing else from the package."""

@@ -1,0 +1,1 @@
+"""The case language, its examples, and running a case."""

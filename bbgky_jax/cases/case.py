@@ -1,0 +1,75 @@
+"""Case files: a problem in TOML. docs/case-files.md lists every key."""
+
+import importlib.resources
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.checks import check_choice
+from ..states.state import Order, State
+from ..systems.trap import System
+from .formula import CONSTANTS, FUNCTIONS
+from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
+from .output import read_output
+from .states import read_particles, read_preparation, read_state
+from .systems import read_system
+from .tables import Sources, Table
+from .text import parse_toml, read_text
+
+_TABLES = ("parameters", "system", "state", "solve", "closure", "correction", "output", "sweep")
+_RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
+_EXAMPLES = importlib.resources.files(__package__) / "examples"
+
+
+class Case:
+    """A problem read from a case file: `solve(case.system, case.state, case.times, **case.options)` runs it.
+
+    All but the state is checked at once. The state, which may take long, is built when it is first used.
+    """
+
+    def __init__(
+        self, text: str, sources: Sources, *, entries: dict[str, Any] | None = None, particles: float | None = None
+    ) -> None:
+        self.text, self.sources = text, sources
+        numbers: dict[str, Any] = {}
+        self.root = root = Table("", parse_toml(text) if entries is None else entries, numbers, sources)
+        root.allow(_TABLES)
+        parameters, state, solve = root.table("parameters", {}), root.table("state"), root.table("solve")
+        solve.allow(SOLVE_KEYS)
+        numbers["n"] = float(read_particles(state) if particles is None else particles)
+        for name in parameters.entries:
+            if name in _RESERVED or not name.isidentifier():
+                raise ValueError(f"parameters.{name} cannot be used in formulas, which ignore letter case. Rename it.")
+            numbers[name] = parameters.number(name)
+        self.order: Order = read_order(solve)
+        self.times: np.ndarray = read_times(solve)
+        self.system: System = read_system(root.table("system"))
+        self._preparation = read_preparation(state, root.table("system")) or self.system
+        self.options: dict[str, Any] = read_options(solve) | read_output(root.table("output", {}), self.system)
+        self.options["closure"] = read_closure(root.table("closure", {}))
+        self.options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
+
+    @cached_property
+    def state(self) -> State:
+        return read_state(self.root.table("state"), self._preparation, self.order)
+
+
+def read_case(path: str | os.PathLike[str]) -> Case:
+    """Read and check a case file. Data files that it names are found relative to it."""
+    return Case(read_text(Path(path)), Sources(Path(path).parent))
+
+
+def example_names() -> list[str]:
+    return sorted(file.name.removesuffix(".toml") for file in _EXAMPLES.iterdir() if file.name.endswith(".toml"))
+
+
+def example_text(name: str) -> str:
+    check_choice("example", name.lower(), example_names())
+    return (_EXAMPLES / f"{name.lower()}.toml").read_text(encoding="utf-8")
+
+
+def read_example(name: str) -> Case:
+    return Case(example_text(name), Sources(Path()))

@@ -1,0 +1,111 @@
+"""Runs that write to disk as they go, and that can be resumed."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import jax
+import numpy as np
+
+from ..base.files import check_free, exclusive
+from ..solver.problem import Problem, make_problem
+from ..solver.streaming import Piece, piece_length, stream
+from ..states.cursor import Status
+from ..states.state import State
+from ..storage import journal
+from ..storage.results import Checkpoint, columns, decode_layout, latest_checkpoint, open_file, write_header
+from .case import Case
+from .options import read_spacing, save_times
+from .programs import cached_advance
+from .tables import Sources
+
+_COMMIT_SECONDS = 2.0
+_COMMIT_BYTES = 2**22
+
+
+def _columns(problem: Problem, piece: Piece) -> dict[str, np.ndarray]:
+    """Padding to one length lets one compiled program derive the columns of every piece."""
+    count, length = len(piece.rows.states.body), piece_length(problem)
+    padded = jax.tree.map(lambda x: x.take(np.arange(length), 0, mode="clip"), piece.rows)
+    return {name: np.asarray(values)[:count] for name, values in columns(*padded).items()}
+
+
+def _record(problem: Problem, pieces: Iterator[Piece], path: Path, interrupted: Callable[[], bool]) -> None:
+    """Append the pieces to the file, a few seconds' worth at a time."""
+    file, committed = journal.Journal(path), time.monotonic()
+    waiting: list[dict[str, np.ndarray]] = []
+
+    def commit(piece: Piece) -> None:
+        rows = jax.tree.map(lambda *x: np.concatenate(x), *waiting) if waiting else {"energy": np.zeros(0)}
+        file.append(rows, piece.stop, piece.cursor)
+        waiting.clear()
+
+    piece = None
+    for piece in pieces:
+        if len(piece.rows.states.body):
+            waiting.append(_columns(problem, piece))
+        if interrupted():
+            break
+        size = sum(values.nbytes for rows in waiting for values in rows.values())
+        if time.monotonic() - committed > _COMMIT_SECONDS or size > _COMMIT_BYTES:
+            commit(piece)
+            committed = time.monotonic()
+    if piece is not None:
+        commit(piece)
+
+
+def run_case(
+    case: Case, path: Path, *, overwrite: bool = False, progress: bool = False, interrupted: Callable[[], bool] = bool
+) -> None:
+    """Run a case into a new result file. It stops, with its work saved, once `interrupted()` is true."""
+    inputs = dict(case.sources.files)  # Before the state's own files join them: a resumed run does not need those.
+    with exclusive(path):
+        check_free(path, overwrite)
+        problem = make_problem(case.system, case.state, case.times, **case.options)
+        pieces = stream(problem, problem.cursor, progress=progress, advance=cached_advance(case))
+        first = next(pieces)
+
+        def header(file: h5py.File) -> None:
+            write_header(file, case.times, first.rows.states, problem.layout, case.text)
+            for number, (name, content) in enumerate(inputs.items()):
+                file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8)).attrs["name"] = name
+
+        journal.create(path, header, len(case.times), _columns(problem, first), Checkpoint(0, first.stop, first.cursor))
+        _record(problem, pieces, path, interrupted)
+
+
+def _stored_case(file: h5py.File, path: Path) -> Case:
+    if file.attrs["kind"] == "sweep":
+        raise ValueError(f"{path} holds a sweep. To finish one, run the same `bbgky sweep` again.")
+    if not file.attrs["case"]:
+        raise ValueError(f"{path} was not made from a case file. In Python, continue from load(path).state.")
+    files = {data.attrs["name"]: data[()].tobytes() for data in file.get("inputs", {}).values()}
+    return Case(file.attrs["case"], Sources(path.parent, files), particles=file.attrs["particles"])
+
+
+def resume_case(
+    path: Path, *, t_end: float | None = None, progress: bool = False, interrupted: Callable[[], bool] = bool
+) -> None:
+    """Finish the run in a result file, or carry it on to a later `t_end`."""
+    with exclusive(path):
+        with open_file(path) as file:
+            case, times, (_, stop, cursor) = _stored_case(file, path), file["times"][()], latest_checkpoint(file)
+            layout, count = decode_layout(file.attrs["solved"]), np.asarray(float(file.attrs["particles"]))
+        known = len(times)
+        if t_end is not None and t_end != times[-1]:
+            if not t_end > times[-1]:
+                raise ValueError(f"--t-end {t_end:g} is not after the run's end at {times[-1]:g}. Give a later time.")
+            times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
+        state: Any = State(*layout.unflatten(cursor.saved_y), count, layout)
+        problem = make_problem(case.system, state, times, **case.options)
+        if cursor.pace.status > Status.PAUSED:
+            return  # It failed, and would fail again.
+        if len(times) > known:
+            journal.extend(path, times)
+        if stop < 0 or cursor.t == cursor.saved_t:
+            stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1
+        _record(
+            problem, stream(problem, cursor, stop, progress=progress, advance=cached_advance(case)), path, interrupted
+        )

@@ -1,0 +1,99 @@
+"""One case, varied: its [sweep] table, and its state at other orders."""
+
+import copy
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.checks import nearest, show
+from ..results.sweep import Sweep, points_of
+from ..states.state import Order, State
+from ..states.transform import embed
+from ..studies.sweep import MAX_MEMBERS, as_values, sweep
+from .case import Case
+from .states import STATE_KEYS
+from .tables import Table
+
+_RANGE = ("from", "to", "count", "log")
+_SWEPT_TABLES = ("parameters", "system", "state", "solve", "closure", "correction")
+
+
+def varied(case: Case, changes: dict[str, Any]) -> Case:
+    """The case with new values for keys such as "system.u". None removes a key."""
+    entries = copy.deepcopy(dict(case.root.entries))
+    for key, value in changes.items():
+        *tables, last = key.split(".")
+        table = entries
+        for name in tables:
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                raise ValueError(f"sweep.{key} cannot be set, because {name} is not a table.")
+        table[last] = value
+        if value is None:
+            del table[last]
+    return Case(case.text, case.sources, entries=entries)
+
+
+def state_at(case: Case, order: Order, modes: int | None) -> State:
+    """The case's initial state at another order, and on a grid with more orbitals."""
+    table = case.root.table("state")
+    changes: dict[str, Any] = {"solve.order": order}
+    if isinstance(own := table.raw("order", None), int | float) and order != "full" and own < order:
+        changes["state.order"] = None
+    if modes is not None and "modes" in STATE_KEYS[table.kind(STATE_KEYS, "condensate")]:
+        changes["state.modes"] = modes
+    state = varied(case, changes).state
+    return state if modes in (None, state.modes) else embed(case.system, state, modes)
+
+
+def _range(table: Table) -> list[float]:
+    table.allow(_RANGE)
+    count, logarithmic = table.count("count"), table.flag("log")
+    if count > MAX_MEMBERS:
+        raise ValueError(f"{table.label('count')} = {count} is above the limit of {MAX_MEMBERS:,} members.")
+    ends = [table.number(key, **({"above": 0} if logarithmic else {})) for key in ("from", "to")]
+    # Rounding makes 10, 100, 1000 whole numbers, as particles must be.
+    return [float(f"{x:.14g}") for x in (np.geomspace if logarithmic else np.linspace)(ends[0], ends[1], count)]
+
+
+def _lists(table: Table, prefix: str = "") -> dict[str, list[Any]]:
+    found = {}
+    for key, value in table.entries.items():
+        if isinstance(value, list):
+            found[prefix + key] = value
+        elif not isinstance(value, dict):
+            if (prefix, key) != ("", "paired"):
+                raise TypeError(f"{table.label(key)} must be a list, or {{ from, to, count }}, not {show(value)}.")
+        elif set(value) & set(_RANGE):
+            found[prefix + key] = _range(table.table(key))
+        else:
+            found |= _lists(table.table(key), f"{prefix}{key}.")
+    return found
+
+
+def sweep_case(case: Case, path: Path, **how: Any) -> Sweep:
+    table = case.root.table("sweep")
+    paired, declared = (
+        table.flag("paired"),
+        [f"parameters.{name}" for name in case.root.table("parameters", {}).entries],
+    )
+    values = as_values(_lists(table), paired)
+    for key in values:
+        start = key.partition(".")[0]
+        if "." not in key or start not in _SWEPT_TABLES or (start == "parameters" and key not in declared):
+            known = [f"{name}.{inner}" for name in _SWEPT_TABLES for inner in case.root.table(name, {}).entries]
+            raise ValueError(f"The key sweep.{key} is unknown. {nearest(key, known)}")
+    for point in points_of(values, paired):  # So that a bad member is refused before any is run.
+        try:
+            varied(case, point)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"In the sweep, at {point}: {error}") from error
+
+    def build(**point: Any) -> tuple[Any, ...]:
+        member = varied(case, point)
+        return member.system, member.state, {"times": member.times, **member.options}
+
+    inputs = "".join(f"\n# {name}: {hashlib.sha256(data).hexdigest()}" for name, data in case.sources.files.items())
+    return sweep(build, values, paired=paired, path=path, case=case.text + inputs, **how)

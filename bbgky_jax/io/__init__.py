@@ -1,1 +1,0 @@
-"""Case files, runs that write to disk, and plots."""

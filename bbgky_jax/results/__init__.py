@@ -1,0 +1,1 @@
+"""What runs return: a `Result` or a `Sweep`, fresh or loaded."""

@@ -1,0 +1,194 @@
+"""What a solve returns."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..base.checks import is_traced, namespace
+from ..dynamics.layout import Layout
+from ..states.cursor import Cursor, Status
+from ..states.state import Measurable, State
+from ..storage.results import Contents, save_result
+from .health import grid_warnings, positivity_warnings
+
+_UNSTABLE = "The truncated hierarchy can be unstable: try correction=PositivityFlow(), another order or a shorter run."
+_REASONS = {
+    Status.PAUSED: "the run was interrupted near t = {t:.6g}. `bbgky resume` finishes it.",
+    Status.BLEW_UP: "the solution blew up near t = {t:.6g}. " + _UNSTABLE + " With fixed steps, lower dt.",
+    Status.STEP_VANISHED: "the solution blew up near t = {t:.6g}, where the step shrank to nothing. " + _UNSTABLE,
+    Status.NOT_FINITE: "the equations gave NaN or infinity near t = {t:.6g}. Check the drives and the closure there.",
+    Status.STALLED: (
+        "the steps became too small to finish near t = {t:.6g}, as the equations turned stiff. "
+        "Try correction=PositivityFlow(), a wider switch in EomCorrection, or a looser tolerance."
+    ),
+    Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
+    Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
+}
+
+
+class Result(Measurable):
+    """The states along a run. Each series has time as its first axis, and is NaN past `t_end`."""
+
+    times: Any
+    states: State
+    series: dict[str, Any]
+    observed: dict[str, Any]
+    cursor: Cursor
+    solved: Layout = eqx.field(static=True)  # The layout that was propagated. `states` may keep less.
+    case: str = eqx.field(static=True, default="")
+
+    @property
+    def layout(self) -> Layout:
+        return self.states.layout
+
+    @property
+    def t_end(self) -> Any:
+        """The last of `times` that was reached."""
+        return _plain(self.cursor.saved_t)
+
+    @property
+    def ok(self) -> Any:
+        """Whether the run reached the last time."""
+        return _plain(self.cursor.saved_t >= self.times[..., -1])
+
+    @property
+    def steps(self) -> Any:
+        """The integrator's steps, rejected ones included."""
+        return _plain(self.cursor.pace.steps)
+
+    @property
+    def state(self) -> State:
+        """The state at `t_end`, ready for another solve."""
+        return State(*self.solved.unflatten(self.cursor.saved_y), self.states.count[..., 0], self.solved)
+
+    @property
+    def reached(self) -> Any:
+        """For each time, whether the run got there."""
+        return self.times <= self.cursor.saved_t[..., None]
+
+    @property
+    def energy(self) -> Array:
+        return self.masked(self.series["energy"])
+
+    @property
+    def observables(self) -> dict[str, Array]:
+        """The values of the functions in `solve`'s `observe`."""
+        return self.masked(self.observed)
+
+    @property
+    def steps_per_interval(self) -> Array:
+        """The steps taken since the previous save time."""
+        return self.masked(self.series["steps"])
+
+    @property
+    def correction_size(self) -> Array:
+        """How far the correction moved the top RDM since the previous save time, in the Frobenius norm."""
+        return self.masked(self.series["correction_size"])
+
+    @property
+    def correction_failed(self) -> Array:
+        """Whether, since the previous save time, constraints contradicted or a purification did not converge.
+
+        It includes the interval in which a run stopped early.
+        """
+        reached = self.reached
+        begun = np.arange(reached.shape[-1]) <= reached.sum(-1, keepdims=True)
+        return begun & namespace(self.cursor, self.series).where(
+            reached, self.series["correction_failed"] > 0, self.cursor.tally[..., 1:] > 0
+        )
+
+    def masked(self, values: Any) -> Any:
+        """Series with NaN past `t_end`."""
+        reached, xp = self.reached, namespace(self.cursor, self.times, values)
+        return jax.tree.map(
+            lambda x: xp.where(reached.reshape(reached.shape + (1,) * (x.ndim - reached.ndim)), x, np.nan), values
+        )
+
+    def map(self, f: Callable[..., Any], *arguments: Any) -> Any:
+        return self.masked(self.states.map(f, *arguments))
+
+    def state_at(self, index: int) -> State:
+        """The state kept at `times[index]`."""
+        if not is_traced(self.cursor, index) and not np.asarray(self.reached)[index]:
+            raise ValueError(f"index = {index} is past t_end = {self.t_end:g}, where the run stopped.")
+        return jax.tree.map(lambda x: x[index], self.states)
+
+    @property
+    def message(self) -> str:
+        """How the run ended, and what to try if it stopped early."""
+        if np.ndim(self.ok):
+            return f"{np.sum(self.ok)} of {np.size(self.ok)} runs finished."
+        if self.ok:
+            return f"Finished at t = {self.t_end:g}."
+        reason = _REASONS[Status(int(self.cursor.pace.status) or Status.PAUSED)].format(t=float(self.cursor.t))
+        return f"Stopped early, with results up to t = {self.t_end:g}: {reason}"
+
+    @property
+    def lowest_populations(self) -> dict[int, np.ndarray]:
+        """The lowest eigenvalue of ρ₁ and of ρ₂, by order."""
+        lowest = {o: np.asarray(self.natural_populations(o))[:, -1] for o in (1, 2) if o <= self.layout.order}
+        if "lowest_pair_population" in self.series:
+            lowest[2] = self.masked(self.series["lowest_pair_population"])
+        return lowest
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to distrust the numbers, although the run produced them."""
+        found = positivity_warnings(np.asarray(self.times), self.lowest_populations) + self.grid_warnings
+        failed = np.asarray(self.correction_failed)
+        if failed.any():
+            found.append(
+                f"The correction did not meet its constraints in {failed.sum()} save intervals, first before "
+                f"t = {self.times[failed.argmax()]:g}. See correction_failed, and try PositivityFlow()."
+            )
+        return found
+
+    @property
+    def grid_warnings(self) -> list[str]:
+        if not self.layout.moving:
+            return []
+        edges, populations = self.masked(self.series["edges"]), self.natural_populations(1)
+        return grid_warnings(np.asarray(self.times), edges, np.asarray(populations))
+
+    def __repr__(self) -> str:
+        order = "full" if self.solved.wave else self.solved.order
+        head = f"Result: order {order}, {self.modes} modes, {self.times.shape[-1]} times"
+        if is_traced(self) or np.ndim(self.ok):
+            return head if is_traced(self) else f"{head}\n  {self.message}"
+        energy, last = np.asarray(self.energy), int(np.sum(self.reached)) - 1
+        populations = np.asarray(self.natural_populations(1))[last]
+        lines = [
+            f"{head}, {self.state.particles} particles, {self.steps:,} steps",
+            self.message,
+            f"Energy {energy[0]:.10g}, changing by up to {np.nanmax(np.abs(energy - energy[0])):.2g}.",
+            f"Last natural populations: {', '.join(f'{p:.5g}' for p in populations[:4])}{', …' * (self.modes > 4)}",
+        ]
+        return "\n  ".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+    @property
+    def contents(self) -> Contents:
+        return Contents(self.times, self.states, self.series, self.observed, self.cursor, self.solved, self.case)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write an HDF5 file that `load` reads back."""
+        save_result(path, self.contents, overwrite)
+
+
+def _plain(value: Any) -> Any:
+    return value if is_traced(value) or np.ndim(value) else value.item()
+
+
+def series_of(records: dict[str, Any]) -> dict[str, Any]:
+    """The built-in series among the records of a march."""
+    tally = records["tally"]
+    work = {
+        "steps": records["steps"] * 1.0,
+        "correction_size": tally[:, 0],
+        "correction_failed": (tally[:, 1] > 0) * 1.0,
+    }
+    return records["series"] | work

@@ -1,0 +1,75 @@
+"""What a sweep returns."""
+
+import dataclasses
+import itertools
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..storage import sweeps
+from ..storage.results import open_file
+from .result import Result
+
+
+def points_of(values: Mapping[str, list[Any]], paired: bool) -> list[dict[str, Any]]:
+    rows = zip(*values.values()) if paired else itertools.product(*values.values())
+    return [dict(zip(values, row)) for row in rows]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """The results of a sweep. `sweep[i]` is the `Result` at `points[i]`."""
+
+    values: dict[str, list[Any]]
+    paired: bool
+    _members: Mapping[int, Result | Path]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(map(len, self.values.values()))
+        return lengths[:1] if self.paired else lengths
+
+    @property
+    def points(self) -> list[dict[str, Any]]:
+        return points_of(self.values, self.paired)
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def _read(self, index: int, light: bool = False) -> Result:
+        member = self._members[index]
+        return member if isinstance(member, Result) else Result(*sweeps.read_member(member, index, light))
+
+    def __getitem__(self, index: int) -> Result:
+        index = range(len(self))[index]
+        if index not in self._members:
+            raise LookupError(f"The member at {self.points[index]} has no result. Run the sweep again to finish it.")
+        return self._read(index)
+
+    @property
+    def ok(self) -> np.ndarray:
+        """For each member, whether it ran to its end."""
+        return np.reshape([i in self._members and self._read(i, True).ok for i in range(len(self))], self.shape)
+
+    def collect(self, f: Callable[[Result], Any]) -> np.ndarray:
+        """f(result) for all members, as one array that starts with `shape`."""
+        values = np.array([f(self[index]) for index in range(len(self))])
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    def __repr__(self) -> str:
+        ok, points = self.ok.ravel(), self.points
+        lines = [f"Sweep over {', '.join(self.values)}: {ok.sum()} of {len(self)} members finished"]
+        for index in map(int, np.flatnonzero(~ok)[:5]):
+            lines.append(
+                f"{points[index]}: {self._read(index, True).message if index in self._members else 'no result.'}"
+            )
+        return "\n  ".join(lines)
+
+
+def load_sweep(path: Path) -> Sweep:
+    with open_file(path) as file:
+        return Sweep(json.loads(file.attrs["values"]), bool(file.attrs["paired"]), sweeps.locations(path))

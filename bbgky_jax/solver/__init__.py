@@ -1,0 +1,1 @@
+"""`solve`: its checks, its time loop and its warnings."""

@@ -1,0 +1,128 @@
+"""Step control for one segment of a run, and the reasons to stop.
+
+Each segment is integrated over s from 0 to 1, with t = start + s · length. Its ends then enter the
+equation as parameters, which makes the gradients by save times and jump times exact.
+"""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..states.cursor import TALLY, Pace, Status
+
+_WINDOW = 20_000  # A run has stalled if this many steps cover less than _STALL of it.
+_STALL = 1e-4
+
+
+class Limits(eqx.Module):
+    """The numbers that steer the steps."""
+
+    rtol: Any
+    atol: Any
+    dt: Any  # The fixed step, or None.
+    max_step: Any
+    max_steps: Any
+    bound: Any  # An element beyond this means that the solution has blown up.
+    duration: Any  # Of the whole run.
+    pause_at: Any  # The step count at which to hand control back to the caller.
+    # A correction puts kinks into single elements, which are not worth resolving. So this many leading
+    # elements, the corrected RDM, count only through the root mean square of all errors.
+    averaged: int = eqx.field(static=True)
+    weigh: Any = None  # A linear map that the error estimate passes through before it is judged.
+
+
+def max_norm(x: Any) -> Array:
+    return jnp.abs(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])).max()
+
+
+def _first(conditions: list[tuple[Any, Status]]) -> Array:
+    status = jnp.asarray(int(Status.OK))
+    for condition, value in reversed(conditions):
+        status = jnp.where(condition, int(value), status)
+    return status
+
+
+class FixedSteps(diffrax.AbstractStepSizeController):
+    """Equal steps of at most `limits.dt` that land on the end of the segment."""
+
+    limits: Limits
+    start: Array
+    length: Array
+    pace: Pace
+
+    def wrap(self, direction: Any) -> "FixedSteps":
+        return self
+
+    def _next(self, s: Array, step: Array) -> Array:
+        """The rest of the segment is cut evenly, so that no sliver remains."""
+        count = jnp.ceil((1 - s) * self.length / step - 1e-6)
+        return jnp.where(count > 1, s + (1 - s) / jnp.maximum(count, 1), 1.0)
+
+    def _opening_step(self) -> Array:
+        return jnp.where(self.pace.status == Status.PAUSED, self.pace.step, self.limits.dt)
+
+    def init(self, terms: Any, t0: Any, t1: Any, *unused: Any) -> tuple[Array, Pace]:  # type: ignore[override]
+        step = self._opening_step()
+        return self._next(t0, step), self.pace._replace(step=step, status=jnp.asarray(int(Status.OK)))
+
+    def _judge(self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, pace: Pace) -> tuple[Any, Pace, Any]:
+        """Whether to keep the step, the new pace, and further reasons to stop."""
+        finite = jnp.isfinite(y1).all()
+        return finite, pace._replace(step=jnp.where(size > 0, size, pace.step)), [(~finite, Status.NOT_FINITE)]
+
+    def adapt_step_size(  # type: ignore[override]
+        self, s0: Any, s1: Any, y0: Any, y1: Any, args: Any, y_error: Any, order: Any, pace: Pace
+    ) -> tuple[Any, ...]:
+        y0, y1, y_error = jax.tree.map(lambda y: jax.lax.stop_gradient(y[:-TALLY]), (y0, y1, y_error))
+        keep, pace, reasons = self._judge((s1 - s0) * self.length, y0, y1, y_error, order, pace)
+        s = jnp.where(keep, s1, s0)
+        t, steps = self.start + s * self.length, pace.steps + 1
+        checking = steps % _WINDOW == 0
+        slow = checking & (t - pace.mark < _STALL * self.limits.duration) & (self.limits.dt is None)
+        status = _first(
+            [
+                (keep & (max_norm(y1) > self.limits.bound), Status.BLEW_UP),
+                *reasons,
+                (slow, Status.STALLED),
+                ((s < 1) & (steps >= self.limits.max_steps), Status.OUT_OF_STEPS),
+                ((s < 1) & (steps >= self.limits.pause_at), Status.PAUSED),
+            ]
+        )
+        pace = pace._replace(steps=steps, mark=jnp.where(checking, t, pace.mark), status=status)
+        result = diffrax.RESULTS.where(status == Status.OK, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
+        return keep, s, self._next(s, pace.step), False, pace, result
+
+
+class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
+    """Steps that keep the error of each element within the tolerance.
+
+    diffrax's own controller would forget its step size between segments, and could not say why it stopped.
+    """
+
+    # Implicit solvers take their tolerances from these.
+    rtol = property(lambda self: self.limits.rtol)  # type: ignore[assignment, misc]
+    atol = property(lambda self: self.limits.atol)  # type: ignore[assignment, misc]
+    norm = property(lambda self: max_norm)  # type: ignore[assignment, misc]
+
+    def _opening_step(self) -> Array:
+        first = jnp.minimum(jnp.maximum(1e-3 * self.length, 1e-9 * self.limits.duration), self.limits.max_step)
+        return jnp.where(self.pace.step > 0, self.pace.step, first)
+
+    def _judge(self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, pace: Pace) -> tuple[Any, Pace, Any]:
+        y_error = y_error if self.limits.weigh is None else self.limits.weigh(y_error)
+        scaled = jnp.abs(y_error) / (self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+        scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
+        error = scaled[self.limits.averaged :].max(
+            initial=jnp.sqrt((scaled**2).mean()) if self.limits.averaged else 0.0
+        )
+        keep = error <= 1
+        step = size * jnp.clip(0.9 * error ** (-1 / order), 0.2, jnp.where(pace.rejected, 1.0, 8.0))
+        # A step that was shortened to land on the end says nothing against a longer one.
+        step = jnp.where(keep & (size < 0.5 * pace.step), jnp.maximum(step, pace.step), step)
+        vanished = ~keep & (step < 1e-15 * (jnp.abs(self.start) + self.length) + 1e-300)
+        pace = pace._replace(step=jnp.minimum(step, self.limits.max_step), rejected=~keep)
+        return keep, pace, [(vanished & jnp.isinf(error), Status.NOT_FINITE), (vanished, Status.STEP_VANISHED)]

@@ -1,0 +1,116 @@
+"""The time loop: a scan over segments, each one diffrax solve.
+
+Only segment ends are saved and nothing raises, so the loop holds no host callback. That lets it be
+cached on disk and lowered for a GPU. Landing on each save time also spares it interpolation errors.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..corrections.base import AbstractProjection
+from ..dynamics.equation import Equation
+from ..dynamics.orbitals import elements
+from ..states.cursor import TALLY, Cursor, Status
+from .control import AdaptiveSteps, FixedSteps, Limits
+from .schedule import Stops
+
+_KEPT_BYTES = 2**25
+
+
+class Method(eqx.Module):
+    solver: diffrax.AbstractSolver
+    adjoint: diffrax.AbstractAdjoint
+    limits: Limits
+
+
+@eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
+def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array:
+    # A rejected step may overflow, and its NaN would spoil the reverse gradient of a good run.
+    rate, frame_rate, tally = equation(t, *equation.layout.unflatten(jnp.clip(vector, -ceiling, ceiling)))
+    return jnp.concatenate([equation.layout.flatten(rate, frame_rate), tally])
+
+
+def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
+    length = stop.time - cursor.t
+
+    def field(s: Any, vector: Array, args: Any) -> Array:
+        t = cursor.t + s * length
+        still = jax.lax.stop_gradient(t)
+        t = jnp.clip(still, stop.earliest, stop.latest) + (t - still)
+        return length * _field(equation, t, vector, 100 * method.limits.bound)
+
+    control: Any = AdaptiveSteps if method.limits.dt is None else FixedSteps
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        method.solver,
+        0.0,
+        jnp.where(active, 1.0, 0.0),
+        None,
+        jnp.concatenate([cursor.y, jnp.zeros(TALLY)]),
+        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        stepsize_controller=control(*jax.lax.stop_gradient((method.limits, cursor.t, length, cursor.pace))),
+        adjoint=method.adjoint,
+        max_steps=2**16 if isinstance(method.adjoint, diffrax.DirectAdjoint) else None,
+        throw=False,
+    )
+    assert solution.ts is not None and solution.ys is not None
+    pace, s, vector = *jax.lax.stop_gradient((solution.controller_state, solution.ts[0])), solution.ys[0]
+    unexplained = (pace.status == Status.OK) & (solution.result != diffrax.RESULTS.successful)
+    pace = pace._replace(status=jnp.where(unexplained, int(Status.SOLVER_FAILED), pace.status))
+    moved = cursor._replace(
+        t=jnp.where(pace.status == Status.OK, stop.time, cursor.t + s * length),
+        y=vector[:-TALLY],
+        tally=cursor.tally + jax.lax.stop_gradient(jnp.abs(vector[-TALLY:])),
+        pace=pace,
+    )
+    return jax.tree.map(lambda new, old: jnp.where(active, new, old), moved, cursor)
+
+
+def _project(equation: Equation, cursor: Cursor) -> Cursor:
+    assert isinstance(equation.correction, AbstractProjection)
+    body, frame = equation.layout.unflatten(cursor.y)
+    change, failed = equation.correction(body, equation.setting(elements(equation.system, cursor.t, frame)))
+    tally = jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
+    return cursor._replace(y=equation.layout.flatten(body + change, frame), tally=cursor.tally + tally)
+
+
+def _keeps_checkpoints(equation: Equation, method: Method, segments: int) -> bool:
+    """Whether diffrax's checkpoints of all segments are small. Keeping them spares the backward pass one solve."""
+    count = getattr(method.adjoint, "checkpoints", None)
+    if count is None or isinstance(equation.correction, AbstractProjection):
+        return False
+    return segments * count * 3 * 8 * equation.layout.size <= _KEPT_BYTES  # Each holds y, its rate and the saved y.
+
+
+def march(
+    equation: Equation, method: Method, record: Callable[[Array, Array], Any], cursor: Cursor, stops: Stops
+) -> tuple[Cursor, dict[str, Any]]:
+    """Run through the stops. For each, return whether it was reached, the work done, and `record(t, y)`.
+
+    After a failure, the records repeat those of the last good save time. So they are finite, as are their gradients.
+    """
+    equation = equation.hoisted()
+    recorded = jax.checkpoint(lambda t, y: record(t, y), prevent_cse=False)  # A bound method would not hash.
+
+    def advance(carry: tuple[Cursor, Array], stop: Stops) -> tuple[tuple[Cursor, Array], dict[str, Any]]:
+        cursor, running = carry
+        cursor = _segment(equation, method, cursor, stop, running & ~stop.idle)
+        reached = running & (stop.idle | (cursor.pace.status == Status.OK))
+        if isinstance(equation.correction, AbstractProjection):
+            cursor = jax.lax.cond(reached & stop.projects, lambda c: _project(equation, c), lambda c: c, cursor)
+        work = {"reached": reached, "steps": cursor.pace.steps - cursor.saved_steps, "tally": cursor.tally}
+        saved = cursor._replace(saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.pace.steps, tally=0.0)
+        cursor = jax.tree.map(lambda new, old: jnp.where(reached & stop.saves, new, old), saved, cursor)
+        return (cursor, reached), work | recorded(cursor.saved_t, cursor.saved_y)
+
+    # Under jax.checkpoint, the backward pass keeps one state a segment, and solves the segment again.
+    keep = _keeps_checkpoints(equation, method, len(stops.time))
+    step = advance if keep else jax.checkpoint(advance, prevent_cse=False)
+    (cursor, _), records = jax.lax.scan(step, (cursor, cursor.pace.status <= Status.PAUSED), stops)
+    return cursor, records

@@ -1,0 +1,208 @@
+"""From a user's arguments to a checked problem that the compiled core can trust."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..base.checks import as_count, as_scalar, check_choice, check_type, is_traced, namespace, show
+from ..closures.base import AbstractClosure
+from ..closures.cluster import ClusterClosure
+from ..corrections.base import AbstractCorrection, AbstractProjection
+from ..dynamics.equation import GAUGES, Equation
+from ..dynamics.layout import Layout
+from ..dynamics.symmetries import resolve
+from ..results.health import edge_shares
+from ..states.cursor import Cursor, start
+from ..states.state import State, check_state
+from ..states.transform import in_natural_orbitals
+from ..systems.snapshot import Snapshot
+from ..systems.trap import GridSystem, System, check_system
+from .control import Limits
+from .march import Method, march
+from .schedule import Stops, as_times, schedule
+
+CHECKPOINTS = 16
+_NEVER = np.asarray(2**62)
+
+
+def _probe_times(times: Any) -> np.ndarray:
+    """The start, and a few times that no periodic drive has as its nodes."""
+    return times[0] + (times[-1] - times[0]) * np.unique(np.arange(12) * (np.sqrt(5) - 1) / 2 % 1)
+
+
+def check_pair(system: System, state: State) -> None:
+    check_system(system)
+    check_state(state)
+    if state.body.shape != state.layout.body_shape:
+        raise ValueError("state holds several states. Pick one, or use jax.vmap.")
+    same = system.space == state.space if state.layout.moving else getattr(system, "modes", None) == state.modes
+    if not same:
+        raise ValueError(
+            f"state lives on {state.space}, but system on {system.space}. Build the state for this system."
+        )
+    if not is_traced(state) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
+        raise ValueError("state holds NaN or infinity. Start from result.state, which is the last good one.")
+
+
+def make_equation(
+    system: System,
+    state: State,
+    times: Any,
+    closure: AbstractClosure = ClusterClosure(),
+    correction: AbstractCorrection | None = None,
+    gauge: str | None = None,
+    regularisation: Any = None,
+) -> Equation:
+    check_pair(system, state)
+    layout, count = state.layout, state.count
+    check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure()")
+    check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")
+    gauge = gauge or ("h" if layout.moving else "zero")
+    check_choice("gauge", gauge, GAUGES)
+    if gauge != "zero" and not layout.moving:
+        raise ValueError(f"gauge = {gauge!r} moves the orbitals, but a fixed basis has none to move. Leave gauge out.")
+    closed = layout.wave or (not is_traced(count) and bool(count == layout.order))
+    if not closed:
+        closure.check(layout.modes, layout.order)
+    if correction is not None and (layout.wave or layout.order < 2):
+        raise ValueError(f"A correction needs an RDM of order 2 or higher, not order {state.order!r}. Leave it out.")
+    if regularisation is None:  # The populations that it must stay below fall as 1/N.
+        regularisation = namespace(count).minimum(1e-10, 1e-6 / count)
+    regularisation = as_scalar("regularisation", regularisation, above=0)
+    if correction is not None and correction.symmetry is not None:
+        symmetry = resolve(correction.symmetry, system, layout, state.body, state.frame, _probe_times(times))
+        correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
+    equation = Equation(
+        system, ClusterClosure() if closed else closure, correction, count, regularisation, layout, closed, gauge
+    )
+    layout.require(equation.workspace)
+    if system.driven and not is_traced(times, system):
+        system.check(_probe_times(times))
+    return equation
+
+
+class Problem(eqx.Module):
+    """A run that is ready to start."""
+
+    equation: Equation
+    method: Method
+    observe: dict[str, Snapshot]
+    times: Any
+    stops: Stops
+    slots: Any  # The position of each save time among the stops.
+    cursor: Cursor
+    keep: int | None = eqx.field(static=True)
+
+    @property
+    def layout(self) -> Layout:
+        return self.equation.layout
+
+    @property
+    def kept(self) -> Layout:
+        """The layout of the stored states."""
+        return self.layout if self.keep is None else Layout(self.layout.space, self.layout.modes, max(self.keep, 1))
+
+    def record(self, t: Array, y: Array) -> dict[str, Any]:
+        """What is stored at a save time."""
+        state = State(*self.layout.unflatten(y), self.equation.particles, self.layout)
+        kept = state if self.keep is None else state.truncate(max(self.keep, 1))
+        series = {"energy": self.equation.energy(t, state.body, state.frame)}
+        if kept.layout.order < 2 <= self.layout.order:
+            series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
+        system = self.equation.system
+        if isinstance(system, GridSystem):
+            series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * jnp.array([system.confines, True])
+        return {
+            "states": State(kept.body, None, kept.count, kept.layout) if self.keep == 0 else kept,
+            "series": series,
+            "observables": {name: f(state) for name, f in self.observe.items()},
+        }
+
+    def advance(self, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
+        return march(self.equation, self.method, self.record, cursor, stops)
+
+    @property
+    def row_bytes(self) -> int:
+        """The bytes stored a save time."""
+        observed = sum(f.output.size * f.output.dtype.itemsize for f in self.observe.values())
+        return 64 + observed + 8 * (self.kept.modes**2 if self.keep == 0 else self.kept.size)
+
+
+def _default_tolerance(equation: Equation) -> Any:
+    """Depletion is of order 1/N, so the tolerance tightens with N, until rounding takes over."""
+    n = equation.particles
+    base = 1e-10 if equation.correction is None and not equation.layout.moving else 1e-8
+    return namespace(n).clip(1e-7 / n, 1e-13, base)
+
+
+def _default_solver(equation: Equation, fixed: bool) -> diffrax.AbstractSolver:
+    """High order pays, except where a correction's kinks or the user limit the step."""
+    return diffrax.Dopri8() if equation.correction is None and not fixed else diffrax.Tsit5()
+
+
+def make_problem(
+    system: System,
+    state: State,
+    times: Any,
+    *,
+    closure: AbstractClosure = ClusterClosure(),
+    correction: AbstractCorrection | None = None,
+    rtol: Any = None,
+    atol: Any = None,
+    dt: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    gauge: str | None = None,
+    regularisation: Any = None,
+    max_step: Any = None,
+    max_steps: int = 100_000_000,
+    bound: Any = 5.0,
+    keep: int | None = None,
+    observe: Mapping[str, Callable[[State], Any]] | None = None,
+) -> Problem:
+    """Check the arguments of `solve`, which documents them."""
+    times = as_times(times)
+    equation = make_equation(system, state, times, closure, correction, gauge, regularisation)
+    solver = _default_solver(equation, dt is not None) if solver is None else solver
+    check_type("solver", solver, diffrax.AbstractSolver, "a diffrax solver, such as diffrax.Tsit5()")
+    if dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5().")
+    adjoint = diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint
+    supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint
+    check_type("adjoint", adjoint, supported, "diffrax's RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint")
+    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint) and adjoint.checkpoints is None:
+        adjoint = diffrax.RecursiveCheckpointAdjoint(CHECKPOINTS)
+    # Elements are at most 1, so one tolerance that is given stands for both.
+    rtol, atol = (atol if rtol is None else rtol), (rtol if atol is None else atol)
+    if rtol is None:
+        rtol = atol = _default_tolerance(equation)
+    limits = Limits(
+        rtol=as_scalar("rtol", rtol, at_least=0),
+        atol=as_scalar("atol", atol, above=0),
+        dt=None if dt is None else as_scalar("dt", dt, above=0),
+        max_step=np.asarray(np.inf) if max_step is None else as_scalar("max_step", max_step, above=0),
+        max_steps=np.asarray(as_count("max_steps", max_steps)),
+        bound=as_scalar("bound", bound, above=1.5),
+        duration=namespace(times).asarray(times[-1] - times[0]),
+        pause_at=_NEVER,
+        averaged=0 if correction is None else state.body.size,
+    )
+    check_type("observe", observe, Mapping | None, "a dict from names to functions of a state")
+    for name, f in (observe or {}).items():
+        if not (isinstance(name, str) and name.isidentifier() and callable(f)):
+            raise TypeError(f"observe must map names like 'width' to functions of a state, not {name!r} to {show(f)}.")
+    keep = None if keep is None else state.available(keep, 0)
+    stops, slots = schedule(
+        times, system.breaks, correction.interval if isinstance(correction, AbstractProjection) else None
+    )
+    observers = {name: Snapshot(f, state) for name, f in (observe or {}).items()}
+    if gauge == "natural" and not is_traced(state):
+        state = in_natural_orbitals(state)
+    cursor = start(namespace(times).asarray(times[0]), state.vector)
+    return Problem(equation, Method(solver, adjoint, limits), observers, times, stops, slots, cursor, keep)

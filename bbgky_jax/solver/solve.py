@@ -1,0 +1,116 @@
+"""The main call."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+from ..base.checks import AccuracyWarning, is_traced
+from ..base.compiling import program
+from ..base.memory import require
+from ..closures.base import AbstractClosure
+from ..closures.cluster import ClusterClosure
+from ..corrections.base import AbstractCorrection
+from ..results.result import Result, series_of
+from ..states.state import State
+from ..systems.trap import System
+from .problem import Problem, make_problem
+from .streaming import stream
+
+
+@program
+def run(problem: Problem) -> Result:
+    """The whole run as one compiled program."""
+    cursor, records = problem.advance(problem.cursor, problem.stops)
+    if len(problem.slots) < len(problem.stops.time):
+        records = jax.tree.map(lambda x: x[problem.slots], records)
+    return Result(problem.times, records["states"], series_of(records), records["observables"], cursor, problem.layout)
+
+
+def _run_with_progress(problem: Problem) -> Result:
+    if is_traced(problem):
+        raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")
+    rows = []
+    for piece in stream(problem, problem.cursor, progress=True):
+        rows.append(piece.rows)
+    index = np.arange(len(problem.times))
+    states, series, observed = jax.tree.map(lambda *x: np.concatenate(x).take(index, 0, mode="clip"), *rows)
+    return Result(problem.times, states, series, observed, piece.cursor, problem.layout)
+
+
+def solve(
+    system: System,
+    state: State,
+    times: Any,
+    *,
+    closure: AbstractClosure = ClusterClosure(),
+    correction: AbstractCorrection | None = None,
+    rtol: Any = None,
+    atol: Any = None,
+    dt: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    gauge: str | None = None,
+    regularisation: Any = None,
+    max_step: Any = None,
+    max_steps: int = 100_000_000,
+    bound: Any = 5.0,
+    keep: int | None = None,
+    observe: Mapping[str, Callable[[State], Any]] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Propagate `state` from `times[0]`, and save it at each of `times`.
+
+    A run that fails returns what it has: see the result's `ok`, `t_end` and `message`.
+
+    Args:
+        closure: How to approximate the RDM above the state's order. It is unused at order N and "full".
+        correction: `PositivityFlow`, `EomCorrection` or `Purification`, to keep the RDMs physical.
+        rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
+            Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction,
+            and at most 1e-7 / N.
+        dt: Take fixed steps of at most this size.
+        solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`.
+        adjoint: diffrax's `RecursiveCheckpointAdjoint` (the default) for `grad`, or `ForwardMode` for `jacfwd`.
+        gauge: How orbitals on a grid rotate among themselves: "h" (the default), "zero" or "natural".
+        regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-10, and at most 1e-6 / N.
+        max_step: The longest adaptive step.
+        max_steps: Stop after this many steps.
+        bound: Stop when an element of the top RDM passes this. No physical one passes 1.
+        keep: Store the RDMs only up to this order. With 0, only ρ₁ is stored, without the orbitals.
+        observe: Functions of the whole state, by name, whose values go to the result's `observables`.
+        progress: Show a progress bar on standard error.
+    """
+    problem = make_problem(
+        system,
+        state,
+        times,
+        closure=closure,
+        correction=correction,
+        rtol=rtol,
+        atol=atol,
+        dt=dt,
+        solver=solver,
+        adjoint=adjoint,
+        gauge=gauge,
+        regularisation=regularisation,
+        max_step=max_step,
+        max_steps=max_steps,
+        bound=bound,
+        keep=keep,
+        observe=observe,
+    )
+    stops = len(problem.stops.time)
+    require(
+        problem.equation.workspace + 2 * stops * problem.row_bytes,
+        f"Storing {stops:,} states",
+        "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes.",
+    )
+    result = _run_with_progress(problem) if progress else run(problem)
+    if not is_traced(result):
+        for text in result.grid_warnings:
+            warnings.warn(text, AccuracyWarning, stacklevel=2)
+    return result

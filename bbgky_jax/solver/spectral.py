@@ -1,0 +1,68 @@
+"""The hierarchy in its spectral form: what drives the natural populations."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..base.checks import as_scalar
+from ..base.linalg import dagger, eigh
+from ..closures.base import AbstractClosure
+from ..closures.cluster import ClusterClosure
+from ..corrections.base import AbstractCorrection
+from ..dynamics.orbitals import elements
+from ..fock.decomposition import irreducible
+from ..fock.kernels import partial_trace
+from ..fock.operators import as_matrix, change_basis, interaction
+from ..fock.packing import unpack
+from ..states.state import Measurable, State, check_source
+from ..systems.trap import System
+from .derivative import derivative
+from .problem import check_pair
+
+
+def population_rates(
+    system: System,
+    state: State,
+    order: int = 1,
+    t: float = 0.0,
+    *,
+    closure: AbstractClosure = ClusterClosure(),
+    correction: AbstractCorrection | None = None,
+) -> Array:
+    """dλ_r/dt = −i ⟨φ_r|I_o|φ_r⟩ for each of `state.natural_populations(order)`.
+
+    Of degenerate populations, only the sum of the rates has a meaning.
+    """
+    rate = derivative(system, state, t, closure=closure, correction=correction).rdm(order)
+    vectors = eigh(state.rdm(order))[1][:, ::-1]
+    return jnp.einsum("ar,ab,br->r", vectors.conj(), rate, vectors).real
+
+
+@eqx.filter_jit
+def _effective_hamiltonian(system: System, state: State, t: Array) -> Array:
+    (h, v), m = elements(system, t, state.frame)[:2], state.modes
+    return h + 2 * (state.count - 1) / (m + 2) * unpack(partial_trace(as_matrix(interaction(v, 2)), m, 2))
+
+
+def effective_hamiltonian(system: System, state: State, t: float = 0.0) -> Array:
+    """h_eff = h + (N − 1) tr₁[v (1 + P₁₂)] / (m + 2) in the state's modes, for the gauge g = 0.
+
+    With it, i dρ₁/dt = [h_eff, ρ₁] + I₁(ρ₂^irr): the reducible part of ρ₂ only shifts h.
+    """
+    check_pair(system, state)
+    return _effective_hamiltonian(system, state, as_scalar("t", t))
+
+
+def _depleting_part(state: State) -> Array:
+    u = change_basis(eigh(state.rdm(1))[1], 2)
+    natural = dagger(u) @ unpack(irreducible(state.packed(2), state.modes, 2)) @ u
+    return u @ (natural - jnp.diag(jnp.diagonal(natural))) @ dagger(u)
+
+
+def depleting_part(source: Measurable) -> Array:
+    """The part of ρ₂ that alone changes the populations of ρ₁, over number states of the state's modes.
+
+    It is the coherences of ρ₂^irr between number states of the natural orbitals.
+    """
+    check_source(source, 2)
+    return source.map(_depleting_part)

@@ -1,0 +1,77 @@
+"""A run in pieces of bounded time and size, for progress bars and for writing as it goes."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from ..base.compiling import program
+from ..results.result import series_of
+from ..states.cursor import Cursor, Status
+from ..states.state import State
+from .problem import Problem
+from .schedule import Stops
+
+Advance = Callable[[Problem, Cursor, Stops], tuple[Cursor, dict[str, Any]]]
+_PIECE_SECONDS = 1.0
+_PIECE_BYTES = 2**23
+
+
+class Rows(NamedTuple):
+    """What is stored at some consecutive save times."""
+
+    states: State
+    series: dict[str, Any]
+    observed: dict[str, Any]
+
+
+class Piece(NamedTuple):
+    cursor: Cursor
+    stop: int  # The next stop of the schedule.
+    rows: Rows
+
+
+@program
+def advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
+    return problem.advance(cursor, stops)
+
+
+def piece_length(problem: Problem) -> int:
+    """Stops a piece. Each costs one record, even after a pause, so large states get few."""
+    return int(np.clip(_PIECE_BYTES // (64 * problem.layout.size + problem.row_bytes), 1, 64))
+
+
+def _window(stops: Stops, first: int, length: int) -> Stops:
+    index = np.arange(first, first + length)
+    beyond = index >= len(stops.time)
+    window = Stops(*(column[np.minimum(index, len(stops.time) - 1)] for column in stops))
+    return window._replace(idle=window.idle | beyond, saves=window.saves & ~beyond, projects=window.projects & ~beyond)
+
+
+def stream(
+    problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False, advance: Advance = advance
+) -> Iterator[Piece]:
+    """Carry the run on from `cursor`, about a second at a time, until it ends or fails."""
+    stops, length, budget = problem.stops, piece_length(problem), 1
+    # Without the schedule, one compiled program serves runs of every length.
+    core = eqx.tree_at(lambda p: (p.times, p.stops, p.slots, p.cursor), problem, (None,) * 4)
+    layout = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
+    first, last = float(problem.times[0]), float(problem.times[-1])
+    done = float(cursor.t) - first
+    with tqdm(total=last - first, initial=done, file=sys.stderr, disable=not progress, bar_format=layout) as bar:
+        while stop < len(stops.time) and cursor.pace.status <= Status.PAUSED:
+            window, before, clock = _window(stops, stop, length), int(cursor.pace.steps), time.perf_counter()
+            core = eqx.tree_at(lambda p: p.method.limits.pause_at, core, np.asarray(before + budget))
+            cursor, records = jax.device_get(advance(core, cursor, window))
+            pace = (int(cursor.pace.steps) - before) / (time.perf_counter() - clock)
+            budget = int(np.clip(pace * _PIECE_SECONDS, 1, 30 * budget))
+            stop = min(stop + int(records["reached"].sum()), len(stops.time))
+            wanted = records["reached"] & window.saves
+            rows = Rows(records["states"], series_of(records), records["observables"])
+            bar.update(min(float(cursor.t), last) - first - bar.n)
+            yield Piece(cursor, stop, jax.tree.map(lambda x, wanted=wanted: x[wanted], rows))

@@ -1,0 +1,48 @@
+"""Where a run stands: what the time loop carries, a result keeps and a checkpoint stores."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+TALLY = 2  # Trailing entries of the ODE vector that only keep count, and stay out of the error estimate.
+
+
+class Status(enum.IntEnum):
+    """Stored in result files, so the values are fixed."""
+
+    OK = 0
+    PAUSED = 1
+    BLEW_UP = 2
+    STEP_VANISHED = 3
+    NOT_FINITE = 4
+    STALLED = 5
+    OUT_OF_STEPS = 6
+    SOLVER_FAILED = 7
+
+
+class Pace(NamedTuple):
+    """What step control carries from one segment to the next."""
+
+    step: Any  # The next step to try, in units of t. Zero before the first.
+    rejected: Any  # Whether the last step was. The next one then may not grow.
+    steps: Any
+    mark: Any  # The time at the last test for a stall.
+    status: Any
+
+
+class Cursor(NamedTuple):
+    """Everything needed to carry on a run."""
+
+    t: Any
+    y: Any
+    saved_t: Any  # The last save time that was reached, with the state and the step count there.
+    saved_y: Any
+    saved_steps: Any
+    tally: Any  # Since then: the integral of the correction's norm, and a measure of its failures.
+    pace: Pace
+
+
+def start(t: Any, y: Any) -> Cursor:
+    zero, none = np.asarray(0.0), np.asarray(0)
+    return Cursor(t, y, t, y, none, np.zeros(TALLY), Pace(zero, np.asarray(False), none, t, none))

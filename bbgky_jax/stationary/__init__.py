@@ -1,0 +1,1 @@
+"""Ground states, and other states that hardly move."""

@@ -1,0 +1,39 @@
+"""Quieting a nearly stationary state."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..base.checks import as_count, as_scalar
+from ..dynamics.orbitals import elements
+from ..solver.problem import check_pair
+from ..solver.solve import solve
+from ..states.state import State
+from ..systems.modes import ModeSystem
+from ..systems.trap import System
+
+
+def time_average(system: System, state: State, duration: float, *, samples: int = 201, **options: Any) -> State:
+    """The RDM averaged over `duration` of real time, with the orbitals and the Hamiltonian frozen at t = 0.
+
+    An exact stationary state oscillates a little under the truncated equations, and this removes most of
+    that. `options` go to `solve`.
+    """
+    check_pair(system, state)
+    if state.layout.wave:
+        raise ValueError(
+            'An average of wavefunctions is not one, so state cannot be "full". Use state.truncate(order).'
+        )
+    times = np.linspace(0, as_scalar("duration", duration, above=0), as_count("samples", samples, 2))
+    frozen = ModeSystem(*eqx.filter_jit(elements)(system, np.asarray(0.0), state.frame)[:2])
+    result = solve(
+        frozen,
+        State(state.body, None, state.count, dataclasses.replace(state.layout, space=frozen.space)),
+        times,
+        **options,
+    )
+    if not result.ok:
+        raise ValueError(f"duration = {duration:g} is too long to average over. {result.message}")
+    return State(np.trapezoid(result.states.body, times, axis=0) / times[-1], state.frame, state.count, state.layout)

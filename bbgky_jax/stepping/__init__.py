@@ -1,1 +1,0 @@
-"""Time integration: the one diffrax call, its step control and its schedule."""
