@@ -30,10 +30,10 @@ def integrate(state: bb.State, solver: Any, picture: bool, tolerance: Any) -> tu
     def field(t: Any, y: Any, args: Any) -> Any:
         rate = bb.derivative(SYSTEM, state_at(t, y), t).rate
         free = jnp.stack([y[1][1], -y[1][0]]) * LEVELS
-        return rate.body, turned(rate.frame @ BASIS, -t) - free if picture else rate.frame
+        return rate.coefficients, turned(rate.packed_orbitals @ BASIS, -t) - free if picture else rate.packed_orbitals
 
     y0, control = (
-        (state.body, state.frame @ BASIS if picture else state.frame),
+        (state.coefficients, state.packed_orbitals @ BASIS if picture else state.packed_orbitals),
         diffrax.PIDController(tolerance, tolerance),
     )
     solution = diffrax.diffeqsolve(

@@ -21,7 +21,7 @@ def right_hand_side(modes: int, order: int) -> list[Any]:
         {(4, 7): 10, (4, 2): 1000}.get((modes, order), 100),
     )
     arguments = jax.device_put((system, state))
-    call = eqx.filter_jit(lambda system, state: bb.derivative(system, state).rate.body)
+    call = eqx.filter_jit(lambda system, state: bb.derivative(system, state).rate.coefficients)
 
     def plain() -> Any:
         return literal.rdm_rate(literal.family(rho, modes, order), h, v, state.particles, modes, order)

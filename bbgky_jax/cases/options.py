@@ -16,7 +16,7 @@ from ..corrections.base import AbstractCorrection
 from ..corrections.eom import EomCorrection
 from ..corrections.flow import PositivityFlow
 from ..corrections.purification import SCHEMES, Purification
-from ..dynamics.equation import GAUGES
+from ..dynamics.bases import GAUGES
 from ..states.state import Order
 from .tables import Table
 

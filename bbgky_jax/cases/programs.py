@@ -25,7 +25,7 @@ def _key(case: Case, problem: Problem, arrays: list[Any]) -> str:
     versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "equinox")]
     shapes = [(x.shape, x.dtype.name) for x in arrays]
     inputs = [hashlib.sha256(data).digest() for data in case.sources.files.values()]
-    facts = (case.text, inputs, problem.layout, problem.equation.closed, shapes, sources, versions, _platform())
+    facts = (case.text, inputs, problem.representation, problem.equation.closed, shapes, sources, versions, _platform())
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
@@ -46,7 +46,9 @@ def _program(case: Case, folder: Path, arguments: tuple[Problem, Cursor, Stops])
         problem, cursor, stops = eqx.combine(jax.tree.unflatten(structure, arrays), static)
         cursor, records = problem.advance(cursor, stops)
         states = records["states"]
-        return jax.tree.leaves(cursor), records | {"states": (states.body, states.frame, states.count)}
+        return jax.tree.leaves(cursor), records | {
+            "states": (states.coefficients, states.packed_orbitals, states.count)
+        }
 
     program = jax.export.export(jax.jit(plain))(*arrays).serialize()
     with contextlib.suppress(OSError), replacing(path) as scratch:
@@ -68,8 +70,8 @@ def cached_advance(case: Case) -> Advance:
             exported = _program(case, Path(folder), (problem, cursor, stops))
             compiled.append(jax.jit(exported.call, compiler_options=compiler_options()))
         leaves, records = compiled[0](*filter(eqx.is_array, jax.tree.leaves((problem, cursor, stops))))
-        body, frame, count = records["states"]
-        states = State(body, frame, count, problem.kept)
+        coefficients, orbitals, count = records["states"]
+        states = State(coefficients, orbitals, count, problem.kept)
         return jax.tree.unflatten(jax.tree.structure(cursor), leaves), records | {"states": states}
 
     return call

@@ -15,7 +15,7 @@ from ..solver.streaming import Piece, piece_length, stream
 from ..states.cursor import Status
 from ..states.state import State
 from ..storage import journal
-from ..storage.results import Checkpoint, columns, decode_layout, latest_checkpoint, open_file, write_header
+from ..storage.results import Checkpoint, columns, decode_representation, latest_checkpoint, open_file, write_header
 from .case import Case
 from .options import read_spacing, save_times
 from .programs import cached_advance
@@ -27,7 +27,7 @@ _COMMIT_BYTES = 2**22
 
 def _columns(problem: Problem, piece: Piece) -> dict[str, np.ndarray]:
     """Padding to one length lets one compiled program derive the columns of every piece."""
-    count, length = len(piece.rows.states.body), piece_length(problem)
+    count, length = len(piece.rows.states.coefficients), piece_length(problem)
     padded = jax.tree.map(lambda x: x.take(np.arange(length), 0, mode="clip"), piece.rows)
     return {name: np.asarray(values)[:count] for name, values in columns(*padded).items()}
 
@@ -44,7 +44,7 @@ def _record(problem: Problem, pieces: Iterator[Piece], path: Path, interrupted: 
 
     piece = None
     for piece in pieces:
-        if len(piece.rows.states.body):
+        if len(piece.rows.states.coefficients):
             waiting.append(_columns(problem, piece))
         if interrupted():
             break
@@ -68,7 +68,7 @@ def run_case(
         first = next(pieces)
 
         def header(file: h5py.File) -> None:
-            write_header(file, case.times, first.rows.states, problem.layout, case.text)
+            write_header(file, case.times, first.rows.states, problem.representation, case.text)
             for number, (name, content) in enumerate(inputs.items()):
                 file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8)).attrs["name"] = name
 
@@ -92,15 +92,18 @@ def resume_case(
     with exclusive(path):
         with open_file(path) as file:
             case, times, (_, stop, cursor) = _stored_case(file, path), file["times"][()], latest_checkpoint(file)
-            layout, count = decode_layout(file.attrs["solved"]), np.asarray(float(file.attrs["particles"]))
+            representation, count = (
+                decode_representation(file.attrs["solved"]),
+                np.asarray(float(file.attrs["particles"])),
+            )
         known = len(times)
         if t_end is not None and t_end != times[-1]:
             if not t_end > times[-1]:
                 raise ValueError(f"--t-end {t_end:g} is not after the run's end at {times[-1]:g}. Give a later time.")
             times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
-        state: Any = State(*layout.unflatten(cursor.saved_y), count, layout)
+        state: Any = State(*representation.unflatten(cursor.saved_y), count, representation)
         problem = make_problem(case.system, state, times, **case.options)
-        if cursor.pace.status > Status.PAUSED:
+        if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.
         if len(times) > known:
             journal.extend(path, times)

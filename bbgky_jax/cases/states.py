@@ -82,7 +82,9 @@ def read_state(table: Table, system: System, order: Order) -> State:
     state = _build(table, system, order)
     check_pair(system, state)
     if state.order != order:
-        if order == "full" or order > state.layout.order:
-            raise ValueError(f"solve.order = {order!r} is above the state's own order, {state.layout.order}. Lower it.")
+        if order == "full" or order > state.representation.order:
+            raise ValueError(
+                f"solve.order = {order!r} is above the state's own order, {state.representation.order}. Lower it."
+            )
         state = state.truncate(order)
     return time_average(system, state, table.number("average", above=0)) if "average" in table else state

@@ -46,7 +46,7 @@ def _gentle_signals(path: Path) -> Iterator[Callable[[], bool]]:
     """Once the file is there, the first Ctrl-C or SIGTERM only asks the run to save and stop."""
     received: list[int] = []
 
-    def handle(number: int, frame: Any) -> None:
+    def handle(number: int, orbitals: Any) -> None:
         if received or not path.exists():
             raise KeyboardInterrupt
         received.append(number)

@@ -26,7 +26,7 @@ _RIDGE = 1e-9  # Turns contradictory or vanishing rows into a least-squares prob
 _WIDE_RIDGE, _STRAINED = 1e-2, 1e5  # The ridge once the multipliers are this many times their right-hand sides.
 
 
-def along(direction: Array, op: Array, reference: Array) -> Array:
+def projection_on(direction: Array, op: Array, reference: Array) -> Array:
     """The projection of op on `direction`, or zero if that is only rounding on the scale of `reference`."""
     norm = jnp.vdot(direction, direction)
     usable = norm > 1e-24 * jnp.vdot(reference, reference)
@@ -42,7 +42,7 @@ def allowed_changes(setting: Setting, order: int, symmetry: Symmetry | None, con
     if order > 2 or not conserve:  # Above order 2, a contraction-free change cannot touch the energy.
         return free
     energy = free(setting.interaction)
-    return lambda op: free(op) - along(energy, op, setting.interaction)
+    return lambda op: free(op) - projection_on(energy, op, setting.interaction)
 
 
 def _guarded_norm(rho2: Array, setting: Setting) -> Array:
@@ -51,7 +51,7 @@ def _guarded_norm(rho2: Array, setting: Setting) -> Array:
     return jnp.maximum(k_norm(rho2, m, n), n * (m - 1) / 2 + 0.5)
 
 
-def slack(rho2: Array, setting: Setting) -> Array:
+def widening(rho2: Array, setting: Setting) -> Array:
     """The factor by which thresholds widen for the RDMs. For K they widen by its square.
 
     It is 1 up to N = 100, and from a depletion of 0.5%. In a purer, larger condensate the eigenvalues near
@@ -77,7 +77,7 @@ class Spectrum(NamedTuple):
     values: Array
     rows: Array
     gain: Array
-    slack: Array
+    widening: Array
     slopes: Array  # Their rates, if the RDM has one.
 
 
@@ -91,7 +91,7 @@ def _projectors(packed: Array, rate: Array) -> tuple[Array, Array, Array]:
 def spectrum(rho: Array, rate: Array, order: int, setting: Setting) -> Spectrum:
     """The spectrum of ρ_o and, at order 2, that of K."""
     values, rows, slopes = _projectors(rho, rate)
-    wider = slack(partial_trace(rho, setting.modes, order, order - 2), setting)
+    wider = widening(partial_trace(rho, setting.modes, order, order - 2), setting)
     own = Spectrum(values, rows, jnp.ones(len(values)), jnp.full(len(values), wider), slopes)
     if order > 2:
         return own

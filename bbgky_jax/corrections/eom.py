@@ -57,10 +57,12 @@ class EomCorrection(AbstractFlow):
         change, failed = jnp.zeros_like(rdms[2]), jnp.asarray(False)
         for order in range(2, setting.order + 1):
             change = with_trace(change, m, order) if order > 2 else change
-            values, rows, gain, slack, slopes = constraints.spectrum(rdms[order], rates[order] + change, order, setting)
+            values, rows, gain, widening, slopes = constraints.spectrum(
+                rdms[order], rates[order] + change, order, setting
+            )
             project = constraints.allowed_changes(setting, order, self.symmetry)
             more = constraints.smallest_change(
-                rows, -(self.rate * values + slopes) / gain, self._switch(values / slack), project
+                rows, -(self.rate * values + slopes) / gain, self._switch(values / widening), project
             )
             change, failed = change + more.change, failed | more.failed
         return Outcome(change, failed)

@@ -15,7 +15,7 @@ from ..fock.decomposition import component_gain, irreducible, raise_component
 from ..fock.kernels import family, partial_trace, raise_order
 from ..fock.packing import anticommutator, pack, unpack
 from .base import AbstractFlow, Outcome, Setting
-from .constraints import along, guarded_k, slack
+from .constraints import guarded_k, projection_on, widening
 from .symmetry import as_symmetry
 
 # Chosen on the two scenarios of benchmarks/corrections.py.
@@ -104,7 +104,7 @@ class PositivityFlow(AbstractFlow):
             return pack(negative_part(unpack(op), width))
 
         rho2 = partial_trace(top, m, order, order - 2)
-        (k, gain), wider = guarded_k(rho2, setting), slack(rho2, setting)
+        (k, gain), wider = guarded_k(rho2, setting), widening(rho2, setting)
         of_rho2, of_k = negative(rho2, self.width * wider), negative(k, self.width * wider**2)
         pair = of_rho2 + _K_WEIGHT / gain * k_adjoint(of_k, m)
         pair *= 1 + _PAIR_BOOST * _alarm(jnp.append(of_rho2, of_k), 3 * self.width)
@@ -115,7 +115,7 @@ class PositivityFlow(AbstractFlow):
             weights = self.leak ** ((1 - alarm) * below**_FALLOFF + alarm * below * 0.7) * (below < order - 1)
             high = _weigh_components((1 + _TOP_BOOST * alarm) * defect, weights, m, order)
         energy = irreducible(setting.interaction, m, 2)
-        pair = pair - along(energy, pair + partial_trace(high, m, order, order - 2), setting.interaction)
+        pair = pair - projection_on(energy, pair + partial_trace(high, m, order, order - 2), setting.interaction)
         speed = _RATE * _frequency(partial_trace(rho2, m, 2), energy, setting) if self.rate is None else self.rate
         change = -speed * (high + raise_component(pair, m, 2, order))
         return Outcome(change if self.symmetry is None else self.symmetry.project(change, order), jnp.asarray(False))

@@ -75,8 +75,8 @@ class Purification(AbstractProjection):
         solve = sparsest_change if self.norm == 1 and order == 2 else constraints.smallest_change
 
         def iterate(state: _Iterate) -> _Iterate:
-            values, rows, gain, slack, _ = constraints.spectrum(state.rho, jnp.zeros_like(rho), order, setting)
-            lowest, negative = (values / slack).min(), values / slack < self.threshold
+            values, rows, gain, widening, _ = constraints.spectrum(state.rho, jnp.zeros_like(rho), order, setting)
+            lowest, negative = (values / widening).min(), values / widening < self.threshold
             change = solve(rows, -values / gain, 1.0 * negative, project).change
             size = jnp.abs(change).max()
             better = lowest > state.lowest

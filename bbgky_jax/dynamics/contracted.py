@@ -16,7 +16,7 @@ from jax import Array
 from ..base.split import Split, contract
 from ..fock.basis import number_states
 from ..fock.decomposition import completion_weight
-from ..fock.kernels import lift, partial_trace, settled
+from ..fock.kernels import computed_once, lift, partial_trace
 from ..fock.operators import close_pair, from_tensor, open_pair, to_tensor
 from ..fock.packing import pack, parts
 from ..fock.tables import addition
@@ -33,7 +33,7 @@ def _close_columns(tensor: Callable[[np.ndarray, np.ndarray], Split], modes: int
 
 
 def _outer(a: Split, b: Split) -> Split:
-    return a.map(settled)[:, None] * b.map(settled)[None]
+    return a.map(computed_once)[:, None] * b.map(computed_once)[None]
 
 
 def _join(a: Split, b: Split) -> Array:
@@ -80,7 +80,7 @@ def _felt(w: Array, x: Split, b: Split) -> Split:
     """The terms of tr₃(v₁₃ J(X, b)) in which X is traced against w, as their adjoint."""
     index, weight = addition(len(w), 1, 1)
     rows, columns, factor = index[:, None], index[None], weight[:, None] * weight[None] / 2
-    f = contract("ac,ebc->eab", w, x.map(lambda part: settled(part)[rows, columns] * factor))
+    f = contract("ac,ebc->eab", w, x.map(lambda part: computed_once(part)[rows, columns] * factor))
     return _close_columns(lambda p, q: _outer(f[:, p, q] + f[:, q, q], b[:, p]), len(w))
 
 

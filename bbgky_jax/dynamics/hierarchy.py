@@ -9,7 +9,7 @@ from jax import Array
 
 from ..fock.kernels import lift, partial_trace
 from ..fock.operators import as_matrix, interaction
-from ..fock.packing import liouville, pack
+from ..fock.packing import anticommutator, liouville, pack
 
 
 class Generators(NamedTuple):
@@ -35,7 +35,22 @@ def rdm_rate(operators: Generators, top: Array, above: Array | None, modes: int,
     return rate + partial_trace(liouville(operators.above, above), modes, order + 1)
 
 
-def collision_term(v: Array, rho: Array, above: Array, order: int, particles: Array) -> Array:
-    """−i I_o: what the other N − o particles add to dρ_o/dt."""
-    operators = Generators(-interaction(v, order), interaction(v, order + 1))
-    return (particles - order) * rdm_rate(operators, rho, above, len(v), order)
+def relaxation_rate(h: Array, v: Array, rdms: list[Array], order: int, particles: Array) -> Array:
+    """dρ_o/dτ in imaginary time, from ρ_o and, unless o = N, the two RDMs above.
+
+    With f_j = tr_j {H_{o+j}, ρ_{o+j}} and r = N − o, the trace of {H, ρ_N} down to order o is
+
+        D = f₀ + r (f₁ − f₀) + binom(r, 2) (f₂ − 2 f₁ + f₀),    and    dρ_o/dτ = ρ_o tr D / tr ρ_o − D.
+    """
+    m, others = len(h), particles - order
+
+    def traced(operator: Array, rho: Array, j: int) -> Array:
+        return partial_trace(anticommutator(operator, rho), m, order + j, j)
+
+    # The second difference of the one-body part vanishes. Computed, its rounding would grow as N².
+    one = [traced(lift(pack(h), m, 1, order + j), rho, j) for j, rho in enumerate(rdms[:2])]
+    two = [traced(interaction(v, order + j), rho, j) for j, rho in enumerate(rdms)]
+    d = one[0] + two[0]
+    if len(rdms) > 1:
+        d += others * (one[1] - one[0] + two[1] - two[0] + (others - 1) / 2 * (two[2] - 2 * two[1] + two[0]))
+    return rdms[0] * (d.trace() / rdms[0].trace()) - d

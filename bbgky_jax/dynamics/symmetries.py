@@ -15,8 +15,7 @@ from ..fock.packing import pack
 from ..systems.drive import value_at
 from ..systems.grids import AbstractGrid, FourierGrid
 from ..systems.trap import GridSystem, System
-from .layout import Layout
-from .orbitals import elements
+from .representation import Representation
 
 _TOLERANCE = 1e-6
 
@@ -33,10 +32,16 @@ def _defect(difference: Array, whole: Array) -> Array:
 
 @eqx.filter_jit
 def _defects(
-    symmetry: Symmetry, parity: bool, system: System, layout: Layout, body: Array, frame: Any, times: Array
+    symmetry: Symmetry,
+    parity: bool,
+    system: System,
+    representation: Representation,
+    coefficients: Array,
+    orbitals: Any,
+    times: Array,
 ) -> Any:
     def at(t: Array) -> dict[str, Array]:
-        h, v = elements(system, t, frame)[:2]
+        h, v = representation.basis.elements(system, t, orbitals)[:2]
         parts = {"the one-body Hamiltonian": (pack(h), 1), "the interaction": (as_matrix(interaction(v, 2)), 2)}
         found = {name: _defect(op - symmetry.project(op, order), op) for name, (op, order) in parts.items()}
         if parity and isinstance(system, GridSystem):
@@ -46,25 +51,31 @@ def _defects(
 
     found = jax.tree.map(jnp.nanmax, jax.lax.map(at, times))
     if parity and isinstance(system, GridSystem):
-        found["an orbital"] = _defect(frame[..., _mirror(system.grid)] - symmetry.phases[:, None] * frame, frame)
-    return found | {"the state": _defect(body - symmetry.project(body, layout.order), body)}
+        found["an orbital"] = _defect(
+            orbitals[..., _mirror(system.grid)] - symmetry.phases[:, None] * orbitals, orbitals
+        )
+    return found | {
+        "the state": _defect(coefficients - symmetry.project(coefficients, representation.order), coefficients)
+    }
 
 
-def resolve(named: Any, system: System, layout: Layout, body: Any, frame: Any, times: Any) -> Symmetry:
+def resolve(
+    named: Any, system: System, representation: Representation, coefficients: Any, orbitals: Any, times: Any
+) -> Symmetry:
     """Parity is the reflection through the centre of the grid or lattice. Traced problems are not checked."""
     parity = isinstance(named, str)
     if not parity:
-        if len(named) != layout.modes:
+        if len(named) != representation.modes:
             raise ValueError(
-                f"symmetry has {len(named)} phases, but the state has {layout.modes} modes. Give one each."
+                f"symmetry has {len(named)} phases, but the state has {representation.modes} modes. Give one each."
             )
         symmetry = Symmetry(named)
     elif isinstance(system, GridSystem):
-        symmetry = Symmetry(2.0 * ((frame * frame[..., _mirror(system.grid)]).sum((0, 2)) >= 0) - 1)
+        symmetry = Symmetry(2.0 * ((orbitals * orbitals[..., _mirror(system.grid)]).sum((0, 2)) >= 0) - 1)
     else:
-        symmetry = Symmetry(*np.linalg.eigh(np.eye(layout.modes)[::-1]))
-    if not is_traced(symmetry, system, body, frame, times):
-        defects = _defects(symmetry, parity, system, layout, body, frame, times)
+        symmetry = Symmetry(*np.linalg.eigh(np.eye(representation.modes)[::-1]))
+    if not is_traced(symmetry, system, coefficients, orbitals, times):
+        defects = _defects(symmetry, parity, system, representation, coefficients, orbitals, times)
         lacking = [] if is_traced(defects) else [f"{k} (by {x:.2g})" for k, x in defects.items() if x > _TOLERANCE]
         if lacking:
             which = "parity" if parity else f"the symmetry with phases {named}"

@@ -27,7 +27,7 @@ def opaque(tables: Any) -> Any:
     return jax.lax.optimization_barrier(tables)
 
 
-def settled(x: Array) -> Array:
+def computed_once(x: Array) -> Array:
     """x, computed once.
 
     XLA fuses cheap producers into a gather, and so computes them again for each use, which compounds along
@@ -47,7 +47,7 @@ def _flat(table: Table, size: int) -> tuple[Any, Any]:
 def gather(op: Array, table: Table, factor: float) -> Array:
     """out[a, b] = factor · Σ_r w[r, a] w[r, b] op[i[r, a], i[r, b]]."""
     index, weight = _flat(table, len(op))
-    flat = settled(op.ravel())
+    flat = computed_once(op.ravel())
     if len(index) > 8:
         return (take(flat, index) * (factor * weight)).sum(0)
     # Written out, the sum becomes one fused loop.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .basis import number_states
-from .kernels import gather, lift, opaque, settled, take
+from .kernels import computed_once, gather, lift, opaque, take
 from .packing import pack
 from .tables import Table, addition, compact_removal
 
@@ -17,7 +17,7 @@ from .tables import Table, addition, compact_removal
 def open_pair(x: Array, modes: int) -> Array:
     """Write the first axis, over two-particle number states, as two axes over the modes."""
     index, weight = addition(modes, 1, 1)
-    return take(settled(x), index) * (weight / np.sqrt(2)).reshape(index.shape + (1,) * (x.ndim - 1))
+    return take(computed_once(x), index) * (weight / np.sqrt(2)).reshape(index.shape + (1,) * (x.ndim - 1))
 
 
 def _pair_tables(modes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -29,7 +29,7 @@ def _pair_tables(modes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def close_pair(x: Array) -> Array:
     """The adjoint of `open_pair`, on an array of three axes."""
     ij, ji, weight = _pair_tables(len(x))
-    rows = settled(x.reshape(-1, x.shape[-1]))
+    rows = computed_once(x.reshape(-1, x.shape[-1]))
     return (take(rows, ij) + take(rows, ji)) * weight[:, None]
 
 
@@ -42,7 +42,7 @@ def to_tensor(pair: Array, modes: int) -> Array:
 def from_tensor(tensor: Array) -> Array:
     """The bosonic block of a two-body tensor, over number states. It is the adjoint of `to_tensor`."""
     ij, ji, weight = _pair_tables(len(tensor))
-    columns = settled(close_pair(tensor.reshape(*tensor.shape[:2], -1)).T)
+    columns = computed_once(close_pair(tensor.reshape(*tensor.shape[:2], -1)).T)
     return (take(columns, ij) + take(columns, ji)).T * weight
 
 

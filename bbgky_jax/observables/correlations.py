@@ -13,13 +13,12 @@ from jax import Array
 
 from ..base.checks import show
 from ..base.memory import require
-from ..fock.operators import to_tensor
 from ..states.state import Measurable, State, check_source, diagonal
 
 
 def _momentum_distribution(state: State) -> Array:
     space = state.space
-    return diagonal(state, space.to_momentum(state.basis)).reshape(space.shape) / space.momentum_weights
+    return diagonal(state, space.to_momentum(state.mode_functions)).reshape(space.shape) / space.momentum_weights
 
 
 def momentum_distribution(source: Measurable) -> Array:
@@ -34,12 +33,16 @@ def _ratio(numerator: Array, denominator: Array, power: float = 1.0) -> Array:
 
 
 def _pairs(state: State, second: Any) -> Array:
-    products = state.basis[:, None] * state.basis.conj()
-    return jnp.einsum("ijqp,iqx,jpy->xy", to_tensor(state.rdm(2), state.modes), products, products[..., second]).real
+    products = state.mode_functions[:, None] * state.mode_functions.conj()
+    return jnp.einsum("ijqp,iqx,jpy->xy", state.pair_tensor, products, products[..., second]).real
 
 
 def _g1(state: State, second: Any, single: Array) -> Array:
-    return _ratio(state.basis.T @ state.rdm(1) @ state.basis[:, second].conj(), jnp.outer(single, single[second]), 0.5)
+    return _ratio(
+        state.mode_functions.T @ state.rdm(1) @ state.mode_functions[:, second].conj(),
+        jnp.outer(single, single[second]),
+        0.5,
+    )
 
 
 def _g2(state: State, second: Any, single: Array) -> Array:
@@ -54,8 +57,8 @@ def _covariance(state: State, second: Any, single: Array) -> Array:
 
 
 def _evaluate(state: State, f: Any, second: Any, whole: bool) -> Array:
-    values = f(state, second, diagonal(state, state.basis))
-    return values if whole else values.reshape(state.space.shape if state.layout.moving else -1)
+    values = f(state, second, diagonal(state, state.mode_functions))
+    return values if whole else state.representation.basis.shaped(values)
 
 
 def _two_point(f: Any, order: int, source: Measurable, at: Any) -> Array:

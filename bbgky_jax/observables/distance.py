@@ -1,7 +1,5 @@
 """The distance between two states or two runs."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,12 +15,8 @@ from .spectra import trace_norm
 
 def _distance(a: State, b: State, order: int) -> Array:
     rdms = [a.rdm(order), b.rdm(order)]
-    if a.layout.moving:
-        # Both are written in one basis of the joint span. Its derivative drops out of a trace norm.
-        columns = jnp.concatenate([a.basis, b.basis]).T
-        coordinates = dagger(jnp.linalg.qr(jax.lax.stop_gradient(columns))[0]) @ columns
-        maps = [change_basis(block, order) for block in jnp.split(coordinates, [a.modes], axis=1)]
-        rdms = [u @ rho @ dagger(u) for u, rho in zip(maps, rdms)]
+    if maps := a.representation.basis.into_common_modes(a.mode_functions, b.mode_functions):
+        rdms = [u @ rho @ dagger(u) for u, rho in zip((change_basis(block, order) for block in maps), rdms)]
     return trace_norm(rdms[0] - rdms[1]) / 2
 
 
@@ -34,9 +28,9 @@ def trace_distance(a: State | Result, b: State | Result, order: int = 1) -> Arra
     check_type("a", a, State | Result, "a State or a Result")
     check_type("b", b, type(a), f"a {type(a).__name__}, like a")
     order = a.available(b.available(order))
-    if a.space != b.space if a.layout.moving or b.layout.moving else a.modes != b.modes:
+    if not a.representation.basis.shares(b.space):
         raise ValueError(f"a and b must share their single-particle space, but they have {a.space} and {b.space}.")
-    if a.layout.moving:
+    if a.on_grid:
         size = dimension(a.modes + b.modes, order)
         require(100 * size**2, f"The trace distance at order {order} between different orbitals", "Lower the order.")
     if not (isinstance(a, Result) and isinstance(b, Result)):

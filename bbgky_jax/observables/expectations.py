@@ -11,8 +11,6 @@ from jax import Array
 from ..base.checks import as_array, is_traced
 from ..base.memory import require
 from ..dynamics.orbitals import pair_densities, pair_elements
-from ..fock.operators import as_matrix, interaction, mean, to_tensor
-from ..fock.packing import anticommutator
 from ..states.state import Measurable, State, check_source
 from ..systems.drive import Drive
 from ..systems.grids import Space
@@ -60,7 +58,7 @@ def _classify(operator: Any, source: Measurable) -> tuple[int, Any, Any, bool]:
     def sampled(f: Callable[..., Any], points: Any, shape: tuple[int, ...]) -> Any:
         return as_array("operator", f(*points) * np.ones(shape))
 
-    if isinstance(operator, AbstractInteraction) and source.layout.moving:
+    if isinstance(operator, AbstractInteraction) and source.on_grid:
         strength = operator.strength(space)  # type: ignore[arg-type]
         if isinstance(strength, Drive):
             raise ValueError("operator must not depend on time. Give the interaction at one time.")
@@ -82,9 +80,9 @@ def _classify(operator: Any, source: Measurable) -> tuple[int, Any, Any, bool]:
         return 1, _matrix, values, _is_hermitian(values)
     if values.shape in (space.shape, (n,)):
         return 1, _local, values.ravel(), values.dtype.kind != "c"
-    if values.shape == (m,) * 4 and not source.layout.moving:
+    if values.shape == (m,) * 4 and not source.on_grid:
         return 2, None, values, _is_hermitian(values.reshape(m * m, -1))
-    pairs = "an interaction or OfPairs" if source.layout.moving else f"shape {(m,) * 4}"
+    pairs = "an interaction or OfPairs" if source.on_grid else f"shape {(m,) * 4}"
     raise ValueError(
         f"operator has shape {values.shape}. A one-body operator has shape {space.shape} if it is diagonal, "
         f"or else {(n, n)}. For a two-body operator, give {pairs}."
@@ -94,17 +92,17 @@ def _classify(operator: Any, source: Measurable) -> tuple[int, Any, Any, bool]:
 def _pair_tensor(state: State, fields: Any, numbers: Array) -> Array:
     if fields is None:
         return numbers
-    densities = pair_densities(jnp.stack([state.basis.real, state.basis.imag]))
+    densities = pair_densities(jnp.stack([state.mode_functions.real, state.mode_functions.imag]))
     return pair_elements(densities, fields(numbers, densities, state.space), state.modes)
 
 
 def _expectation(state: State, bodies: int, action: Any, numbers: Array, hermitian: bool) -> Array:
     n = state.count
     if bodies == 1:
-        rows, images = action(numbers, state.basis, state.space)
+        rows, images = action(numbers, state.mode_functions, state.space)
         value = n * jnp.trace(rows.conj() @ images.T @ state.rdm(1))
     else:
-        rho2 = to_tensor(state.rdm(2), state.modes)
+        rho2 = state.pair_tensor
         value = n * (n - 1) / 2 * jnp.einsum("ijqp,qpij", _pair_tensor(state, action, numbers), rho2)
     return value.real if hermitian else value
 
@@ -124,22 +122,16 @@ def expectation(source: Measurable, operator: Any) -> Array:
 
 def _one_body_variance(state: State, action: Any, numbers: Array) -> Array:
     n, rho1 = state.count, state.rdm(1)
-    rows, images = action(numbers, state.basis, state.space)
+    rows, images = action(numbers, state.mode_functions, state.space)
     # Centring first avoids cancelling terms of order N².
     images = images - jnp.trace(rows.conj() @ images.T @ rho1).real * rows
     single = jnp.trace(images.conj() @ images.T @ rho1)  # A² in the whole space, also beyond the orbitals.
     a = rows.conj() @ images.T
-    return n * (single + (n - 1) * jnp.einsum("iq,jp,qpij", a, a, to_tensor(state.rdm(2), state.modes))).real
+    return n * (single + (n - 1) * jnp.einsum("iq,jp,qpij", a, a, state.pair_tensor)).real
 
 
 def _two_body_variance(state: State, action: Any, numbers: Array) -> Array:
-    v, n = _pair_tensor(state, action, numbers), state.count
-    operators = {o: as_matrix(interaction(v, o)) for o in (2, 3, 4)}
-    s2, s3, s4 = (mean(anticommutator(x, x), state.packed(o)) / 2 for o, x in operators.items())
-    # Two pairs are the same, share one particle, or share none.
-    square = s2 + (n - 2) / 3 * ((s3 - 3 * s2) + (n - 3) / 4 * (s4 - 4 * s3 + 6 * s2))
-    pairs = n * (n - 1) / 2
-    return pairs * square - (pairs * mean(operators[2], state.packed(2))) ** 2
+    return state.representation.pair_variance(state.coefficients, _pair_tensor(state, action, numbers), state.count)
 
 
 def variance(source: Measurable, operator: Any) -> Array:
@@ -151,7 +143,7 @@ def variance(source: Measurable, operator: Any) -> Array:
     bodies, action, numbers, hermitian = _classify(operator, source)
     if not hermitian and not is_traced(numbers):
         raise ValueError("operator is not Hermitian, so it has no variance. Give its Hermitian part.")
-    if bodies == 2 and source.layout.moving:
+    if bodies == 2 and source.on_grid:
         raise ValueError(
             "On a grid, the square of a two-body operator leaves the orbitals, so its variance is not known."
         )

@@ -5,7 +5,6 @@ from jax import Array
 
 from ..base.linalg import eigh
 from ..fock.clusters import expand
-from ..fock.kernels import family
 from ..fock.packing import unpack
 from ..states.state import Measurable, State, check_source
 
@@ -15,14 +14,14 @@ def trace_norm(hermitian: Array) -> Array:
 
 
 def _cluster_norms(state: State, order: int) -> Array:
-    rdms = [unpack(rho) for rho in family(state.packed(order), state.modes, order)]
+    rdms = [unpack(rho) for rho in state.representation.rdms(state.coefficients, order)]
     return jnp.stack([trace_norm(c) for c in expand(rdms, state.modes)[0][1:]])
 
 
 def cluster_norms(source: Measurable, order: int | None = None) -> Array:
     """The trace norms of the clusters c_1 = ρ₁, c_2, … up to `order`, which defaults to the highest known."""
     check_source(source)
-    return source.map(_cluster_norms, source.available(source.layout.order if order is None else order))
+    return source.map(_cluster_norms, source.available(source.representation.order if order is None else order))
 
 
 def _depletion(state: State) -> Array:

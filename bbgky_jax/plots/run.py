@@ -30,12 +30,12 @@ def _first_axis(result: Result, density: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _carpet(axes: Any, result: Result, density: Any) -> None:
     x, line, shown = _first_axis(result, np.asarray(density))
-    if len(x) <= 4 and not result.layout.moving:
+    if len(x) <= 4 and not result.on_grid:
         axes.plot(result.times, line, label=[f"mode {i}" for i in x] if len(x) > 1 else "mode 0", linewidth=1)
         axes.legend(loc="upper right")
     else:
         _image(axes, result.times, x[shown], line[:, shown], cmap="magma")
-    axes.set(title="Density", xlabel="t", ylabel="x" if result.layout.moving else "mode" if len(x) > 4 else None)
+    axes.set(title="Density", xlabel="t", ylabel="x" if result.on_grid else "mode" if len(x) > 4 else None)
 
 
 def populations_panel(axes: Any, result: Result, order: int) -> None:
@@ -85,18 +85,18 @@ def _series(axes: Any, times: Any, values: Any, title: str) -> None:
 
 def draw_run(result: Result) -> "Figure":
     panels: list[tuple[Any, ...]] = []
-    if result.states.frame is not None or not result.layout.moving:
+    if result.states.packed_orbitals is not None or not result.on_grid:
         panels.append((_carpet, result, result.density()))
     elif "density" in result.observed:
         panels.append((_carpet, result, result.observables["density"]))
-    panels += [(populations_panel, result, order) for order in (1, 2) if order <= result.layout.order]
+    panels += [(populations_panel, result, order) for order in (1, 2) if order <= result.representation.order]
     if len(result.space.shape) > 1:
         panels.append((_plane, result, result.state.density(), "Density"))
     if result.solved.order > 1 and result.space.size > 2:
         panels.append((_correlations, result))
     panels.append((_series, result.times, result.energy - result.energy[0], "Change of energy"))
     panels += [(_series, result.times, v, name) for name, v in result.observables.items() if v.ndim == 1][:4]
-    order = "full" if result.solved.wave else result.solved.order
+    order = result.solved.label
     title = f"{result.state.particles} particles, {result.modes} modes, order {order}"
     figure, all_axes = canvas(len(panels), title if result.ok else f"{title}: stopped at t = {result.t_end:g}")
     for axes, (draw, *arguments) in zip(all_axes, panels):

@@ -20,7 +20,12 @@ def edge_shares(state: State) -> Array:
     assert isinstance(grid, AbstractGrid)
     outer = np.ones(grid.shape)
     outer[tuple(slice(math.ceil(n / 40), n - math.ceil(n / 40)) for n in grid.shape)] = 0
-    return jnp.stack([diagonal(state, rows) @ outer.ravel() for rows in (state.basis, grid.to_momentum(state.basis))])
+    return jnp.stack(
+        [
+            diagonal(state, rows) @ outer.ravel()
+            for rows in (state.mode_functions, grid.to_momentum(state.mode_functions))
+        ]
+    )
 
 
 def _onset(times: np.ndarray | None, flagged: np.ndarray) -> str:

@@ -10,17 +10,16 @@ import numpy as np
 from jax import Array
 
 from ..base.checks import is_traced, namespace
-from ..dynamics.layout import Layout
+from ..dynamics.representation import Representation
 from ..states.cursor import Cursor, Status
 from ..states.state import Measurable, State
 from ..storage.results import Contents, save_result
 from .health import grid_warnings, positivity_warnings
 
-_UNSTABLE = "The truncated hierarchy can be unstable: try correction=PositivityFlow(), another order or a shorter run."
 _REASONS = {
     Status.PAUSED: "the run was interrupted near t = {t:.6g}. `bbgky resume` finishes it.",
-    Status.BLEW_UP: "the solution blew up near t = {t:.6g}. " + _UNSTABLE + " With fixed steps, lower dt.",
-    Status.STEP_VANISHED: "the solution blew up near t = {t:.6g}, where the step shrank to nothing. " + _UNSTABLE,
+    Status.BLEW_UP: "the solution blew up near t = {t:.6g}. {remedy} With fixed steps, lower dt.",
+    Status.STEP_VANISHED: "the solution blew up near t = {t:.6g}, where the step shrank to nothing. {remedy}",
     Status.NOT_FINITE: "the equations gave NaN or infinity near t = {t:.6g}. Check the drives and the closure there.",
     Status.STALLED: (
         "the steps became too small to finish near t = {t:.6g}, as the equations turned stiff. "
@@ -39,12 +38,12 @@ class Result(Measurable):
     series: dict[str, Any]
     observed: dict[str, Any]
     cursor: Cursor
-    solved: Layout = eqx.field(static=True)  # The layout that was propagated. `states` may keep less.
+    solved: Representation = eqx.field(static=True)  # The representation that was propagated. `states` may keep less.
     case: str = eqx.field(static=True, default="")
 
     @property
-    def layout(self) -> Layout:
-        return self.states.layout
+    def representation(self) -> Representation:
+        return self.states.representation
 
     @property
     def t_end(self) -> Any:
@@ -59,7 +58,7 @@ class Result(Measurable):
     @property
     def steps(self) -> Any:
         """The integrator's steps, rejected ones included."""
-        return _plain(self.cursor.pace.steps)
+        return _plain(self.cursor.step_state.steps)
 
     @property
     def state(self) -> State:
@@ -99,7 +98,7 @@ class Result(Measurable):
         reached = self.reached
         begun = np.arange(reached.shape[-1]) <= reached.sum(-1, keepdims=True)
         return begun & namespace(self.cursor, self.series).where(
-            reached, self.series["correction_failed"] > 0, self.cursor.tally[..., 1:] > 0
+            reached, self.series["correction_failed"] > 0, self.cursor.correction_totals[..., 1:] > 0
         )
 
     def masked(self, values: Any) -> Any:
@@ -125,13 +124,14 @@ class Result(Measurable):
             return f"{np.sum(self.ok)} of {np.size(self.ok)} runs finished."
         if self.ok:
             return f"Finished at t = {self.t_end:g}."
-        reason = _REASONS[Status(int(self.cursor.pace.status) or Status.PAUSED)].format(t=float(self.cursor.t))
+        reason = _REASONS[Status(int(self.cursor.step_state.status) or Status.PAUSED)]
+        reason = reason.format(t=float(self.cursor.t), remedy=self.solved.unstable_remedy)
         return f"Stopped early, with results up to t = {self.t_end:g}: {reason}"
 
     @property
     def lowest_populations(self) -> dict[int, np.ndarray]:
         """The lowest eigenvalue of ρ₁ and of ρ₂, by order."""
-        lowest = {o: np.asarray(self.natural_populations(o))[:, -1] for o in (1, 2) if o <= self.layout.order}
+        lowest = {o: np.asarray(self.natural_populations(o))[:, -1] for o in (1, 2) if o <= self.representation.order}
         if "lowest_pair_population" in self.series:
             lowest[2] = self.masked(self.series["lowest_pair_population"])
         return lowest
@@ -150,13 +150,13 @@ class Result(Measurable):
 
     @property
     def grid_warnings(self) -> list[str]:
-        if not self.layout.moving:
+        if not self.on_grid:
             return []
         edges, populations = self.masked(self.series["edges"]), self.natural_populations(1)
         return grid_warnings(np.asarray(self.times), edges, np.asarray(populations))
 
     def __repr__(self) -> str:
-        order = "full" if self.solved.wave else self.solved.order
+        order = self.solved.label
         head = f"Result: order {order}, {self.modes} modes, {self.times.shape[-1]} times"
         if is_traced(self) or np.ndim(self.ok):
             return head if is_traced(self) else f"{head}\n  {self.message}"
@@ -185,10 +185,10 @@ def _plain(value: Any) -> Any:
 
 def series_of(records: dict[str, Any]) -> dict[str, Any]:
     """The built-in series among the records of a march."""
-    tally = records["tally"]
+    correction_totals = records["correction_totals"]
     work = {
         "steps": records["steps"] * 1.0,
-        "correction_size": tally[:, 0],
-        "correction_failed": (tally[:, 1] > 0) * 1.0,
+        "correction_size": correction_totals[:, 0],
+        "correction_failed": (correction_totals[:, 1] > 0) * 1.0,
     }
     return records["series"] | work

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..states.cursor import TALLY, Pace, Status
+from ..states.cursor import CORRECTION_TOTALS, Status, StepState
 
 _WINDOW = 20_000  # A run has stalled if this many steps cover less than _STALL of it.
 _STALL = 1e-4
@@ -52,7 +52,7 @@ class FixedSteps(diffrax.AbstractStepSizeController):
     limits: Limits
     start: Array
     length: Array
-    pace: Pace
+    step_state: StepState
 
     def wrap(self, direction: Any) -> "FixedSteps":
         return self
@@ -63,26 +63,32 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         return jnp.where(count > 1, s + (1 - s) / jnp.maximum(count, 1), 1.0)
 
     def _opening_step(self) -> Array:
-        return jnp.where(self.pace.status == Status.PAUSED, self.pace.step, self.limits.dt)
+        return jnp.where(self.step_state.status == Status.PAUSED, self.step_state.step, self.limits.dt)
 
-    def init(self, terms: Any, t0: Any, t1: Any, *unused: Any) -> tuple[Array, Pace]:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, t1: Any, *unused: Any) -> tuple[Array, StepState]:  # type: ignore[override]
         step = self._opening_step()
-        return self._next(t0, step), self.pace._replace(step=step, status=jnp.asarray(int(Status.OK)))
+        return self._next(t0, step), self.step_state._replace(step=step, status=jnp.asarray(int(Status.OK)))
 
-    def _judge(self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, pace: Pace) -> tuple[Any, Pace, Any]:
-        """Whether to keep the step, the new pace, and further reasons to stop."""
+    def _judge(
+        self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
+    ) -> tuple[Any, StepState, Any]:
+        """Whether to keep the step, the new state of the control, and further reasons to stop."""
         finite = jnp.isfinite(y1).all()
-        return finite, pace._replace(step=jnp.where(size > 0, size, pace.step)), [(~finite, Status.NOT_FINITE)]
+        return (
+            finite,
+            step_state._replace(step=jnp.where(size > 0, size, step_state.step)),
+            [(~finite, Status.NOT_FINITE)],
+        )
 
     def adapt_step_size(  # type: ignore[override]
-        self, s0: Any, s1: Any, y0: Any, y1: Any, args: Any, y_error: Any, order: Any, pace: Pace
+        self, s0: Any, s1: Any, y0: Any, y1: Any, args: Any, y_error: Any, order: Any, step_state: StepState
     ) -> tuple[Any, ...]:
-        y0, y1, y_error = jax.tree.map(lambda y: jax.lax.stop_gradient(y[:-TALLY]), (y0, y1, y_error))
-        keep, pace, reasons = self._judge((s1 - s0) * self.length, y0, y1, y_error, order, pace)
+        y0, y1, y_error = jax.tree.map(lambda y: jax.lax.stop_gradient(y[:-CORRECTION_TOTALS]), (y0, y1, y_error))
+        keep, step_state, reasons = self._judge((s1 - s0) * self.length, y0, y1, y_error, order, step_state)
         s = jnp.where(keep, s1, s0)
-        t, steps = self.start + s * self.length, pace.steps + 1
+        t, steps = self.start + s * self.length, step_state.steps + 1
         checking = steps % _WINDOW == 0
-        slow = checking & (t - pace.mark < _STALL * self.limits.duration) & (self.limits.dt is None)
+        slow = checking & (t - step_state.mark < _STALL * self.limits.duration) & (self.limits.dt is None)
         status = _first(
             [
                 (keep & (max_norm(y1) > self.limits.bound), Status.BLEW_UP),
@@ -92,9 +98,9 @@ class FixedSteps(diffrax.AbstractStepSizeController):
                 ((s < 1) & (steps >= self.limits.pause_at), Status.PAUSED),
             ]
         )
-        pace = pace._replace(steps=steps, mark=jnp.where(checking, t, pace.mark), status=status)
+        step_state = step_state._replace(steps=steps, mark=jnp.where(checking, t, step_state.mark), status=status)
         result = diffrax.RESULTS.where(status == Status.OK, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
-        return keep, s, self._next(s, pace.step), False, pace, result
+        return keep, s, self._next(s, step_state.step), False, step_state, result
 
 
 class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
@@ -110,9 +116,11 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
 
     def _opening_step(self) -> Array:
         first = jnp.minimum(jnp.maximum(1e-3 * self.length, 1e-9 * self.limits.duration), self.limits.max_step)
-        return jnp.where(self.pace.step > 0, self.pace.step, first)
+        return jnp.where(self.step_state.step > 0, self.step_state.step, first)
 
-    def _judge(self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, pace: Pace) -> tuple[Any, Pace, Any]:
+    def _judge(
+        self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
+    ) -> tuple[Any, StepState, Any]:
         y_error = y_error if self.limits.weigh is None else self.limits.weigh(y_error)
         scaled = jnp.abs(y_error) / (self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
@@ -120,9 +128,9 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
             initial=jnp.sqrt((scaled**2).mean()) if self.limits.averaged else 0.0
         )
         keep = error <= 1
-        step = size * jnp.clip(0.9 * error ** (-1 / order), 0.2, jnp.where(pace.rejected, 1.0, 8.0))
+        step = size * jnp.clip(0.9 * error ** (-1 / order), 0.2, jnp.where(step_state.rejected, 1.0, 8.0))
         # A step that was shortened to land on the end says nothing against a longer one.
-        step = jnp.where(keep & (size < 0.5 * pace.step), jnp.maximum(step, pace.step), step)
+        step = jnp.where(keep & (size < 0.5 * step_state.step), jnp.maximum(step, step_state.step), step)
         vanished = ~keep & (step < 1e-15 * (jnp.abs(self.start) + self.length) + 1e-300)
-        pace = pace._replace(step=jnp.minimum(step, self.limits.max_step), rejected=~keep)
-        return keep, pace, [(vanished & jnp.isinf(error), Status.NOT_FINITE), (vanished, Status.STEP_VANISHED)]
+        step_state = step_state._replace(step=jnp.minimum(step, self.limits.max_step), rejected=~keep)
+        return keep, step_state, [(vanished & jnp.isinf(error), Status.NOT_FINITE), (vanished, Status.STEP_VANISHED)]

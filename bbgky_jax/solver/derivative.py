@@ -24,8 +24,6 @@ class Derivative(eqx.Module):
 
     def rdm(self, order: int) -> Array:
         """dρ_o/dt. On a grid it is the rate of the matrix elements in the moving orbitals."""
-        if not self.state.layout.wave:
-            return self.rate.rdm(order)
         return jax.jvp(lambda state: state.rdm(order), (self.state,), (self.rate,))[1]
 
     @property
@@ -36,8 +34,8 @@ class Derivative(eqx.Module):
 
 @eqx.filter_jit
 def _derivative(equation: Equation, state: State, t: Array) -> Derivative:
-    body, frame, _ = equation(t, state.body, state.frame)
-    return Derivative(state, State(body, frame, 0 * state.count, state.layout))
+    coefficients, orbitals, _ = equation(t, state.coefficients, state.packed_orbitals)
+    return Derivative(state, State(coefficients, orbitals, 0 * state.count, state.representation))
 
 
 def derivative(
@@ -57,7 +55,7 @@ def derivative(
 
 @eqx.filter_jit
 def _energy(equation: Equation, state: State, t: Array) -> Array:
-    return equation.energy(t, state.body, state.frame)
+    return equation.energy(t, state.coefficients, state.packed_orbitals)
 
 
 def energy(system: System, state: State, t: Any = 0.0, *, closure: AbstractClosure = ClusterClosure()) -> Array:

@@ -15,8 +15,7 @@ from jax import Array
 
 from ..corrections.base import AbstractProjection
 from ..dynamics.equation import Equation
-from ..dynamics.orbitals import elements
-from ..states.cursor import TALLY, Cursor, Status
+from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
 from .control import AdaptiveSteps, FixedSteps, Limits
 from .schedule import Stops
 
@@ -32,8 +31,10 @@ class Method(eqx.Module):
 @eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
 def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array:
     # A rejected step may overflow, and its NaN would spoil the reverse gradient of a good run.
-    rate, frame_rate, tally = equation(t, *equation.layout.unflatten(jnp.clip(vector, -ceiling, ceiling)))
-    return jnp.concatenate([equation.layout.flatten(rate, frame_rate), tally])
+    rate, orbital_rate, correction_totals = equation(
+        t, *equation.representation.unflatten(jnp.clip(vector, -ceiling, ceiling))
+    )
+    return jnp.concatenate([equation.representation.flatten(rate, orbital_rate), correction_totals])
 
 
 def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
@@ -52,32 +53,36 @@ def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, ac
         0.0,
         jnp.where(active, 1.0, 0.0),
         None,
-        jnp.concatenate([cursor.y, jnp.zeros(TALLY)]),
+        jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)]),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=control(*jax.lax.stop_gradient((method.limits, cursor.t, length, cursor.pace))),
+        stepsize_controller=control(*jax.lax.stop_gradient((method.limits, cursor.t, length, cursor.step_state))),
         adjoint=method.adjoint,
         max_steps=2**16 if isinstance(method.adjoint, diffrax.DirectAdjoint) else None,
         throw=False,
     )
     assert solution.ts is not None and solution.ys is not None
-    pace, s, vector = *jax.lax.stop_gradient((solution.controller_state, solution.ts[0])), solution.ys[0]
-    unexplained = (pace.status == Status.OK) & (solution.result != diffrax.RESULTS.successful)
-    pace = pace._replace(status=jnp.where(unexplained, int(Status.SOLVER_FAILED), pace.status))
+    step_state, s, vector = *jax.lax.stop_gradient((solution.controller_state, solution.ts[0])), solution.ys[0]
+    unexplained = (step_state.status == Status.OK) & (solution.result != diffrax.RESULTS.successful)
+    step_state = step_state._replace(status=jnp.where(unexplained, int(Status.SOLVER_FAILED), step_state.status))
     moved = cursor._replace(
-        t=jnp.where(pace.status == Status.OK, stop.time, cursor.t + s * length),
-        y=vector[:-TALLY],
-        tally=cursor.tally + jax.lax.stop_gradient(jnp.abs(vector[-TALLY:])),
-        pace=pace,
+        t=jnp.where(step_state.status == Status.OK, stop.time, cursor.t + s * length),
+        y=vector[:-CORRECTION_TOTALS],
+        correction_totals=cursor.correction_totals + jax.lax.stop_gradient(jnp.abs(vector[-CORRECTION_TOTALS:])),
+        step_state=step_state,
     )
     return jax.tree.map(lambda new, old: jnp.where(active, new, old), moved, cursor)
 
 
 def _project(equation: Equation, cursor: Cursor) -> Cursor:
     assert isinstance(equation.correction, AbstractProjection)
-    body, frame = equation.layout.unflatten(cursor.y)
-    change, failed = equation.correction(body, equation.setting(elements(equation.system, cursor.t, frame)))
-    tally = jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
-    return cursor._replace(y=equation.layout.flatten(body + change, frame), tally=cursor.tally + tally)
+    coefficients, orbitals = equation.representation.unflatten(cursor.y)
+    setting = equation.representation.setting(coefficients, equation.elements(cursor.t, orbitals), equation.particles)
+    change, failed = equation.correction(coefficients, setting)
+    correction_totals = jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
+    return cursor._replace(
+        y=equation.representation.flatten(coefficients + change, orbitals),
+        correction_totals=cursor.correction_totals + correction_totals,
+    )
 
 
 def _keeps_checkpoints(equation: Equation, method: Method, segments: int) -> bool:
@@ -85,7 +90,9 @@ def _keeps_checkpoints(equation: Equation, method: Method, segments: int) -> boo
     count = getattr(method.adjoint, "checkpoints", None)
     if count is None or isinstance(equation.correction, AbstractProjection):
         return False
-    return segments * count * 3 * 8 * equation.layout.size <= _KEPT_BYTES  # Each holds y, its rate and the saved y.
+    return (
+        segments * count * 3 * 8 * equation.representation.size <= _KEPT_BYTES
+    )  # Each holds y, its rate and the saved y.
 
 
 def march(
@@ -101,16 +108,22 @@ def march(
     def advance(carry: tuple[Cursor, Array], stop: Stops) -> tuple[tuple[Cursor, Array], dict[str, Any]]:
         cursor, running = carry
         cursor = _segment(equation, method, cursor, stop, running & ~stop.idle)
-        reached = running & (stop.idle | (cursor.pace.status == Status.OK))
+        reached = running & (stop.idle | (cursor.step_state.status == Status.OK))
         if isinstance(equation.correction, AbstractProjection):
             cursor = jax.lax.cond(reached & stop.projects, lambda c: _project(equation, c), lambda c: c, cursor)
-        work = {"reached": reached, "steps": cursor.pace.steps - cursor.saved_steps, "tally": cursor.tally}
-        saved = cursor._replace(saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.pace.steps, tally=0.0)
+        work = {
+            "reached": reached,
+            "steps": cursor.step_state.steps - cursor.saved_steps,
+            "correction_totals": cursor.correction_totals,
+        }
+        saved = cursor._replace(
+            saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.step_state.steps, correction_totals=0.0
+        )
         cursor = jax.tree.map(lambda new, old: jnp.where(reached & stop.saves, new, old), saved, cursor)
         return (cursor, reached), work | recorded(cursor.saved_t, cursor.saved_y)
 
     # Under jax.checkpoint, the backward pass keeps one state a segment, and solves the segment again.
     keep = _keeps_checkpoints(equation, method, len(stops.time))
     step = advance if keep else jax.checkpoint(advance, prevent_cse=False)
-    (cursor, _), records = jax.lax.scan(step, (cursor, cursor.pace.status <= Status.PAUSED), stops)
+    (cursor, _), records = jax.lax.scan(step, (cursor, cursor.step_state.status <= Status.PAUSED), stops)
     return cursor, records

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import as_count, as_scalar, check_choice, check_type, is_traced, namespace, show
+from ..base.checks import as_count, as_scalar, check_type, is_traced, namespace, show
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection, AbstractProjection
-from ..dynamics.equation import GAUGES, Equation
-from ..dynamics.layout import Layout
+from ..dynamics.equation import Equation
+from ..dynamics.representation import Representation
 from ..dynamics.symmetries import resolve
 from ..results.health import edge_shares
 from ..states.cursor import Cursor, start
@@ -39,10 +39,9 @@ def _probe_times(times: Any) -> np.ndarray:
 def check_pair(system: System, state: State) -> None:
     check_system(system)
     check_state(state)
-    if state.body.shape != state.layout.body_shape:
+    if state.coefficients.shape != state.representation.shape:
         raise ValueError("state holds several states. Pick one, or use jax.vmap.")
-    same = system.space == state.space if state.layout.moving else getattr(system, "modes", None) == state.modes
-    if not same:
+    if not state.representation.basis.shares(system.space):
         raise ValueError(
             f"state lives on {state.space}, but system on {system.space}. Build the state for this system."
         )
@@ -60,28 +59,34 @@ def make_equation(
     regularisation: Any = None,
 ) -> Equation:
     check_pair(system, state)
-    layout, count = state.layout, state.count
+    representation, count = state.representation, state.count
     check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure()")
     check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")
-    gauge = gauge or ("h" if layout.moving else "zero")
-    check_choice("gauge", gauge, GAUGES)
-    if gauge != "zero" and not layout.moving:
-        raise ValueError(f"gauge = {gauge!r} moves the orbitals, but a fixed basis has none to move. Leave gauge out.")
-    closed = layout.wave or (not is_traced(count) and bool(count == layout.order))
+    gauge = representation.basis.gauge(gauge)
+    closed = not is_traced(state.particles) and representation.is_closed(state.particles)
     if not closed:
-        closure.check(layout.modes, layout.order)
-    if correction is not None and (layout.wave or layout.order < 2):
-        raise ValueError(f"A correction needs an RDM of order 2 or higher, not order {state.order!r}. Leave it out.")
+        closure.check(representation.modes, representation.order)
+    if correction is not None:
+        representation.check_correction(correction)
     if regularisation is None:  # The populations that it must stay below fall as 1/N.
         regularisation = namespace(count).minimum(1e-10, 1e-6 / count)
     regularisation = as_scalar("regularisation", regularisation, above=0)
     if correction is not None and correction.symmetry is not None:
-        symmetry = resolve(correction.symmetry, system, layout, state.body, state.frame, _probe_times(times))
+        symmetry = resolve(
+            correction.symmetry, system, representation, state.coefficients, state.packed_orbitals, _probe_times(times)
+        )
         correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
     equation = Equation(
-        system, ClusterClosure() if closed else closure, correction, count, regularisation, layout, closed, gauge
+        system,
+        ClusterClosure() if closed else closure,
+        correction,
+        count,
+        regularisation,
+        representation,
+        closed,
+        gauge,
     )
-    layout.require(equation.workspace)
+    representation.require(equation.workspace)
     if system.driven and not is_traced(times, system):
         system.check(_probe_times(times))
     return equation
@@ -100,26 +105,26 @@ class Problem(eqx.Module):
     keep: int | None = eqx.field(static=True)
 
     @property
-    def layout(self) -> Layout:
-        return self.equation.layout
+    def representation(self) -> Representation:
+        return self.equation.representation
 
     @property
-    def kept(self) -> Layout:
-        """The layout of the stored states."""
-        return self.layout if self.keep is None else Layout(self.layout.space, self.layout.modes, max(self.keep, 1))
+    def kept(self) -> Representation:
+        """The representation of the stored states."""
+        return self.representation if self.keep is None else self.representation.lowered(max(self.keep, 1))
 
     def record(self, t: Array, y: Array) -> dict[str, Any]:
         """What is stored at a save time."""
-        state = State(*self.layout.unflatten(y), self.equation.particles, self.layout)
+        state = State(*self.representation.unflatten(y), self.equation.particles, self.representation)
         kept = state if self.keep is None else state.truncate(max(self.keep, 1))
-        series = {"energy": self.equation.energy(t, state.body, state.frame)}
-        if kept.layout.order < 2 <= self.layout.order:
+        series = {"energy": self.equation.energy(t, state.coefficients, state.packed_orbitals)}
+        if kept.representation.order < 2 <= self.representation.order:
             series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
         system = self.equation.system
         if isinstance(system, GridSystem):
             series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * jnp.array([system.confines, True])
         return {
-            "states": State(kept.body, None, kept.count, kept.layout) if self.keep == 0 else kept,
+            "states": State(kept.coefficients, None, kept.count, kept.representation) if self.keep == 0 else kept,
             "series": series,
             "observables": {name: f(state) for name, f in self.observe.items()},
         }
@@ -137,7 +142,7 @@ class Problem(eqx.Module):
 def _default_tolerance(equation: Equation) -> Any:
     """Depletion is of order 1/N, so the tolerance tightens with N, until rounding takes over."""
     n = equation.particles
-    base = 1e-10 if equation.correction is None and not equation.layout.moving else 1e-8
+    base = equation.representation.basis.tolerance if equation.correction is None else 1e-8
     return namespace(n).clip(1e-7 / n, 1e-13, base)
 
 
@@ -191,7 +196,7 @@ def make_problem(
         bound=as_scalar("bound", bound, above=1.5),
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
-        averaged=0 if correction is None else state.body.size,
+        averaged=0 if correction is None else state.coefficients.size,
     )
     check_type("observe", observe, Mapping | None, "a dict from names to functions of a state")
     for name, f in (observe or {}).items():

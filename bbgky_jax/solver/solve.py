@@ -27,7 +27,9 @@ def run(problem: Problem) -> Result:
     cursor, records = problem.advance(problem.cursor, problem.stops)
     if len(problem.slots) < len(problem.stops.time):
         records = jax.tree.map(lambda x: x[problem.slots], records)
-    return Result(problem.times, records["states"], series_of(records), records["observables"], cursor, problem.layout)
+    return Result(
+        problem.times, records["states"], series_of(records), records["observables"], cursor, problem.representation
+    )
 
 
 def _run_with_progress(problem: Problem) -> Result:
@@ -38,7 +40,7 @@ def _run_with_progress(problem: Problem) -> Result:
         rows.append(piece.rows)
     index = np.arange(len(problem.times))
     states, series, observed = jax.tree.map(lambda *x: np.concatenate(x).take(index, 0, mode="clip"), *rows)
-    return Result(problem.times, states, series, observed, piece.cursor, problem.layout)
+    return Result(problem.times, states, series, observed, piece.cursor, problem.representation)
 
 
 def solve(

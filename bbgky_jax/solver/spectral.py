@@ -9,7 +9,6 @@ from ..base.linalg import dagger, eigh
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection
-from ..dynamics.orbitals import elements
 from ..fock.decomposition import irreducible
 from ..fock.kernels import partial_trace
 from ..fock.operators import as_matrix, change_basis, interaction
@@ -40,7 +39,7 @@ def population_rates(
 
 @eqx.filter_jit
 def _effective_hamiltonian(system: System, state: State, t: Array) -> Array:
-    (h, v), m = elements(system, t, state.frame)[:2], state.modes
+    (h, v), m = state.representation.basis.elements(system, t, state.packed_orbitals)[:2], state.modes
     return h + 2 * (state.count - 1) / (m + 2) * unpack(partial_trace(as_matrix(interaction(v, 2)), m, 2))
 
 

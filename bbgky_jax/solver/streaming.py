@@ -43,7 +43,7 @@ def advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dic
 
 def piece_length(problem: Problem) -> int:
     """Stops a piece. Each costs one record, even after a pause, so large states get few."""
-    return int(np.clip(_PIECE_BYTES // (64 * problem.layout.size + problem.row_bytes), 1, 64))
+    return int(np.clip(_PIECE_BYTES // (64 * problem.representation.size + problem.row_bytes), 1, 64))
 
 
 def _window(stops: Stops, first: int, length: int) -> Stops:
@@ -60,16 +60,16 @@ def stream(
     stops, length, budget = problem.stops, piece_length(problem), 1
     # Without the schedule, one compiled program serves runs of every length.
     core = eqx.tree_at(lambda p: (p.times, p.stops, p.slots, p.cursor), problem, (None,) * 4)
-    layout = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
+    bar_format = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
     first, last = float(problem.times[0]), float(problem.times[-1])
     done = float(cursor.t) - first
-    with tqdm(total=last - first, initial=done, file=sys.stderr, disable=not progress, bar_format=layout) as bar:
-        while stop < len(stops.time) and cursor.pace.status <= Status.PAUSED:
-            window, before, clock = _window(stops, stop, length), int(cursor.pace.steps), time.perf_counter()
+    with tqdm(total=last - first, initial=done, file=sys.stderr, disable=not progress, bar_format=bar_format) as bar:
+        while stop < len(stops.time) and cursor.step_state.status <= Status.PAUSED:
+            window, before, clock = _window(stops, stop, length), int(cursor.step_state.steps), time.perf_counter()
             core = eqx.tree_at(lambda p: p.method.limits.pause_at, core, np.asarray(before + budget))
             cursor, records = jax.device_get(advance(core, cursor, window))
-            pace = (int(cursor.pace.steps) - before) / (time.perf_counter() - clock)
-            budget = int(np.clip(pace * _PIECE_SECONDS, 1, 30 * budget))
+            speed = (int(cursor.step_state.steps) - before) / (time.perf_counter() - clock)
+            budget = int(np.clip(speed * _PIECE_SECONDS, 1, 30 * budget))
             stop = min(stop + int(records["reached"].sum()), len(stops.time))
             wanted = records["reached"] & window.saves
             rows = Rows(records["states"], series_of(records), records["observables"])

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base.checks import as_array, as_count, as_scalar, is_traced, namespace, show
-from ..dynamics.layout import Layout
+from ..base.checks import as_array, as_count, as_scalar, is_traced, namespace
+from ..dynamics.bases import basis_on
+from ..dynamics.representation import NumberStates
+from ..dynamics.selection import for_order
 from ..systems.grids import AbstractGrid
 from ..systems.trap import GridSystem, System, check_system
 
@@ -25,27 +27,21 @@ def mode_count(system: System, modes: Any) -> int:
     return int(modes)
 
 
-def plan_state(system: System, particles: Any, order: Any, modes: Any) -> tuple[Layout, Any]:
-    """The layout of the state to be built, which fits in memory, and N as a float."""
+def plan_state(system: System, particles: Any, order: Any, modes: Any) -> tuple[NumberStates, Any]:
+    """The representation of the state to be built, which fits in memory, and N as a float."""
     modes = mode_count(system, modes)
-    if isinstance(order, str):
-        if order != "full":
-            raise ValueError(f'order must be a whole number or "full", not {show(order)}.')
-        layout = Layout(system.space, modes, as_count("particles", particles), wave=True)
-    else:
-        layout = Layout(system.space, modes, as_count("order", order))
+    representation = for_order(basis_on(system.space, modes), order, particles)
     if is_traced(particles):
-        count, closed = as_scalar("particles", particles), False
+        count = as_scalar("particles", particles)
     else:
         count = np.asarray(float(as_count("particles", particles)))
-        closed = layout.order == count
-        if layout.order > count:
+        if representation.order > count:
             raise ValueError(f'order = {order} is above particles = {particles}. Lower the order, or use "full".')
-    layout.require(layout.workspace(0 if closed or layout.order == 2 else 1))
-    return layout, count
+    representation.require(representation.workspace())
+    return representation, count
 
 
-def to_frame(columns: Any) -> Any:
+def pack_orbitals(columns: Any) -> Any:
     return namespace(columns).stack([columns.T.real, columns.T.imag])
 
 

@@ -8,23 +8,16 @@ from jax import Array
 
 from ..base.checks import AccuracyWarning, as_array, is_traced, namespace
 from ..base.compiling import program
-from ..dynamics.layout import Layout
-from ..fock.packing import pack
-from ..fock.waves import product_wave
+from ..dynamics.representation import NumberStates
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem, System
-from .arguments import plan_state, to_frame
+from .arguments import pack_orbitals, plan_state
 from .state import Order, State
 
 
-def pure_body(psi: Any, layout: Layout) -> Any:
-    """The body of a state in which `layout.order` particles have the wavefunction ψ."""
-    return namespace(psi).stack([psi.real, psi.imag]) if layout.wave else pack(psi[:, None] * psi.conj())
-
-
 @program
-def _condensed_body(orbital: Array, layout: Layout) -> Array:
-    return pure_body(product_wave(orbital, layout.order), layout)
+def _condensed(orbital: Array, representation: NumberStates) -> Array:
+    return representation.condensate(orbital)
 
 
 def _given_orbital(system: System, orbital: Any) -> Any:
@@ -66,18 +59,18 @@ def condensate(system: System, particles: Any, order: Order, *, orbital: Any = N
     an array of values or a function of the coordinates, and `modes` counts the orbitals. The empty ones
     are the next eigenstates of h, made orthogonal to it.
     """
-    layout, count = plan_state(system, particles, order, modes)
+    representation, count = plan_state(system, particles, order, modes)
     given = None if orbital is None else _given_orbital(system, orbital)
-    if given is None or layout.moving:
-        energies, columns = lowest_orbitals(system, max(layout.modes, min(2, system.space.size)))
+    if given is None or isinstance(system, GridSystem):
+        energies, columns = lowest_orbitals(system, max(representation.modes, min(2, system.space.size)))
         if given is None and len(energies) > 1 and not is_traced(energies):
             if energies[1] - energies[0] <= 1e-12 * np.abs(energies).max():
                 message = "The lowest eigenstate of h is degenerate, so the default orbital is arbitrary. Pass orbital."
                 warnings.warn(message, AccuracyWarning, stacklevel=2)
-        columns = columns[:, : layout.modes]
+        columns = columns[:, : representation.modes]
         given = columns[:, 0] if given is None else given
-    if not layout.moving:
-        return State(_condensed_body(given + 0j, layout), None, count, layout)
-    first = np.zeros(layout.body_shape[1])
+    if not isinstance(system, GridSystem):
+        return State(_condensed(given + 0j, representation), None, count, representation)
+    first = np.zeros(representation.states)
     first[0] = 1
-    return State(pure_body(first, layout), to_frame(complete(given[:, None], columns)), count, layout)
+    return State(representation.pure(first), pack_orbitals(complete(given[:, None], columns)), count, representation)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-TALLY = 2  # Trailing entries of the ODE vector that only keep count, and stay out of the error estimate.
+CORRECTION_TOTALS = 2  # Trailing entries of the ODE vector that only keep count, and stay out of the error estimate.
 
 
 class Status(enum.IntEnum):
@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
     SOLVER_FAILED = 7
 
 
-class Pace(NamedTuple):
+class StepState(NamedTuple):
     """What step control carries from one segment to the next."""
 
     step: Any  # The next step to try, in units of t. Zero before the first.
@@ -39,10 +39,10 @@ class Cursor(NamedTuple):
     saved_t: Any  # The last save time that was reached, with the state and the step count there.
     saved_y: Any
     saved_steps: Any
-    tally: Any  # Since then: the integral of the correction's norm, and a measure of its failures.
-    pace: Pace
+    correction_totals: Any  # Since then: the integral of the correction's norm, and a measure of its failures.
+    step_state: StepState
 
 
 def start(t: Any, y: Any) -> Cursor:
     zero, none = np.asarray(0.0), np.asarray(0)
-    return Cursor(t, y, t, y, none, np.zeros(TALLY), Pace(zero, np.asarray(False), none, t, none))
+    return Cursor(t, y, t, y, none, np.zeros(CORRECTION_TOTALS), StepState(zero, np.asarray(False), none, t, none))

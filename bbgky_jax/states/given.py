@@ -2,24 +2,18 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..base.checks import as_array, check_hermitian, is_traced, show
-from ..dynamics.layout import Layout
 from ..fock.basis import dimension, order_of
 from ..fock.packing import pack
 from ..systems.trap import GridSystem, System, check_system
-from .arguments import orbital_columns, plan_state, to_frame
-from .condensate import pure_body
+from .arguments import orbital_columns, pack_orbitals, plan_state
 from .state import Order, State
 
 
-def given_frame(system: System, orbitals: Any) -> tuple[int, Any]:
-    """The number of modes, and on a grid the frame of the given orbitals."""
+def given_orbitals(system: System, orbitals: Any) -> tuple[int, Any]:
+    """The number of modes, and on a grid the given orbitals, packed."""
     check_system(system)
     if not isinstance(system, GridSystem):
         if orbitals is not None:
@@ -28,7 +22,7 @@ def given_frame(system: System, orbitals: Any) -> tuple[int, Any]:
     if orbitals is None:
         raise ValueError("On a grid, orbitals must give the values of the modes, of shape (*grid.shape, modes).")
     columns = orbital_columns("orbitals", orbitals, system.grid)
-    return columns.shape[1], to_frame(columns)
+    return columns.shape[1], pack_orbitals(columns)
 
 
 def from_rdm(system: System, rho: Any, particles: Any, *, orbitals: Any = None) -> State:
@@ -37,22 +31,17 @@ def from_rdm(system: System, rho: Any, particles: Any, *, orbitals: Any = None) 
     The order follows from the size; with one mode, where it cannot, it is 1. On a grid, `orbitals` holds
     the values of the modes, with shape (*grid.shape, modes). This works under `jit` and `grad`.
     """
-    modes, frame = given_frame(system, orbitals)
+    modes, packed = given_orbitals(system, orbitals)
     rho = as_array("rho", rho)
     order = order_of(len(rho), modes) if rho.ndim == 2 and rho.shape[0] == rho.shape[1] else None
     if order is None:
         sizes = ", ".join(str(dimension(modes, o)) for o in range(1, 5))
         raise ValueError(f"rho has shape {rho.shape}, but on {modes} modes it must be square, of size {sizes}, …")
-    layout, count = plan_state(system, particles, order, modes)
+    representation, count = plan_state(system, particles, order, modes)
     check_hermitian("rho", rho)
     if not is_traced(rho) and abs(np.trace(rho) - 1) > 1e-8:
         raise ValueError(f"rho has trace {np.trace(rho).real:.10g}, but an RDM has trace 1. Divide it by its trace.")
-    return State(pack(rho + rho.conj().T) / 2, frame, count, layout)
-
-
-@eqx.filter_jit
-def _mixture(bodies: Array, weights: Array, layout: Layout, order: int) -> Array:
-    return jnp.tensordot(weights, jax.lax.map(lambda body: layout.reduce(body, order), bodies), 1)
+    return State(pack(rho + rho.conj().T) / 2, packed, count, representation)
 
 
 def from_wavefunction(
@@ -62,12 +51,12 @@ def from_wavefunction(
 
     With `weights`, the rows of `psi` are mixed with these probabilities. `orbitals` is as in `from_rdm`.
     """
-    modes, frame = given_frame(system, orbitals)
+    modes, packed = given_orbitals(system, orbitals)
     whole = plan_state(system, particles, "full", modes)[0]
-    layout, count = plan_state(system, particles, order, modes)
+    representation, count = plan_state(system, particles, order, modes)
     psi, mixed = as_array("psi", psi), weights is not None
     weights = as_array("weights", weights if mixed else [1.0], real=True)
-    shape = (*(weights.shape if mixed else ()), whole.body_shape[1])
+    shape = (*(weights.shape if mixed else ()), whole.states)
     if psi.shape != shape or weights.ndim != 1:
         raise ValueError(
             f"psi has shape {psi.shape}, but it needs one row a weight and one entry a number state: {shape}."
@@ -77,10 +66,4 @@ def from_wavefunction(
         raise ValueError(f"weights must not be negative, and must sum to 1, but they are {show(weights)}.")
     if not is_traced(rows) and np.abs(np.linalg.norm(rows, axis=1) - 1).max() > 1e-8:
         raise ValueError(f"psi has the norm {show(np.linalg.norm(rows, axis=1))}, not 1. Divide it by its norm.")
-    if not layout.wave:
-        return State(
-            _mixture(pure_body(rows, whole).swapaxes(0, 1), weights, whole, layout.order), frame, count, layout
-        )
-    if len(rows) > 1:
-        raise ValueError('A mixture has no wavefunction, so its order cannot be "full". Use order=particles.')
-    return State(pure_body(rows[0], layout), frame, count, layout)
+    return State(representation.from_waves(rows, weights, whole), packed, count, representation)

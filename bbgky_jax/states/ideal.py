@@ -6,18 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array
 
 from ..base.checks import as_array, as_count, as_scalar, show
 from ..base.linalg import dagger
-from ..fock.basis import number_states, state_index
+from ..fock.basis import number_states
 from ..fock.operators import change_basis
 from ..fock.packing import pack
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem, System, check_system
-from .arguments import plan_state, to_frame
-from .condensate import pure_body
+from .arguments import pack_orbitals, plan_state
 from .state import Order, State
 
 
@@ -33,14 +31,11 @@ def number_state(system: System, occupations: Any, order: Order) -> State:
             f"occupations has shape {filling.shape}, but the system has {system.modes} modes. Give one each."
         )
     filling = np.array([as_count("each of occupations", n, 0) for n in filling.ravel()], int)
-    layout, count = plan_state(system, as_count("the sum of occupations", filling.sum()), order, len(filling))
-    frame = to_frame(lowest_orbitals(system, layout.modes)[1]) if layout.moving else None
-    if layout.wave:
-        return State(
-            pure_body(1.0 * (np.arange(layout.body_shape[1]) == state_index(filling)), layout), frame, count, layout
-        )
-    weights = scipy.special.comb(filling, number_states(layout.modes, layout.order)).prod(-1)
-    return State(np.diag(weights / weights.sum()), frame, count, layout)
+    representation, count = plan_state(system, as_count("the sum of occupations", filling.sum()), order, len(filling))
+    orbitals = (
+        pack_orbitals(lowest_orbitals(system, representation.modes)[1]) if isinstance(system, GridSystem) else None
+    )
+    return State(representation.permanent(filling), orbitals, count, representation)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -84,9 +79,9 @@ def thermal_state(system: System, particles: int, order: int, temperature: Any, 
         )
     temperature = as_scalar("temperature", temperature, at_least=0)
     particles = as_count("particles", particles)
-    layout, count = plan_state(system, particles, order, modes)
-    energies, columns = lowest_orbitals(system, layout.modes)
-    weights = _canonical_weights(energies, temperature, particles, layout.order)
-    if layout.moving:
-        return State(jnp.diag(weights), to_frame(columns), count, layout)
-    return State(_in_modes(weights, columns, layout.order), None, count, layout)
+    representation, count = plan_state(system, particles, order, modes)
+    energies, columns = lowest_orbitals(system, representation.modes)
+    weights = _canonical_weights(energies, temperature, particles, representation.order)
+    if isinstance(system, GridSystem):
+        return State(jnp.diag(weights), pack_orbitals(columns), count, representation)
+    return State(_in_modes(weights, columns, representation.order), None, count, representation)

@@ -1,7 +1,6 @@
 """The state object, and the measurements that it shares with a result."""
 
 import abc
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import as_count, check_type, is_traced, namespace
+from ..base.checks import as_count, check_type, is_traced
 from ..base.compiling import program
 from ..base.linalg import eigh
 from ..base.memory import magnitude, require
-from ..dynamics.layout import Layout
+from ..dynamics.representation import Representation
 from ..fock.basis import dimension
-from ..fock.packing import to_complex, unpack
+from ..fock.packing import unpack
 from ..systems.grids import AbstractGrid, Space
 
 Order = int | Literal["full"]
@@ -30,7 +29,7 @@ class Measurable(eqx.Module):
     if TYPE_CHECKING:
 
         @property
-        def layout(self) -> Layout: ...
+        def representation(self) -> Representation: ...
 
     @abc.abstractmethod
     def map(self, f: Callable[..., Any], *arguments: Any) -> Any:
@@ -38,22 +37,25 @@ class Measurable(eqx.Module):
 
     @property
     def modes(self) -> int:
-        return self.layout.modes
+        return self.representation.modes
 
     @property
     def space(self) -> Space:
         """The grid, or the sites of a fixed basis."""
-        return self.layout.space
+        return self.representation.space
+
+    @property
+    def on_grid(self) -> bool:
+        return isinstance(self.space, AbstractGrid)
 
     def available(self, order: Any, lowest: int = 1) -> int:
         """`order` as an integer, if the RDM of that order is known here."""
-        order, top = as_count("the order of the RDM", order, lowest), self.layout.order
+        order, top = as_count("the order of the RDM", order, lowest), self.representation.order
         if order > top:
-            remedy = "That is the number of particles." if self.layout.wave else "Solve at, and keep, a higher order."
+            remedy = self.representation.order_remedy
             raise ValueError(f"The RDM of order {order} is not available: the highest is {top}. {remedy}")
-        size = dimension(self.modes, order)
-        pieces = size * dimension(self.modes, top - order) if self.layout.wave else 0
-        require(48 * (size**2 + pieces), f"The RDM of order {order} ({magnitude(size)} states)", "Lower the order.")
+        what = f"The RDM of order {order} ({magnitude(dimension(self.modes, order))} states)"
+        require(self.representation.reduction_bytes(order), what, "Lower the order.")
         return order
 
     def rdm(self, order: int) -> Array:
@@ -78,54 +80,54 @@ class Measurable(eqx.Module):
     @property
     def orbitals(self) -> Array | None:
         """On a grid, the values φ_j(x), of shape (*grid.shape, modes)."""
-        return self.map(_orbitals) if self.layout.moving else None
+        return self.map(_orbitals) if self.on_grid else None
 
 
 class State(Measurable):
-    """The top RDM or the wavefunction, and on a grid the orbitals. Make one with `condensate` or its kin."""
+    """The coefficients of some representation, and on a grid the orbitals. Make one with `condensate` or its kin."""
 
-    body: Any
-    frame: Any
+    coefficients: Any
+    packed_orbitals: Any
     count: Any  # N, as a float so that it is traced.
-    layout: Layout = eqx.field(static=True)
+    representation: Representation = eqx.field(static=True)
 
     def __repr__(self) -> str:
         return f"State(particles={self.particles}, order={self.order!r}, modes={self.modes}, space={self.space})"
 
     @property
     def order(self) -> Order:
-        return "full" if self.layout.wave else self.layout.order
+        return self.representation.label
 
     @property
     def particles(self) -> Any:
-        if self.layout.wave:
-            return self.layout.order
+        if self.order == "full":
+            return self.representation.order
         return self.count if is_traced(self.count) or np.ndim(self.count) else int(self.count)
 
     @property
     def wavefunction(self) -> Array:
         """The amplitudes of the number states, up to a global phase. Only for order "full"."""
-        if not self.layout.wave:
-            raise ValueError(f'A state of order {self.order} has no wavefunction. Use order="full".')
-        return to_complex(jnp.moveaxis(self.body, -2, 0))
+        return self.representation.amplitudes(self.coefficients)
 
     @property
-    def basis(self) -> Array:
+    def mode_functions(self) -> Array:
         """The modes as orthonormal rows over the points of the space."""
-        if not self.layout.moving:
-            return jnp.eye(self.modes, dtype=complex)
-        if self.frame is None:
-            raise ValueError("This result kept no orbitals. Solve with keep=1 or higher, or use observe.")
-        return to_complex(jnp.asarray(self.frame))
+        return self.representation.basis.functions(self.packed_orbitals)
 
     @property
     def vector(self) -> Any:
         """The real numbers that are propagated."""
-        parts = [part.ravel() for part in (self.body, self.frame) if part is not None]
-        return namespace(parts).concatenate(parts)
+        return self.representation.flatten(self.coefficients, self.packed_orbitals)
+
+    @property
+    def pair_tensor(self) -> Array:
+        """⟨ij|ρ₂|qp⟩."""
+        return unpack(self.representation.pair_tensor(self.coefficients).reshape(self.modes**2, -1)).reshape(
+            (self.modes,) * 4
+        )
 
     def packed(self, order: int) -> Array:
-        return self.layout.reduce(self.body, order)
+        return self.representation.reduce(self.coefficients, order)
 
     def map(self, f: Callable[..., Any], *arguments: Any) -> Any:
         return map_states(f, (self,), arguments)
@@ -138,11 +140,13 @@ class State(Measurable):
 @program
 def map_states(f: Callable[..., Any], states: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
     """f(*states, *arguments) over the leading axes of the states, a bounded number at a time."""
-    batch = states[0].body.shape[:-2]
+    batch = states[0].coefficients.shape[: -len(states[0].representation.shape)]
     if not batch:
         return f(*states, *arguments)
     flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), states)
-    each = sum(s.layout.size * (s.modes**2 if s.layout.wave else 1) for s in states)
+    each = sum(
+        s.representation.size + s.representation.reduction_bytes(min(2, s.representation.order)) // 48 for s in states
+    )
 
     def one(members: tuple[Any, ...]) -> Any:
         return f(*members, *arguments)
@@ -161,14 +165,6 @@ def check_source(source: Any, order: int = 1) -> None:
     source.available(order)
 
 
-def on_points(state: State, rows: Array) -> Array:
-    """Functions stored as rows of √w φ, as columns of their values."""
-    space = state.space
-    if not isinstance(space, AbstractGrid):
-        return rows.T
-    return rows.T.reshape(*space.shape, -1) / np.sqrt(space.weights)[..., None]
-
-
 def diagonal(state: State, rows: Array) -> Array:
     """⟨x|ρ₁|x⟩, where the modes are given by `rows` over the points x."""
     return ((_rdm(state, 1).T @ rows) * rows.conj()).real.sum(0)
@@ -184,20 +180,20 @@ def _populations(state: State, order: int) -> Array:
 
 def _natural_orbitals(state: State, order: int) -> Array:
     vectors = eigh(_rdm(state, order))[1][:, ::-1]
-    return on_points(state, vectors.T @ state.basis) if order == 1 else vectors
+    return state.representation.basis.values(vectors.T @ state.mode_functions) if order == 1 else vectors
 
 
 def _density(state: State) -> Array:
-    space = state.space
-    if isinstance(space, AbstractGrid):
-        return diagonal(state, state.basis).reshape(space.shape) / space.weights
+    if state.on_grid:
+        return diagonal(state, state.mode_functions).reshape(state.space.shape) / state.space.weights
     return jnp.diagonal(state.packed(1))
 
 
 def _orbitals(state: State) -> Array:
-    return on_points(state, state.basis)
+    return state.representation.basis.values(state.mode_functions)
 
 
 def _truncate(state: State, order: int) -> State:
-    layout = dataclasses.replace(state.layout, order=order, wave=False)
-    return State(state.packed(order), state.frame, state.count, layout)
+    representation = state.representation
+    coefficients = representation.truncate(state.coefficients, order)
+    return State(coefficients, state.packed_orbitals, state.count, representation.lowered(order))

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ..base.checks import as_count, as_scalar
-from ..dynamics.orbitals import elements
+from ..dynamics.bases import FixedBasis
 from ..solver.problem import check_pair
 from ..solver.solve import solve
 from ..states.state import State
@@ -22,18 +22,30 @@ def time_average(system: System, state: State, duration: float, *, samples: int 
     that. `options` go to `solve`.
     """
     check_pair(system, state)
-    if state.layout.wave:
+    if state.order == "full":
         raise ValueError(
             'An average of wavefunctions is not one, so state cannot be "full". Use state.truncate(order).'
         )
     times = np.linspace(0, as_scalar("duration", duration, above=0), as_count("samples", samples, 2))
-    frozen = ModeSystem(*eqx.filter_jit(elements)(system, np.asarray(0.0), state.frame)[:2])
+    frozen = ModeSystem(
+        *eqx.filter_jit(state.representation.basis.elements)(system, np.asarray(0.0), state.packed_orbitals)[:2]
+    )
     result = solve(
         frozen,
-        State(state.body, None, state.count, dataclasses.replace(state.layout, space=frozen.space)),
+        State(
+            state.coefficients,
+            None,
+            state.count,
+            dataclasses.replace(state.representation, basis=FixedBasis(frozen.space, state.modes)),
+        ),
         times,
         **options,
     )
     if not result.ok:
         raise ValueError(f"duration = {duration:g} is too long to average over. {result.message}")
-    return State(np.trapezoid(result.states.body, times, axis=0) / times[-1], state.frame, state.count, state.layout)
+    return State(
+        np.trapezoid(result.states.coefficients, times, axis=0) / times[-1],
+        state.packed_orbitals,
+        state.count,
+        state.representation,
+    )

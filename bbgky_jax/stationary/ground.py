@@ -7,7 +7,6 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,14 +16,14 @@ from ..base.split import transform
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..dynamics.imaginary import Relaxation
-from ..dynamics.layout import Layout
-from ..fock.waves import product_wave
+from ..dynamics.rdm import Rdm
+from ..dynamics.representation import Representation
 from ..results.health import NEGATIVE, edge_shares, grid_warnings
 from ..solver.march import Method, march
 from ..solver.problem import make_problem
 from ..solver.schedule import Stops, schedule
-from ..states.arguments import plan_state, to_frame
-from ..states.condensate import condensate, pure_body
+from ..states.arguments import pack_orbitals, plan_state
+from ..states.condensate import condensate
 from ..states.cursor import Cursor, Status, start
 from ..states.state import Order, State
 from ..systems.drive import value_at
@@ -47,34 +46,33 @@ class NotConverged(RuntimeError):
 @program
 def _relax(equation: Relaxation, method: Method, cursor: Cursor, stops: Stops) -> tuple[Cursor, Array]:
     cursor = march(equation, method, lambda t, y: {}, cursor, stops)[0]
-    return cursor, equation.residual(*equation.layout.unflatten(cursor.y))
+    return cursor, equation.residual(*equation.representation.unflatten(cursor.y))
 
 
 class _ByPopulation(eqx.Module):
     """Weighs the orbitals' errors by √ρ₁. The rate of a nearly empty orbital is noisy, and would force tiny steps."""
 
     root: Any
-    layout: Layout = eqx.field(static=True)
+    representation: Representation = eqx.field(static=True)
 
     def __init__(self, state: State, least: float) -> None:
         populations, orbitals = np.linalg.eigh(state.rdm(1))
         self.root = (orbitals * np.sqrt(np.maximum(populations, least**2))) @ orbitals.conj().T
-        self.layout = state.layout
+        self.representation = state.representation
 
     def __call__(self, error: Array) -> Array:
-        body, frame = self.layout.unflatten(error)
-        return self.layout.flatten(body, transform(self.root.T, frame))
+        coefficients, orbitals = self.representation.unflatten(error)
+        return self.representation.flatten(coefficients, transform(self.root.T, orbitals))
 
 
 def _normalised(state: State, y: np.ndarray) -> State:
     """The state in `y`, rid of the drift in its norms."""
-    body, frame = state.layout.unflatten(y)
-    if frame is not None:
-        left, _, right = np.linalg.svd((frame[0] + 1j * frame[1]).T, full_matrices=False)
-        frame = to_frame(left @ right)
-    return State(
-        body / (np.linalg.norm(body) if state.layout.wave else np.trace(body)), frame, state.count, state.layout
-    )
+    representation: Any = state.representation
+    coefficients, orbitals = representation.unflatten(y)
+    if orbitals is not None:
+        left, _, right = np.linalg.svd((orbitals[0] + 1j * orbitals[1]).T, full_matrices=False)
+        orbitals = pack_orbitals(left @ right)
+    return State(representation.normalise(coefficients), orbitals, state.count, state.representation)
 
 
 def _warn_about(system: System, state: State) -> None:
@@ -82,7 +80,11 @@ def _warn_about(system: System, state: State) -> None:
     if isinstance(system, GridSystem):
         edges = np.asarray(state.map(edge_shares)) * [bool(system.confines), True]
         found += grid_warnings(None, edges[None], np.asarray(state.natural_populations(1))[None])
-    if not state.layout.wave and state.layout.order > 1 and (lowest := state.natural_populations(2)[-1]) < NEGATIVE:
+    if (
+        state.order != "full"
+        and state.representation.order > 1
+        and (lowest := state.natural_populations(2)[-1]) < NEGATIVE
+    ):
         found.append(f"The ground state's 2-RDM is not physical: it has the eigenvalue {lowest:.2g}. Raise the order.")
     if state.order == 2 and state.count > 2 and state.modes > 1:
         found.append("At order 2, imaginary time finds only a part of the correlations. Use order 3, and truncate.")
@@ -100,10 +102,10 @@ def _scaled_up(system: System, count: Any, order: Order, options: dict[str, Any]
     small = ground_state(eqx.tree_at(strength, system, stronger), _LARGEST_RELAXED, order, **options)
     populations, orbitals = np.linalg.eigh(small.rdm(1))
     pure, share = (
-        pure_body(product_wave(jnp.asarray(orbitals[:, -1]), small.layout.order), small.layout),
+        Rdm(small.representation.basis, small.representation.order).condensate(orbitals[:, -1]),
         _LARGEST_RELAXED / count,
     )
-    scaled = State((1 - share) * pure + share * small.body, small.frame, count, small.layout)
+    scaled = State((1 - share) * pure + share * small.coefficients, small.packed_orbitals, count, small.representation)
     return scaled if populations[-1] > 0.99 else None
 
 
@@ -134,12 +136,12 @@ def ground_state(
     """
     if is_traced(system, particles, guess):
         raise TypeError("ground_state iterates in Python, so it cannot be traced. Call it outside jit and grad.")
-    layout, count = plan_state(system, particles, order, guess.modes if modes is None and guess else modes)
+    representation, count = plan_state(system, particles, order, guess.modes if modes is None and guess else modes)
     if order == 1 and count > 1:
         raise ValueError(
             "ground_state needs order 2 or higher, as order 1 holds no correlation. For mean field, use modes=1."
         )
-    if count > _LARGEST_RELAXED and not layout.wave:
+    if count > _LARGEST_RELAXED and order != "full":
         fewer = guess and dataclasses.replace(guess, count=np.asarray(float(_LARGEST_RELAXED)))
         options: Any = {
             "modes": modes,
@@ -150,25 +152,25 @@ def ground_state(
         }
         if (scaled := _scaled_up(system, count, order, options)) is not None:
             return scaled
-    state = condensate(system, particles, order, modes=layout.modes) if guess is None else guess
-    if state.layout != layout or state.count != count:
+    state = condensate(system, particles, order, modes=representation.modes) if guess is None else guess
+    if state.representation != representation or state.count != count:
         raise ValueError(f"guess is {state}, which differs in particles, order or modes from what is asked for.")
     problem = make_problem(system, state, [0.0, 1.0], closure=closure, solver=diffrax.Tsit5())
     if not problem.equation.closed:
-        closure.check(layout.modes, layout.order + 1)
+        closure.check(representation.modes, representation.order + 1)
     equation = Relaxation(**{f.name: getattr(problem.equation, f.name) for f in dataclasses.fields(problem.equation)})
-    layout.require(equation.workspace)
-    scale = np.ptp(lowest_orbitals(system, min(max(layout.modes, 3), system.space.size))[0]) or 1.0
+    representation.require(equation.workspace)
+    scale = np.ptp(lowest_orbitals(system, min(max(representation.modes, 3), system.space.size))[0]) or 1.0
     noise = _ROUNDING * (1 if equation.closed else count**2)
     loosest = min(1e-7, 1e-5 / count)
     goal = 1e-9 if tolerance is None else as_scalar("tolerance", tolerance, above=0)
     max_time = 3000 / scale if max_time is None else as_scalar("max_time", max_time, above=0)
 
     cursor, best, least, residual, idle, at_floor = problem.cursor, state, np.inf, 1.0, 0, False
-    while residual > goal and not at_floor and cursor.t < max_time and cursor.pace.status == Status.OK:
+    while residual > goal and not at_floor and cursor.t < max_time and cursor.step_state.status == Status.OK:
         # Only the end point matters, so the steps need to be just accurate enough for the residual to fall.
         accuracy = np.asarray(np.clip(1e-5 * residual, 1e-15, loosest))
-        weigh = _ByPopulation(state, float(accuracy / loosest)) if layout.moving else None
+        weigh = _ByPopulation(state, float(accuracy / loosest)) if state.on_grid else None
         limits = dataclasses.replace(
             problem.method.limits, rtol=accuracy, atol=accuracy, duration=3000 / scale, weigh=weigh
         )
@@ -178,11 +180,11 @@ def ground_state(
             _relax(equation, dataclasses.replace(problem.method, limits=limits), cursor, stops)
         )
         state, residual = _normalised(state, cursor.y), float(rate) / scale
-        cursor = start(cursor.t, state.vector)._replace(pace=cursor.pace)
+        cursor = start(cursor.t, state.vector)._replace(step_state=cursor.step_state)
         best, least, idle = (state, residual, 0) if residual < least else (best, least, idle + 1)
         at_floor = idle >= 3 and least < noise and residual < 10 * noise
     if not (least <= goal or (at_floor and tolerance is None)):
-        if cursor.pace.status != Status.OK:
+        if cursor.step_state.status != Status.OK:
             why, remedy = "the equations became unstable or too stiff", 'Try another order, or "full".'
         elif at_floor:
             why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."

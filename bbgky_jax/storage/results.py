@@ -15,15 +15,18 @@ import numpy as np
 
 from ..base.files import check_free, exclusive, replacing
 from ..base.version import __version__
-from ..dynamics.layout import Layout
+from ..dynamics.bases import basis_on
+from ..dynamics.rdm import Rdm
+from ..dynamics.representation import Representation
+from ..dynamics.selection import BY_NAME
 from ..fock.packing import pack
-from ..states.cursor import TALLY, Cursor, Pace
+from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State
 from ..systems.grids import AXES, AbstractGrid, ProductGrid, Sites
 
 FORMAT_VERSION = 1
 _SERIES = ("energy", "steps", "correction_size", "correction_failed", "edges", "lowest_pair_population")
-_HEADER = 11 + TALLY  # The numbers in a checkpoint before its two state vectors.
+_HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 
 
 class Contents(NamedTuple):
@@ -34,7 +37,7 @@ class Contents(NamedTuple):
     series: dict[str, Any]
     observed: dict[str, Any]
     cursor: Cursor
-    solved: Layout
+    solved: Representation
     case: str
 
 
@@ -44,26 +47,28 @@ class Checkpoint(NamedTuple):
     cursor: Cursor
 
 
-def encode_layout(layout: Layout) -> str:
-    space: dict[str, Any] = {"sites": layout.space.shape}
-    if isinstance(layout.space, AbstractGrid):
+def encode_representation(representation: Representation) -> str:
+    space: dict[str, Any] = {"sites": representation.space.shape}
+    if isinstance(representation.space, AbstractGrid):
         names = {kind: name for name, kind in AXES.items()}
-        axes = [{"kind": names[type(axis)], **dataclasses.asdict(axis)} for axis in layout.space.axes]
-        space = {"axes": axes, "product": isinstance(layout.space, ProductGrid)}
-    return json.dumps({**space, "modes": layout.modes, "order": layout.order, "wave": layout.wave})
+        axes = [{"kind": names[type(axis)], **dataclasses.asdict(axis)} for axis in representation.space.axes]
+        space = {"axes": axes, "product": isinstance(representation.space, ProductGrid)}
+    kind = {"wave": representation.name == "wavefunction", "representation": representation.name}
+    return json.dumps({**space, "modes": representation.modes, "order": representation.order, **kind})
 
 
-def decode_layout(text: str) -> Layout:
+def decode_representation(text: str) -> Representation:
     fields = json.loads(text)
     axes = [AXES[axis.pop("kind")](**axis) for axis in fields.get("axes", [])]
     space = Sites(tuple(fields["sites"])) if not axes else ProductGrid(*axes) if fields["product"] else axes[0]
-    return Layout(space, fields["modes"], fields["order"], fields["wave"])
+    name = fields.get("representation", "wavefunction" if fields["wave"] else "rdm")
+    return BY_NAME[name](basis_on(space, fields["modes"]), fields["order"])
 
 
 def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
     """One vector, led by the checksum of the rest."""
     sequence, stop, c = checkpoint
-    numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.pace, *c.tally]
+    numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.step_state, *c.correction_totals]
     vector = np.concatenate([np.array(numbers, float), c.y, c.saved_y]).astype("<f8")
     vector[0] = zlib.crc32(vector[1:].tobytes())
     return vector
@@ -77,21 +82,23 @@ def latest_checkpoint(group: h5py.Group) -> Checkpoint:
     vector = max(whole, key=lambda vector: vector[1])
     sequence, stop, t, saved_t, saved_steps, step, rejected, steps, mark, status = map(np.asarray, vector[1:11])
     y, saved_y = np.split(vector[_HEADER:], 2)
-    pace = Pace(step, rejected.astype(bool), steps.astype(int), mark, status.astype(int))
-    cursor = Cursor(t, y, saved_t, saved_y, saved_steps.astype(int), vector[11:_HEADER], pace)
+    step_state = StepState(step, rejected.astype(bool), steps.astype(int), mark, status.astype(int))
+    cursor = Cursor(t, y, saved_t, saved_y, saved_steps.astype(int), vector[11:_HEADER], step_state)
     return Checkpoint(int(sequence), int(stop), cursor)
 
 
 def _derived(state: State) -> dict[str, Any]:
-    derived = {f"natural_populations/{o}": state.natural_populations(o) for o in (1, 2) if o <= state.layout.order}
-    has_density = state.frame is not None or not state.layout.moving
+    derived = {
+        f"natural_populations/{o}": state.natural_populations(o) for o in (1, 2) if o <= state.representation.order
+    }
+    has_density = state.packed_orbitals is not None or not state.on_grid
     return derived | {"rdm/1": state.rdm(1)} | ({"density": state.density()} if has_density else {})
 
 
 def columns(states: State, series: Mapping[str, Any], observed: Mapping[str, Any]) -> dict[str, Any]:
     """Every dataset that has time as its first axis, by its path."""
-    found = {**series, "states/body": states.body, **states.map(_derived)}
-    found |= {} if states.frame is None else {"states/frame": states.frame}
+    found = {**series, "states/body": states.coefficients, **states.map(_derived)}
+    found |= {} if states.packed_orbitals is None else {"states/frame": states.packed_orbitals}
     return found | {f"observables/{name}": values * 1.0 for name, values in observed.items()}
 
 
@@ -100,9 +107,11 @@ def stamp(file: h5py.File, kind: str) -> None:
     file.attrs.update(format_version=FORMAT_VERSION, kind=kind, bbgky_jax_version=__version__, **versions)
 
 
-def write_header(group: h5py.Group, times: Any, states: State, solved: Layout, case: str) -> None:
+def write_header(group: h5py.Group, times: Any, states: State, solved: Representation, case: str) -> None:
     """All that is known before the run starts."""
-    group.attrs.update(case=case, solved=encode_layout(solved), kept=encode_layout(states.layout))
+    group.attrs.update(
+        case=case, solved=encode_representation(solved), kept=encode_representation(states.representation)
+    )
     group.attrs["particles"] = int(np.ravel(states.count)[0])
     group["times"] = times
     if isinstance(solved.space, AbstractGrid):
@@ -158,7 +167,7 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
     """The stored result. To save memory, `light` reads only ρ₁ of each state, and `most` thins the times."""
     try:
         times, cursor = group["times"][()], latest_checkpoint(group).cursor
-        solved, kept = decode_layout(group.attrs["solved"]), decode_layout(group.attrs["kept"])
+        solved, kept = decode_representation(group.attrs["solved"]), decode_representation(group.attrs["kept"])
         rows: Any = np.linspace(0, len(times) - 1, most).astype(int) if most and most < len(times) else slice(None)
         times = times[rows]
         filled = int(np.sum(times <= cursor.saved_t))
@@ -172,7 +181,7 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
         series = {name: read(name) for name in _SERIES if name in group}
         count = np.full(len(times), float(group.attrs["particles"]))
         if light:
-            states = State(pack(read("rdm/1")), None, count, Layout(kept.space, kept.modes, 1))
+            states = State(pack(read("rdm/1")), None, count, Rdm(kept.basis, 1))
             if kept.order > 1:
                 series["lowest_pair_population"] = group["natural_populations/2"][rows, -1]
         else:

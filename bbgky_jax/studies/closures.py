@@ -10,7 +10,8 @@ from jax import Array
 from ..base.checks import as_count, check_type
 from ..base.linalg import dagger
 from ..closures.base import AbstractClosure
-from ..dynamics.layout import Layout
+from ..dynamics.bases import FixedBasis
+from ..dynamics.rdm import Rdm
 from ..fock.basis import dimension
 from ..fock.kernels import family, partial_trace
 from ..fock.operators import change_basis
@@ -24,8 +25,8 @@ from ..systems.grids import Sites
 def _check(closure: AbstractClosure, modes: int, order: int) -> None:
     check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure()")
     closure.check(modes, order)
-    layout = Layout(Sites((modes,)), modes, order)
-    layout.require(layout.workspace(1))
+    representation = Rdm(FixedBasis(Sites((modes,)), modes), order)
+    representation.require(representation.forming_workspace(1))
 
 
 def _apply(state: State, closure: AbstractClosure, order: int) -> Array:

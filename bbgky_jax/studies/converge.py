@@ -11,6 +11,7 @@ from ..base.checks import AccuracyWarning, as_count, as_scalar, check_type
 from ..base.memory import TooLarge
 from ..observables.distance import trace_distance
 from ..results.result import Result
+from ..solver.problem import make_equation
 from ..solver.solve import solve
 from ..states.state import Order, State
 from ..states.transform import embed
@@ -39,7 +40,7 @@ class Convergence:
 
     def __repr__(self) -> str:
         span = "not even at the start" if np.isnan(self.horizon) else f"up to t = {self.horizon:g}"
-        order = "full" if self.result.solved.wave else self.result.solved.order
+        order = self.result.solved.label
         lines = [
             f"Order {order} with {self.result.modes} modes holds to {self.tolerance:g} {span}.",
             _ADVICE[self.limit],
@@ -50,7 +51,7 @@ class Convergence:
 
 def _from_state(system: System, state: State) -> Callable[..., State]:
     def prepare(order: Order, modes: int | None) -> State:
-        if order != state.order and (order == "full" or order > state.layout.order):
+        if order != state.order and (order == "full" or order > state.representation.order):
             raise ValueError(
                 f"converge needs the state at order {order}, but it has order {state.order}. Give a state two orders "
                 "above `order`, or a function such as functools.partial(condensate, system, particles)."
@@ -88,15 +89,17 @@ def converge(
     make = _from_state(system, prepare) if isinstance(prepare, State) else prepare
     state = make(order=order, modes=modes)
     state.available(rdm)
-    top, notes = state.layout.order, []
+    top, notes = state.representation.order, []
     wanted = {f"order {o}": (o, modes) for o in (top + 1, top + 2) if o <= state.particles}
-    if state.layout.moving and state.modes < state.space.size:
+    if state.on_grid and state.modes < state.space.size:
         more = min(state.modes + 2, state.space.size)  # Two, because one may have the wrong parity to matter.
         wanted[f"{more} orbitals"] = (order, more)  # type: ignore[assignment]
     states = {}
     for name, (o, m) in wanted.items():
         try:
-            states[name] = make(order=o, modes=m)
+            other = make(order=o, modes=m)
+            make_equation(system, other, np.zeros(1))
+            states[name] = other
         except TooLarge:
             if name != f"order {top + 2}":
                 raise

@@ -66,12 +66,14 @@ def _check_names(build: Callable[..., Any], names: Iterable[str]) -> None:
 
 def _digest(problem: Problem) -> str:
     """Tells problems apart, but not the rounding errors of two machines."""
-    parts = (problem.layout, problem.keep, type(problem.equation.closure), type(problem.equation.correction))
+    solved, equation = problem.representation, problem.equation
+    shape = f"Layout(space={solved.space!r}, modes={solved.modes}, order={solved.order}, wave={solved.label == 'full'})"
+    parts = f"({shape}, {problem.keep}, {type(equation.closure)}, {type(equation.correction)})"
     numbers = b"".join(
         (np.round(x + 0.0, 8) + 0.0).tobytes()
         for x in map(np.asarray, jax.tree.leaves(eqx.filter(problem, eqx.is_array)))
     )
-    return hashlib.sha256(repr(parts).encode() + numbers).hexdigest()
+    return hashlib.sha256(parts.encode() + numbers).hexdigest()
 
 
 def _threads() -> int:

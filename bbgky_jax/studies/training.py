@@ -74,10 +74,10 @@ def _truncated(name: str, runs: Sequence[Run], order: int) -> list[Run]:
 def _squared_error(state: State, exact: State) -> Array:
     """Of ρ₁, and with less weight of the top RDM, in the Frobenius norm."""
     total = jnp.zeros(())
-    for order, weight in ((1, 1.0), (state.layout.order, 0.1)):
+    for order, weight in ((1, 1.0), (state.representation.order, 0.1)):
         ours, theirs = state.packed(order), exact.packed(order)
-        if state.layout.moving:
-            u = change_basis(state.basis.conj() @ exact.basis.T, order)
+        if state.on_grid:
+            u = change_basis(state.mode_functions.conj() @ exact.mode_functions.T, order)
             shared = jnp.vdot(state.rdm(order), u @ exact.rdm(order) @ dagger(u)).real
             total += weight * (jnp.vdot(ours, ours) + jnp.vdot(theirs, theirs) - 2 * shared)
         else:
@@ -211,7 +211,7 @@ def fit_closure(
     def errors(weights: Any, states: State) -> Array:
         def one(state: State) -> Array:
             guess = eqx.combine(weights, rest).extend(state.packed(order), state.modes, order, state.count)
-            return ((guess - state.body) ** 2).sum()
+            return ((guess - state.coefficients) ** 2).sum()
 
         return jax.vmap(one)(states)
 

@@ -86,11 +86,11 @@ class AbstractGrid(abc.ABC):
     def momentum_weights(self) -> np.ndarray:
         return reduce(np.multiply.outer, (axis.momentum_cells for axis in self.axes))
 
-    def kinetic(self, frame: Array) -> Array:
+    def kinetic(self, packed: Array) -> Array:
         """p²/2 on functions of shape (2, ..., size), real and imaginary part first."""
-        values = frame.reshape(*frame.shape[:-1], *self.shape)
+        values = packed.reshape(*packed.shape[:-1], *self.shape)
         terms = [axis.kinetic_along(values, a - len(self.axes)) for a, axis in enumerate(self.axes)]
-        return reduce(jnp.add, terms).reshape(frame.shape)
+        return reduce(jnp.add, terms).reshape(packed.shape)
 
     def to_momentum(self, functions: Array) -> Array:
         """The unitary map of complex functions of shape (..., size) onto the grid of `momenta`."""

@@ -57,9 +57,9 @@ class GridSystem(eqx.Module):
         """Whether there is a potential. Without one, the walls or the ring are what holds the cloud."""
         return isinstance(self.potential, Drive) or self.potential.max() > self.potential.min()
 
-    def one_body(self, t: Any, frame: Array) -> Array:
+    def one_body(self, t: Any, orbitals: Array) -> Array:
         """h on functions of shape (2, ..., size), real and imaginary part first."""
-        return self.grid.kinetic(frame) / self.mass + value_at(self.potential, t).ravel() * frame
+        return self.grid.kinetic(orbitals) / self.mass + value_at(self.potential, t).ravel() * orbitals
 
     def fields(self, t: Any, densities: Array) -> Array:
         """The potentials that real pair densities of shape (count, size) exert."""

@@ -133,7 +133,7 @@ def test_fit_without_the_solver(runs):
     @jax.jit
     def residuals(state):
         def residual(closure):
-            return (closure.extend(state.packed(2), 2, 2, state.count) - state.body).ravel()
+            return (closure.extend(state.packed(2), 2, 2, state.count) - state.coefficients).ravel()
 
         terms = jax.jacfwd(residual)(linear).layers[-1][1]
         return residual(linear), residual(fitted), terms

@@ -22,8 +22,8 @@ def test_contracted_path_equals_the_general_one(kind):
     rng = np.random.default_rng(0)
     system = systems(rng)[kind]
     state = bb.from_rdm(system, mixed_rdm(rng, 9, 2), 12)
-    assert make_equation(system, state, np.zeros(1)).contracts
-    assert not make_equation(system, state, np.zeros(1), General()).contracts
+    assert state.representation.contracts(make_equation(system, state, np.zeros(1)).truncation)
+    assert not state.representation.contracts(make_equation(system, state, np.zeros(1), General()).truncation)
     close(bb.derivative(system, state).rdm(2), bb.derivative(system, state, closure=General()).rdm(2), 1e-11)
 
 
