@@ -13,6 +13,8 @@ from .closures.base import AbstractClosure
 from .closures.cluster import ClusterClosure
 from .closures.cumulant import CumulantClosure
 from .closures.learned import LearnedClosure
+from .closures.ursell import UrsellClosure
+from .corrections.damping import CumulantDamping
 from .corrections.eom import EomCorrection
 from .corrections.flow import PositivityFlow
 from .corrections.purification import Purification
@@ -55,6 +57,7 @@ __all__ = [
     "Contact",
     "Convergence",
     "CumulantClosure",
+    "CumulantDamping",
     "Drive",
     "EomCorrection",
     "FourierGrid",
@@ -73,6 +76,7 @@ __all__ = [
     "SineGrid",
     "State",
     "Sweep",
+    "UrsellClosure",
     "__version__",
     "apply_closure",
     "bose_hubbard",

@@ -54,7 +54,7 @@ class Case:
 
     @cached_property
     def state(self) -> State:
-        return read_state(self.root.table("state"), self._preparation, self.order)
+        return read_state(self.root.table("state"), self._preparation, self.order, self.options["closure"])
 
 
 def read_case(path: str | os.PathLike[str]) -> Case:

@@ -12,7 +12,9 @@ from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..closures.cumulant import CumulantClosure
 from ..closures.learned import LearnedClosure
+from ..closures.ursell import UrsellClosure
 from ..corrections.base import AbstractCorrection
+from ..corrections.damping import CumulantDamping
 from ..corrections.eom import EomCorrection
 from ..corrections.flow import PositivityFlow
 from ..corrections.purification import SCHEMES, Purification
@@ -24,11 +26,17 @@ MAX_SAVES = 10**7
 _NUMBERS = ("rtol", "atol", "dt", "regularisation", "max_step", "max_steps", "bound")
 SOLVE_KEYS = ("order", "t_start", "t_end", "save_every", "solver", "gauge", *_NUMBERS)
 _SOLVERS = {"dopri8": diffrax.Dopri8, "tsit5": diffrax.Tsit5, "dopri5": diffrax.Dopri5, "bosh3": diffrax.Bosh3}
-_CLOSURES: dict[str, Any] = {"cluster": ClusterClosure, "cumulant": CumulantClosure, "alternative": AlternativeClosure}
+_CLOSURES: dict[str, Any] = {
+    "cluster": ClusterClosure,
+    "ursell": UrsellClosure,
+    "cumulant": CumulantClosure,
+    "alternative": AlternativeClosure,
+}
 _CORRECTION_KEYS = {
     "flow": ("rate", "leak", "pair_weight", "width", "symmetry"),
     "eom": ("rate", "threshold", "width", "symmetry"),
     "purification": ("interval", "norm", "scheme", "threshold", "max_iterations", "symmetry"),
+    "damping": ("rate",),
     "none": (),
 }
 
@@ -85,7 +93,8 @@ def read_correction(table: Table) -> AbstractCorrection | None:
     if kind == "purification":
         settings |= {"interval": table.number("interval"), "scheme": table.choice("scheme", SCHEMES, "minimal")}
         return Purification(**settings)
-    return EomCorrection(**settings) if kind == "eom" else PositivityFlow(**settings)
+    kinds: dict[str, Any] = {"eom": EomCorrection, "flow": PositivityFlow, "damping": CumulantDamping}
+    return kinds[kind](**settings)
 
 
 def read_options(table: Table) -> dict[str, Any]:

@@ -10,15 +10,16 @@ import jax
 import numpy as np
 
 from ..base.files import check_free, exclusive
+from ..results.loading import load_result
 from ..solver.problem import Problem, make_problem
 from ..solver.streaming import Piece, piece_length, stream
+from ..solver.warnings import SAMPLED_TIMES, instability, warn
 from ..states.cursor import Status
 from ..states.state import State
 from ..storage import journal
 from ..storage.results import Checkpoint, columns, decode_representation, latest_checkpoint, open_file, write_header
 from .case import Case
 from .options import read_spacing, save_times
-from .programs import cached_advance
 from .tables import Sources
 
 _COMMIT_SECONDS = 2.0
@@ -64,7 +65,11 @@ def run_case(
     with exclusive(path):
         check_free(path, overwrite)
         problem = make_problem(case.system, case.state, case.times, **case.options)
-        pieces = stream(problem, problem.cursor, progress=progress, advance=cached_advance(case))
+        pieces = stream(
+            problem,
+            problem.cursor,
+            progress=progress,
+        )
         first = next(pieces)
 
         def header(file: h5py.File) -> None:
@@ -74,6 +79,7 @@ def run_case(
 
         journal.create(path, header, len(case.times), _columns(problem, first), Checkpoint(0, first.stop, first.cursor))
         _record(problem, pieces, path, interrupted)
+    warn(instability(problem, load_result(path, most=SAMPLED_TIMES)))
 
 
 def _stored_case(file: h5py.File, path: Path) -> Case:
@@ -110,5 +116,14 @@ def resume_case(
         if stop < 0 or cursor.t == cursor.saved_t:
             stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1
         _record(
-            problem, stream(problem, cursor, stop, progress=progress, advance=cached_advance(case)), path, interrupted
+            problem,
+            stream(
+                problem,
+                cursor,
+                stop,
+                progress=progress,
+            ),
+            path,
+            interrupted,
         )
+    warn(instability(problem, load_result(path, most=SAMPLED_TIMES)))

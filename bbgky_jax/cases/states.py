@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..closures.base import AbstractClosure
+from ..closures.ursell import UrsellClosure
 from ..results.loading import load_result
 from ..solver.problem import check_pair
 from ..states.condensate import condensate
@@ -78,7 +80,7 @@ def _build(table: Table, system: System, order: Order) -> State:
     return condensate(system, particles, order, orbital=orbital, modes=modes)
 
 
-def read_state(table: Table, system: System, order: Order) -> State:
+def read_state(table: Table, system: System, order: Order, closure: AbstractClosure) -> State:
     state = _build(table, system, order)
     check_pair(system, state)
     if state.order != order:
@@ -87,4 +89,7 @@ def read_state(table: Table, system: System, order: Order) -> State:
                 f"solve.order = {order!r} is above the state's own order, {state.representation.order}. Lower it."
             )
         state = state.truncate(order)
-    return time_average(system, state, table.number("average", above=0)) if "average" in table else state
+    if "average" not in table:
+        return state
+    own = closure if isinstance(closure, UrsellClosure) else None
+    return time_average(system, state, table.number("average", above=0), closure=own)

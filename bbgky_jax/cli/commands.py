@@ -141,7 +141,7 @@ def examples(arguments: Namespace) -> int:
         print(example_text(arguments.name), end="")
         return DONE
     for name in example_names():
-        print(f"{name:<16}{example_text(name).splitlines()[0].lstrip('# ')}")
+        print(f"{name:<20}{example_text(name).splitlines()[0].lstrip('# ')}")
     return DONE
 
 

@@ -1,7 +1,7 @@
 """What every correction shares."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jax import Array
@@ -26,6 +26,7 @@ class AbstractCorrection(eqx.Module):
     """A scheme that keeps the RDMs physical. It is an `AbstractFlow` or an `AbstractProjection`."""
 
     symmetry: Any
+    smooth: ClassVar[bool] = False  # Whether it has no kinks, which would limit the order of the integrator.
 
     @abc.abstractmethod
     def workspace(self, modes: int, order: int) -> int:

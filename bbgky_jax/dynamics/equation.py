@@ -33,6 +33,10 @@ class Equation(eqx.Module):
         return Truncation(self.closure, self.particles, self.closed)
 
     @property
+    def smooth(self) -> bool:
+        return self.correction is None or self.correction.smooth
+
+    @property
     def workspace(self) -> int:
         representation = self.representation
         extra = self.correction.workspace(representation.modes, representation.order) if self.correction else 0

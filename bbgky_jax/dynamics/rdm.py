@@ -1,5 +1,6 @@
 """The top RDM over number states, under a closure that proposes the one above."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..base.linalg import dagger
 from ..base.memory import magnitude
 from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection, Setting
+from ..corrections.damping import CumulantDamping
 from ..fock.basis import dimension, number_states, state_index
 from ..fock.kernels import partial_trace
 from ..fock.operators import as_matrix, change_basis, interaction, mean, to_tensor
@@ -41,7 +43,8 @@ class Rdm(NumberStates):
 
     name = "rdm"
     unstable_remedy = (
-        "The truncated hierarchy can be unstable: try correction=PositivityFlow(), another order or a shorter run."
+        "The truncated hierarchy can be unstable: try closure=UrsellClosure() if the interaction is strong, "
+        "or else correction=PositivityFlow(), another order or a shorter run."
     )
 
     @property
@@ -75,6 +78,9 @@ class Rdm(NumberStates):
     def lowered(self, order: int) -> "Rdm":
         return Rdm(self.basis, order)
 
+    def from_rdms(self, rdms: Sequence[Array]) -> Array:
+        return rdms[-1]
+
     def embed(self, coefficients: Array, modes: int) -> Array:
         index = state_index(np.pad(number_states(self.modes, self.order), ((0, 0), (0, modes - self.modes))))
         return jnp.zeros((dimension(modes, self.order),) * 2).at[np.ix_(index, index)].set(coefficients)
@@ -96,6 +102,11 @@ class Rdm(NumberStates):
         return coefficients / coefficients.trace()
 
     def check_correction(self, correction: AbstractCorrection) -> None:
+        if isinstance(correction, CumulantDamping):
+            raise ValueError(
+                "CumulantDamping damps the cumulants of UrsellClosure. Add closure=UrsellClosure(), "
+                "or use PositivityFlow() with this closure."
+            )
         if self.order < 2:
             raise ValueError("A correction needs an RDM of order 2 or higher, not order 1. Leave it out.")
 

@@ -3,9 +3,11 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..base.checks import namespace
@@ -129,6 +131,14 @@ class Representation(abc.ABC):
         """The coefficients in `lowered(order)`."""
         return self.reduce(coefficients, order)
 
+    def from_rdms(self, rdms: Sequence[Array]) -> Array:
+        """The coefficients of the bosonic state with these packed RDMs, from order 0 up."""
+        raise NotImplementedError
+
+    def average(self, coefficients: Any, weights: Any) -> Any:
+        """The coefficients of a statistical mixture of the states along the first axis."""
+        return np.tensordot(weights, coefficients, 1)
+
     @abc.abstractmethod
     def embed(self, coefficients: Array, modes: int) -> Array:
         """The coefficients once empty modes are added, up to this many."""
@@ -146,6 +156,10 @@ class Representation(abc.ABC):
     def is_closed(self, particles: Any) -> bool:
         """Whether it holds all of a concrete number of particles."""
         return bool(particles == self.order)
+
+    def check_closure(self, closure: AbstractClosure) -> None:
+        """Raise ValueError unless the closure can close these coefficients."""
+        closure.check(self.modes, self.order)
 
     @abc.abstractmethod
     def check_correction(self, correction: AbstractCorrection) -> None:

@@ -8,10 +8,10 @@ from jax import Array
 
 from ..base.checks import as_scalar
 from ..closures.base import AbstractClosure
-from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection
 from ..dynamics.equation import Equation
 from ..states.state import State
+from ..states.transform import converted
 from ..systems.trap import System
 from .problem import make_equation
 
@@ -43,14 +43,15 @@ def derivative(
     state: State,
     t: Any = 0.0,
     *,
-    closure: AbstractClosure = ClusterClosure(),
+    closure: AbstractClosure | None = None,
     correction: AbstractCorrection | None = None,
     gauge: str | None = None,
     regularisation: Any = None,
 ) -> Derivative:
     """The right-hand side that `solve` integrates, on the same kernels."""
     t = as_scalar("t", t)
-    return _derivative(make_equation(system, state, t[None], closure, correction, gauge, regularisation), state, t)
+    equation = make_equation(system, state, t[None], closure, correction, gauge, regularisation)
+    return _derivative(equation, converted(state, equation.representation), t)
 
 
 @eqx.filter_jit
@@ -58,7 +59,8 @@ def _energy(equation: Equation, state: State, t: Array) -> Array:
     return equation.energy(t, state.coefficients, state.packed_orbitals)
 
 
-def energy(system: System, state: State, t: Any = 0.0, *, closure: AbstractClosure = ClusterClosure()) -> Array:
+def energy(system: System, state: State, t: Any = 0.0, *, closure: AbstractClosure | None = None) -> Array:
     """The total energy. Only at order 1, where ρ₂ is not known, does it depend on the closure."""
     t = as_scalar("t", t)
-    return _energy(make_equation(system, state, t[None], closure), state, t)
+    equation = make_equation(system, state, t[None], closure)
+    return _energy(equation, converted(state, equation.representation), t)

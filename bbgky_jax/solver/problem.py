@@ -13,14 +13,17 @@ from jax import Array
 from ..base.checks import as_count, as_scalar, check_type, is_traced, namespace, show
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
+from ..closures.ursell import UrsellClosure
 from ..corrections.base import AbstractCorrection, AbstractProjection
+from ..corrections.damping import CumulantDamping
 from ..dynamics.equation import Equation
 from ..dynamics.representation import Representation
+from ..dynamics.selection import for_closure
 from ..dynamics.symmetries import resolve
 from ..results.health import edge_shares
 from ..states.cursor import Cursor, start
 from ..states.state import State, check_state
-from ..states.transform import in_natural_orbitals
+from ..states.transform import converted, in_natural_orbitals
 from ..systems.snapshot import Snapshot
 from ..systems.trap import GridSystem, System, check_system
 from .control import Limits
@@ -53,39 +56,37 @@ def make_equation(
     system: System,
     state: State,
     times: Any,
-    closure: AbstractClosure = ClusterClosure(),
+    closure: AbstractClosure | None = None,
     correction: AbstractCorrection | None = None,
     gauge: str | None = None,
     regularisation: Any = None,
 ) -> Equation:
+    """The equation for this state, once it is `converted` to the equation's representation."""
     check_pair(system, state)
     representation, count = state.representation, state.count
-    check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure()")
+    closure = representation.default_closure if closure is None else closure
+    check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure() or UrsellClosure()")
     check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")
     gauge = representation.basis.gauge(gauge)
     closed = not is_traced(state.particles) and representation.is_closed(state.particles)
     if not closed:
-        closure.check(representation.modes, representation.order)
+        representation = for_closure(representation, closure)
+        representation.check_closure(closure)
+    elif isinstance(closure, UrsellClosure) and isinstance(correction, CumulantDamping):
+        correction = None  # It belongs to the closure, which is not needed.
     if correction is not None:
         representation.check_correction(correction)
     if regularisation is None:  # The populations that it must stay below fall as 1/N.
         regularisation = namespace(count).minimum(1e-10, 1e-6 / count)
     regularisation = as_scalar("regularisation", regularisation, above=0)
     if correction is not None and correction.symmetry is not None:
+        probes = _probe_times(times)
         symmetry = resolve(
-            correction.symmetry, system, representation, state.coefficients, state.packed_orbitals, _probe_times(times)
+            correction.symmetry, system, representation, state.coefficients, state.packed_orbitals, probes
         )
         correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
-    equation = Equation(
-        system,
-        ClusterClosure() if closed else closure,
-        correction,
-        count,
-        regularisation,
-        representation,
-        closed,
-        gauge,
-    )
+    closure = ClusterClosure() if closed else closure
+    equation = Equation(system, closure, correction, count, regularisation, representation, closed, gauge)
     representation.require(equation.workspace)
     if system.driven and not is_traced(times, system):
         system.check(_probe_times(times))
@@ -142,13 +143,13 @@ class Problem(eqx.Module):
 def _default_tolerance(equation: Equation) -> Any:
     """Depletion is of order 1/N, so the tolerance tightens with N, until rounding takes over."""
     n = equation.particles
-    base = equation.representation.basis.tolerance if equation.correction is None else 1e-8
+    base = equation.representation.basis.tolerance if equation.smooth else 1e-8
     return namespace(n).clip(1e-7 / n, 1e-13, base)
 
 
 def _default_solver(equation: Equation, fixed: bool) -> diffrax.AbstractSolver:
     """High order pays, except where a correction's kinks or the user limit the step."""
-    return diffrax.Dopri8() if equation.correction is None and not fixed else diffrax.Tsit5()
+    return diffrax.Dopri8() if equation.smooth and not fixed else diffrax.Tsit5()
 
 
 def make_problem(
@@ -156,7 +157,7 @@ def make_problem(
     state: State,
     times: Any,
     *,
-    closure: AbstractClosure = ClusterClosure(),
+    closure: AbstractClosure | None = None,
     correction: AbstractCorrection | None = None,
     rtol: Any = None,
     atol: Any = None,
@@ -196,7 +197,7 @@ def make_problem(
         bound=as_scalar("bound", bound, above=1.5),
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
-        averaged=0 if correction is None else state.coefficients.size,
+        averaged=0 if equation.smooth else state.coefficients.size,
     )
     check_type("observe", observe, Mapping | None, "a dict from names to functions of a state")
     for name, f in (observe or {}).items():
@@ -206,8 +207,9 @@ def make_problem(
     stops, slots = schedule(
         times, system.breaks, correction.interval if isinstance(correction, AbstractProjection) else None
     )
-    observers = {name: Snapshot(f, state) for name, f in (observe or {}).items()}
     if gauge == "natural" and not is_traced(state):
         state = in_natural_orbitals(state)
+    state = converted(state, equation.representation)
+    observers = {name: Snapshot(f, state) for name, f in (observe or {}).items()}
     cursor = start(namespace(times).asarray(times[0]), state.vector)
     return Problem(equation, Method(solver, adjoint, limits), observers, times, stops, slots, cursor, keep)

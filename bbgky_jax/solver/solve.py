@@ -1,6 +1,5 @@
 """The main call."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,17 +7,17 @@ import diffrax
 import jax
 import numpy as np
 
-from ..base.checks import AccuracyWarning, is_traced
+from ..base.checks import is_traced
 from ..base.compiling import program
 from ..base.memory import require
 from ..closures.base import AbstractClosure
-from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection
 from ..results.result import Result, series_of
 from ..states.state import State
 from ..systems.trap import System
 from .problem import Problem, make_problem
 from .streaming import stream
+from .warnings import instability, warn
 
 
 @program
@@ -48,7 +47,7 @@ def solve(
     state: State,
     times: Any,
     *,
-    closure: AbstractClosure = ClusterClosure(),
+    closure: AbstractClosure | None = None,
     correction: AbstractCorrection | None = None,
     rtol: Any = None,
     atol: Any = None,
@@ -69,10 +68,12 @@ def solve(
     A run that fails returns what it has: see the result's `ok`, `t_end` and `message`.
 
     Args:
-        closure: How to approximate the RDM above the state's order. It is unused at order N and "full".
+        closure: How to approximate the RDM above the state's order. The default is `ClusterClosure()`, or
+            `UrsellClosure()` for a state that came from it. It is unused at order N and "full".
         correction: `PositivityFlow`, `EomCorrection` or `Purification`, to keep the RDMs physical.
+            Under `UrsellClosure`, `CumulantDamping`.
         rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
-            Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction,
+            Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction other than damping,
             and at most 1e-7 / N.
         dt: Take fixed steps of at most this size.
         solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`.
@@ -113,6 +114,5 @@ def solve(
     )
     result = _run_with_progress(problem) if progress else run(problem)
     if not is_traced(result):
-        for text in result.grid_warnings:
-            warnings.warn(text, AccuracyWarning, stacklevel=2)
+        warn(instability(problem, result) + result.grid_warnings)
     return result

@@ -7,7 +7,6 @@ from jax import Array
 from ..base.checks import as_scalar
 from ..base.linalg import dagger, eigh
 from ..closures.base import AbstractClosure
-from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection
 from ..fock.decomposition import irreducible
 from ..fock.kernels import partial_trace
@@ -25,7 +24,7 @@ def population_rates(
     order: int = 1,
     t: float = 0.0,
     *,
-    closure: AbstractClosure = ClusterClosure(),
+    closure: AbstractClosure | None = None,
     correction: AbstractCorrection | None = None,
 ) -> Array:
     """dλ_r/dt = −i ⟨φ_r|I_o|φ_r⟩ for each of `state.natural_populations(order)`.

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +17,6 @@ from ..states.state import State
 from .problem import Problem
 from .schedule import Stops
 
-Advance = Callable[[Problem, Cursor, Stops], tuple[Cursor, dict[str, Any]]]
 _PIECE_SECONDS = 1.0
 _PIECE_BYTES = 2**23
 
@@ -53,9 +52,7 @@ def _window(stops: Stops, first: int, length: int) -> Stops:
     return window._replace(idle=window.idle | beyond, saves=window.saves & ~beyond, projects=window.projects & ~beyond)
 
 
-def stream(
-    problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False, advance: Advance = advance
-) -> Iterator[Piece]:
+def stream(problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False) -> Iterator[Piece]:
     """Carry the run on from `cursor`, about a second at a time, until it ends or fails."""
     stops, length, budget = problem.stops, piece_length(problem), 1
     # Without the schedule, one compiled program serves runs of every length.

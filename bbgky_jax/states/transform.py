@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..base.linalg import dagger
+from ..dynamics.representation import Representation
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem, System
 from .arguments import pack_orbitals, plan_state
@@ -43,3 +44,13 @@ def in_natural_orbitals(state: State) -> State:
     coefficients = state.representation.rotate(state.coefficients, dagger(vectors))
     orbitals = pack_orbitals(np.asarray(state.mode_functions).T @ vectors)
     return State(coefficients, orbitals, state.count, state.representation)
+
+
+def _converted(state: State, representation: Representation) -> State:
+    rdms = state.representation.rdms(state.coefficients, representation.order)
+    return State(representation.from_rdms(rdms), state.packed_orbitals, state.count, representation)
+
+
+def converted(state: State, representation: Representation) -> State:
+    """The state in another representation of the same order and basis."""
+    return state if representation == state.representation else state.map(_converted, representation)

@@ -43,9 +43,6 @@ def time_average(system: System, state: State, duration: float, *, samples: int 
     )
     if not result.ok:
         raise ValueError(f"duration = {duration:g} is too long to average over. {result.message}")
-    return State(
-        np.trapezoid(result.states.coefficients, times, axis=0) / times[-1],
-        state.packed_orbitals,
-        state.count,
-        state.representation,
-    )
+    averaged = result.solved.average(result.states.coefficients, np.convolve(np.diff(times), [0.5, 0.5]) / times[-1])
+    representation = dataclasses.replace(result.solved, basis=state.representation.basis)
+    return State(averaged, state.packed_orbitals, state.count, representation)

@@ -24,7 +24,7 @@ from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State
 from ..systems.grids import AXES, AbstractGrid, ProductGrid, Sites
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = ("energy", "steps", "correction_size", "correction_failed", "edges", "lowest_pair_population")
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 
@@ -104,7 +104,11 @@ def columns(states: State, series: Mapping[str, Any], observed: Mapping[str, Any
 
 def stamp(file: h5py.File, kind: str) -> None:
     versions = {f"{name}_version": importlib.metadata.version(name) for name in ("jax", "diffrax", "equinox", "numpy")}
-    file.attrs.update(format_version=FORMAT_VERSION, kind=kind, bbgky_jax_version=__version__, **versions)
+    file.attrs.update(format_version=1, kind=kind, bbgky_jax_version=__version__, **versions)
+
+
+def raise_version(file: h5py.File, version: int) -> None:
+    file.attrs["format_version"] = max(int(file.attrs["format_version"]), int(version))
 
 
 def write_header(group: h5py.Group, times: Any, states: State, solved: Representation, case: str) -> None:
@@ -112,6 +116,7 @@ def write_header(group: h5py.Group, times: Any, states: State, solved: Represent
     group.attrs.update(
         case=case, solved=encode_representation(solved), kept=encode_representation(states.representation)
     )
+    raise_version(group.file, solved.format_version)
     group.attrs["particles"] = int(np.ravel(states.count)[0])
     group["times"] = times
     if isinstance(solved.space, AbstractGrid):

@@ -14,7 +14,7 @@ from typing import Any
 import h5py
 
 from ..base.files import check_free, replacing
-from .results import Contents, open_file, read_result, stamp, write_result
+from .results import Contents, open_file, raise_version, read_result, stamp, write_result
 
 
 def _folder(path: Path) -> Path:
@@ -73,6 +73,7 @@ def merge(path: Path) -> None:
             with h5py.File(scratch, "r+") as whole:
                 for part in parts:
                     with open_file(part) as file:
+                        raise_version(whole, file.attrs["format_version"])
                         for name in set(file["members"]) - set(whole["members"]):
                             file.copy(f"members/{name}", whole["members"], name)
     shutil.rmtree(_folder(path), ignore_errors=True)

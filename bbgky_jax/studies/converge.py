@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.checks import AccuracyWarning, as_count, as_scalar, check_type
 from ..base.memory import TooLarge
+from ..closures.ursell import UrsellClosure
 from ..observables.distance import trace_distance
 from ..results.result import Result
 from ..solver.problem import make_equation
@@ -94,11 +95,13 @@ def converge(
     if state.on_grid and state.modes < state.space.size:
         more = min(state.modes + 2, state.space.size)  # Two, because one may have the wrong parity to matter.
         wanted[f"{more} orbitals"] = (order, more)  # type: ignore[assignment]
+    closure = options.get("closure") or state.representation.default_closure
+    general = closure if isinstance(closure, UrsellClosure) else None  # Others may hold for one order only.
     states = {}
     for name, (o, m) in wanted.items():
         try:
             other = make(order=o, modes=m)
-            make_equation(system, other, np.zeros(1))
+            make_equation(system, other, np.zeros(1), closure if other.order == state.order else general)
             states[name] = other
         except TooLarge:
             if name != f"order {top + 2}":
@@ -110,7 +113,7 @@ def converge(
     yardstick: dict[str, Any] = {k: v for k, v in options.items() if k != "observe"} | {"keep": rdm, "bound": 100.0}
     distances = {}
     for name, other in states.items():
-        settings = {k: v for k, v in yardstick.items() if k != "closure" or other.order == state.order}
+        settings: dict[str, Any] = yardstick | {"closure": closure if other.order == state.order else general}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
             distances[name] = np.asarray(trace_distance(result, solve(system, other, times, **settings), rdm))

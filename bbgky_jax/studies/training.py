@@ -149,6 +149,7 @@ def train_closure(
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     steps, batch, every = as_count("steps", steps), as_count("batch", batch), as_count("validate_every", validate_every)
     runs, validation = _truncated("runs", runs, order), _truncated("validation", validation, order)
+    closure.check(runs[0][1].modes, order)
     make_problem(runs[0][0], runs[0][1].state_at(0), runs[0][1].times, closure=closure, **options)
     weights = eqx.filter(closure, eqx.is_inexact_array)
     if not jax.tree.leaves(weights):

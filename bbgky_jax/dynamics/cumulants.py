@@ -1,0 +1,186 @@
+"""The Ursell cumulants of labelled particles: the state under `UrsellClosure`."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..base.memory import magnitude
+from ..closures.ursell import UrsellClosure
+from ..corrections.base import AbstractCorrection
+from ..corrections.damping import CumulantDamping, CumulantSetting
+from ..fock import labelled
+from ..fock.basis import dimension
+from ..fock.kernels import opaque
+from ..fock.packing import pack, unpack
+from ..fock.symmetric import orderings, to_cumulants, to_moments, unfold
+from .bases import Densities, Elements, LazyDensities
+from .liouvillian import pair_term
+from .representation import Representation, Truncation
+from .ursell import cumulant_rates
+
+
+def _scale(k: int) -> float:
+    """About the largest that c_k gets in a physical state. Stored in this unit, it stays within `solve`'s bound."""
+    return max(1.0, math.factorial(k - 1) / 2**k)
+
+
+def _spread(x: Array) -> Array:
+    """The distance between the extreme eigenvalues of a Hermitian matrix, smoothly and roughly: from its moments."""
+    x = x - jnp.trace(x) / len(x) * jnp.eye(len(x))
+    square = x @ x
+    weight = jnp.trace(square).real
+    return 2 * jnp.sqrt(jnp.vdot(square, square).real / (weight + 1e-300) + 1e-300)
+
+
+class Cumulants(Representation):
+    """The coefficients are the symmetric tensors c₁, c₂, …, one after the other."""
+
+    name = "cumulants"
+    format_version = 2
+    unstable_remedy = (
+        "Above order 2 the cumulants can outgrow their size: try correction=CumulantDamping(), or a lower order."
+    )
+
+    @property
+    def coordinates(self) -> int:
+        """Those of one particle."""
+        return self.modes**2
+
+    @property
+    def lengths(self) -> list[int]:
+        return [dimension(self.coordinates, k) for k in range(1, self.order + 1)]
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (sum(self.lengths),)
+
+    @property
+    def description(self) -> str:
+        return f"Order {self.order} of UrsellClosure on {self.modes} modes ({magnitude(self.shape[0])} cumulants)"
+
+    def workspace(self, truncation: Truncation | None = None) -> int:
+        d, order = self.coordinates, self.order
+        pairs = d * d * dimension(d, order - 2) if order > 1 else d
+        return super().workspace() + 8 * 8 * pairs + 8 * math.comb(order, order // 2) * self.shape[0]
+
+    def reduction_bytes(self, order: int) -> int:
+        d, low = self.coordinates, order // 2
+        return super().reduction_bytes(order) + 64 * d * dimension(d, low) * dimension(d, max(order - low - 1, 0))
+
+    def split(self, coefficients: Array, order: int | None = None) -> list[Array]:
+        """The cumulants up to this order."""
+        parts = jnp.split(jnp.asarray(coefficients), np.cumsum(self.lengths[:-1]))[:order]
+        return [c if _scale(k) == 1 else c * _scale(k) for k, c in enumerate(parts, 1)]
+
+    def merge(self, cumulants: Sequence[Array]) -> Array:
+        return jnp.concatenate([c if _scale(k) == 1 else c * (1 / _scale(k)) for k, c in enumerate(cumulants, 1)])
+
+    def moments(self, coefficients: Array, order: int) -> list[Array]:
+        return to_moments(self.split(coefficients, order), self.coordinates)
+
+    def from_rdms(self, rdms: Sequence[Array]) -> Array:
+        moments = [labelled.from_number_states(rho, self.modes, k) for k, rho in enumerate(rdms[1:], 1)]
+        return self.merge(to_cumulants(moments, self.coordinates))
+
+    def reduce(self, coefficients: Array, order: int) -> Array:
+        """The bosonic block. It keeps the whole trace, but the other blocks are not zero, and enter lower orders."""
+        if order < 2:
+            return coefficients[: self.coordinates].reshape(self.modes, -1) if order else jnp.ones((1, 1))
+        return labelled.to_number_states(self.moments(coefficients, order)[-1], self.modes, order)
+
+    def rdms(self, coefficients: Array, order: int) -> list[Array]:
+        return [self.reduce(coefficients, k) for k in range(order + 1)]
+
+    def _pair_moment(self, coefficients: Array) -> Array:
+        """ρ₂ over the coordinates of its two particles. At order 1 it is the closure's."""
+        first, *second = self.split(coefficients, 2)
+        return jnp.outer(first, first) + (unfold(second[0], self.coordinates, 2) if second else 0)
+
+    def pair_tensor(self, coefficients: Array) -> Array:
+        return jnp.add(*labelled.pair_parts(self._pair_moment(coefficients)))
+
+    def pair_variance(self, coefficients: Array, v: Array, n: Array) -> Array:
+        d, m, v = self.coordinates, self.modes, (v + v.transpose(1, 0, 3, 2)) / 2
+        w, (_, rho2, rho3, rho4) = labelled.pair_coordinates(v), self.moments(coefficients, 4)
+
+        def field(x: Array, k: int) -> Array:
+            """tr₁₂ (v₁₂ x)."""
+            return jnp.tensordot(w, unfold(unfold(x, d, k), d, k - 1), 2)
+
+        same = jnp.vdot(labelled.pair_coordinates(jnp.tensordot(v, v, 2)), unfold(rho2, d, 2))
+        factors = unpack(w.reshape(d, m, m))
+        products = pack(jnp.einsum("aij,bjk->abik", factors, factors)).reshape(d, d, d)
+        shared = jnp.vdot(products, unfold(unfold(rho3, d, 3), d, 2))  # Its symmetry leaves only anticommutators.
+        apart, pairs = field(field(rho4, 4), 2)[0], n * (n - 1) / 2
+        square = same + (n - 2) * (2 * shared + (n - 3) / 2 * apart)
+        return pairs * square - (pairs * field(rho2, 2)[0]) ** 2
+
+    def lowered(self, order: int) -> "Cumulants":
+        return dataclasses.replace(self, order=order)
+
+    def truncate(self, coefficients: Array, order: int) -> Array:
+        return coefficients[: self.lowered(order).shape[0]]
+
+    @eqx.filter_jit
+    def average(self, coefficients: Any, weights: Any) -> Array:
+        moments = jax.vmap(lambda c: self.moments(c, self.order))(coefficients)
+        return self.merge(to_cumulants([weights @ x for x in moments], self.coordinates))
+
+    def embed(self, coefficients: Array, modes: int) -> Array:
+        return self.rotate(coefficients, np.eye(modes, self.modes))
+
+    def rotate(self, coefficients: Array, unitary: Any) -> Array:
+        return self.merge([labelled.change_modes(c, unitary, k) for k, c in enumerate(self.split(coefficients), 1)])
+
+    @property
+    def default_closure(self) -> UrsellClosure:
+        return UrsellClosure()
+
+    def is_closed(self, particles: Any) -> bool:
+        return False  # The closure drops out of the equation by itself.
+
+    def check_closure(self, closure: Any) -> None:
+        if not isinstance(closure, UrsellClosure):
+            raise ValueError(
+                f"This state holds the cumulants of UrsellClosure, which {type(closure).__name__} cannot carry on. "
+                "Keep that closure, or start from its bosonic block: from_rdm(system, state.rdm(order), particles)."
+            )
+
+    def check_correction(self, correction: AbstractCorrection) -> None:
+        if not isinstance(correction, CumulantDamping):
+            raise ValueError(
+                f"{type(correction).__name__} corrects RDMs over number states, so it does not fit UrsellClosure. "
+                "Use CumulantDamping(), or no correction."
+            )
+
+    def setting(self, coefficients: Array, now: Elements, particles: Array) -> CumulantSetting:
+        d, cumulants = self.coordinates, self.split(coefficients)
+        squares = [(opaque(orderings(d, k)) * c**2).sum() for k, c in enumerate(cumulants, 1)]
+        # The mean field of a condensate in its densest mode is within a factor 2 of the largest frequency.
+        v = now.v if now.v.ndim < 4 else now.v.reshape(d, d)
+        strength = _spread(v) / 2 if now.v.ndim == 4 else jnp.sqrt((v**4).sum() / ((v**2).sum() + 1e-300) + 1e-300)
+        return CumulantSetting(squares, self.lengths, particles, _spread(now.h) / 2 + (particles - 1) * strength)
+
+    def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
+        return Densities(self.reduce(coefficients, 1), self.pair_tensor(coefficients))
+
+    def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array:
+        n, rho2, step = truncation.particles, self._pair_moment(coefficients), self.modes + 1
+        if v.ndim == 4:
+            pair = jnp.vdot(labelled.pair_coordinates(v), rho2)
+        else:
+            pair = jnp.vdot(jnp.diag(v) if v.ndim == 1 else v, rho2[::step, ::step])
+        return n * jnp.vdot(pack(h), self.reduce(coefficients, 1)) + n * (n - 1) / 2 * pair
+
+    def generators(self, h: Any, v: Any, truncation: Truncation) -> Any:
+        return h, pair_term(v)
+
+    def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
+        return self.merge(cumulant_rates(self.split(coefficients), generators[0], generators[1], truncation.particles))
