@@ -20,6 +20,7 @@ from ..fock.basis import dimension
 from ..fock.kernels import opaque
 from ..fock.packing import pack, unpack
 from ..fock.symmetric import orderings, to_cumulants, to_moments, unfold
+from . import two_modes
 from .bases import Densities, Elements, LazyDensities
 from .liouvillian import pair_term
 from .representation import Representation, Truncation
@@ -183,4 +184,8 @@ class Cumulants(Representation):
         return h, pair_term(v)
 
     def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
-        return self.merge(cumulant_rates(self.split(coefficients), generators[0], generators[1], truncation.particles))
+        (h, pair), n = generators, truncation.particles
+        if self.modes == 2 and self.order >= two_modes.FROM_ORDER:
+            scales = np.repeat([_scale(k) for k in range(1, self.order + 1)], self.lengths)
+            return two_modes.two_mode_rates(coefficients * scales, self.order, h, pair, n) * (1 / scales)
+        return self.merge(cumulant_rates(self.split(coefficients), h, pair, n))

@@ -4,65 +4,60 @@ The first axes of every argument are the coordinates of the particles that are a
 """
 
 import abc
+from functools import lru_cache
+from math import isqrt
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..base.linalg import matmul
 from ..base.split import as_blocks
-from ..fock.kernels import computed_once
-from ..fock.labelled import matrices, pair_coordinates, pair_parts, transposed
-from ..fock.packing import pack
+from ..fock.kernels import isolated, opaque, take
+from ..fock.labelled import matrices, pair_coordinates, transposed
+from ..fock.packing import pack, unpack
 
-_WRITTEN_OUT = 6  # Up to this many modes, a product of matrices is faster as one fused sum.
-
-
-def _product(a: Array, b: Array) -> Array:
-    """The matrix product over the first two axes. The others broadcast."""
-    if len(a) <= _WRITTEN_OUT:
-        return jnp.asarray(sum(a[:, k, None] * b[None, k] for k in range(len(a))))
-    return jnp.einsum("ik...,kj...->ij...", a, b)
+_DENSE_MAPS = 6  # Up to this many modes, maps on one particle are fastest as matrices over its coordinates.
 
 
 def commutator(h: Array, x: Array) -> Array:
-    """−i[H, X] = [A, X] − [S, Xᵀ], with S and A the real and imaginary part of H. The last axes broadcast."""
+    """−i[H, X] = [A, X] − [S, Xᵀ] for each pair of columns: shape (coordinates, those of h, those of x).
+
+    S and A are the real and the imaginary part of H.
+    """
     h, x = matrices(h), matrices(x)
     symmetric, antisymmetric, flipped = (h + h.swapaxes(0, 1)) / 2, (h - h.swapaxes(0, 1)) / 2, x.swapaxes(0, 1)
-    out = _product(antisymmetric, x) - _product(x, antisymmetric)
-    out += _product(flipped, symmetric) - _product(symmetric, flipped)
+    left, right = jnp.stack([antisymmetric, -symmetric]), jnp.stack([x, flipped])
+    out = jnp.einsum("pika,pkjb->ijab", left, right) - jnp.einsum("pkja,pikb->ijab", left, right)
     return out.reshape(-1, *out.shape[2:])
 
 
 def one_body(h: Array, x: Array) -> Array:
     """−i[h, X] for one matrix h, which may be real."""
-    if len(h) <= _WRITTEN_OUT:
-        return (commutator(pack(h).reshape(-1, 1), jnp.eye(len(x)))) @ x
-    m, flipped = len(h), transposed(x)
+    m = len(h)
+    if m <= _DENSE_MAPS:
+        real, imaginary = (jnp.kron(part, np.eye(m)) - jnp.kron(np.eye(m), part.T) for part in (h.real, h.imag))
+        return matmul(imaginary + transposed(real), x)
 
-    def left(matrix: Array, y: Array) -> Array:
-        return (matrix @ y.reshape(m, -1)).reshape(x.shape)
+    def bracket(matrix: Array) -> Array:
+        right = jnp.broadcast_to(matrix.T, (m, m, m)) @ matrices(x)
+        return (matrix @ x.reshape(m, -1)).reshape(x.shape) - right.reshape(x.shape)
 
-    direct, mirrored = -left(h.real, flipped), left(h.real, x)
-    if jnp.iscomplexobj(h):
-        direct, mirrored = direct + left(h.imag, x), mirrored + left(h.imag, flipped)
-    return direct + transposed(mirrored)
+    return transposed(bracket(h.real)) + (bracket(h.imag) if jnp.iscomplexobj(h) else 0)
 
 
 class PairTerm(eqx.Module):
     """A linear map L₂ on two particles."""
 
     @abc.abstractmethod
-    def half(self, q: Array) -> Array:
-        """Z with L₂ q = Z + (Z with the particles swapped), for a symmetric q."""
+    def __call__(self, q: Array) -> tuple[Array, Array]:
+        """For a symmetric q: some Z with L₂ q = Z + (Z with the particles swapped), and tr₂ L₂ q."""
 
     @abc.abstractmethod
-    def traced(self, q: Array) -> Array:
-        """tr₂ L₂ q."""
-
-    @abc.abstractmethod
-    def traced_product(self, x: Array, y: Array) -> Array:
-        """tr₂ L₂ (x ⊗ y), where the last axes of x and y broadcast."""
+    def collide(self, x: Array, y: Array) -> Array:
+        """tr₂ L₂ (x ⊗ y + y ⊗ x) for each pair of columns: shape (coordinates, those of x, those of y)."""
 
 
 class DensityInteraction(PairTerm):
@@ -70,17 +65,31 @@ class DensityInteraction(PairTerm):
 
     w: Array
 
-    def half(self, q: Array) -> Array:
-        gap = (self.w[:, None] - self.w[None]).reshape(len(q), -1)  # [(a, A), b] = w_ab − w_Ab
-        return ((gap[:, :, None] + gap[:, None]) * -0.5).reshape(*q.shape[:2], 1) * transposed(q)
+    def _field(self, y: Array) -> Array:
+        """W_A − W_a, for the potential W that the diagonal of y exerts."""
+        field = jnp.tensordot(self.w, y[:: len(self.w) + 1], 1)
+        return (field[None] - field[:, None]).reshape(y.shape)
 
-    def traced(self, q: Array) -> Array:
-        gap = (self.w[:, None] - self.w[None]).reshape(len(q), -1, 1)
-        return -(gap * transposed(q[:, :: self.w.shape[1] + 1])).sum(1)
+    def __call__(self, q: Array) -> tuple[Array, Array]:
+        gap = (self.w[None] - self.w[:, None]).reshape(len(q), -1)  # [(a, A), b] = w_Ab − w_ab
+        half = ((gap[:, :, None] + gap[:, None]) / 2).reshape(*q.shape[:2], 1) * transposed(q)
+        return half, (gap[:, :, None] * transposed(q[:, :: len(self.w) + 1])).sum(1)
 
-    def traced_product(self, x: Array, y: Array) -> Array:
-        field = jnp.tensordot(self.w, y[:: self.w.shape[1] + 1], 1)
-        return (field[None] - field[:, None]).reshape(len(x), *y.shape[1:]) * transposed(x)
+    def collide(self, x: Array, y: Array) -> Array:
+        return self._field(x)[:, :, None] * transposed(y)[:, None] + transposed(x)[:, :, None] * self._field(y)[:, None]
+
+
+@lru_cache(16)
+def _rearrangements(m: int) -> tuple[np.ndarray, ...]:
+    """Row indices, because XLA copies whole rows faster than it follows a transposition of several short axes.
+
+    The first two and the sign give the real and the imaginary part of ⟨ij|q|qp⟩, and the last four pack −i[v, q].
+    """
+    rows = np.arange(m**4, dtype=np.int32).reshape((m,) * 4)
+    x = rows.swapaxes(1, 2)
+    inward = np.append(x.swapaxes(0, 2), x), np.append(x.swapaxes(1, 3), x.transpose(2, 3, 0, 1))
+    outward = (rows.swapaxes(0, 2) + m**4, rows.swapaxes(1, 3) + m**4, rows.transpose(2, 3, 0, 1), rows)
+    return *inward, np.repeat([1.0, -1.0], m**4)[:, None], *(index.swapaxes(1, 2).ravel() for index in outward)
 
 
 class DenseInteraction(PairTerm):
@@ -88,21 +97,40 @@ class DenseInteraction(PairTerm):
 
     blocks: Array  # v as a real matrix on stacked real and imaginary parts.
     coordinates: Array
+    collision: Array | None  # For few modes, `collide` as a tensor.
 
     def __init__(self, v: Array) -> None:
-        self.blocks, self.coordinates = as_blocks(v.reshape(v.shape[0] * v.shape[1], -1)), pair_coordinates(v)
+        m = len(v)
+        self.blocks, self.coordinates = as_blocks(v.reshape(m * m, -1)) / 4, pair_coordinates(v)
+        self.collision = None
+        if m <= _DENSE_MAPS:
+            tensor = jnp.einsum("abc,bd->acd", _structure_constants(m), self.coordinates)
+            self.collision = tensor + tensor.swapaxes(1, 2)
 
-    def half(self, q: Array) -> Array:
-        parts = jnp.stack(pair_parts(q))
-        real, imaginary = (self.blocks @ parts.reshape(len(self.blocks), -1)).reshape(parts.shape)
-        z = imaginary.swapaxes(0, 2) + imaginary.swapaxes(1, 3) - real + real.swapaxes(0, 2).swapaxes(1, 3)
-        return (z / 2).swapaxes(1, 2).reshape(q.shape)
+    def __call__(self, q: Array) -> tuple[Array, Array]:
+        m = isqrt(len(q))
+        first, second, sign, *outward = opaque(_rearrangements(m))
 
-    def traced(self, q: Array) -> Array:
-        return 2 * matrices(self.half(q).swapaxes(0, 1)).trace()
+        def commute(rows: Array) -> Array:
+            parts = take(rows, first) + sign * take(rows, second)
+            product = (self.blocks @ parts.reshape(len(self.blocks), -1)).reshape(parts.shape)
+            a, b, c, d = (take(product, index) for index in outward)
+            return a + b + c - d
 
-    def traced_product(self, x: Array, y: Array) -> Array:
-        return commutator(computed_once(jnp.tensordot(self.coordinates, y, 1)), x)
+        half = isolated(commute, q.reshape(m**4, -1)).reshape(q.shape)
+        return half, 2 * jnp.asarray(sum(half[:, i] for i in range(0, m * m, m + 1)))
+
+    def collide(self, x: Array, y: Array) -> Array:
+        if self.collision is None:
+            return commutator(self.coordinates @ x, y) + commutator(self.coordinates @ y, x).swapaxes(1, 2)
+        return matmul(jnp.einsum("acd,ci->aid", self.collision, x).reshape(-1, len(y)), y).reshape(len(x), -1, y.shape[1])
+
+
+@lru_cache(8)
+def _structure_constants(m: int) -> np.ndarray:
+    """[a, b, c]: coordinate a of −i[B_b, B_c]."""
+    basis = unpack(np.eye(m * m).reshape(-1, m, m))
+    return np.moveaxis(pack(-1j * (basis[:, None] @ basis - basis @ basis[:, None])).reshape((m * m,) * 3), 2, 0)
 
 
 def pair_term(v: Any) -> PairTerm:

@@ -1,5 +1,6 @@
 """Join, partial trace and raise. They take real-packed or complex matrices; `join` needs complex ones."""
 
+from collections.abc import Callable
 from math import comb
 from typing import Any
 
@@ -34,6 +35,19 @@ def computed_once(x: Array) -> Array:
     a chain of gathers. It does not do that to a division, so this divides by ones that it cannot see.
     """
     return x if jnp.iscomplexobj(x) else x / opaque(jnp.ones(x.shape))
+
+
+def isolated(f: Callable[..., Array], *arrays: Any) -> Array:
+    """f(*arrays) as a kernel of its own, which reads its arguments from memory and writes its value there.
+
+    XLA would fuse a long elementwise sum into the gathers that read it, and then vectorise none of it. It fuses
+    nothing across a branch. Small arrays are not worth the branch.
+    """
+    if max(x.size for x in arrays) < 2**8:
+        return f(*arrays)
+    traced = jax.jit(f)
+    value = traced.eval_shape(*arrays)
+    return jax.lax.cond(opaque(True), traced, lambda *unused: jnp.zeros(value.shape, value.dtype), *arrays)
 
 
 def _flat(table: Table, size: int) -> tuple[Any, Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .basis import dimension
-from .kernels import computed_once, opaque
+from .kernels import isolated, opaque
 
 
 class Splits(NamedTuple):
@@ -45,7 +45,7 @@ def tuples(d: int, k: int) -> np.ndarray:
 def place(members: Sequence[np.ndarray] | np.ndarray, d: int) -> np.ndarray:
     """Where the ascending tuples with these members are stored."""
     before = (np.array([comb(t + p, p + 1) for t in range(d)], np.int32)[member] for p, member in enumerate(members))
-    return np.asarray(sum(before, np.int32(0)))
+    return np.asarray(sum(before, np.zeros(1, np.int32)))
 
 
 @lru_cache(32)
@@ -67,7 +67,7 @@ def insertion(d: int, k: int) -> np.ndarray:
 
 @lru_cache(128)
 def splits(d: int, p: int, q: int) -> Splits:
-    if comb(p + q, p) <= dimension(d, min(p, q)) and p + q <= 4:  # Few subsets coincide, so all are listed.
+    if comb(p + q, p) <= dimension(d, min(p, q)) and p + q <= 4 and p and q:  # Few subsets coincide, so all are listed.
         members, subsets = tuples(d, p + q), list(combinations(range(p + q), p))
         left = [place([members[i] for i in subset], d) for subset in subsets]
         right = [place([members[i] for i in range(p + q) if i not in subset], d) for subset in subsets]
@@ -105,7 +105,7 @@ def _total(term: Callable[[Any], Array], ways: Splits) -> Array:
 
 def unfold(x: Array, d: int, k: int) -> Array:
     """A tensor of rank k with one axis written out: shape (..., d, entries of rank k − 1)."""
-    return x[..., None] if k == 1 else pick(computed_once(x), _hidden(insertion(d, k - 1)))
+    return x[..., None] if k == 1 else isolated(lambda x: pick(x, _hidden(insertion(d, k - 1))), x)
 
 
 def fold(x: Array, d: int, p: int, q: int) -> Array:
@@ -113,17 +113,21 @@ def fold(x: Array, d: int, p: int, q: int) -> Array:
     flat = x.reshape(*x.shape[:-2], -1)
     if p == 0 or q == 0:
         return flat
-    ways, flat = splits(d, p, q), computed_once(flat)
+    ways = splits(d, p, q)
     index = ways.left * np.int32(x.shape[-1]) + ways.right
-    return _total(lambda rows: pick(flat, _hidden(index[rows])), ways)
+    return isolated(lambda x: _total(lambda rows: pick(x, _hidden(index[rows])), ways), flat)
 
 
 def join(a: Array, b: Array, d: int, p: int, q: int) -> Array:
     """`fold` of the outer product, which is not formed. The leading axes broadcast."""
     if p == 0 or q == 0:
         return a * b
-    ways, a, b = splits(d, p, q), computed_once(a), computed_once(b)
-    return _total(lambda rows: pick(a, _hidden(ways.left[rows])) * pick(b, _hidden(ways.right[rows])), ways)
+    ways = splits(d, p, q)
+
+    def product(a: Array, b: Array) -> Array:
+        return _total(lambda rows: pick(a, _hidden(ways.left[rows])) * pick(b, _hidden(ways.right[rows])), ways)
+
+    return isolated(product, a, b)
 
 
 def on_each_axis(f: Callable[[Array], Array], x: Array, d: int, k: int) -> Array:
