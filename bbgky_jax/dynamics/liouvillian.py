@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..base.linalg import matmul
+from ..base.sparse import by_sparsity
 from ..base.split import as_blocks
 from ..fock.kernels import isolated, opaque, take
 from ..fock.labelled import matrices, pair_coordinates, transposed
@@ -34,18 +35,35 @@ def commutator(h: Array, x: Array) -> Array:
     return out.reshape(-1, *out.shape[2:])
 
 
-def one_body(h: Array, x: Array) -> Array:
-    """−i[h, X] for one matrix h, which may be real."""
+def _dense_one_body(h: Array, x: Array) -> Array:
     m = len(h)
-    if m <= _DENSE_MAPS:
-        real, imaginary = (jnp.kron(part, np.eye(m)) - jnp.kron(np.eye(m), part.T) for part in (h.real, h.imag))
-        return matmul(imaginary + transposed(real), x)
 
     def bracket(matrix: Array) -> Array:
         right = jnp.broadcast_to(matrix.T, (m, m, m)) @ matrices(x)
         return (matrix @ x.reshape(m, -1)).reshape(x.shape) - right.reshape(x.shape)
 
     return transposed(bracket(h.real)) + (bracket(h.imag) if jnp.iscomplexobj(h) else 0)
+
+
+def _sparse_one_body(columns: Array, elements: Array, x: Array) -> Array:
+    m = columns.shape[1]
+    a, b = np.divmod(np.arange(m * m), m)
+    terms = [(columns[:, b] * m + a, elements.real[:, b]), (b * m + columns[:, a], -elements.real[:, a])]
+    if jnp.iscomplexobj(elements):
+        terms += [(columns[:, a] * m + b, elements.imag[:, a]), (a * m + columns[:, b], elements.imag[:, b])]
+    rows, weights = (jnp.concatenate(table) for table in zip(*terms))
+    return isolated(
+        lambda x, rows, w: jnp.asarray(sum(take(x, i) * f[:, None] for i, f in zip(rows, w))), x, rows, weights
+    )
+
+
+def one_body(h: Array, x: Array) -> Array:
+    """−i[h, X] for one matrix h, which may be real."""
+    m = len(h)
+    if m > _DENSE_MAPS:
+        return by_sparsity(_sparse_one_body, _dense_one_body, h, x) if x.size > 2**14 else _dense_one_body(h, x)
+    real, imaginary = (jnp.kron(part, np.eye(m)) - jnp.kron(np.eye(m), part.T) for part in (h.real, h.imag))
+    return matmul(imaginary + transposed(real), x)
 
 
 class PairTerm(eqx.Module):
@@ -89,7 +107,7 @@ def _rearrangements(m: int) -> tuple[np.ndarray, ...]:
     x = rows.swapaxes(1, 2)
     inward = np.append(x.swapaxes(0, 2), x), np.append(x.swapaxes(1, 3), x.transpose(2, 3, 0, 1))
     outward = (rows.swapaxes(0, 2) + m**4, rows.swapaxes(1, 3) + m**4, rows.transpose(2, 3, 0, 1), rows)
-    return *inward, np.repeat([1.0, -1.0], m**4)[:, None], *(index.swapaxes(1, 2).ravel() for index in outward)
+    return *inward, np.repeat([1.0, -1.0], m**4), *(index.swapaxes(1, 2).ravel() for index in outward)
 
 
 class DenseInteraction(PairTerm):
@@ -109,21 +127,25 @@ class DenseInteraction(PairTerm):
 
     def __call__(self, q: Array) -> tuple[Array, Array]:
         m = isqrt(len(q))
-        first, second, sign, *outward = opaque(_rearrangements(m))
+        first, second, sign, *outward = _rearrangements(m)
 
-        def commute(rows: Array) -> Array:
-            parts = take(rows, first) + sign * take(rows, second)
+        def split(rows: Array) -> Array:
+            return take(rows, opaque(first)) + opaque(sign)[:, None] * take(rows, opaque(second))
+
+        def commute(parts: Array) -> Array:
             product = (self.blocks @ parts.reshape(len(self.blocks), -1)).reshape(parts.shape)
-            a, b, c, d = (take(product, index) for index in outward)
+            a, b, c, d = (take(product, index) for index in opaque(outward))
             return a + b + c - d
 
-        half = isolated(commute, q.reshape(m**4, -1)).reshape(q.shape)
+        half = isolated(commute, isolated(split, q.reshape(m**4, -1))).reshape(q.shape)
         return half, 2 * jnp.asarray(sum(half[:, i] for i in range(0, m * m, m + 1)))
 
     def collide(self, x: Array, y: Array) -> Array:
         if self.collision is None:
             return commutator(self.coordinates @ x, y) + commutator(self.coordinates @ y, x).swapaxes(1, 2)
-        return matmul(jnp.einsum("acd,ci->aid", self.collision, x).reshape(-1, len(y)), y).reshape(len(x), -1, y.shape[1])
+        return matmul(jnp.einsum("acd,ci->aid", self.collision, x).reshape(-1, len(y)), y).reshape(
+            len(x), -1, y.shape[1]
+        )
 
 
 @lru_cache(8)

@@ -69,7 +69,9 @@ def _tables(order: int) -> _Tables:
     single = _products(order, lambda p, q: p == 1)
     single = single._replace(left=np.maximum(single.left - 1, 0) * slope.shape[1] + single.right, right=None)
     square = _products(order - 1, lambda p, q: (p < q) + 0.5 * (p == q))
-    return _Tables(kept, source, sign, degree, slope, curvature, single, square, _products(order, lambda p, q: p * (q > 0)))
+    return _Tables(
+        kept, source, sign, degree, slope, curvature, single, square, _products(order, lambda p, q: p * (q > 0))
+    )
 
 
 def _rows(terms: Array) -> Array:
@@ -92,7 +94,14 @@ def two_mode_rates(cumulants: Array, order: int, h: Any, pair: PairTerm, particl
     # The last coordinate of ρ₁ is 1 less the first. So Q is linear in the products, in ∂C and in a constant.
     inputs = jnp.concatenate([products.reshape(9, -1), u, np.eye(1, u.shape[1])])
     last = np.eye(4)[3]
-    q = np.concatenate([np.einsum("ac,bd->abcd", _ALL, _ALL).reshape(4, 4, 9), _ALL[:, None] * last[:, None], np.outer(last, last)[..., None] / 2], -1)
+    q = np.concatenate(
+        [
+            np.einsum("ac,bd->abcd", _ALL, _ALL).reshape(4, 4, 9),
+            _ALL[:, None] * last[:, None],
+            np.outer(last, last)[..., None] / 2,
+        ],
+        -1,
+    )
     half, collision = pair(jnp.asarray(q + q.swapaxes(0, 1)))
     free = jnp.zeros((4, 13)) if h is None else one_body(h, np.hstack([np.zeros((4, 9)), _ALL, last[:, None]]))
     outputs = jnp.concatenate([half[:3, :3].reshape(9, -1), collision[:3], free[:3]]) @ inputs

@@ -110,12 +110,12 @@ def unfold(x: Array, d: int, k: int) -> Array:
 
 def fold(x: Array, d: int, p: int, q: int) -> Array:
     """The last two axes, of ranks p and q, as one: summed over all ways to hand p of the particles to the first."""
-    flat = x.reshape(*x.shape[:-2], -1)
+    shape = *x.shape[:-2], -1
     if p == 0 or q == 0:
-        return flat
+        return x.reshape(shape)
     ways = splits(d, p, q)
     index = ways.left * np.int32(x.shape[-1]) + ways.right
-    return isolated(lambda x: _total(lambda rows: pick(x, _hidden(index[rows])), ways), flat)
+    return isolated(lambda x: _total(lambda rows: pick(x.reshape(shape), _hidden(index[rows])), ways), x)
 
 
 def join(a: Array, b: Array, d: int, p: int, q: int) -> Array:
