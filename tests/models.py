@@ -106,3 +106,17 @@ def brute_hamiltonian(h, v, particles):
     total = sum(on_particles(h, [i], m, particles) for i in range(particles))
     total = total + sum(on_particles(v, pair, m, particles) for pair in combinations(range(particles), 2))
     return bosonic(total, m, particles)
+
+
+def wide_trap(g, rise=0.0):
+    """A gas of 200 atoms in this trap at g = 0.1 has a mean field of about ten level spacings."""
+
+    def potential(x, t):
+        return x**2 / (2 * 2.6**2) + (rise * t * np.exp(-(x**2) / (2 * 2.6**2)) if rise else 0)
+
+    return bb.GridSystem(bb.HarmonicGrid(40, length=2), potential, bb.Contact(g))
+
+
+def josephson(order, coupling=10, particles=200):
+    system = bb.bose_hubbard(2, U=2 * coupling / (particles - 1))
+    return system, bb.condensate(system, particles, order)

@@ -20,7 +20,7 @@ def liouvillians(basis, one, two):
     d, m = basis.shape[:2]
     pairs = np.einsum("aij,bkl->abikjl", basis, basis).reshape(d * d, m * m, m * m)
     l1 = np.einsum("aij,bji->ab", basis, one(basis)).real
-    return l1, np.einsum("aij,bji->ab", pairs, two(pairs)).real.reshape(d, d, d, d)
+    return l1, np.einsum("aij,bji->ab", pairs, two(pairs), optimize=True).real.reshape(d, d, d, d)
 
 
 def family(top, trace):

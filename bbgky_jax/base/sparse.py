@@ -28,7 +28,7 @@ def by_sparsity(
         chosen = rank == jnp.arange(1, width + 1)[:, None, None]
         return sparse(chosen.argmax(-1), jnp.where(chosen, matrix, 0).sum(-1), x)
 
-    branches = [*(partial(narrow, width) for width in widths), dense]
+    branches: list[Any] = [*(partial(narrow, width) for width in widths), dense]
     return jax.lax.switch((rank.max() > jnp.array(widths)).sum(), branches, matrix, x)
 
 

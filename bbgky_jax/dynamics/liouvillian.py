@@ -57,7 +57,7 @@ def _sparse_one_body(columns: Array, elements: Array, x: Array) -> Array:
     )
 
 
-def one_body(h: Array, x: Array) -> Array:
+def one_body(h: Array, x: Any) -> Array:
     """−i[h, X] for one matrix h, which may be real."""
     m = len(h)
     if m > _DENSE_MAPS:

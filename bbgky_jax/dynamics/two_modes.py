@@ -34,7 +34,8 @@ def _start(degree: int) -> int:
 def _products(top: int, wanted: Any) -> _Products:
     """For each entry up to degree `top`, its splits into degrees p and q, with the weight wanted(p, q)."""
     columns: list[list[tuple[int, int, float]]] = [[] for _ in range(_start(top + 1))]
-    for p, q in ((p, q) for p in range(top + 1) for q in range(top + 1 - p) if wanted(p, q)):
+    degrees = [(p, q) for p in range(top + 1) for q in range(top + 1 - p) if wanted(p, q)]
+    for p, q in degrees:
         left, right, weight = splits(3, p, q)
         for (way, entry), w in np.ndenumerate(np.ones(left.shape) if weight is None else weight):
             if w:

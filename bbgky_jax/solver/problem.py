@@ -63,7 +63,7 @@ def make_equation(
 ) -> Equation:
     """The equation for this state, once it is `converted` to the equation's representation."""
     check_pair(system, state)
-    representation, count = state.representation, state.count
+    representation, count = state.representation, namespace(state.count).asarray(state.count)
     closure = representation.default_closure if closure is None else closure
     check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure() or UrsellClosure()")
     check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")

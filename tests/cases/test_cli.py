@@ -42,11 +42,11 @@ def test_dimer_example(tmp_path, capsys):
 def test_the_cache_follows_the_case(tmp_path):
     """Each run is a new process, so the second can have its program only from the disk."""
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-    for closure, traced in (("cluster", True), ("cluster", False), ("alternative", True)):
+    for closure, compiled in (("cluster", True), ("cluster", False), ("alternative", True)):
         (tmp_path / "case.toml").write_text(DIMER.replace("order = 4", "order = 2") + f'[closure]\nkind = "{closure}"')
         command = [sys.executable, "-m", "bbgky_jax", "run", "case.toml", "--overwrite", "-q", "--no-plot"]
         log = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
-        assert ("tracing plain" in log) == traced and ("cache hit for 'jit_call'" in log) != traced
+        assert ("cache hit for 'jit_advance'" in log) != compiled
         error = abs(imbalance(bb.load("case.h5"))[-1] - REFERENCE["dimer_imbalance"]["imbalance"]["2"][-1])
         assert (error < 1e-8) == (closure == "cluster")
 

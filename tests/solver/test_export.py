@@ -26,6 +26,7 @@ def callbacks(program):
         (2, bb.EomCorrection()),
         pytest.param(3, bb.PositivityFlow(), marks=slow),
         pytest.param(2, bb.Purification(0.5, max_iterations=10), marks=slow),
+        pytest.param(3, bb.CumulantDamping(), marks=slow),
         pytest.param("full", None, marks=slow),
     ],
 )
@@ -33,7 +34,9 @@ def test_solve_and_gradient_lower_for_cuda(order, correction):
     def loss(g):
         potential = bb.Drive(lambda x, t: x**2 * jnp.where(t < 0.3, 0.5, g), breaks=[0.3])
         system = bb.GridSystem(bb.FourierGrid(16, -5, 5), potential, bb.Contact(g))
-        result = bb.solve(system, bb.condensate(system, 6, order, modes=2), np.linspace(0, 1, 3), correction=correction)
+        closure = bb.UrsellClosure() if isinstance(correction, bb.CumulantDamping) else None
+        state = bb.condensate(system, 6, order, modes=2)
+        result = bb.solve(system, state, np.linspace(0, 1, 3), closure=closure, correction=correction)
         return bb.depletion(result)[-1]
 
     for f in (loss, jax.grad(loss)):

@@ -45,13 +45,16 @@ def test_fixed_basis_from_a_rotated_pure_condensate(order):
 
 
 @slow
-@pytest.mark.parametrize("order, correction", [(2, None), ("full", None), (3, bb.PositivityFlow(1.0))])
+@pytest.mark.parametrize(
+    "order, correction", [(2, None), ("full", None), (3, bb.PositivityFlow(1.0)), (3, bb.CumulantDamping())]
+)
 def test_moving_orbitals_from_a_pure_condensate(order, correction):
     def loss(p, adjoint):
         potential = bb.Drive(lambda x, t: p[0] * x**2 + p[1] * x * (t > p[2]), breaks=[p[2]])
         system = bb.GridSystem(bb.HarmonicGrid(10), potential, bb.Contact(p[3]), mass=p[4])
         state = bb.condensate(system, 5, order, modes=3)
         options = {"dt": 0.0021, "regularisation": 1e-3, "correction": correction, "adjoint": adjoint}
+        options["closure"] = bb.UrsellClosure() if isinstance(correction, bb.CumulantDamping) else None
         result = bb.solve(system, state, TIMES / 2, **options)
         return bb.expectation(result, lambda x: x + x**2)[-1] + bb.depletion(result)[-1] + bb.g2(result, at=4)[-1, 5]
 
@@ -197,3 +200,15 @@ def test_distance_between_moving_orbitals():
         return bb.trace_distance(bb.from_rdm(system, rho, 4, orbitals=phi), moved, 2)
 
     check_grads(jax.jit(distance), (1.3,), order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("order, modes", [(2, 3), pytest.param(4, 3, marks=slow), pytest.param(5, 2, marks=slow)])
+def test_the_ursell_closure_with_its_damping(order, modes):
+    def loss(p, adjoint):
+        system = bb.ModeSystem(lambda t: (H + p[0] * jnp.sin(t) * PROBE)[:modes, :modes], p[1] * V[(slice(modes),) * 4])
+        state = bb.condensate(system, p[2], order, orbital=(ORBITAL + p[3] * jnp.array([1j, 0, 0]))[:modes])
+        options = {"closure": bb.UrsellClosure(), "correction": bb.CumulantDamping() if order > 2 else None}
+        result = bb.solve(system, state, TIMES, dt=0.013, adjoint=adjoint, **options)
+        return bb.variance(result, PROBE[:modes, :modes])[-1] + bb.depletion(result)[-1]
+
+    agrees(loss, [0.4, 1.0, 9.0, 0.2])
