@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+SINGLE_PRECISION = 1e-5
+
 
 class AccuracyWarning(UserWarning):
     """The run finished, but something suggests that its numbers are not converged."""
@@ -23,6 +25,11 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def held(tree: Any) -> Any:
+    """The tree without its derivatives. Its leaves need not be arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
 def show(value: Any) -> str:
     text = " ".join(repr(value.item() if isinstance(value, np.generic) else value).split())
     return text if len(text) <= 60 else text[:57] + "..."
@@ -32,7 +39,7 @@ def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) 
     """`value` in double precision: a NumPy array of its own if concrete, else a tracer."""
     xp = namespace(value)
     try:
-        array = xp.asarray(value)
+        array = xp.asarray(value.toarray() if hasattr(value, "toarray") else value)  # SciPy's sparse matrices have it.
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or a rectangular array of numbers, not {show(value)}.") from error
     if array.dtype.kind not in "biufc":
@@ -79,10 +86,16 @@ def as_count(name: str, value: Any, at_least: int = 1) -> int:
     return int(float(value))
 
 
-def check_hermitian(name: str, matrix: Any) -> None:
+def allowance(array: Any, double: float) -> float:
+    """The relative error to forgive in a concrete array: `double`, or more if its values came in single precision."""
+    with np.errstate(over="ignore"):
+        return SINGLE_PRECISION if np.array_equal(np.asarray(array).astype(np.complex64), array) else double
+
+
+def check_hermitian(name: str, matrix: Any, tolerance: float = 1e-10) -> None:
     if not is_traced(matrix):
         defect = np.abs(matrix - np.conj(matrix).T).max()
-        if defect > 1e-10 * np.abs(matrix).max():
+        if defect > allowance(matrix, tolerance) * np.abs(matrix).max():
             raise ValueError(
                 f"{name} is not Hermitian: it differs from its conjugate transpose by up to {defect:.3g}. "
                 "Check the signs and conjugates of its off-diagonal elements."

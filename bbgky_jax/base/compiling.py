@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from .memory import allocating
+
 # XLA's older CPU code generator compiles a solve in two thirds of the time, and the result runs no slower.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
@@ -22,20 +24,37 @@ def compiler_options() -> dict[str, Any] | None:
     return _OPTIONS
 
 
-def _transformed() -> bool:
+def is_transformed() -> bool:
     """Whether jit, grad or vmap is at work. The arguments cannot tell: they may be constants, or close over tracers."""
     now = get_opaque_trace_state()
     with jax.core.eval_context():
         return now != get_opaque_trace_state()
 
 
-def program(f: Callable[..., Any]) -> Callable[..., Any]:
+class Program:
     """`eqx.filter_jit`, with our options wherever `f` is the outermost program. JAX allows them only there."""
-    jit: Any = eqx.filter_jit  # Its signature leaves out the keywords that it passes on to JAX.
-    nested, outermost = jit(f), functools.cache(lambda: jit(f, compiler_options=compiler_options()))
 
-    @functools.wraps(f)
-    def call(*arguments: Any) -> Any:
-        return (nested if _transformed() else outermost())(*arguments)
+    def __init__(self, f: Callable[..., Any]) -> None:
+        jit: Any = eqx.filter_jit  # Its signature leaves out the keywords that it passes on to JAX.
+        self._nested, self._outermost = jit(f), functools.cache(lambda: jit(f, compiler_options=compiler_options()))
+        functools.update_wrapper(self, f)
 
-    return call
+    def __call__(self, *arguments: Any) -> Any:
+        if is_transformed():
+            return self._nested(*arguments)
+        with allocating():
+            return jax.block_until_ready(self._outermost()(*arguments))
+
+    def memory(self, *arguments: Any) -> int:
+        """The bytes that a call will allocate, or 0 if they are not known. The call reuses this compilation."""
+        if is_transformed():
+            return 0
+        with allocating():
+            sizes = self._outermost().lower(*arguments).compile().compiled.memory_analysis()
+        if sizes is None:
+            return 0
+        # Values come back as copies on the host, and the runtime keeps buffers of its own for matrix products.
+        return int(1.15 * sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + 2 * sizes.output_size_in_bytes)
+
+
+program = Program

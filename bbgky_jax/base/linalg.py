@@ -20,10 +20,21 @@ def matmul(a: Any, b: Any) -> Array:
     return jnp.matmul(a, b)
 
 
-def _gaps(values: Array) -> tuple[Array, Array]:
+def radius(x: Array) -> Array:
+    """The largest magnitude of an eigenvalue of a Hermitian matrix, smoothly and roughly: from its moments."""
+    square = matmul(x, x)
+    return jnp.sqrt(jnp.vdot(square, square).real / (jnp.trace(square).real + 1e-100) + 1e-200)
+
+
+def spread(x: Array) -> Array:
+    """Likewise, the distance between its extreme eigenvalues."""
+    return 2 * radius(x - jnp.trace(x) / len(x) * jnp.eye(len(x)))
+
+
+def _gaps(values: Array, rounding: float = 1e-14) -> tuple[Array, Array]:
     """gaps[i, j] = λ_j − λ_i, and where that is lost in rounding."""
     gaps = values[None, :] - values[:, None]
-    return gaps, jnp.abs(gaps) <= 1e-14 * jnp.abs(values).max()
+    return gaps, jnp.abs(gaps) <= rounding * jnp.abs(values).max()
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -36,7 +47,7 @@ def _eigh(a: Array, within_degenerate: float) -> tuple[Array, Array]:
 def _eigh_jvp(within_degenerate: float, primals: Any, tangents: Any) -> Any:
     values, vectors = _eigh(primals[0], jnp.nan)
     change = dagger(vectors) @ tangents[0] @ vectors
-    gaps, degenerate = _gaps(values)
+    gaps, degenerate = _gaps(values, 1e-13 + 2e-15 * len(values))
     fill = jnp.where(jnp.eye(len(values), dtype=bool), 0.0, within_degenerate)
     mixing = jnp.where(degenerate, fill, 1 / jnp.where(degenerate, 1.0, gaps))
     return (values, vectors), (jnp.diagonal(change).real, vectors @ (mixing * change))

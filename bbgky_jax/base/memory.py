@@ -1,29 +1,63 @@
 """Refuse work that cannot fit in memory, before any of it is allocated."""
 
+import contextlib
 import math
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 import jax
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class TooLarge(ValueError):
     pass
 
 
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's control group and of every one above it, in either version of the interface."""
+    places = [(CGROUPS, "/", "memory.max"), (CGROUPS / "memory", "/", "memory.limit_in_bytes")]
+    for line in OWN_CGROUPS.read_text().splitlines() if OWN_CGROUPS.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            root, _, name = places[bool(controllers)]
+            places.append((root, group, name))
+    for root, group, name in places:
+        for level in (PurePosixPath(group), *PurePosixPath(group).parents):
+            with contextlib.suppress(OSError, ValueError):  # There is no such file, or it says "max".
+                yield int((root / level.relative_to("/") / name).read_text())
+
+
+def _host_room() -> int:
+    process = psutil.Process()
+    used = process.memory_info()
+    rooms = [limit - used.rss for limit in (psutil.virtual_memory().total, *_cgroup_limits())]
+    for kind, held in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", used.rss))):  # ulimit -v and -d
+        if hasattr(psutil, kind) and (limit := process.rlimit(getattr(psutil, kind))[0]) != psutil.RLIM_INFINITY:
+            rooms.append(limit - held)
+    return max(min(rooms), 0)
+
+
 def capacity() -> int:
-    """Bytes on the default device: an accelerator's memory, or the machine's within any container limit."""
+    """The bytes that this process may still take on the default device, within every limit on it."""
     chosen = jax.default_device.value
     statistics = (chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]).memory_stats()
     if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
+    return _host_room()
+
+
+@contextlib.contextmanager
+def allocating() -> Iterator[None]:
+    """Turn a failed allocation into words."""
+    try:
+        yield
+    except (MemoryError, RuntimeError, ValueError) as error:
+        signs = ("RESOURCE_EXHAUSTED", "Out of memory", "bad_alloc", "Cannot allocate memory")
+        if not isinstance(error, MemoryError) and not any(sign in str(error) for sign in signs):
+            raise
+        raise TooLarge("The memory ran out. Lower the order, the modes or the number of saves.") from None
 
 
 def magnitude(count: float) -> str:
@@ -33,7 +67,8 @@ def magnitude(count: float) -> str:
 def require(size: float, what: str, remedy: str) -> None:
     """Raise unless `size` bytes fit."""
     if size > 2**26 and size > capacity():
+        needed = f"{size / 2**30:.1f}" if size < 2**37 else magnitude(size // 2**30)
         raise TooLarge(
-            f"{what} is too large: it needs roughly {magnitude(size // 2**30 + 1)} GiB of memory, "
-            f"and there are {capacity() / 2**30:.1f} GiB. {remedy}"
+            f"{what} is too large: it needs roughly {needed} GiB of memory, "
+            f"and {capacity() / 2**30:.1f} GiB are left. {remedy}"
         )

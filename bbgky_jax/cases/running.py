@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from ..base.files import check_free, exclusive
+from ..base.memory import TooLarge
 from ..results.loading import load_result
 from ..solver.problem import Problem, make_problem
 from ..solver.streaming import Piece, piece_length, stream
-from ..solver.warnings import SAMPLED_TIMES, instability, warn
+from ..solver.warnings import SAMPLED_TIMES, beforehand, instability, warn
 from ..states.cursor import Status
 from ..states.state import State
 from ..storage import journal
@@ -43,18 +44,24 @@ def _record(problem: Problem, pieces: Iterator[Piece], path: Path, interrupted: 
         file.append(rows, piece.stop, piece.cursor)
         waiting.clear()
 
-    piece = None
-    for piece in pieces:
-        if len(piece.rows.states.coefficients):
-            waiting.append(_columns(problem, piece))
-        if interrupted():
-            break
-        size = sum(values.nbytes for rows in waiting for values in rows.values())
-        if time.monotonic() - committed > _COMMIT_SECONDS or size > _COMMIT_BYTES:
-            commit(piece)
-            committed = time.monotonic()
-    if piece is not None:
-        commit(piece)
+    last = None
+    try:
+        for piece in pieces:
+            if len(piece.rows.states.coefficients):
+                waiting.append(_columns(problem, piece))
+            last = piece
+            if interrupted():
+                break
+            size = sum(values.nbytes for rows in waiting for values in rows.values())
+            if time.monotonic() - committed > _COMMIT_SECONDS or size > _COMMIT_BYTES:
+                commit(piece)
+                committed = time.monotonic()
+    except (TooLarge, MemoryError):
+        if last is not None:
+            commit(last)
+        raise
+    if last is not None:
+        commit(last)
 
 
 def run_case(
@@ -65,6 +72,7 @@ def run_case(
     with exclusive(path):
         check_free(path, overwrite)
         problem = make_problem(case.system, case.state, case.times, **case.options)
+        warn(beforehand(problem))
         pieces = stream(
             problem,
             problem.cursor,

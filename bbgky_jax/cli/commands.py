@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from ..base.files import check_free
+from ..base.memory import TooLarge, allocating
 from ..cases.case import Case, example_names, example_text, read_case, read_example
 from ..cases.running import resume_case, run_case
 from ..cases.variations import state_at, sweep_case
@@ -72,7 +73,16 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
     before = path.stat().st_mtime_ns if path.is_file() else None
     with _gentle_signals(path) as interrupted:
         try:
-            work(progress=not arguments.quiet, interrupted=interrupted)
+            with allocating():
+                work(progress=not arguments.quiet, interrupted=interrupted)
+        except TooLarge as error:
+            if not path.is_file() or path.stat().st_mtime_ns == before:
+                raise
+            print(
+                f"bbgky: {error} The work so far is saved. With more memory, run `bbgky resume {path}`.",
+                file=sys.stderr,
+            )
+            return STOPPED
         except OSError as error:
             if error.errno is None or not path.is_file() or path.stat().st_mtime_ns == before:
                 raise
@@ -82,8 +92,9 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
     print(f"{result!r}\nWrote {path}")
     if not arguments.no_plot and not interrupted():
         try:
-            _draw(path)
-        except OSError as error:
+            with allocating():
+                _draw(path)
+        except (OSError, TooLarge) as error:
             print(f"bbgky: the result is saved, but its picture is not: {error}", file=sys.stderr)
     return DONE if result.ok else STOPPED
 

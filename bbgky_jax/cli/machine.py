@@ -2,8 +2,11 @@
 
 import contextlib
 import os
-from argparse import Namespace
+import signal
+import socket
+import threading
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -18,12 +21,14 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def device_named(name: str) -> jax.Device:
+def device_named(name: str) -> Any:
+    """One device if the name has a number, and else the platform with all its devices."""
     kind, _, number = name.lower().partition(":")
     if kind not in ("cpu", "gpu", "cuda", "tpu") or not (number or "0").isdecimal():
         raise ValueError(f"--device {name} is unknown. Give cpu, gpu or tpu, or one such as gpu:1.")
     try:
-        return jax.local_devices(backend=kind)[int(number or 0)]
+        device = jax.local_devices(backend=kind)[int(number or 0)]
+        return device if number else device.platform
     except (RuntimeError, IndexError):
         found = ", ".join(f"{device.platform}:{k}" for k, device in enumerate(jax.local_devices()))
         raise ValueError(
@@ -32,13 +37,20 @@ def device_named(name: str) -> jax.Device:
         ) from None
 
 
-def join_cluster(arguments: Namespace) -> None:
-    """Join the other processes of a sweep, if the flags name them or SLURM or Open MPI started several."""
-    flags = (arguments.coordinator, arguments.processes, arguments.process_id)
-    started = max(int(os.environ.get(name, 1)) for name in ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE"))
-    if flags == (None,) * 3 and started == 1:
-        return
-    if flags != (None,) * 3 and (None in flags or not 0 <= arguments.process_id < arguments.processes):
-        raise ValueError("Give --coordinator HOST:PORT, --processes COUNT and a --process-id below COUNT together.")
-    jax.config.update("jax_cpu_collectives_implementation", None)  # The processes exchange no arrays.
-    jax.distributed.initialize(flags[0], flags[1], flags[2], coordinator_bind_address=flags[0])
+def stop_on_sigterm(status: int) -> None:
+    """End the process at once. A sweep's finished members are on disk, and a scheduler does not wait for the others.
+
+    Python's own handlers run only when the main thread does, and that may be waiting for a batch or a barrier.
+    """
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.signal(signal.SIGTERM, lambda *unused: None)
+    signal.set_wakeup_fd(sender.detach())
+
+    def watch() -> None:
+        while receiver.recv(1)[0] != signal.SIGTERM:
+            pass
+        os.write(2, b"bbgky: terminated. The finished members are saved, and the same command does the rest.\n")
+        os._exit(status)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -10,9 +10,10 @@ from typing import Any
 
 import jax
 
+from ..base.memory import allocating
 from ..base.version import __version__
 from ..stationary.ground import NotConverged
-from . import commands, machine
+from . import commands, launchers, machine
 from .commands import BAD_INPUT, STOPPED
 
 
@@ -79,15 +80,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *rest: _say(f"warning: {message}")  # type: ignore[assignment, misc]
         try:
             if parsed.action is commands.sweep:
-                machine.join_cluster(parsed)
+                launchers.join_cluster(parsed)
+                if arguments is None:
+                    machine.stop_on_sigterm(STOPPED)
             device = getattr(parsed, "device", None)
-            with jax.default_device(device and machine.device_named(device)):
+            with jax.default_device(device and machine.device_named(device)), allocating():
                 return parsed.action(parsed)
         except (ValueError, TypeError, OSError) as error:
             _say(f"error: {error}")
-            return BAD_INPUT
-        except MemoryError:
-            _say("error: the memory ran out. Lower the order, the modes or the number of saves.")
             return BAD_INPUT
         except NotConverged as error:
             _say(error)

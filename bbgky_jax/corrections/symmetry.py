@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import as_array, check_choice, is_traced, show
+from ..base.checks import allowance, as_array, check_choice, is_traced, show
 from ..base.linalg import dagger
 from ..fock.basis import number_states
 from ..fock.operators import change_basis
@@ -22,7 +22,7 @@ def as_symmetry(value: Any) -> Any:
         check_choice("symmetry", value, ["parity"])
         return value
     phases = as_array("symmetry", value)
-    if phases.ndim != 1 or not (is_traced(phases) or np.allclose(np.abs(phases), 1, 0, 1e-9)):
+    if phases.ndim != 1 or not (is_traced(phases) or np.allclose(np.abs(phases), 1, 0, allowance(phases, 1e-9))):
         raise ValueError(
             f'symmetry must be "parity", or one factor exp(iθ) an orbital such as [1, -1, 1], not {show(value)}.'
         )
@@ -34,11 +34,12 @@ class Symmetry(eqx.Module):
 
     phases: Any
     basis: Any = None
+    reflects: bool = eqx.field(static=True, default=False)  # Whether it is the parity of a grid.
 
     def project(self, op: Array, order: int) -> Array:
         """The part of a packed operator that commutes with the symmetry."""
         angle = number_states(len(self.phases), order) @ jnp.angle(self.phases + 0j)
-        allowed = jnp.abs(jnp.sin((angle[:, None] - angle) / 2)) < 1e-7
+        allowed = jnp.abs(jnp.sin((angle[:, None] - angle) / 2)) < 1e-6
         if self.basis is None:
             return op * allowed
         u = change_basis(jnp.asarray(self.basis), order)

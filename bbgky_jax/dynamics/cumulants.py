@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.linalg import spread
 from ..base.memory import magnitude
 from ..closures.ursell import UrsellClosure
 from ..corrections.base import AbstractCorrection
@@ -30,14 +31,6 @@ from .ursell import cumulant_rates
 def _scale(k: int) -> float:
     """About the largest that c_k gets in a physical state. Stored in this unit, it stays within `solve`'s bound."""
     return max(1.0, math.factorial(k - 1) / 2**k)
-
-
-def _spread(x: Array) -> Array:
-    """The distance between the extreme eigenvalues of a Hermitian matrix, smoothly and roughly: from its moments."""
-    x = x - jnp.trace(x) / len(x) * jnp.eye(len(x))
-    square = x @ x
-    weight = jnp.trace(square).real
-    return 2 * jnp.sqrt(jnp.vdot(square, square).real / (weight + 1e-300) + 1e-300)
 
 
 class Cumulants(Representation):
@@ -166,8 +159,8 @@ class Cumulants(Representation):
         squares = [(opaque(orderings(d, k)) * c**2).sum() for k, c in enumerate(cumulants, 1)]
         # The mean field of a condensate in its densest mode is within a factor 2 of the largest frequency.
         v = now.v if now.v.ndim < 4 else now.v.reshape(d, d)
-        strength = _spread(v) / 2 if now.v.ndim == 4 else jnp.sqrt((v**4).sum() / ((v**2).sum() + 1e-300) + 1e-300)
-        return CumulantSetting(squares, self.lengths, particles, _spread(now.h) / 2 + (particles - 1) * strength)
+        strength = spread(v) / 2 if now.v.ndim == 4 else jnp.sqrt((v**4).sum() / ((v**2).sum() + 1e-300) + 1e-300)
+        return CumulantSetting(squares, self.lengths, particles, spread(now.h) / 2 + (particles - 1) * strength)
 
     def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
         return Densities(self.reduce(coefficients, 1), self.pair_tensor(coefficients))

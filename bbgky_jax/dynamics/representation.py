@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 
 from ..base.checks import namespace
+from ..base.linalg import radius, spread
 from ..base.memory import require
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..corrections.base import AbstractCorrection
 from ..fock.basis import dimension
 from ..fock.kernels import family
-from ..fock.operators import as_matrix, interaction, mean, to_tensor
-from ..fock.packing import anticommutator
+from ..fock.operators import as_matrix, interaction, mean, mean_field_matrix, to_tensor
+from ..fock.packing import anticommutator, unpack
 from ..fock.waves import product_wave
 from ..systems.grids import Space
 from .bases import Basis, Densities, Elements, LazyDensities
@@ -175,6 +176,12 @@ class Representation(abc.ABC):
 
     @abc.abstractmethod
     def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array: ...
+
+    def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
+        """The highest Bogoliubov frequency within the modes, roughly."""
+        field = (particles - 1) * mean_field_matrix(now.v, unpack(self.reduce(coefficients, 1)))
+        gap = spread(now.h + field)
+        return jnp.sqrt(gap * (gap + 2 * radius(field)))
 
     def generators(self, h: Any, v: Any, truncation: Truncation) -> Any:
         """All of the rate that does not depend on the coefficients. `h` is None where the orbitals take all of it."""

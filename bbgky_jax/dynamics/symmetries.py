@@ -1,5 +1,6 @@
 """Turning the symmetry that a correction names into an operator, and checking that the problem has it."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from ..fock.packing import pack
 from ..systems.drive import value_at
 from ..systems.grids import AbstractGrid, FourierGrid
 from ..systems.trap import GridSystem, System
+from .bases import Basis
 from .representation import Representation
 
 _TOLERANCE = 1e-6
@@ -30,30 +32,33 @@ def _defect(difference: Array, whole: Array) -> Array:
     return jnp.abs(difference).max() / (jnp.abs(whole).max() + 1e-300)
 
 
+def _hamiltonian_defects(symmetry: Symmetry, system: System, basis: Basis, orbitals: Any, t: Array) -> dict[str, Array]:
+    h, v = basis.elements(system, t, orbitals)[:2]
+    parts = {"the one-body Hamiltonian": (pack(h), 1), "the interaction": (as_matrix(interaction(v, 2)), 2)}
+    found = {name: _defect(op - symmetry.project(op, order), op) for name, (op, order) in parts.items()}
+    if symmetry.reflects and isinstance(system, GridSystem):
+        potential = value_at(system.potential, t).ravel()
+        found["the potential"] = _defect(potential - potential[_mirror(system.grid)], potential)
+    return found
+
+
+def is_broken(symmetry: Symmetry, system: System, basis: Basis, orbitals: Any, t: Array) -> Array:
+    """Whether the Hamiltonian lacks the symmetry now. On a grid, the errors of the orbitals count too."""
+    defects = _hamiltonian_defects(symmetry, system, basis, orbitals, t)
+    if "the potential" in defects:
+        return defects["the potential"] > _TOLERANCE
+    return jnp.stack(list(defects.values())).max() > (_TOLERANCE if orbitals is None else 1e3 * _TOLERANCE)
+
+
 @eqx.filter_jit
 def _defects(
-    symmetry: Symmetry,
-    parity: bool,
-    system: System,
-    representation: Representation,
-    coefficients: Array,
-    orbitals: Any,
-    times: Array,
+    symmetry: Symmetry, system: System, representation: Representation, coefficients: Array, orbitals: Any, times: Array
 ) -> Any:
-    def at(t: Array) -> dict[str, Array]:
-        h, v = representation.basis.elements(system, t, orbitals)[:2]
-        parts = {"the one-body Hamiltonian": (pack(h), 1), "the interaction": (as_matrix(interaction(v, 2)), 2)}
-        found = {name: _defect(op - symmetry.project(op, order), op) for name, (op, order) in parts.items()}
-        if parity and isinstance(system, GridSystem):
-            potential = value_at(system.potential, t).ravel()
-            found["the potential"] = _defect(potential - potential[_mirror(system.grid)], potential)
-        return found
-
-    found = jax.tree.map(jnp.nanmax, jax.lax.map(at, times))
-    if parity and isinstance(system, GridSystem):
-        found["an orbital"] = _defect(
-            orbitals[..., _mirror(system.grid)] - symmetry.phases[:, None] * orbitals, orbitals
-        )
+    at = partial(_hamiltonian_defects, symmetry, system, representation.basis, orbitals)
+    found = jax.tree.map(jnp.nanmax, jax.lax.map(lambda t: at(t), times))
+    if symmetry.reflects and isinstance(system, GridSystem):
+        mirrored = orbitals[..., _mirror(system.grid)]
+        found["an orbital"] = _defect(mirrored - symmetry.phases[:, None] * orbitals, orbitals)
     return found | {
         "the state": _defect(coefficients - symmetry.project(coefficients, representation.order), coefficients)
     }
@@ -71,11 +76,13 @@ def resolve(
             )
         symmetry = Symmetry(named)
     elif isinstance(system, GridSystem):
-        symmetry = Symmetry(2.0 * ((orbitals * orbitals[..., _mirror(system.grid)]).sum((0, 2)) >= 0) - 1)
+        symmetry = Symmetry(
+            2.0 * ((orbitals * orbitals[..., _mirror(system.grid)]).sum((0, 2)) >= 0) - 1, reflects=True
+        )
     else:
         symmetry = Symmetry(*np.linalg.eigh(np.eye(representation.modes)[::-1]))
     if not is_traced(symmetry, system, coefficients, orbitals, times):
-        defects = _defects(symmetry, parity, system, representation, coefficients, orbitals, times)
+        defects = _defects(symmetry, system, representation, coefficients, orbitals, times)
         lacking = [] if is_traced(defects) else [f"{k} (by {x:.2g})" for k, x in defects.items() if x > _TOLERANCE]
         if lacking:
             which = "parity" if parity else f"the symmetry with phases {named}"

@@ -54,6 +54,13 @@ def dense_interaction(v: Array) -> Array:
     return jnp.einsum("ij,iq,jp->ijqp", jnp.diag(v) if v.ndim == 1 else v, one, one)
 
 
+def mean_field_matrix(v: Array, rho1: Array) -> Array:
+    """tr₂ (v ρ₁), for any form of v."""
+    if v.ndim == 4:
+        return jnp.einsum("ijqp,pj->iq", v, rho1)
+    return jnp.diag(v * jnp.diagonal(rho1) if v.ndim == 1 else v @ jnp.diagonal(rho1))
+
+
 def interaction(v: Array, order: int) -> Array:
     """V_o = Σ_{i<j} v among `order` particles, packed: a vector if it is diagonal, else a matrix."""
     modes = len(v)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import as_array, is_traced
+from ..base.checks import allowance, as_array, is_traced
 from ..base.memory import require
 from ..dynamics.orbitals import pair_densities, pair_elements
 from ..states.state import Measurable, State, check_source
@@ -48,7 +48,9 @@ def _kernel(kernel: Array, densities: Array, space: Space) -> Array:
 
 
 def _is_hermitian(matrix: Any) -> bool:
-    return not is_traced(matrix) and bool(np.abs(matrix - matrix.conj().T).max() <= 1e-12 * np.abs(matrix).max())
+    return not is_traced(matrix) and bool(
+        np.abs(matrix - matrix.conj().T).max() <= allowance(matrix, 1e-12) * np.abs(matrix).max()
+    )
 
 
 def _classify(operator: Any, source: Measurable) -> tuple[int, Any, Any, bool]:

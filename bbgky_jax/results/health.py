@@ -12,6 +12,10 @@ from ..systems.grids import AbstractGrid
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
 EDGE = 1e-4  # The share of the particles that may sit in the outer twentieth of an axis.
 SPARE_ORBITAL = 1e-2  # The population that the least occupied orbital may reach.
+WALL = (
+    "The potential has a wall far above the kinetic energies of the grid, and its height sets the step. "
+    "Use a SineGrid, whose ends are hard walls, or lower the wall to some hundred times the chemical potential."
+)
 
 
 def edge_shares(state: State) -> Array:

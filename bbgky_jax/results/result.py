@@ -14,7 +14,7 @@ from ..dynamics.representation import Representation
 from ..states.cursor import Cursor, Status
 from ..states.state import Measurable, State
 from ..storage.results import Contents, save_result
-from .health import grid_warnings, positivity_warnings
+from .health import WALL, grid_warnings, positivity_warnings
 
 _REASONS = {
     Status.PAUSED: "the run was interrupted near t = {t:.6g}. `bbgky resume` finishes it.",
@@ -25,6 +25,12 @@ _REASONS = {
         "the steps became too small to finish near t = {t:.6g}, as the equations turned stiff. "
         "Try correction=PositivityFlow(), a wider switch in EomCorrection, or a looser tolerance."
     ),
+    Status.STALLED_AT_WALL: "the steps became too small to finish near t = {t:.6g}. " + WALL,
+    Status.NOT_HERMITIAN: (
+        "the Hamiltonian is not Hermitian near t = {t:.6g}, or its interaction lacks the exchange symmetry. "
+        "Check the signs and conjugates in the drives there."
+    ),
+    Status.SYMMETRY_BROKEN: "a drive breaks the correction's symmetry near t = {t:.6g}. Leave symmetry out.",
     Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
     Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
 }

@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..dynamics.equation import Equation
+from ..dynamics.symmetries import is_broken
 from ..states.cursor import CORRECTION_TOTALS, Status, StepState
+from .survey import Survey, Tangent, tangent_error
 
 _WINDOW = 20_000  # A run has stalled if this many steps cover less than _STALL of it.
 _STALL = 1e-4
@@ -32,6 +35,9 @@ class Limits(eqx.Module):
     # A correction puts kinks into single elements, which are not worth resolving. So this many leading
     # elements, the corrected RDM, count only through the root mean square of all errors.
     averaged: int = eqx.field(static=True)
+    survey: Survey | None = None
+    tangent: Tangent | None = None
+    stalled: Status = eqx.field(static=True, default=Status.STALLED)  # What a stall is reported as.
     weigh: Any = None  # A linear map that the error estimate passes through before it is judged.
 
 
@@ -46,12 +52,26 @@ def _first(conditions: list[tuple[Any, Status]]) -> Array:
     return status
 
 
+def _faults(equation: Equation, t: Array, y: Array) -> list[tuple[Any, Status]]:
+    """What a drive can break at any time."""
+    system, correction = equation.system, equation.correction
+    if not system.driven:
+        return []
+    found = [(jnp.logical_not(system.is_hermitian_at(t)), Status.NOT_HERMITIAN)]
+    if correction is not None and correction.symmetry is not None:
+        basis, orbitals = equation.representation.basis, equation.representation.unflatten(y)[1]
+        found.append((is_broken(correction.symmetry, system, basis, orbitals, t), Status.SYMMETRY_BROKEN))
+    return found
+
+
 class FixedSteps(diffrax.AbstractStepSizeController):
     """Equal steps of at most `limits.dt` that land on the end of the segment."""
 
+    equation: Equation
     limits: Limits
     start: Array
     length: Array
+    inside: tuple[Array, Array]  # The times between which drives are read.
     step_state: StepState
 
     def wrap(self, direction: Any) -> "FixedSteps":
@@ -59,8 +79,13 @@ class FixedSteps(diffrax.AbstractStepSizeController):
 
     def _next(self, s: Array, step: Array) -> Array:
         """The rest of the segment is cut evenly, so that no sliver remains."""
+        if self.limits.survey is not None:
+            step = jnp.minimum(step, self.limits.survey.longest_step(self.start + s * self.length))
         count = jnp.ceil((1 - s) * self.length / step - 1e-6)
         return jnp.where(count > 1, s + (1 - s) / jnp.maximum(count, 1), 1.0)
+
+    def _time(self, s: Any) -> Array:
+        return jnp.clip(self.start + s * self.length, *self.inside)
 
     def _opening_step(self) -> Array:
         return jnp.where(self.step_state.status == Status.PAUSED, self.step_state.step, self.limits.dt)
@@ -70,7 +95,7 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         return self._next(t0, step), self.step_state._replace(step=step, status=jnp.asarray(int(Status.OK)))
 
     def _judge(
-        self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
+        self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
     ) -> tuple[Any, StepState, Any]:
         """Whether to keep the step, the new state of the control, and further reasons to stop."""
         finite = jnp.isfinite(y1).all()
@@ -84,16 +109,17 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         self, s0: Any, s1: Any, y0: Any, y1: Any, args: Any, y_error: Any, order: Any, step_state: StepState
     ) -> tuple[Any, ...]:
         y0, y1, y_error = jax.tree.map(lambda y: jax.lax.stop_gradient(y[:-CORRECTION_TOTALS]), (y0, y1, y_error))
-        keep, step_state, reasons = self._judge((s1 - s0) * self.length, y0, y1, y_error, order, step_state)
+        keep, step_state, reasons = self._judge(s0, (s1 - s0) * self.length, y0, y1, y_error, order, step_state)
         s = jnp.where(keep, s1, s0)
         t, steps = self.start + s * self.length, step_state.steps + 1
         checking = steps % _WINDOW == 0
         slow = checking & (t - step_state.mark < _STALL * self.limits.duration) & (self.limits.dt is None)
         status = _first(
             [
+                *_faults(self.equation, self._time((s0 + s1) / 2), y1),
                 (keep & (max_norm(y1) > self.limits.bound), Status.BLEW_UP),
                 *reasons,
-                (slow, Status.STALLED),
+                (slow, self.limits.stalled),
                 ((s < 1) & (steps >= self.limits.max_steps), Status.OUT_OF_STEPS),
                 ((s < 1) & (steps >= self.limits.pause_at), Status.PAUSED),
             ]
@@ -119,7 +145,7 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         return jnp.where(self.step_state.step > 0, self.step_state.step, first)
 
     def _judge(
-        self, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
+        self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
     ) -> tuple[Any, StepState, Any]:
         y_error = y_error if self.limits.weigh is None else self.limits.weigh(y_error)
         scaled = jnp.abs(y_error) / (self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
@@ -127,6 +153,18 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         error = scaled[self.limits.averaged :].max(
             initial=jnp.sqrt((scaled**2).mean()) if self.limits.averaged else 0.0
         )
+        if (tangent := self.limits.tangent) is not None:
+
+            def nodes(shares: Any) -> Array:
+                return self._time(s0 + shares * size / (self.length + 1e-300))
+
+            def unseen() -> Array:
+                tolerance = jnp.maximum(self.atol, 1e-10)
+                return tangent_error(
+                    self.equation, tangent, nodes, size, y0, int(order), tolerance, self.limits.duration
+                )
+
+            error = jnp.maximum(error, jax.lax.cond(tangent.taken, unseen, lambda: jnp.zeros(())))
         keep = error <= 1
         step = size * jnp.clip(0.9 * error ** (-1 / order), 0.2, jnp.where(step_state.rejected, 1.0, 8.0))
         # A step that was shortened to land on the end says nothing against a longer one.

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.checks import held
 from ..corrections.base import AbstractProjection
 from ..dynamics.equation import Equation
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
@@ -47,6 +48,7 @@ def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, ac
         return length * _field(equation, t, vector, 100 * method.limits.bound)
 
     control: Any = AdaptiveSteps if method.limits.dt is None else FixedSteps
+    constants = held((equation, method.limits, cursor.t, length, (stop.earliest, stop.latest), cursor.step_state))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         method.solver,
@@ -55,7 +57,7 @@ def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, ac
         None,
         jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)]),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=control(*jax.lax.stop_gradient((method.limits, cursor.t, length, cursor.step_state))),
+        stepsize_controller=control(*constants),
         adjoint=method.adjoint,
         max_steps=2**16 if isinstance(method.adjoint, diffrax.DirectAdjoint) else None,
         throw=False,

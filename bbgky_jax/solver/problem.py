@@ -1,5 +1,6 @@
 """From a user's arguments to a checked problem that the compiled core can trust."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..base.checks import as_count, as_scalar, check_type, is_traced, namespace, show
+from ..base.compiling import Program
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure
@@ -21,16 +23,18 @@ from ..dynamics.representation import Representation
 from ..dynamics.selection import for_closure
 from ..dynamics.symmetries import resolve
 from ..results.health import edge_shares
-from ..states.cursor import Cursor, start
+from ..states.cursor import Cursor, Status, start
 from ..states.state import State, check_state
 from ..states.transform import converted, in_natural_orbitals
 from ..systems.snapshot import Snapshot
-from ..systems.trap import GridSystem, System, check_system
+from ..systems.trap import GridSystem, System, check_system, wall_height
 from .control import Limits
 from .march import Method, march
 from .schedule import Stops, as_times, schedule
+from .survey import look_ahead, stir
 
 CHECKPOINTS = 16
+LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
 _NEVER = np.asarray(2**62)
 
 
@@ -133,6 +137,11 @@ class Problem(eqx.Module):
     def advance(self, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
         return march(self.equation, self.method, self.record, cursor, stops)
 
+    def require(self, program: Program, *arguments: Any) -> None:
+        """Raise unless the program fits in memory, by the compiler's own figure. Small problems are not asked."""
+        if self.equation.workspace > LARGE:
+            self.representation.require(program.memory(*arguments))
+
     @property
     def row_bytes(self) -> int:
         """The bytes stored a save time."""
@@ -199,6 +208,11 @@ def make_problem(
         pause_at=_NEVER,
         averaged=0 if equation.smooth else state.coefficients.size,
     )
+    if dt is None:
+        survey, tangent = look_ahead(equation, (equation, state, times), times, limits.atol)
+        limits = dataclasses.replace(limits, survey=survey, tangent=tangent)
+    if wall_height(system, times[0]):
+        limits = dataclasses.replace(limits, stalled=Status.STALLED_AT_WALL)
     check_type("observe", observe, Mapping | None, "a dict from names to functions of a state")
     for name, f in (observe or {}).items():
         if not (isinstance(name, str) and name.isidentifier() and callable(f)):
@@ -211,5 +225,5 @@ def make_problem(
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)
     observers = {name: Snapshot(f, state) for name, f in (observe or {}).items()}
-    cursor = start(namespace(times).asarray(times[0]), state.vector)
+    cursor = start(namespace(times).asarray(times[0]), stir(state.vector, limits.tangent))
     return Problem(equation, Method(solver, adjoint, limits), observers, times, stops, slots, cursor, keep)

@@ -8,16 +8,17 @@ import jax
 import numpy as np
 
 from ..base.checks import is_traced
-from ..base.compiling import program
-from ..base.memory import require
+from ..base.compiling import is_transformed, program
+from ..base.memory import TooLarge, require
 from ..closures.base import AbstractClosure
 from ..corrections.base import AbstractCorrection
 from ..results.result import Result, series_of
+from ..states.cursor import Status
 from ..states.state import State
 from ..systems.trap import System
 from .problem import Problem, make_problem
 from .streaming import stream
-from .warnings import instability, warn
+from .warnings import afterwards, beforehand, warn
 
 
 @program
@@ -31,12 +32,15 @@ def run(problem: Problem) -> Result:
     )
 
 
-def _run_with_progress(problem: Problem) -> Result:
-    if is_traced(problem):
-        raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")
+def _run_in_pieces(problem: Problem, progress: bool) -> Result:
     rows = []
-    for piece in stream(problem, problem.cursor, progress=True):
-        rows.append(piece.rows)
+    try:
+        for piece in stream(problem, problem.cursor, progress=progress):
+            rows.append(piece.rows)
+    except TooLarge as error:
+        if not rows:
+            raise
+        warn([f"The run is cut short. {error}"])
     index = np.arange(len(problem.times))
     states, series, observed = jax.tree.map(lambda *x: np.concatenate(x).take(index, 0, mode="clip"), *rows)
     return Result(problem.times, states, series, observed, piece.cursor, problem.representation)
@@ -107,12 +111,20 @@ def solve(
         observe=observe,
     )
     stops = len(problem.stops.time)
-    require(
-        problem.equation.workspace + 2 * stops * problem.row_bytes,
-        f"Storing {stops:,} states",
-        "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes.",
-    )
-    result = _run_with_progress(problem) if progress else run(problem)
+    stored = 2 * stops * problem.row_bytes
+    remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
+    require(problem.equation.workspace + stored, f"Storing {stops:,} states", remedy)
+    if is_traced(problem):
+        if progress:
+            raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")
+        return run(problem)
+    warn(beforehand(problem))
+    # Ctrl-C acts only between programs, so a run that is known to crawl goes in pieces.
+    if (progress or problem.method.limits.stalled == Status.STALLED_AT_WALL) and not is_transformed():
+        result = _run_in_pieces(problem, progress)
+    else:
+        problem.require(run, problem)
+        result = run(problem)
     if not is_traced(result):
-        warn(instability(problem, result) + result.grid_warnings)
+        warn(afterwards(problem, result))
     return result

@@ -57,6 +57,7 @@ def stream(problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = 
     stops, length, budget = problem.stops, piece_length(problem), 1
     # Without the schedule, one compiled program serves runs of every length.
     core = eqx.tree_at(lambda p: (p.times, p.stops, p.slots, p.cursor), problem, (None,) * 4)
+    problem.require(advance, core, cursor, _window(stops, stop, length))
     bar_format = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
     first, last = float(problem.times[0]), float(problem.times[-1])
     done = float(cursor.t) - first

@@ -1,4 +1,4 @@
-"""The warnings that a finished run issues."""
+"""The warnings that a run issues, before it starts and when it is done."""
 
 import warnings
 from typing import Any
@@ -12,8 +12,11 @@ from ..closures.cluster import ClusterClosure
 from ..dynamics.equation import Equation
 from ..dynamics.stability import spurious_growth
 from ..fock.packing import unpack
+from ..results.health import NEGATIVE, WALL, positivity_warnings
 from ..results.result import Result
 from ..states.state import State
+from ..systems.drive import Drive
+from ..systems.trap import wall_height
 from .problem import Problem
 
 SAMPLED_TIMES = 4
@@ -56,6 +59,48 @@ def instability(problem: Problem, result: Result) -> list[str]:
         "mean field does not. Distrust this run, and use closure=UrsellClosure(), "
         'or [closure] kind = "ursell" in a case file.'
     ]
+
+
+def beforehand(problem: Problem) -> list[str]:
+    """Signs of a mistake that the run would hide, or take very long to show."""
+    system, survey = problem.equation.system, problem.method.limits.survey
+    if height := wall_height(system, problem.times[0]):
+        return [f"This run will be slow, as the potential reaches {height:.2g}. {WALL}"]
+    sizes = [np.abs(np.asarray(term)).max() if not isinstance(term, Drive) else None for term in system.terms]
+    if survey is None and None in sizes:
+        return []
+    energy = sum(size * (float(problem.equation.particles) if k % 2 else 1) for k, size in enumerate(sizes) if size)
+    energy += float(getattr(system, "kinetic_limit", 0)) + (0 if survey is None else float(survey.size))
+    phase = energy * np.ptp(np.asarray(problem.times))
+    if phase == 0 or 1e-12 < phase < 1e13:
+        return []
+    outcome = "nothing moves" if phase < 1 else "no run can follow them"
+    return [
+        f"The energies are about {energy:.1g}, so over these times {outcome}. "
+        "Check the units: ħ = 1 here, so an energy is given as the angular frequency E/ħ, and a mass as m/ħ."
+    ]
+
+
+@program
+def _lowest_rdms(states: State) -> list[Any]:
+    return [states.map(State.packed, order) for order in (1, 2) if order <= states.representation.order]
+
+
+def is_physical(result: Result) -> bool:
+    """A quick test, also for stacked results: whether no eigenvalue of ρ₁ or ρ₂ is noticeably negative."""
+    if result.solved.label == "full":
+        return True
+    try:
+        for packed in jax.device_get(_lowest_rdms(result.states)):
+            np.linalg.cholesky(unpack(packed) - NEGATIVE * np.eye(packed.shape[-1]))
+    except np.linalg.LinAlgError:
+        return False
+    return not np.any(np.asarray(result.series.get("lowest_pair_population", 0)) < NEGATIVE)
+
+
+def afterwards(problem: Problem, result: Result) -> list[str]:
+    unphysical = [] if is_physical(result) else positivity_warnings(np.asarray(result.times), result.lowest_populations)
+    return instability(problem, result) + unphysical + result.grid_warnings
 
 
 def warn(texts: list[str]) -> None:

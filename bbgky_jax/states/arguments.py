@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.checks import as_array, as_count, as_scalar, is_traced, namespace
+from ..base.checks import allowance, as_array, as_count, as_scalar, is_traced, namespace
 from ..dynamics.bases import basis_on
 from ..dynamics.representation import NumberStates
 from ..dynamics.selection import for_order
@@ -55,10 +55,11 @@ def orbital_columns(name: str, values: Any, grid: AbstractGrid) -> Any:
         )
     columns = (values * np.sqrt(grid.weights)[..., None]).reshape(grid.size, -1)
     if not is_traced(columns):
-        defect = np.abs(columns.conj().T @ columns - np.eye(columns.shape[1])).max()
-        if defect > 1e-7:
+        excess = columns.conj().T @ columns - np.eye(columns.shape[1])
+        if (defect := np.abs(excess).max()) > allowance(values, 1e-7):
             raise ValueError(
                 f"{name} are not orthonormal: their overlaps are off by up to {defect:.3g}. "
                 "They are values φ(x), normalised as Σ grid.weights · |φ|² = 1."
             )
+        columns = columns - columns @ excess / 2
     return columns

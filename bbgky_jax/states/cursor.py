@@ -19,6 +19,9 @@ class Status(enum.IntEnum):
     STALLED = 5
     OUT_OF_STEPS = 6
     SOLVER_FAILED = 7
+    NOT_HERMITIAN = 8
+    SYMMETRY_BROKEN = 9
+    STALLED_AT_WALL = 10
 
 
 class StepState(NamedTuple):

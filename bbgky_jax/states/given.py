@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.checks import as_array, check_hermitian, is_traced, show
+from ..base.checks import allowance, as_array, check_hermitian, is_traced, show
 from ..fock.basis import dimension, order_of
 from ..fock.packing import pack
 from ..systems.trap import GridSystem, System, check_system
@@ -39,8 +39,9 @@ def from_rdm(system: System, rho: Any, particles: Any, *, orbitals: Any = None) 
         raise ValueError(f"rho has shape {rho.shape}, but on {modes} modes it must be square, of size {sizes}, …")
     representation, count = plan_state(system, particles, order, modes)
     check_hermitian("rho", rho)
-    if not is_traced(rho) and abs(np.trace(rho) - 1) > 1e-8:
+    if not is_traced(rho) and abs(np.trace(rho) - 1) > allowance(rho, 1e-8):
         raise ValueError(f"rho has trace {np.trace(rho).real:.10g}, but an RDM has trace 1. Divide it by its trace.")
+    rho = rho if is_traced(rho) else rho / np.trace(rho).real
     return State(pack(rho + rho.conj().T) / 2, packed, count, representation)
 
 
@@ -62,8 +63,10 @@ def from_wavefunction(
             f"psi has shape {psi.shape}, but it needs one row a weight and one entry a number state: {shape}."
         )
     rows = psi.reshape(len(weights), -1)
-    if not is_traced(weights) and (weights.min() < 0 or abs(weights.sum() - 1) > 1e-8):
+    if not is_traced(weights) and (weights.min() < 0 or abs(weights.sum() - 1) > allowance(weights, 1e-8)):
         raise ValueError(f"weights must not be negative, and must sum to 1, but they are {show(weights)}.")
-    if not is_traced(rows) and np.abs(np.linalg.norm(rows, axis=1) - 1).max() > 1e-8:
+    if not is_traced(rows) and np.abs(np.linalg.norm(rows, axis=1) - 1).max() > allowance(rows, 1e-8):
         raise ValueError(f"psi has the norm {show(np.linalg.norm(rows, axis=1))}, not 1. Divide it by its norm.")
+    rows = rows if is_traced(rows) else rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    weights = weights if is_traced(weights) else weights / weights.sum()
     return State(representation.from_waves(rows, weights, whole), packed, count, representation)

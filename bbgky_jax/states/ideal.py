@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,9 @@ from jax import Array
 
 from ..base.checks import as_array, as_count, as_scalar, show
 from ..base.linalg import dagger
+from ..dynamics.representation import NumberStates
 from ..fock.basis import number_states
+from ..fock.kernels import lift
 from ..fock.operators import change_basis
 from ..fock.packing import pack
 from ..systems.spectrum import lowest_orbitals
@@ -62,10 +65,38 @@ def _canonical_weights(energies: Array, temperature: Array, particles: int, orde
     return weights / weights.sum()
 
 
-@partial(jax.jit, static_argnums=2)
-def _in_modes(weights: Array, eigenvectors: Array, order: int) -> Array:
-    u = change_basis(eigenvectors, order)
-    return pack((u * weights) @ dagger(u))
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _canonical_rdm(h: Array, temperature: Array, particles: int, order: int) -> Array:
+    energies, vectors = jnp.linalg.eigh(h)
+    u = change_basis(vectors, order)
+    return pack((u * _canonical_weights(energies, temperature, particles, order)) @ dagger(u))
+
+
+@_canonical_rdm.defjvp
+def _canonical_rdm_jvp(particles: int, order: int, primals: Any, tangents: Any) -> Any:
+    """A change of h couples number states that differ by one particle. Where its two levels meet, the quotient of
+    their weights' difference by the gap becomes a slope."""
+    (h, temperature), (dh, warming) = primals, tangents
+    energies, vectors = jnp.linalg.eigh(h)
+    u, change, n = change_basis(vectors, order), dagger(vectors) @ dh @ vectors, number_states(len(h), order) * 1.0
+
+    def weigh(energies: Array, temperature: Array) -> Array:
+        return _canonical_weights(energies, temperature, particles, order)
+
+    weights, (by_level, by_temperature) = weigh(energies, temperature), jax.jacfwd(weigh, (0, 1))(energies, temperature)
+    total, own = n @ energies, (by_level * n).sum(1)
+    gaps, slopes = total[:, None] - total, (own[:, None] + own - by_level @ n.T - n @ by_level.T) / 2
+    close = jnp.abs(gaps) <= 1e-8 * temperature / particles**0.5 + 1e-12 * jnp.abs(energies).max()
+    quotient = jnp.where(close, slopes, (weights[:, None] - weights) / jnp.where(close, 1.0, gaps))
+    direct = by_level @ jnp.diagonal(change).real + by_temperature * warming
+    rate = quotient * lift(change, len(h), 1, order) + jnp.diag(direct)
+    return pack((u * weights) @ dagger(u)), pack(u @ rate @ dagger(u))
+
+
+@eqx.filter_jit
+def _thermal(system: System, representation: NumberStates, orbitals: Any, temperature: Array, particles: int) -> Array:
+    h = representation.basis.elements(system, 0.0, orbitals).h
+    return _canonical_rdm(h + 0j, temperature, particles, representation.order)
 
 
 def thermal_state(system: System, particles: int, order: int, temperature: Any, *, modes: int | None = None) -> State:
@@ -80,8 +111,6 @@ def thermal_state(system: System, particles: int, order: int, temperature: Any, 
     temperature = as_scalar("temperature", temperature, at_least=0)
     particles = as_count("particles", particles)
     representation, count = plan_state(system, particles, order, modes)
-    energies, columns = lowest_orbitals(system, representation.modes)
-    weights = _canonical_weights(energies, temperature, particles, representation.order)
-    if isinstance(system, GridSystem):
-        return State(jnp.diag(weights), pack_orbitals(columns), count, representation)
-    return State(_in_modes(weights, columns, representation.order), None, count, representation)
+    columns = lowest_orbitals(system, representation.modes)[1]
+    orbitals = pack_orbitals(columns) if isinstance(system, GridSystem) else None
+    return State(_thermal(system, representation, orbitals, temperature, particles), orbitals, count, representation)

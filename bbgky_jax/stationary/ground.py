@@ -172,7 +172,7 @@ def ground_state(
         accuracy = np.asarray(np.clip(1e-5 * residual, 1e-15, loosest))
         weigh = _ByPopulation(state, float(accuracy / loosest)) if state.on_grid else None
         limits = dataclasses.replace(
-            problem.method.limits, rtol=accuracy, atol=accuracy, duration=3000 / scale, weigh=weigh
+            problem.method.limits, rtol=accuracy, atol=accuracy, duration=3000 / scale, weigh=weigh, survey=None
         )
         end = min(1.1 * cursor.t + 3 / scale, max_time)
         stops = schedule(np.array([cursor.t, end]), np.zeros(0))[0]

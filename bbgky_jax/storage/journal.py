@@ -60,35 +60,34 @@ def _flush(file: BinaryIO) -> None:
 
 
 def _lay_out(
-    path: Path, header: Callable[[h5py.File], None], shapes: Mapping[str, Any], rows: Mapping[str, Any]
+    path: Path, scratch: Path, header: Callable[[h5py.File], None], shapes: Mapping[str, Any], rows: Mapping[str, Any]
 ) -> None:
-    """Write the file whole, with the given leading rows of each dataset and NaN in the others."""
+    """Write the file whole into `scratch`, with the given leading rows of each dataset and NaN in the others."""
     size = sum(math.prod(shape) * rows[name].dtype.itemsize for name, shape in shapes.items())
     free = shutil.disk_usage(path.parent).free
     if size + 2**16 > free:
         needs = f"{path} needs {size / 2**20:,.1f} MiB, and the disk has {free / 2**20:,.1f} MiB free"
         raise OSError(errno.ENOSPC, f"{needs}. Free some space, raise save_every or lower keep")
-    with replacing(path) as scratch:
-        with open(scratch, "wb+") as handle, h5py.File(handle, "w") as file:
-            stamp(file, "result")
-            header(file)
-            for name, shape in shapes.items():
-                if not shape:
-                    file[name] = rows[name][()]
-                    continue
-                settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-                settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                file.create_dataset(name, shape, rows[name].dtype, dcpl=settings, fill_time="never")
-            places = _places(file)
-        with open(scratch, "rb+") as handle:
-            for name, place in places.items():
-                if not place.shape:
-                    continue
-                for first in range(0, place.shape[0], step := max(1, _BLOCK // max(place.row, 1))):
-                    block = np.full((min(step, place.shape[0] - first), *place.shape[1:]), np.nan, place.dtype)
-                    known = rows[name][first : first + step] if first < len(rows[name]) else block[:0]
-                    block[: len(known)] = known
-                    _put(handle, place, first, block)
+    with open(scratch, "wb+") as handle, h5py.File(handle, "w") as file:
+        stamp(file, "result")
+        header(file)
+        for name, shape in shapes.items():
+            if not shape:
+                file[name] = rows[name][()]
+                continue
+            settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            file.create_dataset(name, shape, rows[name].dtype, dcpl=settings, fill_time="never")
+        places = _places(file)
+    with open(scratch, "rb+") as handle:
+        for name, place in places.items():
+            if not place.shape:
+                continue
+            for first in range(0, place.shape[0], step := max(1, _BLOCK // max(place.row, 1))):
+                block = np.full((min(step, place.shape[0] - first), *place.shape[1:]), np.nan, place.dtype)
+                known = rows[name][first : first + step] if first < len(rows[name]) else block[:0]
+                block[: len(known)] = known
+                _put(handle, place, first, block)
 
 
 def create(
@@ -97,12 +96,15 @@ def create(
     """Start a file for `length` save times, with its first rows."""
     rest = {"t_end": np.asarray(at.cursor.saved_t), "checkpoints": np.stack([encode_checkpoint(at)] * 2)}
     shapes = {name: (length, *values.shape[1:]) for name, values in rows.items()}
-    _lay_out(path, header, shapes | {name: values.shape for name, values in rest.items()}, {**rows, **rest})
+    with replacing(path) as scratch:
+        _lay_out(
+            path, scratch, header, shapes | {name: values.shape for name, values in rest.items()}, {**rows, **rest}
+        )
 
 
 def extend(path: Path, times: np.ndarray) -> None:
     """Make room for later times. The old file stays in place until the new one is whole."""
-    with open_file(path) as old:
+    with replacing(path) as scratch, open_file(path) as old:  # Windows replaces no file that is still open.
 
         def header(file: h5py.File) -> None:
             file.attrs.update(old.attrs)
@@ -114,7 +116,7 @@ def extend(path: Path, times: np.ndarray) -> None:
             name: place.shape if name in ("t_end", "checkpoints") else (len(times), *place.shape[1:])
             for name, place in _places(old).items()
         }
-        _lay_out(path, header, shapes, {name: old[name] for name in shapes})
+        _lay_out(path, scratch, header, shapes, {name: old[name] for name in shapes})
 
 
 class Journal:

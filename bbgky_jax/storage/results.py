@@ -4,6 +4,7 @@ import dataclasses
 import importlib.metadata
 import json
 import os
+import weakref
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -148,12 +149,27 @@ def save_result(path: str | os.PathLike[str], contents: Contents, overwrite: boo
             write_result(file, contents)
 
 
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        # HDF5 refuses a file that this process holds open with other settings. It cannot tell that of a stream.
+        stream = path.open("rb")
+        try:
+            file = h5py.File(stream, "r")
+        except OSError:
+            stream.close()
+            raise
+        weakref.finalize(file, stream.close)
+        return file
+
+
 def open_file(path: Path) -> h5py.File:
     """Open a result or a sweep for reading, also while it is being written."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = _open(path)
     except OSError as error:
         raise ValueError(f"{path} is not a result file, or it is damaged: {error}") from error
     version, kind = file.attrs.get("format_version"), file.attrs.get("kind")

@@ -9,12 +9,20 @@ import shutil
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 
 from ..base.files import check_free, replacing
 from .results import Contents, open_file, raise_version, read_result, stamp, write_result
+
+
+class Definition(NamedTuple):
+    """The problem that a member solved."""
+
+    software: str  # The versions that the other two are valid for.
+    code: str
+    numbers: Any
 
 
 def _folder(path: Path) -> Path:
@@ -25,31 +33,39 @@ def _parts(path: Path) -> list[Path]:
     return sorted(_folder(path).glob("[!.]*.h5"))
 
 
-def is_same(path: Path, identity: str) -> bool:
-    """Whether `path` holds this sweep, finished or not."""
+def is_same(path: Path, values: Mapping[str, Any], paired: bool, case: str) -> bool:
+    """Whether `path` holds a sweep over these values, finished or not. Its members may still be of other problems."""
     try:
         with open_file(path) as file:
-            return file.attrs.get("identity") == identity
+            stored = (file.attrs.get(name) for name in ("kind", "values", "paired", "case"))
+            return tuple(stored) == ("sweep", json.dumps(values), paired, case)
     except (FileNotFoundError, ValueError):
         return False
 
 
-def begin(path: Path, identity: str, values: Mapping[str, Any], paired: bool, case: str, overwrite: bool) -> None:
-    if overwrite or not is_same(path, identity):
+def begin(path: Path, values: Mapping[str, Any], paired: bool, case: str, overwrite: bool) -> None:
+    if overwrite or not is_same(path, values, paired, case):
         check_free(path, overwrite)
         shutil.rmtree(_folder(path), ignore_errors=True)
         with replacing(path) as scratch, h5py.File(scratch, "w") as file:
             stamp(file, "sweep")
-            file.attrs.update(identity=identity, values=json.dumps(values), paired=paired, case=case)
+            file.attrs.update(values=json.dumps(values), paired=paired, case=case)
             file.create_group("members")
     _folder(path).mkdir(exist_ok=True)
 
 
-def write_batch(path: Path, members: Mapping[int, Contents]) -> None:
+def write_batch(path: Path, members: Mapping[int, tuple[Contents, Definition]]) -> None:
     with replacing(_folder(path) / f"{uuid.uuid4().hex}.h5") as scratch, h5py.File(scratch, "w") as file:
         stamp(file, "sweep")
-        for index, contents in members.items():
-            write_result(file.create_group(f"members/{index}"), contents)
+        for index, (contents, (software, code, numbers)) in members.items():
+            write_result(group := file.create_group(f"members/{index}"), contents)
+            group.create_dataset("definition", data=numbers).attrs.update(software=software, code=code)
+
+
+def read_definition(source: Path, index: int) -> Definition | None:
+    with open_file(source) as file:
+        data = file[f"members/{index}"].get("definition")
+        return None if data is None else Definition(data.attrs["software"], data.attrs["code"], data[()])
 
 
 def locations(path: Path) -> dict[int, Path]:

@@ -14,8 +14,9 @@ from ..base.compiling import program
 
 
 def local_devices() -> list[Any]:
+    """Those of the default platform, or the one device that was made the default."""
     chosen = jax.default_device.value
-    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
 @program

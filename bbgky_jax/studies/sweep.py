@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import hashlib
 import inspect
 import json
 import math
@@ -14,22 +13,23 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
-import numpy as np
 from tqdm import tqdm
 
-from ..base.checks import as_count, check_type, nearest, show
+from ..base.checks import AccuracyWarning, as_count, check_type, nearest, show
 from ..base.files import check_free, exclusive
 from ..base.memory import capacity, require
 from ..results.result import Result
 from ..results.sweep import Sweep, load_sweep, points_of
-from ..solver.problem import Problem, make_problem
+from ..solver.problem import LARGE, Problem, make_problem
 from ..solver.solve import run
+from ..solver.warnings import beforehand, is_physical, warn
 from ..stationary.ground import NotConverged
 from ..storage import sweeps
 from .devices import local_devices, map_devices, signature, stack, wait_for_all
+from .identity import Recogniser
 
+Store = Callable[[Mapping[int, Problem], dict[int, Result]], None]
 MAX_MEMBERS = 10**5
 _CPU_BATCH_BYTES = 2**24  # Beyond its caches, a CPU gains nothing from a larger batch.
 
@@ -64,18 +64,6 @@ def _check_names(build: Callable[..., Any], names: Iterable[str]) -> None:
             raise ValueError(f"The swept key '{name}' is not an argument of build. {nearest(name, parameters)}")
 
 
-def _digest(problem: Problem) -> str:
-    """Tells problems apart, but not the rounding errors of two machines."""
-    solved, equation = problem.representation, problem.equation
-    shape = f"Layout(space={solved.space!r}, modes={solved.modes}, order={solved.order}, wave={solved.label == 'full'})"
-    parts = f"({shape}, {problem.keep}, {type(equation.closure)}, {type(equation.correction)})"
-    numbers = b"".join(
-        (np.round(x + 0.0, 8) + 0.0).tobytes()
-        for x in map(np.asarray, jax.tree.leaves(eqx.filter(problem, eqx.is_array)))
-    )
-    return hashlib.sha256(parts.encode() + numbers).hexdigest()
-
-
 def _threads() -> int:
     """XLA runs a batch of small problems on one core of a CPU, so several batches run side by side."""
     devices = local_devices()
@@ -86,7 +74,8 @@ def _threads() -> int:
 
 
 def _member_bytes(problem: Problem) -> int:
-    return problem.equation.workspace + 3 * len(problem.stops.time) * problem.row_bytes
+    working = run.memory(problem) if problem.equation.workspace > LARGE else problem.equation.workspace
+    return working + 3 * len(problem.stops.time) * problem.row_bytes
 
 
 def _batch_size(problem: Problem, members: int) -> int:
@@ -111,6 +100,12 @@ def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Result
     return {index: jax.tree.unflatten(structure, [x[k, ...] for x in leaves]) for k, index in enumerate(problems)}
 
 
+def unphysical_members(results: Mapping[int, Result]) -> list[int]:
+    if is_physical(stack(list(results.values()))):
+        return []
+    return [index for index, result in results.items() if not is_physical(result)]
+
+
 def _batches(
     problems: Iterable[tuple[int, Problem]], count: int, batch: int | None
 ) -> Iterator[tuple[dict[int, Problem], int]]:
@@ -130,15 +125,13 @@ def _batches(
         yield group, sizes[key] if key in compiled else len(group)
 
 
-def _solve_batches(
-    batches: Iterable[tuple[dict[int, Problem], int]], store: Callable[[dict[int, Result]], None]
-) -> None:
+def _solve_batches(batches: Iterable[tuple[dict[int, Problem], int]], store: Store) -> None:
     """Batches that are under way are stored even if preparing a later one fails, or is interrupted."""
     device, running = jax.default_device.value, collections.deque[Future[None]]()
 
     def work(problems: dict[int, Problem], size: int) -> None:
         with jax.default_device(device):
-            store(_solve_batch(problems, size))
+            store(problems, _solve_batch(problems, size))
 
     with ThreadPoolExecutor(_threads()) as pool:
         for problems, size in batches:
@@ -173,10 +166,10 @@ def sweep(
             options for `solve`.
         values: Lists of values, by the names of `build`'s arguments.
         paired: Step through the lists side by side, in place of combining them.
-        path: The file that holds the sweep. If it has a part of the same sweep, only the rest is run.
+        path: The file that holds the sweep. If it has a part of the same sweep, only the rest is run. Each
+            finished member is built again, to check that it is still the same problem.
         batch: Members a batch. By default this follows from the memory.
-        case: A text that defines the sweep. It is stored, and recognises the sweep in `path`. Without it,
-            the first and the last member do.
+        case: A text that defines the sweep. It is stored, and must be the same to carry the sweep on.
         options: For `solve`.
     """
     values = as_values(values, paired)
@@ -198,38 +191,60 @@ def sweep(
     def problems(indices: list[int]) -> Iterator[tuple[int, Problem]]:
         for index in indices:
             try:
-                yield index, problem_at(index)
+                problem = problem_at(index)
+                warn(beforehand(problem) if index == indices[0] else [])
+                yield index, problem
             except NotConverged as failure:
                 warnings.warn(f"The member at {points[index]} is left out. {failure}", stacklevel=2)
 
-    def solve_all(done: Iterable[int], store: Callable[[dict[int, Result]], None]) -> None:
+    def solve_all(done: Iterable[int], store: Store) -> None:
         mine = sorted(set(range(rank, len(points), processes)) - set(done))
+        unphysical: list[int] = []
         with tqdm(total=len(mine), file=sys.stderr, disable=not progress or rank > 0, unit=" members") as bar:
 
-            def finish(results: dict[int, Result]) -> None:
-                store(results)
+            def finish(problems: Mapping[int, Problem], results: dict[int, Result]) -> None:
+                store(problems, results)
+                unphysical.extend(unphysical_members(results))
                 bar.update(len(results))
 
             _solve_batches(_batches(problems(mine), len(mine), batch), finish)
+        if unphysical:
+            first = points[min(unphysical)]
+            message = f"{len(unphysical)} of the members are not physical, the first at {first}. See their warnings."
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
 
     if path is None:
         members: dict[int, Result] = {}
-        solve_all((), members.update)
+        solve_all((), lambda problems, results: members.update(results))
         return Sweep(values, paired, members)
 
     file = Path(path)
-    definition = case or [_digest(problem) for _, problem in problems([0, len(points) - 1])]
-    identity = hashlib.sha256(json.dumps([definition, values, paired]).encode()).hexdigest()
-    if not sweeps.is_same(file, identity):
+    if not sweeps.is_same(file, values, paired, case):
         check_free(file, overwrite)  # In every process, so that they all stop.
+    recogniser = Recogniser()
+
+    def verify(index: int, source: Path) -> None:
+        def stored() -> Result:
+            return Result(*sweeps.read_member(source, index))
+
+        if not recogniser.recognises(problem_at(index), sweeps.read_definition(source, index), stored):
+            raise FileExistsError(
+                f"{file} holds the result of another problem at {points[index]}: a number, a function or a file has "
+                "changed. Choose another path, or ask to overwrite it (--overwrite, overwrite=True)."
+            )
+
+    def write(problems: Mapping[int, Problem], results: dict[int, Result]) -> None:
+        sweeps.write_batch(file, {i: (r.contents, recogniser.define(problems[i])) for i, r in results.items()})
+
     with exclusive(file) if rank == 0 else contextlib.nullcontext():
         if rank == 0:
-            sweeps.begin(file, identity, values, paired, case, overwrite)
+            sweeps.begin(file, values, paired, case, overwrite)
         wait_for_all()
-        solve_all(
-            sweeps.locations(file),
-            lambda results: sweeps.write_batch(file, {i: r.contents for i, r in results.items()}),
-        )
+        done = sweeps.locations(file)
+        for index in sorted(done)[rank::processes]:
+            verify(index, done[index])
+        wait_for_all()
+        solve_all(done, write)
         wait_for_all()
         if rank == 0:
             sweeps.merge(file)

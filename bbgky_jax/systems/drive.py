@@ -1,6 +1,7 @@
 """Time dependence."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.checks import as_array, check_type, namespace
+from ..base.checks import SINGLE_PRECISION, as_array, check_type, namespace
 from .snapshot import Snapshot
 
 
 class Drive(eqx.Module):
     """A function of time, together with the times at which it jumps.
 
-    The integrator stops at each of `breaks`, so a jump costs no accuracy, a short pulse is not stepped
-    over, and the gradient by a jump's time is right. Write `f` with `jax.numpy`.
+    The integrator stops at each of `breaks`, so a jump costs no steps, a pulse is seen however short
+    it is, and the gradient by a jump's time is right. Write `f` with `jax.numpy`.
     """
 
     f: Callable[..., Any]
@@ -56,34 +57,37 @@ def as_term(name: str, value: Any, *, real: bool = False) -> Any:
             "and jnp.where in place of `if`."
         ) from error
     if not snapshot.uses_argument:
-        return as_array(name, value(0.0), real=real)
+        return as_array(name, snapshot.constant, real=real)
     if real and snapshot.output.dtype.kind == "c":
         raise ValueError(f"{name} must be real, but it returns complex values.")
     return Drive(snapshot, breaks_of(value))
 
 
+def _sampled(name: str, f: Callable[..., Any], points: tuple[np.ndarray, ...], t: Any) -> Any:
+    values, shape = f(*points, t), np.broadcast_shapes(*(x.shape for x in points))
+    if np.ndim(values) not in (0, len(shape)) or any(n not in (1, m) for n, m in zip(np.shape(values), shape)):
+        raise ValueError(f"{name} gives shape {np.shape(values)}, but it needs one value a point: shape {shape}.")
+    return namespace(values).broadcast_to(values, shape)
+
+
 def as_field(name: str, f: Any, points: tuple[np.ndarray, ...], arguments: str) -> Any:
     """A real function of the points and t, as a term that holds its values on those points."""
     check_type(name, f, Callable, f"a function of ({arguments})")
-    shape = np.broadcast_shapes(*(x.shape for x in points))
-
-    def sampled(t: Any) -> Any:
-        values = f(*points, t)
-        if np.ndim(values) not in (0, len(shape)) or any(n not in (1, m) for n, m in zip(np.shape(values), shape)):
-            raise ValueError(f"{name} gives shape {np.shape(values)}, but it needs one value a point: shape {shape}.")
-        return namespace(values).broadcast_to(values, shape)
-
     try:
         with np.errstate(all="ignore"):
-            return as_term(name, Drive(sampled, breaks_of(f)), real=True)
+            return as_term(name, Drive(partial(_sampled, name, f, points), breaks_of(f)), real=True)
     except TypeError as error:
         raise TypeError(f"{name} must work as a function of ({arguments}), on arrays: {error}") from error
+
+
+def _combined(rule: Callable[..., Any], terms: tuple[Any, ...], t: Any) -> Any:
+    return rule(*(value_at(term, t) for term in terms))
 
 
 def combine(rule: Callable[..., Any], *terms: Any) -> Any:
     """The term whose value is `rule` of the values of `terms`."""
     if any(isinstance(term, Drive) for term in terms):
-        return Drive(lambda t: rule(*(value_at(term, t) for term in terms)), breaks_of(*terms))
+        return Drive(partial(_combined, rule, terms), breaks_of(*terms))
     return rule(*terms)
 
 
@@ -98,3 +102,9 @@ def samples(name: str, term: Any, times: np.ndarray) -> list[tuple[str, Any]]:
         return [
             (label, as_array(label, term(t), finite=t == times[0])) for t in times for label in [f"{name} at t = {t:g}"]
         ]
+
+
+def tolerance_of(term: Any) -> float:
+    """The relative error by which a Drive may miss a symmetry. Numbers in single precision have more."""
+    single = any(x.dtype in (np.float32, np.complex64) for x in jax.tree.leaves(term))
+    return SINGLE_PRECISION if single else 1e-10

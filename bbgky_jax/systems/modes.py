@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..base.checks import check_hermitian, is_traced
-from .drive import Drive, as_term, breaks_of, samples, shape_of, value_at
+from ..base.checks import allowance, check_hermitian, is_traced
+from .drive import Drive, as_term, breaks_of, samples, shape_of, tolerance_of, value_at
 from .grids import Sites
 
 # From this many modes up, a dense v is searched for density-density structure. Below, the gain is small,
@@ -15,11 +15,12 @@ from .grids import Sites
 _STRUCTURE_FROM = 5
 
 
-def _check_interaction(name: str, v: Any) -> None:
+def _check_interaction(name: str, v: Any, tolerance: float = 1e-10) -> None:
     if is_traced(v):
         return
+    tolerance = allowance(v, tolerance)
     if v.ndim < 4:
-        if np.any(np.imag(v) != 0) or np.abs(v - v.T).max() > 1e-10 * np.abs(v).max():
+        if np.any(np.imag(v) != 0) or np.abs(v - v.T).max() > tolerance * np.abs(v).max():
             raise ValueError(f"{name} is a density-density coupling, so it must be real and symmetric.")
         return
     for other, rule in (
@@ -27,8 +28,21 @@ def _check_interaction(name: str, v: Any) -> None:
         (v.transpose(2, 3, 0, 1).conj(), "Hermitian symmetry v[i,j,q,p] = conj(v[q,p,i,j])"),
     ):
         defect = np.abs(v - other).max()
-        if defect > 1e-10 * np.abs(v).max():
+        if defect > tolerance * np.abs(v).max():
             raise ValueError(f"{name} lacks the {rule}, by up to {defect:.3g}. The convention is ⟨ij|v|qp⟩.")
+
+
+def _images(x: Any) -> list[Any]:
+    """What a matrix, or any form of an interaction, must equal."""
+    return [x.transpose(1, 0, 3, 2), x.transpose(2, 3, 0, 1).conj()] if x.ndim == 4 else [x.T.conj()]
+
+
+def _symmetrised(x: Any) -> Any:
+    """Rid of the rounding that the checks forgive."""
+    if isinstance(x, Drive) or is_traced(x):
+        return x
+    x = (x + _images(x)[0]) / 2
+    return (x + _images(x)[-1]) / 2
 
 
 def _compact(v: Any) -> Any:
@@ -69,7 +83,7 @@ class ModeSystem(eqx.Module):
         for name, term, check in (("h", h, check_hermitian), ("v", v, _check_interaction)):
             if not isinstance(term, Drive):
                 check(name, term)
-        self.h, self.v, self.space = h, _compact(v), Sites(tuple(shape or (m,)))
+        self.h, self.v, self.space = _symmetrised(h), _compact(_symmetrised(v)), Sites(tuple(shape or (m,)))
 
     @property
     def modes(self) -> int:
@@ -92,4 +106,19 @@ class ModeSystem(eqx.Module):
         """Check the driven terms at these times."""
         for name, term, check in (("h", self.h, check_hermitian), ("v", self.v, _check_interaction)):
             for label, value in samples(name, term, times):
-                check(label, value)
+                check(label, value, tolerance_of(term))
+
+    @property
+    def terms(self) -> tuple[Any, Any]:
+        """The one-body term and the interaction, each an array or a Drive."""
+        return self.h, self.v
+
+    def is_hermitian_at(self, t: Any) -> Any:
+        """Whether the driven terms have the symmetries of a Hamiltonian. NaN passes."""
+        sound: Any = True
+        for index, term in enumerate(self.terms):
+            if isinstance(term, Drive):
+                x = value_at(term, t)
+                for image in _images(x) + ([x.real] if index and x.ndim < 4 else []):
+                    sound &= ~(abs(x - image).max() > tolerance_of(term) * abs(x).max() + 1e-300)
+        return sound

@@ -2,85 +2,165 @@
 
 JAX caches compiled code by the identity of a function. So a new lambda would compile again, and worse,
 an old one whose global variables have changed would silently keep its old values. A snapshot does neither.
+
+It uses only what JAX documents: `closure_convert`, lowering, and the interpretation of a jaxpr step by step.
 """
 
-from collections.abc import Callable, Iterator
-from hashlib import sha256
-from typing import Any
+import contextlib
+import functools
+import hashlib
+import pickle
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
+from jax.extend.core import Literal
 
 from ..base.checks import is_traced
 
-
-def _hidden(program: core.Jaxpr) -> Iterator[Any]:
-    """What the program holds that its printed form leaves out."""
-    for step in program.eqns:
-        yield from (x.val for x in step.invars if isinstance(x, core.Literal) and np.ndim(x.val))
-        if "callback" in step.params:
-            yield step.params["callback"]
-        for inner in jax.tree.leaves(list(step.params.values())):
-            if isinstance(inner, core.ClosedJaxpr):
-                yield from inner.consts
-                inner = inner.jaxpr
-            if isinstance(inner, core.Jaxpr):
-                yield from _hidden(inner)
+# A function with one of these steps has derivative rules of its own, which only JAX can apply. It stays whole.
+_OPAQUE = ("custom_", "closed_call", "core_call", "shard_map", "linear_call")
 
 
-class _Code:
-    """A program that equals any other with the same steps."""
+class _Step(NamedTuple):
+    primitive: Any
+    parameters: dict[str, Any]
+    inputs: tuple[int, ...]  # Places in the list of all values: the numbers, the arguments, and each step's results.
 
-    def __init__(self, program: core.Jaxpr) -> None:
-        self.program = program
-        hidden = (
-            id(x) if callable(x) or is_traced(x) else sha256(np.asarray(x).tobytes()).digest() for x in _hidden(program)
-        )
-        self.key = (str(program), *hidden)
+
+def _interpret(steps: list[_Step], output: int, numbers: list[Any], arguments: list[Any]) -> Any:
+    values = [*numbers, *arguments]
+    for primitive, parameters, inputs in steps:
+        results = primitive.bind(*(values[i] for i in inputs), **parameters)
+        values.extend(results if primitive.multiple_results else [results])
+    return values[output]
+
+
+def _read(traced: Any) -> tuple[list[Any], list[_Step], int]:
+    """The numbers of a jaxpr, with its literals among them; its steps; and the place of its value."""
+    program = traced.jaxpr
+    operands = [*(x for step in program.eqns for x in step.invars), program.outvars[0]]
+    literals: Any = {id(x): x for x in operands if isinstance(x, Literal)}.values()
+    names = [*program.constvars, *literals, *program.invars, *(x for step in program.eqns for x in step.outvars)]
+    place = {id(name): index for index, name in enumerate(names)}
+    steps = [_Step(step.primitive, step.params, tuple(place[id(x)] for x in step.invars)) for step in program.eqns]
+    numbers = [*traced.consts, *(np.asarray(x.val, x.aval.dtype) for x in literals)]
+    return numbers, steps, place[id(program.outvars[0])]
+
+
+def _is_data(x: Any) -> bool:
+    """Integers and random keys stay in the program, where no transformation of a system meets them."""
+    return is_traced(x) or (jnp.issubdtype(x.dtype, jnp.inexact))
+
+
+def _content(x: Any) -> Any:
+    x = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+    return x.shape, x.dtype.name, np.asarray(x).tobytes()
+
+
+def _shape(x: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x))
+
+
+class _Program:
+    """run(numbers, arguments). It equals any other that has the same steps and the same derivatives."""
+
+    def __init__(self, f: Callable[[Any], Any], example: Any) -> None:
+        self.f, self.example = f, jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), example)
+        leaves, structure = jax.tree.flatten(self.example)
+        arguments = [np.zeros(x.shape) for x in leaves]
+        once, hoisted = jax.closure_convert(lambda xs: jnp.asarray(f(jax.tree.unflatten(structure, xs))), arguments)
+        traced, value = jax.make_jaxpr(lambda xs: once(xs, *hoisted), return_shape=True)(arguments)
+        numbers, steps, output = _read(traced)
+        self.output = jax.ShapeDtypeStruct(value.shape, value.dtype)
+        read = {output, *(i for step in steps for i in step.inputs)}
+        self.uses_argument = not read.isdisjoint(range(len(numbers), len(numbers) + len(arguments)))
+        self.outline = output, tuple((step.primitive, step.inputs) for step in steps)
+        self.settings: Any
+        if any(step.primitive.name.startswith(_OPAQUE) for step in steps):
+            self.run = lambda data, xs: once(xs, *data)
+            self.data, self.settings = list(hoisted), object()
+        else:
+            fixed = [None if _is_data(x) else x for x in numbers]
+
+            def run(data: Any, xs: Any) -> Any:
+                rest = iter(data)
+                return _interpret(steps, output, [next(rest) if x is None else x for x in fixed], xs)
+
+            self.run, self.data = run, [x if is_traced(x) else np.array(x) for x in numbers if _is_data(x)]
+            self.settings = [step.parameters for step in steps], [x if x is None else _content(x) for x in fixed]
+        self.shapes = [_shape(x) for x in self.data], leaves
+        self.closes_over_tracers = sum(map(is_traced, numbers)) > sum(map(is_traced, self.data))
+
+    @functools.cached_property
+    def digest(self) -> str | None:
+        """That of the lowered program and its derivative. None if their text would leave something out."""
+
+        def differentiated(*inputs: Any) -> Any:
+            moving, still = eqx.partition(inputs, eqx.is_inexact_array)
+            return jax.jvp(lambda moving: self.run(*eqx.combine(moving, still)), (moving,), (moving,))
+
+        if self.closes_over_tracers:
+            return None
+        try:
+            text = jax.jit(differentiated).lower(*self.shapes).as_text()
+        except (TypeError, ValueError, NotImplementedError):  # It has no forward derivative.
+            return None
+        return None if "callback" in text else hashlib.sha256(text.encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Code) and self.key == other.key
+        if not isinstance(other, _Program) or (self.outline, self.shapes) != (other.outline, other.shapes):
+            return False
+        # Steps that hold programs of their own, as `cond` does, have new parameters at each tracing.
+        return self.settings == other.settings or (self.digest is not None and self.digest == other.digest)
 
     def __hash__(self) -> int:
-        return hash(self.key)
+        return hash(self.outline)
+
+    def __deepcopy__(self, memo: Any) -> "_Program":
+        return self
+
+    def __reduce__(self) -> Any:
+        return _reread, (self.f, self.example, self.shapes, self.digest, jax.__version__)
+
+
+def _reread(f: Any, example: Any, shapes: Any, digest: str | None, version: str) -> _Program:
+    """The snapshot keeps its own numbers, so only the steps have to be the same as when it was pickled."""
+    program = _Program(f, example)
+    if program.shapes != shapes or (version == jax.__version__ and program.digest != digest):
+        raise pickle.UnpicklingError(
+            "A function of this system has changed since it was built. Build the system again."
+        )
+    return program
 
 
 class Snapshot(eqx.Module):
     """A function as it is now, for arguments shaped like `example`. It returns one array."""
 
     numbers: tuple[Any, ...]
-    code: _Code = eqx.field(static=True)
+    program: _Program = eqx.field(static=True)
 
     def __init__(self, f: Callable[[Any], Any], example: Any) -> None:
-        traced = jax.make_jaxpr(lambda x: jnp.asarray(f(x)))(example)
-        names, numbers = list(traced.jaxpr.constvars), list(traced.consts)
-
-        def hoisted(x: Any) -> Any:
-            if not isinstance(x, core.Literal) or np.asarray(x.val).dtype.kind not in "fc":
-                return x
-            names.append(core.Var(x.aval))
-            numbers.append(np.asarray(x.val, x.aval.dtype))  # type: ignore[attr-defined]
-            return names[-1]
-
-        steps = [step.replace(invars=list(map(hoisted, step.invars))) for step in traced.jaxpr.eqns]
-        self.code = _Code(traced.jaxpr.replace(constvars=names, eqns=steps))
-        self.numbers = tuple(x if is_traced(x) else np.array(x) for x in numbers)
+        self.program = _Program(f, example)
+        self.numbers = tuple(self.program.data)
 
     def __call__(self, argument: Any) -> Any:
-        return jax.core.eval_jaxpr(
-            self.code.program, self.numbers, *(jnp.asarray(x, float) for x in jax.tree.leaves(argument))
-        )[0]
+        return self.program.run(self.numbers, [jnp.asarray(x, float) for x in jax.tree.leaves(argument)])
 
     @property
     def output(self) -> Any:
         """The shape and dtype of f's value."""
-        return self.code.program.outvars[0].aval
+        return self.program.output
 
     @property
     def uses_argument(self) -> bool:
-        program = self.code.program
-        used = [*program.outvars, *(x for step in program.eqns for x in step.invars)]
-        return any(x is argument for x in used for argument in program.invars)
+        return self.program.uses_argument
+
+    @property
+    def constant(self) -> Any:
+        """The value of a function of t that does not use it. It is concrete unless its numbers are traced."""
+        with contextlib.nullcontext() if is_traced(self.numbers) else jax.ensure_compile_time_eval():
+            return self(0.0)

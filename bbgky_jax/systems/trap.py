@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
-from ..base.checks import as_scalar, check_type
+from ..base.checks import as_scalar, check_type, is_traced
 from .drive import Drive, as_field, breaks_of, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction
@@ -65,6 +66,19 @@ class GridSystem(eqx.Module):
         """The potentials that real pair densities of shape (count, size) exert."""
         return self._fields(value_at(self.strength, t), densities, self.grid)
 
+    @property
+    def terms(self) -> tuple[Any, Any]:
+        """The one-body term and the interaction, each an array or a Drive."""
+        return self.potential, self.strength
+
+    def is_hermitian_at(self, t: Any) -> bool:
+        return True  # Its terms are real, and diagonal.
+
+    @property
+    def kinetic_limit(self) -> Any:
+        """The largest kinetic energy that the grid holds."""
+        return sum(np.abs(axis.k).max() ** 2 / 2 for axis in self.grid.axes) / self.mass
+
     def check(self, times: np.ndarray) -> None:
         """Check the driven terms at the first of these times."""
         samples("potential", self.potential, times[:1])
@@ -76,3 +90,12 @@ System = ModeSystem | GridSystem
 
 def check_system(system: Any) -> None:
     check_type("system", system, System, "a ModeSystem, a GridSystem or the result of bose_hubbard")
+
+
+def wall_height(system: System, t: Any) -> float:
+    """The height of the potential, if it is concrete and so high that it alone sets the steps. Else 0."""
+    if not isinstance(system, GridSystem) or is_traced(system, t):
+        return 0.0
+    with jax.ensure_compile_time_eval():
+        height = float(np.ptp(np.asarray(value_at(system.potential, t))))
+    return height if height > 300 * system.kinetic_limit else 0.0

@@ -9,7 +9,7 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.cases.case import example_names, example_text
 from bbgky_jax.cli.main import main
-from models import REFERENCE, close, hamiltonian, imbalance
+from models import REFERENCE, close, dimer, hamiltonian, imbalance
 
 DIMER = example_text("dimer")
 
@@ -120,3 +120,13 @@ def test_bad_cases_exit_with_2(tmp_path, capsys, old, new, words):
     assert main(["run", "case.toml"]) == 2
     assert words in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["case.toml", "pickled.npy"]
+
+
+@pytest.mark.slow
+def test_a_case_follows_the_result_file_that_it_starts_from(tmp_path):
+    start = DIMER.split("[state]")[0] + '[state]\nkind = "result"\nfile = "start.h5"\n[solve]\norder = 2\nt_end = 5'
+    (tmp_path / "case.toml").write_text(start.replace('"0.2 / (N - 1)"', '"0.2 / (N - 1) + 0 * t"'))
+    for particles in (10, 40):
+        bb.solve(*dimer(particles), [0.0]).save("start.h5", overwrite=True)
+        subprocess.run([sys.executable, "-m", "bbgky_jax", "run", "case.toml", "--overwrite", "-q"], check=True)
+        close(bb.load("case.h5").state.rdm(2), bb.solve(*dimer(particles), [0, 5]).state.rdm(2), 1e-8)

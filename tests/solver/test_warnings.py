@@ -40,3 +40,27 @@ def test_the_command_line_says_so_too(tmp_path, capsys):
     case.write_text(example_text("josephson").replace('"ursell"', '"cluster"').replace("order = 3", "order = 2"))
     assert main(["run", str(case), "-o", str(tmp_path / "out.h5"), "-q", "--no-plot"]) == 0
     assert "UrsellClosure" in capsys.readouterr().err
+
+
+def test_an_unphysical_result_warns():
+    times = np.linspace(0, 160, 11)
+    assert "not physical" in warned(*dimer(), times) and not warned(*dimer(), times / 100)
+
+
+@pytest.mark.slow
+def test_an_unphysical_member_of_a_sweep_warns():
+    with pytest.warns(bb.AccuracyWarning, match="1 of the members are not physical, the first at {'coupling': 0.1}"):
+        bb.sweep(lambda coupling: dimer(10, 2, coupling), {"coupling": [0.0, 0.1]}, [0, 160])
+
+
+def test_energies_in_joules_get_a_hint():
+    system = bb.bose_hubbard(2, J=1e-31, U=1e-33)
+    assert "ħ = 1" in warned(system, bb.condensate(system, 10, 2), np.linspace(0, 0.1, 11))
+
+
+@pytest.mark.slow
+def test_a_hard_wall_is_named():
+    system = bb.GridSystem(bb.FourierGrid(32, -2, 2), lambda x, t: 1e10 * (abs(x) > 1), bb.Contact(0.1))
+    with pytest.warns(bb.AccuracyWarning, match="reaches 1e.10.*wall.*SineGrid"):
+        result = bb.solve(system, bb.condensate(system, 10, 2, modes=2, orbital=lambda x: np.exp(-(x**2))), [0, 1])
+    assert not result.ok and "wall" in result.message

@@ -54,8 +54,10 @@ def test_an_interrupted_sweep_skips_what_is_done(tmp_path):
         bb.sweep(build, values, TIMES, path=path, batch=4)
     assert bb.load(path).ok.tolist() == [True] * 4 + [False] * 2
     built.clear(), stop.clear()
+    finished = bb.load(path)[0].rdm(2)
     results = bb.sweep(build, values, TIMES, path=path, batch=2)
-    assert results.ok.all() and built == [0.01, 0.06, 0.05, 0.06]  # The first two only recognise the sweep.
+    assert results.ok.all() and built == values["coupling"]  # The finished ones are built only to be recognised.
+    assert np.array_equal(results[0].rdm(2), finished)
     assert [file.name for file in tmp_path.iterdir()] == ["sweep.h5"]
     close(bb.load(path)[2].rdm(2), bb.solve(*dimer(10, 2, 0.03), TIMES).rdm(2), 1e-8)
     with pytest.raises(FileExistsError):

@@ -1,0 +1,111 @@
+"""Whether a stored member of a sweep is the result of a given problem."""
+
+import hashlib
+import re
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..base.version import __version__
+from ..observables.distance import trace_distance
+from ..results.result import Result
+from ..solver.problem import Problem
+from ..solver.streaming import stream
+from ..storage.sweeps import Definition
+from .devices import signature
+
+_SOFTWARE = f"{__version__} {jax.__version__}"
+
+
+def _defining(problem: Problem) -> Problem:
+    """Without what is derived from the rest."""
+    return eqx.tree_at(lambda p: p.method.limits.survey, problem, None, is_leaf=lambda x: x is None)
+
+
+def _numbers(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """All of them in a row, and by how much each may differ between two machines."""
+    leaves = jax.tree.leaves(eqx.filter(eqx.tree_at(lambda p: p.cursor, _defining(problem), None), eqx.is_array))
+    arrays = [np.nan_to_num(np.ravel(x).astype(complex if np.iscomplexobj(x) else float).view(float)) for x in leaves]
+    margins = [1e-12 * np.abs(x) + 1e-15 * min(np.abs(x).max(initial=0), 1) for x in arrays]
+    state = np.asarray(problem.cursor.y)  # It may come from an iteration.
+    margin = np.full(len(state), min(1e-9, 1e-5 / float(np.max(problem.equation.particles))))
+    return np.concatenate([*arrays, state]), np.concatenate([*margins, margin])
+
+
+class Recogniser:
+    """Describes the members of one sweep. Those of one shape share the description of their code."""
+
+    def __init__(self) -> None:
+        self._codes: dict[Any, str] = {}
+
+    def _code(self, problem: Problem) -> str:
+        """The digest of the lowered equation and observables, and of the settings. Empty if it cannot tell all."""
+        if (key := signature(problem)) not in self._codes:
+
+            def lowered(problem: Problem) -> Any:
+                t, y = problem.cursor.t, problem.cursor.y
+                return problem.equation(t, *problem.representation.unflatten(y)), problem.record(t, y)["observables"]
+
+            jitted: Any = eqx.filter_jit(lowered)
+            text = jitted.lower(_defining(problem)).as_text()
+            correction = jax.tree.structure(problem.equation.correction)
+            settings = (
+                f"{problem.representation} {problem.keep} {problem.method.solver} {correction} {[*problem.observe]}"
+            )
+            digest = hashlib.sha256((text + re.sub(r" at 0x\w+", "", settings)).encode()).hexdigest()
+            self._codes[key] = "" if "callback" in text else digest
+        return self._codes[key]
+
+    def define(self, problem: Problem) -> Definition:
+        return Definition(_SOFTWARE, self._code(problem), _numbers(problem)[0])
+
+    def recognises(self, problem: Problem, stored: Definition | None, result: Any) -> bool:
+        """`result()` reads the member. It is needed only if other software wrote it, or its code calls the host."""
+        if stored is None or stored.software != _SOFTWARE:
+            return _reproduces(problem, result())
+        numbers, margins = _numbers(problem)
+        if stored.code != self._code(problem) or stored.numbers.shape != numbers.shape:
+            return False
+        with np.errstate(over="ignore"):
+            same = bool(np.all(np.abs(stored.numbers - numbers) <= margins))
+        return same and (bool(stored.code) or _reproduces(problem, result()))
+
+
+@eqx.filter_jit
+def _energies(problem: Problem, times: Any, states: Any) -> Any:
+    return jax.lax.map(
+        lambda x: problem.equation.energy(x[0], x[1].coefficients, x[1].packed_orbitals), (times, states)
+    )
+
+
+def _reproduces(problem: Problem, result: Result) -> bool:
+    """Whether the problem gives the result's states over the first interval, and its energies wherever it can tell."""
+    shapes = (result.solved, result.representation, result.state.particles, set(result.observed))
+    if shapes != (problem.representation, problem.kept, problem.equation.particles, set(problem.observe)):
+        return False
+    if not np.array_equal(result.times, problem.times):
+        return False
+    reached = np.flatnonzero(result.reached)
+    if problem.keep is None:
+        index, states = reached, jax.tree.map(lambda x: x[reached], result.states)
+    else:
+        index, states = reached[-1:], jax.tree.map(lambda x: np.asarray(x)[None], result.state)
+    energies = np.asarray(result.series["energy"])[index]
+    if np.abs(_energies(problem, result.times[index], states) - energies).max() > 1e-9 * np.abs(energies).max() + 1e-13:
+        return False
+    done = 0
+    for piece in stream(problem, problem.cursor):
+        for row in range(min(len(piece.rows.states.coefficients), len(reached[:2]) - done)):
+            ours, theirs = jax.tree.map(lambda x, row=row: x[row], piece.rows.states), result.state_at(done)
+            if ours.packed_orbitals is None:
+                distance = np.abs(ours.coefficients - theirs.coefficients).max()
+            else:
+                distance = trace_distance(ours, theirs)
+            if not distance < 100 * problem.method.limits.atol + 1e-7:
+                return False
+            done += 1
+        if done == len(reached[:2]):
+            return True
+    return False
