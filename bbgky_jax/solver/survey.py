@@ -80,7 +80,7 @@ def _tangent_signal(terms: tuple[Any, ...], flags: Any, particles: Array, t: Arr
     numbers, rest = eqx.partition(terms, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(numbers)
     direction = [
-        (flag * _weights(x.shape, k) * (1 + 0.6j if jnp.iscomplexobj(x) else 1)).astype(x.dtype)
+        jnp.asarray(flag * _weights(x.shape, k) * (1 + 0.6j if jnp.iscomplexobj(x) else 1), x.dtype)
         for k, (x, flag) in enumerate(zip(leaves, jax.tree.leaves(flags)))
     ]
 

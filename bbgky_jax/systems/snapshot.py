@@ -9,7 +9,10 @@ It uses only what JAX documents: `closure_convert`, lowering, and the interpreta
 import contextlib
 import functools
 import hashlib
+import inspect
 import pickle
+import pkgutil
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -63,6 +66,20 @@ def _content(x: Any) -> Any:
 
 def _shape(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x))
+
+
+class _Import(NamedTuple):
+    path: str
+
+    def __reduce__(self) -> Any:
+        return pkgutil.resolve_name, (self.path,)
+
+
+def _by_name(f: Any) -> Any:
+    """A jitted function, such as jnp.sin, does not pickle by itself, though it can be imported."""
+    module, name = getattr(f, "__module__", None), getattr(f, "__name__", "")
+    importable = module != "__main__" and getattr(sys.modules.get(module or ""), name, None) is f
+    return _Import(f"{module}:{name}") if importable and not inspect.isfunction(f) else f
 
 
 class _Program:
@@ -124,7 +141,7 @@ class _Program:
         return self
 
     def __reduce__(self) -> Any:
-        return _reread, (self.f, self.example, self.shapes, self.digest, jax.__version__)
+        return _reread, (jax.tree.map(_by_name, self.f), self.example, self.shapes, self.digest, jax.__version__)
 
 
 def _reread(f: Any, example: Any, shapes: Any, digest: str | None, version: str) -> _Program:
