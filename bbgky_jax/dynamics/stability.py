@@ -68,6 +68,10 @@ def spurious_growth(h: np.ndarray, v: np.ndarray, natural: np.ndarray, order: in
     rest, phi = natural[:, :-1], natural[:, -1:]
     pull = (natural.conj().T @ h @ phi).ravel() + _between(v, natural, phi, phi, phi).ravel()
     chemical, speed = pull[-1].real, np.linalg.norm(pull[:-1])
+    # Growth that is slower than the condensate's own motion does not last: its direction turns away.
+    least = (1 + order / 4) * speed
+    if 0.8 * order * (np.linalg.norm(v) if v.ndim == 4 else np.abs(v).max()) <= least:
+        return 0.0
     field = _between(v, rest, phi, rest, phi)[:, 0, :, 0] + _between(v, rest, phi, phi, rest)[:, 0, 0]
     gaps, excited = np.linalg.eigh(rest.conj().T @ h @ rest + field)
     soft = rest @ excited / np.sqrt(np.abs(gaps - chemical) + 1e-12 * np.abs(gaps).max() + 1e-300)
@@ -77,14 +81,10 @@ def spurious_growth(h: np.ndarray, v: np.ndarray, natural: np.ndarray, order: in
     chi = soft @ partners[:, :1]
     two = np.hstack([phi, chi / np.linalg.norm(chi)])
     h, v = two.conj().T @ h @ two, _between(v, two, two, two, two)
-    # Growth that is slower than the condensate's own motion does not last: its direction turns away.
-    least = (1 + order / 4) * speed + 0.01 * order * abs(v[1, 1, 0, 0])
-    if 0.8 * order * abs(v[1, 1, 0, 0]) < least:
-        return 0.0
     h[0, 1], h[1, 0] = -v[0, 0, 1, 0], -v[1, 0, 0, 0]  # In the frame that follows the condensate.
     gap = (h[1, 1] + v[1, 0, 1, 0] + v[1, 0, 0, 1]).real - chemical
     physical = np.sqrt(max(abs(v[1, 1, 0, 0]) ** 2 - gap**2, 0.0))
     elements = np.append(h, _PAIRS @ v.reshape(4, 4) @ _PAIRS.T)
     growth = np.linalg.eigvals(np.tensordot(elements, _response(len(natural), order), 1)).imag.max()
     growth -= 2 * order * physical  # A moment of 2ō operators may grow that much faster than the mean field.
-    return growth if growth > least else 0.0
+    return growth if growth > least + 0.01 * order * abs(v[1, 1, 0, 0]) else 0.0

@@ -147,7 +147,7 @@ def survey(equation: Equation, first: Array, last: Array, atol: Array, flags: An
         found &= jnp.equal(*(jnp.searchsorted(jnp.sort(breaks), edge) for edge in (low, high)))
     longest = jnp.where(found, spacing * jnp.where(stride > 1, _HOP * stride, 1), jnp.inf)[over].min(0)
     entered = first + spacing * _HOP * jnp.arange(len(longest)) + longest
-    reach = jax.lax.associative_scan(jnp.minimum, jnp.append(entered[1:], jnp.inf), reverse=True)
+    reach = jax.lax.cummin(jnp.append(entered[1:], jnp.inf), reverse=True)
     return Survey(first, spacing * _HOP + 1e-300, reach, longest, jnp.nanmax(jnp.abs(values))), tangent_size
 
 

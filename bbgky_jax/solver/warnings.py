@@ -16,6 +16,7 @@ from ..results.health import NEGATIVE, WALL, positivity_warnings
 from ..results.result import Result
 from ..states.state import State
 from ..systems.drive import Drive
+from ..systems.modes import ModeSystem
 from ..systems.trap import wall_height
 from .problem import Problem
 
@@ -25,33 +26,44 @@ _CONDENSED = 0.6  # The least population of an orbital that counts as a condensa
 
 
 @program
-def _mean_fields(equation: Equation, times: Any, states: State) -> Any:
-    def one(t: Any, state: State) -> Any:
-        return *equation.elements(t, state.packed_orbitals)[:2], state.packed(1)
-
-    return jax.vmap(one)(times, states)
+def _lowest_rdms(states: State) -> list[Any]:
+    return [states.map(State.packed, order) for order in (1, 2) if order <= states.representation.order]
 
 
-def _samples(problem: Problem, result: Result) -> tuple[np.ndarray, State]:
-    """A few of the states that the run reached, and their times."""
-    times = np.asarray(result.times)
-    if problem.keep == 0 and result.on_grid:
-        vectors = np.stack([problem.cursor.y, result.cursor.saved_y])
-        states = State(*result.solved.unflatten(vectors), None, result.solved)
-        return np.array([problem.cursor.t, result.t_end]), states
+@program
+def _elements(equation: Equation, times: Any, orbitals: Any) -> Any:
+    return jax.vmap(lambda t, x: equation.elements(t, x)[:2])(times, orbitals)
+
+
+def _hamiltonians(problem: Problem, result: Result) -> tuple[Any, Any]:
+    """A few of the save times that the run reached, by index, and h and v at each."""
+    times, equation = np.asarray(result.times), problem.equation
     index = np.linspace(0, np.sum(times <= result.t_end) - 1, SAMPLED_TIMES).astype(int)
-    return times[index], jax.tree.map(lambda x: np.asarray(x)[index], result.states)
+    if isinstance(system := equation.system, ModeSystem) and not system.driven:
+        return index, [(np.asarray(system.h), np.asarray(system.v))] * len(index)
+    orbitals = result.states.packed_orbitals
+    if orbitals is not None:
+        orbitals = np.asarray(orbitals)[index]
+    elif result.on_grid:  # Only the first and the last are known.
+        index, orbitals = (
+            index[[0, -1]],
+            result.solved.unflatten(np.stack([problem.cursor.y, result.cursor.saved_y]))[1],
+        )
+    return index, zip(*jax.device_get(_elements(equation, times[index], orbitals)))
 
 
-def instability(problem: Problem, result: Result) -> list[str]:
+def instability(problem: Problem, result: Result, rho1: Any = None) -> list[str]:
+    """`rho1` holds the packed ρ₁ of each time, if it is at hand."""
     equation, order = problem.equation, problem.representation.order
     if type(equation.closure) is not ClusterClosure or equation.closed or min(order, result.modes) < 2:
         return []
-    rates = []
-    for h, v, packed in zip(*jax.device_get(_mean_fields(equation, *_samples(problem, result)))):
-        populations, natural = np.linalg.eigh(unpack(packed))
-        if _CONDENSED < populations[-1] < 1.01:
-            rates.append(spurious_growth(h, (float(equation.particles) - order) * v, natural, order))
+    rho1 = np.asarray(result.states.map(State.packed, 1)) if rho1 is None else rho1
+    (index, hamiltonians), partners = _hamiltonians(problem, result), float(equation.particles) - order
+    rates = [
+        spurious_growth(h, partners * v, natural, order)
+        for (h, v), populations, natural in zip(hamiltonians, *np.linalg.eigh(unpack(rho1[index])))
+        if _CONDENSED < populations[-1] < 1.01
+    ]
     if not rates or np.mean(rates) * np.ptp(np.asarray(problem.times)) < _E_FOLDS:
         return []
     return [
@@ -81,17 +93,12 @@ def beforehand(problem: Problem) -> list[str]:
     ]
 
 
-@program
-def _lowest_rdms(states: State) -> list[Any]:
-    return [states.map(State.packed, order) for order in (1, 2) if order <= states.representation.order]
-
-
-def is_physical(result: Result) -> bool:
+def is_physical(result: Result, rdms: Any = None) -> bool:
     """A quick test, also for stacked results: whether no eigenvalue of ρ₁ or ρ₂ is noticeably negative."""
     if result.solved.label == "full":
         return True
     try:
-        for packed in jax.device_get(_lowest_rdms(result.states)):
+        for packed in jax.device_get(_lowest_rdms(result.states)) if rdms is None else rdms:
             np.linalg.cholesky(unpack(packed) - NEGATIVE * np.eye(packed.shape[-1]))
     except np.linalg.LinAlgError:
         return False
@@ -99,8 +106,13 @@ def is_physical(result: Result) -> bool:
 
 
 def afterwards(problem: Problem, result: Result) -> list[str]:
-    unphysical = [] if is_physical(result) else positivity_warnings(np.asarray(result.times), result.lowest_populations)
-    return instability(problem, result) + unphysical + result.grid_warnings
+    if result.solved.label == "full":
+        return result.grid_warnings
+    rdms = [np.asarray(x) for x in _lowest_rdms(result.states)]
+    found = instability(problem, result, rdms[0])
+    if not is_physical(result, rdms):
+        found += positivity_warnings(np.asarray(result.times), result.lowest_populations)
+    return found + result.grid_warnings
 
 
 def warn(texts: list[str]) -> None:
