@@ -54,7 +54,9 @@ class Program:
         if sizes is None:
             return 0
         # Values come back as copies on the host, and the runtime keeps buffers of its own for matrix products.
-        return int(1.15 * sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + 2 * sizes.output_size_in_bytes)
+        return (
+            int(1.35 * sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + 2 * sizes.output_size_in_bytes) + 2**24
+        )
 
 
 program = Program

@@ -91,6 +91,11 @@ def combine(rule: Callable[..., Any], *terms: Any) -> Any:
     return rule(*terms)
 
 
+@eqx.filter_jit
+def _values_at(term: Drive, times: Any) -> Any:
+    return jax.lax.map(lambda t: value_at(term, t), times)
+
+
 def samples(name: str, term: Any, times: np.ndarray) -> list[tuple[str, Any]]:
     """A Drive's values at some times, to be checked, each with a name for messages.
 
@@ -98,10 +103,10 @@ def samples(name: str, term: Any, times: np.ndarray) -> list[tuple[str, Any]]:
     """
     if not isinstance(term, Drive):
         return []
-    with np.errstate(all="ignore"):
-        return [
-            (label, as_array(label, term(t), finite=t == times[0])) for t in times for label in [f"{name} at t = {t:g}"]
-        ]
+    with jax.ensure_compile_time_eval():
+        values = np.asarray(_values_at(term, np.asarray(times)))
+    labels = [f"{name} at t = {t:g}" for t in times]
+    return [(label, as_array(label, value, finite=not k)) for k, (label, value) in enumerate(zip(labels, values))]
 
 
 def tolerance_of(term: Any) -> float:

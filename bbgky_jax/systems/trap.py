@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
@@ -96,6 +95,6 @@ def wall_height(system: System, t: Any) -> float:
     """The height of the potential, if it is concrete and so high that it alone sets the steps. Else 0."""
     if not isinstance(system, GridSystem) or is_traced(system, t):
         return 0.0
-    with jax.ensure_compile_time_eval():
-        height = float(np.ptp(np.asarray(value_at(system.potential, t))))
+    first = samples("potential", system.potential, np.array([t]))
+    height = float(np.ptp(first[0][1] if first else np.asarray(system.potential)))
     return height if height > 300 * system.kinetic_limit else 0.0
