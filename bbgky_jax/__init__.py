@@ -24,7 +24,6 @@ from .observables.expectations import OfMomentum, OfPairs, expectation, variance
 from .observables.representability import condition_matrix, condition_spectrum, first_negative
 from .observables.spectra import cluster_norms, depletion, entropy, fock_distribution
 from .plots.overview import plot
-from .results.loading import load
 from .results.result import Result
 from .results.sweep import Sweep
 from .solver.derivative import derivative, energy
@@ -36,16 +35,22 @@ from .states.ideal import number_state, thermal_state
 from .states.state import State
 from .states.transform import embed
 from .stationary.average import time_average
-from .stationary.ground import NotConverged, ground_state
+from .stationary.excitations import excitations
+from .stationary.failure import NotConverged
+from .stationary.ground import ground_state
 from .studies.closures import apply_closure, check_closure, closure_error
 from .studies.converge import Convergence, converge
 from .studies.devices import map_devices
+from .studies.loading import load
 from .studies.sweep import sweep
 from .studies.training import fit_closure, train_closure
+from .systems.dipoles import Dipolar
+from .systems.dissipation import Dephasing, Loss
 from .systems.drive import Drive
 from .systems.grids import FourierGrid, HarmonicGrid, ProductGrid, SineGrid
 from .systems.interactions import Contact, PairPotential
 from .systems.lattice import bose_hubbard
+from .systems.mixture import Mixture
 from .systems.modes import ModeSystem
 from .systems.trap import GridSystem
 
@@ -58,12 +63,16 @@ __all__ = [
     "Convergence",
     "CumulantClosure",
     "CumulantDamping",
+    "Dephasing",
+    "Dipolar",
     "Drive",
     "EomCorrection",
     "FourierGrid",
     "GridSystem",
     "HarmonicGrid",
     "LearnedClosure",
+    "Loss",
+    "Mixture",
     "ModeSystem",
     "NotConverged",
     "OfMomentum",
@@ -95,6 +104,7 @@ __all__ = [
     "embed",
     "energy",
     "entropy",
+    "excitations",
     "expectation",
     "first_negative",
     "fit_closure",

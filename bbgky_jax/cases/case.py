@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.checks import check_choice
 from ..states.state import Order, State
-from ..systems.trap import System
+from ..systems.base import System
 from .formula import CONSTANTS, FUNCTIONS
 from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
 from .output import read_output

@@ -7,7 +7,7 @@ from typing import Any
 from ..observables import correlations, spectra
 from ..observables.expectations import expectation, variance
 from ..states.state import State
-from ..systems.trap import System
+from ..systems.base import System
 from .systems import coordinate_names
 from .tables import Table
 

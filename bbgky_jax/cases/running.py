@@ -93,7 +93,7 @@ def run_case(
 def _stored_case(file: h5py.File, path: Path) -> Case:
     if file.attrs["kind"] == "sweep":
         raise ValueError(f"{path} holds a sweep. To finish one, run the same `bbgky sweep` again.")
-    if not file.attrs["case"]:
+    if not file.attrs.get("case"):
         raise ValueError(f"{path} was not made from a case file. In Python, continue from load(path).state.")
     files = {data.attrs["name"]: data[()].tobytes() for data in file.get("inputs", {}).values()}
     return Case(file.attrs["case"], Sources(path.parent, files), particles=file.attrs["particles"])

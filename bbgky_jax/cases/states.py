@@ -15,7 +15,8 @@ from ..states.state import Order, State
 from ..states.transform import embed
 from ..stationary.average import time_average
 from ..stationary.ground import ground_state
-from ..systems.trap import GridSystem, System
+from ..systems.base import System
+from ..systems.trap import GridSystem
 from .options import read_order
 from .systems import coordinate_names, read_system
 from .tables import Table

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import as_count
+from ..systems.base import System
 from ..systems.drive import Drive, as_field
 from ..systems.grids import AXES, AbstractGrid, ProductGrid
 from ..systems.interactions import Contact, PairPotential
 from ..systems.lattice import bose_hubbard
 from ..systems.modes import ModeSystem
-from ..systems.trap import GridSystem, System
+from ..systems.trap import GridSystem
 from .formula import Formula
 from .tables import Table
 

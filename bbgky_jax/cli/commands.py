@@ -18,9 +18,10 @@ from ..cases.case import Case, example_names, example_text, read_case, read_exam
 from ..cases.running import resume_case, run_case
 from ..cases.variations import state_at, sweep_case
 from ..plots import overview
-from ..results.loading import load, load_result
+from ..results.loading import load_result
 from ..storage.results import open_file
 from ..studies.converge import converge as judge
+from ..studies.loading import load
 
 DONE, BAD_INPUT, STOPPED = 0, 2, 3
 _PLOTTED_TIMES = 1001

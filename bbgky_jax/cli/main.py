@@ -12,7 +12,7 @@ import jax
 
 from ..base.memory import allocating
 from ..base.version import __version__
-from ..stationary.ground import NotConverged
+from ..stationary.failure import NotConverged
 from . import commands, launchers, machine
 from .commands import BAD_INPUT, STOPPED
 

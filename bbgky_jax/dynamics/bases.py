@@ -14,7 +14,7 @@ from ..base.checks import check_choice
 from ..base.linalg import dagger
 from ..base.split import gram, times_minus_i, transform
 from ..fock.packing import to_complex, unpack
-from ..systems.grids import AbstractGrid, Space
+from ..systems.spaces import Sites, Space, Stacked, is_grid
 from .orbitals import mean_field, pair_densities, pair_elements, project_out
 
 GAUGES = ("h", "zero", "natural")
@@ -28,6 +28,7 @@ class Elements(NamedTuple):
     v: Any
     h_orbitals: Any = None
     fields: Any = None
+    rates: Any = None  # Those of the dissipation.
 
 
 class Densities(NamedTuple):
@@ -41,14 +42,33 @@ class Densities(NamedTuple):
 LazyDensities = Callable[[], Densities]
 
 
+class Species(NamedTuple):
+    modes: int
+    particles: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Basis(abc.ABC):
     """Orbitals are packed with shape (2, modes, points): the real and imaginary parts of √w φ."""
 
     space: Space
     modes: int
+    species: tuple[Species, ...] = ()  # Those of a mixture, whose modes follow one another.
 
     tolerance: ClassVar[float]  # The default error of a step.
+
+    @property
+    def mode_counts(self) -> tuple[int, ...]:
+        return tuple(species.modes for species in self.species) or (self.modes,)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each mode, whether it belongs to each species: shape (species, modes)."""
+        return np.repeat(np.eye(len(self.mode_counts), dtype=bool), self.mode_counts, axis=1)
+
+    def frozen(self) -> "FixedBasis":
+        """As many modes, which do not move."""
+        return FixedBasis(Sites((self.modes,)), self.modes, self.species)
 
     @property
     @abc.abstractmethod
@@ -123,10 +143,12 @@ class FixedBasis(Basis):
         return rows.T
 
     def shaped(self, values: Array) -> Array:
-        return values.reshape(-1)
+        return values.reshape(len(self.species), -1) if self.species else values.reshape(-1)
 
     def shares(self, space: Space) -> bool:
-        return not isinstance(space, AbstractGrid) and space.size == self.modes
+        if isinstance(space, Stacked) or isinstance(self.space, Stacked):
+            return space == self.space
+        return not is_grid(space) and space.size == self.modes
 
     def into_common_modes(self, ours: Array, theirs: Array) -> None:
         return None
@@ -216,8 +238,9 @@ class MovingOrbitals(Basis):
     ) -> Array:
         rho1, rho2 = densities()[:2]
         force = now.h_orbitals + project_out(orbitals, mean_field(orbitals, now.fields, rho1, rho2, particles, epsilon))
-        return times_minus_i(force if h is None else force - transform(h.T, orbitals))
+        rate = times_minus_i(force if h is None else force - transform(h.T, orbitals))
+        return rate * np.repeat(self.owners.T, self.space.base.size, axis=1) if self.species else rate
 
 
-def basis_on(space: Space, modes: int) -> Basis:
-    return MovingOrbitals(space, modes) if isinstance(space, AbstractGrid) else FixedBasis(space, modes)
+def basis_on(space: Space, modes: int, species: tuple[Species, ...] = ()) -> Basis:
+    return (MovingOrbitals if is_grid(space) else FixedBasis)(space, modes, species)

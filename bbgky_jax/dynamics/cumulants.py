@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from ..base.linalg import spread
@@ -20,12 +21,12 @@ from ..fock import labelled
 from ..fock.basis import dimension
 from ..fock.kernels import opaque
 from ..fock.packing import pack, unpack
-from ..fock.symmetric import orderings, to_cumulants, to_moments, unfold
+from ..fock.symmetric import orderings, to_cumulants, to_moments, tuples, unfold
 from . import two_modes
-from .bases import Densities, Elements, LazyDensities
-from .liouvillian import pair_term
+from .bases import Basis, Densities, Elements, LazyDensities
+from .liouvillian import Liouvillian
 from .representation import Representation, Truncation
-from .ursell import cumulant_rates
+from .ursell import Partners, cumulant_rates
 
 
 def _scale(k: int) -> float:
@@ -33,8 +34,11 @@ def _scale(k: int) -> float:
     return max(1.0, math.factorial(k - 1) / 2**k)
 
 
+@dataclasses.dataclass(frozen=True)
 class Cumulants(Representation):
     """The coefficients are the symmetric tensors c₁, c₂, …, one after the other."""
+
+    lossy: bool = False  # Whether atoms may have been lost. The trace of ρ_k is then the chance that k are all left.
 
     name = "cumulants"
     format_version = 2
@@ -79,26 +83,50 @@ class Cumulants(Representation):
     def moments(self, coefficients: Array, order: int) -> list[Array]:
         return to_moments(self.split(coefficients, order), self.coordinates)
 
+    def weights(self, order: int) -> Any:
+        """The factor from each entry of a moment to that of the RDM of all particles alike."""
+        return 1.0
+
+    def condensates(self, orbitals: Sequence[Any]) -> Array:
+        first = pack(jax.scipy.linalg.block_diag(*(jnp.outer(x, x.conj()) for x in orbitals))).ravel()
+        return jnp.pad(first, (0, self.shape[0] - len(first)))
+
     def from_rdms(self, rdms: Sequence[Array]) -> Array:
         moments = [labelled.from_number_states(rho, self.modes, k) for k, rho in enumerate(rdms[1:], 1)]
         return self.merge(to_cumulants(moments, self.coordinates))
 
+    def _block(self, coefficients: Array, order: int) -> Array:
+        moment = self.moments(coefficients, order)[-1] * self.weights(order)
+        return moment.reshape(self.modes, -1) if order == 1 else labelled.to_number_states(moment, self.modes, order)
+
+    def survival(self, coefficients: Array, order: int) -> Any:
+        if not self.lossy:
+            return None
+        traced = (tuples(self.coordinates, order) % (self.modes + 1) == 0).all(0) * orderings(self.coordinates, order)
+        return self.moments(coefficients, order)[-1] @ opaque(traced * self.weights(order))
+
     def reduce(self, coefficients: Array, order: int) -> Array:
         """The bosonic block. It keeps the whole trace, but the other blocks are not zero, and enter lower orders."""
-        if order < 2:
-            return coefficients[: self.coordinates].reshape(self.modes, -1) if order else jnp.ones((1, 1))
-        return labelled.to_number_states(self.moments(coefficients, order)[-1], self.modes, order)
+        block = self._block(coefficients, order) if order else jnp.ones((1, 1))
+        return block / jnp.trace(block) if self.lossy else block
 
     def rdms(self, coefficients: Array, order: int) -> list[Array]:
         return [self.reduce(coefficients, k) for k in range(order + 1)]
 
+    @property
+    def pair_weights(self) -> Any:
+        """As `weights(2)`, for a pair whose particles are not exchanged."""
+        return 1.0
+
     def _pair_moment(self, coefficients: Array) -> Array:
         """ρ₂ over the coordinates of its two particles. At order 1 it is the closure's."""
         first, *second = self.split(coefficients, 2)
-        return jnp.outer(first, first) + (unfold(second[0], self.coordinates, 2) if second else 0)
+        moment = jnp.outer(first, first) + (unfold(second[0], self.coordinates, 2) if second else 0)
+        return moment * self.pair_weights
 
     def pair_tensor(self, coefficients: Array) -> Array:
-        return jnp.add(*labelled.pair_parts(self._pair_moment(coefficients)))
+        tensor = jnp.add(*labelled.pair_parts(self._pair_moment(coefficients)))
+        return tensor / jnp.einsum("ijij", tensor) if self.lossy else tensor
 
     def pair_variance(self, coefficients: Array, v: Array, n: Array) -> Array:
         d, m, v = self.coordinates, self.modes, (v + v.transpose(1, 0, 3, 2)) / 2
@@ -127,8 +155,10 @@ class Cumulants(Representation):
         moments = jax.vmap(lambda c: self.moments(c, self.order))(coefficients)
         return self.merge(to_cumulants([weights @ x for x in moments], self.coordinates))
 
-    def embed(self, coefficients: Array, modes: int) -> Array:
-        return self.rotate(coefficients, np.eye(modes, self.modes))
+    def embed(self, coefficients: Array, basis: Basis) -> Array:
+        return self.rotate(
+            coefficients, scipy.linalg.block_diag(*map(np.eye, basis.mode_counts, self.basis.mode_counts))
+        )
 
     def rotate(self, coefficients: Array, unitary: Any) -> Array:
         return self.merge([labelled.change_modes(c, unitary, k) for k, c in enumerate(self.split(coefficients), 1)])
@@ -141,6 +171,9 @@ class Cumulants(Representation):
         return False  # The closure drops out of the equation by itself.
 
     def check_closure(self, closure: Any) -> None:
+        if not isinstance(closure, UrsellClosure) and (self.basis.species or self.lossy):
+            what = "A mixture" if self.basis.species else "A gas that loses atoms"
+            raise ValueError(f"{what} works under UrsellClosure(), not {type(closure).__name__}. Leave closure out.")
         if not isinstance(closure, UrsellClosure):
             raise ValueError(
                 f"This state holds the cumulants of UrsellClosure, which {type(closure).__name__} cannot carry on. "
@@ -171,14 +204,15 @@ class Cumulants(Representation):
             pair = jnp.vdot(labelled.pair_coordinates(v), rho2)
         else:
             pair = jnp.vdot(jnp.diag(v) if v.ndim == 1 else v, rho2[::step, ::step])
-        return n * jnp.vdot(pack(h), self.reduce(coefficients, 1)) + n * (n - 1) / 2 * pair
+        return n * jnp.vdot(pack(h), self._block(coefficients, 1)) + n * (n - 1) / 2 * pair
 
-    def generators(self, h: Any, v: Any, truncation: Truncation) -> Any:
-        return h, pair_term(v)
+    def generators(self, now: Elements, truncation: Truncation) -> Liouvillian:
+        return Liouvillian(now.h, now.v, now.rates)
 
     def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
-        (h, pair), n = generators, truncation.particles
-        if self.modes == 2 and self.order >= two_modes.FROM_ORDER:
+        n = truncation.particles
+        if self.modes == 2 and self.order >= two_modes.FROM_ORDER and not self.lossy:
             scales = np.repeat([_scale(k) for k in range(1, self.order + 1)], self.lengths)
-            return two_modes.two_mode_rates(coefficients * scales, self.order, h, pair, n) * (1 / scales)
-        return self.merge(cumulant_rates(self.split(coefficients), h, pair, n))
+            return two_modes.two_mode_rates(coefficients * scales, self.order, generators, n) * (1 / scales)
+        everyone = Partners(n, np.ones(self.modes, bool), lambda k: np.array([float(k)]))
+        return self.merge(cumulant_rates(self.split(coefficients), generators, [everyone]))

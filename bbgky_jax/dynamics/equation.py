@@ -10,7 +10,9 @@ from jax import Array
 
 from ..closures.base import AbstractClosure
 from ..corrections.base import AbstractCorrection, AbstractFlow
-from ..systems.trap import System
+from ..systems.base import System
+from ..systems.dissipation import Dissipator
+from ..systems.drive import Drive, breaks_of
 from .bases import Elements, FixedBasis, LazyDensities
 from .representation import Representation, Truncation
 
@@ -27,10 +29,26 @@ class Equation(eqx.Module):
     closed: bool = eqx.field(static=True)  # Whether the order is known to be N.
     gauge: str = eqx.field(static=True)
     constant_generators: Any = None
+    dissipation: Dissipator | None = None
+    kinetic: bool = eqx.field(static=True, default=True)  # If not, the integrator moves the orbitals by that term.
 
     @property
     def truncation(self) -> Truncation:
         return Truncation(self.closure, self.particles, self.closed)
+
+    @property
+    def terms(self) -> tuple[list[Any], list[Any]]:
+        """As the system's, with the rates of the dissipation."""
+        one_body, pair = self.system.terms
+        return one_body, pair + ([] if self.dissipation is None else list(self.dissipation.rates))
+
+    @property
+    def driven(self) -> bool:
+        return any(isinstance(term, Drive) for terms in self.terms for term in terms)
+
+    @property
+    def breaks(self) -> Any:
+        return breaks_of(*self.terms[0], *self.terms[1])
 
     @property
     def smooth(self) -> bool:
@@ -43,7 +61,10 @@ class Equation(eqx.Module):
         return extra + representation.workspace(self.truncation)
 
     def elements(self, t: Any, orbitals: Any) -> Elements:
-        return self.representation.basis.elements(self.system, t, orbitals)
+        now = self.representation.basis.elements(self.system, t, orbitals)
+        if not self.kinetic:
+            now = now._replace(h_orbitals=self.system.beyond_kinetic(t, orbitals))
+        return now if self.dissipation is None else now._replace(rates=self.dissipation.at(t))
 
     def densities(self, coefficients: Array) -> LazyDensities:
         """Computed at most once, and only if something asks."""
@@ -51,10 +72,10 @@ class Equation(eqx.Module):
 
     def hoisted(self) -> "Equation":
         """The same equation, with what does not depend on time or state computed once."""
-        if not isinstance(self.representation.basis, FixedBasis) or self.system.driven:
+        if not isinstance(self.representation.basis, FixedBasis) or self.driven:
             return self
         now = self.elements(0.0, None)
-        generators = self.representation.generators(now.h, now.v, self.truncation)
+        generators = self.representation.generators(now, self.truncation)
         return eqx.tree_at(lambda e: e.constant_generators, self, generators, is_leaf=lambda x: x is None)
 
     def energy(self, t: Any, coefficients: Array, orbitals: Any) -> Array:
@@ -66,7 +87,9 @@ class Equation(eqx.Module):
         representation, basis, n = self.representation, self.representation.basis, self.particles
         now, densities = self.elements(t, orbitals), self.densities(coefficients)
         h = basis.residual_one_body(now, self.gauge, densities, n)
-        generators = self.constant_generators or representation.generators(h, now.v, self.truncation)
+        generators = self.constant_generators
+        if generators is None:
+            generators = representation.generators(now._replace(h=h), self.truncation)
         rate, totals = representation.rate(coefficients, generators, densities, self.truncation), jnp.zeros(2)
         if isinstance(self.correction, AbstractFlow):
             change, failed = self.correction(coefficients, rate, representation.setting(coefficients, now, n))

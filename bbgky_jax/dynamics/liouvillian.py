@@ -67,14 +67,18 @@ def one_body(h: Array, x: Any) -> Array:
 
 
 class PairTerm(eqx.Module):
-    """A linear map L₂ on two particles."""
+    """A linear map L₂ on two particles. `among` marks the modes of the second particle that a trace runs over."""
 
     @abc.abstractmethod
-    def __call__(self, q: Array) -> tuple[Array, Array]:
-        """For a symmetric q: some Z with L₂ q = Z + (Z with the particles swapped), and tr₂ L₂ q."""
+    def half(self, q: Array) -> Array:
+        """For a symmetric q: some Z with L₂ q = Z + (Z with the particles swapped)."""
 
     @abc.abstractmethod
-    def collide(self, x: Array, y: Array) -> Array:
+    def traced(self, q: Array, half: Array, among: np.ndarray) -> Array:
+        """tr₂ L₂ q."""
+
+    @abc.abstractmethod
+    def collide(self, x: Array, y: Array, among: np.ndarray) -> Array:
         """tr₂ L₂ (x ⊗ y + y ⊗ x) for each pair of columns: shape (coordinates, those of x, those of y)."""
 
 
@@ -83,18 +87,59 @@ class DensityInteraction(PairTerm):
 
     w: Array
 
-    def _field(self, y: Array) -> Array:
-        """W_A − W_a, for the potential W that the diagonal of y exerts."""
-        field = jnp.tensordot(self.w, y[:: len(self.w) + 1], 1)
-        return (field[None] - field[:, None]).reshape(y.shape)
+    @property
+    def _gap(self) -> Array:
+        """[(a, A), b] = w_Ab − w_ab."""
+        return (self.w[None] - self.w[:, None]).reshape(-1, len(self.w))
 
-    def __call__(self, q: Array) -> tuple[Array, Array]:
-        gap = (self.w[None] - self.w[:, None]).reshape(len(q), -1)  # [(a, A), b] = w_Ab − w_ab
-        half = ((gap[:, :, None] + gap[:, None]) / 2).reshape(*q.shape[:2], 1) * transposed(q)
-        return half, (gap[:, :, None] * transposed(q[:, :: len(self.w) + 1])).sum(1)
+    def half(self, q: Array) -> Array:
+        return ((self._gap[:, :, None] + self._gap[:, None]) / 2).reshape(*q.shape[:2], 1) * transposed(q)
 
-    def collide(self, x: Array, y: Array) -> Array:
-        return self._field(x)[:, :, None] * transposed(y)[:, None] + transposed(x)[:, :, None] * self._field(y)[:, None]
+    def traced(self, q: Array, half: Array, among: np.ndarray) -> Array:
+        return ((self._gap * among)[:, :, None] * transposed(q[:, :: len(self.w) + 1])).sum(1)
+
+    def collide(self, x: Array, y: Array, among: np.ndarray) -> Array:
+        def gap(source: Array) -> Array:
+            field = jnp.tensordot(self.w * among, source[:: len(self.w) + 1], 1)
+            return (field[None] - field[:, None]).reshape(source.shape)
+
+        return gap(x)[:, :, None] * transposed(y)[:, None] + transposed(x)[:, :, None] * gap(y)[:, None]
+
+
+class WithJumps(PairTerm):
+    """An interaction, with the two-particle parts of dephasing and of pair loss. Lost pairs leave the coordinates."""
+
+    interaction: PairTerm
+    dephasing: Array
+    loss: Array
+
+    def _jumps(self, q: Array) -> Array:
+        one = np.eye(len(self.loss))
+        even, odd = ((one[:, None] + sign * one[None]).reshape(len(q), -1) for sign in (1, -1))
+        direct, crossed = (even * self.loss) @ even.T / 4, (odd * (self.loss / 4 + self.dephasing / 2)) @ odd.T
+        both = transposed(transposed(q).swapaxes(0, 1)).swapaxes(0, 1)
+        return crossed[..., None] * both - direct[..., None] * q
+
+    def half(self, q: Array) -> Array:
+        return self.interaction.half(q) + self._jumps(q)
+
+    def traced(self, q: Array, half: Array, among: np.ndarray) -> Array:
+        def diagonal(x: Array) -> Array:
+            return (x[:, :: len(among) + 1] * among[:, None]).sum(1)
+
+        jumps = self._jumps(q)
+        return self.interaction.traced(q, half - jumps, among) + 2 * diagonal(jumps)
+
+    def collide(self, x: Array, y: Array, among: np.ndarray) -> Array:
+        def decay(source: Array) -> Array:
+            field = (self.loss * among)[:, None] * source[:: len(among) + 1]
+            return (field[None] + field[:, None]).reshape(source.shape)
+
+        return (
+            self.interaction.collide(x, y, among)
+            - decay(x)[:, :, None] * y[:, None]
+            - x[:, :, None] * decay(y)[:, None]
+        )
 
 
 @lru_cache(16)
@@ -115,17 +160,16 @@ class DenseInteraction(PairTerm):
 
     blocks: Array  # v as a real matrix on stacked real and imaginary parts.
     coordinates: Array
-    collision: Array | None  # For few modes, `collide` as a tensor.
+    collision: Array | None  # For few modes, tr₂ L₂ as a tensor.
 
     def __init__(self, v: Array) -> None:
         m = len(v)
         self.blocks, self.coordinates = as_blocks(v.reshape(m * m, -1)) / 4, pair_coordinates(v)
         self.collision = None
         if m <= _DENSE_MAPS:
-            tensor = jnp.einsum("abc,bd->acd", _structure_constants(m), self.coordinates)
-            self.collision = tensor + tensor.swapaxes(1, 2)
+            self.collision = jnp.einsum("abc,bd->acd", _structure_constants(m), self.coordinates)
 
-    def __call__(self, q: Array) -> tuple[Array, Array]:
+    def half(self, q: Array) -> Array:
         m = isqrt(len(q))
         first, second, sign, *outward = _rearrangements(m)
 
@@ -137,15 +181,18 @@ class DenseInteraction(PairTerm):
             a, b, c, d = (take(product, index) for index in opaque(outward))
             return a + b + c - d
 
-        half = isolated(commute, isolated(split, q.reshape(m**4, -1))).reshape(q.shape)
-        return half, 2 * jnp.asarray(sum(half[:, i] for i in range(0, m * m, m + 1)))
+        return isolated(commute, isolated(split, q.reshape(m**4, -1))).reshape(q.shape)
 
-    def collide(self, x: Array, y: Array) -> Array:
+    def traced(self, q: Array, half: Array, among: np.ndarray) -> Array:
+        return 2 * jnp.asarray(sum(half[:, mode * (len(among) + 1)] for mode in np.flatnonzero(among)))
+
+    def collide(self, x: Array, y: Array, among: np.ndarray) -> Array:
+        block = np.outer(among, among).ravel()
         if self.collision is None:
-            return commutator(self.coordinates @ x, y) + commutator(self.coordinates @ y, x).swapaxes(1, 2)
-        return matmul(jnp.einsum("acd,ci->aid", self.collision, x).reshape(-1, len(y)), y).reshape(
-            len(x), -1, y.shape[1]
-        )
+            v = self.coordinates * block
+            return commutator(v @ x, y) + commutator(v @ y, x).swapaxes(1, 2)
+        linear = jnp.einsum("acd,ci->aid", self.collision * block + (self.collision * block).swapaxes(1, 2), x)
+        return matmul(linear.reshape(-1, len(y)), y).reshape(len(x), -1, y.shape[1])
 
 
 @lru_cache(8)
@@ -155,6 +202,25 @@ def _structure_constants(m: int) -> np.ndarray:
     return np.moveaxis(pack(-1j * (basis[:, None] @ basis - basis @ basis[:, None])).reshape((m * m,) * 3), 2, 0)
 
 
-def pair_term(v: Any) -> PairTerm:
-    """For any of the three forms of an interaction."""
-    return DenseInteraction(v) if v.ndim == 4 else DensityInteraction(jnp.diag(v) if v.ndim == 1 else v)
+class Liouvillian(eqx.Module):
+    """L₁ and L₂, for any of the three forms of an interaction."""
+
+    h: Any  # None where the orbitals take all of it.
+    decay: Any  # The rate at which jumps damp each coordinate, or None.
+    pair: PairTerm
+
+    def __init__(self, h: Any, v: Any, rates: Any = None) -> None:
+        pair: PairTerm = DenseInteraction(v) if v.ndim == 4 else DensityInteraction(jnp.diag(v) if v.ndim == 1 else v)
+        self.h, self.decay = h, None
+        if rates is not None:
+            dephasing, single, double = (jnp.zeros(len(v)) if x is None else x for x in rates)
+            each = dephasing + single
+            self.decay = ((each[:, None] + each) / 2 - jnp.diag(dephasing)).reshape(-1, 1)
+            if rates.dephasing is not None or rates.two_body is not None:
+                pair = WithJumps(pair, dephasing, double)
+        self.pair = pair
+
+    def one(self, x: Any) -> Any:
+        return (jnp.zeros(x.shape) if self.h is None else one_body(self.h, x)) - (
+            0 if self.decay is None else self.decay * x
+        )

@@ -21,7 +21,7 @@ from ..fock.kernels import partial_trace
 from ..fock.operators import as_matrix, change_basis, interaction, mean, to_tensor
 from ..fock.packing import pack, unpack
 from . import contracted, hierarchy
-from .bases import Densities, Elements, LazyDensities
+from .bases import Basis, Densities, Elements, LazyDensities
 from .representation import NumberStates, Truncation
 
 CONTRACT_FROM = 9  # Modes from which the contracted path beats forming ρ₃.
@@ -81,7 +81,8 @@ class Rdm(NumberStates):
     def from_rdms(self, rdms: Sequence[Array]) -> Array:
         return rdms[-1]
 
-    def embed(self, coefficients: Array, modes: int) -> Array:
+    def embed(self, coefficients: Array, basis: Basis) -> Array:
+        modes = basis.modes
         index = state_index(np.pad(number_states(self.modes, self.order), ((0, 0), (0, modes - self.modes))))
         return jnp.zeros((dimension(modes, self.order),) * 2).at[np.ix_(index, index)].set(coefficients)
 
@@ -130,10 +131,10 @@ class Rdm(NumberStates):
         (rho1, rho2), n = self._lowest(coefficients, truncation), truncation.particles
         return n * mean(pack(h), rho1) + n * (n - 1) / 2 * mean(interaction(v, 2), rho2)
 
-    def generators(self, h: Any, v: Any, truncation: Truncation) -> Any:
+    def generators(self, now: Elements, truncation: Truncation) -> Any:
         if self.contracts(truncation):
-            return h, v
-        return hierarchy.generators(h, v, self.order, truncation.particles, truncation.closed)
+            return now.h, now.v
+        return hierarchy.generators(now.h, now.v, self.order, truncation.particles, truncation.closed)
 
     def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
         if self.contracts(truncation):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import namespace
+from ..base.checks import is_traced, namespace
 from ..base.linalg import radius, spread
 from ..base.memory import require
 from ..closures.base import AbstractClosure
@@ -21,7 +21,7 @@ from ..fock.kernels import family
 from ..fock.operators import as_matrix, interaction, mean, mean_field_matrix, to_tensor
 from ..fock.packing import anticommutator, unpack
 from ..fock.waves import product_wave
-from ..systems.grids import Space
+from ..systems.spaces import Space
 from .bases import Basis, Densities, Elements, LazyDensities
 
 
@@ -119,6 +119,10 @@ class Representation(abc.ABC):
         pairs = n * (n - 1) / 2
         return pairs * square - (pairs * mean(operators[2], self.reduce(coefficients, 2))) ** 2
 
+    def survival(self, coefficients: Array, order: int) -> Any:
+        """The chance that this many given particles have not been lost, or None if none can be."""
+        return None
+
     def amplitudes(self, coefficients: Array) -> Array:
         raise ValueError(f'A state of order {self.label} has no wavefunction. Use order="full".')
 
@@ -132,6 +136,10 @@ class Representation(abc.ABC):
         """The coefficients in `lowered(order)`."""
         return self.reduce(coefficients, order)
 
+    @abc.abstractmethod
+    def condensates(self, orbitals: Sequence[Any]) -> Array:
+        """The coefficients with each species in one orbital, which is given over its own modes."""
+
     def from_rdms(self, rdms: Sequence[Array]) -> Array:
         """The coefficients of the bosonic state with these packed RDMs, from order 0 up."""
         raise NotImplementedError
@@ -141,8 +149,8 @@ class Representation(abc.ABC):
         return np.tensordot(weights, coefficients, 1)
 
     @abc.abstractmethod
-    def embed(self, coefficients: Array, modes: int) -> Array:
-        """The coefficients once empty modes are added, up to this many."""
+    def embed(self, coefficients: Array, basis: Basis) -> Array:
+        """The coefficients in a basis in which each species has further, empty modes."""
 
     @abc.abstractmethod
     def rotate(self, coefficients: Array, unitary: Any) -> Array:
@@ -155,8 +163,8 @@ class Representation(abc.ABC):
         return ClusterClosure()
 
     def is_closed(self, particles: Any) -> bool:
-        """Whether it holds all of a concrete number of particles."""
-        return bool(particles == self.order)
+        """Whether it is known to hold all the particles."""
+        return not is_traced(particles) and bool(particles == self.order)
 
     def check_closure(self, closure: AbstractClosure) -> None:
         """Raise ValueError unless the closure can close these coefficients."""
@@ -177,15 +185,24 @@ class Representation(abc.ABC):
     @abc.abstractmethod
     def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array: ...
 
+    def mean_field(self, coefficients: Array, v: Array, particles: Array) -> Array:
+        """The direct potential that a particle feels from the others."""
+        rho1 = unpack(self.reduce(coefficients, 1))
+        field = particles * mean_field_matrix(v, rho1)
+        for own in self.basis.owners:
+            block = np.outer(own, own)
+            field -= block * mean_field_matrix(v, block * rho1) / (jnp.diagonal(rho1).real @ own + 1e-300)
+        return field
+
     def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
         """The highest Bogoliubov frequency within the modes, roughly."""
-        field = (particles - 1) * mean_field_matrix(now.v, unpack(self.reduce(coefficients, 1)))
+        field = self.mean_field(coefficients, now.v, particles)
         gap = spread(now.h + field)
         return jnp.sqrt(gap * (gap + 2 * radius(field)))
 
-    def generators(self, h: Any, v: Any, truncation: Truncation) -> Any:
-        """All of the rate that does not depend on the coefficients. `h` is None where the orbitals take all of it."""
-        return h, v
+    def generators(self, now: Elements, truncation: Truncation) -> Any:
+        """All of the rate that does not depend on the coefficients. h is None where the orbitals take all of it."""
+        return now.h, now.v
 
     @abc.abstractmethod
     def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array: ...
@@ -222,5 +239,5 @@ class NumberStates(Representation):
     def relaxation_workspace(self, truncation: Truncation) -> int:
         return self.workspace(truncation)
 
-    def condensate(self, orbital: Any) -> Array:
-        return self.pure(product_wave(jnp.asarray(orbital), self.order))
+    def condensates(self, orbitals: Sequence[Any]) -> Array:
+        return self.pure(product_wave(jnp.asarray(orbitals[0]), self.order))

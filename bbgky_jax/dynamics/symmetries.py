@@ -13,9 +13,10 @@ from ..base.checks import is_traced
 from ..corrections.symmetry import Symmetry
 from ..fock.operators import as_matrix, interaction
 from ..fock.packing import pack
+from ..systems.base import System
 from ..systems.drive import value_at
 from ..systems.grids import AbstractGrid, FourierGrid
-from ..systems.trap import GridSystem, System
+from ..systems.trap import GridSystem
 from .bases import Basis
 from .representation import Representation
 

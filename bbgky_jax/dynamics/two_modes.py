@@ -14,7 +14,7 @@ from jax import Array
 from ..fock.basis import dimension
 from ..fock.kernels import isolated, opaque
 from ..fock.symmetric import insertion, pick, place, splits, tuples
-from .liouvillian import PairTerm, one_body
+from .liouvillian import Liouvillian
 
 FROM_ORDER = 5
 _ALL = np.vstack([np.eye(3), [-1, 0, 0]])  # A traceless vector from its first three coordinates.
@@ -80,7 +80,7 @@ def _rows(terms: Array) -> Array:
     return jnp.asarray(sum(terms[..., row, :] for row in range(terms.shape[-2])))
 
 
-def two_mode_rates(cumulants: Array, order: int, h: Any, pair: PairTerm, particles: Array) -> Array:
+def two_mode_rates(cumulants: Array, order: int, maps: Liouvillian, particles: Array) -> Array:
     """The rates of all cumulants, one after the other."""
     t = opaque(_tables(order))
 
@@ -103,8 +103,9 @@ def two_mode_rates(cumulants: Array, order: int, h: Any, pair: PairTerm, particl
         ],
         -1,
     )
-    half, collision = pair(jnp.asarray(q + q.swapaxes(0, 1)))
-    free = jnp.zeros((4, 13)) if h is None else one_body(h, np.hstack([np.zeros((4, 9)), _ALL, last[:, None]]))
+    half = maps.pair.half(both := jnp.asarray(q + q.swapaxes(0, 1)))
+    collision = maps.pair.traced(both, half, np.ones(2, bool))
+    free = maps.one(np.hstack([np.zeros((4, 9)), _ALL, last[:, None]]))
     outputs = jnp.concatenate([half[:3, :3].reshape(9, -1), collision[:3], free[:3]]) @ inputs
     lifted = times_lambda(outputs.reshape(5, 3, -1))
     f, free = lifted[3], lifted[4]

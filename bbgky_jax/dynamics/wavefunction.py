@@ -19,7 +19,7 @@ from ..fock.basis import dimension, number_states, state_index
 from ..fock.kernels import lift, partial_trace
 from ..fock.operators import from_tensor, interaction, to_tensor
 from ..fock.packing import pack, to_complex
-from .bases import Densities, Elements, LazyDensities
+from .bases import Basis, Densities, Elements, LazyDensities
 from .rdm import Rdm
 from .representation import NumberStates, Truncation
 
@@ -87,7 +87,8 @@ class Wavefunction(NumberStates):
     def lowered(self, order: int) -> Rdm:
         return Rdm(self.basis, order)
 
-    def embed(self, coefficients: Array, modes: int) -> Array:
+    def embed(self, coefficients: Array, basis: Basis) -> Array:
+        modes = basis.modes
         index = state_index(np.pad(number_states(self.modes, self.order), ((0, 0), (0, modes - self.modes))))
         return jnp.zeros((2, dimension(modes, self.order))).at[:, index].set(coefficients)
 
@@ -109,6 +110,9 @@ class Wavefunction(NumberStates):
 
     def normalise(self, coefficients: Any) -> Any:
         return coefficients / namespace(coefficients).linalg.norm(coefficients)
+
+    def is_closed(self, particles: Any) -> bool:
+        return True
 
     def check_correction(self, correction: AbstractCorrection) -> None:
         raise ValueError("A correction needs an RDM of order 2 or higher, not order 'full'. Leave it out.")

@@ -11,10 +11,10 @@ from jax import Array
 from ..base.checks import allowance, as_array, is_traced
 from ..base.memory import require
 from ..dynamics.orbitals import pair_densities, pair_elements
-from ..states.state import Measurable, State, check_source
+from ..states.state import Measurable, State, check_source, tuples_left
 from ..systems.drive import Drive
-from ..systems.grids import Space
-from ..systems.interactions import AbstractInteraction
+from ..systems.interactions import AbstractInteraction, Coupling
+from ..systems.spaces import Space, Stacked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +47,10 @@ def _kernel(kernel: Array, densities: Array, space: Space) -> Array:
     return densities @ (kernel + kernel.T) / 2
 
 
+def _interaction(coupling: Coupling, densities: Array, grid: Any) -> Array:
+    return coupling.fields(0.0, densities, grid)
+
+
 def _is_hermitian(matrix: Any) -> bool:
     return not is_traced(matrix) and bool(
         np.abs(matrix - matrix.conj().T).max() <= allowance(matrix, 1e-12) * np.abs(matrix).max()
@@ -60,11 +64,13 @@ def _classify(operator: Any, source: Measurable) -> tuple[int, Any, Any, bool]:
     def sampled(f: Callable[..., Any], points: Any, shape: tuple[int, ...]) -> Any:
         return as_array("operator", f(*points) * np.ones(shape))
 
+    if isinstance(space, Stacked) and isinstance(operator, AbstractInteraction | OfPairs):
+        raise ValueError("A two-body operator acts within one species: use .species(name). Between two, use g2.")
     if isinstance(operator, AbstractInteraction) and source.on_grid:
-        strength = operator.strength(space)  # type: ignore[arg-type]
-        if isinstance(strength, Drive):
+        coupling = operator.on(space)  # type: ignore[arg-type]
+        if any(isinstance(strength, Drive) for strength in coupling.strengths):
             raise ValueError("operator must not depend on time. Give the interaction at one time.")
-        return 2, operator.fields, strength, True
+        return 2, _interaction, coupling, True
     if isinstance(operator, OfPairs):
         require(40 * n**2, f"A function of all pairs of {n:,} points", "Use a PairPotential, or fewer points.")
         points = [np.broadcast_to(x, space.shape).ravel() for x in space.coordinates]
@@ -99,13 +105,13 @@ def _pair_tensor(state: State, fields: Any, numbers: Array) -> Array:
 
 
 def _expectation(state: State, bodies: int, action: Any, numbers: Array, hermitian: bool) -> Array:
-    n = state.count
+    n = tuples_left(state, bodies)
     if bodies == 1:
         rows, images = action(numbers, state.mode_functions, state.space)
         value = n * jnp.trace(rows.conj() @ images.T @ state.rdm(1))
     else:
         rho2 = state.pair_tensor
-        value = n * (n - 1) / 2 * jnp.einsum("ijqp,qpij", _pair_tensor(state, action, numbers), rho2)
+        value = n / 2 * jnp.einsum("ijqp,qpij", _pair_tensor(state, action, numbers), rho2)
     return value.real if hermitian else value
 
 
@@ -123,13 +129,14 @@ def expectation(source: Measurable, operator: Any) -> Array:
 
 
 def _one_body_variance(state: State, action: Any, numbers: Array) -> Array:
-    n, rho1 = state.count, state.rdm(1)
+    (atoms, pairs), rho1 = (tuples_left(state, order) for order in (1, 2)), state.rdm(1)
     rows, images = action(numbers, state.mode_functions, state.space)
-    # Centring first avoids cancelling terms of order N².
-    images = images - jnp.trace(rows.conj() @ images.T @ rho1).real * rows
+    mean = jnp.trace(rows.conj() @ images.T @ rho1).real
+    if state.representation.survival(state.coefficients, 1) is None:  # Centring avoids cancelling terms of order N².
+        images, mean = images - mean * rows, 0 * mean
     single = jnp.trace(images.conj() @ images.T @ rho1)  # A² in the whole space, also beyond the orbitals.
     a = rows.conj() @ images.T
-    return n * (single + (n - 1) * jnp.einsum("iq,jp,qpij", a, a, state.pair_tensor)).real
+    return (atoms * single + pairs * jnp.einsum("iq,jp,qpij", a, a, state.pair_tensor)).real - (atoms * mean) ** 2
 
 
 def _two_body_variance(state: State, action: Any, numbers: Array) -> Array:

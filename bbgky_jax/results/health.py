@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from ..states.state import State, diagonal
-from ..systems.grids import AbstractGrid
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
 EDGE = 1e-4  # The share of the particles that may sit in the outer twentieth of an axis.
@@ -20,14 +19,14 @@ WALL = (
 
 def edge_shares(state: State) -> Array:
     """The share of the particles in the outermost points, in position and in momentum."""
-    grid = state.space
-    assert isinstance(grid, AbstractGrid)
+    grid = state.space.base
     outer = np.ones(grid.shape)
     outer[tuple(slice(math.ceil(n / 40), n - math.ceil(n / 40)) for n in grid.shape)] = 0
+    outer = np.broadcast_to(outer, state.space.shape).ravel()
     return jnp.stack(
         [
             diagonal(state, rows) @ outer.ravel()
-            for rows in (state.mode_functions, grid.to_momentum(state.mode_functions))
+            for rows in (state.mode_functions, state.space.to_momentum(state.mode_functions))
         ]
     )
 
@@ -45,20 +44,20 @@ def positivity_warnings(times: np.ndarray, lowest: dict[int, np.ndarray]) -> lis
     ]
 
 
-def grid_warnings(times: np.ndarray | None, edges: np.ndarray, populations: np.ndarray) -> list[str]:
+def grid_warnings(times: np.ndarray | None, edges: np.ndarray, spare: np.ndarray) -> list[str]:
     found = [
         f"The cloud reaches the edge of the grid in {where} {_onset(times, share > EDGE)}: "
         f"up to {np.nanmax(share):.2g} of it is in the outermost points. {remedy}"
         for share, where, remedy in (
             (edges[:, 0], "position", "Widen the grid, unless its walls or its ring are physical."),
-            (edges[:, 1], "momentum", "Use more points."),
+            (edges[:, 1], "momentum", "Use more points, unless an attraction makes the gas collapse."),
         )
         if np.any(share > EDGE)
     ]
-    least = populations[:, -1]
-    if populations.shape[1] > 1 and np.any(least > SPARE_ORBITAL):
+    least = spare.max(-1)
+    if np.any(least > SPARE_ORBITAL):
         found.append(
-            f"The least occupied of the {populations.shape[1]} orbitals holds up to {np.nanmax(least):.2g} of the "
+            f"The least occupied orbital holds up to {np.nanmax(least):.2g} of the "
             f"particles {_onset(times, least > SPARE_ORBITAL)}, so there may be too few. Raise modes and compare."
         )
     return found

@@ -1,25 +1,16 @@
 """Reading result files."""
 
-import os
 from pathlib import Path
-from typing import Any
 
 from ..storage.results import open_file, read_result
 from .result import Result
-from .sweep import load_sweep
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """The `Result` or `Sweep` in a file, also if its run was interrupted or is still going."""
-    with open_file(Path(path)) as file:
-        return load_sweep(Path(path)) if file.attrs["kind"] == "sweep" else Result(*read_result(file))
 
 
 def load_result(path: Path, *, light: bool = False, most: int | None = None) -> Result:
     """A single run. See `read_result` for the ways to read less of it."""
     with open_file(path) as file:
         if file.attrs["kind"] != "result":
-            raise ValueError(f"{path} holds a sweep, not a single run. Read it in Python with load.")
+            raise ValueError(f"{path} holds a {file.attrs['kind']}, not a single run. Read it in Python with load.")
         if most is not None and "states/body" in file:
             rows = sum(data.nbytes // len(data) for data in file["states"].values())
             most = min(most, max(20, 2**24 // rows))

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -31,6 +32,7 @@ _REASONS = {
         "Check the signs and conjugates in the drives there."
     ),
     Status.SYMMETRY_BROKEN: "a drive breaks the correction's symmetry near t = {t:.6g}. Leave symmetry out.",
+    Status.NEGATIVE_RATE: "a rate of the dissipation is negative near t = {t:.6g}. Check its drive there.",
     Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
     Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
 }
@@ -117,6 +119,16 @@ class Result(Measurable):
     def map(self, f: Callable[..., Any], *arguments: Any) -> Any:
         return self.masked(self.states.map(f, *arguments))
 
+    def species(self, name: str) -> "Result":
+        """One species of a mixture, to which the usual observables apply. The energy stays that of the whole."""
+        last = self.state.species(name)
+        parts = [
+            x.reshape(*np.shape(last.count), -1) for x in (last.coefficients, last.packed_orbitals) if x is not None
+        ]
+        vector = namespace(parts).concatenate(parts, -1)
+        cursor = self.cursor._replace(y=vector, saved_y=vector)
+        return dataclasses.replace(self, states=self.states.species(name), cursor=cursor, solved=last.representation)
+
     def state_at(self, index: int) -> State:
         """The state kept at `times[index]`."""
         if not is_traced(self.cursor, index) and not np.asarray(self.reached)[index]:
@@ -158,8 +170,8 @@ class Result(Measurable):
     def grid_warnings(self) -> list[str]:
         if not self.on_grid:
             return []
-        edges, populations = self.masked(self.series["edges"]), self.natural_populations(1)
-        return grid_warnings(np.asarray(self.times), edges, np.asarray(populations))
+        edges, populations = self.masked(self.series["edges"]), self.spare_populations
+        return grid_warnings(np.asarray(self.times), edges, populations)
 
     def __repr__(self) -> str:
         order = self.solved.label

@@ -55,9 +55,11 @@ def _first(conditions: list[tuple[Any, Status]]) -> Array:
 def _faults(equation: Equation, t: Array, y: Array) -> list[tuple[Any, Status]]:
     """What a drive can break at any time."""
     system, correction = equation.system, equation.correction
-    if not system.driven:
+    if not equation.driven:
         return []
     found = [(jnp.logical_not(system.is_hermitian_at(t)), Status.NOT_HERMITIAN)]
+    if equation.dissipation is not None:
+        found.append((equation.dissipation.is_negative_at(t), Status.NEGATIVE_RATE))
     if correction is not None and correction.symmetry is not None:
         basis, orbitals = equation.representation.basis, equation.representation.unflatten(y)[1]
         found.append((is_broken(correction.symmetry, system, basis, orbitals, t), Status.SYMMETRY_BROKEN))

@@ -12,7 +12,7 @@ from ..corrections.base import AbstractCorrection
 from ..dynamics.equation import Equation
 from ..states.state import State
 from ..states.transform import converted
-from ..systems.trap import System
+from ..systems.base import System
 from .problem import make_equation
 
 
@@ -47,10 +47,11 @@ def derivative(
     correction: AbstractCorrection | None = None,
     gauge: str | None = None,
     regularisation: Any = None,
+    dissipation: Any = None,
 ) -> Derivative:
     """The right-hand side that `solve` integrates, on the same kernels."""
     t = as_scalar("t", t)
-    equation = make_equation(system, state, t[None], closure, correction, gauge, regularisation)
+    equation = make_equation(system, state, t[None], closure, correction, gauge, regularisation, dissipation)
     return _derivative(equation, converted(state, equation.representation), t)
 
 

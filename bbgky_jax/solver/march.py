@@ -18,6 +18,7 @@ from ..corrections.base import AbstractProjection
 from ..dynamics.equation import Equation
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
 from .control import AdaptiveSteps, FixedSteps, Limits
+from .lawson import FreeFlight
 from .schedule import Stops
 
 _KEPT_BYTES = 2**25
@@ -56,6 +57,7 @@ def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, ac
         jnp.where(active, 1.0, 0.0),
         None,
         jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)]),
+        args=None if equation.kinetic else FreeFlight(equation, length),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=control(*constants),
         adjoint=method.adjoint,

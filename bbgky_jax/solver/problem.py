@@ -20,14 +20,17 @@ from ..corrections.base import AbstractCorrection, AbstractProjection
 from ..corrections.damping import CumulantDamping
 from ..dynamics.equation import Equation
 from ..dynamics.representation import Representation
-from ..dynamics.selection import for_closure
+from ..dynamics.selection import for_closure, for_dissipation
 from ..dynamics.symmetries import resolve
 from ..results.health import edge_shares
 from ..states.cursor import Cursor, Status, start
 from ..states.state import State, check_state
 from ..states.transform import converted, in_natural_orbitals
+from ..systems.base import System, check_system
+from ..systems.dissipation import Dissipator
 from ..systems.snapshot import Snapshot
-from ..systems.trap import GridSystem, System, check_system, wall_height
+from ..systems.trap import wall_height
+from . import lawson
 from .control import Limits
 from .march import Method, march
 from .schedule import Stops, as_times, schedule
@@ -64,15 +67,25 @@ def make_equation(
     correction: AbstractCorrection | None = None,
     gauge: str | None = None,
     regularisation: Any = None,
+    dissipation: Any = None,
 ) -> Equation:
     """The equation for this state, once it is `converted` to the equation's representation."""
     check_pair(system, state)
     representation, count = state.representation, namespace(state.count).asarray(state.count)
-    closure = representation.default_closure if closure is None else closure
+    jumps = list(dissipation) if isinstance(dissipation, list | tuple) else [] if dissipation is None else [dissipation]
+    dissipator = Dissipator(jumps, system.space) if jumps else None
+    if closure is None:
+        closure = UrsellClosure() if jumps else representation.default_closure
     check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure() or UrsellClosure()")
     check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")
     gauge = representation.basis.gauge(gauge)
-    closed = not is_traced(state.particles) and representation.is_closed(state.particles)
+    if gauge == "natural" and representation.basis.species:
+        raise ValueError(
+            'gauge = "natural" is for one species. Leave gauge out, and use .species(name).natural_orbitals().'
+        )
+    if dissipator is not None:
+        representation = for_dissipation(representation, closure, dissipator.loses)
+    closed = representation.is_closed(count)
     if not closed:
         representation = for_closure(representation, closure)
         representation.check_closure(closure)
@@ -90,10 +103,13 @@ def make_equation(
         )
         correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
     closure = ClusterClosure() if closed else closure
-    equation = Equation(system, closure, correction, count, regularisation, representation, closed, gauge)
+    equation = Equation(
+        system, closure, correction, count, regularisation, representation, closed, gauge, None, dissipator
+    )
     representation.require(equation.workspace)
-    if system.driven and not is_traced(times, system):
-        system.check(_probe_times(times))
+    if equation.driven and not is_traced(times, system, dissipator):
+        for part in (system, dissipator) if dissipator else (system,):
+            part.check(_probe_times(times))
     return equation
 
 
@@ -126,7 +142,7 @@ class Problem(eqx.Module):
         if kept.representation.order < 2 <= self.representation.order:
             series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
         system = self.equation.system
-        if isinstance(system, GridSystem):
+        if state.on_grid:
             series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * jnp.array([system.confines, True])
         return {
             "states": State(kept.coefficients, None, kept.count, kept.representation) if self.keep == 0 else kept,
@@ -156,7 +172,7 @@ def _default_tolerance(equation: Equation) -> Any:
     return namespace(n).clip(1e-7 / n, 1e-13, base)
 
 
-def _default_solver(equation: Equation, fixed: bool) -> diffrax.AbstractSolver:
+def _default_solver(equation: Equation, fixed: bool) -> diffrax.AbstractERK:
     """High order pays, except where a correction's kinks or the user limit the step."""
     return diffrax.Dopri8() if equation.smooth and not fixed else diffrax.Tsit5()
 
@@ -168,6 +184,7 @@ def make_problem(
     *,
     closure: AbstractClosure | None = None,
     correction: AbstractCorrection | None = None,
+    dissipation: Any = None,
     rtol: Any = None,
     atol: Any = None,
     dt: Any = None,
@@ -183,8 +200,11 @@ def make_problem(
 ) -> Problem:
     """Check the arguments of `solve`, which documents them."""
     times = as_times(times)
-    equation = make_equation(system, state, times, closure, correction, gauge, regularisation)
-    solver = _default_solver(equation, dt is not None) if solver is None else solver
+    equation = make_equation(system, state, times, closure, correction, gauge, regularisation, dissipation)
+    if solver is None:
+        solver = explicit = _default_solver(equation, dt is not None)
+        if dt is None and lawson.pays(equation, times[0]):
+            solver, equation = lawson.Lawson(explicit), dataclasses.replace(equation, kinetic=False)
     check_type("solver", solver, diffrax.AbstractSolver, "a diffrax solver, such as diffrax.Tsit5()")
     if dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5().")
@@ -219,7 +239,7 @@ def make_problem(
             raise TypeError(f"observe must map names like 'width' to functions of a state, not {name!r} to {show(f)}.")
     keep = None if keep is None else state.available(keep, 0)
     stops, slots = schedule(
-        times, system.breaks, correction.interval if isinstance(correction, AbstractProjection) else None
+        times, equation.breaks, correction.interval if isinstance(correction, AbstractProjection) else None
     )
     if gauge == "natural" and not is_traced(state):
         state = in_natural_orbitals(state)

@@ -1,6 +1,6 @@
 """The main call."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import diffrax
@@ -15,7 +15,8 @@ from ..corrections.base import AbstractCorrection
 from ..results.result import Result, series_of
 from ..states.cursor import Status
 from ..states.state import State
-from ..systems.trap import System
+from ..systems.base import System
+from ..systems.dissipation import Dephasing, Loss
 from .problem import Problem, make_problem
 from .streaming import stream
 from .warnings import afterwards, beforehand, warn
@@ -53,6 +54,7 @@ def solve(
     *,
     closure: AbstractClosure | None = None,
     correction: AbstractCorrection | None = None,
+    dissipation: Sequence[Loss | Dephasing] | None = None,
     rtol: Any = None,
     atol: Any = None,
     dt: Any = None,
@@ -76,11 +78,13 @@ def solve(
             `UrsellClosure()` for a state that came from it. It is unused at order N and "full".
         correction: `PositivityFlow`, `EomCorrection` or `Purification`, to keep the RDMs physical.
             Under `UrsellClosure`, `CumulantDamping`.
+        dissipation: `Loss` and `Dephasing`, on a fixed basis. The closure is then `UrsellClosure()`.
         rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
             Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction other than damping,
             and at most 1e-7 / N.
         dt: Take fixed steps of at most this size.
-        solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`.
+        solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`. On a fine
+            grid, its adaptive steps are taken in the interaction picture of the kinetic energy.
         adjoint: diffrax's `RecursiveCheckpointAdjoint` (the default) for `grad`, or `ForwardMode` for `jacfwd`.
         gauge: How orbitals on a grid rotate among themselves: "h" (the default), "zero" or "natural".
         regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-10, and at most 1e-6 / N.
@@ -97,6 +101,7 @@ def solve(
         times,
         closure=closure,
         correction=correction,
+        dissipation=dissipation,
         rtol=rtol,
         atol=atol,
         dt=dt,

@@ -13,7 +13,7 @@ from ..fock.kernels import partial_trace
 from ..fock.operators import as_matrix, change_basis, interaction
 from ..fock.packing import unpack
 from ..states.state import Measurable, State, check_source
-from ..systems.trap import System
+from ..systems.base import System
 from .derivative import derivative
 from .problem import check_pair
 

@@ -50,11 +50,11 @@ def _weights(shape: tuple[int, ...], seed: int) -> np.ndarray:
 def _signal(terms: tuple[Any, ...], particles: Array, t: Array) -> Array:
     """One number that changes whenever a drive does, in the units of an energy."""
     total = jnp.zeros(())
-    for index, term in enumerate(terms):
+    for index, (term, weight) in enumerate([*((x, 1) for x in terms[0]), *((x, particles) for x in terms[1])]):
         if isinstance(term, Drive):
             x = value_at(term, t)
             x = x.real + 0.7 * x.imag if jnp.iscomplexobj(x) else x
-            total += (particles if index % 2 else 1) * (x * _weights(x.shape, index)).sum()
+            total += weight * (x * _weights(x.shape, index)).sum()
     return total
 
 
@@ -116,7 +116,7 @@ class Tangent(NamedTuple):
 
 
 def _sample(f: Any, terms: tuple[Any, ...], times: Array) -> Array:
-    elements = sum(int(np.prod(shape_of(term))) for term in terms if isinstance(term, Drive))
+    elements = sum(int(np.prod(shape_of(term))) for term in (*terms[0], *terms[1]) if isinstance(term, Drive))
     batch = int(np.clip(2 ** int(np.log2(2**18 / elements)), 1, SAMPLES))
     # The last sample is taken with a batch of its own, so the others are padded to whole batches.
     padded = jnp.pad(times, (0, -len(times) % batch), mode="edge") if batch < SAMPLES else times
@@ -126,7 +126,7 @@ def _sample(f: Any, terms: tuple[Any, ...], times: Array) -> Array:
 @program
 def survey(equation: Equation, first: Array, last: Array, atol: Array, flags: Any) -> tuple[Survey, Any]:
     """The survey, and the size of the tangent signal if there are `flags`."""
-    terms, n = equation.system.terms, equation.particles
+    terms, n = equation.terms, equation.particles
     spacing = (last - first) / SAMPLES
     times = first + spacing * jnp.clip(jnp.arange(SAMPLES + 1), 1e-6, SAMPLES - 1e-6)
     windows, stride, over = jax.lax.optimization_barrier(_windows())
@@ -142,7 +142,7 @@ def survey(equation: Equation, first: Array, last: Array, atol: Array, flags: An
         slopes = _sample(lambda t: _tangent_signal(terms, flags, n, t), terms, times)
         tangent_size = jnp.abs(slopes).max()
         found |= rough(slopes, _UNSEEN * atol * tangent_size * (SAMPLES / 100) / stride)
-    if len(breaks := equation.system.breaks):  # The integrator stops at those anyway.
+    if len(breaks := equation.breaks):  # The integrator stops at those anyway.
         low, high = (times[windows[row]] + shift * spacing for row, shift in ((0, -1e-3), (-1, 1e-3)))
         found &= jnp.equal(*(jnp.searchsorted(jnp.sort(breaks), edge) for edge in (low, high)))
     longest = jnp.where(found, spacing * jnp.where(stride > 1, _HOP * stride, 1), jnp.inf)[over].min(0)
@@ -155,9 +155,9 @@ def look_ahead(equation: Equation, inputs: Any, times: Any, atol: Any) -> tuple[
     """`inputs` is all that a derivative could be taken by."""
     traced = is_traced(inputs)
     tangent = Tangent(sum(jax.tree.leaves(_flags(inputs))) > 0) if traced else None
-    if not equation.system.driven:
+    if not equation.driven:
         return None, tangent
-    flags = _flags(equation.system.terms) if traced else None
+    flags = _flags(equation.terms) if traced else None
     found, size = survey(*held((equation, times[0, ...], times[-1, ...], atol)), flags)
     return found, tangent and tangent._replace(flags=flags, size=size)
 
@@ -182,7 +182,7 @@ def tangent_error(
     now = equation.elements(nodes(1.0), orbitals)
     error = (step * representation.frequency(coefficients, now, equation.particles) / phase) ** order
     if tangent.flags is not None:
-        signal = partial(_tangent_signal, equation.system.terms, tangent.flags, equation.particles)
+        signal = partial(_tangent_signal, equation.terms, tangent.flags, equation.particles)
         change = jnp.abs(_difference(order) @ jax.vmap(signal)(nodes(np.linspace(0, 1, order + 1))))
         share = jnp.minimum(1.0, 100 * step / duration)  # At a jump, it lets a short enough step pass.
         error += jnp.maximum(change / (tangent.size + 1e-300) - 1e-12, 0) * share * (order / phase) ** order

@@ -17,7 +17,8 @@ from ..results.result import Result
 from ..states.state import State
 from ..systems.drive import Drive
 from ..systems.modes import ModeSystem
-from ..systems.trap import wall_height
+from ..systems.spaces import is_grid
+from ..systems.trap import spins_apart, wall_height
 from .problem import Problem
 
 SAMPLED_TIMES = 4
@@ -78,11 +79,15 @@ def beforehand(problem: Problem) -> list[str]:
     system, survey = problem.equation.system, problem.method.limits.survey
     if height := wall_height(system, problem.times[0]):
         return [f"This run will be slow, as the potential reaches {height:.2g}. {WALL}"]
-    sizes = [np.abs(np.asarray(term)).max() if not isinstance(term, Drive) else None for term in system.terms]
-    if survey is None and None in sizes:
+    if found := spins_apart(system, problem.times[0]):
+        return found
+    if survey is None and problem.equation.driven:
         return []
-    energy = sum(size * (float(problem.equation.particles) if k % 2 else 1) for k, size in enumerate(sizes) if size)
-    energy += float(getattr(system, "kinetic_limit", 0)) + (0 if survey is None else float(survey.size))
+    weighted = zip(problem.equation.terms, (1, float(problem.equation.particles)))
+    energy = sum(n * np.abs(np.asarray(x)).max() for terms, n in weighted for x in terms if not isinstance(x, Drive))
+    energy += (float(system.kinetic_limit) if is_grid(system.space) else 0) + (
+        0 if survey is None else float(survey.size)
+    )
     phase = energy * np.ptp(np.asarray(problem.times))
     if phase == 0 or 1e-12 < phase < 1e13:
         return []

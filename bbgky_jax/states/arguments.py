@@ -1,15 +1,18 @@
 """Checks on the arguments that all state constructors share."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..base.checks import allowance, as_array, as_count, as_scalar, is_traced, namespace
-from ..dynamics.bases import basis_on
+from ..base.checks import allowance, as_array, as_count, as_scalar, check_choice, check_type, is_traced, namespace
+from ..dynamics.bases import Species, basis_on
 from ..dynamics.representation import NumberStates
 from ..dynamics.selection import for_order
+from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid
-from ..systems.trap import GridSystem, System, check_system
+from ..systems.mixture import Mixture
+from ..systems.trap import GridSystem
 
 
 def mode_count(system: System, modes: Any) -> int:
@@ -27,10 +30,44 @@ def mode_count(system: System, modes: Any) -> int:
     return int(modes)
 
 
+def each_species(name: str, values: Any, system: Mixture, optional: bool = False) -> dict[str, Any]:
+    """A value for each species, in their order. An `optional` one may be left out, or be one value for all."""
+    names = system.space.names
+    if optional and not isinstance(values, Mapping):
+        return dict.fromkeys(names, values)
+    check_type(name, values, Mapping, f"a dict with an entry for each of the species {', '.join(names)}")
+    for key in values:
+        check_choice(f"In {name}, the species", key, names)
+    if not optional and (missing := [key for key in names if key not in values]):
+        raise ValueError(f"{name} lacks the species {missing[0]!r}. Give one entry for each of {', '.join(names)}.")
+    return {key: values.get(key) for key in names}
+
+
+def one_species(name: str, system: System) -> None:
+    check_system(system)
+    if isinstance(system, Mixture):
+        raise ValueError(f"{name} is for one species. Prepare a Mixture with condensate or ground_state.")
+
+
+def stack_species(columns: list[Any]) -> Any:
+    """The orbitals of each species, as columns over the points of all."""
+    xp, zero = namespace(columns), [0 * x for x in columns]
+    return xp.block([[x if s == t else zero[t] for t, x in enumerate(columns)] for s in range(len(columns))])
+
+
 def plan_state(system: System, particles: Any, order: Any, modes: Any) -> tuple[NumberStates, Any]:
     """The representation of the state to be built, which fits in memory, and N as a float."""
-    modes = mode_count(system, modes)
-    representation = for_order(basis_on(system.space, modes), order, particles)
+    check_system(system)
+    if isinstance(system, Mixture):
+        counts = [
+            as_count(f"particles of {name!r}", n) for name, n in each_species("particles", particles, system).items()
+        ]
+        sizes = map(mode_count, system.components, each_species("modes", modes, system, True).values())
+        species, particles = tuple(map(Species, sizes, counts)), sum(counts)
+        basis = basis_on(system.space, sum(x.modes for x in species), species)
+    else:
+        basis = basis_on(system.space, mode_count(system, modes))
+    representation = for_order(basis, order, particles)
     if is_traced(particles):
         count = as_scalar("particles", particles)
     else:

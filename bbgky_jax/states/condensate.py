@@ -8,16 +8,18 @@ from jax import Array
 
 from ..base.checks import AccuracyWarning, as_array, is_traced, namespace
 from ..base.compiling import program
-from ..dynamics.representation import NumberStates
+from ..dynamics.representation import Representation
+from ..systems.base import System
+from ..systems.mixture import Mixture
 from ..systems.spectrum import lowest_orbitals
-from ..systems.trap import GridSystem, System
-from .arguments import pack_orbitals, plan_state
+from ..systems.trap import GridSystem
+from .arguments import each_species, pack_orbitals, plan_state, stack_species
 from .state import Order, State
 
 
 @program
-def _condensed(orbital: Array, representation: NumberStates) -> Array:
-    return representation.condensate(orbital)
+def _condensed(orbitals: list[Array], representation: Representation) -> Array:
+    return representation.condensates(orbitals)
 
 
 def _given_orbital(system: System, orbital: Any) -> Any:
@@ -52,25 +54,30 @@ def complete(columns: Any, candidates: Any) -> Any:
     return xp.concatenate([columns, *added], axis=1)
 
 
-def condensate(system: System, particles: Any, order: Order, *, orbital: Any = None, modes: int | None = None) -> State:
-    """All particles in one orbital.
+def _orbitals(system: System, orbital: Any, modes: int) -> tuple[Any, Any]:
+    """The condensate's orbital in the modes, and on a grid those modes as columns."""
+    given = None if orbital is None else _given_orbital(system, orbital)
+    if given is None or isinstance(system, GridSystem):
+        energies, columns = lowest_orbitals(system, max(modes, min(2, system.space.size)))
+        if given is None and len(energies) > 1 and not is_traced(energies):
+            if energies[1] - energies[0] <= 1e-12 * np.abs(energies).max():
+                message = "The lowest eigenstate of h is degenerate, so the default orbital is arbitrary. Pass orbital."
+                warnings.warn(message, AccuracyWarning, stacklevel=4)
+        given = columns[:, 0] if given is None else given
+    if not isinstance(system, GridSystem):
+        return given + 0j, None
+    return np.eye(1, modes, dtype=complex)[0], complete(given[:, None], columns[:, :modes])
+
+
+def condensate(system: System, particles: Any, order: Order, *, orbital: Any = None, modes: Any = None) -> State:
+    """All particles in one orbital. In a mixture, `particles`, `orbital` and `modes` are dicts by species.
 
     `orbital` defaults to the lowest eigenstate of h at t = 0. It is normalised for you. On a grid it is
     an array of values or a function of the coordinates, and `modes` counts the orbitals. The empty ones
     are the next eigenstates of h, made orthogonal to it.
     """
     representation, count = plan_state(system, particles, order, modes)
-    given = None if orbital is None else _given_orbital(system, orbital)
-    if given is None or isinstance(system, GridSystem):
-        energies, columns = lowest_orbitals(system, max(representation.modes, min(2, system.space.size)))
-        if given is None and len(energies) > 1 and not is_traced(energies):
-            if energies[1] - energies[0] <= 1e-12 * np.abs(energies).max():
-                message = "The lowest eigenstate of h is degenerate, so the default orbital is arbitrary. Pass orbital."
-                warnings.warn(message, AccuracyWarning, stacklevel=2)
-        columns = columns[:, : representation.modes]
-        given = columns[:, 0] if given is None else given
-    if not isinstance(system, GridSystem):
-        return State(_condensed(given + 0j, representation), None, count, representation)
-    first = np.zeros(representation.states)
-    first[0] = 1
-    return State(representation.pure(first), pack_orbitals(complete(given[:, None], columns)), count, representation)
+    given = each_species("orbital", orbital, system, True).values() if isinstance(system, Mixture) else [orbital]
+    occupied, columns = zip(*map(_orbitals, system.components, given, representation.basis.mode_counts))
+    packed = None if columns[0] is None else pack_orbitals(stack_species(list(columns)))
+    return State(_condensed(list(occupied), representation), packed, count, representation)

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NOT_HERMITIAN = 8
     SYMMETRY_BROKEN = 9
     STALLED_AT_WALL = 10
+    NEGATIVE_RATE = 11
 
 
 class StepState(NamedTuple):

@@ -7,14 +7,15 @@ import numpy as np
 from ..base.checks import allowance, as_array, check_hermitian, is_traced, show
 from ..fock.basis import dimension, order_of
 from ..fock.packing import pack
-from ..systems.trap import GridSystem, System, check_system
-from .arguments import orbital_columns, pack_orbitals, plan_state
+from ..systems.base import System
+from ..systems.trap import GridSystem
+from .arguments import one_species, orbital_columns, pack_orbitals, plan_state
 from .state import Order, State
 
 
 def given_orbitals(system: System, orbitals: Any) -> tuple[int, Any]:
     """The number of modes, and on a grid the given orbitals, packed."""
-    check_system(system)
+    one_species("A given RDM or wavefunction", system)
     if not isinstance(system, GridSystem):
         if orbitals is not None:
             raise ValueError("orbitals has no meaning on a fixed basis. Give the state in the system's own modes.")

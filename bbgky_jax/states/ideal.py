@@ -16,15 +16,16 @@ from ..fock.basis import number_states
 from ..fock.kernels import lift
 from ..fock.operators import change_basis
 from ..fock.packing import pack
+from ..systems.base import System
 from ..systems.spectrum import lowest_orbitals
-from ..systems.trap import GridSystem, System, check_system
-from .arguments import pack_orbitals, plan_state
+from ..systems.trap import GridSystem
+from .arguments import one_species, pack_orbitals, plan_state
 from .state import Order, State
 
 
 def number_state(system: System, occupations: Any, order: Order) -> State:
     """One permanent, with these occupations of the modes or, on a grid, of the lowest eigenstates of h."""
-    check_system(system)
+    one_species("number_state", system)
     filling = as_array("occupations", occupations, real=True)
     if isinstance(system, GridSystem):
         if filling.ndim != 1:
@@ -108,6 +109,7 @@ def thermal_state(system: System, particles: int, order: int, temperature: Any, 
         raise ValueError(
             'A thermal state is mixed, so its order cannot be "full". For the exact one, use order=particles.'
         )
+    one_species("thermal_state", system)
     temperature = as_scalar("temperature", temperature, at_least=0)
     particles = as_count("particles", particles)
     representation, count = plan_state(system, particles, order, modes)

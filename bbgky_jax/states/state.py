@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import as_count, check_type, is_traced
+from ..base.checks import as_count, check_choice, check_type, is_traced
 from ..base.compiling import program
 from ..base.linalg import eigh
 from ..base.memory import magnitude, require
+from ..dynamics.bases import Basis
 from ..dynamics.representation import Representation
 from ..fock.basis import dimension
 from ..fock.packing import unpack
-from ..systems.grids import AbstractGrid, Space
+from ..systems.spaces import Space, Stacked, by_species, is_grid
 
 Order = int | Literal["full"]
 
@@ -46,7 +47,20 @@ class Measurable(eqx.Module):
 
     @property
     def on_grid(self) -> bool:
-        return isinstance(self.space, AbstractGrid)
+        return is_grid(self.space)
+
+    @property
+    def atoms(self) -> Array:
+        """The mean number of atoms that are left."""
+        return self.map(tuples_left, 1)
+
+    @property
+    def spare_populations(self) -> np.ndarray:
+        """For each species with several orbitals, the share of it in the least occupied one, along the last axis."""
+        rho1 = np.nan_to_num(np.asarray(self.rdm(1)))
+        blocks = [rho1[..., own, :][..., own] for own in self.representation.basis.owners if own.sum() > 1]
+        spectra = [np.linalg.eigvalsh(block) for block in blocks]
+        return np.stack([np.zeros(rho1.shape[:-2]), *(x[..., 0] / (x.sum(-1) + 1e-300) for x in spectra)], -1)
 
     def available(self, order: Any, lowest: int = 1) -> int:
         """`order` as an integer, if the RDM of that order is known here."""
@@ -100,6 +114,8 @@ class State(Measurable):
 
     @property
     def particles(self) -> Any:
+        if isinstance(space := self.space, Stacked):
+            return {name: x.particles for name, x in zip(space.names, self.representation.basis.species)}
         if self.order == "full":
             return self.representation.order
         return self.count if is_traced(self.count) or np.ndim(self.count) else int(self.count)
@@ -131,6 +147,10 @@ class State(Measurable):
 
     def map(self, f: Callable[..., Any], *arguments: Any) -> Any:
         return map_states(f, (self,), arguments)
+
+    def species(self, name: str) -> "State":
+        """One species of a mixture, to which the usual observables apply."""
+        return self.map(_species, species_index(self.space, name))
 
     def truncate(self, order: int) -> "State":
         """The state that holds only the RDMs up to `order`."""
@@ -170,6 +190,33 @@ def diagonal(state: State, rows: Array) -> Array:
     return ((_rdm(state, 1).T @ rows) * rows.conj()).real.sum(0)
 
 
+def tuples_left(state: State, order: int) -> Any:
+    """The mean number of ways to pick this many of the atoms that are left, in order."""
+    survival = state.representation.survival(state.coefficients, order)
+    return math.prod(state.count - k for k in range(order)) * (1.0 if survival is None else survival)
+
+
+def modes_by_species(basis: Basis) -> Any:
+    """As the argument `modes` gives them."""
+    return dict(zip(basis.space.names, basis.mode_counts)) if isinstance(basis.space, Stacked) else basis.modes
+
+
+def species_index(space: Space, name: str) -> int:
+    if not isinstance(space, Stacked):
+        raise ValueError(f"This is not a mixture, so it has no species {name!r}. Measure it directly.")
+    check_choice("species", name, space.names)
+    return space.names.index(name)
+
+
+def _species(state: State, index: int) -> State:
+    whole: Any = state.representation
+    coefficients, representation = whole.species(state.coefficients, index)
+    orbitals = state.packed_orbitals
+    if orbitals is not None:
+        orbitals = by_species(state.space, orbitals)[:, whole.basis.owners[index], index]
+    return State(coefficients, orbitals, 0 * state.count + whole.basis.species[index].particles, representation)
+
+
 def _rdm(state: State, order: int) -> Array:
     return unpack(state.packed(order))
 
@@ -186,7 +233,7 @@ def _natural_orbitals(state: State, order: int) -> Array:
 def _density(state: State) -> Array:
     if state.on_grid:
         return diagonal(state, state.mode_functions).reshape(state.space.shape) / state.space.weights
-    return jnp.diagonal(state.packed(1))
+    return state.representation.basis.shaped(jnp.diagonal(state.packed(1)))
 
 
 def _orbitals(state: State) -> Array:

@@ -1,19 +1,21 @@
 """The same state in other orbitals."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from ..base.linalg import dagger
 from ..dynamics.representation import Representation
+from ..systems.base import System
+from ..systems.spaces import by_species, is_grid
 from ..systems.spectrum import lowest_orbitals
-from ..systems.trap import GridSystem, System
-from .arguments import pack_orbitals, plan_state
+from .arguments import pack_orbitals, plan_state, stack_species
 from .condensate import complete
 from .state import State, check_state
 
 
-def embed(system: System, state: State, modes: int | None = None) -> State:
+def embed(system: System, state: State, modes: Any = None) -> State:
     """The state with further, empty modes.
 
     On a grid there will be `modes` orbitals, the new ones made from the lowest eigenstates of h. On a
@@ -22,17 +24,20 @@ def embed(system: System, state: State, modes: int | None = None) -> State:
     check_state(state)
     planned, count = plan_state(system, state.particles, state.order, modes)
     representation = dataclasses.replace(state.representation, basis=planned.basis)
-    if (state.on_grid or isinstance(system, GridSystem)) and state.space != system.space:
+    if (state.on_grid or is_grid(system.space)) and state.space != system.space:
         raise ValueError(f"state lives on {state.space}, but system on {system.space}. They must share the grid.")
     representation.require(representation.workspace())
-    if representation.modes < state.modes:
-        raise ValueError(
-            f"The state has {state.modes} modes, so it cannot be embedded in {representation.modes}. Ask for more."
-        )
+    old, new = state.representation.basis, representation.basis
+    if any(after < before for before, after in zip(old.mode_counts, new.mode_counts)):
+        raise ValueError(f"The state has {state.modes} modes, so it cannot be embedded in {new.modes}. Ask for more.")
     orbitals = None
     if state.on_grid:
-        orbitals = pack_orbitals(complete(state.mode_functions.T, lowest_orbitals(system, representation.modes)[1]))
-    return State(state.representation.embed(state.coefficients, representation.modes), orbitals, count, representation)
+        functions = by_species(state.space, state.mode_functions)
+        parts = enumerate(zip(system.components, old.owners, new.mode_counts))
+        orbitals = pack_orbitals(
+            stack_species([complete(functions[own, s].T, lowest_orbitals(part, m)[1]) for s, (part, own, m) in parts])
+        )
+    return State(state.representation.embed(state.coefficients, new), orbitals, count, representation)
 
 
 def in_natural_orbitals(state: State) -> State:
@@ -47,6 +52,8 @@ def in_natural_orbitals(state: State) -> State:
 
 
 def _converted(state: State, representation: Representation) -> State:
+    if type(representation) is type(state.representation):
+        return dataclasses.replace(state, representation=representation)
     rdms = state.representation.rdms(state.coefficients, representation.order)
     return State(representation.from_rdms(rdms), state.packed_orbitals, state.count, representation)
 

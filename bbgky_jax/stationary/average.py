@@ -7,12 +7,11 @@ import equinox as eqx
 import numpy as np
 
 from ..base.checks import as_count, as_scalar
-from ..dynamics.bases import FixedBasis
 from ..solver.problem import check_pair
 from ..solver.solve import solve
 from ..states.state import State
+from ..systems.base import System
 from ..systems.modes import ModeSystem
-from ..systems.trap import System
 
 
 def time_average(system: System, state: State, duration: float, *, samples: int = 201, **options: Any) -> State:
@@ -36,7 +35,7 @@ def time_average(system: System, state: State, duration: float, *, samples: int 
             state.coefficients,
             None,
             state.count,
-            dataclasses.replace(state.representation, basis=FixedBasis(frozen.space, state.modes)),
+            dataclasses.replace(state.representation, basis=state.representation.basis.frozen()),
         ),
         times,
         **options,

@@ -16,14 +16,15 @@ import numpy as np
 
 from ..base.files import check_free, exclusive, replacing
 from ..base.version import __version__
-from ..dynamics.bases import basis_on
+from ..dynamics.bases import Species, basis_on
 from ..dynamics.rdm import Rdm
 from ..dynamics.representation import Representation
 from ..dynamics.selection import BY_NAME
 from ..fock.packing import pack
 from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State
-from ..systems.grids import AXES, AbstractGrid, ProductGrid, Sites
+from ..systems.grids import AXES, AbstractGrid, ProductGrid
+from ..systems.spaces import Sites, Stacked
 
 FORMAT_VERSION = 2  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = ("energy", "steps", "correction_size", "correction_failed", "edges", "lowest_pair_population")
@@ -49,21 +50,29 @@ class Checkpoint(NamedTuple):
 
 
 def encode_representation(representation: Representation) -> str:
-    space: dict[str, Any] = {"sites": representation.space.shape}
-    if isinstance(representation.space, AbstractGrid):
+    space = representation.space.base
+    fields: dict[str, Any] = {"sites": space.shape}
+    if isinstance(space, AbstractGrid):
         names = {kind: name for name, kind in AXES.items()}
-        axes = [{"kind": names[type(axis)], **dataclasses.asdict(axis)} for axis in representation.space.axes]
-        space = {"axes": axes, "product": isinstance(representation.space, ProductGrid)}
-    kind = {"wave": representation.name == "wavefunction", "representation": representation.name}
-    return json.dumps({**space, "modes": representation.modes, "order": representation.order, **kind})
+        axes = [{"kind": names[type(axis)], **dataclasses.asdict(axis)} for axis in space.axes]
+        fields = {"axes": axes, "product": isinstance(space, ProductGrid)}
+    if isinstance(representation.space, Stacked):
+        fields["species"] = {
+            name: x._asdict() for name, x in zip(representation.space.names, representation.basis.species)
+        }
+    own = {field.name: getattr(representation, field.name) for field in dataclasses.fields(representation)[1:]}
+    kind = {"wave": representation.label == "full", "representation": representation.name}
+    return json.dumps({**fields, "modes": representation.modes, **own, **kind})
 
 
 def decode_representation(text: str) -> Representation:
     fields = json.loads(text)
     axes = [AXES[axis.pop("kind")](**axis) for axis in fields.get("axes", [])]
-    space = Sites(tuple(fields["sites"])) if not axes else ProductGrid(*axes) if fields["product"] else axes[0]
-    name = fields.get("representation", "wavefunction" if fields["wave"] else "rdm")
-    return BY_NAME[name](basis_on(space, fields["modes"]), fields["order"])
+    space: Any = Sites(tuple(fields["sites"])) if not axes else ProductGrid(*axes) if fields["product"] else axes[0]
+    species = {name: Species(**x) for name, x in fields.get("species", {}).items()}
+    basis = basis_on(Stacked(space, tuple(species)) if species else space, fields["modes"], tuple(species.values()))
+    kind = BY_NAME[fields.get("representation", "wavefunction" if fields["wave"] else "rdm")]
+    return kind(basis, *(fields[field.name] for field in dataclasses.fields(kind)[1:]))
 
 
 def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
@@ -92,6 +101,8 @@ def _derived(state: State) -> dict[str, Any]:
     derived = {
         f"natural_populations/{o}": state.natural_populations(o) for o in (1, 2) if o <= state.representation.order
     }
+    if state.representation.survival(state.coefficients, 1) is not None:
+        derived["atoms"] = state.atoms
     has_density = state.packed_orbitals is not None or not state.on_grid
     return derived | {"rdm/1": state.rdm(1)} | ({"density": state.density()} if has_density else {})
 
@@ -120,9 +131,9 @@ def write_header(group: h5py.Group, times: Any, states: State, solved: Represent
     raise_version(group.file, solved.format_version)
     group.attrs["particles"] = int(np.ravel(states.count)[0])
     group["times"] = times
-    if isinstance(solved.space, AbstractGrid):
-        group["grid/weights"] = solved.space.weights
-        for name, axis in zip("xyz", solved.space.axes):
+    if isinstance(grid := solved.space.base, AbstractGrid):
+        group["grid/weights"] = grid.weights
+        for name, axis in zip("xyz", grid.axes):
             group[f"grid/{name}"] = axis.x
 
 
@@ -178,7 +189,7 @@ def open_file(path: Path) -> h5py.File:
         raise ValueError(
             f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. Upgrade."
         )
-    if not isinstance(version, np.integer) or kind not in ("result", "sweep"):
+    if not isinstance(version, np.integer) or kind not in ("result", "sweep", "spectrum"):
         file.close()
         raise ValueError(f"{path} is an HDF5 file, but not a result of bbgky_jax.")
     return file

@@ -19,7 +19,7 @@ from ..fock.packing import pack, unpack
 from ..fock.waves import product_wave
 from ..observables.spectra import trace_norm
 from ..states.state import Measurable, State, check_source
-from ..systems.grids import Sites
+from ..systems.spaces import Sites
 
 
 def _check(closure: AbstractClosure, modes: int, order: int) -> None:

@@ -16,7 +16,7 @@ from ..solver.problem import make_equation
 from ..solver.solve import solve
 from ..states.state import Order, State
 from ..states.transform import embed
-from ..systems.trap import System
+from ..systems.base import System
 
 _ADVICE = {
     "order": "The order limits it. Raise the order.",

@@ -24,7 +24,7 @@ from ..results.sweep import Sweep, load_sweep, points_of
 from ..solver.problem import LARGE, Problem, make_problem
 from ..solver.solve import run
 from ..solver.warnings import beforehand, is_physical, warn
-from ..stationary.ground import NotConverged
+from ..stationary.failure import NotConverged
 from ..storage import sweeps
 from .devices import local_devices, map_devices, signature, stack, wait_for_all
 from .identity import Recogniser

@@ -22,7 +22,7 @@ from ..results.result import Result
 from ..solver.problem import make_problem
 from ..solver.solve import solve
 from ..states.state import State
-from ..systems.trap import System
+from ..systems.base import System
 from .devices import map_devices, signature, stack
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Single-particle spaces: the sites of a fixed basis, and the grids on which orbitals move.
+"""The grids on which orbitals move.
 
 A function on a grid is stored as √w_j φ(x_j), with quadrature weights w, so scalar products are plain sums.
 """
@@ -9,48 +9,16 @@ import math
 from functools import cached_property, reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
 
-from ..base.checks import as_count, as_scalar, check_type
+from ..base.checks import as_count, as_scalar, check_type, namespace
 from ..base.memory import require
 
 _FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
-
-
-@dataclasses.dataclass(frozen=True)
-class Sites:
-    """A fixed basis, whose modes are the sites of a lattice of this shape, in C order."""
-
-    shape: tuple[int, ...]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def coordinates(self) -> tuple[np.ndarray, ...]:
-        """The site indices, one array an axis."""
-        return np.ix_(*(np.arange(n, dtype=float) for n in self.shape))
-
-    @property
-    def momenta(self) -> tuple[np.ndarray, ...]:
-        """The quasi-momenta, ascending within [−π, π)."""
-        return np.ix_(*(np.fft.fftshift(2 * np.pi * np.fft.fftfreq(n)) for n in self.shape))
-
-    @property
-    def weights(self) -> np.ndarray:
-        return np.ones(self.shape)
-
-    momentum_weights = weights
-
-    def to_momentum(self, functions: Array) -> Array:
-        values = functions.reshape(-1, *self.shape)
-        for axis in range(1, values.ndim):
-            values = jnp.fft.fftshift(jnp.fft.fft(values, axis=axis, norm="ortho"), axis)
-        return values.reshape(functions.shape)
 
 
 class AbstractGrid(abc.ABC):
@@ -59,6 +27,11 @@ class AbstractGrid(abc.ABC):
     @property
     @abc.abstractmethod
     def axes(self) -> tuple["Axis", ...]: ...
+
+    @property
+    def base(self) -> "AbstractGrid":
+        """The space of one species."""
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,6 +64,28 @@ class AbstractGrid(abc.ABC):
         values = packed.reshape(*packed.shape[:-1], *self.shape)
         terms = [axis.kinetic_along(values, a - len(self.axes)) for a, axis in enumerate(self.axes)]
         return reduce(jnp.add, terms).reshape(packed.shape)
+
+    @property
+    def kinetic_levels(self) -> np.ndarray:
+        """The eigenvalues of p²/2, flat, in the order of `to_levels`."""
+        return reduce(np.add.outer, (axis.levels for axis in self.axes)).ravel()
+
+    def to_levels(self, packed: Array, back: bool = False) -> Array:
+        """The unitary map of such functions onto the eigenstates of p²/2, or back."""
+        values = packed.reshape(*packed.shape[:-1], *self.shape)
+        for a, axis in enumerate(self.axes, -len(self.axes)):
+            values = jnp.moveaxis(axis.diagonalise(jnp.moveaxis(values, a, -1), back), -1, a)
+        return values.reshape(packed.shape)
+
+    def curl(self, functions: Any) -> Any:
+        """x ∂_y − y ∂_x, which is i L_z, on functions of shape (..., size)."""
+        xp, (x, y) = namespace(functions), self.coordinates[:2]
+        values = functions.reshape(*functions.shape[:-1], *self.shape)
+        dx, dy = (
+            xp.moveaxis(xp.moveaxis(values, a, -1) @ axis.slope_matrix.T, -1, a)
+            for a, axis in enumerate(self.axes[:2], -len(self.axes))
+        )
+        return (x * dy - y * dx).reshape(functions.shape)
 
     def to_momentum(self, functions: Array) -> Array:
         """The unitary map of complex functions of shape (..., size) onto the grid of `momenta`."""
@@ -140,8 +135,25 @@ class Axis(AbstractGrid):
     @abc.abstractmethod
     def kinetic_matrix(self) -> np.ndarray: ...
 
+    @property
+    @abc.abstractmethod
+    def slope_matrix(self) -> np.ndarray:
+        """d/dx."""
+
     @abc.abstractmethod
     def fourier(self, values: Array) -> Array: ...
+
+    @cached_property
+    def _eigenstates(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(self.kinetic_matrix)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self._eigenstates[0]
+
+    def diagonalise(self, packed: Array, back: bool) -> Array:
+        """`to_levels` along the last axis."""
+        return packed @ (self._eigenstates[1].T if back else self._eigenstates[1])
 
     def kinetic_along(self, values: Array, axis: int) -> Array:
         return _along(self.kinetic_matrix, values, axis)
@@ -196,6 +208,11 @@ class HarmonicGrid(Axis):
         x, _, basis = self._quadrature
         return ((basis.T * (np.arange(self.points) + 0.5)) @ basis - np.diag(x**2 / 2)) / self.length**2
 
+    @cached_property
+    def slope_matrix(self) -> np.ndarray:
+        basis, ladder = self._quadrature[2], np.diag(np.sqrt(np.arange(1, self.points) / 2), 1)
+        return basis.T @ (ladder - ladder.T) @ basis / self.length
+
     def fourier(self, values: Array) -> Array:
         basis = self._quadrature[2]
         return (values @ basis.T * (-1j) ** (np.arange(self.points) % 4)) @ basis
@@ -239,11 +256,30 @@ class SineGrid(UniformAxis):
     def x(self) -> np.ndarray:
         return np.linspace(self.low, self.high, self.points + 2)[1:-1]
 
+    @property
+    def _sines(self) -> np.ndarray:
+        j = np.arange(1, self.points + 1)
+        return np.sqrt(2 / (self.points + 1)) * np.sin(np.pi * np.outer(j, j) / (self.points + 1))
+
+    @property
+    def levels(self) -> np.ndarray:
+        return (np.pi * np.arange(1, self.points + 1) / (self.high - self.low)) ** 2 / 2
+
     @cached_property
     def kinetic_matrix(self) -> np.ndarray:
-        j = np.arange(1, self.points + 1)
-        basis = np.sqrt(2 / (self.points + 1)) * np.sin(np.pi * np.outer(j, j) / (self.points + 1))
-        return (basis * (np.pi * j / (self.high - self.low)) ** 2 / 2) @ basis
+        return (self._sines * self.levels) @ self._sines
+
+    @cached_property
+    def slope_matrix(self) -> np.ndarray:
+        j, k = np.ix_(*[np.arange(1, self.points + 1)] * 2)
+        odd = (j + k) % 2
+        return self._sines @ (4 * odd * j * k / ((j**2 - k**2) * odd + 1 - odd)) @ self._sines / (self.high - self.low)
+
+    def diagonalise(self, packed: Array, back: bool) -> Array:
+        if self.points < _FFT_FROM:
+            return packed @ self._sines
+        padded = jnp.pad(packed, [(0, 0)] * (packed.ndim - 1) + [(1, self.points + 1)])
+        return jnp.fft.rfft(padded).imag[..., 1:-1] * -np.sqrt(2 / (self.points + 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -257,6 +293,20 @@ class FourierGrid(UniformAxis):
     @cached_property
     def kinetic_matrix(self) -> np.ndarray:
         return scipy.linalg.circulant(np.fft.ifft(np.fft.ifftshift(self.k) ** 2 / 2).real)
+
+    @cached_property
+    def slope_matrix(self) -> np.ndarray:
+        return scipy.linalg.circulant(np.fft.ifft(1j * np.fft.ifftshift(self.k)).real)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return super().levels if self.points < _FFT_FROM else np.fft.ifftshift(self.k) ** 2 / 2
+
+    def diagonalise(self, packed: Array, back: bool) -> Array:
+        if self.points < _FFT_FROM:
+            return super().diagonalise(packed, back)
+        out = (jnp.fft.ifft if back else jnp.fft.fft)(jax.lax.complex(*packed), norm="ortho")
+        return jnp.stack([out.real, out.imag])
 
     def kinetic_along(self, values: Array, axis: int) -> Array:
         if self.points < _FFT_FROM:
@@ -285,5 +335,4 @@ class ProductGrid(AbstractGrid):
         return self.grids
 
 
-Space = Sites | AbstractGrid
 AXES: dict[str, Any] = {"harmonic": HarmonicGrid, "sine": SineGrid, "fourier": FourierGrid}

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -11,19 +12,55 @@ from jax import Array
 
 from ..base.checks import check_type
 from ..base.memory import require
-from .drive import as_field, as_term, shape_of
+from .drive import as_field, as_term, shape_of, value_at
 from .grids import AbstractGrid, Axis, FourierGrid, UniformAxis
+
+Rule = Callable[[Array, Array, AbstractGrid], Array]
+
+
+class Coupling(eqx.Module):
+    """An interaction on one grid: a sum of terms, each with its numbers and the rule that applies them."""
+
+    strengths: tuple[Any, ...]
+    rules: tuple[Rule, ...] = eqx.field(static=True)
+
+    def fields(self, t: Any, densities: Array, grid: AbstractGrid) -> Array:
+        """W(x_j) = Σ_l w(x_j − x_l) d_l, for real d of shape (count, size)."""
+        return reduce(jnp.add, (rule(value_at(x, t), densities, grid) for x, rule in zip(self.strengths, self.rules)))
 
 
 class AbstractInteraction(eqx.Module):
-    @abc.abstractmethod
-    def strength(self, grid: AbstractGrid) -> Any:
-        """The term that holds this interaction's numbers on the grid."""
+    """Interactions add."""
 
-    @staticmethod
     @abc.abstractmethod
-    def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
-        """W(x_j) = Σ_l w(x_j − x_l) d_l, for real d of shape (count, size)."""
+    def on(self, grid: AbstractGrid) -> Coupling: ...
+
+    def __add__(self, other: "AbstractInteraction") -> "AbstractInteraction":
+        check_type("what is added to an interaction", other, AbstractInteraction, "another, such as Contact(g)")
+        return _Sum(self, other)
+
+
+class _Sum(AbstractInteraction):
+    first: AbstractInteraction
+    second: AbstractInteraction
+
+    def on(self, grid: AbstractGrid) -> Coupling:
+        first, second = self.first.on(grid), self.second.on(grid)
+        return Coupling(first.strengths + second.strengths, first.rules + second.rules)
+
+
+def as_strength(name: str, value: Any) -> Any:
+    term = as_term(name, value, real=True)
+    if shape_of(term) != ():
+        raise ValueError(f"{name} must be one number, but it has shape {shape_of(term)}.")
+    return term
+
+
+def convolve(spectrum: Any, densities: Array, grid: AbstractGrid, lengths: tuple[int, ...]) -> Array:
+    """With a kernel given by its real FFT, on a box of these lengths."""
+    axes = tuple(range(1, len(grid.axes) + 1))
+    padded = jnp.fft.irfftn(jnp.fft.rfftn(densities.reshape(-1, *grid.shape), lengths, axes) * spectrum, lengths, axes)
+    return padded[(slice(None), *map(slice, grid.shape))].reshape(densities.shape)
 
 
 class Contact(AbstractInteraction):
@@ -32,19 +69,17 @@ class Contact(AbstractInteraction):
     g: Any
 
     def __init__(self, g: Any) -> None:
-        self.g = as_term("g", g, real=True)
-        if shape_of(self.g) != ():
-            raise ValueError(f"g must be one number, but it has shape {shape_of(self.g)}.")
+        self.g = as_strength("g", g)
 
-    def strength(self, grid: AbstractGrid) -> Any:
-        return self.g
+    def on(self, grid: AbstractGrid) -> Coupling:
+        return Coupling((self.g,), (Contact.fields,))
 
     @staticmethod
     def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
         return densities * (strength / grid.weights.ravel())
 
 
-def _is_uniform(grid: AbstractGrid) -> bool:
+def is_uniform(grid: AbstractGrid) -> bool:
     return all(isinstance(axis, UniformAxis) for axis in grid.axes)
 
 
@@ -67,8 +102,8 @@ class PairPotential(AbstractInteraction):
         check_type("w", w, Callable, "a function of (r, t)")
         self.w = w
 
-    def strength(self, grid: AbstractGrid) -> Any:
-        if _is_uniform(grid):
+    def on(self, grid: AbstractGrid) -> Coupling:
+        if is_uniform(grid):
             # Between walls, twice the points keep the circular convolution from wrapping round.
             lengths = [axis.points * (1 if isinstance(axis, FourierGrid) else 2) for axis in grid.axes]
             steps = [np.minimum(np.arange(n), n - np.arange(n)) for n in lengths]
@@ -80,13 +115,11 @@ class PairPotential(AbstractInteraction):
                 _separation(axis, j[:, None] - j) if isinstance(axis, UniformAxis) else axis.x[j, None] - axis.x[j]
                 for axis, j in zip(grid.axes, np.indices(grid.shape).reshape(len(grid.axes), -1))
             )
-        return as_field("w", self.w, (np.sqrt(sum(offset**2 for offset in offsets)),), "r, t")
+        values = as_field("w", self.w, (np.sqrt(sum(offset**2 for offset in offsets)),), "r, t")
+        return Coupling((values,), (PairPotential.fields,))
 
     @staticmethod
     def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
-        if not _is_uniform(grid):
+        if not is_uniform(grid):
             return densities @ strength
-        axes = tuple(range(1, len(grid.axes) + 1))
-        spectrum = jnp.fft.rfftn(densities.reshape(-1, *grid.shape), strength.shape, axes)
-        padded = jnp.fft.irfftn(spectrum * jnp.fft.rfftn(strength).real, strength.shape, axes)
-        return padded[(slice(None), *map(slice, grid.shape))].reshape(densities.shape)
+        return convolve(jnp.fft.rfftn(strength).real, densities, grid, strength.shape)

@@ -7,8 +7,9 @@ import equinox as eqx
 import numpy as np
 
 from ..base.checks import allowance, check_hermitian, is_traced
-from .drive import Drive, as_term, breaks_of, samples, shape_of, tolerance_of, value_at
-from .grids import Sites
+from .base import AbstractSystem
+from .drive import Drive, as_term, samples, shape_of, tolerance_of, value_at
+from .spaces import Sites
 
 # From this many modes up, a dense v is searched for density-density structure. Below, the gain is small,
 # and a v that gains or loses the structure as a coupling changes would compile twice.
@@ -55,7 +56,7 @@ def _compact(v: Any) -> Any:
     return v if v.ndim == 4 else v.real
 
 
-class ModeSystem(eqx.Module):
+class ModeSystem(AbstractSystem):
     """H = Σ h + Σ_{i<j} v on a fixed basis of m modes.
 
     `h` has shape (m, m). `v` has shape (m, m, m, m) with v[i,j,q,p] = ⟨ij|v|qp⟩; or (m, m) for a
@@ -89,34 +90,23 @@ class ModeSystem(eqx.Module):
     def modes(self) -> int:
         return self.space.size
 
-    @property
-    def breaks(self) -> Any:
-        return breaks_of(self.h, self.v)
-
-    @property
-    def driven(self) -> bool:
-        return isinstance(self.h, Drive) or isinstance(self.v, Drive)
-
     def at(self, t: Any) -> tuple[Any, Any]:
         """h and v at time t."""
         v = value_at(self.v, t)
         return value_at(self.h, t), v if v.ndim == 4 else v.real
 
     def check(self, times: np.ndarray) -> None:
-        """Check the driven terms at these times."""
         for name, term, check in (("h", self.h, check_hermitian), ("v", self.v, _check_interaction)):
             for label, value in samples(name, term, times):
                 check(label, value, tolerance_of(term))
 
     @property
-    def terms(self) -> tuple[Any, Any]:
-        """The one-body term and the interaction, each an array or a Drive."""
-        return self.h, self.v
+    def terms(self) -> tuple[list[Any], list[Any]]:
+        return [self.h], [self.v]
 
     def is_hermitian_at(self, t: Any) -> Any:
-        """Whether the driven terms have the symmetries of a Hamiltonian. NaN passes."""
         sound: Any = True
-        for index, term in enumerate(self.terms):
+        for index, term in enumerate((self.h, self.v)):
             if isinstance(term, Drive):
                 x = value_at(term, t)
                 for image in _images(x) + ([x.real] if index and x.ndim < 4 else []):

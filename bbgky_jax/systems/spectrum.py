@@ -10,16 +10,19 @@ import scipy
 
 from ..base.checks import as_array, is_traced, namespace
 from ..base.linalg import eigh
+from .base import System
 from .drive import Drive
 from .grids import AbstractGrid
-from .trap import GridSystem, System
+from .trap import GridSystem
 
 
 def _along_axes(matrices: list[np.ndarray], block: np.ndarray) -> list[np.ndarray]:
     return [np.moveaxis(np.tensordot(matrix, block, (1, a)), 0, a) for a, matrix in enumerate(matrices)]
 
 
-def _product_eigenstates(grid: AbstractGrid, potential: np.ndarray, mass: float, count: int) -> tuple[Any, Any]:
+def _product_eigenstates(
+    grid: AbstractGrid, potential: np.ndarray, mass: float, rotation: float, count: int
+) -> tuple[Any, Any]:
     """LOBPCG, started and preconditioned by the separable problem through the potential's minimum."""
     kinetic = [axis.kinetic_matrix / mass for axis in grid.axes]
     centre: Any = np.unravel_index(potential.argmin(), grid.shape)
@@ -36,15 +39,16 @@ def _product_eigenstates(grid: AbstractGrid, potential: np.ndarray, mass: float,
 
     def hamiltonian(block: np.ndarray) -> np.ndarray:
         block = block.reshape(*grid.shape, -1)
-        return (sum(_along_axes(kinetic, block)) + potential[..., None] * block).reshape(grid.size, -1)
+        image = (sum(_along_axes(kinetic, block)) + potential[..., None] * block).reshape(grid.size, -1)
+        return image + 1j * rotation * grid.curl(block.reshape(grid.size, -1).T).T if rotation else image
 
     def residual(vectors: np.ndarray) -> tuple[np.ndarray, float]:
         image = hamiltonian(vectors)
-        energies = (vectors * image).sum(0)
+        energies = (vectors.conj() * image).sum(0).real
         return energies, np.linalg.norm(image - energies * vectors, axis=0).max() / (shifted[lowest[-1]] or 1.0)
 
     shifted = separable.ravel() - 2 * separable.min() + separable.ravel()[lowest[-1]]
-    guess = transform((np.arange(grid.size)[:, None] == lowest).astype(float), True)
+    guess = transform((np.arange(grid.size)[:, None] == lowest).astype(complex if rotation else float), True)
     energies, error = residual(guess[:, :count])
     if error < 1e-10:  # The potential is separable.
         return energies, guess[:, :count]
@@ -68,7 +72,9 @@ def _product_eigenstates(grid: AbstractGrid, potential: np.ndarray, mass: float,
 
 
 def _initial(name: str, term: Any) -> Any:
-    return as_array(f"{name} at t = 0", term(0.0)) if isinstance(term, Drive) else term
+    if not isinstance(term, Drive):
+        return term if is_traced(term) else np.asarray(term)
+    return as_array(f"{name} at t = 0", term(0.0))
 
 
 def lowest_orbitals(system: System, count: int) -> tuple[Any, Any]:
@@ -80,12 +86,13 @@ def lowest_orbitals(system: System, count: int) -> tuple[Any, Any]:
         h = system.grid.axes[0].kinetic_matrix / system.mass + namespace(potential).diag(potential)
     else:
         potential = _initial("potential", system.potential)
-        if is_traced(potential, system.mass):
+        rotation = 0.0 if system.rotation is None else _initial("rotation", system.rotation).real
+        if is_traced(potential, system.mass, rotation):
             raise TypeError(
                 "On a ProductGrid the eigenstates of h cannot be traced. Prepare the state outside jit and "
                 "grad, or pass orbitals to from_rdm."
             )
-        return _product_eigenstates(system.grid, potential, system.mass, count)
+        return _product_eigenstates(system.grid, np.asarray(potential), float(system.mass), float(rotation), count)
     xp = namespace(h)
     energies, vectors = eigh(h) if xp is jnp else np.linalg.eigh(h)
     vectors = vectors[:, :count]

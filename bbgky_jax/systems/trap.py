@@ -4,97 +4,130 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..base.checks import as_scalar, check_type, is_traced
-from .drive import Drive, as_field, breaks_of, samples, value_at
+from ..base.split import times_minus_i
+from .base import AbstractSystem
+from .drive import Drive, as_field, samples, value_at
 from .grids import AbstractGrid
-from .interactions import AbstractInteraction
-from .modes import ModeSystem
+from .interactions import AbstractInteraction, Coupling, as_strength
 
 
 def point_arguments(grid: AbstractGrid) -> str:
     return ", ".join("xyz"[: len(grid.axes)])
 
 
-class GridSystem(eqx.Module):
-    """H = Σ [p² / (2 mass) + potential(x, t)] + Σ_{i<j} interaction, represented on moving orbitals.
+class GridSystem(AbstractSystem):
+    """H = Σ [p² / (2 mass) + potential(x, t) − rotation · L_z] + Σ_{i<j} interaction, on moving orbitals.
 
-    `potential` takes one coordinate an axis and then t, and may be wrapped in a `Drive`.
+    `potential` takes one coordinate an axis and then t, and may be wrapped in a `Drive`. `rotation` is the angular
+    frequency of the frame about the z axis: a number, a function of t or a `Drive`.
     """
 
     grid: AbstractGrid = eqx.field(static=True)
     potential: Any
-    strength: Any
+    coupling: Coupling
     mass: Any
-    _fields: Callable[[Array, Array, AbstractGrid], Array] = eqx.field(static=True)
+    rotation: Any  # None, if there is none.
 
     def __init__(
-        self, grid: AbstractGrid, potential: Callable[..., Any], interaction: AbstractInteraction, *, mass: Any = 1.0
+        self,
+        grid: AbstractGrid,
+        potential: Callable[..., Any],
+        interaction: AbstractInteraction,
+        *,
+        mass: Any = 1.0,
+        rotation: Any = 0.0,
     ) -> None:
         check_type("grid", grid, AbstractGrid, "a grid, such as HarmonicGrid(64)")
-        check_type("interaction", interaction, AbstractInteraction, "Contact(g) or PairPotential(w)")
-        self.grid = grid
+        check_type("interaction", interaction, AbstractInteraction, "Contact(g), PairPotential(w) or Dipolar(strength)")
+        self.grid, self.coupling = grid, interaction.on(grid)
         self.potential = as_field("potential", potential, grid.coordinates, f"{point_arguments(grid)}, t")
-        self.strength, self._fields = interaction.strength(grid), interaction.fields
         self.mass = as_scalar("mass", mass, above=0)
+        rotation = as_strength("rotation", rotation)
+        self.rotation = rotation if isinstance(rotation, Drive) or is_traced(rotation) or rotation else None
+        if self.rotation is not None and len(grid.axes) < 2:
+            raise ValueError("rotation turns the plane of x and y, so it needs a grid in 2D or 3D. Use a ProductGrid.")
 
     @property
     def space(self) -> AbstractGrid:
         return self.grid
 
     @property
-    def breaks(self) -> Any:
-        return breaks_of(self.potential, self.strength)
+    def terms(self) -> tuple[list[Any], list[Any]]:
+        return [self.potential, *([] if self.rotation is None else [self.rotation])], list(self.coupling.strengths)
 
     @property
-    def driven(self) -> bool:
-        return isinstance(self.potential, Drive) or isinstance(self.strength, Drive)
+    def strength(self) -> Any:
+        """The numbers of the interaction, or of the first in a sum."""
+        return self.coupling.strengths[0]
 
     @property
     def confines(self) -> Any:
         """Whether there is a potential. Without one, the walls or the ring are what holds the cloud."""
         return isinstance(self.potential, Drive) or self.potential.max() > self.potential.min()
 
-    def one_body(self, t: Any, orbitals: Array) -> Array:
-        """h on functions of shape (2, ..., size), real and imaginary part first."""
-        return self.grid.kinetic(orbitals) / self.mass + value_at(self.potential, t).ravel() * orbitals
-
-    def fields(self, t: Any, densities: Array) -> Array:
-        """The potentials that real pair densities of shape (count, size) exert."""
-        return self._fields(value_at(self.strength, t), densities, self.grid)
-
-    @property
-    def terms(self) -> tuple[Any, Any]:
-        """The one-body term and the interaction, each an array or a Drive."""
-        return self.potential, self.strength
-
-    def is_hermitian_at(self, t: Any) -> bool:
-        return True  # Its terms are real, and diagonal.
-
     @property
     def kinetic_limit(self) -> Any:
         """The largest kinetic energy that the grid holds."""
         return sum(np.abs(axis.k).max() ** 2 / 2 for axis in self.grid.axes) / self.mass
 
+    def beyond_kinetic(self, t: Any, orbitals: Array) -> Array:
+        """h − p² / (2 mass) on functions of shape (2, ..., size), real and imaginary part first."""
+        image = value_at(self.potential, t).ravel() * orbitals
+        if self.rotation is None:
+            return image
+        return image - value_at(self.rotation, t) * times_minus_i(self.grid.curl(jnp.asarray(orbitals)))
+
+    def one_body(self, t: Any, orbitals: Array) -> Array:
+        return self.grid.kinetic(orbitals) / self.mass + self.beyond_kinetic(t, orbitals)
+
+    def fields(self, t: Any, densities: Array) -> Array:
+        """The potentials that real pair densities of shape (count, size) exert."""
+        return self.coupling.fields(t, densities, self.grid)
+
+    def is_hermitian_at(self, t: Any) -> bool:
+        return True  # Its terms are real.
+
     def check(self, times: np.ndarray) -> None:
-        """Check the driven terms at the first of these times."""
-        samples("potential", self.potential, times[:1])
-        samples("the interaction", self.strength, times[:1])
+        for name, term in zip(("potential", "rotation"), self.terms[0]):
+            samples(name, term, times[:1])
+        for term in self.terms[1]:
+            samples("the interaction", term, times[:1])
 
 
-System = ModeSystem | GridSystem
+def _now(term: Any, t: Any) -> np.ndarray:
+    return samples("A drive", term, np.array([t]))[0][1] if isinstance(term, Drive) else np.asarray(term)
 
 
-def check_system(system: Any) -> None:
-    check_type("system", system, System, "a ModeSystem, a GridSystem or the result of bose_hubbard")
+def _traps(system: AbstractSystem, t: Any) -> list[GridSystem]:
+    return [] if is_traced(system, t) else [x for x in system.components if isinstance(x, GridSystem)]
 
 
-def wall_height(system: System, t: Any) -> float:
+def potential_over_kinetic(system: AbstractSystem, t: Any) -> tuple[float, float]:
+    """The height of the potential, and its ratio to the grid's largest kinetic energy. Zeros if they are not known."""
+    heights = [(float(np.ptp(_now(x.potential, t))), float(x.kinetic_limit)) for x in _traps(system, t)]
+    return max(((height, height / limit) for height, limit in heights), key=lambda x: x[1], default=(0.0, 0.0))
+
+
+def wall_height(system: AbstractSystem, t: Any) -> float:
     """The height of the potential, if it is concrete and so high that it alone sets the steps. Else 0."""
-    if not isinstance(system, GridSystem) or is_traced(system, t):
-        return 0.0
-    first = samples("potential", system.potential, np.array([t]))
-    height = float(np.ptp(first[0][1] if first else np.asarray(system.potential)))
-    return height if height > 300 * system.kinetic_limit else 0.0
+    height, ratio = potential_over_kinetic(system, t)
+    return height if ratio > 300 else 0.0
+
+
+def spins_apart(system: AbstractSystem, t: Any) -> list[str]:
+    """A sentence, if the centrifugal force beats the trap all the way to the edge of the grid."""
+    for trap in _traps(system, t):
+        if trap.rotation is not None and np.ptp(potential := _now(trap.potential, t)) > 0:
+            (x, y), rotation = trap.grid.coordinates[:2], _now(trap.rotation, t)
+            effective = potential - np.asarray(trap.mass) * rotation**2 * (x**2 + y**2) / 2
+            if effective.min() < effective[1:-1, 1:-1].min():
+                return [
+                    f"The rotation of {rotation:g} is above the trap frequency, so the centrifugal force throws the "
+                    "gas to the edge of the grid. Lower the rotation, or add a steeper wall to the potential."
+                ]
+    return []

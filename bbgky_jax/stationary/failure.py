@@ -1,0 +1,16 @@
+"""How a search for a stationary state gives up."""
+
+from typing import Any
+
+from ..states.state import State
+
+
+class NotConverged(RuntimeError):
+    """The search did not reach its goal. `state` is the closest that it came, if it began, with its `residual`."""
+
+    def __init__(self, message: str, state: Any, residual: float) -> None:
+        super().__init__(message)
+        self.state, self.residual = state, residual
+
+    def __reduce__(self) -> tuple[type, tuple[str, State, float]]:
+        return NotConverged, (str(self), self.state, self.residual)

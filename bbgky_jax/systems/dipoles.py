@@ -1,0 +1,80 @@
+"""The dipolar interaction, by FFT and without periodic images.
+
+The kernel is cut off beyond the diagonal of the box, which makes its Fourier transform smooth, and is then brought to
+a box of twice the size (Vico, Greengard and Ferrando, J. Comput. Phys. 323, 191).
+"""
+
+import dataclasses
+import math
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy
+from jax import Array
+
+from ..base.checks import as_array, is_traced, show
+from ..base.memory import require
+from ..fock.kernels import opaque
+from .grids import AbstractGrid
+from .interactions import AbstractInteraction, Coupling, as_strength, convolve, is_uniform
+
+
+def _box(grid: Any) -> tuple[float, list[int]]:
+    """The cut-off, and the points on each axis that keep images beyond it."""
+    reach = math.hypot(*(axis.points * axis.spacing for axis in grid.axes))
+    return reach, [2 * scipy.fft.next_fast_len(math.ceil((a.points + reach / a.spacing) / 2)) for a in grid.axes]
+
+
+@lru_cache(4)
+def _spectrum(grid: Any, direction: tuple[float, ...]) -> np.ndarray:
+    reach, lengths = _box(grid)
+    k: Any = [2 * np.pi * np.fft.fftfreq(n, axis.spacing) for n, axis in zip(lengths, grid.axes)]
+    k = np.ix_(k[0], k[1], np.abs(k[2][: lengths[2] // 2 + 1]))
+    square = sum(x**2 for x in k) + 1e-200
+    x = np.maximum(reach * np.sqrt(square), 1e-3)
+    shape = sum(n * x for n, x in zip(direction, k)) ** 2 / square - 1 / 3
+    shape *= 1 + 3 * (np.cos(x) - np.sin(x) / x) / x**2
+    shape[0, 0, 0] = 0
+    offsets = (np.r_[: axis.points, -axis.points : 0] for axis in grid.axes)
+    return scipy.fft.rfftn(scipy.fft.irfftn(shape, lengths)[np.ix_(*offsets)]).real / grid.weights.flat[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fields:
+    direction: tuple[float, ...]
+
+    def __call__(self, strength: Array, densities: Array, grid: AbstractGrid) -> Array:
+        lengths = tuple(2 * n for n in grid.shape)
+        return strength * convolve(opaque(_spectrum(grid, self.direction)), densities, grid, lengths)
+
+
+class Dipolar(AbstractInteraction):
+    """strength · (1 − 3 cos²θ) / (4π r³), with θ the angle to `axis`, on a 3D grid of sine or Fourier axes.
+
+    `strength` is a number, a function of t or a `Drive`. There are no periodic images, even along a `FourierGrid`.
+    """
+
+    strength: Any
+    axis: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, strength: Any, axis: Any = (0, 0, 1)) -> None:
+        direction = as_array("axis", axis, real=True)
+        if is_traced(direction) or direction.shape != (3,) or not direction.any():
+            raise ValueError(f"axis must be three fixed numbers, not all zero, such as (0, 0, 1). It is {show(axis)}.")
+        self.strength = as_strength("strength", strength)
+        self.axis = tuple(map(float, direction / np.linalg.norm(direction)))
+
+    def on(self, grid: AbstractGrid) -> Coupling:
+        if len(grid.axes) != 3:
+            raise ValueError(
+                f"Dipolar needs a 3D grid, but this one has {len(grid.axes)}D. Give the effective interaction of "
+                "a lower dimension as a PairPotential."
+            )
+        if not is_uniform(grid):
+            raise ValueError(
+                "Dipolar works by FFT, so it cannot have a harmonic axis. Use SineGrid or FourierGrid axes."
+            )
+        require(36 * math.prod(_box(grid)[1]), f"The dipolar kernel on {grid.size:,} points", "Lower points.")
+        return Coupling((self.strength,), (_Fields(self.axis),))

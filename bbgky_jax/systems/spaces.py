@@ -1,0 +1,97 @@
+"""Single-particle spaces: the sites of a fixed basis, a grid, or one copy of either for each species."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .grids import AbstractGrid
+
+
+@dataclasses.dataclass(frozen=True)
+class Sites:
+    """A fixed basis, whose modes are the sites of a lattice of this shape, in C order."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """The site indices, one array an axis."""
+        return np.ix_(*(np.arange(n, dtype=float) for n in self.shape))
+
+    @property
+    def momenta(self) -> tuple[np.ndarray, ...]:
+        """The quasi-momenta, ascending within [−π, π)."""
+        return np.ix_(*(np.fft.fftshift(2 * np.pi * np.fft.fftfreq(n)) for n in self.shape))
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.ones(self.shape)
+
+    momentum_weights = weights
+
+    @property
+    def base(self) -> "Sites":
+        """The space of one species."""
+        return self
+
+    def to_momentum(self, functions: Array) -> Array:
+        values = functions.reshape(-1, *self.shape)
+        for axis in range(1, values.ndim):
+            values = jnp.fft.fftshift(jnp.fft.fft(values, axis=axis, norm="ortho"), axis)
+        return values.reshape(functions.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stacked:
+    """The space of a mixture. It acts as one species whose first coordinate, which never changes, names the species."""
+
+    base: Sites | AbstractGrid
+    names: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.names), *self.base.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.broadcast_to(self.base.weights, self.shape)
+
+    @property
+    def momentum_weights(self) -> np.ndarray:
+        return np.broadcast_to(self.base.momentum_weights, self.shape)
+
+    @property
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """Those of the base, which broadcast over the species."""
+        return self.base.coordinates
+
+    @property
+    def momenta(self) -> tuple[np.ndarray, ...]:
+        return self.base.momenta
+
+    def to_momentum(self, functions: Array) -> Array:
+        return self.base.to_momentum(by_species(self, functions)).reshape(functions.shape)
+
+
+Space = Sites | AbstractGrid | Stacked
+
+
+def by_species(space: Space, functions: Any) -> Any:
+    """The last axis as two: the species, and the points of one."""
+    return functions.reshape(*functions.shape[:-1], -1, space.base.size)
+
+
+def is_grid(space: Space) -> bool:
+    return isinstance(space.base, AbstractGrid)
