@@ -120,3 +120,13 @@ def wide_trap(g, rise=0.0):
 def josephson(order, coupling=10, particles=200):
     system = bb.bose_hubbard(2, U=2 * coupling / (particles - 1))
     return system, bb.condensate(system, particles, order)
+
+
+def harmonic_interaction(strength, points=128):
+    return bb.GridSystem(
+        bb.FourierGrid(points, -8, 8), lambda x, t: x**2 / 2, bb.PairPotential(lambda r, t: strength * r**2)
+    )
+
+
+def depleted(source):
+    return np.asarray(source.atoms * bb.depletion(source))

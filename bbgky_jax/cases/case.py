@@ -15,11 +15,22 @@ from .formula import CONSTANTS, FUNCTIONS
 from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
 from .output import read_output
 from .states import read_particles, read_preparation, read_state
-from .systems import read_system
+from .systems import read_dissipation, read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = ("parameters", "system", "state", "solve", "closure", "correction", "output", "sweep")
+_TABLES = (
+    "parameters",
+    "system",
+    "state",
+    "solve",
+    "closure",
+    "correction",
+    "dissipation",
+    "output",
+    "spectrum",
+    "sweep",
+)
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
 
@@ -31,7 +42,7 @@ class Case:
     """
 
     def __init__(
-        self, text: str, sources: Sources, *, entries: dict[str, Any] | None = None, particles: float | None = None
+        self, text: str, sources: Sources, *, entries: dict[str, Any] | None = None, particles: Any = None
     ) -> None:
         self.text, self.sources = text, sources
         numbers: dict[str, Any] = {}
@@ -39,18 +50,31 @@ class Case:
         root.allow(_TABLES)
         parameters, state, solve = root.table("parameters", {}), root.table("state"), root.table("solve")
         solve.allow(SOLVE_KEYS)
-        numbers["n"] = float(read_particles(state) if particles is None else particles)
+        particles = read_particles(state) if particles is None else particles
+        if isinstance(particles, dict):
+            numbers |= {f"n_{name}": float(count) for name, count in particles.items()}
+        numbers["n"] = float(sum(particles.values()) if isinstance(particles, dict) else particles)
         for name in parameters.entries:
-            if name in _RESERVED or not name.isidentifier():
+            if name in (*_RESERVED, *numbers) or not name.isidentifier():
                 raise ValueError(f"parameters.{name} cannot be used in formulas, which ignore letter case. Rename it.")
             numbers[name] = parameters.number(name)
         self.order: Order = read_order(solve)
-        self.times: np.ndarray = read_times(solve)
+        if "t_end" in solve or "spectrum" not in root:
+            _ = self.times
+        root.table("spectrum", {}).allow(["count"])
+        self.spectrum_count = root.table("spectrum", {}).count("count", 6)
         self.system: System = read_system(root.table("system"))
         self._preparation = read_preparation(state, root.table("system")) or self.system
         self.options: dict[str, Any] = read_options(solve) | read_output(root.table("output", {}), self.system)
-        self.options["closure"] = read_closure(root.table("closure", {}))
+        if jumps := read_dissipation(root.table("dissipation", {}), self.system):
+            self.options["dissipation"] = jumps
+        own = jumps or self.order == "wigner" or isinstance(particles, dict) or "file" in state  # The state decides.
+        self.options["closure"] = None if own and "closure" not in root else read_closure(root.table("closure", {}))
         self.options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return read_times(self.root.table("solve"))
 
     @cached_property
     def state(self) -> State:

@@ -44,9 +44,11 @@ _CORRECTION_KEYS = {
 def read_order(table: Table, key: str = "order") -> Order:
     value = table.raw(key)
     if isinstance(value, str) and (word := value.strip().lower()).isalpha() and word not in table.numbers:
-        if word != "full":
-            raise ValueError(f"{table.label(key)} must be a whole number, not '{value}'. {nearest(word, ['full'])}")
-        return "full"
+        if word not in ("full", "wigner"):
+            raise ValueError(
+                f"{table.label(key)} must be a whole number, not '{value}'. {nearest(word, ['full', 'wigner'])}"
+            )
+        return "full" if word == "full" else "wigner"
     return table.count(key)
 
 

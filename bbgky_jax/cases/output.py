@@ -6,12 +6,13 @@ from typing import Any
 
 from ..observables import correlations, spectra
 from ..observables.expectations import expectation, variance
-from ..states.state import State
+from ..states.state import State, species_index
 from ..systems.base import System
 from .systems import coordinate_names
 from .tables import Table
 
 _NAMED: dict[str, Callable[[State], Any]] = {
+    "atoms": lambda state: state.atoms,
     "density": State.density,
     "momentum-distribution": correlations.momentum_distribution,
     "g1": correlations.g1,
@@ -24,18 +25,40 @@ _NAMED: dict[str, Callable[[State], Any]] = {
 }
 
 
+def _of_species(name: str, f: Callable[[State], Any], state: State) -> Any:
+    return f(state.species(name))
+
+
+def read_operators(table: Table, system: System) -> dict[str, tuple[str | None, Any]]:
+    """By name: the species that an operator is for, or None for all atoms, and the operator."""
+    found: dict[str, tuple[str | None, Any]] = {}
+    variables = coordinate_names(system.space.base.shape)
+    for name in table.entries:
+        if isinstance(table.raw(name), dict):
+            species_index(system.space, name)
+            found |= {f"{key}_{name}": (name, table.table(name).value(key, variables)) for key in table.raw(name)}
+        else:
+            found[name] = None, table.value(name, variables)
+    return found
+
+
 def read_output(table: Table, system: System) -> dict[str, Any]:
-    """The arguments `keep` and `observe` of `solve`."""
+    """The arguments `keep` and `observe` of `solve`. In a mixture, each named observable is taken of each species."""
     table.allow(("keep", "observables", "expectations", "variances"))
     listed = table.raw("observables", [])
-    observe = {}
+    observe: dict[str, Any] = {}
     for entry in listed if isinstance(listed, list) else [listed]:
         name = Table(table.name, {"observables": entry}, table.numbers, table.sources).choice("observables", _NAMED)
-        observe[name.replace("-", "_")] = _NAMED[name]
+        f, name = _NAMED[name], name.replace("-", "_")
+        each: dict[str, Any] = {
+            f"{name}_{species}": partial(_of_species, species, f) for species in getattr(system.space, "names", ())
+        }
+        observe |= each or {name: f}
     for key, measure in (("expectations", expectation), ("variances", variance)):
         operators = table.table(key, {})
-        for name in operators.entries:
+        for name, (species, operator) in read_operators(operators, system).items():
             if name in observe:
                 raise ValueError(f"{operators.label(name)} repeats the name of another observable. Rename it.")
-            observe[name] = partial(measure, operator=operators.value(name, coordinate_names(system.space.shape)))
+            f = partial(measure, operator=operator)
+            observe[name] = f if species is None else partial(_of_species, species, f)
     return {"observe": observe, "keep": table.count("keep", at_least=0) if "keep" in table else None}

@@ -96,7 +96,8 @@ def _stored_case(file: h5py.File, path: Path) -> Case:
     if not file.attrs.get("case"):
         raise ValueError(f"{path} was not made from a case file. In Python, continue from load(path).state.")
     files = {data.attrs["name"]: data[()].tobytes() for data in file.get("inputs", {}).values()}
-    return Case(file.attrs["case"], Sources(path.parent, files), particles=file.attrs["particles"])
+    particles = State(None, None, file.attrs["particles"], decode_representation(file.attrs["solved"])).particles
+    return Case(file.attrs["case"], Sources(path.parent, files), particles=particles)
 
 
 def resume_case(

@@ -1,5 +1,6 @@
 """The [state] table."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,19 @@ from ..states.ideal import number_state, thermal_state
 from ..states.state import Order, State
 from ..states.transform import embed
 from ..stationary.average import time_average
-from ..stationary.ground import ground_state
+from ..stationary.ground import METHODS, ground_state
 from ..systems.base import System
-from ..systems.trap import GridSystem
+from ..systems.spaces import is_grid
 from .options import read_order
 from .systems import coordinate_names, read_system
 from .tables import Table
 
 _SHARED = ("system", "average")
 STATE_KEYS = {
-    "condensate": ("particles", "modes", "orbital", *_SHARED),
+    "condensate": ("particles", "modes", "orbital", "samples", "seed", *_SHARED),
     "number": ("occupations", *_SHARED),
     "thermal": ("particles", "modes", "temperature", *_SHARED),
-    "ground": ("particles", "modes", "order", "tolerance", "max_time", *_SHARED),
+    "ground": ("particles", "modes", "order", "tolerance", "max_time", "method", *_SHARED),
     "result": ("file", "modes", *_SHARED),
     "rdm": ("particles", "rho", "orbitals", *_SHARED),
     "wavefunction": ("particles", "psi", "weights", "orbitals", *_SHARED),
@@ -40,57 +41,81 @@ def _earlier(table: Table) -> State:
     return result.state
 
 
-def read_particles(table: Table) -> float:
+def _by_species(table: Table, key: str, read: Callable[[Table, str], Any]) -> Any:
+    """One value, or a dict of them if the case gives a table."""
+    if not isinstance(table.raw(key), dict):
+        return read(table, key)
+    return {name: read(table.table(key), name) for name in table.raw(key)}
+
+
+def _merged(entries: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """An interaction g replaces a lone w, and the reverse. The tables of a mixture change key by key."""
+    lone = len({"g", "w"} & set(entries)) == 1 and {"g", "w"} & set(changes)
+    merged = {key: value for key, value in entries.items() if not (lone and key in ("g", "w"))}
+    for key, value in changes.items():
+        nested = key != "grid" and isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = _merged(merged[key], value) if nested else value
+    return merged
+
+
+def read_particles(table: Table) -> Any:
     kind = table.kind(STATE_KEYS, "condensate")
     if kind == "result":
         return _earlier(table).particles
-    return np.sum(table.value("occupations")).real if kind == "number" else table.count("particles")
+    return np.sum(table.value("occupations")).real if kind == "number" else _by_species(table, "particles", Table.count)
 
 
 def read_preparation(table: Table, system: Table) -> System | None:
     """The system in which the state is prepared: [system], with the keys of [state.system] replaced."""
     if "system" not in table:
         return None
-    changes = table.table("system").entries
-    replaced = {"g", "w"} if {"g", "w"} & set(changes) else set()
-    kept = {key: value for key, value in system.entries.items() if key not in replaced}
-    return read_system(table.child("system", {**kept, **changes}))
+    return read_system(table.child("system", _merged(system.entries, table.table("system").entries)))
 
 
-def _build(table: Table, system: System, order: Order) -> State:
+def _build(table: Table, system: System, order: Order, closure: AbstractClosure | None) -> State:
     kind = table.kind(STATE_KEYS, "condensate")
-    modes = table.count("modes") if "modes" in table else None
+    modes = _by_species(table, "modes", Table.count) if "modes" in table else None
     if kind == "number":
         return number_state(system, table.value("occupations"), order)
     if kind == "result":
         return _earlier(table) if modes is None else embed(system, _earlier(table), modes)
-    particles, orbitals = table.count("particles"), table.value("orbitals", (), None)
+    particles, orbitals = read_particles(table), table.value("orbitals", (), None)
     if kind == "thermal":
         return thermal_state(system, particles, order, table.number("temperature"), modes=modes)  # type: ignore[arg-type]
     if kind == "ground":
         own = read_order(table) if "order" in table else order
-        return ground_state(system, particles, own, modes=modes, **table.given("tolerance", "max_time"))
+        how = {
+            "closure": closure,
+            "method": table.choice("method", METHODS, "auto"),
+            **table.given("tolerance", "max_time"),
+        }
+        return ground_state(system, particles, own, modes=modes, **how)
     if kind == "rdm":
         return from_rdm(system, table.value("rho"), particles, orbitals=orbitals)
     if kind == "wavefunction":
         weights = table.value("weights", (), None)
         return from_wavefunction(system, table.value("psi"), particles, order, weights=weights, orbitals=orbitals)
-    orbital: Any = table.value("orbital", coordinate_names(system.space.shape), None)
-    if callable(orbital) and not isinstance(system, GridSystem):
-        orbital = orbital(*system.space.coordinates[:3]) * np.ones(system.space.shape)
-    return condensate(system, particles, order, orbital=orbital, modes=modes)
+
+    def read_orbital(table: Table, key: str) -> Any:
+        space = system.space.base
+        orbital = table.value(key, coordinate_names(space.shape))
+        return (
+            orbital(*space.coordinates[:3]) * np.ones(space.shape)
+            if callable(orbital) and not is_grid(space)
+            else orbital
+        )
+
+    orbital = _by_species(table, "orbital", read_orbital) if "orbital" in table else None
+    ensemble: dict[str, Any] = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
+    return condensate(system, particles, order, orbital=orbital, modes=modes, **ensemble)
 
 
-def read_state(table: Table, system: System, order: Order, closure: AbstractClosure) -> State:
-    state = _build(table, system, order)
+def read_state(table: Table, system: System, order: Order, closure: AbstractClosure | None) -> State:
+    own = closure if isinstance(closure, UrsellClosure) else None  # No other closure bears on the preparation.
+    state = _build(table, system, order, own)
     check_pair(system, state)
     if state.order != order:
-        if order == "full" or order > state.representation.order:
-            raise ValueError(
-                f"solve.order = {order!r} is above the state's own order, {state.representation.order}. Lower it."
-            )
+        if isinstance(order, str) or order > state.representation.order:
+            raise ValueError(f"solve.order = {order!r} is above the state's own order, {state.order}. Lower it.")
         state = state.truncate(order)
-    if "average" not in table:
-        return state
-    own = closure if isinstance(closure, UrsellClosure) else None
-    return time_average(system, state, table.number("average", above=0), closure=own)
+    return time_average(system, state, table.number("average", above=0), closure=own) if "average" in table else state

@@ -1,25 +1,31 @@
 """The [system] table."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..base.checks import as_count
 from ..systems.base import System
+from ..systems.dipoles import Dipolar
+from ..systems.dissipation import Dephasing, Dissipator, Loss
 from ..systems.drive import Drive, as_field
 from ..systems.grids import AXES, AbstractGrid, ProductGrid
-from ..systems.interactions import Contact, PairPotential
+from ..systems.interactions import AbstractInteraction, Contact, PairPotential
 from ..systems.lattice import bose_hubbard
+from ..systems.mixture import Mixture
 from ..systems.modes import ModeSystem
+from ..systems.spaces import Space
 from ..systems.trap import GridSystem
 from .formula import Formula
 from .tables import Table
 
-_KEYS = {
+_KEYS: dict[str, tuple[str, ...]] = {
     "bose-hubbard": ("sites", "J", "U", "V", "potential", "periodic", "bonds", "breaks"),
-    "grid": ("grid", "potential", "g", "w", "mass", "breaks"),
+    "grid": ("grid", "potential", "g", "w", "dipolar", "dipolar_axis", "mass", "rotation", "breaks"),
     "modes": ("h", "v", "breaks"),
 }
+_KEYS["mixture"] = ("species", "couplings", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
 _AXIS_KEYS = {"harmonic": ("points", "length"), "sine": ("points", "low", "high"), "fourier": ("points", "low", "high")}
 
 
@@ -35,27 +41,26 @@ def _driven(table: Table, value: Any) -> Any:
     return Drive(value, breaks)
 
 
+def _on_sites(table: Table, key: str, space: Space) -> Any:
+    names = (*coordinate_names(space.shape), "t")
+    driven = _driven(table, value := table.value(key, names, 0.0))
+    if not isinstance(value, Formula):
+        return driven
+    return as_field(
+        table.label(key), driven, tuple(x * np.ones(space.shape) for x in space.coordinates[:3]), ", ".join(names)
+    )
+
+
 def _lattice(table: Table) -> ModeSystem:
     sites = table.value("sites")
     shape = tuple(as_count(table.label("sites"), n) for n in np.ravel(sites))
     periodic = table.raw("periodic", False)
     space = bose_hubbard(shape, periodic=periodic).space  # This refuses a lattice that is too large.
-    names = (*coordinate_names(shape), "t")
-
-    def on_sites(key: str) -> Any:
-        value = table.value(key, names, 0.0)
-        driven = _driven(table, value)
-        if isinstance(value, Formula):
-            return as_field(
-                table.label(key), driven, tuple(x * space.weights for x in space.coordinates[:3]), ", ".join(names)
-            )
-        return driven
-
     return bose_hubbard(
         shape,
         J=_driven(table, table.value("J", ("t",), 1.0)),
-        U=on_sites("U"),
-        potential=on_sites("potential"),
+        U=_on_sites(table, "U", space),
+        potential=_on_sites(table, "potential", space),
         periodic=periodic,
         V=_driven(table, table.value("V", ("t",), None)),
         bonds=table.value("bonds", (), None),
@@ -74,20 +79,69 @@ def _trap(table: Table) -> GridSystem:
         grid: AbstractGrid = ProductGrid(*(_axis(table.child("grid", axis)) for axis in axes))
     else:
         grid = _axis(table.table("grid"))
-    if ("g" in table) == ("w" in table):
-        raise ValueError(
-            f"Give one interaction: {table.label('g')} for a contact, or {table.label('w')} as a formula in r."
-        )
-    if "g" in table:
-        interaction: Any = Contact(_driven(table, table.value("g", ("t",))))
-    else:
-        interaction = PairPotential(_driven(table, table.function("w", ("r", "t"))))
     potential = _driven(table, table.function("potential", (*coordinate_names(grid.shape), "t")))
-    return GridSystem(grid, potential, interaction, mass=table.number("mass", 1.0))
+    rotation = _driven(table, table.value("rotation", ("t",), 0.0))
+    return GridSystem(grid, potential, _interaction(table), mass=table.number("mass", 1.0), rotation=rotation)
+
+
+def _interaction(table: Table) -> AbstractInteraction:
+    terms: list[AbstractInteraction] = []
+    if "g" in table:
+        terms.append(Contact(_driven(table, table.value("g", ("t",)))))
+    if "w" in table:
+        terms.append(PairPotential(_driven(table, table.function("w", ("r", "t")))))
+    if "dipolar" in table:
+        terms.append(
+            Dipolar(_driven(table, table.value("dipolar", ("t",))), table.value("dipolar_axis", (), [0, 0, 1]))
+        )
+    elif "dipolar_axis" in table:
+        raise ValueError(f"{table.label('dipolar_axis')} needs {table.label('dipolar')}, the strength. Add it.")
+    if not terms:
+        raise ValueError(
+            f"Give one interaction or more: {table.label('g')} for a contact, {table.label('w')} as a formula in r, "
+            f"or {table.label('dipolar')}."
+        )
+    return sum(terms[1:], terms[0])
+
+
+def _mixture(table: Table) -> Mixture:
+    """The other keys of the table hold for each species that does not give its own."""
+    shared = {key: value for key, value in table.entries.items() if key not in ("kind", "species", "couplings")}
+    listed, species = table.table("species"), {}
+    for name in listed.entries:
+        entries = {**shared, **listed.table(name).entries}
+        kind = "grid" if "grid" in entries else "modes" if "h" in entries else "bose-hubbard"
+        species[name] = read_system(listed.child(name, {"kind": kind, **entries}))
+    pairs, couplings = table.table("couplings", {}), {}
+    for first in pairs.entries:
+        for second in (partners := pairs.table(first)).entries:
+            if "grid" not in table and not any(isinstance(system, GridSystem) for system in species.values()):
+                couplings[first, second] = _driven(partners, partners.value(second, ("t",)))
+                continue
+            own = partners.child(second, x if isinstance(x := partners.raw(second), dict) else {"g": x})
+            own.allow(("g", "w", "dipolar", "dipolar_axis", "breaks"))
+            couplings[first, second] = _interaction(own)
+    return Mixture(species, couplings)
 
 
 def read_system(table: Table) -> System:
     kind = table.kind(_KEYS)
     if kind == "modes":
         return ModeSystem(*(_driven(table, table.value(key, ("t",))) for key in ("h", "v")))
-    return _lattice(table) if kind == "bose-hubbard" else _trap(table)
+    readers: dict[str, Any] = {"bose-hubbard": _lattice, "grid": _trap, "mixture": _mixture}
+    return readers[kind](table)
+
+
+def read_dissipation(table: Table, system: System) -> list[Loss | Dephasing]:
+    table.allow(("loss", "two_body_loss", "dephasing", "breaks"))
+
+    def rate(table: Table, key: str) -> Any:
+        if isinstance(table.raw(key), dict):
+            return {name: rate(table.table(key), name) for name in table.raw(key)}
+        return _on_sites(table, key, system.space.base)
+
+    kinds: dict[str, Any] = {"loss": Loss, "two_body_loss": partial(Loss, bodies=2), "dephasing": Dephasing}
+    jumps = [kind(rate(table, key)) for key, kind in kinds.items() if key in table]
+    if jumps:
+        Dissipator(jumps, system.space)  # This checks them against the system.
+    return jumps

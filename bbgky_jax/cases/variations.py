@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.checks import nearest, show
 from ..results.sweep import Sweep, points_of
-from ..states.state import Order, State
+from ..states.state import Order, State, modes_by_species
 from ..states.transform import embed
 from ..studies.sweep import MAX_MEMBERS, as_values, sweep
 from .case import Case
@@ -17,7 +17,7 @@ from .states import STATE_KEYS
 from .tables import Table
 
 _RANGE = ("from", "to", "count", "log")
-_SWEPT_TABLES = ("parameters", "system", "state", "solve", "closure", "correction")
+_SWEPT_TABLES = ("parameters", "system", "state", "solve", "closure", "correction", "dissipation")
 
 
 def varied(case: Case, changes: dict[str, Any]) -> Case:
@@ -36,16 +36,16 @@ def varied(case: Case, changes: dict[str, Any]) -> Case:
     return Case(case.text, case.sources, entries=entries)
 
 
-def state_at(case: Case, order: Order, modes: int | None) -> State:
+def state_at(case: Case, order: Order, modes: Any) -> State:
     """The case's initial state at another order, and on a grid with more orbitals."""
     table = case.root.table("state")
     changes: dict[str, Any] = {"solve.order": order}
-    if isinstance(own := table.raw("order", None), int | float) and order != "full" and own < order:
+    if isinstance(own := table.raw("order", None), int | float) and not isinstance(order, str) and own < order:
         changes["state.order"] = None
     if modes is not None and "modes" in STATE_KEYS[table.kind(STATE_KEYS, "condensate")]:
         changes["state.modes"] = modes
     state = varied(case, changes).state
-    return state if modes in (None, state.modes) else embed(case.system, state, modes)
+    return state if modes in (None, modes_by_species(state.representation.basis)) else embed(case.system, state, modes)
 
 
 def _range(table: Table) -> list[float]:

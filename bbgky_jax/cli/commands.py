@@ -15,10 +15,13 @@ import jax
 from ..base.files import check_free
 from ..base.memory import TooLarge, allocating
 from ..cases.case import Case, example_names, example_text, read_case, read_example
+from ..cases.output import read_operators
 from ..cases.running import resume_case, run_case
 from ..cases.variations import state_at, sweep_case
 from ..plots import overview
+from ..plots.studies import draw_spectrum
 from ..results.loading import load_result
+from ..stationary.excitations import excitations
 from ..storage.results import open_file
 from ..studies.converge import converge as judge
 from ..studies.loading import load
@@ -132,6 +135,25 @@ def converge(arguments: Namespace) -> int:
     print(repr(report))
     if not arguments.no_plot:
         overview.plot(report).savefig(picture, dpi=130)
+        print(f"Drew {picture}")
+    return DONE
+
+
+def spectrum(arguments: Namespace) -> int:
+    case, stem = _case(arguments)
+    path = _output(arguments, f"{stem}-spectrum", ".h5")
+    check_free(path, arguments.overwrite)
+    if "dissipation" in case.options:
+        raise ValueError("A gas with dissipation has no stationary state. Remove the table [dissipation].")
+    found = excitations(case.system, case.state, case.spectrum_count if arguments.count is None else arguments.count)
+    found.save(path, overwrite=arguments.overwrite)
+    print(f"{found!r}\nWrote {path}")
+    if not arguments.no_plot:
+        listed = read_operators(case.root.table("output", {}).table("expectations", {}), case.system)
+        picture = path.with_name(path.name.removesuffix(".h5") + ".png")
+        draw_spectrum(found, {name: x for name, (species, x) in listed.items() if species is None}).savefig(
+            picture, dpi=130
+        )
         print(f"Drew {picture}")
     return DONE
 

@@ -46,11 +46,13 @@ def _parser() -> argparse.ArgumentParser:
     sub = command(commands.resume, "finish an interrupted run, or extend a finished one", solving)
     sub.add_argument("result", type=Path)
     sub.add_argument("--t-end", type=float, help="carry on to this later time")
-    sub = command(
-        commands.converge, "find how long a case can be believed, from neighbouring orders and orbital counts", case
-    )
+    sub = command(commands.converge, "estimate the error of a case, from neighbouring orders and orbital counts", case)
     sub.add_argument("--tolerance", type=float, default=1e-2, help="in trace distance (default: 0.01)")
     sub.add_argument("--rdm", type=int, default=1, help="the order of the RDM to compare (default: 1)")
+    sub = command(
+        commands.spectrum, "find the lowest excitations of a case's stationary state, and draw its response", case
+    )
+    sub.add_argument("--count", type=int, help="how many frequencies (default: the case's, or 6)")
     sub = command(commands.sweep, "run a case for all values in its [sweep] table, skipping what is done", case)
     sub.add_argument("--batch", type=int, help="members a batch (default: from the memory)")
     sub.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens, without SLURM or MPI")

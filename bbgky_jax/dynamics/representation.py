@@ -42,6 +42,7 @@ class Representation(abc.ABC):
 
     name: ClassVar[str]  # In result files.
     format_version: ClassVar[int] = 1  # The first that knows this name.
+    can_go_negative: ClassVar[bool] = True  # Whether its RDMs must be watched for that.
     order_remedy: ClassVar[str] = "Solve at, and keep, a higher order."  # For one who asks for a higher RDM.
     memory_remedy: ClassVar[str] = "Lower the order or the number of modes."
     unstable_remedy: ClassVar[str] = "Check the drives and the tolerances."
@@ -119,6 +120,10 @@ class Representation(abc.ABC):
         pairs = n * (n - 1) / 2
         return pairs * square - (pairs * mean(operators[2], self.reduce(coefficients, 2))) ** 2
 
+    def series(self, coefficients: Array) -> dict[str, Array]:
+        """What a run records besides the energy."""
+        return {}
+
     def survival(self, coefficients: Array, order: int) -> Any:
         """The chance that this many given particles have not been lost, or None if none can be."""
         return None
@@ -161,6 +166,15 @@ class Representation(abc.ABC):
     @property
     def default_closure(self) -> AbstractClosure:
         return ClusterClosure()
+
+    @property
+    def default_keep(self) -> int | None:
+        """The order that a run stores at each time, or None for the whole state."""
+        return None
+
+    def tolerance(self, particles: Any, smooth: bool) -> Any:
+        """The default error of a step. Depletion is of order 1/N, so it tightens with N, until rounding takes over."""
+        return namespace(particles).clip(1e-7 / particles, 1e-13, self.basis.tolerance if smooth else 1e-8)
 
     def is_closed(self, particles: Any) -> bool:
         """Whether it is known to hold all the particles."""

@@ -12,14 +12,17 @@ from .mixtures import MixedCumulants, MixedWavefunction
 from .rdm import Rdm
 from .representation import Representation
 from .wavefunction import Wavefunction
+from .wigner import Ensemble
 
-_KINDS = (Rdm, Wavefunction, Cumulants, MixedCumulants, MixedWavefunction)
+_KINDS = (Rdm, Wavefunction, Cumulants, MixedCumulants, MixedWavefunction, Ensemble)
 BY_NAME: dict[str, Any] = {kind.name: kind for kind in _KINDS}
 
 
 def for_order(basis: Basis, order: Any, particles: Any) -> Any:
     if not isinstance(order, str):
         return (MixedCumulants if basis.species else Rdm)(basis, as_count("order", order))
+    if order == "wigner":
+        raise ValueError('A Wigner ensemble starts from a condensate. Use condensate(system, particles, "wigner").')
     if order != "full":
         raise ValueError(f'order must be a whole number or "full", not {show(order)}.')
     return (MixedWavefunction if basis.species else Wavefunction)(basis, as_count("particles", particles))

@@ -58,6 +58,7 @@ class Wavefunction(NumberStates):
 
     name = "wavefunction"
     label = "full"
+    can_go_negative = False
     order_remedy = "That is the number of particles."
     memory_remedy = 'Lower particles or modes, or use a low order in place of "full".'
 

@@ -83,22 +83,38 @@ def _series(axes: Any, times: Any, values: Any, title: str) -> None:
     axes.set(title=title, xlabel="t")
 
 
-def draw_run(result: Result) -> "Figure":
+def _panels(result: Result, few: bool) -> list[tuple[Any, ...]]:
+    """Those of one species. `few` leaves out the pairs."""
     panels: list[tuple[Any, ...]] = []
     if result.states.packed_orbitals is not None or not result.on_grid:
         panels.append((_carpet, result, result.density()))
     elif "density" in result.observed:
         panels.append((_carpet, result, result.observables["density"]))
-    panels += [(populations_panel, result, order) for order in (1, 2) if order <= result.representation.order]
+    panels += [
+        (populations_panel, result, order) for order in (1, 2)[: 2 - few] if order <= result.representation.order
+    ]
     if len(result.space.shape) > 1:
         panels.append((_plane, result, result.state.density(), "Density"))
-    if result.solved.order > 1 and result.space.size > 2:
+    if result.solved.order > 1 and result.space.size > 2 and not few and result.solved.reduction_bytes(2) < 2**30:
         panels.append((_correlations, result))
-    panels.append((_series, result.times, result.energy - result.energy[0], "Change of energy"))
-    panels += [(_series, result.times, v, name) for name, v in result.observables.items() if v.ndim == 1][:4]
-    order = result.solved.label
-    title = f"{result.state.particles} particles, {result.modes} modes, order {order}"
+    return panels
+
+
+def draw_run(result: Result) -> "Figure":
+    names = getattr(result.space, "names", ())
+    kept = [name for name in names if hasattr(result.representation, "species")]
+    panels = [("", panel) for panel in _panels(result, False)] if not names else []
+    panels += [(f"{name}: ", panel) for name in kept for panel in _panels(result.species(name), True)]
+    series = {"Change of energy": result.energy - result.energy[0]}
+    if getattr(result.representation, "lossy", False):
+        series["Atoms"] = result.atoms
+    if "sampling_error" in result.series:
+        series["Sampling error"] = result.sampling_error
+    series |= dict([(name, values) for name, values in result.observables.items() if values.ndim == 1][:4])
+    panels += [("", (_series, result.times, values, name)) for name, values in series.items()]
+    title = f"{int(result.state.count)} particles, {result.modes} modes, order {result.solved.label}"
     figure, all_axes = canvas(len(panels), title if result.ok else f"{title}: stopped at t = {result.t_end:g}")
-    for axes, (draw, *arguments) in zip(all_axes, panels):
+    for axes, (prefix, (draw, *arguments)) in zip(all_axes, panels):
         draw(axes, *arguments)
+        axes.set_title(prefix + axes.get_title())
     return figure

@@ -1,27 +1,37 @@
 """Pictures of convergence reports and sweeps."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..results.sweep import Sweep
+from ..stationary.excitations import Excitations
 from ..studies.converge import Convergence
 from .canvas import canvas
-from .run import populations_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def draw_convergence(report: Convergence) -> "Figure":
-    figure, (axes, populations) = canvas(2, " ".join(line.strip() for line in repr(report).splitlines()[:2]))
+    figure, (axes, populations) = canvas(2, repr(report).splitlines()[0])
     for name, distance in report.distances.items():
         axes.plot(report.result.times, distance, linewidth=1, label=f"distance to {name}")
+    if report.witness is not None:
+        axes.plot(report.result.times, report.witness, linewidth=1, alpha=0.5, label="distance to a Wigner ensemble")
+    axes.plot(report.result.times, report.error, color="black", label="estimated error")
     axes.plot(report.result.times, report.negativity, linewidth=1, label="negativity")
     axes.axhline(report.tolerance, color="black", linestyle=":", label="tolerance")
     axes.set(yscale="log", ylim=(1e-4 * report.tolerance, 1), xlabel="t", title="Signs of error")
-    axes.legend()
-    populations_panel(populations, report.result, 1)
+    axes.legend(fontsize="small")
+    times, depletion = report.result.times, 1 - np.asarray(report.result.natural_populations(1))[:, 0]
+    band = np.clip([depletion - report.error, depletion + report.error], 0, 1)  # No population can be off by more.
+    populations.fill_between(times, *band, alpha=0.3, linewidth=0)
+    populations.plot(times, depletion, linewidth=1)
+    populations.set(
+        title="Depletion, with its error band", xlabel="t", ylim=(0, min(1.0, 2 * np.nanmax(depletion) + 1e-12))
+    )
     for panel in (axes, populations) if report.limit else ():
         panel.axvspan(np.fmax(report.horizon, report.result.times[0]), report.result.times[-1], color="0.9", zorder=0)
     return figure
@@ -39,4 +49,20 @@ def draw_sweep(sweep: Sweep) -> "Figure":
         across.plot([value if numeric else str(value)], [depletion[-1]], "o", color=colour)
     along.set(title="Depletion", xlabel="t")
     across.set(title="Depletion at the end", xlabel=key)
+    return figure
+
+
+def draw_spectrum(spectrum: Excitations, operators: Mapping[str, Any] | None = None) -> "Figure":
+    """The response to each operator, by default to the first coordinate and its square."""
+    operators = operators or {"x": lambda *x: x[0], "x²": lambda *x: x[0] ** 2}
+    figure, panels = canvas(len(operators), f"Excitations at order {spectrum.state.order}", min(len(operators), 2))
+    starts = np.flatnonzero(np.diff(spectrum.frequencies, prepend=-np.inf) > 1e-5 * spectrum.frequencies)
+    lines = spectrum.frequencies[starts]
+    for axes, (name, operator) in zip(panels, operators.items()):
+        if len(lines):
+            weights = np.add.reduceat(spectrum.weights(operator), starts)
+            floor = 1e-8 * max(weights.max(), 1e-8)
+            axes.stem(lines, np.maximum(weights, floor), bottom=floor, basefmt="none")
+            axes.set(yscale="log", xlim=(0, 1.1 * lines[-1]))
+        axes.set(title=f"Response to {name}", xlabel="frequency", ylabel="weight")
     return figure

@@ -83,6 +83,13 @@ class Result(Measurable):
         return self.masked(self.series["energy"])
 
     @property
+    def sampling_error(self) -> Array:
+        """For a Wigner ensemble, the standard error of ρ₁, in trace distance."""
+        if "sampling_error" not in self.series:
+            raise ValueError('Only the order "wigner" has a sampling error. For the others, use converge.')
+        return self.masked(self.series["sampling_error"])
+
+    @property
     def observables(self) -> dict[str, Array]:
         """The values of the functions in `solve`'s `observe`."""
         return self.masked(self.observed)
@@ -157,7 +164,8 @@ class Result(Measurable):
     @property
     def warnings(self) -> list[str]:
         """Reasons to distrust the numbers, although the run produced them."""
-        found = positivity_warnings(np.asarray(self.times), self.lowest_populations) + self.grid_warnings
+        lowest = self.lowest_populations if self.solved.can_go_negative else {}
+        found = positivity_warnings(np.asarray(self.times), lowest) + self.grid_warnings
         failed = np.asarray(self.correction_failed)
         if failed.any():
             found.append(

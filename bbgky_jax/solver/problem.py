@@ -139,7 +139,8 @@ class Problem(eqx.Module):
         state = State(*self.representation.unflatten(y), self.equation.particles, self.representation)
         kept = state if self.keep is None else state.truncate(max(self.keep, 1))
         series = {"energy": self.equation.energy(t, state.coefficients, state.packed_orbitals)}
-        if kept.representation.order < 2 <= self.representation.order:
+        series |= self.representation.series(state.coefficients)
+        if kept.representation.order < 2 <= self.representation.order and self.representation.can_go_negative:
             series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
         system = self.equation.system
         if state.on_grid:
@@ -163,13 +164,6 @@ class Problem(eqx.Module):
         """The bytes stored a save time."""
         observed = sum(f.output.size * f.output.dtype.itemsize for f in self.observe.values())
         return 64 + observed + 8 * (self.kept.modes**2 if self.keep == 0 else self.kept.size)
-
-
-def _default_tolerance(equation: Equation) -> Any:
-    """Depletion is of order 1/N, so the tolerance tightens with N, until rounding takes over."""
-    n = equation.particles
-    base = equation.representation.basis.tolerance if equation.smooth else 1e-8
-    return namespace(n).clip(1e-7 / n, 1e-13, base)
 
 
 def _default_solver(equation: Equation, fixed: bool) -> diffrax.AbstractERK:
@@ -216,7 +210,7 @@ def make_problem(
     # Elements are at most 1, so one tolerance that is given stands for both.
     rtol, atol = (atol if rtol is None else rtol), (rtol if atol is None else atol)
     if rtol is None:
-        rtol = atol = _default_tolerance(equation)
+        rtol = atol = equation.representation.tolerance(equation.particles, equation.smooth)
     limits = Limits(
         rtol=as_scalar("rtol", rtol, at_least=0),
         atol=as_scalar("atol", atol, above=0),
@@ -237,7 +231,7 @@ def make_problem(
     for name, f in (observe or {}).items():
         if not (isinstance(name, str) and name.isidentifier() and callable(f)):
             raise TypeError(f"observe must map names like 'width' to functions of a state, not {name!r} to {show(f)}.")
-    keep = None if keep is None else state.available(keep, 0)
+    keep = state.representation.default_keep if keep is None else state.available(keep, 0)
     stops, slots = schedule(
         times, equation.breaks, correction.interval if isinstance(correction, AbstractProjection) else None
     )

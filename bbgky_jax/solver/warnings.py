@@ -100,7 +100,7 @@ def beforehand(problem: Problem) -> list[str]:
 
 def is_physical(result: Result, rdms: Any = None) -> bool:
     """A quick test, also for stacked results: whether no eigenvalue of ρ₁ or ρ₂ is noticeably negative."""
-    if result.solved.label == "full":
+    if not result.solved.can_go_negative:
         return True
     try:
         for packed in jax.device_get(_lowest_rdms(result.states)) if rdms is None else rdms:
@@ -111,7 +111,7 @@ def is_physical(result: Result, rdms: Any = None) -> bool:
 
 
 def afterwards(problem: Problem, result: Result) -> list[str]:
-    if result.solved.label == "full":
+    if not result.solved.can_go_negative:
         return result.grid_warnings
     rdms = [np.asarray(x) for x in _lowest_rdms(result.states)]
     found = instability(problem, result, rdms[0])

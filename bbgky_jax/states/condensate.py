@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..base.checks import AccuracyWarning, as_array, is_traced, namespace
+from ..base.checks import AccuracyWarning, as_array, as_count, is_traced, namespace, show
 from ..base.compiling import program
+from ..dynamics.bases import basis_on
 from ..dynamics.representation import Representation
+from ..dynamics.wigner import GROUPS, LEAST_SAMPLES, Ensemble
 from ..systems.base import System
 from ..systems.mixture import Mixture
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem
-from .arguments import each_species, pack_orbitals, plan_state, stack_species
+from .arguments import each_species, mode_count, one_species, pack_orbitals, plan_state, stack_species
 from .state import Order, State
 
 
@@ -69,13 +71,51 @@ def _orbitals(system: System, orbital: Any, modes: int) -> tuple[Any, Any]:
     return np.eye(1, modes, dtype=complex)[0], complete(given[:, None], columns[:, :modes])
 
 
-def condensate(system: System, particles: Any, order: Order, *, orbital: Any = None, modes: Any = None) -> State:
+@program
+def _drawn(orbital: Array, noise: Any, representation: Ensemble) -> Array:
+    return representation.condensates([orbital], noise)
+
+
+def _ensemble(system: System, particles: Any, orbital: Any, modes: Any, samples: Any, seed: Any) -> State:
+    one_species('The order "wigner"', system)
+    if isinstance(system, GridSystem):
+        raise ValueError('The order "wigner" works on a fixed basis, not on a grid. Use a whole number or "full".')
+    m, n, samples = mode_count(system, modes), as_count("particles", particles), as_count("samples", samples, 0)
+    if samples < LEAST_SAMPLES:
+        raise ValueError(f"samples = {samples} is too few to estimate their own error. Use {LEAST_SAMPLES} or more.")
+    if n < m:
+        message = f"The Wigner ensemble does not hold for {n} atoms on {m} modes: it needs many more atoms than modes."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    representation = Ensemble(basis_on(system.space, m), min(n, 2), samples + -samples % (2 * GROUPS), n)
+    representation.require(representation.workspace())
+    noise = representation.noise(as_count("seed", seed, 0))
+    return State(
+        _drawn(_orbitals(system, orbital, m)[0], noise, representation), None, np.asarray(float(n)), representation
+    )
+
+
+def condensate(
+    system: System,
+    particles: Any,
+    order: Order,
+    *,
+    orbital: Any = None,
+    modes: Any = None,
+    samples: int = 4096,
+    seed: int = 0,
+) -> State:
     """All particles in one orbital. In a mixture, `particles`, `orbital` and `modes` are dicts by species.
 
     `orbital` defaults to the lowest eigenstate of h at t = 0. It is normalised for you. On a grid it is
     an array of values or a function of the coordinates, and `modes` counts the orbitals. The empty ones
     are the next eigenstates of h, made orthogonal to it.
+
+    The order "wigner" draws a truncated Wigner ensemble from `seed`, of `samples` rounded up to a multiple of 16.
     """
+    if isinstance(order, str) and order == "wigner":
+        return _ensemble(system, particles, orbital, modes, samples, seed)
+    if (samples, seed) != (4096, 0):
+        raise ValueError(f'samples and seed are for the order "wigner", not {show(order)}. Leave them out.')
     representation, count = plan_state(system, particles, order, modes)
     given = each_species("orbital", orbital, system, True).values() if isinstance(system, Mixture) else [orbital]
     occupied, columns = zip(*map(_orbitals, system.components, given, representation.basis.mode_counts))

@@ -21,7 +21,7 @@ from ..fock.basis import dimension
 from ..fock.packing import unpack
 from ..systems.spaces import Space, Stacked, by_species, is_grid
 
-Order = int | Literal["full"]
+Order = int | Literal["full", "wigner"]
 
 
 class Measurable(eqx.Module):

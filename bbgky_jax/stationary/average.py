@@ -21,6 +21,8 @@ def time_average(system: System, state: State, duration: float, *, samples: int 
     that. `options` go to `solve`.
     """
     check_pair(system, state)
+    if state.order == "wigner":
+        raise ValueError("A Wigner ensemble cannot be averaged over time. Use state.truncate(order).")
     if state.order == "full":
         raise ValueError(
             'An average of wavefunctions is not one, so state cannot be "full". Use state.truncate(order).'

@@ -140,6 +140,8 @@ def excitations(system: System, state: State, count: int) -> Excitations:
         raise TypeError("excitations iterates in Python, so it cannot be traced. Call it outside jit and grad.")
     check_pair(system, state)
     count = as_count("count", count)
+    if state.order == "wigner" or state.representation.survival(state.coefficients, 1) is not None:
+        raise ValueError("A Wigner ensemble, or a gas that has lost atoms, is not stationary. Use ground_state.")
     if system.driven:
         raise ValueError("system is driven, so it has no stationary state. Build it without its dependence on time.")
     representation = state.representation

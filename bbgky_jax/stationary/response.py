@@ -47,7 +47,7 @@ def _linearised(equation: Equation, state: State, block: Array) -> Array:
 
 @program
 def _kicks(equation: Equation, state: State, inside: Array, outside: Any) -> tuple[Array, Array]:
-    """For operators with these elements within the modes, and out of them: the kicks, and the gradients of their means."""
+    """For operators with these elements within and out of the modes: the kicks, and the gradients of their means."""
     representation, rho1 = state.representation, state.rdm(1)
 
     def one(h: Array, image: Any) -> tuple[Array, Array]:
@@ -87,6 +87,9 @@ def _lines(frequencies: Any, seen: Any, excited: Any, faint: float, blur: float,
         if np.abs(frequencies[group].imag).min() > max(blur, zero):  # An unstable mode has no norm.
             found.append((frequencies[group[0]], np.inf, np.zeros(len(frequencies))))
             continue
+        half = len(weight) // 2
+        if np.trace(weight[:half, :half]).real > 0.3 * np.trace(weight[half:, half:]).real:
+            weight = weight * np.outer(*[np.arange(2 * half) < half] * 2)  # The other kicks would blur a quasiparticle.
         sizes, directions = np.linalg.eigh((weight + weight.conj().T) / 2)
         unit = directions[:, sizes > faint] / np.sqrt(sizes[sizes > faint])
         centres, mixing = np.linalg.eigh(unit.conj().T @ (moment + moment.conj().T) @ unit / 2)
@@ -104,12 +107,17 @@ def _lines(frequencies: Any, seen: Any, excited: Any, faint: float, blur: float,
 
 def responding_modes(equation: Equation, state: State, count: int, zero: float, pace: float) -> Modes:
     rng, m, owners, n = np.random.default_rng(0), state.modes, state.representation.basis.owners, float(state.count)
-    block = int(np.clip(count + 4, 8, 24))  # And so the most modes in a group.
+    block = 2 * int(np.clip(count + 2, 6, 12))  # Half of it is the most modes in a group.
     inside = (rng.normal(size=(block, m, m)) + 1j * rng.normal(size=(block, m, m))) * (owners.T @ owners)
     outside = rng.normal(size=(block, *state.packed_orbitals.shape)) if state.on_grid else None
+    # The first half of the kicks only move atoms into and out of the condensate.
+    rho1, leading = np.asarray(state.rdm(1)), np.zeros((m, len(owners)), complex)
+    for s, own in enumerate(owners):
+        leading[own, s] = np.linalg.eigh(rho1[np.ix_(own, own)])[1][:, -1]
+    inside[: block // 2] = 2 * inside[: block // 2] @ leading @ leading.conj().T
     kicks, slopes = map(np.asarray, _kicks(equation, state, (inside + inside.conj().swapaxes(1, 2)) / 2, outside))
     depleted = n * abs(np.linalg.eigvalsh(state.rdm(1))[: -len(owners)].sum())
-    faint = block * (_FAINT * depleted / m + 1e-9 * n**0.5)
+    faint = block / 2 * (_FAINT * depleted / m + 1e-9 * n**0.5)
     basis = images = np.zeros((0, kicks.shape[1]))
     new, before = kicks, np.zeros(0)
     for limit in _SIZES:

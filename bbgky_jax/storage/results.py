@@ -27,7 +27,15 @@ from ..systems.grids import AXES, AbstractGrid, ProductGrid
 from ..systems.spaces import Sites, Stacked
 
 FORMAT_VERSION = 2  # The newest. A file is stamped with the oldest that can hold it.
-_SERIES = ("energy", "steps", "correction_size", "correction_failed", "edges", "lowest_pair_population")
+_SERIES = (
+    "energy",
+    "steps",
+    "correction_size",
+    "correction_failed",
+    "edges",
+    "lowest_pair_population",
+    "sampling_error",
+)
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 
 

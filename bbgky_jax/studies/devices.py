@@ -7,16 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding
 
 from ..base.checks import namespace
 from ..base.compiling import program
-
-
-def local_devices() -> list[Any]:
-    """Those of the default platform, or the one device that was made the default."""
-    chosen = jax.default_device.value
-    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+from ..base.devices import along_first_axis, local_devices
 
 
 @program
@@ -39,8 +34,7 @@ def map_devices(f: Callable[..., Any], batch: Any, *shared: Any) -> Any:
         return _mapped(f, batch, shared, None)
     index = np.minimum(np.arange(count + -count % len(devices)), count - 1)
     padded = jax.tree.map(lambda x: namespace(x).asarray(x)[index] if eqx.is_array(x) else x, batch)
-    mesh = Mesh(np.array(devices), ("members",), axis_types=(AxisType.Auto,))
-    out = _mapped(f, padded, shared, NamedSharding(mesh, PartitionSpec("members")))
+    out = _mapped(f, padded, shared, along_first_axis(devices))
     return out if len(index) == count else jax.tree.map(lambda x: x[:count] if eqx.is_array(x) else x, out)
 
 

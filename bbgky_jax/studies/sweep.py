@@ -17,6 +17,7 @@ import jax
 from tqdm import tqdm
 
 from ..base.checks import AccuracyWarning, as_count, check_type, nearest, show
+from ..base.devices import local_devices
 from ..base.files import check_free, exclusive
 from ..base.memory import capacity, require
 from ..results.result import Result
@@ -26,7 +27,7 @@ from ..solver.solve import run
 from ..solver.warnings import beforehand, is_physical, warn
 from ..stationary.failure import NotConverged
 from ..storage import sweeps
-from .devices import local_devices, map_devices, signature, stack, wait_for_all
+from .devices import map_devices, signature, stack, wait_for_all
 from .identity import Recogniser
 
 Store = Callable[[Mapping[int, Problem], dict[int, Result]], None]

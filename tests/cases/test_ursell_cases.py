@@ -40,3 +40,34 @@ def test_the_condensate_quench(tmp_path):
     ground = bb.ground_state(wide_trap(0.1), 200, "full", modes=2)
     exact = bb.solve(wide_trap(0.13), ground, read_example("condensate-quench").times)
     assert np.max(bb.trace_distance(bb.load("condensate-quench.h5"), exact)) < 7e-4
+
+
+@pytest.mark.slow
+def test_a_lossy_mixture_is_run_resumed_and_swept(tmp_path):
+    (tmp_path / "case.toml").write_text("""
+[system]
+kind = "mixture"
+sites = 2
+species.a = { U = "1 / N_a" }
+species.b = { J = 0.5 }
+couplings.a.b = "0.02 * (1 + t)"
+[state]
+particles = { a = 50, b = 1 }
+orbital.b = [1, 0]
+[dissipation]
+loss = { a = "0.3 * t" }
+dephasing = "0.01 * x"
+[solve]
+order = 2
+t_end = 1
+[output]
+observables = ["atoms"]
+[sweep]
+dissipation.loss.a = [0.1, 0.2]
+""")
+    assert main(["run", "case.toml", "-q"]) == 0 and main(["resume", "case.h5", "--t-end", "2", "-q"]) == 0
+    result = bb.load("case.h5")
+    close(result.observables["atoms_a"], 50 * np.exp(-0.15 * result.times**2), 1e-7)
+    close(result.species("b").atoms, 1, 1e-9)
+    assert main(["sweep", "case.toml", "-q"]) == 0
+    close(bb.load("case-sweep.h5").collect(lambda x: x.atoms[-1]), 1 + 50 * np.exp([-0.1, -0.2]), 1e-7)

@@ -15,15 +15,22 @@ def test_exact_ground_state(order):
     close(state.rdm(4), np.outer(vectors[:, 0], vectors[:, 0].conj()), 1e-7)
 
 
-@pytest.mark.parametrize("sites, order", [(2, 3), (2, 4), (3, 3), (3, 4)])
-def test_share_of_the_correlation_energy(sites, order):
+@pytest.mark.parametrize(
+    "sites, order", [(2, 3), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(2, 4), (3, 3), (3, 4)])]
+)
+def test_imaginary_time_finds_most_of_the_correlation_energy(sites, order):
     n, u = 20, 0.05
     system = bb.bose_hubbard(sites, U=u, periodic=True)  # By symmetry, the starting condensate is the best one.
     exact = np.linalg.eigvalsh(
         literal.hamiltonian(system.h, np.einsum("i,ij,iq,ip->ijqp", system.v, *[np.eye(sites)] * 3), sites, n)
     )[0]
     mean_field = bb.energy(system, bb.condensate(system, n, 2))
-    assert 0.97 < (bb.energy(system, bb.ground_state(system, n, order)) - mean_field) / (exact - mean_field) < 1.03
+    assert (
+        0.97
+        < (bb.energy(system, bb.ground_state(system, n, order, method="imaginary-time")) - mean_field)
+        / (exact - mean_field)
+        < 1.03
+    )
 
 
 @pytest.mark.parametrize("modes", [1, *(pytest.param(m, marks=pytest.mark.slow) for m in (2, 3))])
@@ -108,7 +115,10 @@ def test_relaxation_stops_where_rounding_takes_over():
 @pytest.mark.slow
 def test_the_default_tolerance_yields_to_rounding():
     system = trap(2 / 999, bb.HarmonicGrid(32))
-    ours, exact = (bb.ground_state(system, 1000, order, modes=2) for order in (4, "full"))
+    ours, exact = (
+        bb.ground_state(system, 1000, order, modes=2, method=method)
+        for order, method in ((4, "imaginary-time"), ("full", "auto"))
+    )
     close(bb.depletion(ours) / bb.depletion(exact), 1, 2e-3)  # The truncation's own error is 1/N, from N = 250 up.
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_jax.base.memory import TooLarge
 from bbgky_jax.cli.main import main
-from models import dimer, small_trap
+from models import dimer, josephson, small_trap
 
 
 @pytest.mark.slow
@@ -43,3 +44,29 @@ def test_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["converge", "--example", "dimer", "-q", "--tolerance", "1e-3"]) == 0
     assert "holds to 0.001 up to t = " in capsys.readouterr().out and (tmp_path / "dimer-convergence.png").exists()
+
+
+@pytest.mark.slow
+def test_the_estimate_brackets_the_error_and_the_advice_names_the_closure():
+    system, times = josephson(2)[0], np.linspace(0, 2, 21)
+    prepare = partial(bb.condensate, system, 200)
+    report = bb.converge(system, prepare, times, order=2, closure=bb.UrsellClosure())
+    true = np.maximum.accumulate(bb.trace_distance(report.result, bb.solve(system, prepare(order="full"), times)))
+    assert np.all(true[2:] / 3 < report.error[2:]) and np.all(report.error[2:] < 10 * true[2:])
+    assert report.witness is not None and report.advice.startswith("Keep order 2")
+    report = bb.converge(system, prepare, times, order=2)
+    assert (
+        report.error[-1] == 1 and "UrsellClosure" in report.advice and "Could not check against order 3" in repr(report)
+    )
+
+
+def test_lack_of_evidence_is_no_small_error():
+    system = dimer()[0]
+
+    def prepare(order, modes):
+        if order > 2:
+            raise TooLarge("It is too large.")
+        return dimer()[1]
+
+    report = bb.converge(system, prepare, np.linspace(0, 10, 11), order=2)
+    assert np.all(report.error == 1) and "Could not check against order 4. It is too large." in report.notes
