@@ -16,20 +16,6 @@ def ground_and_quench() -> list[Any]:
     return [verdict(first, at_most=15), first - second]
 
 
-def correlation_share(name: str, system: Any, particles: int, modes: int | None = None) -> list[Any]:
-    """Of the energy below the mean-field ground state: that of one orbital on a grid, and on a ring the uniform one."""
-    mean_field = bb.ground_state(system, particles, "full", modes=1) if modes else bb.condensate(system, particles, 2)
-    top, row = bb.energy(system, mean_field), [name]
-    exact = bb.energy(system, bb.ground_state(system, particles, "full", modes=modes))
-    for order in (2, 3, 4):
-        try:
-            found = bb.energy(system, bb.ground_state(system, particles, order, modes=modes))
-            row.append(f"{(found - top) / (exact - top):.2%}")
-        except bb.NotConverged as failure:
-            row.append(f"no convergence (residual {failure.residual:.0e})")
-    return row
-
-
 def plane(points: tuple[int, int]) -> tuple[Any, bb.State]:
     grid = bb.ProductGrid(*(bb.FourierGrid(n, -8, 8) for n in points))
     system = bb.GridSystem(grid, lambda x, y, t: (x**2 + 1.2 * y**2) / 2, bb.Contact(0.01))
@@ -55,10 +41,3 @@ if __name__ == "__main__":
         ["64×64 / ms", "160×256 / ms", "ratio"],
         [[100 * small, 100 * large, verdict(large / small, at_most=15)]],
     )
-    rows = [
-        correlation_share(f"{m} sites, N = 20, U = {u}", bb.bose_hubbard(m, U=u, periodic=True), 20)
-        for m in (2, 3)
-        for u in (0.05, 0.2)
-    ]
-    rows.append(correlation_share("trap, N = 10, g = 0.2, 4 orbitals", trap(), 10, 4))
-    table("Share of the correlation energy", ["system", "order 2", "order 3", "order 4"], rows)

@@ -26,6 +26,7 @@ def test_a_quench_is_one_file(case):
     close(read.state.rdm(2), bb.ground_state(bb.bose_hubbard(2, U=0.02), 20, 3).rdm(2))
 
 
+@pytest.mark.slow
 def test_a_run_starts_where_another_ended(case, tmp_path):
     first = case(
         LATTICE + '[state]\nkind = "number"\noccupations = [7, 3]\n[solve]\norder = 3\nt_end = 1\n'

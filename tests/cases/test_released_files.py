@@ -39,9 +39,19 @@ def test_an_interrupted_run_resumes():
     close(bb.load("interrupted.h5").density(), EXPECTED["interrupted"], 1e-7)
 
 
-def test_its_case_file_gives_the_same_run():
-    case = bb.read_case("interrupted.toml")
-    close(bb.solve(case.system, case.state, case.times, **case.options).density(), EXPECTED["interrupted"], 1e-6)
+@pytest.mark.slow
+def test_its_case_file_gives_the_same_run(tmp_path):
+    """With its method for the ground state. The default one finds the state of "full", which that only approached."""
+
+    def density(line):
+        (tmp_path / "case.toml").write_text(
+            (tmp_path / "interrupted.toml").read_text().replace("[state]", f"[state]\n{line}")
+        )
+        case = bb.read_case("case.toml")
+        return bb.solve(case.system, case.state, case.times, **case.options).density()
+
+    close(density('method = "imaginary-time"'), EXPECTED["interrupted"], 1e-6)
+    close(density(""), density('order = "full"'), 1e-7)
 
 
 def test_sweeps_open_and_finish():

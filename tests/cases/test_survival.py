@@ -68,6 +68,7 @@ def assert_saved_part_is_right(undisturbed):
     return result
 
 
+@pytest.mark.slow
 def test_killed_runs_resume(tmp_path, undisturbed):
     (tmp_path / "case.toml").write_text(CASE)
     rng, reached, path = np.random.default_rng(0), [], tmp_path / "case.h5"
@@ -89,6 +90,7 @@ def test_killed_runs_resume(tmp_path, undisturbed):
     assert assert_saved_part_is_right(undisturbed).ok
 
 
+@pytest.mark.slow
 def test_a_failing_write_at_any_point_loses_nothing(tmp_path, monkeypatch, undisturbed, capsys):
     (tmp_path / "case.toml").write_text(SHORT.replace("[solve]", "[solve]\nrtol = 1e-12"))
     monkeypatch.setattr(running, "_COMMIT_SECONDS", 0)

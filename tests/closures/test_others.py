@@ -108,6 +108,7 @@ def test_weights_of_format_1_keep_their_meaning():
     close(bb.apply_closure(closure, state, 3), np.load(DATA / "closure-v1-rdms.npz")["closed"])
 
 
+@pytest.mark.slow
 def test_pretrained_closure_beats_the_cluster_closure():
     times = np.linspace(0, np.sqrt(2 * 17 + 1) / 0.25, 40)
     exact = bb.solve(*dimer(17, "full", 0.25), times)

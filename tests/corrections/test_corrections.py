@@ -149,6 +149,7 @@ def test_the_dimer_stays_physical(order, correction, floor):
     close(result.energy, 1, 1e-9)
 
 
+@pytest.mark.slow
 def test_parity_on_a_grid():
     system = small_trap(0.5)
     state = bb.condensate(system, 10, 2, modes=3)

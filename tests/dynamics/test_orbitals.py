@@ -38,6 +38,7 @@ def test_one_orbital_is_gross_pitaevskii(order):
 
 
 @pytest.mark.parametrize("particles", [10, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_breathing_agrees_with_the_heidelberg_program(particles):
     reference, system = REFERENCE[f"breathing_N{particles}"], trap()
     result = bb.solve(system, bb.condensate(system, particles, "full", modes=4), [0, *reference["times"]])

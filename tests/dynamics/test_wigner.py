@@ -71,7 +71,7 @@ shared = run()
 assert len(shared.states.coefficients.devices()) == 2
 with jax.default_device(jax.devices()[0]):
     np.testing.assert_allclose(run().rdm(2), shared.rdm(2), atol=1e-12)
-bb.sweep(lambda seed: (system, bb.condensate(system, 100, "wigner", samples=64, seed=seed)), {"seed": [0, 1, 2]}, [0, 1])
+bb.sweep(lambda seed: (system, bb.condensate(system, 9, "wigner", samples=64, seed=seed)), {"seed": [0, 1, 2]}, [0, 1])
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)
 

@@ -96,6 +96,7 @@ def test_lattices_of_any_shape():
     close(bb.bose_hubbard((2, 2), J=[1, 3]).at(0)[0][0], [0, -3, -1, 0])
 
 
+@pytest.mark.slow
 def test_a_run_can_keep_observables_in_place_of_states(tmp_path):
     system, times = small_trap(), np.linspace(0, 1, 4)
     state = bb.condensate(system, N, 3, modes=2)

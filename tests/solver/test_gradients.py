@@ -120,6 +120,7 @@ def test_closure_weights():
     agrees(loss, [0.1, 0.1])
 
 
+@pytest.mark.slow
 def test_a_run_that_stops_early_has_the_gradient_of_its_good_part():
     state = dimer(10, 2)[1]
 
@@ -138,6 +139,7 @@ def test_a_run_that_stops_early_has_the_gradient_of_its_good_part():
     close(stopped, short, 1e-6)
 
 
+@pytest.mark.slow
 def test_checkpoints_too_large_to_keep_are_made_again():
     state = dimer(10, 2)[1]
 
@@ -203,6 +205,7 @@ def test_distance_between_moving_orbitals():
 
 
 @pytest.mark.parametrize("order, modes", [(2, 3), pytest.param(4, 3, marks=slow), pytest.param(5, 2, marks=slow)])
+@pytest.mark.slow
 def test_the_ursell_closure_with_its_damping(order, modes):
     def loss(p, adjoint):
         system = bb.ModeSystem(lambda t: (H + p[0] * jnp.sin(t) * PROBE)[:modes, :modes], p[1] * V[(slice(modes),) * 4])

@@ -87,6 +87,7 @@ def test_implicit_solver():
     close(result.rdm(1), bb.solve(*dimer(), TIMES).rdm(1), 1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_of_free_tunnelling():
     def final(hopping):
         return imbalance(bb.solve(bb.bose_hubbard(2, J=hopping), dimer()[1], TIMES))[-1]

@@ -69,7 +69,7 @@ def test_embedding_changes_nothing(order):
         (lambda: bb.from_wavefunction(SYSTEM, np.ones(6), 2, 2), "norm"),
         (lambda: bb.from_wavefunction(SYSTEM, np.ones(5), 2, 2), "psi has shape"),
         (lambda: bb.embed(bb.bose_hubbard(2), bb.condensate(SYSTEM, 3, 2)), "cannot be embedded"),
-        (lambda: bb.ground_state(SYSTEM, 5, 1), "order 2 or higher"),
+        (lambda: bb.ground_state(SYSTEM, 5, 1, method="imaginary-time"), "order 2 or more"),
     ],
 )
 def test_bad_input(call, words):
