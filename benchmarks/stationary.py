@@ -1,4 +1,4 @@
-"""Ground states, spectra and fine grids: `python stationary.py COMMIT [PART ...]` sets them beside an earlier commit."""
+"""Ground states, spectra and fine grids, beside an earlier commit: `python stationary.py COMMIT [PART ...]`."""
 
 import sys
 import tempfile

@@ -10,20 +10,24 @@ from jax import Array
 from tqdm import tqdm
 
 from ..base.checks import held, is_traced, namespace
-from ..base.compiling import program
+from ..base.compiling import is_transformed, program
+from ..base.linalg import radius
 from ..dynamics.bases import Elements
 from ..dynamics.equation import Equation
 from ..fock.packing import unpack
 from ..solver.problem import Problem, make_problem
 from ..solver.solve import run
 from ..solver.streaming import stream
-from ..states.cursor import Status
 from ..states.state import State
 from ..systems.base import System
 from ..systems.modes import ModeSystem
 from .failure import NotConverged
+from .variational import hermitian_power
 
-_PERIODS = 40.0  # The duration, times the lowest frequency.
+# The duration, times the lowest frequency. A shorter one excites the gas. In a longer one, the closure's own drift grows.
+_PERIODS = 30.0
+_HOLDS = np.array([1.1, 1.25, 1.4])  # When the depletion is looked at again, in units of the duration.
+_DRIFT = 0.02
 _MOST_STEPS = 100_000
 
 
@@ -32,7 +36,7 @@ def _ramp(share: Any) -> Array:
 
 
 class _Switching(Equation):
-    """The interaction rises from zero, while the one-body term makes up for the missing mean field."""
+    """The interaction rises from zero, while a one-body term makes up for what is missing."""
 
     duration: Any = None
     missing: Any = None
@@ -41,43 +45,57 @@ class _Switching(Equation):
         return self
 
     def elements(self, t: Any, orbitals: Any) -> Elements:
-        now, s = super().elements(t, orbitals), _ramp(t / self.duration)
+        now, s = super().elements(t, orbitals), _ramp(jnp.minimum(t / self.duration, 1.0))
         return now._replace(h=now.h + (1 - s) * self.missing, v=s * now.v)
+
+
+def _exchange_and_pairing(v: Array, psi: Array) -> tuple[Array, Array]:
+    """The terms of Bogoliubov's matrices beyond the direct field, for the order parameter ψ."""
+    if v.ndim == 4:
+        return jnp.einsum("ijqp,j,q->ip", v, psi.conj(), psi), jnp.einsum("ijqp,q,p->ij", v, psi, psi)
+    w = jnp.diag(v) if v.ndim == 1 else v
+    return w * jnp.outer(psi, psi.conj()), w * jnp.outer(psi, psi)
 
 
 @program
 def _frozen(system: System, state: State) -> tuple[Array, Array, Array, Array, Array]:
-    """h and v in the state's modes, what keeps the condensate still without v, and the extreme frequencies, roughly."""
-    representation = state.representation
-    now = representation.basis.elements(system, 0.0, state.packed_orbitals)
-    effective = now.h + representation.mean_field(state.coefficients, now.v, state.count)
-    condensed = unpack(state.coefficients[: state.modes**2].reshape(state.modes, -1))
-    pull = (jnp.eye(state.modes) - condensed) @ effective @ condensed
-    effective -= pull + pull.conj().T
-    gaps = []
-    for own in (own for own in representation.basis.owners if own.sum() > 1):
-        block, projector = (held(x)[np.ix_(own, own)] for x in (effective, condensed))
-        gaps.append(jnp.sort(jnp.abs(jnp.linalg.eigvalsh(block) - jnp.trace(block @ projector).real))[1])
-    highest = held(representation.frequency(state.coefficients, now, state.count))
-    return now.h, now.v, effective - now.h, jnp.stack(gaps).min(), highest
+    """h and v in the state's modes, the one-body term that stands in for v, and the extreme Bogoliubov frequencies.
+
+    It holds the condensate still, and gives the other modes their direct and exchange energy. So only the pairing
+    grows, and the gas is stable all the way if it is at the end.
+    """
+    representation, one = state.representation, jnp.eye(state.modes)
+    basis, condensed = representation.basis, unpack(state.coefficients[: state.modes**2].reshape(state.modes, -1))
+    now = basis.elements(system, 0.0, state.packed_orbitals)
+    counts = [species.particles for species in basis.species] or [state.count]
+    columns = [condensed[:, jnp.argmax(jnp.diagonal(condensed).real * own)] for own in basis.owners]
+    psi = sum(x * jnp.sqrt((n - 1 / len(counts)) / jnp.vdot(x, x).real) for x, n in zip(columns, counts))
+    field, rest = now.h + representation.mean_field(state.coefficients, now.v, state.count), one - condensed
+    exchange, pairing = _exchange_and_pairing(now.v, psi)
+    effective = condensed @ field @ condensed + rest @ (field + exchange * (basis.owners.T @ basis.owners)) @ rest
+    chemical = sum(np.diag(own) * jnp.diagonal(condensed @ field).real.dot(own) for own in basis.owners)
+    a, b = held((rest @ (field + exchange - chemical) @ rest, rest @ pairing @ rest.T))
+    a += held(condensed) * radius(a)  # Out of the way of both extremes.
+    root = hermitian_power(jnp.block([[a, b], [b.conj(), a.conj()]]), jnp.sqrt)
+    frequencies = jnp.abs(jnp.linalg.eigvalsh((root * np.repeat([1, -1], state.modes)) @ root))
+    return now.h, now.v, effective - now.h, frequencies.min(), jnp.maximum(frequencies.max(), radius(a))
 
 
-def _final(problem: Problem) -> Any:
-    if is_traced(problem):
-        return run(problem).cursor
-    with tqdm(
-        total=float(problem.times[-1]),
-        file=sys.stderr,
-        delay=10,
-        bar_format="Ground state: {l_bar}{bar}| [{elapsed}<{remaining}]",
-    ) as bar:
+def _saved(problem: Problem) -> Any:
+    """The coefficients at each of the problem's times that it reached. Under a transformation, NaN at the others."""
+    if is_traced(problem) or is_transformed():
+        result = run(problem)
+        return result.masked(result.states.coefficients)
+    rows, layout = [], "Ground state: {l_bar}{bar}| [{elapsed}<{remaining}]"
+    with tqdm(total=float(problem.times[-1]), file=sys.stderr, delay=10, bar_format=layout) as bar:
         for piece in stream(problem, problem.cursor):
+            rows.append(piece.rows.states.coefficients)
             bar.update(min(float(piece.cursor.t), bar.total) - bar.n)
-    return piece.cursor
+    return np.concatenate(rows)
 
 
-def switch_on(system: System, state: State) -> State:
-    """From the cumulants of the mean-field ground state."""
+def switch_on(system: System, state: State, notes: list[str]) -> State:
+    """From the cumulants of the mean-field ground state. A doubt about the outcome is added to `notes`."""
     representation = state.representation
     if max(representation.basis.mode_counts) == 1 or representation.order == 1:
         return state
@@ -93,17 +111,25 @@ def switch_on(system: System, state: State) -> State:
     frozen = State(
         state.coefficients, None, state.count, dataclasses.replace(representation, basis=representation.basis.frozen())
     )
-    times = duration * np.array([0.0, 1.0])
+    times = duration * np.append([0.0, 1.0], [] if is_traced(h, v, state) else _HOLDS)
     tolerance = namespace(state.count).clip(1e-6 / state.count, 1e-13, 1e-8)
-    problem = make_problem(ModeSystem(h, v), frozen, times, rtol=tolerance, max_steps=2 * _MOST_STEPS, keep=0)
+    problem = make_problem(ModeSystem(h, v), frozen, times, rtol=tolerance, max_steps=2 * _MOST_STEPS)
     parts = {f.name: getattr(problem.equation, f.name) for f in dataclasses.fields(Equation)}
-    cursor = _final(dataclasses.replace(problem, equation=_Switching(**parts, duration=duration, missing=field)))
-    failed = cursor.step_state.status != Status.OK
-    if not is_traced(failed) and failed:
+    saved = _saved(dataclasses.replace(problem, equation=_Switching(**parts, duration=duration, missing=field)))
+    if len(saved) < 2:
         raise NotConverged(
             "The ground state did not converge: its correlations grew without bound under the Ursell closure, so the "
             'gas is too far from a condensate for this order. Try order 2, or "full".',
             state,
             np.inf,
         )
-    return dataclasses.replace(state, coefficients=cursor.y + namespace(failed).where(failed, np.nan, 0.0))
+    if not is_traced(saved):
+        m, species = state.modes, len(representation.basis.mode_counts)
+        depletion = np.linalg.eigvalsh(unpack(np.asarray(saved)[1:, : m * m].reshape(-1, m, m)))[:, :-species].sum(1)
+        if len(saved) < len(times) or np.ptp(depletion) > _DRIFT * abs(depletion[0]) + 1e-12:
+            notes.append(
+                f"This ground state drifts under the Ursell closure: its depletion changes by "
+                f"{np.ptp(depletion) / abs(depletion[0]):.0%} within two periods, and is no more accurate than that. "
+                "Raise the order."
+            )
+    return dataclasses.replace(state, coefficients=saved[1])

@@ -29,8 +29,7 @@ from .variational import Point, Prescribed, Variational, follow, to_state
 # Entries of the Hamiltonian's tables: up to which a search is quick, and up to which it is still worth the time.
 _QUICK, _AFFORDABLE = 100_000, 8_000_000
 _LARGEST_CAP = 400
-# The weight of the two outermost shells: that which is aimed at, and that which still beats the hierarchy.
-_NEGLIGIBLE, TOLERABLE = 1e-10, 1e-5
+_NEGLIGIBLE = 1e-10  # The weight of the two outermost shells that is aimed at.
 _SPARE = 4  # Levels of h beyond the modes, to disturb the start with.
 
 
@@ -99,6 +98,11 @@ class Eigensolver:
             ]
         )
         self.scale = xp.asarray(xp.where(spreads.max() > 0, spreads.max(), 1.0))
+
+    @property
+    def tolerable(self) -> float:
+        """The weight of the outermost shells up to which a cap is more accurate than the hierarchy."""
+        return float(np.clip(0.1 / sum(self.particles), 1e-5, 2e-3))
 
     def _dense(self, orbitals: Any) -> bool:
         return orbitals is not None or jax.eval_shape(lambda: self.still.at(0.0)[1]).ndim == 4
@@ -230,7 +234,7 @@ class Eigensolver:
             ratio = max(np.clip(x[-2:].sum() / (x[-4:-2].sum() + 1e-300), 1e-3, 0.999) for x in found.shells)
             wanted = cap + 2 * math.ceil(1.2 * math.log(_NEGLIGIBLE / found.tail) / math.log(ratio))
             higher = min(wanted, self._largest_cap(_AFFORDABLE))
-            hopeless = found.tail * ratio ** ((higher - cap) / 2) > 10 * TOLERABLE
+            hopeless = found.tail * ratio ** ((higher - cap) / 2) > 10 * self.tolerable
             if (
                 (hopeless or self._sector(higher).work(2) > cost)
                 and cost <= 2 * _AFFORDABLE

@@ -25,7 +25,7 @@ from ..states.state import Order, State, check_state, modes_by_species
 from ..systems.base import System
 from ..systems.trap import spins_apart
 from .adiabatic import switch_on
-from .eigenstate import TOLERABLE, Eigensolver, Found
+from .eigenstate import Eigensolver, Found
 from .failure import NotConverged
 from .relaxation import relax
 
@@ -61,7 +61,7 @@ def _checked(solver: Eigensolver, found: Found, representation: Representation) 
     rounding = 1e-13 * abs(found.energy) / solver.scale + 3e-8
     good = (found.residual <= found.goal) | ((solver.tolerance is None) & (found.residual < rounding))
     if is_traced(good):
-        good &= found.tail < TOLERABLE
+        good &= found.tail < solver.tolerable
         return dataclasses.replace(state, coefficients=state.coefficients * jnp.where(good, 1.0, np.nan))
     if not good:
         if not is_traced(state):
@@ -96,7 +96,9 @@ def _hierarchy(solver: Eigensolver, wanted: Representation, adiabatic: bool, not
     if wanted.order == 1:
         return solver.padded(_checked(solver, solver.mean_field(), solver.narrowed(wanted)), wanted)
     found, mean_field = (None, solver.mean_field()) if adiabatic and not solver.on_grid else solver.condensed()
-    if found is not None and not adiabatic and (is_traced(found.point) or found.tail < TOLERABLE):
+    if found is not None and not adiabatic and (is_traced(found.point) or found.tail < solver.tolerable):
+        if not is_traced(found.point) and found.tail > 2e-4:
+            notes.append(f"On this many modes, the depletion is found only to about {20 * found.tail:.1%}.")
         return _checked(solver, found, wanted)
     cumulants.require(cumulants.workspace())
     if found is None:
@@ -105,13 +107,13 @@ def _hierarchy(solver: Eigensolver, wanted: Representation, adiabatic: bool, not
     else:
         start = _checked(solver, found, cumulants.lowered(1))
         start = _mean_field_in(start, cumulants)
-        if not is_traced(found.point) and found.tail > TOLERABLE:
+        if not is_traced(found.point) and found.tail > solver.tolerable:
             notes.append(
                 "This state's orbitals are optimal for only a part of its depletion. Compare with fewer modes."
             )
-    state = switch_on(solver.system, start)
+    state = switch_on(solver.system, start, [] if solver.on_grid else notes)
     if solver.on_grid:  # The orbitals were those of the wavefunction, and this closure wants slightly other ones.
-        state = switch_on(solver.system, solver.adapted(start, _bosonic(state.truncate(2)).rdm(2)))
+        state = switch_on(solver.system, solver.adapted(start, _bosonic(state.truncate(2)).rdm(2)), notes)
     return state if wanted == cumulants else _bosonic(state)
 
 

@@ -113,7 +113,7 @@ def _witness(system: System, state: State, result: Result, options: dict[str, An
 def _farthest(distances: list[np.ndarray], wanted: bool, length: int) -> np.ndarray:
     """Among the runs that got to each time. Where none did, nothing is known."""
     found = np.fmax.reduce([np.full(length, np.nan if wanted else 0.0), *distances])
-    return np.nan_to_num(_SAFETY * found, nan=_UNKNOWN)
+    return np.nan_to_num(found, nan=_UNKNOWN)
 
 
 def converge(
@@ -130,7 +130,7 @@ def converge(
 ) -> Convergence:
     """Run at `order`, and estimate the error of its RDM at each time, in trace distance.
 
-    The estimate is 1.5 times the larger distance to the next two orders plus, on a grid, that to two more orbitals.
+    The estimate is 1.5 times the larger distance to the next two orders, plus that to two more orbitals on a grid.
     For a condensate on a fixed basis, it is at least the part of the distance to a Wigner ensemble that the ensemble's
     errors cannot explain. The horizon ends where the estimate passes `tolerance`, or where ρ₁ or ρ₂ has an eigenvalue
     below −tolerance. The grid itself is not varied.
@@ -188,7 +188,7 @@ def converge(
         )
         for cause, word in (("order", "order"), ("orbitals", "orbitals"))
     }
-    causes["order"] = np.where(result.reached, np.maximum(causes["order"], excess), _UNKNOWN)
+    causes["order"] = np.where(result.reached, np.maximum(_SAFETY * causes["order"], excess), _UNKNOWN)
     lowest = result.lowest_populations
     negativity = np.maximum(-np.min(list(lowest.values()), axis=0), 0)
     error = np.fmax(causes["order"] + causes["orbitals"], -lowest[1] * (lowest[1] < -1e-12))

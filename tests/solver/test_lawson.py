@@ -18,7 +18,7 @@ def quench(grid, mass=1.0, **options):
 @pytest.mark.parametrize("kind", [bb.SineGrid, pytest.param(bb.FourierGrid, marks=slow)])
 def test_a_fine_grid_takes_few_steps_for_the_same_answer(kind):
     grid = kind(400, -8, 8)
-    ours, explicit = quench(grid), quench(grid, solver=diffrax.Dopri8())
+    ours, explicit = quench(grid), quench(grid, solver=diffrax.Dopri8(), rtol=1e-12)
     assert ours.steps < explicit.steps / 4
     close(bb.trace_distance(ours, explicit, 2), 0, 1e-7)
 

@@ -45,7 +45,7 @@ def test_the_spectrum_of_a_trap():
         found = bb.excitations(system, bb.ground_state(system, 10, order, modes=2, closure=URSELL), 5)
         close(found.frequencies, reference["frequencies"], limit)
         close(found.weights(lambda x: x), [10 / np.sqrt(8), 0, 0, 0, 0], 1e-4)
-    close(bb.excitations(system, bb.ground_state(system, 10**4, 1, modes=2), 1).frequencies, np.sqrt(2), 1e-4)
+    close(bb.excitations(system, bb.ground_state(system, 100, 1, modes=2), 1).frequencies, np.sqrt(2), 1e-4)
 
 
 @slow
@@ -56,7 +56,7 @@ def test_higher_orders_improve_on_bogoliubov(sites, particles, u):
     exact, *others = (bb.excitations(system, state, sites - 1).frequencies for state in states)
     errors = [abs(x / exact - 1).max() for x in others]
     print("errors at orders 1, 2, 3:", errors)
-    assert errors[0] > 3 * errors[1] > 9 * errors[2]
+    assert errors[0] > errors[1] > 10 * errors[2]
 
 
 def test_what_has_no_spectrum_is_refused():

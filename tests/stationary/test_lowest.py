@@ -64,12 +64,18 @@ def test_a_million_atoms_follow_bogoliubov():
 
 
 @slow
-@pytest.mark.parametrize("sites, particles, u", [(6, 30, 0.1), (8, 40, 0.05), (16, 10**4, 1e-3)])
+@pytest.mark.parametrize("sites, particles, u", [(6, 30, 0.1), (8, 40, 0.05), (16, 10**6, 1e-5)])
 def test_rings(sites, particles, u):
     ring, gaps = bb.bose_hubbard(sites, U=u, periodic=True), 2 - 2 * np.cos(2 * np.pi * np.arange(1, sites) / sites)
     field = u * (particles - 1) / sites
     bogoliubov = ((gaps + field) / np.sqrt(gaps * (gaps + 2 * field)) - 1).sum() / 2
     close(depleted(bb.ground_state(ring, particles, 3 if sites < 16 else 2)) / bogoliubov, 1, 2 / particles + 2e-3)
+
+
+@slow
+def test_a_state_that_the_closure_does_not_keep_still_is_flagged():
+    with pytest.warns(bb.AccuracyWarning, match="drifts under the Ursell closure"):
+        bb.ground_state(bb.bose_hubbard(6, U=1 / 3, periodic=True), 30, 2, closure=URSELL)
 
 
 @slow
@@ -89,8 +95,8 @@ def test_gradients_on_a_lattice(order):
         return jax.numpy.stack([bb.energy(system, state), n * bb.depletion(state), bb.expectation(state, v / n)])
 
     slopes = jax.jacrev(measure)(0.3)
-    assert slopes[0] == pytest.approx(measure(0.3)[2], rel=1e-7)
-    assert slopes[1] == pytest.approx((measure(0.3001)[1] - measure(0.2999)[1]) / 2e-4, rel=1e-4)
+    assert float(slopes[0]) == pytest.approx(float(measure(0.3)[2]), rel=1e-7)
+    assert float(slopes[1]) == pytest.approx(float(measure(0.3001)[1] - measure(0.2999)[1]) / 2e-4, rel=1e-4)
 
 
 @slow
@@ -103,8 +109,8 @@ def test_gradients_on_a_grid(order, closure):
         )
 
     slopes = (jax.jacrev(measure) if closure else jax.jit(jax.jacfwd(measure)))(0.1)
-    assert slopes[0] == pytest.approx(measure(0.1)[2], rel=1e-3 if closure else 1e-7)
-    assert slopes[1] == pytest.approx((measure(0.101)[1] - measure(0.099)[1]) / 2e-3, rel=1e-4)
+    assert float(slopes[0]) == pytest.approx(float(measure(0.1)[2]), rel=1e-3 if closure else 1e-7)
+    assert float(slopes[1]) == pytest.approx(float(measure(0.101)[1] - measure(0.099)[1]) / 2e-3, rel=1e-4)
 
 
 @slow
