@@ -12,7 +12,7 @@ import bbgky_jax as bb
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("getting-started", "choosing", "gradients")
+SLOW_PAGES = ("getting-started", "choosing", "gradients", "ground-states", "real-gases")
 LAYERS = """
 base fock systems closures corrections dynamics states storage results observables solver stationary studies plots
 cases cli __init__ __main__

@@ -4,6 +4,7 @@ import dataclasses
 import sys
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,15 +25,17 @@ from ..systems.modes import ModeSystem
 from .failure import NotConverged
 from .variational import hermitian_power
 
-# The duration, times the lowest frequency. A shorter one excites the gas. In a longer one, the closure's own drift grows.
+# The duration, times the lowest frequency. A shorter one excites the gas. In a longer one, the closure drifts.
 _PERIODS = 30.0
 _HOLDS = np.array([1.1, 1.25, 1.4])  # When the depletion is looked at again, in units of the duration.
 _DRIFT = 0.02
 _MOST_STEPS = 100_000
 
 
-def _ramp(share: Any) -> Array:
-    return (share - jnp.sin(2 * np.pi * share) / (2 * np.pi)) ** 2
+def _ramp(x: Array, squeezing: Array) -> Array:
+    """From 0 to 1. The squeezing of the softest mode then rises with four derivatives that vanish at both ends."""
+    smooth = x**5 * (126 + x * (-420 + x * (540 + x * (-315 + 70 * x))))
+    return jnp.tanh(squeezing * smooth) / jnp.tanh(squeezing)
 
 
 class _Switching(Equation):
@@ -40,16 +43,17 @@ class _Switching(Equation):
 
     duration: Any = None
     missing: Any = None
+    squeezing: Any = None
 
     def hoisted(self) -> "_Switching":
         return self
 
     def elements(self, t: Any, orbitals: Any) -> Elements:
-        now, s = super().elements(t, orbitals), _ramp(jnp.minimum(t / self.duration, 1.0))
+        now, s = super().elements(t, orbitals), _ramp(jnp.minimum(t / self.duration, 1.0), self.squeezing)
         return now._replace(h=now.h + (1 - s) * self.missing, v=s * now.v)
 
 
-def _exchange_and_pairing(v: Array, psi: Array) -> tuple[Array, Array]:
+def _exchange_and_pairing(v: Array, psi: Any) -> tuple[Array, Array]:
     """The terms of Bogoliubov's matrices beyond the direct field, for the order parameter ψ."""
     if v.ndim == 4:
         return jnp.einsum("ijqp,j,q->ip", v, psi.conj(), psi), jnp.einsum("ijqp,q,p->ij", v, psi, psi)
@@ -58,10 +62,10 @@ def _exchange_and_pairing(v: Array, psi: Array) -> tuple[Array, Array]:
 
 
 @program
-def _frozen(system: System, state: State) -> tuple[Array, Array, Array, Array, Array]:
-    """h and v in the state's modes, the one-body term that stands in for v, and the extreme Bogoliubov frequencies.
+def _frozen(system: System, state: State) -> tuple[Array, ...]:
+    """h and v in the modes, a one-body term to stand in for v, the extreme frequencies, and the largest squeezing.
 
-    It holds the condensate still, and gives the other modes their direct and exchange energy. So only the pairing
+    That term holds the condensate still, and gives the other modes their direct and exchange energy. So only the pairing
     grows, and the gas is stable all the way if it is at the end.
     """
     representation, one = state.representation, jnp.eye(state.modes)
@@ -78,7 +82,9 @@ def _frozen(system: System, state: State) -> tuple[Array, Array, Array, Array, A
     a += held(condensed) * radius(a)  # Out of the way of both extremes.
     root = hermitian_power(jnp.block([[a, b], [b.conj(), a.conj()]]), jnp.sqrt)
     frequencies = jnp.abs(jnp.linalg.eigvalsh((root * np.repeat([1, -1], state.modes)) @ root))
-    return now.h, now.v, effective - now.h, frequencies.min(), jnp.maximum(frequencies.max(), radius(a))
+    soft = hermitian_power(a, lambda x: jax.lax.rsqrt(x + 1e-100))
+    squeezing = jnp.arctanh(jnp.clip(jnp.linalg.norm(soft @ b @ soft.T, 2), 1e-3, 1 - 1e-12))
+    return now.h, now.v, effective - now.h, frequencies.min(), jnp.maximum(frequencies.max(), radius(a)), squeezing
 
 
 def _saved(problem: Problem) -> Any:
@@ -99,7 +105,7 @@ def switch_on(system: System, state: State, notes: list[str]) -> State:
     representation = state.representation
     if max(representation.basis.mode_counts) == 1 or representation.order == 1:
         return state
-    h, v, field, gap, highest = _frozen(system, state)
+    h, v, field, gap, highest, squeezing = _frozen(system, state)
     duration = _PERIODS / gap
     if not is_traced(duration) and not duration * highest * representation.order < _MOST_STEPS:
         raise NotConverged(
@@ -115,7 +121,11 @@ def switch_on(system: System, state: State, notes: list[str]) -> State:
     tolerance = namespace(state.count).clip(1e-6 / state.count, 1e-13, 1e-8)
     problem = make_problem(ModeSystem(h, v), frozen, times, rtol=tolerance, max_steps=2 * _MOST_STEPS)
     parts = {f.name: getattr(problem.equation, f.name) for f in dataclasses.fields(Equation)}
-    saved = _saved(dataclasses.replace(problem, equation=_Switching(**parts, duration=duration, missing=field)))
+    saved = _saved(
+        dataclasses.replace(
+            problem, equation=_Switching(**parts, duration=duration, missing=field, squeezing=squeezing)
+        )
+    )
     if len(saved) < 2:
         raise NotConverged(
             "The ground state did not converge: its correlations grew without bound under the Ursell closure, so the "
