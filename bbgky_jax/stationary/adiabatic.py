@@ -53,6 +53,11 @@ class _Switching(Equation):
         return now._replace(h=now.h + (1 - s) * self.missing, v=s * now.v)
 
 
+def _rounded(x: Array) -> Array:
+    """To a third of an octave. The schedule is then the same for nearby systems, as a derivative takes it to be."""
+    return 2 ** (jnp.floor(3 * jnp.log2(x) + 0.37) / 3)
+
+
 def _exchange_and_pairing(v: Array, psi: Any) -> tuple[Array, Array]:
     """The terms of Bogoliubov's matrices beyond the direct field, for the order parameter ψ."""
     if v.ndim == 4:
@@ -63,7 +68,7 @@ def _exchange_and_pairing(v: Array, psi: Any) -> tuple[Array, Array]:
 
 @program
 def _frozen(system: System, state: State) -> tuple[Array, ...]:
-    """h and v in the modes, a one-body term to stand in for v, the extreme frequencies, and the largest squeezing.
+    """h and v in the modes, a one-body term to stand in for v, the extreme frequencies, and the most squeezing.
 
     That term holds the condensate still, and gives the other modes their direct and exchange energy. So only the pairing
     grows, and the gas is stable all the way if it is at the end.
@@ -84,7 +89,14 @@ def _frozen(system: System, state: State) -> tuple[Array, ...]:
     frequencies = jnp.abs(jnp.linalg.eigvalsh((root * np.repeat([1, -1], state.modes)) @ root))
     soft = hermitian_power(a, lambda x: jax.lax.rsqrt(x + 1e-100))
     squeezing = jnp.arctanh(jnp.clip(jnp.linalg.norm(soft @ b @ soft.T, 2), 1e-3, 1 - 1e-12))
-    return now.h, now.v, effective - now.h, frequencies.min(), jnp.maximum(frequencies.max(), radius(a)), squeezing
+    return (
+        now.h,
+        now.v,
+        effective - now.h,
+        _rounded(frequencies.min()),
+        jnp.maximum(frequencies.max(), radius(a)),
+        _rounded(squeezing),
+    )
 
 
 def _saved(problem: Problem) -> Any:

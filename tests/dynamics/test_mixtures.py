@@ -110,9 +110,14 @@ def test_the_error_of_a_quench_falls_with_the_order():
     print("errors at orders 2, 3, 4:", errors)
     assert errors[0] > errors[1] > errors[2]
     close(runs[2].energy, runs[0].energy, 1e-8)
-    still = bb.ground_state(wells(0.05), counts, 3, closure=bb.UrsellClosure())
-    depletion = bb.depletion(bb.solve(wells(0.05), still, 10 * times).species("b"))
-    assert np.ptp(depletion) < 0.01 * depletion[0]
+
+
+@slow
+def test_an_ursell_ground_state_stands_still():
+    system = bb.Mixture({"a": bb.bose_hubbard(2, U=0.02), "b": bb.bose_hubbard(2, J=0.7, U=0.025)}, {("a", "b"): 0.005})
+    exact, still = (bb.ground_state(system, {"a": 200, "b": 200}, 3, closure=x) for x in (None, bb.UrsellClosure()))
+    depletion = bb.depletion(bb.solve(system, still, np.linspace(0, 20, 41)).species("b"))
+    close(depletion / bb.depletion(exact.species("b")), 1, 0.01)
 
 
 @slow
