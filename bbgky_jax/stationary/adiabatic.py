@@ -68,10 +68,10 @@ def _exchange_and_pairing(v: Array, psi: Any) -> tuple[Array, Array]:
 
 @program
 def _frozen(system: System, state: State) -> tuple[Array, ...]:
-    """h and v in the modes, a one-body term to stand in for v, the extreme frequencies, and the most squeezing.
+    """h and v in the modes, a one-body term to stand in for v, the extreme frequencies, the most squeezing.
 
-    That term holds the condensate still, and gives the other modes their direct and exchange energy. So only the pairing
-    grows, and the gas is stable all the way if it is at the end.
+    That term holds the condensate still, and gives the other modes their direct and exchange energy. So only the
+    pairing grows, and the gas is stable all the way if it is at the end.
     """
     representation, one = state.representation, jnp.eye(state.modes)
     basis, condensed = representation.basis, unpack(state.coefficients[: state.modes**2].reshape(state.modes, -1))

@@ -24,7 +24,7 @@ from ..systems.spaces import is_grid
 from ..systems.spectrum import lowest_orbitals
 from .davidson import BASIS
 from .descent import minimise
-from .variational import Point, Prescribed, Variational, follow, to_state
+from .variational import Point, Prescribed, Variational, follow, newton_step, to_state
 
 # Entries of the Hamiltonian's tables: up to which a search is quick, and up to which it is still worth the time.
 _QUICK, _AFFORDABLE = 100_000, 8_000_000
@@ -247,13 +247,11 @@ class Eigensolver:
         return found, mean_field
 
     def adapted(self, state: State, rho2: Any) -> State:
-        """The state in the orbitals that are best for this ρ₂."""
+        """The state in the orbitals, near its own, that are best for this ρ₂."""
         owners = self.representation.basis.owners.T * 1.0
         fock = Prescribed([], np.eye(1, state.modes) * float(sum(self.particles)), 2, rho2)
         variational = Variational(self.system, fock, self.scale, owners, True)
-        point = minimise(held(variational), Point(np.eye(2, 1), held(state.packed_orbitals)), 1e-9, most=1000).best
-        point = follow(variational, point) if is_traced(variational) else point
-        return dataclasses.replace(state, packed_orbitals=point.orbitals)
+        return dataclasses.replace(state, packed_orbitals=newton_step(variational, state.packed_orbitals))
 
     def narrowed(self, representation: Representation) -> Representation:
         """On a grid, with one orbital for each species, as the mean field has."""

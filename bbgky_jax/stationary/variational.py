@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..base.checks import held
@@ -222,6 +223,39 @@ def follow(variational: Variational, point: Point) -> Point:
         return point, jax.jvp(chart.at, (chart.origin,), (solved,))[1]
 
     return moved(variational, held(point))
+
+
+@program
+def newton_step(variational: Variational, orbitals: Array) -> Array:
+    """The orbitals after one step towards the least energy of a `Prescribed` RDM.
+
+    That energy changes under rotations among them, so where a search ends would depend on its path. A step does not.
+    """
+    psi, still = np.eye(2, 1), held(variational)
+
+    def moved(x: Array) -> Array:
+        change = variational.project(orbitals, x)
+        square = gram(change, change).T
+        return transform(np.eye(len(square)) - square / 2 + 3 / 8 * square @ square, orbitals + change)
+
+    def energy(x: Array) -> Array:
+        return variational.energy(Point(psi, moved(x))) + EMPTY * variational.scale * jnp.vdot(x, x)
+
+    spatial = still.preconditioner(still.shift(Point(psi, fixed := held(orbitals))))
+    per_atom = hermitian_power(still.one_body_density(still.fock.density(psi)), lambda n: 1 / (n + EMPTY)).T
+
+    def precondition(x: Array) -> Array:
+        return still.project(fixed, transform(per_atom, spatial(still.project(fixed, x))))
+
+    def solve(curvature: Any, push: Array) -> Array:
+        return jax.scipy.sparse.linalg.cg(curvature, still.project(fixed, push), M=precondition, tol=1e-8, maxiter=300)[
+            0
+        ]
+
+    gradient, curvature = jax.linearize(jax.grad(energy), jnp.zeros(orbitals.shape))
+    step = jax.lax.custom_linear_solve(curvature, -gradient, solve, symmetric=True)
+    orbitals = moved(step * jax.lax.rsqrt(1 + 20 * jnp.vdot(step, step)))
+    return transform((3 * np.eye(len(per_atom)) - gram(orbitals, orbitals).T) / 2, orbitals)
 
 
 @program
