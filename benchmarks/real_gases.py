@@ -77,9 +77,9 @@ def lossy() -> None:
             state = bb.condensate(system, n, order, orbital=[1, 0])
             return bb.expectation(bb.solve(system, state, times, dissipation=[bb.Loss([0, 0.2 / n], 2)]), [1, 0]) / n
 
-        reference, master = in_qutip(n, times, None) if n <= 30 else (ours(4), "too large")
+        reference, master = in_qutip(n, times, None) if n <= 30 else (ours(4), "not run")
         order = next(o for o in range(1, 6) if abs(ours(o) - reference).max() < 1e-3)
-        jumps: Any = "too large"
+        jumps: Any = "not run"
         if n <= 100:
             result, seconds = in_qutip(n, times, 8)
             jumps = seconds / 8 * max(1, (result.std_expect[0].max() / 1e-3) ** 2)

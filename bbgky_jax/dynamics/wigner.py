@@ -22,7 +22,7 @@ from ..base.sparse import by_sparsity
 from ..closures.base import AbstractClosure
 from ..corrections.base import AbstractCorrection
 from ..fock.basis import dimension
-from ..fock.kernels import lift
+from ..fock.kernels import isolated, lift
 from ..fock.operators import mean_field_matrix
 from ..fock.packing import pack, unpack
 from .bases import Basis, Densities, Elements, LazyDensities
@@ -196,5 +196,9 @@ class Ensemble(Representation):
         z, devices = coefficients, local_devices()
         if len(devices) > 1 and GROUPS % len(devices) == 0:
             z = jax.lax.with_sharding_constraint(z, along_first_axis(devices))
-        force = self._one_body(generators[0], z) + _interaction(generators[1], z)
-        return force[:, ::-1] * np.array([1, -1])[:, None, None]
+        h, v = generators
+
+        def turn(z: Array, free: Array) -> Array:
+            return (free + _interaction(v, z))[:, ::-1] * np.array([1, -1])[:, None, None]
+
+        return isolated(turn, z, self._one_body(h, z))

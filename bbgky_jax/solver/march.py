@@ -16,12 +16,14 @@ from jax import Array
 from ..base.checks import held
 from ..corrections.base import AbstractProjection
 from ..dynamics.equation import Equation
+from ..fock.kernels import isolated
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
 from .control import AdaptiveSteps, FixedSteps, Limits
 from .lawson import FreeFlight
 from .schedule import Stops
 
 _KEPT_BYTES = 2**25
+_LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
 
 
 class Method(eqx.Module):
@@ -36,7 +38,10 @@ def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array
     rate, orbital_rate, correction_totals = equation(
         t, *equation.representation.unflatten(jnp.clip(vector, -ceiling, ceiling))
     )
-    return jnp.concatenate([equation.representation.flatten(rate, orbital_rate), correction_totals])
+    parts = [part.ravel() for part in (rate, orbital_rate, correction_totals) if part is not None]
+    if len(vector) < _LONG:
+        return jnp.concatenate(parts)
+    return isolated(lambda *parts: jnp.concatenate(parts), *parts)
 
 
 def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
