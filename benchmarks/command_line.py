@@ -10,6 +10,7 @@ from pathlib import Path
 import bbgky_jax as bb
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
+from bbgky_jax.results.loading import load_result
 from harness import fresh, peak_gib, table, timed, verdict
 
 CHAIN = """
@@ -54,7 +55,7 @@ def part_start(folder: Path) -> None:
 
 def run(case: str) -> list[float]:
     seconds = timed(lambda: main(["run", case, "-o", f"{case}.h5", "--overwrite", "-q", "--no-plot"]))[1]
-    assert bb.io.loading.load_result(Path(f"{case}.h5"), light=True).ok
+    assert load_result(Path(f"{case}.h5"), light=True).ok
     return [seconds, peak_gib(), os.path.getsize(f"{case}.h5") / 2**20]
 
 

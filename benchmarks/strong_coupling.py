@@ -102,7 +102,7 @@ def cold(kind: str, modes: int, order: int) -> list[float]:
 def ratio(kind: str, modes: int, order: int, count: int) -> list[float]:
     system, state = (chain if kind == "chain" else dense_problem)(modes, order)
     cumulants = bb.derivative(system, state, closure=URSELL).state
-    times = best(looped(system, state, count), looped(system, cumulants, count), rounds=3 if count < 5 else 15)
+    times = best(looped(system, state, count), looped(system, cumulants, count), rounds=2 if count < 5 else 15)
     return [1e3 * t / count for t in times]
 
 
@@ -110,7 +110,7 @@ def speed() -> None:
     rows = []
     sizes = [
         ("chain", 32, 2, 10, 6),
-        ("chain", 12, 3, 1, 10),
+        ("chain", 12, 3, 4, 10),
         ("dense", 4, 2, 500, 1 / 3),
         ("dense", 4, 4, 100, 1 / 3),
         ("dense", 2, 8, 500, 1 / 3),

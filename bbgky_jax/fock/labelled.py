@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from .basis import number_states
-from .kernels import opaque, take
+from .kernels import isolated, opaque, take
+from .operators import from_tensor, to_tensor
 from .packing import pack, unpack
-from .symmetric import on_each_axis, orderings, place, tuples
+from .symmetric import fold, on_each_axis, orderings, place, tuples, unfold
 
 
 def matrices(x: Any) -> Any:
@@ -50,12 +51,18 @@ def _over_number_states(modes: int, order: int) -> tuple[Any, Array]:
 
 def from_number_states(packed: Array, modes: int, order: int) -> Array:
     """The tensor of a bosonic operator."""
+    if order == 2:  # The commonest case, in real arithmetic.
+        x = isolated(lambda y: to_tensor(y, modes), packed).transpose(0, 2, 1, 3)
+        half = (x - x.transpose(1, 0, 3, 2)) / 4 + x.swapaxes(0, 1) / 2
+        return fold(half.reshape(modes**2, -1), modes**2, 1, 1)
     index, weight = _over_number_states(modes, order)
     return on_each_axis(_pack, take(unpack(packed * weight).ravel(), index), modes**2, order).real
 
 
 def to_number_states(tensor: Array, modes: int, order: int) -> Array:
     """The bosonic block of the operator, packed. An element sums over all ways to pair its two states' particles."""
+    if order == 2:
+        return from_tensor(jnp.add(*pair_parts(unfold(tensor, modes**2, 2))))
     index, weight = _over_number_states(modes, order)
     elements = pack(on_each_axis(_unpack, tensor + 0j, modes**2, order)) * opaque(orderings(modes**2, order))
     return jnp.zeros(weight.size).at[index].add(elements, mode="promise_in_bounds").reshape(weight.shape) * weight

@@ -1,6 +1,9 @@
 """Measures of correlation."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..base.linalg import eigh
@@ -24,12 +27,13 @@ def cluster_norms(source: Measurable, order: int | None = None) -> Array:
     return source.map(_cluster_norms, source.available(source.representation.order if order is None else order))
 
 
-def _depletion(state: State) -> Array:
-    return 1 - state.natural_populations(1)[0]
+def _depletion(state: State) -> Any:
+    rho1 = state.rdm(1)
+    return 1 - sum(eigh(rho1[np.ix_(own, own)])[0][-1] for own in state.representation.basis.owners)
 
 
 def depletion(source: Measurable) -> Array:
-    """The share of the particles outside the most occupied natural orbital."""
+    """The share of the particles outside the most occupied natural orbital; in a mixture, that of their species."""
     check_source(source)
     return source.map(_depletion)
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..observables.spectra import depletion
 from ..results.sweep import Sweep
 from ..stationary.excitations import Excitations
 from ..studies.converge import Convergence
@@ -25,12 +26,12 @@ def draw_convergence(report: Convergence) -> "Figure":
     axes.axhline(report.tolerance, color="black", linestyle=":", label="tolerance")
     axes.set(yscale="log", ylim=(1e-4 * report.tolerance, 1), xlabel="t", title="Signs of error")
     axes.legend(fontsize="small")
-    times, depletion = report.result.times, 1 - np.asarray(report.result.natural_populations(1))[:, 0]
-    band = np.clip([depletion - report.error, depletion + report.error], 0, 1)  # No population can be off by more.
+    times, share = report.result.times, np.asarray(depletion(report.result))
+    band = np.clip([share - report.error, share + report.error], 0, 1)  # No population can be off by more.
     populations.fill_between(times, *band, alpha=0.3, linewidth=0)
-    populations.plot(times, depletion, linewidth=1)
+    populations.plot(times, share, linewidth=1)
     populations.set(
-        title="Depletion, with its error band", xlabel="t", ylim=(0, min(1.0, 2 * np.nanmax(depletion) + 1e-12))
+        title="Depletion, with its error band", xlabel="t", ylim=(0, min(1.0, 2 * np.nanmax(share) + 1e-12))
     )
     for panel in (axes, populations) if report.limit else ():
         panel.axvspan(np.fmax(report.horizon, report.result.times[0]), report.result.times[-1], color="0.9", zorder=0)
@@ -43,10 +44,10 @@ def draw_sweep(sweep: Sweep) -> "Figure":
     key, finished, points = next(iter(sweep.values)), np.flatnonzero(sweep.ok), sweep.points
     for index in map(int, finished[:: len(finished) // 300 + 1]):
         result, value = sweep[index], points[index][key]
-        depletion = 1 - np.asarray(result.natural_populations(1))[:, 0]
-        colour = along.plot(result.times, depletion, linewidth=0.8)[0].get_color()
+        share = np.asarray(depletion(result))
+        colour = along.plot(result.times, share, linewidth=0.8)[0].get_color()
         numeric = all(isinstance(x, int | float) for x in sweep.values[key])
-        across.plot([value if numeric else str(value)], [depletion[-1]], "o", color=colour)
+        across.plot([value if numeric else str(value)], [share[-1]], "o", color=colour)
     along.set(title="Depletion", xlabel="t")
     across.set(title="Depletion at the end", xlabel=key)
     return figure

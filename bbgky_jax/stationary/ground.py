@@ -23,7 +23,7 @@ from ..states.arguments import plan_state
 from ..states.condensate import condensate
 from ..states.state import Order, State, check_state, modes_by_species
 from ..systems.base import System
-from ..systems.trap import spins_apart
+from ..systems.trap import spins_apart, wall_height
 from .adiabatic import switch_on
 from .eigenstate import Eigensolver, Found
 from .failure import NotConverged
@@ -58,7 +58,7 @@ def _interaction_attracts(system: System, state: State) -> Any:
 def _checked(solver: Eigensolver, found: Found, representation: Representation) -> State:
     """The state, if the search ended well. Under `jit`, where nothing can be raised, it is NaN if not."""
     state = solver.state(found, representation)
-    rounding = 1e-13 * abs(found.energy) / solver.scale + 3e-8
+    rounding = (1e-13 * abs(found.energy) + 1e-15 * wall_height(solver.still, 0.0)) / solver.scale + 3e-8
     good = (found.residual <= found.goal) | ((solver.tolerance is None) & (found.residual < rounding))
     if is_traced(good):
         good &= found.tail < solver.tolerable

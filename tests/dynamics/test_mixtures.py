@@ -117,6 +117,7 @@ def test_an_ursell_ground_state_stands_still():
     system = bb.Mixture({"a": bb.bose_hubbard(2, U=0.02), "b": bb.bose_hubbard(2, J=0.7, U=0.025)}, {("a", "b"): 0.005})
     exact, still = (bb.ground_state(system, {"a": 200, "b": 200}, 3, closure=x) for x in (None, bb.UrsellClosure()))
     depletion = bb.depletion(bb.solve(system, still, np.linspace(0, 20, 41)).species("b"))
+    close(bb.depletion(exact), sum(bb.depletion(exact.species(name)) for name in "ab") / 2)
     close(depletion / bb.depletion(exact.species("b")), 1, 0.01)
 
 

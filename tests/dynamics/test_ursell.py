@@ -206,3 +206,10 @@ def test_what_does_not_fit_is_refused_with_a_remedy():
     chain = bb.bose_hubbard(10, U=0.1)
     with pytest.raises(ValueError, match="Order 5 of UrsellClosure.*too large.*Lower the order"):
         bb.solve(chain, bb.condensate(chain, 100, 5), TIMES, closure=URSELL)
+
+
+@slow
+def test_a_time_average_mixes_the_states():
+    system, state = josephson(3)
+    run = bb.solve(system, state, np.linspace(0, 1, 201), closure=URSELL)
+    close(bb.time_average(system, state, 1.0, closure=URSELL).rdm(3), np.trapezoid(run.rdm(3), run.times, axis=0))

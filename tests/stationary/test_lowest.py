@@ -124,3 +124,13 @@ def test_failures_name_their_cause(monkeypatch):
     with pytest.raises(bb.NotConverged, match="stalled") as caught:
         bb.ground_state(trap(), 3, "full", modes=5)
     assert caught.value.state.modes == 5
+
+
+@slow
+@pytest.mark.parametrize("height", [1e6, 1e10])
+def test_a_hard_wall_gives_the_state_of_a_box(height):
+    def energy(height):
+        box = bb.GridSystem(bb.FourierGrid(64, -2, 2), lambda x, t: height * (abs(x) > 1), bb.Contact(0.1))
+        return bb.energy(box, bb.ground_state(box, 10, "full", modes=2))
+
+    close(energy(height) / energy(1e8), 1, 1e-3)
