@@ -27,7 +27,8 @@ def namespace(*trees: Any) -> Any:
 
 def held(tree: Any) -> Any:
     """The tree without its derivatives. Its leaves need not be arrays."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+    # Outside jit, a number comes back as the Python float that it was, which would no longer count as an array.
+    return jax.tree.map(lambda x: jnp.asarray(jax.lax.stop_gradient(x)) if is_traced(x) else x, tree)
 
 
 def show(value: Any) -> str:
