@@ -27,8 +27,8 @@ from .variational import hermitian_power
 
 # The duration, times the lowest frequency. A shorter one excites the gas. In a longer one, the closure drifts.
 _PERIODS = 30.0
-_HOLDS = np.array([1.1, 1.25, 1.4])  # When the depletion is looked at again, in units of the duration.
-_DRIFT = 0.02
+_LOOKS = 3  # How often a period the state is looked at, once the interaction is whole.
+_DRIFT, _RESONANT = 0.02, 0.05  # Shares of the depletion: from which to warn, and from which an average is no better.
 _MOST_STEPS = 100_000
 
 
@@ -112,8 +112,24 @@ def _saved(problem: Problem) -> Any:
     return np.concatenate(rows)
 
 
-def switch_on(system: System, state: State, notes: list[str]) -> State:
-    """From the cumulants of the mean-field ground state. A doubt about the outcome is added to `notes`."""
+@program
+def _settled(state: State, rows: Array) -> tuple[Array, Array]:
+    """The mean of the rows under a smooth window, unless they drift too far, and the drift of their depletion.
+
+    The closure has slow frequencies of its own, which no switching is slow enough for. The mean removes them.
+    """
+    m, species = state.modes, len(state.representation.basis.mode_counts)
+    depletion = jnp.linalg.eigvalsh(unpack(held(rows)[:, : m * m].reshape(-1, m, m)))[:, :-species].sum(1)
+    drift = jnp.ptp(depletion) / (jnp.abs(depletion[0]) + 1e-10)
+    window = np.sin(np.pi * (np.arange(len(rows)) + 0.5) / len(rows)) ** 2
+    return jnp.where(drift < _RESONANT, window / window.sum() @ jnp.nan_to_num(rows), rows[0]), drift
+
+
+def switch_on(system: System, state: State, periods: int, notes: list[str]) -> State:
+    """From the cumulants of the mean-field ground state. It is then watched, and averaged, for so many periods.
+
+    A doubt about the outcome is added to `notes`.
+    """
     representation = state.representation
     if max(representation.basis.mode_counts) == 1 or representation.order == 1:
         return state
@@ -129,9 +145,10 @@ def switch_on(system: System, state: State, notes: list[str]) -> State:
     frozen = State(
         state.coefficients, None, state.count, dataclasses.replace(representation, basis=representation.basis.frozen())
     )
-    times = duration * np.append([0.0, 1.0], [] if is_traced(h, v, state) else _HOLDS)
+    times = np.append(0.0, _PERIODS + np.linspace(0, 2 * np.pi * periods, _LOOKS * periods + 1)) / gap
+    representation.require(representation.workspace() + 3 * 8 * len(times) * representation.size)
     tolerance = namespace(state.count).clip(1e-6 / state.count, 1e-13, 1e-8)
-    problem = make_problem(ModeSystem(h, v), frozen, times, rtol=tolerance, max_steps=2 * _MOST_STEPS)
+    problem = make_problem(ModeSystem(h, v), frozen, times, rtol=tolerance, max_steps=6 * _MOST_STEPS)
     parts = {f.name: getattr(problem.equation, f.name) for f in dataclasses.fields(Equation)}
     saved = _saved(
         dataclasses.replace(
@@ -145,13 +162,11 @@ def switch_on(system: System, state: State, notes: list[str]) -> State:
             state,
             np.inf,
         )
-    if not is_traced(saved):
-        m, species = state.modes, len(representation.basis.mode_counts)
-        depletion = np.linalg.eigvalsh(unpack(np.asarray(saved)[1:, : m * m].reshape(-1, m, m)))[:, :-species].sum(1)
-        if len(saved) < len(times) or np.ptp(depletion) > _DRIFT * abs(depletion[0]) + 1e-12:
-            notes.append(
-                f"This ground state drifts under the Ursell closure: its depletion changes by "
-                f"{np.ptp(depletion) / abs(depletion[0]):.0%} within two periods, and is no more accurate than that. "
-                "Raise the order."
-            )
-    return dataclasses.replace(state, coefficients=saved[1])
+    coefficients, drift = _settled(frozen, saved[1:]) if len(saved) == len(times) else (saved[1], np.nan)
+    if not is_traced(drift) and not drift < _DRIFT:
+        outcome = f"its depletion changes by {drift:.0%}" if np.isfinite(drift) else "it blows up"
+        notes.append(
+            f"This ground state drifts under the Ursell closure: {outcome} within {periods} periods, so it is no more "
+            'accurate than that. Compare with another order, or with "full" on fewer atoms.'
+        )
+    return dataclasses.replace(state, coefficients=coefficients)

@@ -111,9 +111,9 @@ def _hierarchy(solver: Eigensolver, wanted: Representation, adiabatic: bool, not
             notes.append(
                 "This state's orbitals are optimal for only a part of its depletion. Compare with fewer modes."
             )
-    state = switch_on(solver.system, start, [] if solver.on_grid else notes)
     if solver.on_grid:  # The orbitals were those of the wavefunction, and this closure wants slightly other ones.
-        state = switch_on(solver.system, solver.adapted(start, _bosonic(state.truncate(2)).rdm(2)), notes)
+        start = solver.adapted(start, _bosonic(switch_on(solver.system, start, 0, []).truncate(2)).rdm(2))
+    state = switch_on(solver.system, start, 10 if wanted == cumulants else 2, notes)
     return state if wanted == cumulants else _bosonic(state)
 
 

@@ -73,6 +73,20 @@ def test_rings(sites, particles, u):
 
 
 @slow
+def test_the_slow_oscillations_of_the_closure_are_averaged_away():
+    wells = {"a": bb.bose_hubbard(2, U=0.2), "b": bb.bose_hubbard(2, J=0.7, U=0.25)}
+    for system, particles in [
+        (bb.bose_hubbard(6, U=0.1, periodic=True), 30),
+        (bb.Mixture(wells, {("a", "b"): 0.05}), {"a": 20, "b": 20}),
+    ]:
+        for order in (2, 3) if isinstance(particles, dict) else (2,):
+            state = bb.ground_state(system, particles, order, closure=URSELL)
+            later = bb.depletion(bb.solve(system, state, np.linspace(0, 45, 101)))
+            assert np.ptp(later) < 0.01 * later[0]
+            close(later[0] / bb.depletion(bb.ground_state(system, particles, 2)), 1, 0.05)
+
+
+@slow
 def test_a_state_that_the_closure_does_not_keep_still_is_flagged():
     with pytest.warns(bb.AccuracyWarning, match="drifts under the Ursell closure"):
         bb.ground_state(bb.bose_hubbard(6, U=1 / 3, periodic=True), 30, 2, closure=URSELL)
