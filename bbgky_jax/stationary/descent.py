@@ -83,7 +83,7 @@ def _moving_step(variational: Variational, s: Search, goal: Array) -> Search:
     trial = s.point.orbitals + s.direction
     trial = transform(hermitian_power(gram(trial, trial), jax.lax.rsqrt).T, trial)
     (operator, diagonal), pull_back = jax.vjp(variational.hamiltonian, trial)
-    accuracy = jnp.maximum(0.03 * jnp.minimum(s.residual, 1.0), goal / 3)
+    accuracy = jnp.maximum(0.3 * jnp.minimum(s.residual, 1.0), goal / 3)  # More would be lost at the next step.
     energy, psi, wave_residual = _wavefunction(variational, (operator, diagonal), s.point.psi, _offset(s), accuracy, 60)
     rho = fock.density(psi)
     subsets = n * (n - 1) / 2 if fock.order == 2 else n
@@ -94,11 +94,12 @@ def _moving_step(variational: Variational, s: Search, goal: Array) -> Search:
         return transform(((natural / (jnp.maximum(populations, 0) + least)) @ natural.conj().T).T, x)
 
     force = jnp.sqrt(jnp.abs(jnp.vdot(gradient, per_atom(gradient, EMPTY))) / n) / (2 * scale)
-    spatial = variational.preconditioner(s.shift)
+    filled = transform((natural * jnp.sqrt(jnp.maximum(populations, 0))).T, trial)
+    spatial = variational.preconditioner(3 * s.shift, (filled**2).sum((0, 1)))
 
     def precondition(x: Array) -> Array:
         # An orbital moves only once its population is above the error of the others.
-        return variational.project(trial, per_atom(spatial(x), n * jnp.minimum(force, 1.0) ** 2 * 0.1 + 1e-3 * EMPTY))
+        return variational.project(trial, per_atom(spatial(x), n * jnp.minimum(force, 1.0) ** 2 * 3e-3 + 1e-3 * EMPTY))
 
     change = gradient - s.gradient
     learns = jnp.vdot(s.direction, change) > 0

@@ -90,8 +90,8 @@ class Variational(eqx.Module):
         change = (by_species(self.system.space, change) * self.owners[..., None]).reshape(change.shape)
         return change - transform(gram(orbitals, change).T, orbitals)
 
-    def preconditioner(self, shift: Array) -> Callable[[Array], Array]:
-        """Roughly (h − its minimum + shift)⁻¹ on each orbital."""
+    def preconditioner(self, shift: Array, density: Array | None = None) -> Callable[[Array], Array]:
+        """Roughly (h − its minimum + shift)⁻¹ on each orbital. On a grid, h includes the field of the `density`."""
         system, space = self.system, self.system.space
         if not is_grid(space):
             levels, vectors = jnp.linalg.eigh(jnp.asarray(system.at(0.0)[0]) + 0j)
@@ -100,6 +100,8 @@ class Variational(eqx.Module):
         # The kinetic and the potential term each get their own factor, as in Antoine, Levitt and Tang (2017).
         grid: Any = space.base
         potential = jnp.stack([jnp.ravel(value_at(part.potential, 0.0)) for part in system.components])
+        if density is not None:
+            potential += system.fields(0.0, density[None]).reshape(potential.shape)
         kinetic = jnp.stack([grid.kinetic_levels / part.mass for part in system.components])
         root = jnp.sqrt(shift / (potential - potential.min(1, keepdims=True) + shift))
 
