@@ -1,0 +1,47 @@
+"""Files written by the release 3479468 open, and its runs resume. Never regenerate them.
+
+expected.npz holds what that release itself computed for each.
+"""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import bbgky_jax as bb
+from bbgky_jax.cli.main import main
+from models import DATA, close
+
+EXPECTED = np.load(DATA / "3479468/expected.npz")
+KINDS = ["rdm", "wavefunction", "cumulants", "lossy", "mixed-cumulants", "mixed-wavefunction", "wigner", "grid"]
+
+
+@pytest.fixture(autouse=True)
+def copies(tmp_path, monkeypatch):
+    shutil.copytree(DATA / "3479468", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_result_of_each_representation_opens(kind):
+    result = bb.load(f"{kind}.h5")
+    assert result.ok
+    close(result.rdm(2), EXPECTED[kind], 1e-14)
+    close(result.state.rdm(2), EXPECTED[kind][-1], 1e-14)
+
+
+def test_an_interrupted_run_resumes():
+    assert bb.load("interrupted.h5").t_end == 0.5
+    assert main(["resume", "interrupted.h5", "-q", "--no-plot"]) == 0
+    close(bb.load("interrupted.h5").density(), EXPECTED["interrupted"], 1e-9)
+
+
+def test_a_sweep_opens_and_is_recognised():
+    assert main(["sweep", "sweep.toml", "-o", "sweep.h5", "-q", "--no-plot"]) == 0
+    close(bb.load("sweep.h5").collect(lambda result: result.rdm(2)), EXPECTED["sweep"], 1e-14)
+
+
+def test_a_spectrum_opens():
+    spectrum = bb.load("spectrum.h5")
+    close(spectrum.frequencies, EXPECTED["frequencies"], 1e-14)
+    close(spectrum.weights([1.0, 0, 0]), EXPECTED["weights"])
