@@ -43,6 +43,7 @@ class Representation(abc.ABC):
     name: ClassVar[str]  # In result files.
     format_version: ClassVar[int] = 1  # The first that knows this name.
     can_go_negative: ClassVar[bool] = True  # Whether its RDMs must be watched for that.
+    cheap_rate: ClassVar[bool] = False  # Whether it is all that moves, at a few operations an entry.
     order_remedy: ClassVar[str] = "Solve at, and keep, a higher order."  # For one who asks for a higher RDM.
     memory_remedy: ClassVar[str] = "Lower the order or the number of modes."
     unstable_remedy: ClassVar[str] = "Check the drives and the tolerances."

@@ -80,6 +80,7 @@ class Ensemble(Representation):
     label = "wigner"
     format_version = 2
     can_go_negative = False  # Its noise can, which is no fault.
+    cheap_rate = True
     order_remedy = "A Wigner ensemble gives ρ₁ and ρ₂."
     memory_remedy = "Lower samples, or the number of modes."
 

@@ -16,14 +16,17 @@ from jax import Array
 from ..base.checks import held
 from ..corrections.base import AbstractProjection
 from ..dynamics.equation import Equation
+from ..dynamics.representation import Representation
 from ..fock.kernels import isolated
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
 from .control import AdaptiveSteps, FixedSteps, Limits
 from .lawson import FreeFlight
 from .schedule import Stops
+from .unrolled import Unrolled
 
 _KEPT_BYTES = 2**25
 _LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
+_UNROLLED = 2**18  # From here, unrolled stages halve the time of a step, for 3 s more of compilation.
 
 
 class Method(eqx.Module):
@@ -44,20 +47,33 @@ def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array
     return isolated(lambda *parts: jnp.concatenate(parts), *parts)
 
 
+@eqx.filter_jit
+def _coefficient_rate(equation: Equation, t: Array, coefficients: Array, ceiling: Array, length: Array) -> Array:
+    return length * equation(t, jnp.clip(coefficients, -ceiling, ceiling), None)[0]
+
+
+def _unrolls(representation: Representation, solver: diffrax.AbstractSolver) -> bool:
+    return representation.cheap_rate and representation.size >= _UNROLLED and isinstance(solver, diffrax.AbstractERK)
+
+
 def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
-    length = stop.time - cursor.t
+    length, solver = stop.time - cursor.t, method.solver
+    if _unrolls(equation.representation, solver):
+        solver = Unrolled(solver, equation.representation.shape)
 
     def field(s: Any, vector: Array, args: Any) -> Array:
         t = cursor.t + s * length
         still = jax.lax.stop_gradient(t)
         t = jnp.clip(still, stop.earliest, stop.latest) + (t - still)
+        if vector.ndim > 1:
+            return _coefficient_rate(equation, t, vector, 100 * method.limits.bound, length)
         return length * _field(equation, t, vector, 100 * method.limits.bound)
 
     control: Any = AdaptiveSteps if method.limits.dt is None else FixedSteps
     constants = held((equation, method.limits, cursor.t, length, (stop.earliest, stop.latest), cursor.step_state))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
-        method.solver,
+        solver,
         0.0,
         jnp.where(active, 1.0, 0.0),
         None,

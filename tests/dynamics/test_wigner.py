@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_jax.dynamics.wigner import Ensemble
 from models import close, dimer, hamiltonian, noise, small_trap
 
 slow = pytest.mark.slow
@@ -61,16 +62,32 @@ def test_it_is_differentiable_and_takes_drives():
 
 
 @slow
+@pytest.mark.parametrize("options", [{}, {"dt": 0.05}])
+def test_a_large_ensemble_takes_the_steps_of_diffrax(options, monkeypatch):
+    def left(push, samples):
+        system = bb.bose_hubbard(16, J=np.exp(0.3j), U=0.02, potential=lambda t: push * t * np.arange(16))
+        state = bb.condensate(system, 200, "wigner", samples=samples)
+        return bb.solve(system, state, [0, 0.4, 1], **options).density()[-1, 0]
+
+    unrolled = jax.value_and_grad(left)(0.3, 8192)
+    monkeypatch.setattr(Ensemble, "cheap_rate", False)
+    jax.clear_caches()
+    np.testing.assert_allclose(unrolled, jax.value_and_grad(left)(0.3, 8192), rtol=1e-8)
+    jax.clear_caches()
+
+
+@slow
 def test_two_devices_give_the_result_of_one():
     script = """
 import jax, numpy as np, bbgky_jax as bb
 system = bb.bose_hubbard(3, U=0.01)
-def run():
-    return bb.solve(system, bb.condensate(system, 100, "wigner", samples=256), [0, 2])
-shared = run()
-assert len(shared.states.coefficients.devices()) == 2
-with jax.default_device(jax.devices()[0]):
-    np.testing.assert_allclose(run().rdm(2), shared.rdm(2), atol=1e-12)
+def run(samples):
+    return bb.solve(system, bb.condensate(system, 100, "wigner", samples=samples), [0, 2])
+for samples in (256, 65536):
+    shared = run(samples)
+    assert len(shared.states.coefficients.devices()) == 2
+    with jax.default_device(jax.devices()[0]):
+        np.testing.assert_allclose(run(samples).rdm(2), shared.rdm(2), atol=1e-12)
 bb.sweep(lambda seed: (system, bb.condensate(system, 9, "wigner", samples=64, seed=seed)), {"seed": [0, 1, 2]}, [0, 1])
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)
