@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+Linear = Callable[[Array], Array]
+
 
 def dagger(a: Any) -> Any:
     return a.conj().swapaxes(-1, -2)
@@ -108,3 +110,14 @@ def refuse_derivative(x: Any, reason: str) -> Any:
 @refuse_derivative.defjvp
 def _refuse_derivative_jvp(reason: str, primals: Any, tangents: Any) -> Any:
     raise TypeError(reason)
+
+
+_AIM, _ACCEPTED = 1e-10, 1e-6  # Relative residuals: at which to stop, and up to which rounding may hold a solve.
+
+
+def checked_solve(apply: Linear, wanted: Array, precondition: Linear, most_steps: int) -> Array:
+    """The x with apply(x) = wanted, by conjugate gradients. It is NaN unless its true residual is small."""
+    size = jnp.linalg.norm(wanted)
+    unit = wanted / jnp.where(size > 0, size, 1.0)
+    x = jax.scipy.sparse.linalg.cg(apply, unit, M=precondition, tol=_AIM, maxiter=most_steps)[0]
+    return jnp.where(jnp.linalg.norm(apply(x) - unit) <= _ACCEPTED, size * x, jnp.nan)

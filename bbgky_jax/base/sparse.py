@@ -28,11 +28,28 @@ def by_sparsity(
         chosen = rank == jnp.arange(1, width + 1)[:, None, None]
         return sparse(chosen.argmax(-1), jnp.where(chosen, matrix, 0).sum(-1), x)
 
-    branches: list[Any] = [*(partial(narrow, width) for width in widths), dense]
-    return jax.lax.switch((rank.max() > jnp.array(widths)).sum(), branches, matrix, x)
+    def narrowest(matrix: Array, x: Any) -> Any:
+        branches: list[Any] = [*(partial(narrow, width) for width in widths), dense]
+        return jax.lax.switch((rank.max() > jnp.array(widths)).sum(), branches, matrix, x)
+
+    # A GPU would wait for the host to choose the branch.
+    return jax.lax.platform_dependent(matrix, x, cpu=narrowest, default=dense)
 
 
 @by_sparsity.defjvp
 def _by_sparsity_jvp(sparse: Any, dense: Any, primals: Any, tangents: Any) -> Any:
     """An element that is zero still has a derivative."""
     return jax.jvp(dense, primals, tangents)
+
+
+def product(matrix: Array, x: Array) -> Array:
+    """matrix @ x, for a real matrix."""
+
+    def sparse(columns: Array, elements: Array, x: Array) -> Array:
+        return jnp.asarray(
+            sum(x.at[..., c, :].get(mode="promise_in_bounds") * e[:, None] for c, e in zip(columns, elements))
+        )
+
+    if len(matrix) <= 4:  # Written out, it fuses with its neighbours.
+        return jnp.asarray(sum(matrix[:, k, None] * x[..., k, None, :] for k in range(len(matrix))))
+    return by_sparsity(sparse, jnp.matmul, matrix, x)

@@ -1,20 +1,30 @@
 """Case files: a problem in TOML. docs/case-files.md lists every key."""
 
+import contextlib
 import importlib.resources
 import os
+import sys
+import warnings
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.checks import check_choice
+from ..base.checks import AccuracyWarning, check_choice
+from ..base.doubts import Cause, Doubt, collecting, warn
+from ..closures.base import AbstractClosure
+from ..closures.ursell import UrsellClosure
+from ..solver.problem import make_equation
+from ..solver.warnings import will_be_unstable
 from ..states.state import Order, State
+from ..stationary.failure import NotConverged
 from ..systems.base import System
 from .formula import CONSTANTS, FUNCTIONS
 from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
 from .output import read_output
-from .states import read_particles, read_preparation, read_state
+from .states import depends_on_closure, read_particles, read_preparation, read_state
 from .systems import read_dissipation, read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
@@ -33,16 +43,36 @@ _TABLES = (
 )
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
+URSELL_CHOSEN = "The cluster closure is spuriously unstable here, so this case runs with the Ursell closure."
+
+
+def _to_stderr(line: str) -> None:
+    print(f"bbgky: {line}", file=sys.stderr)
+
+
+class Start(NamedTuple):
+    """What a run needs besides its system and its times."""
+
+    state: State
+    options: dict[str, Any]
+    doubts: list[Doubt]  # Those that the preparation of the state has raised.
 
 
 class Case:
     """A problem read from a case file: `solve(case.system, case.state, case.times, **case.options)` runs it.
 
     All but the state is checked at once. The state, which may take long, is built when it is first used.
+    A case that names no closure and no correction gets Ursell's where the cluster closure would be spuriously unstable.
     """
 
     def __init__(
-        self, text: str, sources: Sources, *, entries: dict[str, Any] | None = None, particles: Any = None
+        self,
+        text: str,
+        sources: Sources,
+        *,
+        entries: dict[str, Any] | None = None,
+        particles: Any = None,
+        say: Callable[[str], None] = _to_stderr,
     ) -> None:
         self.text, self.sources = text, sources
         numbers: dict[str, Any] = {}
@@ -65,20 +95,58 @@ class Case:
         self.spectrum_count = root.table("spectrum", {}).count("count", 6)
         self.system: System = read_system(root.table("system"))
         self._preparation = read_preparation(state, root.table("system")) or self.system
-        self.options: dict[str, Any] = read_options(solve) | read_output(root.table("output", {}), self.system)
+        self.written = options = read_options(solve) | read_output(root.table("output", {}), self.system)
         if jumps := read_dissipation(root.table("dissipation", {}), self.system):
-            self.options["dissipation"] = jumps
+            options["dissipation"] = jumps
         own = jumps or self.order == "wigner" or isinstance(particles, dict) or "file" in state  # The state decides.
-        self.options["closure"] = None if own and "closure" not in root else read_closure(root.table("closure", {}))
-        self.options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
+        options["closure"] = None if own and "closure" not in root else read_closure(root.table("closure", {}))
+        options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
+        self.leaves_closure_open = "closure" not in root and options["correction"] is None and not jumps
+        self.say = say
 
     @cached_property
     def times(self) -> np.ndarray:
         return read_times(self.root.table("solve"))
 
+    def _prepare(self, closure: AbstractClosure | None) -> Start:
+        with collecting() as doubts:
+            state = read_state(self.root.table("state"), self._preparation, self.order, closure)
+        return Start(state, self.written, doubts)
+
+    @cached_property
+    def as_written(self) -> Start:
+        return self._prepare(self.written["closure"])
+
+    def under_ursell(self) -> Start:
+        """The start that the case would have if it named that closure."""
+        self.say(URSELL_CHOSEN)
+        first, closure = self.as_written, UrsellClosure()
+        if depends_on_closure(self.root.table("state")):
+            # The doubts about the first state have been issued. It also serves where the second cannot be found.
+            with warnings.catch_warnings(), contextlib.suppress(NotConverged):
+                warnings.simplefilter("ignore", AccuracyWarning)
+                second = self._prepare(closure)
+                first = second._replace(doubts=first.doubts + [x for x in second.doubts if x.cause is Cause.STATE])
+            warn(first.doubts[len(self.as_written.doubts) :])
+        return first._replace(options=self.written | {"closure": closure})
+
+    @cached_property
+    def start(self) -> Start:
+        first = self.as_written
+        if self.leaves_closure_open and "t_end" in self.root.table("solve") and isinstance(self.order, int):
+            equation = make_equation(self.system, first.state, self.times, first.options["closure"])
+            if will_be_unstable(equation, first.state, self.times):
+                return self.under_ursell()
+        return first
+
     @cached_property
     def state(self) -> State:
-        return read_state(self.root.table("state"), self._preparation, self.order, self.options["closure"])
+        return self.start.state
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """Those of `solve`. Where the case leaves the closure open, the state is built to choose it."""
+        return self.start.options if self.leaves_closure_open else self.written
 
 
 def read_case(path: str | os.PathLike[str]) -> Case:

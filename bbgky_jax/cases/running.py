@@ -9,17 +9,28 @@ import h5py
 import jax
 import numpy as np
 
+from ..base.doubts import Cause, Doubt, beyond, warn
 from ..base.files import check_free, exclusive
 from ..base.memory import TooLarge
+from ..results.health import lowest_rdms
 from ..results.loading import load_result
 from ..solver.problem import Problem, make_problem
 from ..solver.streaming import Piece, piece_length, stream
-from ..solver.warnings import SAMPLED_TIMES, beforehand, instability, warn
+from ..solver.warnings import SAMPLED_TIMES, afterwards, beforehand, instability
 from ..states.cursor import Status
 from ..states.state import State
 from ..storage import journal
-from ..storage.results import Checkpoint, columns, decode_representation, latest_checkpoint, open_file, write_header
-from .case import Case
+from ..storage.notes import Notes
+from ..storage.results import (
+    Checkpoint,
+    columns,
+    decode_representation,
+    latest_checkpoint,
+    open_file,
+    stored_notes,
+    write_header,
+)
+from .case import Case, Start
 from .options import read_spacing, save_times
 from .tables import Sources
 
@@ -64,6 +75,39 @@ def _record(problem: Problem, pieces: Iterator[Piece], path: Path, interrupted: 
         commit(last)
 
 
+def _judge(problem: Problem, path: Path, notes: Notes) -> list[Doubt]:
+    """The doubts about the run in the file, which are stored there too."""
+    result = load_result(path, light=True)
+    unstable = instability(problem, load_result(path, most=SAMPLED_TIMES))
+    after = beyond(notes.before, afterwards(problem, result, lowest_rdms(result.contents), unstable))
+    journal.Journal(path).note(notes._replace(after=after))
+    return after
+
+
+def _run(
+    case: Case, start: Start, inputs: dict[str, bytes], path: Path, progress: bool, interrupted: Callable[[], bool]
+) -> list[Doubt]:
+    problem = make_problem(case.system, start.state, case.times, **start.options)
+    warn(early := beyond(start.doubts, beforehand(problem)))
+    notes = Notes(problem.closure_name, start.doubts + early)
+    pieces = stream(problem, problem.cursor, progress=progress)
+    first = next(pieces)
+
+    def header(file: h5py.File) -> None:
+        write_header(file, case.times, first.rows.states, problem.representation, case.text, notes)
+        for number, (name, content) in enumerate(inputs.items()):
+            file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8)).attrs["name"] = name
+
+    checkpoint = Checkpoint(0, first.stop, first.cursor)
+    journal.create(path, header, len(case.times), _columns(problem, first), checkpoint, notes)
+    _record(problem, pieces, path, interrupted)
+    return _judge(problem, path, notes)
+
+
+def _of_closure(doubts: list[Doubt]) -> list[Doubt]:
+    return [doubt for doubt in doubts if doubt.cause is Cause.CLOSURE]
+
+
 def run_case(
     case: Case, path: Path, *, overwrite: bool = False, progress: bool = False, interrupted: Callable[[], bool] = bool
 ) -> None:
@@ -71,23 +115,10 @@ def run_case(
     inputs = dict(case.sources.files)  # Before the state's own files join them: a resumed run does not need those.
     with exclusive(path):
         check_free(path, overwrite)
-        problem = make_problem(case.system, case.state, case.times, **case.options)
-        warn(beforehand(problem))
-        pieces = stream(
-            problem,
-            problem.cursor,
-            progress=progress,
-        )
-        first = next(pieces)
-
-        def header(file: h5py.File) -> None:
-            write_header(file, case.times, first.rows.states, problem.representation, case.text)
-            for number, (name, content) in enumerate(inputs.items()):
-                file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8)).attrs["name"] = name
-
-        journal.create(path, header, len(case.times), _columns(problem, first), Checkpoint(0, first.stop, first.cursor))
-        _record(problem, pieces, path, interrupted)
-    warn(instability(problem, load_result(path, most=SAMPLED_TIMES)))
+        unstable = _of_closure(_run(case, case.start, inputs, path, progress, interrupted))
+        if unstable and case.leaves_closure_open and not interrupted():  # It showed only on the way.
+            unstable = _of_closure(_run(case, case.under_ursell(), inputs, path, progress, interrupted))
+    warn(unstable)
 
 
 def _stored_case(file: h5py.File, path: Path) -> Case:
@@ -107,6 +138,7 @@ def resume_case(
     with exclusive(path):
         with open_file(path) as file:
             case, times, (_, stop, cursor) = _stored_case(file, path), file["times"][()], latest_checkpoint(file)
+            notes = stored_notes(file)._replace(after=None)
             representation, count = (
                 decode_representation(file.attrs["solved"]),
                 np.asarray(float(file.attrs["particles"])),
@@ -117,22 +149,16 @@ def resume_case(
                 raise ValueError(f"--t-end {t_end:g} is not after the run's end at {times[-1]:g}. Give a later time.")
             times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
         state: Any = State(*representation.unflatten(cursor.saved_y), count, representation)
-        problem = make_problem(case.system, state, times, **case.options)
+        options = case.written | ({"closure": None} if case.leaves_closure_open else {})  # As the run has chosen.
+        problem = make_problem(case.system, state, times, **options)
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.
-        if len(times) > known:
-            journal.extend(path, times)
+        notes = notes._replace(closure=problem.closure_name)
+        if len(times) > known or not journal.Journal(path).has_room_for_notes:
+            journal.extend(path, times, notes)
+        journal.Journal(path).note(notes)
         if stop < 0 or cursor.t == cursor.saved_t:
             stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1
-        _record(
-            problem,
-            stream(
-                problem,
-                cursor,
-                stop,
-                progress=progress,
-            ),
-            path,
-            interrupted,
-        )
-    warn(instability(problem, load_result(path, most=SAMPLED_TIMES)))
+        _record(problem, stream(problem, cursor, stop, progress=progress), path, interrupted)
+        unstable = _of_closure(_judge(problem, path, notes))
+    warn(unstable)

@@ -110,6 +110,10 @@ def _build(table: Table, system: System, order: Order, closure: AbstractClosure 
     return condensate(system, particles, order, orbital=orbital, modes=modes, **ensemble)
 
 
+def depends_on_closure(table: Table) -> bool:
+    return table.kind(STATE_KEYS, "condensate") == "ground" or "average" in table
+
+
 def read_state(table: Table, system: System, order: Order, closure: AbstractClosure | None) -> State:
     own = closure if isinstance(closure, UrsellClosure) else None  # No other closure bears on the preparation.
     state = _build(table, system, order, own)

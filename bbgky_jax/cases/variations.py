@@ -1,6 +1,7 @@
 """One case, varied: its [sweep] table, and its state at other orders."""
 
 import copy
+import functools
 import hashlib
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import nearest, show
+from ..closures.ursell import UrsellClosure
 from ..results.sweep import Sweep, points_of
 from ..states.state import Order, State, modes_by_species
 from ..states.transform import embed
@@ -33,18 +35,22 @@ def varied(case: Case, changes: dict[str, Any]) -> Case:
         table[last] = value
         if value is None:
             del table[last]
-    return Case(case.text, case.sources, entries=entries)
+    return Case(case.text, case.sources, entries=entries, say=case.say)
 
 
 def state_at(case: Case, order: Order, modes: Any) -> State:
-    """The case's initial state at another order, and on a grid with more orbitals."""
+    """The case's initial state at another order, and on a grid with more orbitals. Its closure stays."""
+    if order == case.order and modes is None:
+        return case.state
     table = case.root.table("state")
     changes: dict[str, Any] = {"solve.order": order}
+    if isinstance(case.options["closure"], UrsellClosure):
+        changes["closure.kind"] = "ursell"
     if isinstance(own := table.raw("order", None), int | float) and not isinstance(order, str) and own < order:
         changes["state.order"] = None
     if modes is not None and "modes" in STATE_KEYS[table.kind(STATE_KEYS, "condensate")]:
         changes["state.modes"] = modes
-    state = varied(case, changes).state
+    state = varied(case, changes).as_written.state
     return state if modes in (None, modes_by_species(state.representation.basis)) else embed(case.system, state, modes)
 
 
@@ -91,8 +97,11 @@ def sweep_case(case: Case, path: Path, **how: Any) -> Sweep:
         except (ValueError, TypeError) as error:
             raise ValueError(f"In the sweep, at {point}: {error}") from error
 
+    say_once = functools.cache(case.say)
+
     def build(**point: Any) -> tuple[Any, ...]:
         member = varied(case, point)
+        member.say = say_once
         return member.system, member.state, {"times": member.times, **member.options}
 
     inputs = "".join(f"\n# {name}: {hashlib.sha256(data).hexdigest()}" for name, data in case.sources.files.items())

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from ..base.doubts import collecting
 from ..base.files import check_free
 from ..base.memory import TooLarge, allocating
 from ..cases.case import Case, example_names, example_text, read_case, read_example
@@ -77,7 +78,7 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
     before = path.stat().st_mtime_ns if path.is_file() else None
     with _gentle_signals(path) as interrupted:
         try:
-            with allocating():
+            with allocating(), collecting() as shown:
                 work(progress=not arguments.quiet, interrupted=interrupted)
         except TooLarge as error:
             if not path.is_file() or path.stat().st_mtime_ns == before:
@@ -93,7 +94,7 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
             print(f"bbgky: writing failed: {error}. Make room, then run `bbgky resume {path}`.", file=sys.stderr)
             return STOPPED
     result = load_result(path, light=True)
-    print(f"{result!r}\nWrote {path}")
+    print(f"{result.summary(without=shown)}\nWrote {path}")
     if not arguments.no_plot and not interrupted():
         try:
             with allocating():
@@ -143,7 +144,7 @@ def spectrum(arguments: Namespace) -> int:
     case, stem = _case(arguments)
     path = _output(arguments, f"{stem}-spectrum", ".h5")
     check_free(path, arguments.overwrite)
-    if "dissipation" in case.options:
+    if "dissipation" in case.written:
         raise ValueError("A gas with dissipation has no stationary state. Remove the table [dissipation].")
     found = excitations(case.system, case.state, case.spectrum_count if arguments.count is None else arguments.count)
     found.save(path, overwrite=arguments.overwrite)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from ..base.memory import allocating
+from ..base.progress import quietly
 from ..base.version import __version__
 from ..stationary.failure import NotConverged
 from . import commands, launchers, machine
@@ -85,8 +86,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 launchers.join_cluster(parsed)
                 if arguments is None:
                     machine.stop_on_sigterm(STOPPED)
-            device = getattr(parsed, "device", None)
-            with jax.default_device(device and machine.device_named(device)), allocating():
+            device, quiet = getattr(parsed, "device", None), getattr(parsed, "quiet", False)
+            with jax.default_device(device and machine.device_named(device)), allocating(), quietly(quiet):
                 return parsed.action(parsed)
         except (ValueError, TypeError, OSError) as error:
             _say(f"error: {error}")

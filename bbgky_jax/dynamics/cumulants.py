@@ -28,6 +28,15 @@ from .liouvillian import Liouvillian
 from .representation import Representation, Truncation
 from .ursell import Partners, cumulant_rates
 
+_UNDERFLOW = 1e-280  # Below this, a tolerance times an entry is no longer a double.
+_RESOLVED = 1e-7  # Of its terms, what a trace must keep to stand clear of their errors.
+
+
+def _normalised(x: Array, trace: Array, least: Array | float = 0.0) -> Array:
+    """x / trace, or NaN where so little is left that the quotient would be noise."""
+    known = jnp.abs(trace) > jnp.maximum(least, _UNDERFLOW)
+    return jnp.where(known, x / jnp.where(known, trace, 1.0), jnp.nan)
+
 
 def _scale(k: int) -> float:
     """About the largest that c_k gets in a physical state. Stored in this unit, it stays within `solve`'s bound."""
@@ -42,9 +51,6 @@ class Cumulants(Representation):
 
     name = "cumulants"
     format_version = 2
-    unstable_remedy = (
-        "Above order 2 the cumulants can outgrow their size: try correction=CumulantDamping(), or a lower order."
-    )
 
     @property
     def coordinates(self) -> int:
@@ -62,6 +68,12 @@ class Cumulants(Representation):
     @property
     def description(self) -> str:
         return f"Order {self.order} of UrsellClosure on {self.modes} modes ({magnitude(self.shape[0])} cumulants)"
+
+    @property
+    def unstable_remedy(self) -> str:
+        if self.order <= 2:  # Damping spares the second cumulant.
+            return 'The correlations may be too strong for this order: try order 3, "full" or a shorter run.'
+        return "Above order 2 the cumulants can outgrow their size: try correction=CumulantDamping(), or a lower order."
 
     def workspace(self, truncation: Truncation | None = None) -> int:
         d, order = self.coordinates, self.order
@@ -99,34 +111,58 @@ class Cumulants(Representation):
         moment = self.moments(coefficients, order)[-1] * self.weights(order)
         return moment.reshape(self.modes, -1) if order == 1 else labelled.to_number_states(moment, self.modes, order)
 
+    def labelled_weights(self, order: int) -> Any:
+        """As `weights`, for particles that are drawn in a given order."""
+        return 1.0
+
     def survival(self, coefficients: Array, order: int) -> Any:
         if not self.lossy:
             return None
         traced = (tuples(self.coordinates, order) % (self.modes + 1) == 0).all(0) * orderings(self.coordinates, order)
-        return self.moments(coefficients, order)[-1] @ opaque(traced * self.weights(order))
+        return self.moments(coefficients, order)[-1] @ opaque(traced * self.labelled_weights(order))
+
+    def _left_of_species(self, coefficients: Array) -> Array:
+        """For each mode, the share of its species that has not been lost."""
+        owners = self.basis.owners
+        return jnp.abs(owners @ jnp.asarray(coefficients)[: self.coordinates : self.modes + 1]) @ owners
+
+    def magnitudes(self, coefficients: Array) -> Array | None:
+        """Under loss, each entry shrinks with the survival of each of its particles."""
+        if not self.lossy:
+            return None
+        left = jnp.repeat(self._left_of_species(coefficients), self.modes)
+        products = [left[opaque(tuples(self.coordinates, k))].prod(0) for k in range(1, self.order + 1)]
+        return jnp.maximum(jnp.concatenate(products), _UNDERFLOW)
 
     def reduce(self, coefficients: Array, order: int) -> Array:
         """The bosonic block. It keeps the whole trace, but the other blocks are not zero, and enter lower orders."""
         block = self._block(coefficients, order) if order else jnp.ones((1, 1))
-        return block / jnp.trace(block) if self.lossy else block
+        if not self.lossy:
+            return block
+        least = _RESOLVED * self._left_of_species(coefficients).min() ** order
+        return _normalised(block, jnp.trace(block), least)
 
     def rdms(self, coefficients: Array, order: int) -> list[Array]:
         return [self.reduce(coefficients, k) for k in range(order + 1)]
 
-    @property
-    def pair_weights(self) -> Any:
-        """As `weights(2)`, for a pair whose particles are not exchanged."""
+    def pair_weights(self, among: slice) -> Any:
+        """`labelled_weights(2)` as a matrix over these coordinates of the two particles."""
         return 1.0
 
-    def _pair_moment(self, coefficients: Array) -> Array:
-        """ρ₂ over the coordinates of its two particles. At order 1 it is the closure's."""
+    def _pair_moment(self, coefficients: Array, among: slice = slice(None)) -> Array:
+        """ρ₂ over these coordinates of its two particles. At order 1 it is the closure's."""
         first, *second = self.split(coefficients, 2)
-        moment = jnp.outer(first, first) + (unfold(second[0], self.coordinates, 2) if second else 0)
-        return moment * self.pair_weights
+        moment = jnp.outer(first[among], first[among])
+        if second:
+            moment += unfold(second[0], self.coordinates, 2)[among, among]
+        return moment * self.pair_weights(among)
+
+    def _labelled_pair_tensor(self, coefficients: Array) -> Array:
+        tensor = jnp.add(*labelled.pair_parts(self._pair_moment(coefficients)))
+        return _normalised(tensor, jnp.einsum("ijij", tensor)) if self.lossy else tensor
 
     def pair_tensor(self, coefficients: Array) -> Array:
-        tensor = jnp.add(*labelled.pair_parts(self._pair_moment(coefficients)))
-        return tensor / jnp.einsum("ijij", tensor) if self.lossy else tensor
+        return self._labelled_pair_tensor(coefficients)
 
     def pair_variance(self, coefficients: Array, v: Array, n: Array) -> Array:
         d, m, v = self.coordinates, self.modes, (v + v.transpose(1, 0, 3, 2)) / 2
@@ -196,14 +232,15 @@ class Cumulants(Representation):
         return CumulantSetting(squares, self.lengths, particles, spread(now.h) / 2 + (particles - 1) * strength)
 
     def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
-        return Densities(self.reduce(coefficients, 1), self.pair_tensor(coefficients))
+        return Densities(self.reduce(coefficients, 1), self._labelled_pair_tensor(coefficients))
 
     def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array:
-        n, rho2, step = truncation.particles, self._pair_moment(coefficients), self.modes + 1
+        n = truncation.particles
         if v.ndim == 4:
-            pair = jnp.vdot(labelled.pair_coordinates(v), rho2)
+            pair = jnp.vdot(labelled.pair_coordinates(v), self._pair_moment(coefficients))
         else:
-            pair = jnp.vdot(jnp.diag(v) if v.ndim == 1 else v, rho2[::step, ::step])
+            diagonal = slice(None, None, self.modes + 1)
+            pair = jnp.vdot(jnp.diag(v) if v.ndim == 1 else v, self._pair_moment(coefficients, diagonal))
         return n * jnp.vdot(pack(h), self._block(coefficients, 1)) + n * (n - 1) / 2 * pair
 
     def generators(self, now: Elements, truncation: Truncation) -> Liouvillian:

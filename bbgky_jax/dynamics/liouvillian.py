@@ -18,9 +18,10 @@ from ..base.sparse import by_sparsity
 from ..base.split import as_blocks
 from ..fock.kernels import isolated, opaque, take
 from ..fock.labelled import matrices, pair_coordinates, transposed
-from ..fock.packing import pack, unpack
+from ..fock.packing import pack, sparse_liouville, unpack
 
 _DENSE_MAPS = 6  # Up to this many modes, maps on one particle are fastest as matrices over its coordinates.
+_SPARSE_FROM = 2**14  # Entries above which it pays to look for the zeros of h.
 
 
 def commutator(h: Array, x: Array) -> Array:
@@ -61,7 +62,11 @@ def one_body(h: Array, x: Any) -> Array:
     """−i[h, X] for one matrix h, which may be real."""
     m = len(h)
     if m > _DENSE_MAPS:
-        return by_sparsity(_sparse_one_body, _dense_one_body, h, x) if x.size > 2**14 else _dense_one_body(h, x)
+        if x.size <= _SPARSE_FROM:
+            return _dense_one_body(h, x)
+        if x.shape[1] == 1:  # For one matrix, tables over its elements would be many times its size.
+            return sparse_liouville(pack(h), x.reshape(m, m)).reshape(x.shape)
+        return by_sparsity(_sparse_one_body, _dense_one_body, h, x)
     real, imaginary = (jnp.kron(part, np.eye(m)) - jnp.kron(np.eye(m), part.T) for part in (h.real, h.imag))
     return matmul(imaginary + transposed(real), x)
 

@@ -63,17 +63,28 @@ class MixedCumulants(Cumulants):
         ways = scipy.special.comb(counts[:, None], self._shares(order)).prod(0)
         return self._exists(order) * ways / scipy.special.comb(counts.sum(), order)
 
-    @property
-    def pair_weights(self) -> np.ndarray:
-        counts, shares = self._counts, self._shares(1)
+    def _arrangements(self, order: int) -> np.ndarray:
+        """In how many orders the species of each entry can be drawn."""
+        return math.factorial(order) / scipy.special.factorial(self._shares(order)).prod(0)
+
+    def labelled_weights(self, order: int) -> np.ndarray:
+        return self.weights(order) / self._arrangements(order)
+
+    def pair_weights(self, among: slice) -> np.ndarray:
+        counts, shares = self._counts, self._shares(1)[:, among]
         return shares.T @ (np.outer(counts, counts) - np.diag(counts)) @ shares / (counts.sum() * (counts.sum() - 1))
+
+    def pair_tensor(self, coefficients: Array) -> Array:
+        """With the exchange of unlike particles, which an operator that changes the species sees."""
+        direct, owners = self._labelled_pair_tensor(coefficients), self.basis.owners
+        unlike = ~(owners.T @ owners)
+        return direct + unlike[:, :, None, None] * direct.swapaxes(2, 3)
 
     def from_rdms(self, rdms: Sequence[Array]) -> Array:
         moments = []
         for k, rho in enumerate(rdms[1:], 1):
-            exists, shares = self._exists(k), self._shares(k)
-            orders = math.factorial(k) / scipy.special.factorial(shares).prod(0)  # A bosonic RDM spreads over them.
-            factor = exists * orders / np.where(exists, self.weights(k), 1.0)
+            exists = self._exists(k)
+            factor = exists / np.where(exists, self.labelled_weights(k), 1.0)
             moments.append(labelled.from_number_states(rho, self.modes, k) * opaque(factor))
         return self.merge([c * self._exists(k) for k, c in enumerate(to_cumulants(moments, self.coordinates), 1)])
 

@@ -22,9 +22,10 @@ from ..fock.operators import as_matrix, change_basis, interaction, mean, to_tens
 from ..fock.packing import pack, unpack
 from . import contracted, hierarchy
 from .bases import Basis, Densities, Elements, LazyDensities
+from .first_order import first_order_energy, first_order_rate
 from .representation import NumberStates, Truncation
 
-CONTRACT_FROM = 9  # Modes from which the contracted path beats forming ρ₃.
+CONTRACT_FROM = 9  # Modes from which the contracted path beats forming the RDM above the top.
 
 
 @partial(jax.jit, static_argnums=2)
@@ -42,10 +43,13 @@ class Rdm(NumberStates):
     """The coefficients are the packed ρ_o."""
 
     name = "rdm"
-    unstable_remedy = (
-        "The truncated hierarchy can be unstable: try closure=UrsellClosure() if the interaction is strong, "
-        "or else correction=PositivityFlow(), another order or a shorter run."
-    )
+
+    @property
+    def unstable_remedy(self) -> str:
+        return (
+            "The truncated hierarchy can be unstable: try closure=UrsellClosure() if the interaction is strong, "
+            "or else correction=PositivityFlow(), another order or a shorter run."
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,9 +60,9 @@ class Rdm(NumberStates):
         return f"Order {self.order} on {self.modes} modes ({magnitude(self.states)} number states)"
 
     def contracts(self, truncation: Truncation) -> bool:
-        """Whether ρ₃ is contracted away."""
+        """Whether the RDM above the top is contracted away."""
         plain = type(truncation.closure) is ClusterClosure and not truncation.closed
-        return plain and self.order == 2 and self.modes >= CONTRACT_FROM
+        return plain and self.order <= 2 and self.modes >= CONTRACT_FROM
 
     def forming_workspace(self, beyond: int) -> int:
         """The bytes that a solve needs if it forms RDMs up to `beyond` orders above the top."""
@@ -128,6 +132,10 @@ class Rdm(NumberStates):
         return Densities(rho1, to_tensor(rho2, self.modes))
 
     def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array:
+        if self.order == 1 and self.contracts(truncation):
+            return first_order_energy(h, v, coefficients, truncation.particles)
+        if truncation.closed and self.order == 1:  # A single particle has no ρ₂.
+            return mean(pack(h), coefficients)
         (rho1, rho2), n = self._lowest(coefficients, truncation), truncation.particles
         return n * mean(pack(h), rho1) + n * (n - 1) / 2 * mean(interaction(v, 2), rho2)
 
@@ -138,7 +146,8 @@ class Rdm(NumberStates):
 
     def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
         if self.contracts(truncation):
-            return contracted.pair_rate(generators[0], generators[1], coefficients, truncation.particles)
+            rate = first_order_rate if self.order == 1 else contracted.pair_rate
+            return rate(generators[0], generators[1], coefficients, truncation.particles)
         above = None if truncation.closed else self._above(coefficients, truncation)
         return hierarchy.rdm_rate(generators, coefficients, above, self.modes, self.order)
 

@@ -46,7 +46,6 @@ class Representation(abc.ABC):
     cheap_rate: ClassVar[bool] = False  # Whether it is all that moves, at a few operations an entry.
     order_remedy: ClassVar[str] = "Solve at, and keep, a higher order."  # For one who asks for a higher RDM.
     memory_remedy: ClassVar[str] = "Lower the order or the number of modes."
-    unstable_remedy: ClassVar[str] = "Check the drives and the tolerances."
 
     @property
     def space(self) -> Space:
@@ -60,6 +59,11 @@ class Representation(abc.ABC):
     def label(self) -> Any:
         """The order, as users name it."""
         return self.order
+
+    @property
+    def unstable_remedy(self) -> str:
+        """For one whose run has gone unphysical, or blown up."""
+        return "Check the drives and the tolerances."
 
     # Shapes and memory
 
@@ -176,6 +180,10 @@ class Representation(abc.ABC):
     def tolerance(self, particles: Any, smooth: bool) -> Any:
         """The default error of a step. Depletion is of order 1/N, so it tightens with N, until rounding takes over."""
         return namespace(particles).clip(1e-7 / particles, 1e-13, self.basis.tolerance if smooth else 1e-8)
+
+    def magnitudes(self, coefficients: Array) -> Array | None:
+        """The unit in which the error of each entry of the vector counts, or None where that is 1."""
+        return None
 
     def is_closed(self, particles: Any) -> bool:
         """Whether it is known to hold all the particles."""

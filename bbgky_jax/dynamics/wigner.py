@@ -18,12 +18,12 @@ import scipy
 from jax import Array
 
 from ..base.devices import along_first_axis, local_devices
-from ..base.sparse import by_sparsity
+from ..base.sparse import product
 from ..closures.base import AbstractClosure
 from ..corrections.base import AbstractCorrection
 from ..fock.basis import dimension
 from ..fock.kernels import isolated, lift
-from ..fock.operators import mean_field_matrix
+from ..fock.operators import field_of_identity
 from ..fock.packing import pack, unpack
 from .bases import Basis, Densities, Elements, LazyDensities
 from .rdm import Rdm
@@ -39,30 +39,11 @@ class _NoClosure(AbstractClosure):
         raise TypeError("A Wigner ensemble is not closed by an RDM.")
 
 
-def _times(matrix: Array, z: Array) -> Array:
-    """A real matrix on the axis of the modes, which is the last but one."""
-
-    def sparse(columns: Array, elements: Array, z: Array) -> Array:
-        return jnp.asarray(
-            sum(z.at[..., c, :].get(mode="promise_in_bounds") * e[:, None] for c, e in zip(columns, elements))
-        )
-
-    if len(matrix) <= 4:
-        return jnp.asarray(sum(matrix[:, k, None] * z[..., k, None, :] for k in range(len(matrix))))
-    return by_sparsity(sparse, jnp.matmul, matrix, z)
-
-
-def _ordering_field(v: Array) -> Array:
-    """tr₂ [v (1 + P₁₂)]."""
-    exchange = jnp.einsum("ijjq->iq", v) if v.ndim == 4 else jnp.diag(v if v.ndim == 1 else jnp.diagonal(v))
-    return mean_field_matrix(v, jnp.eye(len(v))) + exchange
-
-
 def _interaction(v: Array, z: Array) -> Array:
     """Σ v[i, j, q, p] z_j* z_q z_p."""
     if v.ndim < 4:
         density = (z[:, 0] ** 2 + z[:, 1] ** 2)[:, None]
-        return z * (v[:, None] * density if v.ndim == 1 else _times(v, density))
+        return z * (v[:, None] * density if v.ndim == 1 else product(v, density))
     x = jax.lax.complex(z[:, 0], z[:, 1])
     field = jnp.einsum("ijqp,gjps->giqs", v, x.conj()[:, :, None] * x[:, None])
     image = (field * x[:, None]).sum(2)
@@ -180,17 +161,17 @@ class Ensemble(Representation):
     def generators(self, now: Elements, truncation: Truncation) -> tuple[Array, Array]:
         """The h and v of the samples. For large N, the factor of v is N + m/2."""
         share = (self.particles - 1) / (2 * self.particles - 1)
-        return now.h - share * _ordering_field(now.v), share * (2 * self.particles + self.modes + 1) * now.v
+        return now.h - share * field_of_identity(now.v), share * (2 * self.particles + self.modes + 1) * now.v
 
     @staticmethod
     def _one_body(h: Array, z: Array) -> Array:
-        image = _times(h.real, z)
-        return image + _times(h.imag, z)[:, ::-1] * np.array([-1, 1])[:, None, None] if jnp.iscomplexobj(h) else image
+        image = product(h.real, z)
+        return image + product(h.imag, z)[:, ::-1] * np.array([-1, 1])[:, None, None] if jnp.iscomplexobj(h) else image
 
     def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array:
         z, n, (own, pair) = coefficients, self.particles, self.generators(Elements(h, v), truncation)
         mean = jnp.vdot(z, self._one_body(own, z) + _interaction(pair, z) / 2) / self.samples
-        constant = (n - 1) / (2 * n - 1) * jnp.trace(_ordering_field(v)).real / 4 - jnp.trace(pack(h)) / 2
+        constant = (n - 1) / (2 * n - 1) * jnp.trace(field_of_identity(v)).real / 4 - jnp.trace(pack(h)) / 2
         return (n + self.modes / 2) * mean + constant
 
     def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:

@@ -41,13 +41,17 @@ def isolated(f: Callable[..., Array], *arrays: Any) -> Array:
     """f(*arrays) as a kernel of its own, which reads its arguments from memory and writes its value there.
 
     XLA would fuse a long elementwise sum into the gathers that read it, and then vectorise none of it. It fuses
-    nothing across a branch. Small arrays are not worth the branch.
+    nothing across a branch. Small arrays are not worth the branch, and a GPU would wait for the host at each.
     """
     if max(x.size for x in arrays) < 2**8:
         return f(*arrays)
     traced = jax.jit(f)
     value = traced.eval_shape(*arrays)
-    return jax.lax.cond(opaque(True), traced, lambda *unused: jnp.zeros(value.shape, value.dtype), *arrays)
+
+    def in_a_branch(*arrays: Array) -> Array:
+        return jax.lax.cond(opaque(True), traced, lambda *unused: jnp.zeros(value.shape, value.dtype), *arrays)
+
+    return jax.lax.platform_dependent(*arrays, cpu=in_a_branch, default=traced)
 
 
 def _flat(table: Table, size: int) -> tuple[Any, Any]:

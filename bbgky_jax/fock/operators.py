@@ -61,6 +61,18 @@ def mean_field_matrix(v: Array, rho1: Array) -> Array:
     return jnp.diag(v * jnp.diagonal(rho1) if v.ndim == 1 else v @ jnp.diagonal(rho1))
 
 
+def hartree_fock_matrix(v: Array, rho1: Array) -> Array:
+    """tr₂ [v (1 + P₁₂) ρ₁]: the direct and the exchange field. Unless v has four axes, ρ₁ may be packed."""
+    if v.ndim == 4:
+        return mean_field_matrix(v + v.swapaxes(2, 3), rho1)
+    return mean_field_matrix(v, rho1) + (jnp.diag(v) if v.ndim == 1 else v) * rho1
+
+
+def field_of_identity(v: Array) -> Array:
+    """tr₂ [v (1 + P₁₂)]."""
+    return hartree_fock_matrix(v, jnp.eye(len(v)))
+
+
 def interaction(v: Array, order: int) -> Array:
     """V_o = Σ_{i<j} v among `order` particles, packed: a vector if it is diagonal, else a matrix."""
     modes = len(v)

@@ -9,6 +9,7 @@ from typing import Any
 from jax import Array
 
 from ..base.linalg import matmul
+from ..base.sparse import product
 
 
 def pack(hermitian: Any) -> Any:
@@ -42,6 +43,14 @@ def liouville(h: Array, x: Array) -> Array:
         return (h[None, :] - h[:, None]) * x.T
     difference, total = _half_products(h, x)
     return difference + total.T
+
+
+def sparse_liouville(h: Array, x: Array) -> Array:
+    """The same for a large H that may have few elements a row, as on a lattice."""
+    symmetric, antisymmetric = parts(h)
+    both = jnp.stack([x, x.T])
+    real, imaginary = product(symmetric, both), product(antisymmetric, both)
+    return imaginary[0] - real[1] + (real[0] + imaginary[1]).T
 
 
 def anticommutator(h: Array, x: Array) -> Array:

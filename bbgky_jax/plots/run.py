@@ -113,7 +113,11 @@ def draw_run(result: Result) -> "Figure":
     series |= dict([(name, values) for name, values in result.observables.items() if values.ndim == 1][:4])
     panels += [("", (_series, result.times, values, name)) for name, values in series.items()]
     title = f"{int(result.state.count)} particles, {result.modes} modes, order {result.solved.label}"
-    figure, all_axes = canvas(len(panels), title if result.ok else f"{title}: stopped at t = {result.t_end:g}")
+    if result.closure:
+        title += f", {result.closure}"
+    if not result.ok:
+        title += f": stopped at t = {result.t_end:g}"
+    figure, all_axes = canvas(len(panels), title, warnings=result.warnings)
     for axes, (prefix, (draw, *arguments)) in zip(all_axes, panels):
         draw(axes, *arguments)
         axes.set_title(prefix + axes.get_title())

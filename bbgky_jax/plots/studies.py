@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def draw_convergence(report: Convergence) -> "Figure":
-    figure, (axes, populations) = canvas(2, repr(report).splitlines()[0])
+    figure, (axes, populations) = canvas(2, repr(report).splitlines()[0], warnings=report.result.warnings)
     for name, distance in report.distances.items():
         axes.plot(report.result.times, distance, linewidth=1, label=f"distance to {name}")
     if report.witness is not None:
@@ -40,7 +40,7 @@ def draw_convergence(report: Convergence) -> "Figure":
 
 def draw_sweep(sweep: Sweep) -> "Figure":
     """Depletion along each member, and at the end against the first swept key."""
-    figure, (along, across) = canvas(2, repr(sweep).splitlines()[0])
+    figure, (along, across) = canvas(2, repr(sweep).splitlines()[0], warnings=sweep.warnings)
     key, finished, points = next(iter(sweep.values)), np.flatnonzero(sweep.ok), sweep.points
     for index in map(int, finished[:: len(finished) // 300 + 1]):
         result, value = sweep[index], points[index][key]
@@ -56,7 +56,8 @@ def draw_sweep(sweep: Sweep) -> "Figure":
 def draw_spectrum(spectrum: Excitations, operators: Mapping[str, Any] | None = None) -> "Figure":
     """The response to each operator, by default to the first coordinate and its square."""
     operators = operators or {"x": lambda *x: x[0], "x²": lambda *x: x[0] ** 2}
-    figure, panels = canvas(len(operators), f"Excitations at order {spectrum.state.order}", min(len(operators), 2))
+    title = f"Excitations at order {spectrum.state.order}"
+    figure, panels = canvas(len(operators), title, min(len(operators), 2), spectrum.warnings)
     starts = np.flatnonzero(np.diff(spectrum.frequencies, prepend=-np.inf) > 1e-5 * spectrum.frequencies)
     lines = spectrum.frequencies[starts]
     for axes, (name, operator) in zip(panels, operators.items()):

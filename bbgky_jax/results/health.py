@@ -1,20 +1,34 @@
 """Signs that a run should not be trusted."""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..states.state import State, diagonal
+from ..base.compiling import program
+from ..base.doubts import Cause, Doubt
+from ..dynamics.rdm import Rdm
+from ..fock.packing import unpack
+from ..states.state import State, diagonal, spare_populations
+from ..storage.results import Contents
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
 EDGE = 1e-4  # The share of the particles that may sit in the outer twentieth of an axis.
 SPARE_ORBITAL = 1e-2  # The population that the least occupied orbital may reach.
+DEPLETED = 0.15  # Beyond this depletion, the error of order 2 is soon as large as what it adds to the mean field.
+_BLOCK = 2**20  # Matrix elements that are looked at together. It bounds the memory on a large lattice.
 WALL = (
     "The potential has a wall far above the kinetic energies of the grid, and its height sets the step. "
     "Use a SineGrid, whose ends are hard walls, or lower the wall to some hundred times the chemical potential."
 )
+
+
+class Sign(NamedTuple):
+    onset: int  # The index of the first save time that shows it.
+    doubt: Doubt
 
 
 def edge_shares(state: State) -> Array:
@@ -31,33 +45,174 @@ def edge_shares(state: State) -> Array:
     )
 
 
-def _onset(times: np.ndarray | None, flagged: np.ndarray) -> str:
-    return "in this state" if times is None else f"from t = {times[flagged.argmax()]:g}"
+@program
+def _reduced(states: State, top: int) -> list[Array]:
+    return [states.map(State.packed, order) for order in range(1, top + 1)]
 
 
-def positivity_warnings(times: np.ndarray, lowest: dict[int, np.ndarray]) -> list[str]:
-    return [
-        f"The {order}-RDM is not physical {_onset(times, values < NEGATIVE)}: an eigenvalue goes negative, down to "
-        f"{np.nanmin(values):.2g}. Distrust later times. Try another order, or a correction."
-        for order, values in lowest.items()
-        if np.any(values < NEGATIVE)
-    ]
+def lowest_rdms(contents: Contents) -> list[np.ndarray]:
+    """The packed ρ₁ and ρ₂ of each time, as far as `diagnose` needs them and they were kept."""
+    states, kept = contents.states, contents.states.representation
+    if not contents.solved.can_go_negative and not states.on_grid:
+        return []
+    if isinstance(kept, Rdm) and kept.order == 1:
+        return [np.asarray(states.coefficients)]
+    return [np.asarray(x) for x in _reduced(states, min(kept.order, 2) if contents.solved.can_go_negative else 1)]
 
 
-def grid_warnings(times: np.ndarray | None, edges: np.ndarray, spare: np.ndarray) -> list[str]:
-    found = [
-        f"The cloud reaches the edge of the grid in {where} {_onset(times, share > EDGE)}: "
-        f"up to {np.nanmax(share):.2g} of it is in the outermost points. {remedy}"
-        for share, where, remedy in (
-            (edges[:, 0], "position", "Widen the grid, unless its walls or its ring are physical."),
-            (edges[:, 1], "momentum", "Use more points, unless an attraction makes the gas collapse."),
-        )
-        if np.any(share > EDGE)
-    ]
+def _in_blocks(packed: np.ndarray) -> Iterator[np.ndarray]:
+    length = max(_BLOCK // packed[0].size, 1)
+    for first in range(0, len(packed), length):
+        yield unpack(np.nan_to_num(packed[first : first + length]))
+
+
+def _lowest_if_negative(packed: np.ndarray) -> np.ndarray:
+    """The lowest eigenvalue of each matrix, or 0 where Cholesky's quick test shows that it is above NEGATIVE."""
+    found = []
+    for block in _in_blocks(packed):
+        try:
+            np.linalg.cholesky(block - NEGATIVE * np.eye(block.shape[-1]))
+            found.append(np.zeros(len(block)))
+        except np.linalg.LinAlgError:
+            found.append(np.linalg.eigvalsh(block)[:, 0])
+    return np.concatenate(found)
+
+
+def _depletion_if_large(packed: np.ndarray) -> np.ndarray:
+    """That of each matrix, or 0 where tr ρ², a lower bound on the largest population, shows it to be small."""
+    traces = np.trace(packed, axis1=1, axis2=2)
+    if not np.any(np.einsum("tij,tij->t", packed, packed) < (1 - DEPLETED) * traces**2):
+        return np.zeros(len(packed))
+    largest = np.concatenate([np.linalg.eigvalsh(block)[:, -1] for block in _in_blocks(packed)])
+    return 1 - largest / np.where(traces > 0, traces, np.nan)
+
+
+def _since(times: np.ndarray | None, index: int) -> str:
+    return "in this state" if times is None else f"from t = {times[index]:g}"
+
+
+def _first(flagged: np.ndarray) -> int | None:
+    return int(flagged.argmax()) if flagged.any() else None
+
+
+def _negativity(times: np.ndarray, lowest: dict[int, np.ndarray]) -> Sign | None:
+    """Of the RDM that shows it first. The text lacks its remedy."""
+    onsets = [(onset, order) for order, values in lowest.items() if (onset := _first(values < NEGATIVE)) is not None]
+    if not onsets:
+        return None
+    onset, order = min(onsets)
+    text = (
+        f"The {order}-RDM is not physical {_since(times, onset)}: an eigenvalue goes negative, down to "
+        f"{np.nanmin(lowest[order]):.2g}. Distrust later times."
+    )
+    return Sign(onset, Doubt(Cause.NEGATIVE, text))
+
+
+def _lost_condensate(contents: Contents, times: np.ndarray, rho1: np.ndarray) -> Sign | None:
+    """Of the species that has lost most of it. One whose atoms all fit into the order needs none."""
+    basis, order = contents.solved.basis, contents.solved.order
+    counts = [species.particles for species in basis.species] or [np.max(contents.states.count)]
+    edges = np.cumsum([0, *basis.mode_counts])
+    blocks = [rho1[:, a:b, a:b] for a, b, count in zip(edges, edges[1:], counts) if count > order]
+    depletion = np.fmax.reduce([np.zeros(len(times)), *map(_depletion_if_large, blocks)])
+    if (onset := _first(depletion > DEPLETED)) is None:
+        return None
+    text = (
+        f"The condensate that order {order} assumes is gone {_since(times, onset)}: the depletion passes "
+        f"{DEPLETED:.0%}, and reaches {min(depletion.max(), 1):.0%}. Let converge estimate the error, or use an exact "
+        'order: "full", or order=particles for a mixed state.'
+    )
+    return Sign(onset, Doubt(Cause.CONDENSATE, text))
+
+
+def grid_signs(times: np.ndarray | None, edges: np.ndarray, spare: np.ndarray) -> list[Sign]:
+    found = []
+    for share, cause, where, remedy in (
+        (edges[:, 0], Cause.EDGE, "position", "Widen the grid, unless its walls or its ring are physical."),
+        (edges[:, 1], Cause.MOMENTUM, "momentum", "Use more points, unless an attraction makes the gas collapse."),
+    ):
+        if (onset := _first(share > EDGE)) is not None:
+            text = (
+                f"The cloud reaches the edge of the grid in {where} {_since(times, onset)}: "
+                f"up to {np.nanmax(share):.2g} of it is in the outermost points. {remedy}"
+            )
+            found.append(Sign(onset, Doubt(cause, text)))
     least = spare.max(-1)
-    if np.any(least > SPARE_ORBITAL):
-        found.append(
+    if (onset := _first(least > SPARE_ORBITAL)) is not None:
+        text = (
             f"The least occupied orbital holds up to {np.nanmax(least):.2g} of the "
-            f"particles {_onset(times, least > SPARE_ORBITAL)}, so there may be too few. Raise modes and compare."
+            f"particles {_since(times, onset)}, so there may be too few. Raise modes and compare."
         )
+        found.append(Sign(onset, Doubt(Cause.ORBITALS, text)))
     return found
+
+
+def _failed_intervals(contents: Contents) -> np.ndarray:
+    """For each save interval, also the one in which a run stopped."""
+    times, cursor = np.asarray(contents.times), contents.cursor
+    reached = int(np.sum(times <= np.asarray(cursor.saved_t)))
+    failed = np.asarray(contents.series["correction_failed"])[:reached] > 0
+    return np.append(failed, np.asarray(cursor.correction_totals)[1] > 0)[: len(times)]
+
+
+def _failed_correction(contents: Contents) -> list[Sign]:
+    failed = _failed_intervals(contents)
+    if (onset := _first(failed)) is None:
+        return []
+    text = (
+        f"The correction did not meet its constraints in {failed.sum()} save intervals, first before "
+        f"t = {np.asarray(contents.times)[onset]:g}. See correction_failed, and try PositivityFlow()."
+    )
+    return [Sign(onset, Doubt(Cause.CORRECTION, text))]
+
+
+def _remedy_for_negativity(contents: Contents, onset: int) -> str:
+    if onset == 0:
+        return "Start from a physical state."
+    if np.any(np.asarray(contents.series["correction_size"]) > 0):
+        return "The correction does not prevent it: try another order, or a shorter run."
+    return contents.solved.unstable_remedy
+
+
+def _breakdown(contents: Contents, negative: Sign, others: list[Sign]) -> list[Doubt]:
+    """What shows only once the state is unphysical is a consequence. What led up to that is told with it."""
+    earlier = [sign.doubt for sign in others if sign.onset < negative.onset or sign.onset == 0]
+    leading = [sign.doubt for sign in others if sign.doubt.cause is Cause.CORRECTION]
+    leading = [doubt for doubt in earlier if doubt.cause is Cause.CONDENSATE] or leading
+    explanation = leading[0].text if leading else _remedy_for_negativity(contents, negative.onset)
+    rest = [doubt for doubt in earlier if doubt not in leading[:1]]
+    return [Doubt(Cause.NEGATIVE, f"{negative.doubt.text} {explanation}"), *rest]
+
+
+def diagnose(
+    contents: Contents, rdms: list[np.ndarray], *, interacts: bool = True, unstable: Doubt | None = None
+) -> list[Doubt]:
+    """The doubts about one run, one for each cause. `rdms` is what `lowest_rdms` gives.
+
+    An ideal gas needs no condensate. A closure that is `unstable` explains all but what is wrong from the start.
+    """
+    times, series = np.asarray(contents.times), contents.series
+    reached = slice(int(np.sum(times <= np.asarray(contents.cursor.saved_t))))
+    times, rdms = times[reached], [rho[reached] for rho in rdms]
+    signs, negative = _failed_correction(contents), None
+    if contents.states.on_grid:
+        spare = spare_populations(unpack(rdms[0]), contents.solved.basis)
+        signs = grid_signs(times, np.asarray(series["edges"])[reached], spare) + signs
+    if unstable is not None:
+        return [unstable, *(sign.doubt for sign in signs if sign.onset == 0)]
+    if contents.solved.can_go_negative:
+        lowest = {order: _lowest_if_negative(rho) for order, rho in enumerate(rdms, 1)}
+        if "lowest_pair_population" in series:
+            lowest[2] = np.asarray(series["lowest_pair_population"])[reached]
+        negative = _negativity(times, lowest)
+        if interacts and (lost := _lost_condensate(contents, times, rdms[0])):
+            signs.insert(0, lost)
+    return [sign.doubt for sign in signs] if negative is None else _breakdown(contents, negative, signs)
+
+
+def is_unphysical(state: State) -> bool:
+    """Whether ρ₁ or ρ₂ of one state has a noticeably negative eigenvalue."""
+    if not state.representation.can_go_negative:
+        return False
+    rdms = _reduced(state, min(state.representation.order, 2))
+    return any(_lowest_if_negative(np.asarray(rho)[None])[0] < NEGATIVE for rho in rdms)

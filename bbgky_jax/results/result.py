@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from ..base.checks import is_traced, namespace
+from ..base.doubts import Cause, Doubt, beyond
 from ..dynamics.representation import Representation
 from ..states.cursor import Cursor, Status
 from ..states.state import Measurable, State
+from ..storage.notes import Notes, read_notes
 from ..storage.results import Contents, save_result
-from .health import WALL, grid_warnings, positivity_warnings
+from .health import WALL, diagnose, grid_signs, is_unphysical, lowest_rdms
 
 _REASONS = {
     Status.PAUSED: "the run was interrupted near t = {t:.6g}. `bbgky resume` finishes it.",
@@ -36,6 +38,8 @@ _REASONS = {
     Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
     Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
 }
+# More steps or a looser tolerance would only carry such a run further astray.
+_ASTRAY = "the steps ran out near t = {t:.6g}, as the solution had become unphysical. {remedy}"
 
 
 class Result(Measurable):
@@ -48,6 +52,7 @@ class Result(Measurable):
     cursor: Cursor
     solved: Representation = eqx.field(static=True)  # The representation that was propagated. `states` may keep less.
     case: str = eqx.field(static=True, default="")
+    notes: Any = eqx.field(default_factory=lambda: Notes().array)
 
     @property
     def representation(self) -> Representation:
@@ -149,7 +154,8 @@ class Result(Measurable):
             return f"{np.sum(self.ok)} of {np.size(self.ok)} runs finished."
         if self.ok:
             return f"Finished at t = {self.t_end:g}."
-        reason = _REASONS[Status(int(self.cursor.step_state.status) or Status.PAUSED)]
+        status = Status(int(self.cursor.step_state.status) or Status.PAUSED)
+        reason = _ASTRAY if status in (Status.OUT_OF_STEPS, Status.STALLED) and self._is_astray() else _REASONS[status]
         reason = reason.format(t=float(self.cursor.t), remedy=self.solved.unstable_remedy)
         return f"Stopped early, with results up to t = {self.t_end:g}: {reason}"
 
@@ -161,27 +167,44 @@ class Result(Measurable):
             lowest[2] = self.masked(self.series["lowest_pair_population"])
         return lowest
 
+    def _is_astray(self) -> bool:
+        """Whether a run without a correction was unphysical where it stopped, or before."""
+        if np.any(np.asarray(self.series["correction_size"]) > 0) or self.cursor.correction_totals[0] > 0:
+            return False
+        if any(doubt.cause in (Cause.NEGATIVE, Cause.CLOSURE) for doubt in self.doubts):
+            return True
+        return is_unphysical(State(*self.solved.unflatten(self.cursor.y), self.states.count[0], self.solved))
+
+    @property
+    def closure(self) -> str:
+        """The name of the closure's class. It is empty if the run needed none, or if its file does not say."""
+        return read_notes(self.notes).closure
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """The warnings with their causes. A run that was traced or killed is judged now, by its numbers alone."""
+        _, before, after = read_notes(self.notes)
+        if after is None:
+            after = beyond(before, diagnose(self.contents, lowest_rdms(self.contents)))
+        return [*before, *after]
+
     @property
     def warnings(self) -> list[str]:
         """Reasons to distrust the numbers, although the run produced them."""
-        lowest = self.lowest_populations if self.solved.can_go_negative else {}
-        found = positivity_warnings(np.asarray(self.times), lowest) + self.grid_warnings
-        failed = np.asarray(self.correction_failed)
-        if failed.any():
-            found.append(
-                f"The correction did not meet its constraints in {failed.sum()} save intervals, first before "
-                f"t = {self.times[failed.argmax()]:g}. See correction_failed, and try PositivityFlow()."
-            )
-        return found
+        return [doubt.text for doubt in self.doubts]
 
     @property
     def grid_warnings(self) -> list[str]:
         if not self.on_grid:
             return []
-        edges, populations = self.masked(self.series["edges"]), self.spare_populations
-        return grid_warnings(np.asarray(self.times), edges, populations)
+        signs = grid_signs(np.asarray(self.times), self.masked(self.series["edges"]), self.spare_populations)
+        return [sign.doubt.text for sign in signs]
 
     def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self, without: Collection[Doubt] = ()) -> str:
+        """`without` holds warnings that have been shown already."""
         order = self.solved.label
         head = f"Result: order {order}, {self.modes} modes, {self.times.shape[-1]} times"
         if is_traced(self) or np.ndim(self.ok):
@@ -194,11 +217,13 @@ class Result(Measurable):
             f"Energy {energy[0]:.10g}, changing by up to {np.nanmax(np.abs(energy - energy[0])):.2g}.",
             f"Last natural populations: {', '.join(f'{p:.5g}' for p in populations[:4])}{', …' * (self.modes > 4)}",
         ]
-        return "\n  ".join(lines + [f"Warning: {text}" for text in self.warnings])
+        return "\n  ".join(lines + [f"Warning: {doubt.text}" for doubt in self.doubts if doubt not in without])
 
     @property
     def contents(self) -> Contents:
-        return Contents(self.times, self.states, self.series, self.observed, self.cursor, self.solved, self.case)
+        return Contents(
+            self.times, self.states, self.series, self.observed, self.cursor, self.solved, self.case, self.notes
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an HDF5 file that `load` reads back."""

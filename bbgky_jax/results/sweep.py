@@ -1,15 +1,17 @@
 """What a sweep returns."""
 
+import collections
 import dataclasses
 import itertools
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..base.doubts import Cause, Doubt
 from ..storage import sweeps
 from ..storage.results import open_file
 from .result import Result
@@ -18,6 +20,18 @@ from .result import Result
 def points_of(values: Mapping[str, list[Any]], paired: bool) -> list[dict[str, Any]]:
     rows = zip(*values.values()) if paired else itertools.product(*values.values())
     return [dict(zip(values, row)) for row in rows]
+
+
+def summaries(doubts: Mapping[int, list[Doubt]], points: list[dict[str, Any]]) -> Iterator[Doubt]:
+    """One for each cause, with the words of the first member that has it."""
+    members: dict[Cause, dict[int, str]] = collections.defaultdict(dict)
+    for index in sorted(doubts):
+        for cause, text in doubts[index]:
+            members[cause][index] = text
+    for cause, texts in members.items():
+        first = min(texts)
+        trouble = "are not physical" if cause is Cause.NEGATIVE else "are in doubt"
+        yield Doubt(cause, f"{len(texts)} of the members {trouble}, the first at {points[first]}: {texts[first]}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +68,12 @@ class Sweep:
     def ok(self) -> np.ndarray:
         """For each member, whether it ran to its end."""
         return np.reshape([i in self._members and self._read(i, True).ok for i in range(len(self))], self.shape)
+
+    @property
+    def warnings(self) -> list[str]:
+        """One for each cause, with the number of members that it concerns."""
+        doubts = {index: self._read(index, True).doubts for index in self._members}
+        return [doubt.text for doubt in summaries(doubts, self.points)]
 
     def collect(self, f: Callable[[Result], Any]) -> np.ndarray:
         """f(result) for all members, as one array that starts with `shape`."""

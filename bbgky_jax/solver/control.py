@@ -150,7 +150,10 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
     ) -> tuple[Any, StepState, Any]:
         y_error = y_error if self.limits.weigh is None else self.limits.weigh(y_error)
-        scaled = jnp.abs(y_error) / (self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+        representation = self.equation.representation
+        magnitudes = representation.magnitudes(representation.unflatten(y0)[0])
+        atol = self.atol if magnitudes is None else self.atol * magnitudes
+        scaled = jnp.abs(y_error) / (atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
         error = scaled[self.limits.averaged :].max(
             initial=jnp.sqrt((scaled**2).mean()) if self.limits.averaged else 0.0

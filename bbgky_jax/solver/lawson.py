@@ -1,5 +1,6 @@
 """The integrator for fine grids: the kinetic energy is applied exactly, so the steps follow the physics."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.checks import held
 from ..dynamics.equation import Equation
 from ..systems.spaces import by_species, is_grid
 from ..systems.trap import potential_over_kinetic
@@ -23,46 +25,87 @@ def pays(equation: Equation, t: Any) -> bool:
     return fine and equation.gauge == "h" and potential_over_kinetic(equation.system, t)[1] < 0.5
 
 
+def kinetic_levels(equation: Equation) -> Array:
+    """Shape (species, points)."""
+    system: Any = equation.system
+    masses = jnp.stack([component.mass for component in system.components])
+    return system.space.base.kinetic_levels / masses[:, None]
+
+
+def _turn(x: Array, angle: Array) -> Array:
+    cosine, sine = jnp.cos(angle), jnp.sin(angle)
+    return jnp.stack([cosine * x[0] - sine * x[1], cosine * x[1] + sine * x[0]])
+
+
 class FreeFlight(eqx.Module):
-    """exp(−i p² τ / 2m) on the orbitals in the solver's vector, for τ in units of `duration`."""
+    """The kinetic term, for the orbitals in the solver's vector. Time is in units of `duration`."""
 
     equation: Equation
     duration: Array
 
-    def _on_orbitals(self, f: Any, vector: Array) -> Array:
+    @property
+    def frequencies(self) -> Array:
+        return self.duration * kinetic_levels(self.equation)
+
+    def orbitals(self, vector: Array) -> Array:
+        """Shape (2, modes, species, points)."""
         representation = self.equation.representation
-        coefficients, orbitals = representation.unflatten(vector)
-        moved = f(by_species(representation.space, orbitals))
-        return jnp.concatenate([representation.flatten(coefficients, moved), vector[representation.size :]])
+        return by_species(representation.space, representation.unflatten(vector)[1])
 
-    def angles(self, tau: Any) -> Array:
-        system: Any = self.equation.system
-        masses = jnp.stack([component.mass for component in system.components])
-        return (tau * self.duration / masses)[:, None] * system.space.base.kinetic_levels
+    def with_orbitals(self, vector: Array, orbitals: Array) -> Array:
+        representation = self.equation.representation
+        coefficients = representation.unflatten(vector)[0]
+        return jnp.concatenate([representation.flatten(coefficients, orbitals), vector[representation.size :]])
 
-    def enter(self, vector: Array, factor: tuple[Any, Any]) -> Array:
-        """Onto the eigenstates of p², each times the complex factor with these two parts."""
+    def levels(self, vector: Array) -> Array:
+        """The orbitals over the eigenstates of p²."""
         grid: Any = self.equation.system.space.base
-        return self._on_orbitals(lambda x: _turn(grid.to_levels(x), *factor), vector)
+        return grid.to_levels(self.orbitals(vector))
 
-    def leave(self, vector: Array, factor: tuple[Any, Any]) -> Array:
-        """The inverse, for a factor of modulus 1."""
+    def with_levels(self, vector: Array, levels: Array) -> Array:
         grid: Any = self.equation.system.space.base
-        return self._on_orbitals(lambda x: grid.to_levels(_turn(x, factor[0], -factor[1]), True), vector)
+        return self.with_orbitals(vector, grid.to_levels(levels, True))
 
-    def orbitals_only(self, vector: Array) -> Array:
-        return vector - self._on_orbitals(jnp.zeros_like, vector)
+    def leave(self, vector: Array, tau: Array) -> Array:
+        """From the interaction picture that began τ ago, whose orbitals are over those eigenstates."""
+        return self.with_levels(vector, _turn(self.orbitals(vector), -tau * self.frequencies))
 
 
-def _turn(x: Array, cosine: Array, sine: Array) -> Array:
-    return jnp.stack([cosine * x[0] - sine * x[1], cosine * x[1] + sine * x[0]])
+def _own_frequencies(flow: FreeFlight, levels: Array) -> Array:
+    """The mean kinetic energy of each orbital."""
+    weights = (levels**2).sum(0)
+    return (weights * flow.frequencies).sum((1, 2), keepdims=True) / weights.sum((1, 2), keepdims=True)
+
+
+def _withheld(rate: Callable[[Array, Array], Array], flow: FreeFlight, y: Array, step: Array, reach: Array) -> Array:
+    """A bound on what a step has left out, over the eigenstates of p². `reach` is 1 / detuning where it has, or 0.
+
+    A force F moves a state with the detuning δ by ∫ exp(iδτ) F dτ. By parts, that is about (F + step · dF/dτ) / δ,
+    which at a resonance grows to step · F. `rate(τ, y)` is the force at τ before the end of the step.
+    """
+    levels = flow.levels(y)
+    own = _own_frequencies(flow, levels)
+    instant = jnp.minimum(step, 0.5 / flow.frequencies.max())  # Short beside every period on the grid.
+
+    def force_at(force: Array, tau: Array) -> tuple[Array, Array]:
+        earlier = y - tau * force
+        force = rate(tau, flow.with_levels(earlier, _turn(flow.levels(earlier), tau * flow.frequencies)))
+        return force, _turn(flow.levels(force), -tau * own)
+
+    # As a scan, the equation is compiled once for both.
+    now, before = jax.lax.scan(force_at, jnp.zeros_like(y), jnp.stack([0.0, instant]))[1]
+    moved = (now + step * (now - before) / (instant + 1e-300)) * reach
+    # What is missing would also act back on the orbital: as a shift, or as a resonance of second order.
+    shift = (now**2 * jnp.abs(reach)).sum((0, 2, 3), keepdims=True)
+    return moved + step * shift * levels
 
 
 class Lawson(diffrax.AbstractAdaptiveSolver):
     """Takes each step of an explicit Runge-Kutta method in the interaction picture of a linear flow.
 
     The flow is the solve's `args`, and the term holds the rest of the equation. That rest is withheld from states that
-    turn too fast for the stages, in which it would pump noise by aliasing. The error estimate counts what is withheld.
+    turn too fast for the stages, both by themselves and beside the orbital: it would pump their noise by aliasing.
+    The error estimate counts what is withheld.
     """
 
     solver: diffrax.AbstractERK
@@ -79,21 +122,29 @@ class Lawson(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        whole = args.angles(t1 - t0)
-        resolved = jax.lax.stop_gradient(whole) < _RESOLVED
+        step, start = t1 - t0, args.levels(y0)
+        frequencies, detunings = held((args.frequencies, args.frequencies - _own_frequencies(args, start)))
+        resolved = held(step) * jnp.minimum(frequencies, jnp.abs(detunings)) < _RESOLVED
 
         def field(t: Any, z: Array, flow: FreeFlight) -> Array:
-            cosine, sine = jnp.cos(angles := flow.angles(t - t0)), jnp.sin(angles)
-            return flow.enter(terms.vf(t, flow.leave(z, (cosine, sine)), flow), (cosine * resolved, sine * resolved))
+            force = terms.vf(t, flow.leave(z, t - t0), flow)
+            return flow.with_orbitals(force, resolved * _turn(flow.levels(force), (t - t0) * flow.frequencies))
 
-        term, z0 = diffrax.ODETerm(field), args.enter(y0, (1.0, 0.0))
+        term, z0 = diffrax.ODETerm(field), args.with_orbitals(y0, start)
         z1, error, _, _, result = self.solver.step(
             term, t0, t1, z0, args, self.solver.init(term, t0, t1, z0, args), True
         )
-        end = jnp.cos(whole), jnp.sin(whole)
-        y1 = args.leave(z1, end)
-        # What was left out would have moved each such state by its force over its frequency.
-        reach = jnp.where(resolved, 0.0, (t1 - t0) / jnp.maximum(whole, _RESOLVED))
-        error += args.orbitals_only(args.enter(terms.vf(t1, jax.lax.stop_gradient(y1), args), (reach, 0.0)))
-        error = args.leave(error, end)
+        y1 = args.leave(z1, step)
+        reach = jnp.where(resolved, 0.0, 1 / jnp.where(resolved, 1.0, detunings))
+        withheld = held(_withheld(lambda tau, y: terms.vf(t1 - tau, y, args), *held((args, y1, step, reach))))
+        error = args.with_levels(error, _turn(args.orbitals(error), -step * frequencies) + withheld)
         return y1, error, {"y0": y0, "y1": y1}, None, result
+
+
+def around(solver: diffrax.AbstractERK, adjoint: diffrax.AbstractAdjoint) -> Lawson:
+    """diffrax fits the loop over the stages to the adjoint, but only in a Runge-Kutta solver that it can see."""
+    if isinstance(adjoint, diffrax.ForwardMode):
+        return Lawson(type(solver)(scan_kind="lax"))
+    if isinstance(adjoint, diffrax.DirectAdjoint):
+        return Lawson(type(solver)(scan_kind="bounded"))
+    return Lawson(solver)

@@ -134,6 +134,12 @@ class Problem(eqx.Module):
         """The representation of the stored states."""
         return self.representation if self.keep is None else self.representation.lowered(max(self.keep, 1))
 
+    @property
+    def closure_name(self) -> str:
+        """Empty where none is needed."""
+        needed = self.representation.can_go_negative and not self.equation.closed
+        return type(self.equation.closure).__name__ if needed else ""
+
     def record(self, t: Array, y: Array) -> dict[str, Any]:
         """What is stored at a save time."""
         state = State(*self.representation.unflatten(y), self.equation.particles, self.representation)
@@ -195,18 +201,18 @@ def make_problem(
     """Check the arguments of `solve`, which documents them."""
     times = as_times(times)
     equation = make_equation(system, state, times, closure, correction, gauge, regularisation, dissipation)
-    if solver is None:
-        solver = explicit = _default_solver(equation, dt is not None)
-        if dt is None and lawson.pays(equation, times[0]):
-            solver, equation = lawson.Lawson(explicit), dataclasses.replace(equation, kinetic=False)
-    check_type("solver", solver, diffrax.AbstractSolver, "a diffrax solver, such as diffrax.Tsit5()")
-    if dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise ValueError(f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5().")
     adjoint = diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint
     supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint
     check_type("adjoint", adjoint, supported, "diffrax's RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint")
     if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint) and adjoint.checkpoints is None:
         adjoint = diffrax.RecursiveCheckpointAdjoint(CHECKPOINTS)
+    if solver is None:
+        solver = explicit = _default_solver(equation, dt is not None)
+        if dt is None and lawson.pays(equation, times[0]):
+            solver, equation = lawson.around(explicit, adjoint), dataclasses.replace(equation, kinetic=False)
+    check_type("solver", solver, diffrax.AbstractSolver, "a diffrax solver, such as diffrax.Tsit5()")
+    if dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5().")
     # Elements are at most 1, so one tolerance that is given stands for both.
     rtol, atol = (atol if rtol is None else rtol), (rtol if atol is None else atol)
     if rtol is None:
@@ -239,5 +245,5 @@ def make_problem(
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)
     observers = {name: Snapshot(f, state) for name, f in (observe or {}).items()}
-    cursor = start(namespace(times).asarray(times[0]), stir(state.vector, limits.tangent))
+    cursor = start(namespace(times).asarray(times[0]), stir(state, limits.tangent))
     return Problem(equation, Method(solver, adjoint, limits), observers, times, stops, slots, cursor, keep)

@@ -9,17 +9,19 @@ import numpy as np
 
 from ..base.checks import is_traced
 from ..base.compiling import is_transformed, program
+from ..base.doubts import Cause, Doubt, warn
 from ..base.memory import TooLarge, require
 from ..closures.base import AbstractClosure
 from ..corrections.base import AbstractCorrection
 from ..results.result import Result, series_of
 from ..states.cursor import Status
 from ..states.state import State
+from ..storage.notes import Notes
 from ..systems.base import System
 from ..systems.dissipation import Dephasing, Loss
 from .problem import Problem, make_problem
 from .streaming import stream
-from .warnings import afterwards, beforehand, warn
+from .warnings import beforehand, judged
 
 
 @program
@@ -28,23 +30,23 @@ def run(problem: Problem) -> Result:
     cursor, records = problem.advance(problem.cursor, problem.stops)
     if len(problem.slots) < len(problem.stops.time):
         records = jax.tree.map(lambda x: x[problem.slots], records)
-    return Result(
-        problem.times, records["states"], series_of(records), records["observables"], cursor, problem.representation
-    )
+    rows = records["states"], series_of(records), records["observables"]
+    return Result(problem.times, *rows, cursor, problem.representation, notes=Notes(problem.closure_name).array)
 
 
-def _run_in_pieces(problem: Problem, progress: bool) -> Result:
-    rows = []
+def _run_in_pieces(problem: Problem, progress: bool) -> tuple[Result, list[Doubt]]:
+    """With a doubt, if the memory ran out on the way."""
+    rows, cut_short = [], []
     try:
         for piece in stream(problem, problem.cursor, progress=progress):
             rows.append(piece.rows)
     except TooLarge as error:
         if not rows:
             raise
-        warn([f"The run is cut short. {error}"])
+        cut_short.append(Doubt(Cause.MEMORY, f"The run is cut short. {error}"))
     index = np.arange(len(problem.times))
     states, series, observed = jax.tree.map(lambda *x: np.concatenate(x).take(index, 0, mode="clip"), *rows)
-    return Result(problem.times, states, series, observed, piece.cursor, problem.representation)
+    return Result(problem.times, states, series, observed, piece.cursor, problem.representation), cut_short
 
 
 def solve(
@@ -123,13 +125,15 @@ def solve(
         if progress:
             raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")
         return run(problem)
-    warn(beforehand(problem))
+    warn(before := beforehand(problem))
     # Ctrl-C acts only between programs, so a run that is known to crawl goes in pieces.
     if (progress or problem.method.limits.stalled == Status.STALLED_AT_WALL) and not is_transformed():
-        result = _run_in_pieces(problem, progress)
+        result, cut_short = _run_in_pieces(problem, progress)
     else:
         problem.require(run, problem)
-        result = run(problem)
-    if not is_traced(result):
-        warn(afterwards(problem, result))
+        result, cut_short = run(problem), []
+    if is_traced(result):
+        return result
+    result = judged(problem, result, before + cut_short)
+    warn(result.doubts[len(before) :])
     return result

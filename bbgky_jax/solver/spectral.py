@@ -9,8 +9,7 @@ from ..base.linalg import dagger, eigh
 from ..closures.base import AbstractClosure
 from ..corrections.base import AbstractCorrection
 from ..fock.decomposition import irreducible
-from ..fock.kernels import partial_trace
-from ..fock.operators import as_matrix, change_basis, interaction
+from ..fock.operators import change_basis, field_of_identity
 from ..fock.packing import unpack
 from ..states.state import Measurable, State, check_source
 from ..systems.base import System
@@ -39,7 +38,7 @@ def population_rates(
 @eqx.filter_jit
 def _effective_hamiltonian(system: System, state: State, t: Array) -> Array:
     (h, v), m = state.representation.basis.elements(system, t, state.packed_orbitals)[:2], state.modes
-    return h + 2 * (state.count - 1) / (m + 2) * unpack(partial_trace(as_matrix(interaction(v, 2)), m, 2))
+    return h + (state.count - 1) / (m + 2) * field_of_identity(v) + 0j
 
 
 def effective_hamiltonian(system: System, state: State, t: float = 0.0) -> Array:

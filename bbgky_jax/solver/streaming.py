@@ -52,9 +52,11 @@ def _window(stops: Stops, first: int, length: int) -> Stops:
     return window._replace(idle=window.idle | beyond, saves=window.saves & ~beyond, projects=window.projects & ~beyond)
 
 
-def stream(problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False) -> Iterator[Piece]:
-    """Carry the run on from `cursor`, about a second at a time, until it ends or fails."""
-    stops, length, budget = problem.stops, piece_length(problem), 1
+def stream(
+    problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False, steps: int | None = None
+) -> Iterator[Piece]:
+    """Carry the run on from `cursor` until it ends or fails, so many `steps` or about a second at a time."""
+    stops, length, budget = problem.stops, piece_length(problem), steps or 1
     # Without the schedule, one compiled program serves runs of every length.
     core = eqx.tree_at(lambda p: (p.times, p.stops, p.slots, p.cursor), problem, (None,) * 4)
     problem.require(advance, core, cursor, _window(stops, stop, length))
@@ -67,7 +69,7 @@ def stream(problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = 
             core = eqx.tree_at(lambda p: p.method.limits.pause_at, core, np.asarray(before + budget))
             cursor, records = jax.device_get(advance(core, cursor, window))
             speed = (int(cursor.step_state.steps) - before) / (time.perf_counter() - clock)
-            budget = int(np.clip(speed * _PIECE_SECONDS, 1, 30 * budget))
+            budget = steps or int(np.clip(speed * _PIECE_SECONDS, 1, 30 * budget))
             stop = min(stop + int(records["reached"].sum()), len(stops.time))
             wanted = records["reached"] & window.saves
             rows = Rows(records["states"], series_of(records), records["observables"])

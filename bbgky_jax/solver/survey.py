@@ -18,11 +18,16 @@ from jax.custom_derivatives import SymbolicZero
 from ..base.checks import held, is_traced
 from ..base.compiling import program
 from ..dynamics.equation import Equation
+from ..states.state import State
 from ..systems.drive import Drive, shape_of, value_at
+from .lawson import kinetic_levels
 
 SAMPLES = 2**14  # Over the whole run. The narrowest pulse that is sure to be found is one spacing wide.
 _DEGREE, _HOP = 8, 4  # A window of 9 samples is smooth if its 8th difference is small. Windows overlap by half.
 _UNSEEN = 1e3  # The area of a pulse that may go unseen, in units of atol.
+_GRID_PHASE = 0.35  # Times the solver's order: what a step may advance the fastest state of a grid by, in a derivative.
+_NUDGE = 1e-4  # A share of a number that moves a pulse by less than the narrowest width that is found.
+_FROM_ZERO = 1e-2  # A number that is zero has no scale. It is most likely an amplitude, which may grow freely.
 
 
 def _difference(degree: int) -> np.ndarray:
@@ -60,14 +65,15 @@ def _signal(terms: tuple[Any, ...], particles: Array, t: Array) -> Array:
 
 @jax.custom_jvp
 def _differentiated(*leaves: Any) -> tuple[Array, ...]:
-    """For each array, 1 if a derivative by it is being taken, and else 0. It is known only once that is done."""
+    """For each array, how many derivatives by it are being taken. That is known only once it is done."""
     return tuple(jnp.zeros(()) for _ in leaves)
 
 
 @partial(_differentiated.defjvp, symbolic_zeros=True)
 def _differentiated_jvp(primals: Any, tangents: Any) -> Any:
-    flags = tuple(jnp.asarray(float(not isinstance(x, SymbolicZero))) for x in tangents)
-    return flags, tuple(map(jnp.zeros_like, flags))
+    further = _differentiated(*primals)  # A derivative of this rule adds its own.
+    flags = tuple(count + float(not isinstance(x, SymbolicZero)) for count, x in zip(further, tangents))
+    return flags, tuple(jnp.zeros(()) for _ in flags)
 
 
 def _flags(tree: Any) -> Any:
@@ -75,13 +81,28 @@ def _flags(tree: Any) -> Any:
     return jax.tree.unflatten(structure, jax.lax.stop_gradient(_differentiated(*leaves)))
 
 
+def _drive_flags(terms: tuple[Any, ...]) -> Any:
+    """For each array: 0 unless it is differentiated, and then the order of the derivative by all of them together."""
+    together = sum(x.real.sum() for x in jax.tree.leaves(eqx.filter(terms, eqx.is_inexact_array)))
+    order = _flags(jnp.asarray(together))
+    return jax.tree.map(lambda flag: (flag > 0) * order, _flags(terms))
+
+
 def _tangent_signal(terms: tuple[Any, ...], flags: Any, particles: Array, t: Array) -> Array:
-    """The derivative of the signal, in an arbitrary direction among the numbers that are differentiated."""
+    """The derivative of the signal, in an arbitrary direction among the numbers that are differentiated.
+
+    For a higher derivative it is taken a little way along that direction, where it holds a share of all the others.
+    """
     numbers, rest = eqx.partition(terms, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(numbers)
+    orders = jax.tree.leaves(flags)
     direction = [
-        jnp.asarray(flag * _weights(x.shape, k) * (1 + 0.6j if jnp.iscomplexobj(x) else 1), x.dtype)
-        for k, (x, flag) in enumerate(zip(leaves, jax.tree.leaves(flags)))
+        jnp.asarray((order > 0) * _weights(x.shape, k) * (1 + 0.6j if jnp.iscomplexobj(x) else 1), x.dtype)
+        for k, (x, order) in enumerate(zip(leaves, orders))
+    ]
+    leaves = [
+        x + (order > 1) * d * jnp.where(x == 0, _FROM_ZERO, _NUDGE * jnp.abs(x)).astype(x.dtype)
+        for x, d, order in zip(leaves, direction, orders)
     ]
 
     def signal(leaves: list[Any]) -> Array:
@@ -111,7 +132,7 @@ class Tangent(NamedTuple):
     """What is known of a derivative that may be taken."""
 
     taken: Any
-    flags: Any = None  # For each number of the drives, whether it is differentiated.
+    flags: Any = None  # For each number of the drives, the order of the derivative that it takes part in.
     size: Any = None  # The largest tangent signal.
 
 
@@ -157,7 +178,7 @@ def look_ahead(equation: Equation, inputs: Any, times: Any, atol: Any) -> tuple[
     tangent = Tangent(sum(jax.tree.leaves(_flags(inputs))) > 0) if traced else None
     if not equation.driven:
         return None, tangent
-    flags = _flags(equation.terms) if traced else None
+    flags = _drive_flags(equation.terms) if traced else None
     found, size = survey(*held((equation, times[0, ...], times[-1, ...], atol)), flags)
     return found, tangent and tangent._replace(flags=flags, size=size)
 
@@ -181,6 +202,8 @@ def tangent_error(
     coefficients, orbitals = representation.unflatten(y)
     now = equation.elements(nodes(1.0), orbitals)
     error = (step * representation.frequency(coefficients, now, equation.particles) / phase) ** order
+    if orbitals is not None:  # A tangent may live at momenta that the state does not. None is then withheld, either.
+        error += (step * kinetic_levels(equation).max() / (_GRID_PHASE * order)) ** order
     if tangent.flags is not None:
         signal = partial(_tangent_signal, equation.terms, tangent.flags, equation.particles)
         change = jnp.abs(_difference(order) @ jax.vmap(signal)(nodes(np.linspace(0, 1, order + 1))))
@@ -189,6 +212,10 @@ def tangent_error(
     return jnp.nan_to_num(error, posinf=0.0)
 
 
-def stir(y: Array, tangent: Tangent | None) -> Array:
+def stir(state: State, tangent: Tangent | None) -> Array:
     """Rounding errors for a state that may have none, so that the steps respect the tangent's stability too."""
-    return y if tangent is None else y + tangent.taken * 1e-15 * jnp.sin(jnp.arange(len(y)) ** 2.0)
+    y = state.vector
+    if tangent is None:
+        return y
+    magnitudes = state.representation.magnitudes(held(state.coefficients))
+    return y + tangent.taken * 1e-15 * jnp.sin(jnp.arange(len(y)) ** 2.0) * (1.0 if magnitudes is None else magnitudes)

@@ -1,13 +1,13 @@
 """Pure condensates."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from ..base.checks import AccuracyWarning, as_array, as_count, is_traced, namespace, show
+from ..base.checks import as_array, as_count, is_traced, namespace, show
 from ..base.compiling import program
+from ..base.doubts import Cause, Doubt, warn
 from ..dynamics.bases import basis_on
 from ..dynamics.representation import Representation
 from ..dynamics.wigner import GROUPS, LEAST_SAMPLES, Ensemble
@@ -64,7 +64,7 @@ def _orbitals(system: System, orbital: Any, modes: int) -> tuple[Any, Any]:
         if given is None and len(energies) > 1 and not is_traced(energies):
             if energies[1] - energies[0] <= 1e-12 * np.abs(energies).max():
                 message = "The lowest eigenstate of h is degenerate, so the default orbital is arbitrary. Pass orbital."
-                warnings.warn(message, AccuracyWarning, stacklevel=4)
+                warn([Doubt(Cause.STATE, message)])
         given = columns[:, 0] if given is None else given
     if not isinstance(system, GridSystem):
         return given + 0j, None
@@ -85,7 +85,7 @@ def _ensemble(system: System, particles: Any, orbital: Any, modes: Any, samples:
         raise ValueError(f"samples = {samples} is too few to estimate their own error. Use {LEAST_SAMPLES} or more.")
     if n < m:
         message = f"The Wigner ensemble does not hold for {n} atoms on {m} modes: it needs many more atoms than modes."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn([Doubt(Cause.STATE, message)])
     representation = Ensemble(basis_on(system.space, m), min(n, 2), samples + -samples % (2 * GROUPS), n)
     representation.require(representation.workspace())
     noise = representation.noise(as_count("seed", seed, 0))

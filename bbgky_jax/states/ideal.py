@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..base.checks import as_array, as_count, as_scalar, show
+from ..base.doubts import warn
 from ..base.linalg import dagger
 from ..dynamics.representation import NumberStates
 from ..fock.basis import number_states
@@ -18,7 +19,7 @@ from ..fock.operators import change_basis
 from ..fock.packing import pack
 from ..systems.base import System
 from ..systems.spectrum import lowest_orbitals
-from ..systems.trap import GridSystem
+from ..systems.trap import GridSystem, mistaken_units
 from .arguments import one_species, pack_orbitals, plan_state
 from .state import Order, State
 
@@ -107,12 +108,14 @@ def thermal_state(system: System, particles: int, order: int, temperature: Any, 
     """
     if order == "full":
         raise ValueError(
-            'A thermal state is mixed, so its order cannot be "full". For the exact one, use order=particles.'
+            'A thermal state is mixed, so its order cannot be "full". Use a whole number, which gives the ideal gas. '
+            "For the interacting one, mix its eigenstates with from_wavefunction and their Boltzmann weights."
         )
     one_species("thermal_state", system)
     temperature = as_scalar("temperature", temperature, at_least=0)
     particles = as_count("particles", particles)
     representation, count = plan_state(system, particles, order, modes)
+    warn(mistaken_units(system))
     columns = lowest_orbitals(system, representation.modes)[1]
     orbitals = pack_orbitals(columns) if isinstance(system, GridSystem) else None
     return State(_thermal(system, representation, orbitals, temperature, particles), orbitals, count, representation)

@@ -57,10 +57,7 @@ class Measurable(eqx.Module):
     @property
     def spare_populations(self) -> np.ndarray:
         """For each species with several orbitals, the share of it in the least occupied one, along the last axis."""
-        rho1 = np.nan_to_num(np.asarray(self.rdm(1)))
-        blocks = [rho1[..., own, :][..., own] for own in self.representation.basis.owners if own.sum() > 1]
-        spectra = [np.linalg.eigvalsh(block) for block in blocks]
-        return np.stack([np.zeros(rho1.shape[:-2]), *(x[..., 0] / (x.sum(-1) + 1e-300) for x in spectra)], -1)
+        return spare_populations(np.asarray(self.rdm(1)), self.representation.basis)
 
     def available(self, order: Any, lowest: int = 1) -> int:
         """`order` as an integer, if the RDM of that order is known here."""
@@ -188,6 +185,12 @@ def check_source(source: Any, order: int = 1) -> None:
 def diagonal(state: State, rows: Array) -> Array:
     """⟨x|ρ₁|x⟩, where the modes are given by `rows` over the points x."""
     return ((_rdm(state, 1).T @ rows) * rows.conj()).real.sum(0)
+
+
+def spare_populations(rho1: np.ndarray, basis: Basis) -> np.ndarray:
+    rho1 = np.nan_to_num(rho1)
+    spectra = [np.linalg.eigvalsh(rho1[..., own, :][..., own]) for own in basis.owners if own.sum() > 1]
+    return np.stack([np.zeros(rho1.shape[:-2]), *(x[..., 0] / (x.sum(-1) + 1e-300) for x in spectra)], -1)
 
 
 def tuples_left(state: State, order: int) -> Any:

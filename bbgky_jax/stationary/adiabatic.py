@@ -1,18 +1,18 @@
 """States that are stationary under the Ursell closure, by switching the interaction on slowly in frozen orbitals."""
 
 import dataclasses
-import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
 from ..base.checks import held, is_traced, namespace
 from ..base.compiling import is_transformed, program
+from ..base.doubts import Cause, Doubt
 from ..base.linalg import radius
+from ..base.progress import late_bar
 from ..dynamics.bases import Elements
 from ..dynamics.equation import Equation
 from ..fock.packing import unpack
@@ -30,6 +30,9 @@ _PERIODS = 30.0
 _LOOKS = 3  # How often a period the state is looked at, once the interaction is whole.
 _DRIFT, _RESONANT = 0.02, 0.05  # Shares of the depletion: from which to warn, and from which an average is no better.
 _MOST_STEPS = 100_000
+_PIECE = (
+    2**30
+)  # Steps times the bytes of one, for roughly a second. Pieces that followed the clock would change the state.
 
 
 def _ramp(x: Array, squeezing: Array) -> Array:
@@ -105,8 +108,8 @@ def _saved(problem: Problem) -> Any:
         result = run(problem)
         return result.masked(result.states.coefficients)
     rows, layout = [], "Ground state: {l_bar}{bar}| [{elapsed}<{remaining}]"
-    with tqdm(total=float(problem.times[-1]), file=sys.stderr, delay=10, bar_format=layout) as bar:
-        for piece in stream(problem, problem.cursor):
+    with late_bar(layout, float(problem.times[-1])) as bar:
+        for piece in stream(problem, problem.cursor, steps=max(_PIECE // problem.equation.workspace, 1)):
             rows.append(piece.rows.states.coefficients)
             bar.update(min(float(piece.cursor.t), bar.total) - bar.n)
     return np.concatenate(rows)
@@ -125,10 +128,10 @@ def _settled(state: State, rows: Array) -> tuple[Array, Array]:
     return jnp.where(drift < _RESONANT, window / window.sum() @ jnp.nan_to_num(rows), rows[0]), drift
 
 
-def switch_on(system: System, state: State, periods: int, notes: list[str]) -> State:
+def switch_on(system: System, state: State, periods: int, doubts: list[Doubt]) -> State:
     """From the cumulants of the mean-field ground state. It is then watched, and averaged, for so many periods.
 
-    A doubt about the outcome is added to `notes`.
+    A doubt about the outcome is added to `doubts`.
     """
     representation = state.representation
     if max(representation.basis.mode_counts) == 1 or representation.order == 1:
@@ -165,8 +168,9 @@ def switch_on(system: System, state: State, periods: int, notes: list[str]) -> S
     coefficients, drift = _settled(frozen, saved[1:]) if len(saved) == len(times) else (saved[1], np.nan)
     if not is_traced(drift) and not drift < _DRIFT:
         outcome = f"its depletion changes by {drift:.0%}" if np.isfinite(drift) else "it blows up"
-        notes.append(
+        text = (
             f"This ground state drifts under the Ursell closure: {outcome} within {periods} periods, so it is no more "
             'accurate than that. Compare with another order, or with "full" on fewer atoms.'
         )
+        doubts.append(Doubt(Cause.STATE, text))
     return dataclasses.replace(state, coefficients=coefficients)

@@ -23,9 +23,17 @@ class _Search(NamedTuple):
 
 
 def lowest_vector(
-    apply: Callable[[Array], Array], diagonal: Array, start: Array, gap: Any, tolerance: Any, most_steps: Any
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array, Array], Array],
+    start: Array,
+    gap: Any,
+    tolerance: Any,
+    most_steps: Any,
 ) -> tuple[Array, Array, Array]:
-    """The eigenvalue, the unit vector and the norm of its residual. `gap` is a rough distance to the next level."""
+    """The eigenvalue, the unit vector and the norm of its residual.
+
+    `precondition` takes a residual and the eigenvalue so far. `gap` is a rough distance to the next level.
+    """
     slots = jnp.arange(BASIS)
 
     def restart(s: _Search) -> _Search:
@@ -42,7 +50,7 @@ def lowest_vector(
     def step(s: _Search) -> _Search:
         s = jax.lax.cond(s.filled == BASIS, restart, lambda s: s, s)
         # The first step only takes in the start. The preconditioner is positive, so every later one descends.
-        new = s.residual.reshape(start.shape) / (jnp.maximum(diagonal - s.value, 0) + gap)
+        new = precondition(s.residual.reshape(start.shape), s.value)
         new = jnp.where(s.steps == 0, start, new).ravel()
         for _ in range(2):
             new = new - (s.vectors @ new) @ s.vectors

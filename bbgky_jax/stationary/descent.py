@@ -1,6 +1,5 @@
 """The search for the lowest energy: an eigensolver for the wavefunction, inside L-BFGS for the orbitals."""
 
-import sys
 import time
 from typing import Any, NamedTuple
 
@@ -8,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
 from ..base.checks import is_traced
 from ..base.compiling import program
+from ..base.progress import late_bar
 from ..base.split import gram, transform
 from .davidson import lowest_vector
 from .variational import EMPTY, Point, Variational, hermitian_power
@@ -47,9 +46,12 @@ def _wavefunction(
 
     if psi.shape[1] == 1:
         return offset + jnp.vdot(psi, apply(psi)), psi, jnp.zeros(())
-    value, psi, residual = lowest_vector(
-        apply, fock.diagonal(hamiltonian) - offset, psi, variational.scale / 2, tolerance * variational.scale, steps
-    )
+    diagonal, gap = fock.diagonal(hamiltonian) - offset, variational.scale / 2
+
+    def precondition(residual: Array, value: Array) -> Array:
+        return residual / (jnp.maximum(diagonal - value, 0) + gap)
+
+    value, psi, residual = lowest_vector(apply, precondition, psi, gap, tolerance * variational.scale, steps)
     return offset + value, psi, residual / variational.scale
 
 
@@ -80,6 +82,9 @@ def _quasi_newton(gradient: Array, steps: Array, changes: Array, precondition: A
 
 def _moving_step(variational: Variational, s: Search, goal: Array) -> Search:
     fock, n, scale = variational.fock, variational.particles, variational.scale
+    # It is renewed at each power of two. The count decides, as the pieces of a search follow the clock.
+    renews = s.iterations & (s.iterations - 1) == 0
+    s = s._replace(shift=jax.lax.cond(renews, lambda: variational.shift(s.point), lambda: s.shift))
     trial = s.point.orbitals + s.direction
     trial = transform(hermitian_power(gram(trial, trial), jax.lax.rsqrt).T, trial)
     (operator, diagonal), pull_back = jax.vjp(variational.hamiltonian, trial)
@@ -148,8 +153,6 @@ def _advance(variational: Variational, search: Search, goal: Array, until: Array
             iterations=s.iterations + 1,
         )
 
-    if variational.moves:
-        search = search._replace(shift=variational.shift(search.point))
     return jax.lax.while_loop(lambda s: ~_is_over(variational, s, goal) & (s.iterations < until), step, search)
 
 
@@ -161,7 +164,7 @@ def minimise(variational: Variational, start: Point, goal: Any, most: int = MOST
         still, past = np.zeros(start.orbitals.shape), np.zeros((_MEMORY, *start.orbitals.shape))
         search = search._replace(gradient=still, direction=still, steps=past, changes=past, shift=np.zeros(()))
     budget, layout = 2, "Ground state: {n} iterations [{elapsed}{postfix}]"
-    with tqdm(file=sys.stderr, delay=10, bar_format=layout) as bar:
+    with late_bar(layout) as bar:
         while True:
             before, clock = int(search.iterations), time.perf_counter()
             until = most if is_traced(variational, start) else min(before + budget, most)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from typing import Any
 
 import jax
@@ -10,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import AccuracyWarning, as_count, is_traced
+from ..base.checks import as_count, is_traced
 from ..base.compiling import program
+from ..base.doubts import Cause, Doubt, warn
 from ..base.split import gram
 from ..closures.ursell import UrsellClosure
 from ..dynamics.equation import Equation
@@ -23,12 +23,13 @@ from ..solver.problem import check_pair, make_equation
 from ..states.arguments import pack_orbitals, stack_species
 from ..states.state import State
 from ..states.transform import converted
-from ..storage.spectra import save_spectrum
+from ..storage.spectra import Spectrum, save_spectrum
 from ..systems.base import System
-from .bogoliubov import Modes, lowest_modes
+from .bogoliubov import Modes, charted, lowest_modes, polished
+from .certificates import check_modes
 from .eigenstate import Eigensolver
 from .failure import NotConverged
-from .response import responding_modes
+from .response import SPARE, responding_modes
 from .variational import Chart, Point, to_state
 
 
@@ -40,6 +41,8 @@ class Excitations:
     growth_rates: np.ndarray  # Those of the unstable modes that were met.
     state: State
     shapes: np.ndarray  # For each frequency, the complex change of the state's vector by one quantum.
+    energies: np.ndarray  # The frequencies, each with the sign of its mode's norm.
+    warnings: tuple[str, ...] = ()
 
     def weights(self, operator: Any) -> np.ndarray:
         """|⟨n|A|0⟩|² for each frequency, where A is the sum whose mean `expectation` gives.
@@ -59,12 +62,15 @@ class Excitations:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an HDF5 file that `load` reads back."""
-        save_spectrum(path, self.frequencies, self.growth_rates, self.state, self.shapes, overwrite)
+        save_spectrum(path, Spectrum(*(getattr(self, name) for name in Spectrum._fields)), overwrite)
 
     def __repr__(self) -> str:
         lines = [f"Excitations of {self.state}", f"Frequencies: {', '.join(f'{x:.9g}' for x in self.frequencies)}"]
-        unstable = [f"Unstable modes grow at the rates {', '.join(f'{x:.4g}' for x in self.growth_rates)}."]
-        return "\n  ".join(lines + unstable * bool(len(self.growth_rates)))
+        if np.any(self.energies < 0):
+            lines.append(f"Energies: {', '.join(f'{x:.9g}' for x in self.energies)}")
+        if len(self.growth_rates):
+            lines.append(f"Unstable modes grow at the rates {', '.join(f'{x:.4g}' for x in self.growth_rates)}.")
+        return "\n  ".join(lines)
 
 
 def _require_stationary(residual: float, limit: float) -> None:
@@ -76,42 +82,36 @@ def _require_stationary(residual: float, limit: float) -> None:
 
 
 @program
-def _chart(variational: Any, point: Point) -> tuple[Chart, Array]:
-    chart = Chart(variational, point)
-    return chart, jnp.linalg.norm(chart.gradient(chart.origin)) / (
-        2 * variational.scale * jnp.sqrt(variational.particles)
-    )
-
-
-@program
 def _as_vectors(chart: Chart, shapes: Array, fock: Fock | None, count: Any, representation: Representation) -> Any:
     state, slope = jax.linearize(lambda x: to_state(chart.at(x), fock, count, representation), chart.origin)
     return state, jax.lax.map(lambda x: slope(x.real).vector + 1j * slope(x.imag).vector, shapes)
 
 
-def _of_wavefunction(solver: Eigensolver, state: State, count: int) -> tuple[State, Modes, float]:
+def _condensate(solver: Eigensolver) -> tuple[Sector, Point]:
+    """The most occupied natural orbital of each species, as a wavefunction."""
+    ones, orbitals = (1,) * len(solver.modes), pack_orbitals(stack_species([x[:, :1] for x in solver.guessed()]))
+    return Sector(ones, solver.particles, (0,) * len(ones)), Point(np.eye(2, 1), orbitals)
+
+
+def _of_wavefunction(solver: Eigensolver, state: State, count: int) -> tuple[State, Modes, list[Doubt]]:
     """Order 1 is a wavefunction too, with one orbital for each species."""
-    representation, ones = state.representation, (1,) * len(solver.modes)
+    representation = state.representation
     if state.order == "full":
-        sector, point = (
-            Sector(solver.modes, solver.particles, solver.particles),
-            Point(state.coefficients, state.packed_orbitals),
-        )
+        sector = Sector(solver.modes, solver.particles, solver.particles)
+        point = Point(state.coefficients, state.packed_orbitals)
+    elif np.linalg.eigvalsh(state.rdm(1))[: -len(solver.modes)].max(initial=0) > 1e-8:
+        raise ValueError("At order 1, state must be a pure condensate. Use ground_state(system, particles, 1).")
     else:
-        if np.linalg.eigvalsh(state.rdm(1))[: -len(ones)].max(initial=0) > 1e-8:
-            raise ValueError("At order 1, state must be a pure condensate. Use ground_state(system, particles, 1).")
-        orbitals = pack_orbitals(stack_species([x[:, :1] for x in solver.guessed()]))
-        sector, point = Sector(ones, solver.particles, (0,) * len(ones)), Point(np.eye(2, 1), orbitals)
-        representation = solver.narrowed(representation)
+        (sector, point), representation = _condensate(solver), solver.narrowed(representation)
     moves = point.orbitals is not None
-    chart, residual = _chart(solver.variational(sector, point.orbitals, moves), point)
-    _require_stationary(float(residual), 1e-5)
-    # A zero mode splits by the root of the state's error, unless the equation is linear.
-    zero = float(solver.scale) * (5 * float(residual + 1e-13) ** 0.5 if moves else 100 * float(residual) + 1e-10)
+    variational = solver.variational(sector, moves, moves)
+    _require_stationary(float(charted(variational, point)[1]), 1e-5)
+    chart, zero = polished(variational, point)
     modes = lowest_modes(chart, count, zero)
+    doubts = [] if modes.unstable.any() else check_modes(chart, modes.lowest(count), count)
     fock = None if state.order == "full" else fock_tables(sector, 1)
     state, shapes = _as_vectors(chart, modes.shapes, fock, state.count, representation)
-    return state, modes._replace(shapes=np.asarray(shapes)), zero
+    return state, modes._replace(shapes=np.asarray(shapes)), doubts
 
 
 @program
@@ -129,12 +129,41 @@ def _restlessness(equation: Equation, state: State) -> Array:
     return jnp.maximum(jnp.linalg.norm(second) / (size + 1e-12), motion / (jnp.sqrt(size) + 1e-6))
 
 
+def _of_cumulants(solver: Eigensolver, state: State, count: int) -> tuple[State, Modes, list[Doubt]]:
+    closure = UrsellClosure()
+    state = converted(state, for_closure(state.representation, closure))
+    equation = make_equation(solver.system, state, np.zeros(1), closure, None, "zero")
+    now = equation.elements(0.0, state.packed_orbitals)
+    pace = float(solver.scale + state.representation.frequency(state.coefficients, now, state.count))
+    _require_stationary(float(_restlessness(equation, state)) / pace, 0.05)
+    sector, point = _condensate(solver)
+    chart, zero = polished(solver.variational(sector, True, True), point)
+    return state, *responding_modes(equation, state, count, lowest_modes(chart, count + SPARE, zero), pace)
+
+
+def _first_doubt(modes: Modes, growth: np.ndarray, count: int, checks: list[Doubt]) -> list[Doubt]:
+    """One, as each explains those after it."""
+    if len(growth):
+        text = f"The state is unstable: a mode grows as exp({growth[0]:.4g} t). See growth_rates."
+    elif np.any(modes.signs < 0):
+        energy = -modes.frequencies[modes.signs < 0][0]
+        text = f"The state is no minimum: a mode has the negative energy {energy:.6g}. See energies."
+    elif len(modes.frequencies) < count and not checks:
+        text = f"count = {count}, but this state has only {len(modes.frequencies)} modes."
+    else:
+        return checks
+    return [Doubt(Cause.SPECTRUM, text)]
+
+
 def excitations(system: System, state: State, count: int) -> Excitations:
     """The `count` lowest frequencies of the equations of motion, linearised about a stationary state.
 
     "full" gives the exact gaps on a fixed basis, and the linear response of MCTDHB on a grid. Order 1 is Bogoliubov's
     theory. Higher orders use the Ursell closure, and give the modes that a one-body operator excites: those of one and
-    of two quasiparticles. Gauge modes and zero modes are left out. An unstable mode issues an `AccuracyWarning`.
+    of two quasiparticles. Gauge modes and zero modes are left out.
+
+    An `AccuracyWarning` says if the state is unstable or no minimum, if the modes miss the energy-weighted sum rule, or
+    if those of a higher order do not match Bogoliubov's.
     """
     if is_traced(system, state):
         raise TypeError("excitations iterates in Python, so it cannot be traced. Call it outside jit and grad.")
@@ -147,30 +176,11 @@ def excitations(system: System, state: State, count: int) -> Excitations:
     representation = state.representation
     particles = tuple(x.particles for x in representation.basis.species) or (int(state.count),)
     solver = Eigensolver(system, representation, particles, state, None)
-    if state.order in ("full", 1):
-        state, modes, zero = _of_wavefunction(solver, state, count)
-    else:
-        closure = UrsellClosure()
-        equation = make_equation(
-            system, state := converted(state, for_closure(representation, closure)), np.zeros(1), closure, None, "zero"
-        )
-        pace = float(
-            solver.scale
-            + state.representation.frequency(
-                state.coefficients, equation.elements(0.0, state.packed_orbitals), state.count
-            )
-        )
-        _require_stationary(float(_restlessness(equation, state)) / pace, 0.05)
-        modes = responding_modes(equation, state, count, zero := 1e-3 * float(solver.scale), pace)
+    state, modes, checks = (_of_wavefunction if state.order in ("full", 1) else _of_cumulants)(solver, state, count)
     if modes.residual > 1e-3:
         message = f"The excitations did not converge: their residual is {modes.residual:.2g}."
         raise NotConverged(f'{message} Lower count, or use fewer points, order 1 or "full".', state, modes.residual)
-    unstable = np.abs(modes.frequencies.imag) > zero
-    growth, index = np.sort(np.abs(modes.frequencies.imag[unstable]))[::-1], np.flatnonzero(~unstable)[:count]
-    if len(growth):
-        message = f"The state is unstable: a mode grows as exp({growth[0]:.4g} t). See growth_rates."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    elif len(index) < count:
-        warnings.warn(f"count = {count}, but this state has only {len(index)} modes.", AccuracyWarning, stacklevel=2)
-    index = index[np.argsort(modes.frequencies.real[index])]
-    return Excitations(modes.frequencies.real[index], growth, state, modes.shapes[index])
+    growth, modes = np.sort(np.abs(modes.frequencies.imag[modes.unstable]))[::-1], modes.lowest(count)
+    warn(doubts := _first_doubt(modes, growth, count, checks))
+    texts = tuple(doubt.text for doubt in doubts)
+    return Excitations(modes.frequencies, growth, state, modes.shapes, modes.signs * modes.frequencies, texts)

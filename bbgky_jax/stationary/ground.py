@@ -1,14 +1,14 @@
 """Ground states."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.checks import AccuracyWarning, as_count, as_scalar, check_choice, check_type, held, is_traced
+from ..base.checks import as_count, as_scalar, check_choice, check_type, held, is_traced
 from ..base.compiling import program
+from ..base.doubts import Cause, Doubt, warn
 from ..base.linalg import eigh
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
@@ -18,12 +18,12 @@ from ..dynamics.representation import Representation
 from ..dynamics.selection import for_closure
 from ..fock.decomposition import with_trace
 from ..fock.kernels import partial_trace
-from ..results.health import NEGATIVE, edge_shares, grid_warnings
+from ..results.health import NEGATIVE, edge_shares, grid_signs
 from ..states.arguments import plan_state
 from ..states.condensate import condensate
 from ..states.state import Order, State, check_state, modes_by_species
 from ..systems.base import System
-from ..systems.trap import spins_apart, wall_height
+from ..systems.trap import mistaken_units, spins_apart, wall_height
 from .adiabatic import switch_on
 from .eigenstate import Eigensolver, Found
 from .failure import NotConverged
@@ -33,19 +33,21 @@ METHODS = ("auto", "adiabatic", "imaginary-time")
 _COLLAPSED = 0.02  # The share of the particles at the largest momenta of the grid.
 
 
-def _warn_about(system: System, state: State, found: list[str]) -> None:
-    if state.on_grid:
-        edges = np.asarray(state.map(edge_shares)) * [bool(system.confines), True]
-        if edges[1] > _COLLAPSED and _interaction_attracts(system, state):
-            raise NotConverged(
-                "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "
-                "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points.",
-                state,
-                np.inf,
-            )
-        found += grid_warnings(None, edges[None], state.spare_populations[None])
-    for text in found:
-        warnings.warn(text, AccuracyWarning, stacklevel=3)
+def _doubts_about_grid(system: System, state: State) -> list[Doubt]:
+    """It raises if the gas has collapsed."""
+    if not state.on_grid:
+        return []
+    if found := mistaken_units(system):
+        return found
+    edges = np.asarray(state.map(edge_shares)) * [bool(system.confines), True]
+    if edges[1] > _COLLAPSED and _interaction_attracts(system, state):
+        raise NotConverged(
+            "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "
+            "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points.",
+            state,
+            np.inf,
+        )
+    return [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
 
 
 @program
@@ -65,12 +67,12 @@ def _checked(solver: Eigensolver, found: Found, representation: Representation) 
         return dataclasses.replace(state, coefficients=state.coefficients * jnp.where(good, 1.0, np.nan))
     if not good:
         if not is_traced(state):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)
-                _warn_about(solver.still, state, [])
+            _doubts_about_grid(solver.still, state)
         why, remedy = "the search stalled", "Raise tolerance, lower modes, or carry on with its state as the guess."
         if found.residual < rounding:
             why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."
+        for doubt in mistaken_units(solver.still):
+            remedy = doubt.text
         raise NotConverged(
             f"The ground state did not converge: {why}, at a residual of {float(found.residual):.2g} against a "
             f"tolerance of {float(found.goal):.2g}. {remedy}",
@@ -91,29 +93,28 @@ def _bosonic(state: State) -> State:
     return State(rho, state.packed_orbitals, state.count, Rdm(state.representation.basis, order))
 
 
-def _hierarchy(solver: Eigensolver, wanted: Representation, adiabatic: bool, notes: list[str]) -> State:
+def _hierarchy(solver: Eigensolver, wanted: Representation, adiabatic: bool, doubts: list[Doubt]) -> State:
     cumulants = for_closure(wanted, UrsellClosure())
     if wanted.order == 1:
-        return solver.padded(_checked(solver, solver.mean_field(), solver.narrowed(wanted)), wanted)
-    found, mean_field = (None, solver.mean_field()) if adiabatic and not solver.on_grid else solver.condensed()
+        return solver.padded(_checked(solver, solver.mean_field, solver.narrowed(wanted)), wanted)
+    found = None if adiabatic and not solver.on_grid else solver.condensed()
     if found is not None and not adiabatic and (is_traced(found.point) or found.tail < solver.tolerable):
         if not is_traced(found.point) and found.tail > 2e-4:
-            notes.append(f"On this many modes, the depletion is found only to about {20 * found.tail:.1%}.")
+            text = f"On this many modes, the depletion is found only to about {20 * found.tail:.1%}."
+            doubts.append(Doubt(Cause.STATE, text))
         return _checked(solver, found, wanted)
     cumulants.require(cumulants.workspace())
     if found is None:
-        assert mean_field is not None
-        start = _checked(solver, mean_field, cumulants)
+        start = _checked(solver, solver.mean_field, cumulants)
     else:
         start = _checked(solver, found, cumulants.lowered(1))
         start = _mean_field_in(start, cumulants)
         if not is_traced(found.point) and found.tail > solver.tolerable:
-            notes.append(
-                "This state's orbitals are optimal for only a part of its depletion. Compare with fewer modes."
-            )
+            text = "This state's orbitals are optimal for only a part of its depletion. Compare with fewer modes."
+            doubts.append(Doubt(Cause.STATE, text))
     if solver.on_grid:  # The orbitals were those of the wavefunction, and this closure wants slightly other ones.
-        start = solver.adapted(start, _bosonic(switch_on(solver.system, start, 0, []).truncate(2)).rdm(2))
-    state = switch_on(solver.system, start, 10 if wanted == cumulants else 2, notes)
+        start = solver.adapted(start, _bosonic(switch_on(solver.system, start, 0, []).truncate(2)).rdm(2), doubts)
+    state = switch_on(solver.system, start, 10 if wanted == cumulants else 2, doubts)
     return state if wanted == cumulants else _bosonic(state)
 
 
@@ -139,9 +140,10 @@ def ground_state(
 ) -> State:
     """The ground state of the system at t = 0. It is differentiable, and raises `NotConverged` if it is not found.
 
-    "full" is the lowest level, whatever its symmetry. Order 1 is the mean field. A higher order holds the RDMs of the
-    lowest wavefunction in which few enough atoms are outside the condensate, which works for any N. On many modes,
-    where that is too large, the interaction is switched on slowly under the Ursell closure.
+    "full" is the lowest level, whatever its symmetry. Order 1 is the lowest minimum of the mean field that many starts
+    find. A higher order holds the RDMs of the lowest wavefunction in which few enough atoms are outside that
+    condensate, which works for any N. On many modes, where that is too large, the interaction is switched on slowly
+    under the Ursell closure.
 
     Args:
         guess: Where to start. Its symmetries are conserved.
@@ -163,9 +165,9 @@ def ground_state(
         raise ValueError(f"guess is {guess}, which differs in particles or modes from what is asked for.")
     tolerance = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
     ursell = isinstance(closure, UrsellClosure) or bool(representation.basis.species)
-    for text in spins_apart(held(system), 0.0):
-        raise NotConverged(f"There is no ground state. {text}", None, np.inf)
-    notes: list[str] = []
+    for doubt in spins_apart(held(system), 0.0):
+        raise NotConverged(f"There is no ground state. {doubt.text}", None, np.inf)
+    doubts: list[Doubt] = []
     solver = Eigensolver(system, representation, numbers, guess, tolerance)
     if (
         method == "imaginary-time"
@@ -182,12 +184,12 @@ def ground_state(
         if start.representation != representation:
             raise ValueError(f"guess is {guess}, which differs in order from what is asked for.")
         state = relax(system, start, closure or ClusterClosure(), float(solver.scale), tolerance, max_time)
-        if order != "full" and (lowest := state.natural_populations(2)[-1]) < NEGATIVE:
-            notes.append(
-                f"The ground state's 2-RDM is not physical: it has the eigenvalue {lowest:.2g}. Raise the order."
-            )
         if order == 2 and count > 2 and state.modes > 1:
-            notes.append("At order 2, imaginary time finds only a part of the correlations. Use the default method.")
+            text = "At order 2, imaginary time finds only a part of the correlations. Use the default method."
+            doubts.append(Doubt(Cause.STATE, text))
+        elif order != "full" and (lowest := state.natural_populations(2)[-1]) < NEGATIVE:
+            text = f"The ground state's 2-RDM is not physical: it has the eigenvalue {lowest:.2g}. Raise the order."
+            doubts.append(Doubt(Cause.NEGATIVE, text))
     elif order == "full":
         state = _checked(solver, solver.whole(), representation)
     else:
@@ -198,8 +200,8 @@ def ground_state(
             solver,
             wanted,
             method == "adiabatic" or (isinstance(closure, UrsellClosure) and wanted.order < count),
-            notes,
+            doubts,
         )
     if not is_traced(plain := held(state)):
-        _warn_about(held(system), plain, notes)
+        warn([*solver.mean_field_doubts, *doubts, *_doubts_about_grid(held(system), plain)])
     return state

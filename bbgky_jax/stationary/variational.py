@@ -11,7 +11,7 @@ from jax import Array
 
 from ..base.checks import held
 from ..base.compiling import program
-from ..base.linalg import dagger, refuse_derivative
+from ..base.linalg import checked_solve, dagger, refuse_derivative
 from ..base.split import gram, transform
 from ..dynamics.bases import MovingOrbitals
 from ..dynamics.orbitals import pair_densities, pair_elements
@@ -24,8 +24,10 @@ from ..states.state import State
 from ..systems.base import System
 from ..systems.drive import value_at
 from ..systems.spaces import by_species, is_grid
+from .davidson import lowest_vector
 
 EMPTY = 1e-10  # Orbitals with fewer atoms than this hardly count.
+_BEST_RESIDUAL = 1e-9  # Below this, rounding in a flat direction would be amplified past 1e-7.
 
 
 class Point(NamedTuple):
@@ -59,6 +61,7 @@ class Variational(eqx.Module):
     scale: Any  # The spread of the lowest levels of h, which is the unit of residuals.
     owners: Any  # For each orbital, whether it belongs to each species.
     moves: bool = eqx.field(static=True)  # Whether the orbitals are varied.
+    levels: Any = None  # If they are, on a fixed basis: the eigenvalues and eigenvectors of h.
 
     @property
     def particles(self) -> Array:
@@ -94,9 +97,13 @@ class Variational(eqx.Module):
         """Roughly (h − its minimum + shift)⁻¹ on each orbital. On a grid, h includes the field of the `density`."""
         system, space = self.system, self.system.space
         if not is_grid(space):
-            levels, vectors = jnp.linalg.eigh(jnp.asarray(system.at(0.0)[0]) + 0j)
-            inverse = (vectors / (levels - levels[0] + shift)) @ dagger(vectors)
-            return lambda x: transform(inverse, x.swapaxes(1, 2)).swapaxes(1, 2)
+            levels, vectors = self.levels
+
+            def solve(x: Array) -> Array:
+                rows = (to_complex(x).conj() @ vectors).conj() / (levels - levels[0] + shift) @ vectors.T
+                return jnp.stack([rows.real, rows.imag])
+
+            return solve
         # The kinetic and the potential term each get their own factor, as in Antoine, Levitt and Tang (2017).
         grid: Any = space.base
         potential = jnp.stack([jnp.ravel(value_at(part.potential, 0.0)) for part in system.components])
@@ -123,7 +130,7 @@ class Variational(eqx.Module):
         return self.scale + 2 * jnp.abs(self.energy(point) - one_body) / self.particles
 
     def for_system(self, system: System) -> "Variational":
-        return Variational(system, self.fock, self.scale, self.owners, self.moves)
+        return Variational(system, self.fock, self.scale, self.owners, self.moves, self.levels)
 
     def energy(self, point: Point, offset: Any = 0.0) -> Array:
         psi = point.psi
@@ -181,6 +188,12 @@ class Chart(eqx.Module):
     def gradient(self, x: Array, variational: Variational | None = None) -> Array:
         return jax.grad(lambda x: (variational or self.variational).energy(self.at(x), self.energy))(x)
 
+    @property
+    def residual(self) -> Array:
+        """How fast the point moves, in units of the scale."""
+        variational = self.variational
+        return jnp.linalg.norm(self.gradient(self.origin)) / (2 * variational.scale * jnp.sqrt(variational.particles))
+
     def curvature(self) -> Callable[[Array], Array]:
         return jax.linearize(self.gradient, self.origin)[1]
 
@@ -195,6 +208,25 @@ class Chart(eqx.Module):
             return self.project(self._joined(first, spatial and spatial(second)))
 
         return apply
+
+
+@program
+def lowest_curvature(variational: Variational, point: Point, noise: Array) -> tuple[Array, Array, Point]:
+    """The least curvature of the energy and its error, in units of the scale, and a point some way along it.
+
+    The search starts from `noise`, which has the shape of a chart's coordinates.
+    """
+    chart, scale = Chart(variational, point), variational.scale
+    curvature, precondition = chart.curvature(), chart.preconditioner()
+
+    def apply(x: Array) -> Array:
+        return curvature(x) / (2 * scale) + x - chart.project(x)  # The gauge directions are lifted out of the way.
+
+    start = precondition(noise)
+    value, direction, error = lowest_vector(apply, lambda x, _: precondition(x), start, 1.0, 1e-4, 500)
+    change = jax.tree.map(jnp.subtract, chart.at(1e-3 * direction), point)
+    length = jnp.sqrt(sum(jnp.vdot(x, x) for x in jax.tree.leaves(change))) + 1e-300
+    return value, error, jax.tree.map(lambda x, dx: x + 0.2 * dx / length, point, change)
 
 
 @program
@@ -217,11 +249,17 @@ def follow(variational: Variational, point: Point) -> Point:
         def gradient(variational: Variational) -> Array:
             return chart.gradient(chart.origin, variational)
 
-        def solve(curvature: Any, push: Array) -> Array:
-            return jax.scipy.sparse.linalg.cg(curvature, push, M=precondition, tol=1e-9, maxiter=5000)[0]
+        # A broken symmetry leaves a flat direction, whose curvature is as large as the residual and of either sign.
+        # Lifting it by that much costs no more than the point's own error.
+        lift = 2 * variational.scale * jnp.maximum(3 * chart.residual, _BEST_RESIDUAL)
+        curvature, precondition = chart.curvature(), chart.preconditioner()
 
-        precondition, push = chart.preconditioner(), eqx.filter_jvp(gradient, (variational,), tangents[:1])[1]
-        solved = jax.lax.custom_linear_solve(chart.curvature(), -push, solve, symmetric=True)
+        def solve(apply: Callable[[Array], Array], push: Array) -> Array:
+            # The energy's own cotangent nearly vanishes in the chart, so a single projection would leave rounding.
+            return checked_solve(apply, chart.project(chart.project(push)), precondition, 5000)
+
+        push = eqx.filter_jvp(gradient, (variational,), tangents[:1])[1]
+        solved = jax.lax.custom_linear_solve(lambda x: curvature(x) + lift * x, -push, solve, symmetric=True)
         return point, jax.jvp(chart.at, (chart.origin,), (solved,))[1]
 
     return moved(variational, held(point))
@@ -232,6 +270,7 @@ def newton_step(variational: Variational, orbitals: Array) -> Array:
     """The orbitals after one step towards the least energy of a `Prescribed` RDM.
 
     That energy changes under rotations among them, so where a search ends would depend on its path. A step does not.
+    They are NaN if the step cannot be found.
     """
     psi, still = np.eye(2, 1), held(variational)
 
@@ -250,9 +289,7 @@ def newton_step(variational: Variational, orbitals: Array) -> Array:
         return still.project(fixed, transform(per_atom, spatial(still.project(fixed, x))))
 
     def solve(curvature: Any, push: Array) -> Array:
-        return jax.scipy.sparse.linalg.cg(curvature, still.project(fixed, push), M=precondition, tol=1e-8, maxiter=300)[
-            0
-        ]
+        return checked_solve(curvature, still.project(fixed, still.project(fixed, push)), precondition, 1000)
 
     gradient, curvature = jax.linearize(jax.grad(energy), jnp.zeros(orbitals.shape))
     step = jax.lax.custom_linear_solve(curvature, -gradient, solve, symmetric=True)

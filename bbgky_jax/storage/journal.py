@@ -18,10 +18,12 @@ import numpy as np
 
 from ..base.files import replacing
 from ..states.cursor import Cursor
+from .notes import SIZE, Notes
 from .results import Checkpoint, encode_checkpoint, latest_checkpoint, open_file, stamp
 
 _BLOCK = 2**22
 _FIXED = ("times", "grid/", "inputs/")  # Datasets that are complete from the start.
+_TIMELESS = ("t_end", "checkpoints", "notes")  # Those without a row for each time.
 
 
 class _Place(NamedTuple):
@@ -73,7 +75,7 @@ def _lay_out(
         header(file)
         for name, shape in shapes.items():
             if not shape:
-                file[name] = rows[name][()]
+                file.create_dataset(name, data=rows[name][...])
                 continue
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -90,11 +92,16 @@ def _lay_out(
                 _put(handle, place, first, block)
 
 
+def _with_room(notes: Notes) -> np.ndarray:
+    return np.asarray(notes.text, f"S{SIZE}")
+
+
 def create(
-    path: Path, header: Callable[[h5py.File], None], length: int, rows: Mapping[str, Any], at: Checkpoint
+    path: Path, header: Callable[[h5py.File], None], length: int, rows: Mapping[str, Any], at: Checkpoint, notes: Notes
 ) -> None:
     """Start a file for `length` save times, with its first rows."""
     rest = {"t_end": np.asarray(at.cursor.saved_t), "checkpoints": np.stack([encode_checkpoint(at)] * 2)}
+    rest["notes"] = _with_room(notes)
     shapes = {name: (length, *values.shape[1:]) for name, values in rows.items()}
     with replacing(path) as scratch:
         _lay_out(
@@ -102,8 +109,8 @@ def create(
         )
 
 
-def extend(path: Path, times: np.ndarray) -> None:
-    """Make room for later times. The old file stays in place until the new one is whole."""
+def extend(path: Path, times: np.ndarray, notes: Notes) -> None:
+    """Make room for later times, and for notes. The old file stays in place until the new one is whole."""
     with replacing(path) as scratch, open_file(path) as old:  # Windows replaces no file that is still open.
 
         def header(file: h5py.File) -> None:
@@ -113,10 +120,11 @@ def extend(path: Path, times: np.ndarray) -> None:
                 old.copy(group, file)
 
         shapes = {
-            name: place.shape if name in ("t_end", "checkpoints") else (len(times), *place.shape[1:])
+            name: place.shape if name in _TIMELESS else (len(times), *place.shape[1:])
             for name, place in _places(old).items()
         }
-        _lay_out(path, scratch, header, shapes, {name: old[name] for name in shapes})
+        rows = {name: old[name] for name in shapes} | {"notes": _with_room(notes)}
+        _lay_out(path, scratch, header, shapes | {"notes": ()}, rows)
 
 
 class Journal:
@@ -128,6 +136,15 @@ class Journal:
             self.places, latest = _places(file), latest_checkpoint(file)
             self.filled = int(np.sum(file["times"][()] <= latest.cursor.saved_t))
         self.sequence = latest.sequence
+
+    @property
+    def has_room_for_notes(self) -> bool:
+        return "notes" in self.places and self.places["notes"].dtype.itemsize == SIZE
+
+    def note(self, notes: Notes) -> None:
+        with open(self.path, "rb+") as file:
+            _put(file, self.places["notes"], 0, notes.text)
+            _flush(file)
 
     def append(self, rows: Mapping[str, np.ndarray], stop: int, cursor: Cursor) -> None:
         with open(self.path, "rb+") as file:

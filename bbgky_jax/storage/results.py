@@ -25,6 +25,7 @@ from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State
 from ..systems.grids import AXES, AbstractGrid, ProductGrid
 from ..systems.spaces import Sites, Stacked
+from .notes import Notes, read_notes
 
 FORMAT_VERSION = 2  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = (
@@ -49,6 +50,7 @@ class Contents(NamedTuple):
     cursor: Cursor
     solved: Representation
     case: str
+    notes: Any
 
 
 class Checkpoint(NamedTuple):
@@ -131,12 +133,13 @@ def raise_version(file: h5py.File, version: int) -> None:
     file.attrs["format_version"] = max(int(file.attrs["format_version"]), int(version))
 
 
-def write_header(group: h5py.Group, times: Any, states: State, solved: Representation, case: str) -> None:
+def write_header(group: h5py.Group, times: Any, states: State, solved: Representation, case: str, notes: Notes) -> None:
     """All that is known before the run starts."""
     group.attrs.update(
         case=case, solved=encode_representation(solved), kept=encode_representation(states.representation)
     )
     raise_version(group.file, solved.format_version)
+    group.attrs["closure"] = notes.closure
     group.attrs["particles"] = int(np.ravel(states.count)[0])
     group["times"] = times
     if isinstance(grid := solved.space.base, AbstractGrid):
@@ -146,11 +149,13 @@ def write_header(group: h5py.Group, times: Any, states: State, solved: Represent
 
 
 def write_result(group: h5py.Group, contents: Contents) -> None:
-    times, states, series, observed, cursor, solved, case = contents
+    times, states, series, observed, cursor, solved, case, notes = contents
     if np.ndim(times) != 1:
         raise ValueError("This result holds several runs, from vmap. Save them one by one, or use sweep.")
     times, cursor = jax.device_get((times, cursor))
-    write_header(group, times, states, solved, case)
+    notes = read_notes(notes)
+    write_header(group, times, states, solved, case, notes)
+    group["notes"] = np.bytes_(notes.text)
     for path, values in columns(states, series, observed).items():
         values = np.array(values)
         values[times > cursor.saved_t] = np.nan
@@ -203,6 +208,11 @@ def open_file(path: Path) -> h5py.File:
     return file
 
 
+def stored_notes(group: h5py.Group) -> Notes:
+    """Early files have none."""
+    return read_notes(group["notes"][()]) if "notes" in group else Notes()
+
+
 def read_result(group: h5py.Group, *, light: bool = False, most: int | None = None) -> Contents:
     """The stored result. To save memory, `light` reads only ρ₁ of each state, and `most` thins the times."""
     try:
@@ -227,6 +237,6 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
         else:
             states = State(read("states/body"), read("states/frame") if "states/frame" in group else None, count, kept)
         observed = {name: read(f"observables/{name}") for name in group.get("observables", ())}
-        return Contents(times, states, series, observed, cursor, solved, group.attrs["case"])
+        return Contents(times, states, series, observed, cursor, solved, group.attrs["case"], stored_notes(group).array)
     except (KeyError, OSError, RuntimeError) as error:
         raise ValueError(f"{group.file.filename} is damaged: {error}") from error

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import AccuracyWarning, as_count, as_scalar, check_type
+from ..base.doubts import Cause
 from ..base.memory import TooLarge
 from ..closures.base import AbstractClosure
 from ..closures.ursell import UrsellClosure
@@ -154,15 +155,13 @@ def converge(
         closure = UrsellClosure()
     for name, (o, m) in wanted.items():
         try:
-            states[name] = make(order=o, modes=m)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)  # The state that is judged has said it all.
+                states[name] = make(order=o, modes=m)
         except (TooLarge, NotConverged) as failure:
             notes.append(f"Could not check against {name}. {failure}")
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = solve(system, state, times, closure=closure, **options)
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=2)
+    result = solve(system, state, times, closure=closure, **options)
     # A neighbour is only a yardstick. Its ρ₁ stays good for a while after its top RDM has grown large.
     yardstick: dict[str, Any] = {k: v for k, v in options.items() if k != "observe"} | {"keep": rdm, "bound": 100.0}
     runs = {}
@@ -199,8 +198,10 @@ def converge(
     if first < length:
         limit = "positivity" if not negativity[first] <= tolerance else max(causes, key=lambda k: causes[k][first])
     horizon = float(result.times[first - 1]) if first else np.nan
-    notes += [result.message] * (not result.ok) + [text for text in result.grid_warnings if "edge" in text]
-    unstable = any("spuriously unstable" in str(warning.message) for warning in caught)
+    notes += [result.message] * (not result.ok) + [
+        text for cause, text in result.doubts if cause in (Cause.EDGE, Cause.MOMENTUM)
+    ]
+    unstable = any(doubt.cause is Cause.CLOSURE for doubt in result.doubts)
     advice = advise(
         Evidence(
             state, limit, horizon, runs, tolerance, unstable, witness is not None, bool(options.get("dissipation"))

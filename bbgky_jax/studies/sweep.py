@@ -16,15 +16,17 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from ..base.checks import AccuracyWarning, as_count, check_type, nearest, show
+from ..base.checks import as_count, check_type, nearest, show
 from ..base.devices import local_devices
+from ..base.doubts import Doubt, beyond, collecting, warn
 from ..base.files import check_free, exclusive
 from ..base.memory import capacity, require
+from ..results.health import lowest_rdms
 from ..results.result import Result
-from ..results.sweep import Sweep, load_sweep, points_of
+from ..results.sweep import Sweep, load_sweep, points_of, summaries
 from ..solver.problem import LARGE, Problem, make_problem
 from ..solver.solve import run
-from ..solver.warnings import beforehand, is_physical, warn
+from ..solver.warnings import beforehand, judged
 from ..stationary.failure import NotConverged
 from ..storage import sweeps
 from .devices import map_devices, signature, stack, wait_for_all
@@ -101,10 +103,11 @@ def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Result
     return {index: jax.tree.unflatten(structure, [x[k, ...] for x in leaves]) for k, index in enumerate(problems)}
 
 
-def unphysical_members(results: Mapping[int, Result]) -> list[int]:
-    if is_physical(stack(list(results.values()))):
-        return []
-    return [index for index, result in results.items() if not is_physical(result)]
+def _judge_batch(
+    problems: Mapping[int, Problem], results: Mapping[int, Result], before: Mapping[int, list[Doubt]]
+) -> dict[int, Result]:
+    rdms = lowest_rdms(stack(list(results.values())).contents)
+    return {i: judged(problems[i], results[i], before[i], [rho[k] for rho in rdms]) for k, i in enumerate(results)}
 
 
 def _batches(
@@ -189,30 +192,35 @@ def sweep(
                 f"At {points[index]}: {error}"
             ) from error
 
+    before: dict[int, list[Doubt]] = {}
+    said: list[Doubt] = []
+
     def problems(indices: list[int]) -> Iterator[tuple[int, Problem]]:
         for index in indices:
             try:
-                problem = problem_at(index)
-                warn(beforehand(problem) if index == indices[0] else [])
-                yield index, problem
+                with collecting() as prepared:
+                    problem = problem_at(index)
             except NotConverged as failure:
                 warnings.warn(f"The member at {points[index]} is left out. {failure}", stacklevel=2)
+                continue
+            said.extend(prepared)
+            before[index] = prepared + beyond(prepared, beforehand(problem))
+            warn(new := beyond(said, before[index]))  # At once, as a mistake is best known before the wait.
+            said.extend(new)
+            yield index, problem
 
     def solve_all(done: Iterable[int], store: Store) -> None:
         mine = sorted(set(range(rank, len(points), processes)) - set(done))
-        unphysical: list[int] = []
+        doubts: dict[int, list[Doubt]] = {}
         with tqdm(total=len(mine), file=sys.stderr, disable=not progress or rank > 0, unit=" members") as bar:
 
             def finish(problems: Mapping[int, Problem], results: dict[int, Result]) -> None:
-                store(problems, results)
-                unphysical.extend(unphysical_members(results))
+                store(problems, results := _judge_batch(problems, results, before))
+                doubts.update({index: result.doubts[len(before[index]) :] for index, result in results.items()})
                 bar.update(len(results))
 
             _solve_batches(_batches(problems(mine), len(mine), batch), finish)
-        if unphysical:
-            first = points[min(unphysical)]
-            message = f"{len(unphysical)} of the members are not physical, the first at {first}. See their warnings."
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(summaries(doubts, points))
 
     if path is None:
         members: dict[int, Result] = {}

@@ -4,7 +4,7 @@ import dataclasses
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from ..base.checks import as_count, check_type
+from ..base.checks import as_count, check_type, show
 from ..base.linalg import dagger
 from ..closures.base import AbstractClosure
 from ..fock.operators import change_basis
@@ -59,7 +59,11 @@ def _windows(runs: Sequence[Run], starts: Sequence[int], length: int) -> _Window
 
 def _truncated(name: str, runs: Sequence[Run], order: int) -> list[Run]:
     """The runs in NumPy, with their RDMs of this order."""
-    if not runs or not all(isinstance(run, tuple | list) and len(run) == 2 for run in runs):
+    if (
+        not isinstance(runs, Sequence)
+        or not runs
+        or not all(isinstance(run, tuple | list) and len(run) == 2 for run in runs)
+    ):
         raise TypeError(f'{name} must be a list of pairs (system, result), with results of order "full".')
     for _, result in runs:
         check_type(f"each result in {name}", result, Result, "a Result")
@@ -146,6 +150,7 @@ def train_closure(
     """
     import optax
 
+    check_type("closure", closure, AbstractClosure, "a closure, such as LearnedClosure(2)")
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     steps, batch, every = as_count("steps", steps), as_count("batch", batch), as_count("validate_every", validate_every)
     runs, validation = _truncated("runs", runs, order), _truncated("validation", validation, order)
@@ -191,18 +196,33 @@ def train_closure(
     return outcome
 
 
+def _results_in(exact: Sequence[Result | Run]) -> list[Result]:
+    check_type("exact", exact, Iterable, 'a list of results of order "full"')
+    results = [run[1] if isinstance(run, tuple | list) and len(run) == 2 else run for run in exact]
+    if not results or not all(isinstance(result, Result) for result in results):
+        raise TypeError(
+            f'exact must be a list of results of order "full", or of pairs (system, result), not {show(exact)}.'
+        )
+    if len({result.modes for result in results}) > 1:
+        raise ValueError("The results in exact must all have the same number of modes.")
+    return results
+
+
 def fit_closure(
-    closure: AbstractClosure, exact: Sequence[Result], *, order: int | None = None, steps: int = 1000
+    closure: AbstractClosure, exact: Sequence[Result | Run], *, order: int | None = None, steps: int = 1000
 ) -> Any:
     """The closure fitted to the true RDMs of order + 1 in "full" runs, without the solver.
 
-    It is a quick start for `train_closure`, but it does not see how errors grow along a run.
+    It is a quick start for `train_closure`, but it does not see how errors grow along a run. It takes results,
+    or the pairs (system, result) that `train_closure` takes.
     """
     import optax
 
+    check_type("closure", closure, AbstractClosure, "a closure, such as LearnedClosure(2)")
+    results = _results_in(exact)
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     kept = [
-        jax.tree.map(lambda x, r=r: np.asarray(x)[np.asarray(r.reached)], r.states.truncate(order + 1)) for r in exact
+        jax.tree.map(lambda x, r=r: np.asarray(x)[np.asarray(r.reached)], r.states.truncate(order + 1)) for r in results
     ]
     states = jax.tree.map(lambda *x: np.concatenate(x), *kept)
     closure.check(states.modes, order)

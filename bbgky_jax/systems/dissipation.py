@@ -95,6 +95,10 @@ class Dissipator(eqx.Module):
     def loses(self) -> bool:
         return any(self.kinds)
 
+    @property
+    def loses_pairs(self) -> bool:
+        return 2 in self.kinds
+
     def at(self, t: Any) -> Rates:
         totals: list[Any] = [jnp.zeros(self.modes) if kind in self.kinds else None for kind in range(3)]
         for term, kind, place in zip(self.rates, self.kinds, self.places):

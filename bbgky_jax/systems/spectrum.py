@@ -71,7 +71,8 @@ def _product_eigenstates(
     return energies, vectors
 
 
-def _initial(name: str, term: Any) -> Any:
+def initial_value(name: str, term: Any) -> Any:
+    """The term at t = 0, in NumPy unless it is traced."""
     if not isinstance(term, Drive):
         return term if is_traced(term) else np.asarray(term)
     return as_array(f"{name} at t = 0", term(0.0))
@@ -80,13 +81,13 @@ def _initial(name: str, term: Any) -> Any:
 def lowest_orbitals(system: System, count: int) -> tuple[Any, Any]:
     """The lowest energies of h at t = 0, and its eigenvectors as columns."""
     if not isinstance(system, GridSystem):
-        h = _initial("h", system.h)
+        h = initial_value("h", system.h)
     elif len(system.grid.axes) == 1:
-        potential = _initial("potential", system.potential)
+        potential = initial_value("potential", system.potential)
         h = system.grid.axes[0].kinetic_matrix / system.mass + namespace(potential).diag(potential)
     else:
-        potential = _initial("potential", system.potential)
-        rotation = 0.0 if system.rotation is None else _initial("rotation", system.rotation).real
+        potential = initial_value("potential", system.potential)
+        rotation = 0.0 if system.rotation is None else initial_value("rotation", system.rotation).real
         if is_traced(potential, system.mass, rotation):
             raise TypeError(
                 "On a ProductGrid the eigenstates of h cannot be traced. Prepare the state outside jit and "

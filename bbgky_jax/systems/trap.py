@@ -9,11 +9,16 @@ import numpy as np
 from jax import Array
 
 from ..base.checks import as_scalar, check_type, is_traced
+from ..base.doubts import Cause, Doubt
 from ..base.split import times_minus_i
 from .base import AbstractSystem
 from .drive import Drive, as_field, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, as_strength
+
+UNITS = "Check the units: ħ = 1 here, so an energy is given as the angular frequency E/ħ, and a mass as m/ħ."
+_KILOGRAMS = 1e-20  # No atom or molecule weighs more, and no sensible unit makes a mass smaller.
+_JOULES = 1e-20  # A trap that is this much weaker than the kinetic energy has lost a factor of ħ.
 
 
 def point_arguments(grid: AbstractGrid) -> str:
@@ -119,15 +124,26 @@ def wall_height(system: AbstractSystem, t: Any) -> float:
     return height if ratio > 300 else 0.0
 
 
-def spins_apart(system: AbstractSystem, t: Any) -> list[str]:
-    """A sentence, if the centrifugal force beats the trap all the way to the edge of the grid."""
+def spins_apart(system: AbstractSystem, t: Any) -> list[Doubt]:
+    """A doubt, if the centrifugal force beats the trap all the way to the edge of the grid."""
     for trap in _traps(system, t):
         if trap.rotation is not None and np.ptp(potential := _now(trap.potential, t)) > 0:
             (x, y), rotation = trap.grid.coordinates[:2], _now(trap.rotation, t)
             effective = potential - np.asarray(trap.mass) * rotation**2 * (x**2 + y**2) / 2
             if effective.min() < effective[1:-1, 1:-1].min():
-                return [
+                text = (
                     f"The rotation of {rotation:g} is above the trap frequency, so the centrifugal force throws the "
                     "gas to the edge of the grid. Lower the rotation, or add a steeper wall to the potential."
-                ]
+                )
+                return [Doubt(Cause.ROTATION, text)]
+    return []
+
+
+def mistaken_units(system: AbstractSystem) -> list[Doubt]:
+    """A doubt, if the numbers of a trap look like those of the SI."""
+    for trap in _traps(system, 0.0):
+        height = 0.0 if isinstance(trap.potential, Drive) else np.ptp(np.asarray(trap.potential))
+        if trap.mass < _KILOGRAMS or 0 < height < _JOULES * trap.kinetic_limit:
+            text = f"With a mass of {trap.mass:.2g}, kinetic energies of {trap.kinetic_limit:.1g} drown all the others."
+            return [Doubt(Cause.UNITS, f"{text} {UNITS}")]
     return []

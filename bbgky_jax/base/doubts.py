@@ -1,0 +1,77 @@
+"""Reasons to distrust a number. Each has a cause, so that one cause gives one warning."""
+
+import contextlib
+import contextvars
+import enum
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from .checks import AccuracyWarning
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+class Cause(enum.StrEnum):
+    """Stored in result files, so the values are fixed."""
+
+    UNITS = "units"
+    WALL = "wall"
+    ROTATION = "rotation"
+    CLOSURE = "closure"  # It is spuriously unstable.
+    CONDENSATE = "condensate"  # It is gone.
+    NEGATIVE = "negative"  # An RDM has a negative eigenvalue.
+    EDGE = "edge"
+    MOMENTUM = "momentum"
+    ORBITALS = "orbitals"
+    CORRECTION = "correction"
+    MEMORY = "memory"
+    STATE = "state"  # It was prepared with a doubt of its own.
+    SPECTRUM = "spectrum"
+
+
+# What else a cause brings about.
+_CONSEQUENCES = {Cause.UNITS: set(Cause), Cause.ROTATION: {Cause.EDGE, Cause.MOMENTUM}, Cause.WALL: {Cause.MOMENTUM}}
+
+
+class Doubt(NamedTuple):
+    cause: Cause
+    text: str
+
+
+def beyond(known: Iterable[Doubt], found: Iterable[Doubt]) -> list[Doubt]:
+    """Those of `found` that the known doubts neither repeat nor explain."""
+    causes = {doubt.cause for doubt in known}
+    explained = causes.union(*(_CONSEQUENCES.get(cause, ()) for cause in causes))
+    return [doubt for doubt in found if doubt.cause not in explained]
+
+
+_collectors: contextvars.ContextVar[tuple[list[Doubt], ...]] = contextvars.ContextVar("collectors", default=())
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[Doubt]]:
+    """The doubts that are raised within. They are still issued as warnings."""
+    found: list[Doubt] = []
+    token = _collectors.set((*_collectors.get(), found))
+    try:
+        yield found
+    finally:
+        _collectors.reset(token)
+
+
+def _depth_of_caller() -> int:
+    """The stack level, as seen from `warn`, of the first line outside this package."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and _PACKAGE in Path(frame.f_code.co_filename).parents:
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def warn(doubts: Iterable[Doubt]) -> None:
+    for doubt in doubts:
+        for found in _collectors.get():
+            found.append(doubt)
+        warnings.warn(doubt.text, AccuracyWarning, stacklevel=_depth_of_caller())

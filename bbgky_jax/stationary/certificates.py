@@ -1,0 +1,76 @@
+"""Checks on the spectrum of a wavefunction or a mean field."""
+
+import numpy as np
+
+from ..base.doubts import Cause, Doubt
+from ..systems.base import System
+from ..systems.grids import FourierGrid
+from ..systems.spaces import is_grid
+from ..systems.spectrum import initial_value
+from .bogoliubov import Modes, curve, smooth, uncurve
+from .variational import Chart, lowest_curvature
+
+_SLACK = 1e-3  # The share of a sum rule that the errors of the modes may explain.
+_FLAT = 1e-6  # A curvature that the state's residual could explain, in units of the scale.
+
+
+def _noise(chart: Chart) -> np.ndarray:
+    return np.random.default_rng(1).normal(size=chart.origin.shape)
+
+
+def _is_round(part: System) -> bool:
+    """Whether the potential commutes with L_z, as judged on a Gaussian in the middle of the grid."""
+    grid, potential = part.space, initial_value("potential", part.potential).ravel()
+    width = min(np.ptp(x) for x in grid.coordinates[:2]) / 8
+    probe = np.ravel(np.exp(-sum(x**2 for x in grid.coordinates[:2]) / width**2) * np.sqrt(grid.weights))
+    torque = grid.curl(potential * probe) - potential * grid.curl(probe)
+    return bool(np.linalg.norm(torque) <= 1e-3 * np.linalg.norm((potential - potential.min()) * probe))
+
+
+def continuous_symmetries(system: System) -> int:
+    """The translations, and the rotation about z, that leave the system as it is."""
+    if not is_grid(system.space):
+        return 0
+    axes = system.space.base.axes
+    potentials = [initial_value("potential", part.potential) for part in system.components]
+    flat = [all(np.ptp(potential, axis=a).max() == 0 for potential in potentials) for a in range(len(axes))]
+    translations = sum(isinstance(axis, FourierGrid) and free for axis, free in zip(axes, flat))
+    return translations + (len(axes) > 1 and all(map(_is_round, system.components)))
+
+
+def _breaks_sum_rules(chart: Chart, modes: Modes, complete: bool) -> bool:
+    """For a random smooth operator, what the modes leave of Σ E |⟨n|A|0⟩|² must lie above the highest of them.
+
+    That sum is the double commutator. With Σ |⟨n|A|0⟩|² / E, the static response, it bounds the frequency of the rest.
+    """
+    noise = _noise(chart)
+    probe = smooth(chart, smooth(chart, noise[0] + 1j * noise[1]))
+    weights = np.abs(2 * (modes.shapes[:, 0] @ probe.real + modes.shapes[:, 1] @ probe.imag)) ** 2
+    total = np.vdot(1j * probe, curve(chart, 1j * probe)).real
+    rest = total - weights @ modes.frequencies
+    if modes.left_out:  # A zero mode takes a part of the first sum, and makes the second infinite.
+        return bool(rest < -_SLACK * total)
+    if complete:
+        return bool(abs(rest) > _SLACK * total)
+    top, static = modes.frequencies[-1], np.vdot(probe, uncurve(chart, probe, 1e-10)).real
+    return bool(top**2 * abs(static - weights @ (1 / modes.frequencies)) > rest + _SLACK * (total + top**2 * static))
+
+
+def check_modes(chart: Chart, modes: Modes, count: int) -> list[Doubt]:
+    """`modes` are the stable ones that are reported. The first doubt is given, as the others would follow from it."""
+    if np.any(modes.signs < 0):
+        return []  # The caller says so, and the sum rules then bound nothing.
+    if modes.left_out > continuous_symmetries(chart.variational.system):
+        text = (
+            f"Modes slower than {modes.zero:.2g} are left out, and this state has {modes.left_out}. They belong to a "
+            "degeneracy, or are too soft to resolve, as for tunnelling through a high barrier."
+        )
+    elif not len(modes.frequencies):
+        return []
+    elif lowest_curvature(chart.variational, chart.point, _noise(chart))[0] < -_FLAT:
+        text = "The state is no minimum: a faster mode than these has a negative energy, or is unstable. Raise count."
+    elif _breaks_sum_rules(chart, modes, len(modes.frequencies) < count):
+        text = "The modes do not meet the energy-weighted sum rule, so one may be missing. Raise count, and compare."
+    else:
+        return []
+    return [Doubt(Cause.SPECTRUM, text)]

@@ -1,0 +1,73 @@
+"""A proof that a mean field is the lowest, which spares the search for others.
+
+If the interaction repels every modulation of the density, the energy is convex in ρ₁. A condensate in the lowest level
+of its own field is then the global minimum.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..base.checks import namespace
+from ..base.compiling import program
+from ..fock.packing import to_complex
+from ..systems.base import System
+from ..systems.interactions import Contact, Coupling
+from ..systems.spaces import is_grid
+from ..systems.spectrum import initial_value
+
+_SLACK = 1e-9  # In units of the scale: how far below the condensate a level may lie.
+_NODELESS = 1e-6  # How far the phase of an orbital may vary, as a share of its weight.
+
+
+def _pairs(particles: Any) -> Any:
+    """The ordered pairs of atoms between each two species."""
+    xp = namespace(particles)
+    return xp.outer(particles, particles) - xp.diag(particles)
+
+
+def _is_positive(matrix: ArrayLike) -> ArrayLike:
+    values = namespace(matrix).linalg.eigvalsh(matrix)
+    return values[0] >= -1e-12 * abs(values).max()
+
+
+def is_convex_on_grid(system: System, particles: tuple[int, ...]) -> ArrayLike:
+    """It is known only for contact interactions, and is of use only without rotation."""
+    parts = system.components
+    couplings: dict[tuple[int, int], Coupling] = {(s, s): part.coupling for s, part in enumerate(parts)}
+    couplings |= dict(zip(system.pairs, system.couplings)) if len(parts) > 1 else {}
+    contact = all(rule is Contact.fields for coupling in couplings.values() for rule in coupling.rules)
+    if not contact or any(part.rotation is not None for part in parts):
+        return False
+    one, matrix = np.eye(len(parts)), np.zeros((len(parts),) * 2)
+    for (a, b), coupling in couplings.items():
+        place = np.maximum(np.outer(one[a], one[b]), np.outer(one[b], one[a]))
+        matrix = matrix + place * sum(initial_value("g", g) for g in coupling.strengths)
+    return _is_positive(matrix * _pairs(np.array(particles, float)))
+
+
+@program
+def _is_global_on_sites(system: System, orbitals: Array, particles: Array, scale: Array) -> Array:
+    h, v = map(jnp.asarray, system.at(0.0))
+    if v.ndim == 4:
+        return jnp.asarray(False)
+    owners, rows = np.repeat(np.arange(len(particles)), system.space.base.size), to_complex(orbitals)
+    pairs = _pairs(particles)[owners][:, owners]
+    w = pairs * (jnp.diag(v) if v.ndim == 1 else v)
+    field = h + jnp.diag(w @ (orbitals**2).sum((0, 1)) / particles[owners])
+    chemical = (rows.conj() * (rows @ field.T)).real.sum(1)
+    lowest = jnp.linalg.eigvalsh(field - jnp.diag(chemical[owners]))[0]
+    convex = (v >= 0).all() if v.ndim == 1 else _is_positive(w)
+    return convex & (lowest >= -_SLACK * scale)
+
+
+def is_global(system: System, particles: tuple[int, ...], orbitals: ArrayLike, scale: ArrayLike) -> ArrayLike:
+    """Whether these stationary orbitals, one for each species, are proved to have the least energy."""
+    if not is_grid(system.space):
+        return _is_global_on_sites(system, orbitals, np.array(particles, float), scale)
+    # Without rotation, the lowest level is the one without a node.
+    rows = to_complex(namespace(orbitals).asarray(orbitals))
+    return is_convex_on_grid(system, particles) & (abs((rows * abs(rows)).sum(1)).min() > 1 - _NODELESS)
