@@ -6,11 +6,30 @@ from itertools import combinations, combinations_with_replacement, permutations,
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import bbgky_jax as bb
 
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text(encoding="utf-8"))
+# How the warning of each cause begins.
+WARNINGS = {
+    "closure": "The cluster closure is spuriously unstable",
+    "condensate": "The condensate that order",
+    "negative": "The .-RDM is not physical",
+    "edge": "The cloud reaches the edge of the grid in position",
+    "momentum": "The cloud reaches the edge of the grid in momentum",
+    "orbitals": "The least occupied orbital",
+    "correction": "The correction did not meet",
+    "degenerate": "The lowest eigenstate of h is degenerate",
+    "drift": "This ground state drifts",
+    "members": r"\d+ of the members",
+}
+
+
+def expects(*causes):
+    """A mark that lets these warnings pass. Any other is an error."""
+    return pytest.mark.filterwarnings(f"ignore:({'|'.join(WARNINGS[x] for x in causes)}):bbgky_jax.AccuracyWarning")
 
 
 def close(actual, expected, tolerance=1e-11):

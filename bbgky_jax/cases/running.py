@@ -149,7 +149,9 @@ def resume_case(
                 raise ValueError(f"--t-end {t_end:g} is not after the run's end at {times[-1]:g}. Give a later time.")
             times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
         state: Any = State(*representation.unflatten(cursor.saved_y), count, representation)
-        options = case.written | ({"closure": None} if case.leaves_closure_open else {})  # As the run has chosen.
+        options: dict[str, Any] = case.written | (
+            {"closure": None} if case.leaves_closure_open else {}
+        )  # As the run has chosen.
         problem = make_problem(case.system, state, times, **options)
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..base.linalg import eigh
 from ..fock.basis import dimension
-from ..fock.conditions import k_adjoint, k_norm, k_unnormalised
+from ..fock.conditions import Moments, k_adjoint, k_norm, k_unnormalised
 from ..fock.decomposition import irreducible
 from ..fock.kernels import partial_trace
 from ..fock.packing import unpack
@@ -48,7 +48,7 @@ def allowed_changes(setting: Setting, order: int, symmetry: Symmetry | None, con
 def _guarded_norm(rho2: Array, setting: Setting) -> Array:
     """N_K, kept from vanishing when ρ₁ is unphysical."""
     m, n = setting.modes, setting.particles
-    return jnp.maximum(k_norm(rho2, m, n), n * (m - 1) / 2 + 0.5)
+    return jnp.maximum(k_norm(Moments.of(rho2, m, n)), n * (m - 1) / 2 + 0.5)
 
 
 def widening(rho2: Array, setting: Setting) -> Array:
@@ -68,7 +68,7 @@ def guarded_k(rho2: Array, setting: Setting) -> tuple[Array, Array]:
     """
     m, n = setting.modes, setting.particles
     norm, number = _guarded_norm(rho2, setting), jnp.eye(m).ravel()
-    return k_unnormalised(rho2, m, n) / norm + jnp.outer(number, number) / m, n * (n - 1) / norm
+    return k_unnormalised(Moments.of(rho2, m, n)) / norm + jnp.outer(number, number) / m, n * (n - 1) / norm
 
 
 class Spectrum(NamedTuple):

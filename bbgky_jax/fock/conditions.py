@@ -1,10 +1,12 @@
 """The matrices D, Q, G and K, which are positive for every physical 2-RDM.
 
-Each is a packed matrix of shape (m², m²), made from the packed ρ₂:
+Each is a packed matrix of shape (m², m²), made from the moments of one and two particles:
 
     D[ab, cd] = ⟨a_c† a_d† a_b a_a⟩      G[ab, cd] = ⟨a_a† a_b a_d† a_c⟩
     Q[ab, cd] = ⟨a_c a_d a_b† a_a†⟩      K[ab, cd] = (G[ab, cd] − ⟨a_a† a_b⟩⟨a_d† a_c⟩) / N_K
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,41 +15,64 @@ from .kernels import partial_trace
 from .operators import from_tensor, to_tensor
 
 
+class Moments(NamedTuple):
+    """The packed ρ₁ and ρ₂, and the mean numbers of atoms and of ordered pairs that go with them."""
+
+    rho1: Array
+    rho2: Array
+    atoms: Array
+    pairs: Array
+
+    @staticmethod
+    def of(rho2: Array, modes: int, particles: Array) -> "Moments":
+        """For a fixed number of particles."""
+        return Moments(partial_trace(rho2, modes, 2), rho2, particles, particles * (particles - 1))
+
+    @property
+    def first(self) -> Array:
+        return self.atoms * self.rho1
+
+    @property
+    def second(self) -> Array:
+        return self.pairs * to_tensor(self.rho2, len(self.rho1))
+
+
 def _square(tensor: Array) -> Array:
     return tensor.reshape(len(tensor) ** 2, -1)
 
 
-def d_matrix(rho2: Array, modes: int, particles: Array) -> Array:
-    return particles * (particles - 1) * _square(to_tensor(rho2, modes))
+def d_matrix(moments: Moments) -> Array:
+    return _square(moments.second)
 
 
-def q_matrix(rho2: Array, modes: int, particles: Array) -> Array:
-    one = jnp.eye(modes)
-    single = jnp.einsum("ac,db->abcd", one, particles * partial_trace(rho2, modes, 2) + one / 2)
+def q_matrix(moments: Moments) -> Array:
+    one = jnp.eye(len(moments.rho1))
+    single = jnp.einsum("ac,db->abcd", one, moments.first + one / 2)
     single = single + single.swapaxes(0, 1)
-    return d_matrix(rho2, modes, particles).T + _square(single + single.swapaxes(2, 3))
+    return d_matrix(moments).T + _square(single + single.swapaxes(2, 3))
 
 
-def g_matrix(rho2: Array, modes: int, particles: Array) -> Array:
-    single = partial_trace(rho2, modes, 2).T[:, None, :, None] * jnp.eye(modes)[None, :, None, :]
-    return particles * _square((particles - 1) * to_tensor(rho2, modes).swapaxes(0, 2) + single)
+def g_matrix(moments: Moments) -> Array:
+    single = moments.first.T[:, None, :, None] * jnp.eye(len(moments.rho1))[None, :, None, :]
+    return _square(moments.second.swapaxes(0, 2) + single)
 
 
-def k_norm(rho2: Array, modes: int, particles: Array) -> Array:
+def k_norm(moments: Moments) -> Array:
     """N_K, which gives K trace 1. It is at least N (m − 1) for a physical ρ₁."""
-    return particles * (particles * (1 - (partial_trace(rho2, modes, 2) ** 2).sum()) + modes - 1)
+    rho1, _, atoms, pairs = moments
+    scatter = pairs - atoms * (atoms - 1)  # The variance of the number.
+    return atoms * (atoms * (1 - (rho1**2).sum()) + len(rho1) - 1) + scatter
 
 
-def k_unnormalised(rho2: Array, modes: int, particles: Array) -> Array:
-    rho1 = particles * partial_trace(rho2, modes, 2)
-    x, y = rho1.ravel(), rho1.T.ravel()
+def k_unnormalised(moments: Moments) -> Array:
+    x, y = moments.first.ravel(), moments.first.T.ravel()
     real, imaginary = (x + y) / 2, (x - y) / 2
-    return g_matrix(rho2, modes, particles) - (real[:, None] * x - imaginary[:, None] * y)
+    return g_matrix(moments) - (real[:, None] * x - imaginary[:, None] * y)
 
 
-def k_matrix(rho2: Array, modes: int, particles: Array) -> Array:
-    """With one mode, K and N_K both vanish, and this is zero."""
-    return k_unnormalised(rho2, modes, particles) / (k_norm(rho2, modes, particles) if modes > 1 else 1.0)
+def k_matrix(moments: Moments) -> Array:
+    """With one mode it is not normalised, as N_K vanishes for a fixed number."""
+    return k_unnormalised(moments) / (k_norm(moments) if len(moments.rho1) > 1 else 1.0)
 
 
 def k_adjoint(matrix: Array, modes: int) -> Array:

@@ -6,6 +6,7 @@ valid operator, and tr(AB) is the plain dot product. Trace and raise act on X as
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from ..base.linalg import matmul

@@ -10,13 +10,16 @@ from ..base.linalg import eigh
 from ..fock import conditions
 from ..fock.packing import unpack
 from ..results.result import Result
-from ..states.state import Measurable, State, check_source
+from ..states.state import Measurable, State, check_source, tuples_left
 
 _MATRICES = {"D": conditions.d_matrix, "Q": conditions.q_matrix, "G": conditions.g_matrix, "K": conditions.k_matrix}
 
 
 def _matrix(state: State, kind: str) -> Array:
-    return unpack(_MATRICES[kind](state.packed(2), state.modes, state.count))
+    moments = conditions.Moments.of(state.packed(2), state.modes, state.count)
+    if state.representation.survival(state.coefficients, 1) is not None:  # ρ₁ then no longer follows from ρ₂.
+        moments = moments._replace(rho1=state.packed(1), atoms=tuples_left(state, 1), pairs=tuples_left(state, 2))
+    return unpack(_MATRICES[kind](moments))
 
 
 def _spectrum(state: State, kind: str) -> Array:

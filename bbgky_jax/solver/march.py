@@ -52,14 +52,14 @@ def _coefficient_rate(equation: Equation, t: Array, coefficients: Array, ceiling
     return length * equation(t, jnp.clip(coefficients, -ceiling, ceiling), None)[0]
 
 
-def _unrolls(representation: Representation, solver: diffrax.AbstractSolver) -> bool:
-    return representation.cheap_rate and representation.size >= _UNROLLED and isinstance(solver, diffrax.AbstractERK)
+def _fitted(solver: diffrax.AbstractSolver, representation: Representation) -> diffrax.AbstractSolver:
+    if representation.cheap_rate and representation.size >= _UNROLLED and isinstance(solver, diffrax.AbstractERK):
+        return Unrolled(solver, representation.shape)
+    return solver
 
 
 def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
-    length, solver = stop.time - cursor.t, method.solver
-    if _unrolls(equation.representation, solver):
-        solver = Unrolled(solver, equation.representation.shape)
+    length, solver = stop.time - cursor.t, _fitted(method.solver, equation.representation)
 
     def field(s: Any, vector: Array, args: Any) -> Array:
         t = cursor.t + s * length

@@ -7,6 +7,7 @@ from ..systems.base import System
 from ..systems.grids import FourierGrid
 from ..systems.spaces import is_grid
 from ..systems.spectrum import initial_value
+from ..systems.trap import GridSystem
 from .bogoliubov import Modes, curve, smooth, uncurve
 from .variational import Chart, lowest_curvature
 
@@ -18,9 +19,9 @@ def _noise(chart: Chart) -> np.ndarray:
     return np.random.default_rng(1).normal(size=chart.origin.shape)
 
 
-def _is_round(part: System) -> bool:
+def _is_round(part: GridSystem) -> bool:
     """Whether the potential commutes with L_z, as judged on a Gaussian in the middle of the grid."""
-    grid, potential = part.space, initial_value("potential", part.potential).ravel()
+    grid, potential = part.grid, initial_value("potential", part.potential).ravel()
     width = min(np.ptp(x) for x in grid.coordinates[:2]) / 8
     probe = np.ravel(np.exp(-sum(x**2 for x in grid.coordinates[:2]) / width**2) * np.sqrt(grid.weights))
     torque = grid.curl(potential * probe) - potential * grid.curl(probe)
@@ -31,7 +32,7 @@ def continuous_symmetries(system: System) -> int:
     """The translations, and the rotation about z, that leave the system as it is."""
     if not is_grid(system.space):
         return 0
-    axes = system.space.base.axes
+    axes = system.components[0].grid.axes
     potentials = [initial_value("potential", part.potential) for part in system.components]
     flat = [all(np.ptp(potential, axis=a).max() == 0 for potential in potentials) for a in range(len(axes))]
     translations = sum(isinstance(axis, FourierGrid) and free for axis, free in zip(axes, flat))

@@ -76,3 +76,39 @@ def test_spin_mixing():
     errors = [abs(bb.expectation(run, [1, 0, 0])[1:] - np.array(reference["n_plus"])).max() for run in runs]
     print("errors of full and of orders 2, 3, 4:", errors)
     assert errors[0] < 1e-8 and errors[1] > errors[3]
+
+
+def test_the_tolerance_sinks_with_the_atoms():
+    system, times = bb.bose_hubbard(2), np.array([0, 30, 200])
+    result = bb.solve(system, bb.condensate(system, 1000, 2, orbital=[1, 0]), times, dissipation=[bb.Loss(1.0)])
+    close(result.density()[:, 0], np.cos(times) ** 2, 1e-8)
+    close(np.log(result.atoms / 1000), -times, 1e-8)
+    close(bb.g2(result)[1], 0.999, 1e-6)
+
+
+def lossy_pair(rate, times):
+    pair = bb.Mixture({"a": bb.bose_hubbard(2), "b": bb.bose_hubbard(2)})
+    state = bb.condensate(pair, {"a": 1000, "b": 500}, 2, orbital={"a": [1, 0.3]})
+    return bb.solve(pair, state, times, dissipation=[bb.Loss(rate)])
+
+
+def test_a_mixture_under_loss_counts_each_pair_once():
+    result = lossy_pair(0.0, [0, 1])
+    close(bb.g2(result, species=("a", "b")), 1, 1e-10)
+    close(bb.variance(result, [1, 1, -2, -2]), 0, 1e-6)
+    left = np.exp(-0.5 * np.arange(2))
+    close(bb.variance(lossy_pair(0.5, [0, 1]), [1, 1, -2, -2]), (1000 + 4 * 500) * left * (1 - left), 1e-6)
+
+
+@slow
+def test_each_species_has_its_own_scale():
+    fading, staying = (lossy_pair({"a": rate}, [0, 40]).species("a") for rate in (1.0, 0.0))
+    close(fading.density(), staying.density(), 1e-8)
+
+
+@slow
+def test_pairs_that_are_all_gone_have_no_rdm():
+    system = bb.bose_hubbard(2)
+    result = bb.solve(system, bb.condensate(system, 3, 3), [0, 100], dissipation=[bb.Loss(1.0, bodies=2)])
+    close(result.atoms[-1], 1, 1e-8)
+    assert np.isnan(result.rdm(2)[-1]).all() and not result.warnings

@@ -155,3 +155,11 @@ def test_bad_mixtures():
     ]:
         with pytest.raises(ValueError, match=words):
             build()
+
+
+def test_an_operator_that_turns_one_species_into_the_other():
+    pair = bb.Mixture({"a": bb.bose_hubbard(2), "b": bb.bose_hubbard(2)})
+    flip = np.kron([[0, 0.5], [0.5, 0]], np.eye(2))
+    close(bb.variance(bb.condensate(pair, {"a": 10, "b": 10}, 2), flip), 55)
+    apart = bb.condensate(pair, {"a": 10, "b": 10}, 2, orbital={"a": [1, 1j], "b": [1, -1j]})
+    close(bb.variance(apart, flip), 5)

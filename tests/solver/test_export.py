@@ -50,3 +50,19 @@ def test_the_search_finds_a_callback_where_there_is_one():
         return bb.solve(system, bb.condensate(system, 6, 2), [0, 1], correction=bb.Purification(0.5, norm=1)).energy
 
     assert callbacks(jax.jit(loss).lower(0.1).as_text())
+
+
+@pytest.mark.parametrize(
+    "sites, order", [(4, 3), pytest.param(16, "wigner", marks=slow), pytest.param(16, 2, marks=slow)]
+)
+def test_a_gpu_gets_no_branch_that_only_serves_a_cpu(sites, order):
+    def rate(u):
+        system = bb.bose_hubbard(sites, U=u)
+        closure = None if order == "wigner" else bb.UrsellClosure()
+        return bb.derivative(system, bb.condensate(system, 100, order), closure=closure).rate.coefficients
+
+    def branches(program):
+        """A `case` with one region is what is left of the choice of the platform."""
+        return len(re.findall(r"\}, \{", program))
+
+    assert branches(jax.jit(rate).lower(0.1).as_text()) > 0 == branches(cuda_program(rate, 0.1))

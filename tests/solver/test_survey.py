@@ -130,3 +130,21 @@ def test_symmetry_is_watched_at_all_times():
     system = bb.bose_hubbard(2, U=0.1, potential=lambda t: LEFT * (t > 5.2) * (t < 5.4))
     result = bb.solve(system, bb.condensate(system, 10, 2), [0, 5, 10], correction=bb.EomCorrection(symmetry="parity"))
     assert result.t_end == 5 and "breaks the correction's symmetry" in result.message
+
+
+def _after_a_pulse(strength, **options):
+    def pulse(t):
+        return strength() * jnp.exp(-(((t - 13.3) / 0.05) ** 2)) * np.array([1, -1])
+
+    state = bb.ground_state(bb.bose_hubbard(2, U=0.01), 4, "full")
+    return bb.expectation(
+        bb.solve(bb.bose_hubbard(2, U=0.01, potential=pulse), state, [0, 20], **options).state, [1, 0]
+    )
+
+
+@pytest.mark.slow
+def test_a_pulse_that_only_a_second_derivative_sees():
+    forward = {"adjoint": diffrax.ForwardMode()}
+    close(jax.jacfwd(jax.jacfwd(lambda a: _after_a_pulse(lambda: a**2, **forward)))(0.0), -0.56435, 1e-5)
+    by_first = jax.jacfwd(lambda a, b: _after_a_pulse(lambda: 2 * (a - 1) * b, **forward))
+    close(jax.jacfwd(by_first, 1)(1.0, 0.0), -0.56435, 1e-5)

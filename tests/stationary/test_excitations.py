@@ -4,6 +4,7 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
+from bbgky_jax.stationary import excitations, response
 from models import REFERENCE, brute_hamiltonian, close, dimer, hamiltonian, josephson, noise
 
 slow = pytest.mark.slow
@@ -74,3 +75,105 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     (tmp_path / "case.toml").write_text(case + "[spectrum]\ncount = 2")
     assert main(["spectrum", "case.toml"]) == 0 and "Frequencies: 6.6" in capsys.readouterr().out
     assert (tmp_path / "case-spectrum.png").exists() and main(["plot", "case-spectrum.h5", "-o", "again.png"]) == 0
+
+
+def spectrum(system, particles, order, count, **how):
+    return bb.excitations(system, bb.ground_state(system, particles, order, **how), count)
+
+
+@pytest.mark.parametrize("order", [2, pytest.param(3, marks=slow)])
+def test_the_main_mode_is_reported_once(order):
+    close(spectrum(bb.bose_hubbard(2, U=-0.003), 1000, order, 1, closure=URSELL).frequencies, 2.2268, 2e-4)
+    found = spectrum(bb.bose_hubbard(2, U=0.4), 1000, order, 2, closure=URSELL)
+    close(found.frequencies[0], 28.267, 1e-3)
+    close(found.frequencies[1] / 56.43, 1, 3e-3 if order == 2 else 1e-4)
+    # The sum rule of the imbalance, whose double commutator is the hopping energy.
+    close(found.energies @ found.weights([1, -1]) / bb.expectation(found.state, [[0, 2], [2, 0]]), 1, 1e-3)
+
+
+@slow
+@pytest.mark.parametrize("u", [-0.0019, -0.0005, 0.002, 0.05, 1.0])
+def test_at_any_coupling(u):
+    system = bb.bose_hubbard(2, U=u)
+    exact, ours = (spectrum(system, 1000, order, 2, closure=URSELL).frequencies for order in ("full", 2))
+    close(ours / exact, 1, 0.03)
+
+
+@slow
+def test_the_checks_notice_a_mode_that_is_missing(monkeypatch):
+    system, modes_by_band, lowest_modes = bb.bose_hubbard(3, U=0.02), response.modes_by_band, excitations.lowest_modes
+
+    def without_band(dropped):
+        return lambda *arguments: [[] if k == dropped else band for k, band in enumerate(modes_by_band(*arguments))]
+
+    monkeypatch.setattr(response, "modes_by_band", without_band(0))
+    with pytest.warns(bb.AccuracyWarning, match="Bogoliubov's theory has near .* is missing"):
+        spectrum(system, 200, 2, 2, closure=URSELL)
+
+    def weakened(*arguments):
+        return [
+            [mode._replace(amplitudes=0.8 * mode.amplitudes) for mode in band] for band in modes_by_band(*arguments)
+        ]
+
+    monkeypatch.setattr(response, "modes_by_band", weakened)
+    with pytest.warns(bb.AccuracyWarning, match="miss the energy-weighted sum rule"):
+        spectrum(system, 200, 2, 2, closure=URSELL)
+
+    def without_first(chart, count, zero):
+        modes = lowest_modes(chart, count + 1, zero)
+        return modes._replace(frequencies=modes.frequencies[1:], signs=modes.signs[1:], shapes=modes.shapes[1:])
+
+    monkeypatch.setattr(excitations, "lowest_modes", without_first)
+    for order in (1, "full"):
+        with pytest.warns(bb.AccuracyWarning, match="do not meet the energy-weighted sum rule"):
+            spectrum(bb.bose_hubbard(5, U=0.2), 6, order, 2)
+
+
+def double_well(height):
+    return bb.GridSystem(bb.SineGrid(64, -6, 6), lambda x, t: height * (x**2 / 4 - 1) ** 2, bb.Contact(0.001))
+
+
+@slow
+def test_a_soft_mode_is_no_zero_mode():
+    close(spectrum(double_well(30), 1000, 1, 2, modes=1).frequencies / [3.77e-4, 7.3124], 1, 1e-3)
+    link = bb.bose_hubbard(4, J=[1, 1e-8, 1], U=0.002, bonds=[(0, 1), (1, 2), (2, 3)])
+    close(spectrum(link, 1000, 1, 1).frequencies / np.sqrt(1e-8 * 0.002 * 999 / 2), 1, 1e-3)  # Josephson's plasma mode.
+
+
+@slow
+def test_one_that_is_too_soft_is_named_unless_a_symmetry_explains_it():
+    link = bb.bose_hubbard(4, J=[1, 1e-15, 1], U=0.002, bonds=[(0, 1), (1, 2), (2, 3)])
+    with pytest.warns(bb.AccuracyWarning, match="are left out, and this state has 1"):
+        spectrum(link, 1000, 1, 1)
+    free = bb.GridSystem(bb.FourierGrid(128, -12, 12), lambda x, t: 0 * x, bb.Contact(-2 / 999))
+    assert spectrum(free, 1000, 1, 1, modes=1).frequencies[0] > 0.5  # The continuum begins at −μ.
+
+
+def current(sites, winding, count):
+    ring = bb.bose_hubbard(sites, U=0.002, periodic=True)
+    orbital = np.exp(2j * np.pi * winding * np.arange(sites) / sites)
+    return bb.excitations(ring, bb.condensate(ring, 1000, 1, orbital=orbital), count)
+
+
+def test_a_mode_of_negative_energy(tmp_path):
+    with pytest.warns(bb.AccuracyWarning, match="no minimum: a mode has the negative energy -0.3847"):
+        found = current(8, 1, 3)
+    close(found.energies, [0.2309, -0.3848, 1.6152], 1e-4)
+    close(found.frequencies, abs(found.energies), 0)
+    # The wave with one quantum less is reached by exp(−ikx), and the state that is reached lies lower.
+    assert found.weights(np.exp(-2j * np.pi * np.arange(8) / 8))[1] > 500
+    found.save(tmp_path / "new.h5")
+    loaded = bb.load(tmp_path / "new.h5")
+    assert list(loaded.energies) == list(found.energies) and loaded.warnings == found.warnings != ()
+    assert "no minimum" in bb.plot(loaded).get_supxlabel()
+    with pytest.warns(bb.AccuracyWarning, match="no minimum: a faster mode"):
+        current(8, 1, 1)
+
+
+@slow
+def test_all_energies_of_a_current():
+    k, q = 2 * np.pi / 6, 2 * np.pi * np.arange(1, 6) / 6
+    gaps = 2 * np.cos(k) * (1 - np.cos(q))
+    with pytest.warns(bb.AccuracyWarning, match="no minimum"):
+        energies = current(6, 1, 5).energies
+    close(np.sort(energies), np.sort(2 * np.sin(k) * np.sin(q) + np.sqrt(gaps * (gaps + 4 * 0.999 / 6))), 1e-8)

@@ -1,0 +1,119 @@
+"""Small gases for the conformance suite. Each builds our problem, and solves it by brute force."""
+
+import dataclasses
+from functools import cache, cached_property
+
+import numpy as np
+import scipy
+
+import bbgky_jax as bb
+from models import hamiltonian, noise
+from second_quantised import Exact, FockSpace, evolve
+
+DURATION = 0.7
+NAMES = ("a", "b")
+
+
+@dataclasses.dataclass(frozen=True)
+class Gas:
+    """The parameter `tilt` enters both the potential and the initial orbitals."""
+
+    counts: tuple[int, ...]
+    grid: bool = False
+    interacts: bool = True  # If not, every order is exact.
+    jumps: str = ""  # Any of "d" for dephasing, "1" for the loss of single atoms and "2" for that of pairs.
+    points: int = 3
+
+    @property
+    def mixed(self):
+        return len(self.counts) > 1
+
+    @property
+    def size(self):
+        return self.points * len(self.counts)
+
+    @cached_property
+    def space(self):
+        return bb.FourierGrid(self.points, -1.5, 1.5) if self.grid else bb.bose_hubbard(self.points).space
+
+    @property
+    def x(self):
+        return self.space.coordinates[0]
+
+    @property
+    def cell(self):
+        return self.space.weights[0]
+
+    @property
+    def fourier(self):
+        """From the points of all species to their momenta."""
+        one = np.exp(-1j * np.outer(self.space.momenta[0], self.x)) / np.sqrt(self.points)
+        return np.kron(np.eye(len(self.counts)), one)
+
+    def _terms(self, species):
+        """h without the tilt, and v."""
+        if not self.grid:
+            return hamiltonian(np.random.default_rng(species), self.points, 0.2 * self.interacts)
+        one, fourier = np.eye(self.points), self.fourier[: self.points, : self.points]
+        kinetic = fourier.conj().T @ np.diag(self.space.momenta[0] ** 2 / (2 + species)) @ fourier
+        return kinetic + np.diag(self.x**2), 0.6 * self.interacts / self.cell * np.einsum("ij,iq,ip->ijqp", *[one] * 3)
+
+    def _orbital(self, species, tilt):
+        return noise(np.random.default_rng(5 + species), self.points) + tilt * self.x
+
+    @property
+    def _rates(self):
+        return {kind: np.random.default_rng(ord(kind)).uniform(0.1, 0.6, self.size) for kind in self.jumps}
+
+    def _by_species(self, values):
+        return dict(zip(NAMES, values)) if self.mixed else values[0]
+
+    # Ours
+
+    def _part(self, species, tilt):
+        if self.grid:
+            contact = bb.Contact(0.6 * self.interacts)
+            return bb.GridSystem(self.space, lambda x, t: x**2 + tilt * x, contact, mass=1 + species / 2)
+        h, v = self._terms(species)
+        return bb.ModeSystem(h + tilt * np.diag(self.x), v)
+
+    def system(self, tilt):
+        parts = self._by_species([self._part(s, tilt) for s in range(len(self.counts))])
+        g = 0.4 * self.interacts
+        return bb.Mixture(parts, {NAMES: bb.Contact(g) if self.grid else g}) if self.mixed else parts
+
+    def state(self, tilt, order, **how):
+        orbital = self._by_species([self._orbital(s, tilt) for s in range(len(self.counts))])
+        how = ({"modes": self.points} if self.grid else {}) | how
+        return bb.condensate(self.system(0.0), self._by_species(self.counts), order, orbital=orbital, **how)
+
+    @property
+    def dissipation(self):
+        kinds = {"d": bb.Dephasing, "1": bb.Loss, "2": lambda rate: bb.Loss(rate, bodies=2)}
+        return [kinds[kind](rate) for kind, rate in self._rates.items()]
+
+    # Brute force
+
+    @cached_property
+    def fock(self):
+        return FockSpace(self.size, sum(self.counts))
+
+    def exact_hamiltonian(self, tilt):
+        hs, vs = zip(*map(self._terms, range(len(self.counts))))
+        v = np.zeros((self.size,) * 4, complex)
+        for s, block in enumerate(vs):
+            v[(slice(s * self.points, (s + 1) * self.points),) * 4] = block
+        total = self.fock.two_body(v)
+        total += self.fock.one_body(scipy.linalg.block_diag(*(h + tilt * np.diag(self.x) for h in hs)))
+        numbers = [b.T @ b for b in self.fock.b]
+        for a, b in zip(numbers, numbers[self.points :]):
+            total += 0.4 * self.interacts / self.cell * a @ b
+        return total
+
+    @cache  # noqa: B019, as the gases live as long as the tests.
+    def exact(self, tilt, duration=DURATION):
+        kinds = {"d": lambda b: b.T @ b, "1": lambda b: b, "2": lambda b: b @ b}
+        jumps = [np.sqrt(r) * kinds[kind](b) for kind, rates in self._rates.items() for r, b in zip(rates, self.fock.b)]
+        species = np.eye(len(self.counts))
+        start = self.fock.condensates([np.kron(x, self._orbital(s, tilt)) for s, x in enumerate(species)], self.counts)
+        return Exact(self.fock, evolve(start, self.exact_hamiltonian(tilt), jumps, duration) if duration else start)

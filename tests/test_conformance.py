@@ -1,0 +1,171 @@
+"""Every representation against every observable: as a value, under `jit`, under `grad`, and from a file.
+
+Each cell equals brute force, or is refused in words. A new representation joins with one line in `ROWS`.
+"""
+
+import dataclasses
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import bbgky_jax as bb
+from bbgky_jax.dynamics.selection import BY_NAME
+from gases import DURATION, Gas
+from measurements import measurements
+from models import expects
+
+pytestmark = expects("negative", "condensate", "edge", "momentum", "orbitals")  # These gases are tiny.
+
+# What a state may refuse, by the reason.
+NO_PSI = {"number states"}
+NO_FOURTH = {"variance of an interaction"}
+NO_SECOND = NO_FOURTH | {"mean of pairs", "mean of an interaction", "pair populations", "clusters", "D", "G"}
+NO_SECOND |= {f"variance of {x}" for x in ("a function", "a diagonal", "a matrix", "momentum", "a species")}
+NO_SECOND |= {"g2", "g2 at a point", "covariance"}
+ONE = {"atoms of a species", "g1 of a species", "variance of a species"}
+TWO = {"g1", "mean of pairs"}
+TWO_ON_GRID = TWO | NO_FOURTH | {"mean of an interaction"}
+NO_DENSITY_MATRIX = NO_PSI | NO_FOURTH
+
+
+@dataclasses.dataclass
+class Row:
+    representation: str
+    gas: Gas
+    order: int | str
+    refuses: set[str]
+    slow: bool = False
+    prepare: dict = dataclasses.field(default_factory=dict)
+    options: dict = dataclasses.field(default_factory=dict)
+    tolerance: float = 1e-7  # Of a value. A derivative is compared with differences, and gets 100 times as much.
+
+    @property
+    def name(self):
+        gas = self.gas
+        words = [self.representation, self.order, "grid" * gas.grid, gas.jumps, "ideal" * (not gas.interacts)]
+        return "-".join(str(word) for word in words if word)
+
+    def solve(self, tilt, **options):
+        state = self.gas.state(tilt, self.order, **self.prepare)
+        options = {"rtol": 1e-11, "dissipation": self.gas.dissipation, **self.options, **options}
+        return bb.solve(self.gas.system(tilt), state, [0, DURATION], **options)
+
+    @cached_property
+    def result(self):
+        return self.solve(0.0)
+
+    @cached_property
+    def cells(self):
+        return measurements(self.gas, self.gas.state(0.0, self.order, **self.prepare))
+
+    @property
+    def answered(self):
+        return {name: cell for name, cell in self.cells.items() if name not in self.refuses}
+
+    def compare(self, values, exact, tolerance):
+        assert set(values) == set(self.answered)
+        errors = {name: np.abs(np.ravel(values[name]) - np.ravel(exact[name])).max() for name in values}
+        limits = {name: tolerance * (1 + np.abs(exact[name]).max()) for name in values}
+        assert {name: error for name, error in errors.items() if not error <= limits[name]} == {}
+
+    def exact(self, tilt=0.0):
+        return {name: np.asarray(cell.exact(self.gas.exact(tilt))) for name, cell in self.answered.items()}
+
+    def probes(self, values):
+        """One real number for each observable, as `grad` needs: a fixed sum of all its entries."""
+        return {name: (np.exp(1j * np.arange(1, np.size(x) + 1)) @ x.ravel()).real for name, x in values.items()}
+
+    def measure(self, state):
+        return {name: jnp.asarray(cell.ours(state)) for name, cell in self.answered.items()}
+
+    def compare_slopes(self, slopes):
+        above, below = (self.probes(self.exact(tilt)) for tilt in (STEP, -STEP))
+        differences = {name: (above[name] - below[name]) / (2 * STEP) for name in above}
+        self.compare(slopes, differences, min(100 * self.tolerance, max(self.tolerance, 1e-3)))
+
+
+STEP = 1e-4
+URSELL = {"closure": bb.UrsellClosure()}
+ROWS = [
+    Row("wavefunction", Gas((4,)), "full", ONE),
+    Row("wavefunction", Gas((3,), grid=True), "full", ONE | NO_FOURTH, slow=True),
+    Row("rdm", Gas((4,)), 4, ONE | NO_PSI, slow=True),
+    Row("rdm", Gas((3,), grid=True), 3, ONE | NO_DENSITY_MATRIX),
+    Row("rdm", Gas((3,), interacts=False), 1, ONE | NO_PSI | NO_SECOND, slow=True),
+    Row("cumulants", Gas((4,), jumps="d"), 4, ONE | NO_PSI, slow=True),
+    Row("cumulants", Gas((4,), jumps="d12"), 4, ONE | NO_PSI, slow=True),
+    Row("cumulants", Gas((4,), interacts=False, jumps="d1"), 2, ONE | NO_DENSITY_MATRIX),
+    Row("cumulants", Gas((3,), True, False, points=5), 2, ONE | NO_DENSITY_MATRIX, True, {"modes": 2}, URSELL),
+    Row("mixed-wavefunction", Gas((2, 1)), "full", TWO | NO_FOURTH),
+    Row("mixed-wavefunction", Gas((2, 2), points=2), "full", TWO, slow=True),
+    Row("mixed-wavefunction", Gas((2, 1), grid=True), "full", TWO_ON_GRID, slow=True),
+    Row("mixed-cumulants", Gas((2, 1)), 3, TWO | NO_DENSITY_MATRIX, slow=True),
+    Row("mixed-cumulants", Gas((2, 1), jumps="d12", points=2), 3, TWO | NO_DENSITY_MATRIX),
+    Row("mixed-cumulants", Gas((3, 2), interacts=False, jumps="d1", points=2), 2, TWO | NO_DENSITY_MATRIX, slow=True),
+    Row("mixed-cumulants", Gas((2, 1), grid=True), 3, TWO_ON_GRID | NO_PSI, slow=True),
+    Row("wigner", Gas((4,), interacts=False), "wigner", ONE | NO_DENSITY_MATRIX, False, {"samples": 2**15}, {}, 0.03),
+]
+
+
+def _parameter(row):
+    # The tests of a row stay on one worker, where they share its compiled programs.
+    return pytest.param(row, id=row.name, marks=[pytest.mark.xdist_group(row.name), *[pytest.mark.slow] * row.slow])
+
+
+each_row = pytest.mark.parametrize("row", [_parameter(row) for row in ROWS])
+
+
+def test_every_representation_has_a_row_that_always_runs():
+    assert {row.representation for row in ROWS if not row.slow} == set(BY_NAME)
+
+
+@each_row
+def test_values_from_a_run_and_from_its_file(row, tmp_path):
+    assert row.result.ok and row.result.solved.name == row.representation
+    row.result.save(tmp_path / "result.h5")
+    loaded = bb.load(tmp_path / "result.h5")
+    assert loaded.warnings == row.result.warnings
+    for result in (row.result, loaded):
+        kept = {name: cell.ours(result)[-1] for name, cell in row.answered.items()}
+        row.compare(kept, row.exact(), row.tolerance)
+
+
+@each_row
+def test_what_is_not_answered_is_refused_in_words(row):
+    for name in row.refuses:
+        for measure in (row.cells[name].ours, jax.jit(row.cells[name].ours)):
+            with pytest.raises(ValueError, match=r"\w+ \w+ \w+.*\.$"):
+                measure(row.result.state)
+
+
+@each_row
+def test_under_jit_and_grad(row):
+    """The gradient by the state is followed along the change of the solution."""
+    state, (above, below) = row.result.state, (row.solve(tilt).state for tilt in (STEP, -STEP))
+
+    @jax.jit
+    def measured(state):
+        return row.measure(state), jax.jacrev(lambda state: row.probes(row.measure(state)))(state)
+
+    values, gradients = jax.device_get(measured(state))
+    row.compare(values, row.exact(), row.tolerance)
+    change = (np.asarray(above.vector) - np.asarray(below.vector)) / (2 * STEP)
+    row.compare_slopes({name: gradient.vector @ change for name, gradient in gradients.items()})
+
+
+@pytest.mark.slow
+@each_row
+def test_gradients_through_the_solve(row):
+    row.compare_slopes(jax.jit(jax.jacrev(lambda tilt: row.probes(row.measure(row.solve(tilt).state))))(0.0))
+
+
+@pytest.mark.slow
+@each_row
+def test_it_is_drawn(row):
+    figure = bb.plot(row.result)
+    drawn = [line.get_ydata() for axes in figure.axes if "1-RDM" in axes.get_title() for line in axes.lines]
+    first = row.result.species("a") if row.gas.mixed else row.result
+    np.testing.assert_allclose(drawn[0], first.natural_populations(1)[:, 0])
