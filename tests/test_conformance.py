@@ -45,7 +45,14 @@ class Row:
     @property
     def name(self):
         gas = self.gas
-        words = [self.representation, self.order, "grid" * gas.grid, gas.jumps, "ideal" * (not gas.interacts)]
+        words = [
+            self.representation,
+            self.order,
+            "+".join(map(str, gas.counts)),
+            "grid" * gas.grid,
+            gas.jumps,
+            "ideal" * (not gas.interacts),
+        ]
         return "-".join(str(word) for word in words if word)
 
     def solve(self, tilt, **options):
@@ -80,6 +87,17 @@ class Row:
 
     def measure(self, state):
         return {name: jnp.asarray(cell.ours(state)) for name, cell in self.answered.items()}
+
+    def gradients(self, state_at, point):
+        """For each observable of `state_at(point)`, its gradient and its value. One program serves them all."""
+
+        def weighted(point, weights):
+            values = self.measure(state_at(point))
+            return weights @ jnp.stack(list(self.probes(values).values())), values
+
+        program, names = jax.jit(jax.grad(weighted, has_aux=True)), list(self.answered)
+        found = [jax.device_get(program(point, weights)) for weights in np.eye(len(names))]
+        return {name: gradient for name, (gradient, _) in zip(names, found)}, found[0][1]
 
     def compare_slopes(self, slopes):
         above, below = (self.probes(self.exact(tilt)) for tilt in (STEP, -STEP))
@@ -146,11 +164,7 @@ def test_under_jit_and_grad(row):
     """The gradient by the state is followed along the change of the solution."""
     state, (above, below) = row.result.state, (row.solve(tilt).state for tilt in (STEP, -STEP))
 
-    @jax.jit
-    def measured(state):
-        return row.measure(state), jax.jacrev(lambda state: row.probes(row.measure(state)))(state)
-
-    values, gradients = jax.device_get(measured(state))
+    gradients, values = row.gradients(lambda state: state, state)
     row.compare(values, row.exact(), row.tolerance)
     change = (np.asarray(above.vector) - np.asarray(below.vector)) / (2 * STEP)
     row.compare_slopes({name: gradient.vector @ change for name, gradient in gradients.items()})
@@ -159,7 +173,7 @@ def test_under_jit_and_grad(row):
 @pytest.mark.slow
 @each_row
 def test_gradients_through_the_solve(row):
-    row.compare_slopes(jax.jit(jax.jacrev(lambda tilt: row.probes(row.measure(row.solve(tilt).state))))(0.0))
+    row.compare_slopes(row.gradients(lambda tilt: row.solve(tilt).state, 0.0)[0])
 
 
 @pytest.mark.slow

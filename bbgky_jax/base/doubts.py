@@ -48,14 +48,19 @@ def beyond(known: Iterable[Doubt], found: Iterable[Doubt]) -> list[Doubt]:
     return [doubt for doubt in found if doubt.cause not in explained]
 
 
-_collectors: contextvars.ContextVar[tuple[list[Doubt], ...]] = contextvars.ContextVar("collectors", default=())
+class _Collector(NamedTuple):
+    found: list[Doubt]
+    silent: bool
+
+
+_collectors: contextvars.ContextVar[tuple[_Collector, ...]] = contextvars.ContextVar("collectors", default=())
 
 
 @contextlib.contextmanager
-def collecting() -> Iterator[list[Doubt]]:
-    """The doubts that are raised within. They are still issued as warnings."""
+def collecting(*, silent: bool = False) -> Iterator[list[Doubt]]:
+    """The doubts that are raised within. Unless `silent`, they are issued as warnings too."""
     found: list[Doubt] = []
-    token = _collectors.set((*_collectors.get(), found))
+    token = _collectors.set((_Collector(found, silent), *_collectors.get()))
     try:
         yield found
     finally:
@@ -72,6 +77,9 @@ def _depth_of_caller() -> int:
 
 def warn(doubts: Iterable[Doubt]) -> None:
     for doubt in doubts:
-        for found in _collectors.get():
+        for found, silent in _collectors.get():
             found.append(doubt)
-        warnings.warn(doubt.text, AccuracyWarning, stacklevel=_depth_of_caller())
+            if silent:
+                break
+        else:
+            warnings.warn(doubt.text, AccuracyWarning, stacklevel=_depth_of_caller())

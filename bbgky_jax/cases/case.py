@@ -4,7 +4,6 @@ import contextlib
 import importlib.resources
 import os
 import sys
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -12,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.checks import AccuracyWarning, check_choice
+from ..base.checks import check_choice
 from ..base.doubts import Cause, Doubt, collecting, warn
+from ..base.memory import TooLarge
 from ..closures.base import AbstractClosure
 from ..closures.ursell import UrsellClosure
 from ..solver.problem import make_equation
@@ -101,7 +101,8 @@ class Case:
         own = jumps or self.order == "wigner" or isinstance(particles, dict) or "file" in state  # The state decides.
         options["closure"] = None if own and "closure" not in root else read_closure(root.table("closure", {}))
         options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
-        self.leaves_closure_open = "closure" not in root and options["correction"] is None and not jumps
+        chooses = "closure" in root or options["correction"] is not None or jumps or isinstance(self.order, str)
+        self.leaves_closure_open = not chooses
         self.say = say
 
     @cached_property
@@ -123,21 +124,26 @@ class Case:
         first, closure = self.as_written, UrsellClosure()
         if depends_on_closure(self.root.table("state")):
             # The doubts about the first state have been issued. It also serves where the second cannot be found.
-            with warnings.catch_warnings(), contextlib.suppress(NotConverged):
-                warnings.simplefilter("ignore", AccuracyWarning)
+            with collecting(silent=True), contextlib.suppress(NotConverged):
                 second = self._prepare(closure)
-                first = second._replace(doubts=first.doubts + [x for x in second.doubts if x.cause is Cause.STATE])
+                new = [x for x in second.doubts if x.cause is Cause.STATE and x not in first.doubts]
+                first = second._replace(doubts=first.doubts + new)
             warn(first.doubts[len(self.as_written.doubts) :])
         return first._replace(options=self.written | {"closure": closure})
 
+    def _will_be_unstable(self) -> bool:
+        if not self.leaves_closure_open or "t_end" not in self.root.table("solve"):
+            return False
+        state = self.as_written.state
+        try:
+            equation = make_equation(self.system, state, self.times, self.written["closure"])
+        except TooLarge:  # The run will say so. The state may yet serve another.
+            return False
+        return will_be_unstable(equation, state, self.times)
+
     @cached_property
     def start(self) -> Start:
-        first = self.as_written
-        if self.leaves_closure_open and "t_end" in self.root.table("solve") and isinstance(self.order, int):
-            equation = make_equation(self.system, first.state, self.times, first.options["closure"])
-            if will_be_unstable(equation, first.state, self.times):
-                return self.under_ursell()
-        return first
+        return self.under_ursell() if self._will_be_unstable() else self.as_written
 
     @cached_property
     def state(self) -> State:

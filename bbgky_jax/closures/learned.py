@@ -121,7 +121,9 @@ class LearnedClosure(AbstractClosure):
         """Read weights that `save` wrote. Nothing is unpickled."""
         name = getattr(source, "name", source) if isinstance(source, io.IOBase) else source
         try:
-            with np.load(source, allow_pickle=False) as file:
+            # NumPy leaves a file open that it has opened itself, if the archive is damaged.
+            stream = io.BytesIO(Path(source).read_bytes()) if isinstance(source, str | os.PathLike) else source
+            with np.load(stream, allow_pickle=False) as file:
                 arrays = dict(file)
             version, order = int(arrays.pop("format_version")), int(arrays.pop("order"))
             if version == FORMAT_VERSION:

@@ -166,22 +166,22 @@ def _failed_correction(contents: Contents) -> list[Sign]:
     return [Sign(onset, Doubt(Cause.CORRECTION, text))]
 
 
-def _remedy_for_negativity(contents: Contents, onset: int) -> str:
-    if onset == 0:
-        return "Start from a physical state."
-    if np.any(np.asarray(contents.series["correction_size"]) > 0):
-        return "The correction does not prevent it: try another order, or a shorter run."
-    return contents.solved.unstable_remedy
-
-
 def _breakdown(contents: Contents, negative: Sign, others: list[Sign]) -> list[Doubt]:
     """What shows only once the state is unphysical is a consequence. What led up to that is told with it."""
-    earlier = [sign.doubt for sign in others if sign.onset < negative.onset or sign.onset == 0]
-    leading = [sign.doubt for sign in others if sign.doubt.cause is Cause.CORRECTION]
-    leading = [doubt for doubt in earlier if doubt.cause is Cause.CONDENSATE] or leading
-    explanation = leading[0].text if leading else _remedy_for_negativity(contents, negative.onset)
-    rest = [doubt for doubt in earlier if doubt not in leading[:1]]
-    return [Doubt(Cause.NEGATIVE, f"{negative.doubt.text} {explanation}"), *rest]
+    earlier = {sign.doubt.cause: sign.doubt for sign in others if sign.onset < negative.onset or sign.onset == 0}
+    failed = [sign.doubt for sign in others if sign.doubt.cause is Cause.CORRECTION]
+    if negative.onset == 0:
+        earlier.pop(Cause.CONDENSATE, None)
+        remedy = "Start from a physical state."
+    elif Cause.CONDENSATE in earlier:
+        remedy = earlier.pop(Cause.CONDENSATE).text
+    elif failed:
+        remedy = earlier.pop(Cause.CORRECTION, failed[0]).text
+    elif np.any(np.asarray(contents.series["correction_size"]) > 0):
+        remedy = "The correction does not prevent it: try another order, or a shorter run."
+    else:
+        remedy = contents.solved.unstable_remedy
+    return [Doubt(Cause.NEGATIVE, f"{negative.doubt.text} {remedy}"), *earlier.values()]
 
 
 def diagnose(

@@ -15,7 +15,7 @@ from ..base.doubts import Cause, Doubt, beyond
 from ..dynamics.representation import Representation
 from ..states.cursor import Cursor, Status
 from ..states.state import Measurable, State
-from ..storage.notes import Notes, read_notes
+from ..storage.notes import SIZE, Notes, read_notes
 from ..storage.results import Contents, save_result
 from .health import WALL, diagnose, grid_signs, is_unphysical, lowest_rdms
 
@@ -178,11 +178,13 @@ class Result(Measurable):
     @property
     def closure(self) -> str:
         """The name of the closure's class. It is empty if the run needed none, or if its file does not say."""
-        return read_notes(self.notes).closure
+        return read_notes(np.reshape(self.notes, (-1, SIZE))[0]).closure
 
     @property
     def doubts(self) -> list[Doubt]:
         """The warnings with their causes. A run that was traced or killed is judged now, by its numbers alone."""
+        if np.ndim(self.times) > 1:
+            raise ValueError("This result holds several runs, from vmap. Ask each for its warnings, or use sweep.")
         _, before, after = read_notes(self.notes)
         if after is None:
             after = beyond(before, diagnose(self.contents, lowest_rdms(self.contents)))

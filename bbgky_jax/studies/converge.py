@@ -1,14 +1,13 @@
 """How wrong a run is, and how long it can be believed, judged without an exact solution."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..base.checks import AccuracyWarning, as_count, as_scalar, check_type
-from ..base.doubts import Cause
+from ..base.checks import as_count, as_scalar, check_type
+from ..base.doubts import Cause, collecting
 from ..base.memory import TooLarge
 from ..closures.base import AbstractClosure
 from ..closures.ursell import UrsellClosure
@@ -155,8 +154,7 @@ def converge(
         closure = UrsellClosure()
     for name, (o, m) in wanted.items():
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)  # The state that is judged has said it all.
+            with collecting(silent=True):  # The state that is judged has said it all.
                 states[name] = make(order=o, modes=m)
         except (TooLarge, NotConverged) as failure:
             notes.append(f"Could not check against {name}. {failure}")
@@ -165,8 +163,7 @@ def converge(
     # A neighbour is only a yardstick. Its ρ₁ stays good for a while after its top RDM has grown large.
     yardstick: dict[str, Any] = {k: v for k, v in options.items() if k != "observe"} | {"keep": rdm, "bound": 100.0}
     runs = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with collecting(silent=True):
         for name, other in states.items():
             try:
                 runs[name] = run = solve(system, other, times, closure=_closure_for(closure, other), **yardstick)

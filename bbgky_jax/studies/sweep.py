@@ -198,12 +198,11 @@ def sweep(
     def problems(indices: list[int]) -> Iterator[tuple[int, Problem]]:
         for index in indices:
             try:
-                with collecting() as prepared:
+                with collecting(silent=True) as prepared:
                     problem = problem_at(index)
             except NotConverged as failure:
                 warnings.warn(f"The member at {points[index]} is left out. {failure}", stacklevel=2)
                 continue
-            said.extend(prepared)
             before[index] = prepared + beyond(prepared, beforehand(problem))
             warn(new := beyond(said, before[index]))  # At once, as a mistake is best known before the wait.
             said.extend(new)
@@ -236,7 +235,9 @@ def sweep(
         def stored() -> Result:
             return Result(*sweeps.read_member(source, index))
 
-        if not recogniser.recognises(problem_at(index), sweeps.read_definition(source, index), stored):
+        with collecting(silent=True):  # The member holds its warnings already.
+            problem = problem_at(index)
+        if not recogniser.recognises(problem, sweeps.read_definition(source, index), stored):
             raise FileExistsError(
                 f"{file} holds the result of another problem at {points[index]}: a number, a function or a file has "
                 "changed. Choose another path, or ask to overwrite it (--overwrite, overwrite=True)."

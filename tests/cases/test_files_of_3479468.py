@@ -44,4 +44,17 @@ def test_a_sweep_opens_and_is_recognised():
 def test_a_spectrum_opens():
     spectrum = bb.load("spectrum.h5")
     close(spectrum.frequencies, EXPECTED["frequencies"], 1e-14)
+    close(spectrum.energies, EXPECTED["frequencies"], 1e-14)
     close(spectrum.weights([1.0, 0, 0]), EXPECTED["weights"])
+
+
+@pytest.mark.parametrize(
+    "name, energies",
+    [
+        ("current-lattice", [0.2309003, -0.3847988, 1.6152012]),  # These two follow from Bogoliubov's formula,
+        ("current-grid", [0.1531333, -0.3604722, 1.6395278]),
+        ("excited-full", [1.3975336, -2.2902138, 2.4965169]),  # and this one from exact diagonalisation.
+    ],
+)
+def test_the_signs_that_a_spectrum_did_not_store_follow_from_its_modes(name, energies):
+    close(bb.load(f"{name}.h5").energies, energies, 1e-7)
