@@ -1,7 +1,11 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
+
+# The workers inherit this. Each has one core, on which threads that wait for each other are many times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,6 +15,7 @@ from ..systems.spaces import by_species, is_grid
 from ..systems.trap import potential_over_kinetic
 
 _RESOLVED = 10.0  # The largest phase that a state may gain in a step, and still feel the rest of the equation.
+_SECULAR = 0.1  # An error that adds up from step to step is judged over this share of the whole run.
 _FROM_POINTS = 128  # On an axis. Below, the kinetic energy hardly limits the step.
 
 
@@ -42,6 +43,7 @@ class FreeFlight(eqx.Module):
 
     equation: Equation
     duration: Array
+    whole_run: Array
 
     @property
     def frequencies(self) -> Array:
@@ -81,7 +83,8 @@ def _withheld(rate: Callable[[Array, Array], Array], flow: FreeFlight, y: Array,
     """A bound on what a step has left out, over the eigenstates of p². `reach` is 1 / detuning where it has, or 0.
 
     A force F moves a state with the detuning δ by ∫ exp(iδτ) F dτ. By parts, that is about (F + step · dF/dτ) / δ,
-    which at a resonance grows to step · F. `rate(τ, y)` is the force at τ before the end of the step.
+    which at a resonance grows to step · F, in every step alike.
+    `rate(τ, y)` is the force at τ before the end of the step.
     """
     levels = flow.levels(y)
     own = _own_frequencies(flow, levels)
@@ -94,10 +97,13 @@ def _withheld(rate: Callable[[Array, Array], Array], flow: FreeFlight, y: Array,
 
     # As a scan, the equation is compiled once for both.
     now, before = jax.lax.scan(force_at, jnp.zeros_like(y), jnp.stack([0.0, instant]))[1]
-    moved = (now + step * (now - before) / (instant + 1e-300)) * reach
+    slope = (now - before) / (instant + 1e-300)
+    # This is 1 at a resonance, and below 1e-5 for a force that the steps resolve.
+    resonance = jnp.minimum(((slope * reach) ** 2).sum(0) / ((now**2).sum(0) + 1e-300), 1.0) ** 4
     # What is missing would also act back on the orbital: as a shift, or as a resonance of second order.
     shift = (now**2 * jnp.abs(reach)).sum((0, 2, 3), keepdims=True)
-    return moved + step * shift * levels
+    span = jnp.maximum(step, _SECULAR * flow.whole_run / (flow.duration + 1e-300))
+    return (now + step * slope) * reach + span * (resonance * now + shift * levels)
 
 
 class Lawson(diffrax.AbstractAdaptiveSolver):

@@ -78,7 +78,7 @@ def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, ac
         jnp.where(active, 1.0, 0.0),
         None,
         jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)]),
-        args=None if equation.kinetic else FreeFlight(equation, length),
+        args=None if equation.kinetic else FreeFlight(equation, length, method.limits.duration),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=control(*constants),
         adjoint=method.adjoint,

@@ -25,7 +25,7 @@ from .lawson import kinetic_levels
 SAMPLES = 2**14  # Over the whole run. The narrowest pulse that is sure to be found is one spacing wide.
 _DEGREE, _HOP = 8, 4  # A window of 9 samples is smooth if its 8th difference is small. Windows overlap by half.
 _UNSEEN = 1e3  # The area of a pulse that may go unseen, in units of atol.
-_GRID_PHASE = 0.35  # Times the solver's order: what a step may advance the fastest state of a grid by, in a derivative.
+_GRID_PHASE = 0.3  # Times the solver's order: what a step may advance the fastest state of a grid by, in a derivative.
 _NUDGE = 1e-4  # A share of a number that moves a pulse by less than the narrowest width that is found.
 _FROM_ZERO = 1e-2  # A number that is zero has no scale. It is most likely an amplitude, which may grow freely.
 

@@ -90,7 +90,7 @@ def uncurve(chart: Chart, z: np.ndarray, tolerance: float) -> np.ndarray:
     # The preconditioner must be positive in the gauge directions too.
     operator, inverse = real(lambda x: curve(chart, x)), real(lambda x: smooth(chart, x) + 1e-12 * x / scale)
     norm = np.linalg.norm(z) + 1e-300
-    solution = scipy.sparse.linalg.minres(operator, (z / norm).view(float), M=inverse, rtol=tolerance, maxiter=500)[0]
+    solution = scipy.sparse.linalg.minres(operator, (z / norm).view(float), M=inverse, rtol=tolerance, maxiter=3000)[0]
     return norm * solution.view(complex)
 
 

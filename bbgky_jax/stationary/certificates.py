@@ -42,7 +42,8 @@ def continuous_symmetries(system: System) -> int:
 def _breaks_sum_rules(chart: Chart, modes: Modes, complete: bool) -> bool:
     """For a random smooth operator, what the modes leave of Σ E |⟨n|A|0⟩|² must lie above the highest of them.
 
-    That sum is the double commutator. With Σ |⟨n|A|0⟩|² / E, the static response, it bounds the frequency of the rest.
+    That sum is the double commutator. The sums with 1/E, 1/E³ and 1/E⁵ follow from static responses, and each ratio
+    bounds the frequency of the rest more sharply.
     """
     noise = _noise(chart)
     probe = smooth(chart, smooth(chart, noise[0] + 1j * noise[1]))
@@ -53,8 +54,17 @@ def _breaks_sum_rules(chart: Chart, modes: Modes, complete: bool) -> bool:
         return bool(rest < -_SLACK * total)
     if complete:
         return bool(abs(rest) > _SLACK * total)
-    top, static = modes.frequencies[-1], np.vdot(probe, uncurve(chart, probe, 1e-10)).real
-    return bool(top**2 * abs(static - weights @ (1 / modes.frequencies)) > rest + _SLACK * (total + top**2 * static))
+    top = modes.frequencies[-1]
+    for power in (1, 3, 5):
+        response = uncurve(chart, probe, 1e-12)
+        if not np.linalg.norm(curve(chart, response) - probe) <= _SLACK * np.linalg.norm(probe):
+            return True  # What cannot be shown does not count as met.
+        lower_total = np.vdot(probe, response).real
+        lower_rest = lower_total - weights @ modes.frequencies**-power
+        if top**2 * abs(lower_rest) > rest + _SLACK * (total + top**2 * lower_total):
+            return True
+        probe, total, rest = 1j * response, lower_total, abs(lower_rest)
+    return False
 
 
 def check_modes(chart: Chart, modes: Modes, count: int) -> list[Doubt]:
@@ -71,7 +81,7 @@ def check_modes(chart: Chart, modes: Modes, count: int) -> list[Doubt]:
     elif lowest_curvature(chart.variational, chart.point, _noise(chart))[0] < -_FLAT:
         text = "The state is no minimum: a faster mode than these has a negative energy, or is unstable. Raise count."
     elif _breaks_sum_rules(chart, modes, len(modes.frequencies) < count):
-        text = "The modes do not meet the energy-weighted sum rule, so one may be missing. Raise count, and compare."
+        text = "The modes are not seen to meet the energy-weighted sum rule, so one may be missing. Raise count, and compare."
     else:
         return []
     return [Doubt(Cause.SPECTRUM, text)]

@@ -109,7 +109,7 @@ def _hierarchy(solver: Eigensolver, wanted: Representation, adiabatic: bool, dou
     else:
         start = _checked(solver, found, cumulants.lowered(1))
         start = _mean_field_in(start, cumulants)
-        if not is_traced(found.point) and found.tail > solver.tolerable:
+        if solver.on_grid and not is_traced(found.point) and found.tail > solver.tolerable:
             text = "This state's orbitals are optimal for only a part of its depletion. Compare with fewer modes."
             doubts.append(Doubt(Cause.STATE, text))
     if solver.on_grid:  # The orbitals were those of the wavefunction, and this closure wants slightly other ones.

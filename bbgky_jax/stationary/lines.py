@@ -13,6 +13,7 @@ import numpy as np
 _NEAR = 0.05  # The relative distance within which lines, or levels, may belong together.
 _FAR = 0.25  # A line that is this far from every level is no mode.
 _QUASIPARTICLE = 0.3  # Such a mode answers the kicks of the condensate at least this well, beside general ones.
+_HYBRID = 1e-4  # The least that a mode beside it adds to its response. Its own split lines add 1e-6.
 
 
 class Lines(NamedTuple):
@@ -89,8 +90,10 @@ def _modes_in(lines: Lines, group: np.ndarray, band: Band, faint: float) -> list
     sizes, directions = np.linalg.eigh(weight)
     found = []
     for sign in (1, -1):
-        strongest = np.argsort(-sign * sizes)[: band.room(sign, single)]
-        strongest = strongest[sign * sizes[strongest] > faint]
+        strongest = np.argsort(-sign * sizes)[: band.room(sign, single=False)]
+        hybrid = single & (np.arange(len(strongest)) >= band.room(sign, single=True))
+        least = np.maximum(faint, hybrid * _HYBRID * np.abs(sizes).max())
+        strongest = strongest[sign * sizes[strongest] > least]
         unit = directions[:, strongest] / np.sqrt(np.abs(sizes[strongest]))
         centres, mixing = np.linalg.eigh(sign * unit.conj().T @ moment @ unit)
         for centre, direction in zip(centres, (unit @ mixing).T):

@@ -62,7 +62,7 @@ def test_a_gpu_gets_no_branch_that_only_serves_a_cpu(sites, order):
         return bb.derivative(system, bb.condensate(system, 100, order), closure=closure).rate.coefficients
 
     def branches(program):
-        """A `case` with one region is what is left of the choice of the platform."""
-        return len(re.findall(r"\}, \{", program))
+        """Less the choices of the platform. Their index is a constant, so the compiler removes them."""
+        return program.count("}, {") - program.count("}) : (tensor<i32>) -> tensor<i32>")
 
     assert branches(jax.jit(rate).lower(0.1).as_text()) > 0 == branches(cuda_program(rate, 0.1))

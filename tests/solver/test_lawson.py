@@ -58,6 +58,11 @@ def test_bragg_reflection_is_not_withheld(points, depth, k, duration, options):
 def test_nor_is_a_resonance_with_a_drive_or_one_of_second_order():
     moving = ring(128, lambda x, t: 0.05 * jnp.cos(40 * x - 800 * t))
     close(share(moving, 0, 20, lambda p: p > 20, rtol=1e-4), np.sin(0.5) ** 2, 2e-3)
+    # Half of this orbital is at rest, so its mean kinetic energy is not that of the resonance.
+    weak = ring(128, lambda x, t: 0.01 * np.cos(60 * x))
+    state = bb.condensate(weak, 1, 1, modes=1, orbital=lambda x: 1 + np.exp(30j * x))
+    late = bb.solve(weak, state, [0, 300], rtol=1e-4).state
+    close(bb.expectation(late, bb.OfMomentum(lambda p: 1.0 * (p < -5))), np.sin(1.5) ** 2 / 2, 2e-3)
     # From −10 to 10, through the state at rest.
     lattice = ring(128, lambda x, t: 0.02 * np.cos(10 * x))
     close(share(lattice, -10, 5e5, lambda p: p > 5, rtol=1e-4), np.sin(0.01**2 / 50 * 5e5) ** 2, 1e-2)

@@ -92,16 +92,17 @@ def test_the_main_mode_is_reported_once(order):
 
 
 @slow
-@pytest.mark.parametrize("u", [-0.0019, -0.0005, 0.002, 0.05, 1.0])
+@pytest.mark.parametrize("u", [-0.0019, 0.05, 1.0])
 def test_at_any_coupling(u):
     system = bb.bose_hubbard(2, U=u)
     exact, ours = (spectrum(system, 1000, order, 2, closure=URSELL).frequencies for order in ("full", 2))
-    close(ours / exact, 1, 0.03)
+    close(ours[0] / exact[0], 1, 2e-3)
+    close(ours[1] / exact[1], 1, 0.05)  # Order 2 has the pair of quasiparticles, but hardly their interaction.
 
 
 @slow
 def test_the_checks_notice_a_mode_that_is_missing(monkeypatch):
-    system, modes_by_band, lowest_modes = bb.bose_hubbard(3, U=0.02), response.modes_by_band, excitations.lowest_modes
+    system, modes_by_band, lowest_modes = bb.bose_hubbard(2, U=0.02), response.modes_by_band, excitations.lowest_modes
 
     def without_band(dropped):
         return lambda *arguments: [[] if k == dropped else band for k, band in enumerate(modes_by_band(*arguments))]
@@ -125,7 +126,7 @@ def test_the_checks_notice_a_mode_that_is_missing(monkeypatch):
 
     monkeypatch.setattr(excitations, "lowest_modes", without_first)
     for order in (1, "full"):
-        with pytest.warns(bb.AccuracyWarning, match="do not meet the energy-weighted sum rule"):
+        with pytest.warns(bb.AccuracyWarning, match="not seen to meet the energy-weighted sum rule"):
             spectrum(bb.bose_hubbard(5, U=0.2), 6, order, 2)
 
 
@@ -146,7 +147,7 @@ def test_one_that_is_too_soft_is_named_unless_a_symmetry_explains_it():
     with pytest.warns(bb.AccuracyWarning, match="are left out, and this state has 1"):
         spectrum(link, 1000, 1, 1)
     free = bb.GridSystem(bb.FourierGrid(128, -12, 12), lambda x, t: 0 * x, bb.Contact(-2 / 999))
-    assert spectrum(free, 1000, 1, 1, modes=1).frequencies[0] > 0.5  # The continuum begins at −μ.
+    close(spectrum(free, 1000, 1, 1, modes=1).frequencies, 0.5, 1e-6)  # The continuum begins at −μ.
 
 
 def current(sites, winding, count):

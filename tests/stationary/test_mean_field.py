@@ -158,10 +158,10 @@ def test_a_saddle_is_pushed_off_unless_a_guess_asks_for_it(monkeypatch):
 
 @slow
 def test_a_glass_says_that_it_may_have_a_lower_minimum():
-    rng = np.random.default_rng(0)
-    h, w = np.triu(np.exp(2j * np.pi * rng.random((40, 40))), 1), rng.random((40, 40))
+    plane = bb.bose_hubbard((10, 10))
+    phases = np.triu(np.exp(2j * np.pi * np.random.default_rng(0).random((100, 100))), 1)
     with pytest.warns(bb.AccuracyWarning, match="many minima"):
-        bb.ground_state(bb.ModeSystem(h + h.conj().T, 0.5 * np.eye(40) + 0.5 * (w + w.T)), 1000, 1)
+        bb.ground_state(bb.ModeSystem(plane.h * (phases + phases.conj().T), np.ones(100)), 1000, 1)
 
 
 def test_numbers_of_the_si_get_the_hint_and_no_other():
