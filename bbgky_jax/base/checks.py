@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 SINGLE_PRECISION = 1e-5
+Numbers = jax.Array | np.ndarray  # What `namespace` computes on.
 
 
 class AccuracyWarning(UserWarning):

@@ -45,7 +45,6 @@ class Representation(abc.ABC):
     can_go_negative: ClassVar[bool] = True  # Whether its RDMs must be watched for that.
     cheap_rate: ClassVar[bool] = False  # Whether it is all that moves, at a few operations an entry.
     order_remedy: ClassVar[str] = "Solve at, and keep, a higher order."  # For one who asks for a higher RDM.
-    memory_remedy: ClassVar[str] = "Lower the order or the number of modes."
 
     @property
     def space(self) -> Space:
@@ -97,6 +96,12 @@ class Representation(abc.ABC):
     def reduction_bytes(self, order: int) -> int:
         """The bytes that `reduce` needs."""
         return 48 * dimension(self.modes, order) ** 2
+
+    @property
+    def memory_remedy(self) -> str:
+        if self.order == 1:
+            return "Lower the number of modes. At order 1, ClusterClosure() and UrsellClosure() need the least."
+        return "Lower the order or the number of modes."
 
     def require(self, size: int) -> None:
         """Raise unless `size` bytes fit in memory."""

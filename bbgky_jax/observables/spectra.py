@@ -18,7 +18,8 @@ def trace_norm(hermitian: Array) -> Array:
 
 def _cluster_norms(state: State, order: int) -> Array:
     rdms = [unpack(rho) for rho in state.representation.rdms(state.coefficients, order)]
-    return jnp.stack([trace_norm(c) for c in expand(rdms, state.modes)[0][1:]])
+    clusters = rdms if order == 1 else expand(rdms, state.modes)[0]  # That builds tables for the order above.
+    return jnp.stack([trace_norm(c) for c in clusters[1:]])
 
 
 def cluster_norms(source: Measurable, order: int | None = None) -> Array:

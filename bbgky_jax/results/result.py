@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..base.checks import is_traced, namespace
+from ..base.checks import Numbers, is_traced, namespace
 from ..base.doubts import Cause, Doubt, beyond
 from ..dynamics.representation import Representation
 from ..states.cursor import Cursor, Status
@@ -52,7 +52,7 @@ class Result(Measurable):
     cursor: Cursor
     solved: Representation = eqx.field(static=True)  # The representation that was propagated. `states` may keep less.
     case: str = eqx.field(static=True, default="")
-    notes: Any = eqx.field(default_factory=lambda: Notes().array)
+    notes: Numbers = eqx.field(default_factory=lambda: Notes().array)
 
     @property
     def representation(self) -> Representation:

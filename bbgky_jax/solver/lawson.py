@@ -1,18 +1,20 @@
 """The integrator for fine grids: the kinetic energy is applied exactly, so the steps follow the physics."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..base.checks import held
 from ..dynamics.equation import Equation
 from ..systems.spaces import by_species, is_grid
 from ..systems.trap import potential_over_kinetic
+from .wrapped import AbstractWrapper, Step, Time
 
 _RESOLVED = 10.0  # The largest phase that a state may gain in a step, and still feel the rest of the equation.
 _SECULAR = 0.1  # An error that adds up from step to step is judged over this share of the whole run.
@@ -68,7 +70,7 @@ class FreeFlight(eqx.Module):
         grid: Any = self.equation.system.space.base
         return self.with_orbitals(vector, grid.to_levels(levels, True))
 
-    def leave(self, vector: Array, tau: Array) -> Array:
+    def leave(self, vector: Array, tau: Time) -> Array:
         """From the interaction picture that began τ ago, whose orbitals are over those eigenstates."""
         return self.with_levels(vector, _turn(self.orbitals(vector), -tau * self.frequencies))
 
@@ -106,7 +108,7 @@ def _withheld(rate: Callable[[Array, Array], Array], flow: FreeFlight, y: Array,
     return (now + step * slope) * reach + span * (resonance * now + shift * levels)
 
 
-class Lawson(diffrax.AbstractAdaptiveSolver):
+class Lawson(AbstractWrapper):
     """Takes each step of an explicit Runge-Kutta method in the interaction picture of a linear flow.
 
     The flow is the solve's `args`, and the term holds the rest of the equation. That rest is withheld from states that
@@ -114,20 +116,16 @@ class Lawson(diffrax.AbstractAdaptiveSolver):
     The error estimate counts what is withheld.
     """
 
-    solver: diffrax.AbstractERK
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: Any) -> Any:
-        return self.solver.order(terms)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+    def step(
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Time,
+        y0: Array,
+        args: FreeFlight,
+        solver_state: None,
+        made_jump: ArrayLike,
+    ) -> Step:
         step, start = t1 - t0, args.levels(y0)
         frequencies, detunings = held((args.frequencies, args.frequencies - _own_frequencies(args, start)))
         resolved = held(step) * jnp.minimum(frequencies, jnp.abs(detunings)) < _RESOLVED

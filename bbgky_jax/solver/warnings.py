@@ -40,7 +40,9 @@ def _may_be_unstable(equation: Equation) -> bool:
     return cluster and min(representation.order, representation.modes) >= 2
 
 
-def _spurious_rate(equation: Equation, times: np.ndarray, rho1: np.ndarray, orbitals: Any, duration: float) -> float:
+def _spurious_rate(
+    equation: Equation, times: np.ndarray, rho1: np.ndarray, orbitals: np.ndarray | None, duration: float
+) -> float:
     """The largest rate at some times with these packed ρ₁ and orbitals, or 0 if it does not matter over the run."""
     system, order = equation.system, equation.representation.order
     if isinstance(system, ModeSystem) and not system.driven:

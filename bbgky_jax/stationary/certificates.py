@@ -9,10 +9,9 @@ from ..systems.spaces import is_grid
 from ..systems.spectrum import initial_value
 from ..systems.trap import GridSystem
 from .bogoliubov import Modes, curve, smooth, uncurve
-from .variational import Chart, lowest_curvature
+from .variational import FLAT, Chart, lowest_curvature
 
 _SLACK = 1e-3  # The share of a sum rule that the errors of the modes may explain.
-_FLAT = 1e-6  # A curvature that the state's residual could explain, in units of the scale.
 
 
 def _noise(chart: Chart) -> np.ndarray:
@@ -78,10 +77,10 @@ def check_modes(chart: Chart, modes: Modes, count: int) -> list[Doubt]:
         )
     elif not len(modes.frequencies):
         return []
-    elif lowest_curvature(chart.variational, chart.point, _noise(chart))[0] < -_FLAT:
+    elif lowest_curvature(chart.variational, chart.point, _noise(chart))[0] < -FLAT:
         text = "The state is no minimum: a faster mode than these has a negative energy, or is unstable. Raise count."
     elif _breaks_sum_rules(chart, modes, len(modes.frequencies) < count):
-        text = "The modes are not seen to meet the energy-weighted sum rule, so one may be missing. Raise count, and compare."
+        text = "The modes are not seen to meet the energy-weighted sum rule, so one may be missing. Raise count."
     else:
         return []
     return [Doubt(Cause.SPECTRUM, text)]

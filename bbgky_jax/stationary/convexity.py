@@ -4,14 +4,12 @@ If the interaction repels every modulation of the density, the energy is convex 
 of its own field is then the global minimum.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.checks import namespace
+from ..base.checks import Numbers, namespace
 from ..base.compiling import program
 from ..fock.packing import to_complex
 from ..systems.base import System
@@ -23,7 +21,7 @@ _SLACK = 1e-9  # In units of the scale: how far below the condensate a level may
 _NODELESS = 1e-6  # How far the phase of an orbital may vary, as a share of its weight.
 
 
-def _pairs(particles: Any) -> Any:
+def _pairs(particles: Numbers) -> Numbers:
     """The ordered pairs of atoms between each two species."""
     xp = namespace(particles)
     return xp.outer(particles, particles) - xp.diag(particles)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from ..base.checks import held, is_traced, namespace
+from ..base.checks import Numbers, held, is_traced, namespace
 from ..base.compiling import is_transformed
 from ..base.doubts import Cause, Doubt
 from ..base.flow import chosen, either
@@ -77,7 +78,7 @@ def with_one_orbital_each(representation: Representation) -> Representation:
     )
 
 
-def _levels_of_all(spectra: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+def _levels_of_all(spectra: list[tuple[Numbers, Numbers]]) -> tuple[Numbers, Numbers]:
     """Over the sites of all species, with the energies of each counted from its lowest."""
     xp = namespace(spectra)
     energies = xp.concatenate([energies - energies[0] for energies, _ in spectra])
@@ -165,18 +166,18 @@ class Eigensolver:
             found.append(xp.asarray(functions)[own, s * size : s * size + size].T @ vectors)
         return found
 
-    def _packed(self, rows: list[Any]) -> Any:
+    def _packed(self, rows: list[Numbers]) -> Numbers:
         """From one orbital for each species, along the last axis."""
         xp = namespace(rows)
         stacked = xp.stack(rows, -2)[..., None, :] * np.eye(len(rows))[..., None]
         stacked = stacked.reshape(*stacked.shape[:-2], -1)
         return xp.stack([stacked.real, stacked.imag], -3)
 
-    def _survey(self, variational: Variational, unit: Any) -> Survey:
+    def _survey(self, variational: Variational, unit: Numbers) -> Survey:
         parts, budget = self.still.components, starts.budget(self.still)
         first = [starts.first_start(part, *levels, self.scale) for part, levels in zip(parts, self.spectra)]
 
-        def further() -> Any:
+        def further() -> Numbers:
             species = enumerate(zip(parts, self.particles, self.spectra))
             rows = [
                 starts.further_starts(part, n, *levels, self.scale, s, budget.most - 1)
@@ -184,7 +185,7 @@ class Eigensolver:
             ]
             return self._packed(rows)
 
-        def proved(orbitals: Any) -> Any:
+        def proved(orbitals: Numbers) -> ArrayLike:
             return is_global(self.still, self.particles, orbitals, self.scale)
 
         return survey_minima(variational, self._packed(first), further, proved, budget, unit)
@@ -247,7 +248,7 @@ class Eigensolver:
         found, convex = self._from_orbitals(sector, self._orbitals(None)), is_convex_on_grid(self.still, self.particles)
         return found if not is_traced(convex) and convex else self._or_from_mean_field(found)
 
-    def _from_orbitals(self, sector: Sector, orbitals: Any) -> Found:
+    def _from_orbitals(self, sector: Sector, orbitals: Numbers) -> Found:
         psi = self._wave(sector, np.eye(1, 2 * sector.size).reshape(2, -1), 1e-2)
         return self._search(sector, Point(psi, orbitals), True)
 
@@ -258,7 +259,7 @@ class Eigensolver:
         held_by_ours = (abs(condensates.conj() @ ours.T) ** 2).sum(1).min()
         orbitals = self._orbitals(self._condensates(mean_field))
 
-        def lower() -> tuple[Point, Any, Any]:
+        def lower() -> tuple[Point, Numbers, Numbers]:
             other = self._from_orbitals(found.sector, orbitals)
             return chosen(other.energy < found.energy, (other.point, other.residual, other.energy), first)
 

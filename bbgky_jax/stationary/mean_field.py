@@ -5,50 +5,50 @@ curves down in any direction. All of it can be traced, and takes the same path i
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base.checks import is_traced, namespace
+from ..base.checks import Numbers, is_traced, namespace
 from ..base.doubts import Cause, Doubt
 from ..base.flow import chosen, either, repeat
 from .descent import minimise
 from .starts import Budget
-from .variational import Point, Variational, lowest_curvature
+from .variational import FLAT, Point, Variational, lowest_curvature
 
 _ROUGH = 1e-6  # The residual of the survey. The energy is then right to about its square.
 _SURVEYING, _CONVERGING = 600, 3000  # The most iterations of a descent.
 # Differences of the energy, as shares of its size: below which the earlier start wins, and two minima count as one.
 _TIE, _SAME = 1e-10, 1e-6
 _WITNESSES = 3  # Starts that must reach the lowest minimum, if there are too many minima to have met them all.
-_FLAT = 1e-6  # A curvature that the residual could explain, in units of the scale.
-_PUSHES = 4
+_PUSHES = 4  # Each leaves a saddle for a lower point, and one is nearly always enough.
+_CURVATURE_ERROR = 1e-3  # The residual up to which the search for the least curvature has ended.
 _PSI = np.eye(2, 1)  # With one orbital for each species, there is one number state.
 
 
 class Survey(NamedTuple):
-    tried: Any
-    energies: Any  # For each start, or infinity.
-    best: Any  # The orbitals.
-    proved: Any  # Whether they are known to be the lowest.
+    tried: Numbers
+    energies: Numbers  # For each start, or infinity.
+    best: Numbers  # The orbitals.
+    proved: Numbers  # Whether they are known to be the lowest.
 
 
 class Minimum(NamedTuple):
-    orbitals: Any
-    energy: Any
-    residual: Any
-    curvature: Any  # The least, in units of the scale. It is NaN if its search did not end.
-    descents: Any
+    orbitals: Numbers
+    energy: Numbers
+    residual: Numbers
+    curvature: Numbers  # The least, in units of the scale. It is NaN if its search did not end.
+    descents: Numbers
 
     @property
-    def is_minimum(self) -> Any:
-        return self.curvature > -_FLAT
+    def is_minimum(self) -> Numbers:
+        return self.curvature > -FLAT
 
 
-def _is_complete(survey: Survey, unit: Any) -> Any:
-    """Whether under half a minimum is expected to be unseen, by the rule of Boender and Rinnooy Kan."""
+def _is_complete(survey: Survey, unit: Numbers) -> Numbers:
+    """If n starts have found w minima, about w (n − 1) / (n − w − 2) exist. Whether that is below w + ½."""
     xp = namespace(survey, unit)
     energies = xp.sort(survey.energies)
     energies = xp.where(xp.isfinite(energies), energies, energies[0])
@@ -56,7 +56,7 @@ def _is_complete(survey: Survey, unit: Any) -> Any:
     return survey.tried > 2 * minima**2 + 3 * minima + 2
 
 
-def is_confirmed(survey: Survey, unit: Any) -> Any:
+def is_confirmed(survey: Survey, unit: Numbers) -> Numbers:
     lowest = survey.energies.min()
     witnesses = (survey.energies <= lowest + _SAME * (abs(lowest) + unit)).sum()
     return survey.proved | _is_complete(survey, unit) | (witnesses >= _WITNESSES)
@@ -64,15 +64,15 @@ def is_confirmed(survey: Survey, unit: Any) -> Any:
 
 def survey_minima(
     variational: Variational,
-    first: ArrayLike,
+    first: Numbers,
     further: Callable[[], ArrayLike],
-    is_global: Callable[[Any], Any],
+    is_global: Callable[[Numbers], ArrayLike],
     budget: Budget,
-    unit: Any,
+    unit: Numbers,
 ) -> Survey:
     """From the packed orbitals `first`, and then from each of `further()`. `unit` is a typical energy of all atoms."""
 
-    def descend(start: Any) -> tuple[Any, Any]:
+    def descend(start: Numbers) -> tuple[Numbers, Numbers]:
         search = minimise(variational, Point(_PSI, start), _ROUGH, _SURVEYING)
         found = search.best.orbitals, search.energy
         return found if is_traced(found) else jax.device_get(found)
@@ -85,43 +85,47 @@ def survey_minima(
         return survey
     starts = xp.asarray(further())
 
-    def going(s: Survey) -> Any:
+    def going(s: Survey) -> Numbers:
         return ~s.proved & (s.tried < budget.most) & ((s.tried < budget.least) | ~_is_complete(s, unit))
 
     def step(s: Survey) -> Survey:
         orbitals, energy = descend(starts[s.tried - 1])
-        better = energy < s.energies.min() - _TIE * (abs(energy) + unit)
+        better = energy < s.energies.min() - _TIE * (xp.abs(energy) + unit)
         energies = xp.where(np.arange(budget.most) == s.tried, energy, s.energies)
         return s._replace(tried=s.tried + 1, energies=energies, best=chosen(better, orbitals, s.best))
 
     return repeat(going, step, survey)
 
 
-def settle(variational: Variational, start: Any, goal: Any, *, proved: Any = False, push: bool = True) -> Minimum:
+def settle(
+    variational: Variational, start: Numbers, goal: ArrayLike, *, proved: ArrayLike = False, push: bool = True
+) -> Minimum:
     """The stationary point below `start`. With `push`, a saddle is left along its steepest curvature."""
-    xp = namespace(variational, start, proved)
     noise = np.random.default_rng(0).normal(size=(2, 1 + start[0].size))
 
-    def examine(orbitals: Any) -> tuple[Any, Any]:
+    def examine(orbitals: Numbers) -> tuple[Numbers, Numbers]:
         curvature, error, beside = lowest_curvature(variational, Point(_PSI, orbitals), noise)
+        xp = namespace(curvature)
         curvature, error = xp.asarray(curvature), xp.asarray(error)
-        return xp.where((curvature < -_FLAT) | (error < 1e-3 * (1 + curvature)), curvature, np.nan), beside.orbitals
+        return xp.where(
+            (curvature < -FLAT) | (error < _CURVATURE_ERROR * (1 + curvature)), curvature, np.nan
+        ), beside.orbitals
 
-    def going(carry: tuple[Minimum, Any]) -> Any:
+    def going(carry: tuple[Minimum, Numbers]) -> Numbers:
         found = carry[0]
-        return (found.descents == 0) | ((found.curvature < -_FLAT) & (found.descents <= _PUSHES * push))
+        return (found.descents == 0) | ((found.curvature < -FLAT) & (found.descents <= _PUSHES * push))
 
-    def step(carry: tuple[Minimum, Any]) -> tuple[Minimum, Any]:
+    def step(carry: tuple[Minimum, Numbers]) -> tuple[Minimum, Numbers]:
         search = minimise(variational, Point(_PSI, carry[1]), goal, _CONVERGING)
         orbitals = search.best.orbitals
         curvature, beside = either(proved, lambda: (np.zeros(()), orbitals), lambda: examine(orbitals))
         return Minimum(orbitals, search.energy, search.least, curvature, carry[0].descents + 1), beside
 
-    unknown = xp.asarray(np.inf, float)
-    return repeat(going, step, (Minimum(start, unknown, unknown, unknown, xp.asarray(0, int)), start))[0]
+    unknown = np.asarray(np.inf)
+    return repeat(going, step, (Minimum(start, unknown, unknown, unknown, np.asarray(0)), start))[0]
 
 
-def doubts_about(minimum: Minimum, survey: Survey | None, unit: Any) -> list[Doubt]:
+def doubts_about(minimum: Minimum, survey: Survey | None, unit: Numbers) -> list[Doubt]:
     """`survey` is None for a search from a guess."""
     if np.isnan(minimum.curvature):
         text = (

@@ -4,12 +4,11 @@ Each start is a function of h itself, and of fixed random numbers. None depends 
 a degenerate level, so they are the same with and without `jit`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax.typing import ArrayLike
 
-from ..base.checks import namespace
+from ..base.checks import Numbers, namespace
 from ..systems.base import System
 from ..systems.spaces import is_grid
 from ..systems.spectrum import initial_value
@@ -39,16 +38,16 @@ def _noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2 * shape[-1])
 
 
-def _unit(rows: Any) -> Any:
+def _unit(rows: Numbers) -> Numbers:
     return rows / namespace(rows).linalg.norm(rows, axis=-1, keepdims=True)
 
 
-def _filtered(rows: Any, weights: Any, vectors: Any) -> Any:
+def _filtered(rows: Numbers, weights: Numbers, vectors: Numbers) -> Numbers:
     """f(h) on each row, where f has these values on the levels."""
     return _unit((rows @ vectors.conj() * weights) @ vectors.T)
 
 
-def _on_sites(part: System, particles: int, count: int) -> Any:
+def _on_sites(part: System, particles: int, count: int) -> Numbers:
     """All atoms on one site, for the sites where that costs least."""
     h, v = initial_value("h", part.h), initial_value("v", part.v)
     xp, sites = namespace(h, v), np.arange(len(h))
@@ -56,10 +55,10 @@ def _on_sites(part: System, particles: int, count: int) -> Any:
     return 1.0 * (xp.argsort(cost, stable=True)[:count, None] == sites)
 
 
-def _on_grid(part: System, vectors: Any, rng: np.random.Generator, count: int) -> tuple[Any, Any]:
+def _on_grid(part: System, vectors: Numbers, rng: np.random.Generator, count: int) -> tuple[Numbers, Numbers]:
     """Lumps, and random waves, within the cloud that the lowest levels cover."""
     xp, grid = namespace(vectors), part.space
-    cloud = (abs(vectors) ** 2).mean(1)
+    cloud = (xp.abs(vectors) ** 2).mean(1)
     points = np.stack([np.broadcast_to(x, grid.shape).ravel() for x in grid.coordinates], 1)
     points = points - cloud @ points
     points = points / xp.sqrt(cloud @ points**2)  # In units of the cloud's width.
@@ -71,7 +70,7 @@ def _on_grid(part: System, vectors: Any, rng: np.random.Generator, count: int) -
     return lumps * xp.sqrt(cloud), xp.stack(waves) * xp.sqrt(cloud)
 
 
-def first_start(part: System, energies: Any, vectors: Any, scale: ArrayLike) -> Any:
+def first_start(part: System, energies: Numbers, vectors: Numbers, scale: Numbers) -> Numbers:
     """Close to the lowest level of h, and real if h is, but free of its symmetries."""
     xp, rng, size = namespace(energies, scale), np.random.default_rng(0), len(vectors)
     noise = _noise(rng, size) if np.iscomplexobj(vectors) else _noise(rng, size).real
@@ -80,15 +79,15 @@ def first_start(part: System, energies: Any, vectors: Any, scale: ArrayLike) -> 
 
 
 def further_starts(
-    part: System, particles: int, energies: Any, vectors: Any, scale: ArrayLike, seed: int, count: int
-) -> Any:
+    part: System, particles: int, energies: Numbers, vectors: Numbers, scale: Numbers, seed: int, count: int
+) -> Numbers:
     """Rows for one species: the next levels of h, the uniform state, localised ones and random complex ones."""
     xp, rng, size = namespace(energies, scale, part), np.random.default_rng(seed), len(vectors)
     targets = energies[np.minimum(np.arange(1, _LEVELS + 1), len(energies) - 1), None]
     near = xp.exp(-(((energies - targets) / (1e-3 * scale)) ** 2))
     levels = _filtered(_noise(rng, _LEVELS, size), near + 0.01, vectors)
     if is_grid(part.space):
-        uniform = xp.sqrt((abs(vectors) ** 2).mean(1))[None]
+        uniform = xp.sqrt((xp.abs(vectors) ** 2).mean(1))[None]
         lumps, random = _on_grid(part, vectors, rng, count)
         plain = xp.concatenate([lumps[::2], uniform, lumps[1::2]])
         rows = xp.concatenate([levels, random[:1], _unit(plain) + 0.03 * _unit(random[: len(plain)]), random[1:]])

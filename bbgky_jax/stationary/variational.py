@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import held
+from ..base.checks import Numbers, held
 from ..base.compiling import program
 from ..base.linalg import checked_solve, dagger, refuse_derivative
 from ..base.split import gram, transform
@@ -27,6 +27,7 @@ from ..systems.spaces import by_species, is_grid
 from .davidson import lowest_vector
 
 EMPTY = 1e-10  # Orbitals with fewer atoms than this hardly count.
+FLAT = 1e-6  # A curvature that the residual could explain, in units of the scale.
 _BEST_RESIDUAL = 1e-9  # Below this, rounding in a flat direction would be amplified past 1e-7.
 
 
@@ -61,7 +62,9 @@ class Variational(eqx.Module):
     scale: Any  # The spread of the lowest levels of h, which is the unit of residuals.
     owners: Any  # For each orbital, whether it belongs to each species.
     moves: bool = eqx.field(static=True)  # Whether the orbitals are varied.
-    levels: Any = None  # If they are, on a fixed basis: the eigenvalues and eigenvectors of h.
+    levels: tuple[Numbers, Numbers] | None = (
+        None  # If they are, on a fixed basis: the eigenvalues and eigenvectors of h.
+    )
 
     @property
     def particles(self) -> Array:
@@ -97,6 +100,7 @@ class Variational(eqx.Module):
         """Roughly (h − its minimum + shift)⁻¹ on each orbital. On a grid, h includes the field of the `density`."""
         system, space = self.system, self.system.space
         if not is_grid(space):
+            assert self.levels is not None
             levels, vectors = self.levels
 
             def solve(x: Array) -> Array:

@@ -14,6 +14,7 @@ import h5py
 import jax
 import numpy as np
 
+from ..base.checks import Numbers
 from ..base.files import check_free, exclusive, replacing
 from ..base.version import __version__
 from ..dynamics.bases import Species, basis_on
@@ -50,7 +51,7 @@ class Contents(NamedTuple):
     cursor: Cursor
     solved: Representation
     case: str
-    notes: Any
+    notes: Numbers
 
 
 class Checkpoint(NamedTuple):
@@ -149,11 +150,11 @@ def write_header(group: h5py.Group, times: Any, states: State, solved: Represent
 
 
 def write_result(group: h5py.Group, contents: Contents) -> None:
-    times, states, series, observed, cursor, solved, case, notes = contents
+    times, states, series, observed, cursor, solved, case, _ = contents
     if np.ndim(times) != 1:
         raise ValueError("This result holds several runs, from vmap. Save them one by one, or use sweep.")
     times, cursor = jax.device_get((times, cursor))
-    notes = read_notes(notes)
+    notes = read_notes(contents.notes)
     write_header(group, times, states, solved, case, notes)
     group["notes"] = np.bytes_(notes.text)
     for path, values in columns(states, series, observed).items():

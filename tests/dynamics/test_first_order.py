@@ -63,3 +63,9 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     peak = int(subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE).stdout) / 2**20
     print(f"peak: {peak:.2f} GiB")
     assert peak < 1
+
+
+def test_a_closure_that_forms_pairs_is_not_told_to_lower_order_1():
+    system = bb.bose_hubbard(400, U=0.01)
+    with pytest.raises(ValueError, match=r"too large.*Lower the number of modes\. At order 1, ClusterClosure"):
+        bb.solve(system, bb.condensate(system, 1000, 1), [0, 1], closure=bb.CumulantClosure())

@@ -184,3 +184,11 @@ def test_so_do_they_at_order_2_while_a_lattice_has_no_scale():
     assert len(caught) == 1
     joules, plain = (bb.ground_state(bb.bose_hubbard(3, J=unit, U=0.01 * unit), 1000, 2) for unit in (1e-31, 1.0))
     close(joules.rdm(2), plain.rdm(2), 1e-9)
+
+
+@slow
+def test_a_guess_and_a_fixed_system_work_under_jit():
+    ring = bb.bose_hubbard(3, J=-1, U=0.003, periodic=True)
+    guess = bb.condensate(ring, 1000, 1, orbital=[1, 1j, -1])
+    close(jax.jit(lambda: energy(ring, guess=guess))(), -500.5, 1e-8)
+    close(jax.jit(lambda: energy(ring))(), -500.5, 1e-8)
