@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import bbgky_jax as bb
+from models import expects
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,6 +24,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@expects("condensate")
 @pytest.mark.parametrize(
     "page",
     [

@@ -45,14 +45,16 @@ def _columns(problem: Problem, piece: Piece) -> dict[str, np.ndarray]:
     return {name: np.asarray(values)[:count] for name, values in columns(*padded).items()}
 
 
-def _record(problem: Problem, pieces: Iterator[Piece], path: Path, interrupted: Callable[[], bool]) -> None:
-    """Append the pieces to the file, a few seconds' worth at a time."""
+def _record(
+    problem: Problem, pieces: Iterator[Piece], path: Path, notes: Notes, interrupted: Callable[[], bool]
+) -> None:
+    """Append the pieces to the file, a few seconds' worth at a time. `notes` replace any earlier verdict."""
     file, committed = journal.Journal(path), time.monotonic()
     waiting: list[dict[str, np.ndarray]] = []
 
     def commit(piece: Piece) -> None:
         rows = jax.tree.map(lambda *x: np.concatenate(x), *waiting) if waiting else {"energy": np.zeros(0)}
-        file.append(rows, piece.stop, piece.cursor)
+        file.append(rows, piece.stop, piece.cursor, notes)
         waiting.clear()
 
     last = None
@@ -100,7 +102,7 @@ def _run(
 
     checkpoint = Checkpoint(0, first.stop, first.cursor)
     journal.create(path, header, len(case.times), _columns(problem, first), checkpoint, notes)
-    _record(problem, pieces, path, interrupted)
+    _record(problem, pieces, path, notes, interrupted)
     return _judge(problem, path, notes)
 
 
@@ -158,9 +160,8 @@ def resume_case(
         notes = notes._replace(closure=problem.closure_name)
         if len(times) > known or not journal.Journal(path).has_room_for_notes:
             journal.extend(path, times, notes)
-        journal.Journal(path).note(notes)
         if stop < 0 or cursor.t == cursor.saved_t:
             stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1
-        _record(problem, stream(problem, cursor, stop, progress=progress), path, interrupted)
+        _record(problem, stream(problem, cursor, stop, progress=progress), path, notes, interrupted)
         unstable = _of_closure(_judge(problem, path, notes))
     warn(unstable)

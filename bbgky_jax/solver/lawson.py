@@ -35,7 +35,7 @@ def kinetic_levels(equation: Equation) -> Array:
     return system.space.base.kinetic_levels / masses[:, None]
 
 
-def _turn(x: Array, angle: Array) -> Array:
+def _turn(x: Array, angle: ArrayLike) -> Array:
     cosine, sine = jnp.cos(angle), jnp.sin(angle)
     return jnp.stack([cosine * x[0] - sine * x[1], cosine * x[1] + sine * x[0]])
 

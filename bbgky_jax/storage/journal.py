@@ -146,8 +146,9 @@ class Journal:
             _put(file, self.places["notes"], 0, notes.text)
             _flush(file)
 
-    def append(self, rows: Mapping[str, np.ndarray], stop: int, cursor: Cursor) -> None:
+    def append(self, rows: Mapping[str, np.ndarray], stop: int, cursor: Cursor, notes: Notes) -> None:
         with open(self.path, "rb+") as file:
+            _put(file, self.places["notes"], 0, notes.text)
             for name, values in rows.items():
                 _put(file, self.places[name], self.filled, values)
             _flush(file)

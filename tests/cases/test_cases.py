@@ -3,7 +3,7 @@ import pytest
 
 import bbgky_jax as bb
 from bbgky_jax.cli.main import main
-from models import close
+from models import close, expects
 
 LATTICE = '[system]\nkind = "bose-hubbard"\nsites = 2\nU = "1 / N"\n'
 
@@ -26,6 +26,7 @@ def test_a_quench_is_one_file(case):
     close(read.state.rdm(2), bb.ground_state(bb.bose_hubbard(2, U=0.02), 20, 3).rdm(2))
 
 
+@expects("condensate")
 @pytest.mark.slow
 def test_a_run_starts_where_another_ended(case, tmp_path):
     first = case(

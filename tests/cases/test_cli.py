@@ -9,9 +9,10 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.cases.case import example_names, example_text
 from bbgky_jax.cli.main import main
-from models import REFERENCE, close, dimer, hamiltonian, imbalance
+from models import REFERENCE, close, dimer, expects, hamiltonian, imbalance
 
 DIMER = example_text("dimer")
+DEPLETED_EXAMPLES = ("dimer", "thermal")
 
 
 @pytest.fixture(autouse=True)
@@ -60,9 +61,12 @@ def test_examples_are_listed_and_printed(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", example_names())
-def test_every_example_runs_without_a_warning(name, capsys):
+def test_every_example_runs_and_only_those_without_a_condensate_warn(name, capsys):
     assert main(["run", "--example", name, "-q"]) == 0
-    assert "arning" not in "".join(capsys.readouterr())
+    printed, result = "".join(capsys.readouterr()), bb.load(f"{name}.h5")
+    gone = name in DEPLETED_EXAMPLES
+    assert [doubt.cause for doubt in result.doubts] == ["condensate"] * gone and printed.count("arning") == gone
+    assert "Ursell closure" not in printed
 
 
 def test_a_blow_up_exits_with_3_and_is_saved(tmp_path, capsys):
@@ -72,6 +76,7 @@ def test_a_blow_up_exits_with_3_and_is_saved(tmp_path, capsys):
     assert 57 < result.t_end < 61 and np.isnan(result.energy[-1]) and "blew up" in result.message
 
 
+@expects("negative")
 def test_arrays_are_found_beside_the_case(tmp_path):
     h, v = hamiltonian(np.random.default_rng(0), 3)
     (tmp_path / "inputs").mkdir()

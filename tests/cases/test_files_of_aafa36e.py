@@ -10,7 +10,7 @@ import pytest
 
 import bbgky_jax as bb
 from bbgky_jax.cli.main import main
-from models import DATA, close
+from models import DATA, close, expects
 
 EXPECTED = np.load(DATA / "aafa36e/expected.npz")
 
@@ -54,6 +54,7 @@ def test_its_case_file_gives_the_same_run(tmp_path):
     close(density(""), density('order = "full"'), 1e-7)
 
 
+@expects("members")
 def test_sweeps_open_and_finish():
     def build(U):
         return ring(U), bb.condensate(ring(U), 5, 2, orbital=[1, 0.5, 0])

@@ -18,7 +18,7 @@ from bbgky_jax.base.files import exclusive
 from bbgky_jax.cases import running
 from bbgky_jax.cli.main import main
 from bbgky_jax.storage import journal
-from models import DATA, close, dimer
+from models import DATA, close, dimer, expects
 
 # Few saves and many steps, so that most kills fall between two save times.
 CASE = """
@@ -75,7 +75,7 @@ def test_killed_runs_resume(tmp_path, undisturbed):
     for kill in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM):
         before = path.stat().st_mtime_ns if reached else None
         command = ["resume", "case.h5"] if reached else ["run", "case.toml"]
-        process = subprocess.Popen([sys.executable, "-c", RESTLESS, *command, *QUIET], stdout=subprocess.PIPE)
+        process = subprocess.Popen([sys.executable, "-c", RESTLESS, *command, *QUIET], stdout=subprocess.DEVNULL)
         while process.poll() is None and not (path.exists() and path.stat().st_mtime_ns != before):
             time.sleep(0.01)
         assert main(["resume", "case.h5"]) == 2  # It is being written.
@@ -133,6 +133,7 @@ def test_a_finished_run_is_extended(tmp_path, undisturbed):
     assert assert_saved_part_is_right(undisturbed).ok
 
 
+@expects("condensate")
 def test_save_and_load_give_back_the_whole_result(tmp_path):
     result = bb.solve(*dimer(10, 6), np.linspace(0, 100, 201))
     result.save("result.h5")
@@ -156,6 +157,7 @@ def test_files_that_are_no_results(tmp_path, capsys):
             assert main([command, f"{name}.h5"]) == 2 and words in capsys.readouterr().err
 
 
+@expects("edge", "momentum")
 def test_format_1_opens_and_resumes(tmp_path):
     """The files were written by the release that introduced format 1. Never regenerate them."""
     shutil.copy(DATA / "result-v1.h5", "old.h5")

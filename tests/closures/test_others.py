@@ -9,7 +9,7 @@ import pytest
 import bbgky_jax as bb
 import literal
 from bbgky_jax.cases.case import example_text
-from models import DATA, bosonic, close, dimer, first_quantised, hamiltonian, mixed_rdm
+from models import DATA, bosonic, close, dimer, expects, first_quantised, hamiltonian, mixed_rdm
 
 
 def scrambled(order):
@@ -44,6 +44,7 @@ def test_cumulant_closure_is_wicks_theorem():
     close(bb.CumulantClosure().propose([np.eye(1), single, rho2], float(n)), bosonic(triple, 3, 3) / perm(n, 3))
 
 
+@expects("condensate", "negative")
 @pytest.mark.slow
 def test_cumulant_closure_is_unstable_in_the_dimer():
     times = np.linspace(0, 30, 31)
@@ -68,6 +69,7 @@ class Lopsided(bb.AbstractClosure):
         return bb.fock.join(rdms[-1], jax.numpy.triu(rdms[1]), len(rdms[1]), len(rdms) - 1, 1)
 
 
+@expects("negative")
 def test_a_users_closure_is_made_compatible_and_its_faults_are_found():
     defects = bb.check_closure(Lopsided(), 3, 2)
     assert defects.compatibility < 1e-12
@@ -108,6 +110,7 @@ def test_weights_of_format_1_keep_their_meaning():
     close(bb.apply_closure(closure, state, 3), np.load(DATA / "closure-v1-rdms.npz")["closed"])
 
 
+@expects("condensate")
 @pytest.mark.slow
 def test_pretrained_closure_beats_the_cluster_closure():
     times = np.linspace(0, np.sqrt(2 * 17 + 1) / 0.25, 40)

@@ -7,7 +7,7 @@ import bbgky_jax as bb
 import literal
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
-from models import brute_rotation, close, dimer, hamiltonian, hermitian, mixed_rdm, noise, small_trap, unitary
+from models import brute_rotation, close, dimer, expects, hamiltonian, hermitian, mixed_rdm, noise, small_trap, unitary
 
 N = 6
 
@@ -68,6 +68,7 @@ def test_kkt_solution_equals_a_dense_solve(modes, parity, counts):
     close(ours - rate, np.tensordot(c, unknowns, 1), 1e-8)
 
 
+@expects("condensate", "negative")
 @pytest.mark.parametrize("order", [2, 3])
 def test_a_negative_eigenvalue_decays_exponentially(order):
     (system, rho), times = defective(3, order), np.linspace(0, 0.5, 6)
@@ -78,6 +79,7 @@ def test_a_negative_eigenvalue_decays_exponentially(order):
     assert (result.correction_size[1:] > 0).all() and not result.correction_failed.any()
 
 
+@expects("negative")
 def test_contradictory_constraints_give_a_flag_and_no_nan():
     system = bb.bose_hubbard(2, U=0.1)
     state = bb.from_rdm(system, np.diag([1.2, -0.15, -0.05]), 10)  # Even ρ₁ is negative.
@@ -88,11 +90,13 @@ def test_contradictory_constraints_give_a_flag_and_no_nan():
     assert cut.t_end == 0 and cut.correction_failed.tolist() == [False, True, False]
 
 
+@expects("condensate", "correction")
 def test_a_correction_that_fails_keeps_the_run():
     result = bb.solve(*dimer(10, 4), np.linspace(0, 200, 201), correction=bb.EomCorrection(), max_steps=3000)
     assert not result.ok and result.t_end > 0 and np.isfinite(result.state.rdm(4)).all()
 
 
+@expects("condensate", "negative")
 @pytest.mark.parametrize("order, options", [(2, {}), (2, {"norm": 1}), (2, {"scheme": "mazziotti"}), (3, {})])
 def test_purification_restores_positivity(order, options):
     system, rho = defective(3, order)
@@ -105,6 +109,7 @@ def test_purification_restores_positivity(order, options):
     assert (abs(result.energy[2] - result.energy[0]) < 1e-9) == ("scheme" not in options)
 
 
+@expects("negative")
 def test_one_norm_step_is_the_linear_program():
     system, rho = defective(3, 2)
     unknowns, fixed, rows = appendix_system(system, rho, False, off_diagonal=1)
@@ -140,6 +145,7 @@ def test_flow_is_covariant_and_spares_the_energy_and_the_one_body_equation(order
     close(change(system.h, system.v, physical), 0)
 
 
+@expects("condensate", "correction", "negative")
 @pytest.mark.parametrize("order, correction, floor", [(2, bb.EomCorrection(), -1e-4), (6, bb.PositivityFlow(), -1e-3)])
 def test_the_dimer_stays_physical(order, correction, floor):
     result = bb.solve(*dimer(10, order), np.linspace(0, 150, 301), correction=correction)
@@ -149,6 +155,7 @@ def test_the_dimer_stays_physical(order, correction, floor):
     close(result.energy, 1, 1e-9)
 
 
+@expects("edge")
 @pytest.mark.slow
 def test_parity_on_a_grid():
     system = small_trap(0.5)

@@ -3,7 +3,7 @@ import pytest
 
 import bbgky_jax as bb
 import strong_coupling
-from models import bosonic, close, first_quantised, hamiltonian, josephson, mixed_rdm, on_particles
+from models import bosonic, close, expects, first_quantised, hamiltonian, josephson, mixed_rdm, on_particles
 
 URSELL = bb.UrsellClosure()
 
@@ -24,6 +24,7 @@ def test_damping_follows_its_formula_and_spares_the_lower_orders():
     close(damped.rdm(3) - plain.rdm(3), -2 * x / (1 + x / 100) * bosonic(c3, 3, 3), 1e-13)
 
 
+@expects("negative")
 def test_it_saves_a_run_that_blows_up():
     times = np.linspace(0, 12, 25)
     wild = bb.solve(*josephson(4), times, closure=URSELL)
@@ -33,6 +34,7 @@ def test_it_saves_a_run_that_blows_up():
     close(tamed.energy / tamed.energy[0], 1, 1e-9)
 
 
+@expects("condensate", "negative")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", strong_coupling.DAMPED)
 def test_the_default_reaches_the_end(name):

@@ -4,7 +4,7 @@ import qutip
 
 import bbgky_jax as bb
 from bbgky_jax.cases.case import read_example
-from models import REFERENCE, close, dimer, hamiltonian
+from models import REFERENCE, close, dimer, expects, hamiltonian
 
 slow = pytest.mark.slow
 TIMES = np.linspace(0, 1, 3)
@@ -34,6 +34,7 @@ def test_order_n_equals_the_master_equation(kinds):
     close(bb.g2(result)[:, 0, 0], pairs / singles**2, 1e-8)
 
 
+@expects("condensate")
 @slow
 @pytest.mark.parametrize(
     "name, jump, limit",
@@ -68,6 +69,7 @@ def test_what_cannot_dissipate_is_refused():
             build()
 
 
+@expects("condensate", "negative")
 @slow
 def test_spin_mixing():
     case, reference = read_example("spin-mixing"), REFERENCE["spin_mixing"]

@@ -6,6 +6,7 @@ import literal
 from models import close, hamiltonian, mixed_rdm, noise, small_trap
 
 
+@expects("orbitals")
 @pytest.mark.parametrize("order", [2, pytest.param("full", marks=pytest.mark.slow)])
 def test_gauges_agree(order):
     system, rng, times = small_trap(0.3), np.random.default_rng(0), np.linspace(0, 1, 3)

@@ -5,7 +5,18 @@ import scipy.linalg
 
 import bbgky_jax as bb
 import literal
-from models import REFERENCE, brute_hamiltonian, brute_trace, close, dimer, hamiltonian, imbalance, mixed_rdm, noise
+from models import (
+    REFERENCE,
+    brute_hamiltonian,
+    brute_trace,
+    close,
+    dimer,
+    expects,
+    hamiltonian,
+    imbalance,
+    mixed_rdm,
+    noise,
+)
 
 
 @pytest.mark.parametrize("modes, order", [(3, 1), (2, 2), (3, 3), (4, 2), (4, 4), (4, 7), (2, 12), (8, 2), (5, 3)])
@@ -34,6 +45,7 @@ def test_order_n_and_full_are_exact(order):
     close(bb.derivative(system, state).rdm(2), brute_trace(-1j * (big @ rho - rho @ big), 3, 4, 2))
 
 
+@expects("negative")
 def test_trace_compatibility_energy_and_parity_are_conserved():
     rng = np.random.default_rng(1)
     (h, v), sign = hamiltonian(rng, 4, 0.02), np.array([1, -1, 1, -1])
@@ -52,6 +64,7 @@ def test_trace_compatibility_energy_and_parity_are_conserved():
     close(bb.derivative(system, result.state).rdm(2), rate - 1j * (big @ pair - pair @ big))
 
 
+@expects("condensate", "negative")
 @pytest.mark.parametrize("order", [2, 3, 4, "full"])
 def test_dimer_imbalance(order):
     reference = REFERENCE["dimer_imbalance"]
@@ -59,6 +72,7 @@ def test_dimer_imbalance(order):
     close(imbalance(result)[1:], reference["imbalance"][str(order)], 2e-8)
 
 
+@expects("negative")
 def test_dimer_goes_negative_at_the_published_times():
     result = bb.solve(*dimer(100, 2), np.linspace(0, 220, 2201))
     for order in (1, 2):

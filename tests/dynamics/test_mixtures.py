@@ -7,7 +7,7 @@ import pytest
 import qutip
 
 import bbgky_jax as bb
-from models import REFERENCE, close, hamiltonian, small_trap
+from models import REFERENCE, close, expects, hamiltonian, small_trap
 
 slow = pytest.mark.slow
 TIMES = np.linspace(0, 1, 3)
@@ -56,6 +56,7 @@ def test_a_lattice_equals_qutip(order, counts, tmp_path):
     close(bb.density_covariance(result, species=("a", "b")), covariance, 1e-8)
 
 
+@expects("negative")
 @slow
 def test_identical_species_are_one_species():
     one = small_trap(0.2)
@@ -72,6 +73,7 @@ def test_identical_species_are_one_species():
         close(result.energy, alone.energy[0], 1e-9)
 
 
+@expects("orbitals")
 @slow
 def test_moving_orbitals_at_order_n_are_full():
     light, heavy = (

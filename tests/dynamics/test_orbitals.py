@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 import bbgky_jax as bb
 import literal
-from models import REFERENCE, close, mean_x2, mixed_rdm, noise, small_trap, trap
+from models import REFERENCE, close, expects, mean_x2, mixed_rdm, noise, small_trap, trap
 
 
 def test_orbital_equation_equals_its_literal_form():
@@ -53,6 +53,7 @@ def test_order_n_is_mctdhb():
     close(bb.trace_distance(full, top, 2), 0, 1e-6)
 
 
+@expects("negative")
 @pytest.mark.slow
 def test_distance_to_mctdhb_falls_with_the_order():
     system, times = trap(0.2, bb.HarmonicGrid(256)), np.linspace(0, 10, 11)

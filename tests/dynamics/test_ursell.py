@@ -15,6 +15,7 @@ from models import (
     bosonic,
     brute_rotation,
     close,
+    expects,
     first_quantised,
     hamiltonian,
     hermitian,
@@ -82,6 +83,7 @@ def test_sparse_hopping_equals_dense_hopping_and_keeps_every_derivative():
     close(jax.jacfwd(rate)(0.0), rate(1.0) - rate(0.0))
 
 
+@expects("negative")
 @pytest.mark.parametrize(
     "order", [pytest.param(1, marks=slow), pytest.param(2, marks=slow), 3, pytest.param(4, marks=slow)]
 )
@@ -171,6 +173,7 @@ def test_the_josephson_dimer_and_a_million_atoms(order, limit):
     close(10**6 * many.natural_populations(1)[:, 1], bogoliubov, 1e-3 * bogoliubov.max())
 
 
+@expects("momentum", "negative", "orbitals")
 @slow
 @pytest.mark.parametrize("name", strong_coupling.ERRORS)
 def test_errors_at_strong_coupling(name):

@@ -3,7 +3,7 @@ import pytest
 
 import bbgky_jax as bb
 import literal
-from models import brute_hamiltonian, close, hamiltonian, mixed_rdm, noise, small_trap, trap
+from models import brute_hamiltonian, close, expects, hamiltonian, mixed_rdm, noise, small_trap, trap
 
 N = 5
 
@@ -124,6 +124,7 @@ def test_edge_warnings(orbital, words):
     assert words in " ".join(str(warning.message) for warning in caught)
 
 
+@expects("edge", "momentum")
 def test_orbital_warning():
     state = bb.condensate(small_trap(), N, 2, modes=2)
     assert not bb.solve(small_trap(0.05), state, [0, 1]).warnings

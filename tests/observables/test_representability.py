@@ -2,7 +2,7 @@ import numpy as np
 
 import bbgky_jax as bb
 import literal
-from models import close, dimer, noise
+from models import close, dimer, expects, noise
 
 
 def test_matrices_equal_their_expectation_values():
@@ -25,6 +25,7 @@ def test_matrices_equal_their_expectation_values():
     close(bb.condition_spectrum(state, "K"), np.linalg.eigvalsh(k)[::-1])
 
 
+@expects("negative")
 def test_first_negative_times():
     result = bb.solve(*dimer(100, 2), np.linspace(0, 220, 2201))
     close([bb.first_negative(result, which) for which in (1, 2)], [215.7, 168.3], 1e-6)

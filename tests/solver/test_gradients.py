@@ -11,7 +11,7 @@ from jax.test_util import check_grads
 import bbgky_jax as bb
 from bbgky_jax.base.linalg import negative_part, regularised_inverse
 from bbgky_jax.corrections.constraints import smallest_change
-from models import brute_rotation, close, dimer, hamiltonian, hermitian, imbalance, mixed_rdm, noise, unitary
+from models import brute_rotation, close, dimer, expects, hamiltonian, hermitian, imbalance, mixed_rdm, noise, unitary
 
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -155,6 +155,7 @@ def test_checkpoints_too_large_to_keep_are_made_again():
     assert remade.memory_analysis().temp_size_in_bytes < 2**22  # Keeping them all would take 80 MiB.
 
 
+@expects("condensate")
 def test_vmap_keeps_members_apart():
     state, times = dimer(10, 2)[1], np.linspace(0, 60, 7)
     batch = jax.vmap(lambda u: bb.solve(bb.bose_hubbard(2, U=u), state, times))(np.array([0.02, 0.3]))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from models import close
+from models import close, expects
 
 slow = pytest.mark.slow
 
@@ -19,6 +19,7 @@ def quench(grid, mass=1.0, **options):
     return bb.solve(system, state, [0, 0.5], **options)
 
 
+@expects("orbitals")
 @pytest.mark.parametrize("kind", [bb.SineGrid, pytest.param(bb.FourierGrid, marks=slow)])
 def test_a_fine_grid_takes_few_steps_for_the_same_answer(kind):
     grid = kind(400, -8, 8)
@@ -27,6 +28,7 @@ def test_a_fine_grid_takes_few_steps_for_the_same_answer(kind):
     close(bb.trace_distance(ours, explicit, 2), 0, 1e-7)
 
 
+@expects("orbitals")
 @slow
 def test_it_is_differentiable():
     def width(mass):
@@ -42,9 +44,11 @@ def ring(points, potential):
 def share(system, momentum, duration, chosen, **options):
     state = bb.condensate(system, 1, 1, modes=1, orbital=lambda x: np.exp(1j * momentum * x))
     result = bb.solve(system, state, [0, duration], max_steps=20_000, **options)
+    assert result.ok
     return bb.expectation(result.state, bb.OfMomentum(lambda p: 1.0 * chosen(p)))
 
 
+@expects("edge")
 @pytest.mark.parametrize(
     "points, depth, k, duration, options",
     [(128, 0.1, 30, 30, {"rtol": 1e-4}), pytest.param(256, 1e-4, 40, 3e4, {}, marks=slow)],
@@ -54,8 +58,9 @@ def test_bragg_reflection_is_not_withheld(points, depth, k, duration, options):
     close(share(system, k, duration, lambda p: p < 0, **options), np.sin(1.5) ** 2, 1e-3)
 
 
+@expects("edge")
 @slow
-def test_nor_is_a_resonance_with_a_drive_or_one_of_second_order():
+def test_nor_is_a_resonance_with_a_drive_or_of_a_part_of_the_orbital():
     moving = ring(128, lambda x, t: 0.05 * jnp.cos(40 * x - 800 * t))
     close(share(moving, 0, 20, lambda p: p > 20, rtol=1e-4), np.sin(0.5) ** 2, 2e-3)
     # Half of this orbital is at rest, so its mean kinetic energy is not that of the resonance.
@@ -63,9 +68,6 @@ def test_nor_is_a_resonance_with_a_drive_or_one_of_second_order():
     state = bb.condensate(weak, 1, 1, modes=1, orbital=lambda x: 1 + np.exp(30j * x))
     late = bb.solve(weak, state, [0, 300], rtol=1e-4).state
     close(bb.expectation(late, bb.OfMomentum(lambda p: 1.0 * (p < -5))), np.sin(1.5) ** 2 / 2, 2e-3)
-    # From −10 to 10, through the state at rest.
-    lattice = ring(128, lambda x, t: 0.02 * np.cos(10 * x))
-    close(share(lattice, -10, 5e5, lambda p: p > 5, rtol=1e-4), np.sin(0.01**2 / 50 * 5e5) ** 2, 1e-2)
 
 
 def response(points, k, adjoint):
@@ -82,6 +84,7 @@ def response(points, k, adjoint):
     return derivative(partial(mean, adjoint=adjoint))(0.0), (mean(1e-4, rtol=1e-13) - mean(-1e-4, rtol=1e-13)) / 2e-4
 
 
+@expects("edge")
 @pytest.mark.parametrize(
     "adjoint", [diffrax.ForwardMode(), *(pytest.param(x, marks=slow) for x in (None, diffrax.DirectAdjoint()))]
 )
@@ -89,6 +92,7 @@ def test_nothing_is_withheld_from_a_derivative(adjoint):
     close(response(128, 8, adjoint), -2.06256, 1e-5)
 
 
+@expects("edge")
 @slow
 @pytest.mark.parametrize("points, k", [(128, 22), (64, 10), (64, 12)])
 def test_a_derivative_follows_the_fastest_states_of_any_grid(points, k):

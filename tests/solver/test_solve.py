@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from models import close, dimer, imbalance, small_trap
+from models import close, dimer, expects, imbalance, small_trap
 
 TIMES = np.linspace(0, 10, 11)
 
 
+@expects("condensate")
 def test_blow_up_keeps_what_was_computed():
     times = np.linspace(0, 100, 201)
     result = bb.solve(*dimer(10, 6), times)

@@ -7,7 +7,7 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
-from models import REFERENCE, dimer, harmonic_interaction, josephson, wide_trap
+from models import REFERENCE, dimer, expects, harmonic_interaction, josephson, wide_trap
 
 
 def solved(*arguments, **options):
@@ -137,6 +137,7 @@ def test_energies_in_joules_get_a_hint():
     assert "ħ = 1" in warned(system, bb.condensate(system, 10, 2), np.linspace(0, 0.1, 11))
 
 
+@expects("edge")
 @pytest.mark.slow
 def test_a_hard_wall_is_named():
     system = bb.GridSystem(bb.FourierGrid(32, -2, 2), lambda x, t: 1e10 * (abs(x) > 1), bb.Contact(0.1))

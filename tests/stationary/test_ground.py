@@ -3,7 +3,7 @@ import pytest
 
 import bbgky_jax as bb
 import literal
-from models import REFERENCE, brute_hamiltonian, close, hamiltonian, mean_x2, small_trap, trap
+from models import REFERENCE, brute_hamiltonian, close, expects, hamiltonian, mean_x2, small_trap, trap
 
 
 @pytest.mark.parametrize("order", [4, "full"])
@@ -68,6 +68,7 @@ def test_the_width_in_that_quench_meets_its_target(quench):
     close(mean_x2(quench)[1:], REFERENCE["quench_from_ground_state"]["mean_x2"], 5e-6)
 
 
+@expects("negative")
 @pytest.mark.slow
 def test_the_hierarchy_approaches_that_quench(ground):
     reference = REFERENCE["quench_from_ground_state"]
@@ -122,6 +123,7 @@ def test_the_default_tolerance_yields_to_rounding():
     close(bb.depletion(ours) / bb.depletion(exact), 1, 2e-3)  # The truncation's own error is 1/N, from N = 250 up.
 
 
+@expects("negative")
 def test_time_averaging_quiets_a_nearly_stationary_state():
     system = bb.bose_hubbard(3, U=0.3)
     state = bb.ground_state(system, 8, "full").truncate(2)

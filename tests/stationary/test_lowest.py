@@ -6,7 +6,18 @@ import pytest
 
 import bbgky_jax as bb
 from bbgky_jax.stationary import descent
-from models import REFERENCE, close, depleted, hamiltonian, harmonic_interaction, josephson, small_trap, trap, wide_trap
+from models import (
+    REFERENCE,
+    close,
+    depleted,
+    expects,
+    hamiltonian,
+    harmonic_interaction,
+    josephson,
+    small_trap,
+    trap,
+    wide_trap,
+)
 
 slow = pytest.mark.slow
 URSELL = bb.UrsellClosure()
@@ -72,6 +83,7 @@ def test_rings(sites, particles, u):
     close(depleted(bb.ground_state(ring, particles, 3 if sites < 16 else 2)) / bogoliubov, 1, 2 / particles + 2e-3)
 
 
+@expects("drift")
 @slow
 def test_the_slow_oscillations_of_the_closure_are_averaged_away():
     wells = {"a": bb.bose_hubbard(2, U=0.2), "b": bb.bose_hubbard(2, J=0.7, U=0.25)}
@@ -92,6 +104,7 @@ def test_a_state_that_the_closure_does_not_keep_still_is_flagged():
         bb.ground_state(bb.bose_hubbard(6, U=1 / 3, periodic=True), 30, 2, closure=URSELL)
 
 
+@expects("orbitals")
 @slow
 def test_a_double_well():
     system = bb.GridSystem(bb.FourierGrid(64, -8, 8), lambda x, t: x**2 / 2 + 8 * np.exp(-(x**2) / 2), bb.Contact(0.01))

@@ -6,9 +6,10 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.base.memory import TooLarge
 from bbgky_jax.cli.main import main
-from models import dimer, josephson, small_trap
+from models import dimer, expects, josephson, small_trap
 
 
+@expects("condensate")
 @pytest.mark.slow
 def test_horizon_of_the_dimer():
     (system, state), times = dimer(10, "full"), np.linspace(0, 60, 61)
@@ -20,12 +21,14 @@ def test_horizon_of_the_dimer():
     assert bb.converge(system, state, times, order="full").horizon == 60
 
 
+@expects("negative")
 def test_lost_positivity_is_named():
     system = bb.bose_hubbard(2, U=0.1)
     report = bb.converge(system, bb.from_rdm(system, np.diag([0.6, -0.1, 0.5]), 2), [0, 1], order=2)
     assert report.limit == "positivity" and np.isnan(report.horizon) and "not even at the start" in repr(report)
 
 
+@expects("momentum", "orbitals")
 @pytest.mark.slow
 def test_too_few_orbitals_are_named():
     system = small_trap(0.5)
@@ -46,6 +49,7 @@ def test_command(tmp_path, monkeypatch, capsys):
     assert "holds to 0.001 up to t = " in capsys.readouterr().out and (tmp_path / "dimer-convergence.png").exists()
 
 
+@expects("closure")
 @pytest.mark.slow
 def test_the_estimate_brackets_the_error_and_the_advice_names_the_closure():
     system, times = josephson(2)[0], np.linspace(0, 2, 21)

@@ -12,7 +12,7 @@ import bbgky_jax as bb
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
 from bbgky_jax.storage import sweeps
-from models import close, dimer
+from models import close, dimer, expects
 
 TIMES = np.linspace(0, 40, 5)
 CASE = example_text("dimer").replace("order = 4", "order = 2").replace("t_end = 50", "t_end = 2")
@@ -20,6 +20,7 @@ SWEEP = CASE + '[sweep]\nstate.particles = {from = 10, to = 1000, count = 3, log
 COMMAND = [sys.executable, "-m", "bbgky_jax", "sweep", "case.toml", "-q", "--no-plot"]
 
 
+@expects("condensate", "members")
 def test_sweep_equals_single_runs_and_compiles_once(caplog):
     values = {"particles": [10, 1000], "coupling": np.array([0.1, 0.05, 1.5])}
     jax.config.update("jax_log_compiles", True)  # The context manager would miss the sweep's threads.
@@ -35,6 +36,7 @@ def test_sweep_equals_single_runs_and_compiles_once(caplog):
         close(populations[divmod(index, 3)], single.natural_populations(1), 1e-8)
 
 
+@expects("members")
 def test_members_of_other_shapes_are_grouped():
     results = bb.sweep(lambda order: dimer(10, order), {"order": [2, "full"]}, TIMES)
     assert [result.state.order for result in results] == [2, "full"]
