@@ -16,6 +16,8 @@ from against_release import ROOT, checkout, in_turns, serve
 from bbgky_jax.cases.case import example_names
 from harness import dimer, table, trap, verdict
 
+ROUNDS = 3
+
 
 def run_example(package: str, name: str, folder: str) -> tuple[float, bb.Result]:
     """From cold, with its picture."""
@@ -36,7 +38,8 @@ def examples(old: str, names: list[str]) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
-            (then, before), (now, after) = (run_example(package, name, folder) for package in (old, str(ROOT)))
+            turns = [[run_example(package, name, folder) for package in (old, str(ROOT))] for _ in range(ROUNDS)]
+            (then, before), (now, after) = (min(runs, key=lambda run: run[0]) for runs in zip(*turns))
             pairs = zip(numbers(before), numbers(after))
             difference = max(float(np.abs(a - b).max() / max(np.abs(a).max(), 1)) for a, b in pairs)
             rows.append([name, then, now, verdict(now / then, at_most=1.1), difference, len(after.warnings)])

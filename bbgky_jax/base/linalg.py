@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,9 +115,33 @@ def _refuse_derivative_jvp(reason: str, primals: Any, tangents: Any) -> Any:
 _AIM, _ACCEPTED = 1e-10, 1e-6  # Relative residuals: at which to stop, and up to which rounding may hold a solve.
 
 
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    overlap: Array  # Of the last residual with its preconditioned self.
+    steps: Array
+    ended: Array
+
+
 def checked_solve(apply: Linear, wanted: Array, precondition: Linear, most_steps: int) -> Array:
     """The x with apply(x) = wanted, by conjugate gradients. It is NaN unless its true residual is small."""
     size = jnp.linalg.norm(wanted)
     unit = wanted / jnp.where(size > 0, size, 1.0)
-    x = jax.scipy.sparse.linalg.cg(apply, unit, M=precondition, tol=_AIM, maxiter=most_steps)[0]
-    return jnp.where(jnp.linalg.norm(apply(x) - unit) <= _ACCEPTED, size * x, jnp.nan)
+
+    def step(s: _Iterate) -> _Iterate:
+        # The last step finds the true residual. So `apply` is compiled once, where JAX's own solver would take three.
+        last = ~(jnp.linalg.norm(s.residual) > _AIM) | (s.steps >= most_steps)
+        smooth = precondition(s.residual)
+        overlap = jnp.vdot(s.residual, smooth)
+        direction = smooth + overlap / s.overlap * s.direction
+        image = apply(jnp.where(last, s.x, direction))
+        length = overlap / jnp.vdot(direction, image)
+        x = jnp.where(last, s.x, s.x + length * direction)
+        residual = jnp.where(last, unit - image, s.residual - length * image)
+        return _Iterate(x, residual, direction, overlap, s.steps + 1, last)
+
+    zero = jnp.zeros_like(unit)
+    start = _Iterate(zero, unit, zero, jnp.ones(()), jnp.asarray(0), jnp.asarray(False))
+    found = jax.lax.while_loop(lambda s: ~s.ended, step, start)
+    return jnp.where(jnp.linalg.norm(found.residual) <= _ACCEPTED, size * found.x, jnp.nan)

@@ -9,7 +9,8 @@ from ..systems.spaces import is_grid
 from ..systems.spectrum import initial_value
 from ..systems.trap import GridSystem
 from .bogoliubov import Modes, curve, smooth, uncurve
-from .variational import FLAT, Chart, lowest_curvature
+from .curvature import FLAT, least_curvature
+from .variational import Chart
 
 _SLACK = 1e-3  # The share of a sum rule that the errors of the modes may explain.
 
@@ -77,7 +78,7 @@ def check_modes(chart: Chart, modes: Modes, count: int) -> list[Doubt]:
         )
     elif not len(modes.frequencies):
         return []
-    elif lowest_curvature(chart.variational, chart.point, _noise(chart))[0] < -FLAT:
+    elif least_curvature(chart, _noise(chart)) < -FLAT:
         text = "The state is no minimum: a faster mode than these has a negative energy, or is unstable. Raise count."
     elif _breaks_sum_rules(chart, modes, len(modes.frequencies) < count):
         text = "The modes are not seen to meet the energy-weighted sum rule, so one may be missing. Raise count."

@@ -14,9 +14,10 @@ from jax.typing import ArrayLike
 from ..base.checks import Numbers, is_traced, namespace
 from ..base.doubts import Cause, Doubt
 from ..base.flow import chosen, either, repeat
+from .curvature import FLAT, mean_field_curvature
 from .descent import minimise
 from .starts import Budget
-from .variational import FLAT, Point, Variational, lowest_curvature
+from .variational import Point, Variational
 
 _ROUGH = 1e-6  # The residual of the survey. The energy is then right to about its square.
 _SURVEYING, _CONVERGING = 600, 3000  # The most iterations of a descent.
@@ -24,7 +25,7 @@ _SURVEYING, _CONVERGING = 600, 3000  # The most iterations of a descent.
 _TIE, _SAME = 1e-10, 1e-6
 _WITNESSES = 3  # Starts that must reach the lowest minimum, if there are too many minima to have met them all.
 _PUSHES = 4  # Each leaves a saddle for a lower point, and one is nearly always enough.
-_CURVATURE_ERROR = 1e-3  # The residual up to which the search for the least curvature has ended.
+_PUSH = 0.2  # Far enough to leave the saddle, and near enough to go downhill.
 _PSI = np.eye(2, 1)  # With one orbital for each species, there is one number state.
 
 
@@ -101,15 +102,12 @@ def settle(
     variational: Variational, start: Numbers, goal: ArrayLike, *, proved: ArrayLike = False, push: bool = True
 ) -> Minimum:
     """The stationary point below `start`. With `push`, a saddle is left along its steepest curvature."""
-    noise = np.random.default_rng(0).normal(size=(2, 1 + start[0].size))
+    noise = np.random.default_rng(0).normal(size=start.shape)
 
     def examine(orbitals: Numbers) -> tuple[Numbers, Numbers]:
-        curvature, error, beside = lowest_curvature(variational, Point(_PSI, orbitals), noise)
+        curvature, direction = mean_field_curvature(variational, orbitals, noise)
         xp = namespace(curvature)
-        curvature, error = xp.asarray(curvature), xp.asarray(error)
-        return xp.where(
-            (curvature < -FLAT) | (error < _CURVATURE_ERROR * (1 + curvature)), curvature, np.nan
-        ), beside.orbitals
+        return xp.asarray(curvature), xp.asarray(orbitals) + _PUSH * xp.asarray(direction)
 
     def going(carry: tuple[Minimum, Numbers]) -> Numbers:
         found = carry[0]

@@ -24,10 +24,8 @@ from ..states.state import State
 from ..systems.base import System
 from ..systems.drive import value_at
 from ..systems.spaces import by_species, is_grid
-from .davidson import lowest_vector
 
 EMPTY = 1e-10  # Orbitals with fewer atoms than this hardly count.
-FLAT = 1e-6  # A curvature that the residual could explain, in units of the scale.
 _BEST_RESIDUAL = 1e-9  # Below this, rounding in a flat direction would be amplified past 1e-7.
 
 
@@ -212,25 +210,6 @@ class Chart(eqx.Module):
             return self.project(self._joined(first, spatial and spatial(second)))
 
         return apply
-
-
-@program
-def lowest_curvature(variational: Variational, point: Point, noise: Array) -> tuple[Array, Array, Point]:
-    """The least curvature of the energy and its error, in units of the scale, and a point some way along it.
-
-    The search starts from `noise`, which has the shape of a chart's coordinates.
-    """
-    chart, scale = Chart(variational, point), variational.scale
-    curvature, precondition = chart.curvature(), chart.preconditioner()
-
-    def apply(x: Array) -> Array:
-        return curvature(x) / (2 * scale) + x - chart.project(x)  # The gauge directions are lifted out of the way.
-
-    start = precondition(noise)
-    value, direction, error = lowest_vector(apply, lambda x, _: precondition(x), start, 1.0, 1e-4, 500)
-    change = jax.tree.map(jnp.subtract, chart.at(1e-3 * direction), point)
-    length = jnp.sqrt(sum(jnp.vdot(x, x) for x in jax.tree.leaves(change))) + 1e-300
-    return value, error, jax.tree.map(lambda x, dx: x + 0.2 * dx / length, point, change)
 
 
 @program

@@ -11,7 +11,10 @@ import scipy
 
 import bbgky_jax as bb
 from bbgky_jax.stationary import mean_field
+from bbgky_jax.stationary.curvature import least_curvature, mean_field_curvature
 from bbgky_jax.stationary.eigenstate import Eigensolver
+from bbgky_jax.stationary.variational import Chart
+from gases import Gas
 from models import close, expects
 
 slow = pytest.mark.slow
@@ -192,3 +195,15 @@ def test_a_guess_and_a_fixed_system_work_under_jit():
     guess = bb.condensate(ring, 1000, 1, orbital=[1, 1j, -1])
     close(jax.jit(lambda: energy(ring, guess=guess))(), -500.5, 1e-8)
     close(jax.jit(lambda: energy(ring))(), -500.5, 1e-8)
+
+
+@slow
+@pytest.mark.parametrize("grid", [False, True])
+def test_the_curvature_of_a_mixture_is_that_of_its_energy(grid):
+    gas = Gas((30, 20), grid=grid)
+    representation = gas.state(0.0, 1).representation
+    found = Eigensolver(gas.system(0.0), representation, gas.counts, None, None).mean_field
+    chart, rng = Chart(found.variational, found.point), np.random.default_rng(0)
+    ours = mean_field_curvature(found.variational, found.point.orbitals, rng.normal(size=found.point.orbitals.shape))
+    close(ours[0], least_curvature(chart, rng.normal(size=chart.origin.shape)), 1e-6)
+    assert ours[0] > 0.01
