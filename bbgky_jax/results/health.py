@@ -172,6 +172,7 @@ def _breakdown(contents: Contents, negative: Sign, others: list[Sign]) -> list[D
     failed = [sign.doubt for sign in others if sign.doubt.cause is Cause.CORRECTION]
     if negative.onset == 0:
         earlier.pop(Cause.CONDENSATE, None)
+        earlier |= {doubt.cause: doubt for doubt in failed}
         remedy = "Start from a physical state."
     elif Cause.CONDENSATE in earlier:
         remedy = earlier.pop(Cause.CONDENSATE).text

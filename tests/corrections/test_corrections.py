@@ -79,7 +79,7 @@ def test_a_negative_eigenvalue_decays_exponentially(order):
     assert (result.correction_size[1:] > 0).all() and not result.correction_failed.any()
 
 
-@expects("negative")
+@expects("correction", "negative")
 def test_contradictory_constraints_give_a_flag_and_no_nan():
     system = bb.bose_hubbard(2, U=0.1)
     state = bb.from_rdm(system, np.diag([1.2, -0.15, -0.05]), 10)  # Even ρ₁ is negative.

@@ -3,7 +3,7 @@ import pytest
 
 import bbgky_jax as bb
 import literal
-from models import close, hamiltonian, mixed_rdm, noise, small_trap
+from models import close, expects, hamiltonian, mixed_rdm, noise, small_trap
 
 
 @expects("orbitals")

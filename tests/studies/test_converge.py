@@ -43,6 +43,7 @@ def test_a_state_without_the_higher_orders_is_refused():
         bb.converge(*dimer(10, 2), [0, 1], order=2)
 
 
+@expects("condensate", "negative")
 def test_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["converge", "--example", "dimer", "-q", "--tolerance", "1e-3"]) == 0
