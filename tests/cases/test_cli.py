@@ -12,7 +12,7 @@ from bbgky_jax.cli.main import main
 from models import REFERENCE, close, dimer, expects, hamiltonian, imbalance
 
 DIMER = example_text("dimer")
-DEPLETED_EXAMPLES = ("dimer", "thermal")
+DEPLETED_EXAMPLES = ("dimer",)
 
 
 @pytest.fixture(autouse=True)
