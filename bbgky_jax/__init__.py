@@ -35,9 +35,9 @@ from .states.ideal import number_state, thermal_state
 from .states.state import State
 from .states.transform import embed
 from .stationary.average import time_average
-from .stationary.excitations import excitations
 from .stationary.failure import NotConverged
 from .stationary.ground import ground_state
+from .stationary.spectra.excitations import excitations
 from .studies.closures import apply_closure, check_closure, closure_error
 from .studies.converge import Convergence, converge
 from .studies.devices import map_devices

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.dynamics.selection import BY_NAME
+from bbgky_jax.dynamics.methods import BY_NAME
 from gases import DURATION, Gas
 from measurements import measurements
 from models import expects

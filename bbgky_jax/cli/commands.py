@@ -22,7 +22,7 @@ from ..cases.variations import state_at, sweep_case
 from ..plots import overview
 from ..plots.studies import draw_spectrum
 from ..results.loading import load_result
-from ..stationary.excitations import excitations
+from ..stationary.spectra.excitations import excitations
 from ..storage.results import open_file
 from ..studies.converge import converge as judge
 from ..studies.loading import load

@@ -15,7 +15,7 @@ from ..base.linalg import dagger
 from ..base.split import gram, times_minus_i, transform
 from ..fock.packing import to_complex, unpack
 from ..systems.spaces import Sites, Space, Stacked, is_grid
-from .orbitals import mean_field, pair_densities, pair_elements, project_out
+from .equations.orbitals import mean_field, pair_densities, pair_elements, project_out
 
 GAUGES = ("h", "zero", "natural")
 _NATURAL_GAP = 1e-6  # Natural populations closer than this count as degenerate.

@@ -8,8 +8,8 @@ from jax import Array
 
 from ..base.split import gram
 from ..fock.packing import unpack
-from .equation import Equation
-from .representation import NumberStates
+from .representations.base import NumberStates
+from .right_hand_side import Equation
 
 
 class Relaxation(Equation):

@@ -18,7 +18,7 @@ from ..systems.drive import value_at
 from ..systems.grids import AbstractGrid, FourierGrid
 from ..systems.trap import GridSystem
 from .bases import Basis
-from .representation import Representation
+from .representations.base import Representation
 
 _TOLERANCE = 1e-6
 

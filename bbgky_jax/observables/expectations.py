@@ -10,7 +10,7 @@ from jax import Array
 
 from ..base.checks import allowance, as_array, is_traced
 from ..base.memory import require
-from ..dynamics.orbitals import pair_densities, pair_elements
+from ..dynamics.equations.orbitals import pair_densities, pair_elements
 from ..states.state import Measurable, State, check_source, tuples_left
 from ..systems.drive import Drive
 from ..systems.interactions import AbstractInteraction, Coupling

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ..base.checks import check_type
 from ..results.result import Result
 from ..results.sweep import Sweep
-from ..stationary.excitations import Excitations
+from ..stationary.spectra.excitations import Excitations
 from ..studies.converge import Convergence
 from .run import draw_run
 from .studies import draw_convergence, draw_spectrum, draw_sweep

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..observables.spectra import depletion
 from ..results.sweep import Sweep
-from ..stationary.excitations import Excitations
+from ..stationary.spectra.excitations import Excitations
 from ..studies.converge import Convergence
 from .canvas import canvas
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..base.compiling import program
 from ..base.doubts import Cause, Doubt
-from ..dynamics.rdm import Rdm
+from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
 from ..states.state import State, diagonal, spare_populations
 from ..storage.results import Contents

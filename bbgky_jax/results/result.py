@@ -12,7 +12,7 @@ from jax import Array
 
 from ..base.checks import Numbers, is_traced, namespace
 from ..base.doubts import Cause, Doubt, beyond
-from ..dynamics.representation import Representation
+from ..dynamics.representations.base import Representation
 from ..states.cursor import Cursor, Status
 from ..states.state import Measurable, State
 from ..storage.notes import SIZE, Notes, read_notes

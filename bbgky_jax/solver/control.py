@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..dynamics.equation import Equation
+from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import is_broken
 from ..states.cursor import CORRECTION_TOTALS, Status, StepState
 from .survey import Survey, Tangent, tangent_error

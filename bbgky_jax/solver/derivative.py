@@ -9,7 +9,7 @@ from jax import Array
 from ..base.checks import as_scalar
 from ..closures.base import AbstractClosure
 from ..corrections.base import AbstractCorrection
-from ..dynamics.equation import Equation
+from ..dynamics.right_hand_side import Equation
 from ..states.state import State
 from ..states.transform import converted
 from ..systems.base import System

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.checks import held
-from ..dynamics.equation import Equation
+from ..dynamics.right_hand_side import Equation
 from ..systems.spaces import by_species, is_grid
 from ..systems.trap import potential_over_kinetic
 from .wrapped import AbstractWrapper, Step, Time

@@ -15,8 +15,8 @@ from jax import Array
 
 from ..base.checks import held
 from ..corrections.base import AbstractProjection
-from ..dynamics.equation import Equation
-from ..dynamics.representation import Representation
+from ..dynamics.representations.base import Representation
+from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
 from .control import AdaptiveSteps, FixedSteps, Limits

@@ -18,9 +18,9 @@ from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure
 from ..corrections.base import AbstractCorrection, AbstractProjection
 from ..corrections.damping import CumulantDamping
-from ..dynamics.equation import Equation
-from ..dynamics.representation import Representation
-from ..dynamics.selection import for_closure, for_dissipation
+from ..dynamics.methods import for_closure, for_dissipation
+from ..dynamics.representations.base import Representation
+from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import resolve
 from ..results.health import edge_shares
 from ..states.cursor import Cursor, Status, start

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..base.checks import held, is_traced
 from ..base.compiling import program
-from ..dynamics.equation import Equation
+from ..dynamics.right_hand_side import Equation
 from ..states.state import State
 from ..systems.drive import Drive, shape_of, value_at
 from .lawson import kinetic_levels

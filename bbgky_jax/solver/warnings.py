@@ -10,8 +10,8 @@ import numpy as np
 from ..base.compiling import program
 from ..base.doubts import Cause, Doubt, beyond
 from ..closures.cluster import ClusterClosure
-from ..dynamics.equation import Equation
-from ..dynamics.stability import spurious_growth
+from ..dynamics.equations.stability import spurious_growth
+from ..dynamics.right_hand_side import Equation
 from ..fock.packing import unpack
 from ..results.health import WALL, diagnose, lowest_rdms
 from ..results.result import Result

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base.checks import allowance, as_array, as_count, as_scalar, check_choice, check_type, is_traced, namespace
 from ..dynamics.bases import Species, basis_on
-from ..dynamics.representation import NumberStates
-from ..dynamics.selection import for_order
+from ..dynamics.methods import for_order
+from ..dynamics.representations.base import NumberStates
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid
 from ..systems.mixture import Mixture

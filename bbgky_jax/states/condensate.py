@@ -9,8 +9,8 @@ from ..base.checks import as_array, as_count, is_traced, namespace, show
 from ..base.compiling import program
 from ..base.doubts import Cause, Doubt, warn
 from ..dynamics.bases import basis_on
-from ..dynamics.representation import Representation
-from ..dynamics.wigner import GROUPS, LEAST_SAMPLES, Ensemble
+from ..dynamics.representations.base import Representation
+from ..dynamics.representations.wigner import GROUPS, LEAST_SAMPLES, Ensemble
 from ..systems.base import System
 from ..systems.mixture import Mixture
 from ..systems.spectrum import lowest_orbitals

@@ -12,7 +12,7 @@ from jax import Array
 from ..base.checks import as_array, as_count, as_scalar, show
 from ..base.doubts import warn
 from ..base.linalg import dagger
-from ..dynamics.representation import NumberStates
+from ..dynamics.representations.base import NumberStates
 from ..fock.basis import number_states
 from ..fock.kernels import lift
 from ..fock.operators import change_basis

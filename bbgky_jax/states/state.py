@@ -16,7 +16,7 @@ from ..base.compiling import program
 from ..base.linalg import eigh
 from ..base.memory import magnitude, require
 from ..dynamics.bases import Basis
-from ..dynamics.representation import Representation
+from ..dynamics.representations.base import Representation
 from ..fock.basis import dimension
 from ..fock.packing import unpack
 from ..systems.spaces import Space, Stacked, by_species, is_grid

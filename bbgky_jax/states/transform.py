@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.linalg import dagger
-from ..dynamics.representation import Representation
+from ..dynamics.representations.base import Representation
 from ..systems.base import System
 from ..systems.spaces import by_species, is_grid
 from ..systems.spectrum import lowest_orbitals

@@ -14,7 +14,7 @@ from ..base.doubts import Cause, Doubt
 from ..base.linalg import radius
 from ..base.progress import late_bar
 from ..dynamics.bases import Elements
-from ..dynamics.equation import Equation
+from ..dynamics.right_hand_side import Equation
 from ..fock.packing import unpack
 from ..solver.problem import Problem, make_problem
 from ..solver.solve import run

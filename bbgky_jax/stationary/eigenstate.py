@@ -15,7 +15,7 @@ from ..base.compiling import is_transformed
 from ..base.doubts import Cause, Doubt
 from ..base.flow import chosen, either
 from ..base.memory import magnitude, require
-from ..dynamics.representation import Representation
+from ..dynamics.representations.base import Representation
 from ..fock.basis import dimension
 from ..fock.packing import to_complex
 from ..fock.sectors import Sector, fock_tables

@@ -13,9 +13,9 @@ from ..base.linalg import eigh
 from ..closures.base import AbstractClosure
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure
-from ..dynamics.rdm import Rdm
-from ..dynamics.representation import Representation
-from ..dynamics.selection import for_closure
+from ..dynamics.methods import for_closure
+from ..dynamics.representations.base import Representation
+from ..dynamics.representations.rdm import Rdm
 from ..fock.decomposition import with_trace
 from ..fock.kernels import partial_trace
 from ..results.health import NEGATIVE, edge_shares, grid_signs

@@ -17,7 +17,7 @@ from ..base.compiling import program
 from ..base.split import transform
 from ..closures.base import AbstractClosure
 from ..dynamics.imaginary import Relaxation
-from ..dynamics.representation import Representation
+from ..dynamics.representations.base import Representation
 from ..solver.march import Method, march
 from ..solver.problem import make_problem
 from ..solver.schedule import Stops, schedule

@@ -14,8 +14,8 @@ from ..base.compiling import program
 from ..base.linalg import checked_solve, dagger, refuse_derivative
 from ..base.split import gram, transform
 from ..dynamics.bases import MovingOrbitals
-from ..dynamics.orbitals import pair_densities, pair_elements
-from ..dynamics.representation import Representation
+from ..dynamics.equations.orbitals import pair_densities, pair_elements
+from ..dynamics.representations.base import Representation
 from ..fock.kernels import family, partial_trace
 from ..fock.operators import change_basis
 from ..fock.packing import pack, to_complex

@@ -18,9 +18,9 @@ from ..base.checks import Numbers
 from ..base.files import check_free, exclusive, replacing
 from ..base.version import __version__
 from ..dynamics.bases import Species, basis_on
-from ..dynamics.rdm import Rdm
-from ..dynamics.representation import Representation
-from ..dynamics.selection import BY_NAME
+from ..dynamics.methods import BY_NAME
+from ..dynamics.representations.base import Representation
+from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import pack
 from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State

@@ -11,7 +11,7 @@ from ..base.checks import as_count, check_type
 from ..base.linalg import dagger
 from ..closures.base import AbstractClosure
 from ..dynamics.bases import FixedBasis
-from ..dynamics.rdm import Rdm
+from ..dynamics.representations.rdm import Rdm
 from ..fock.basis import dimension
 from ..fock.kernels import family, partial_trace
 from ..fock.operators import change_basis

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..results.result import Result
 from ..results.sweep import load_sweep
-from ..stationary.excitations import Excitations
+from ..stationary.spectra.excitations import Excitations
 from ..storage.results import open_file, read_result
 from ..storage.spectra import read_spectrum
 

@@ -8,7 +8,7 @@ import pytest
 import bbgky_jax as bb
 import plain_ursell
 import strong_coupling
-from bbgky_jax.dynamics.cumulants import Cumulants
+from bbgky_jax.dynamics.representations.cumulants import Cumulants
 from bbgky_jax.fock.operators import dense_interaction
 from bbgky_jax.states.transform import converted
 from models import (

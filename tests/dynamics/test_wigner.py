@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.dynamics.wigner import Ensemble
+from bbgky_jax.dynamics.representations.wigner import Ensemble
 from models import close, dimer, hamiltonian, noise, small_trap
 
 slow = pytest.mark.slow

@@ -11,8 +11,8 @@ Memory is O(m²), unless v itself is larger. All matrices are packed.
 import jax.numpy as jnp
 from jax import Array
 
-from ..fock.operators import field_of_identity, hartree_fock_matrix
-from ..fock.packing import liouville, pack, parts, sparse_liouville, unpack
+from ...fock.operators import field_of_identity, hartree_fock_matrix
+from ...fock.packing import liouville, pack, parts, sparse_liouville, unpack
 
 
 def _field(v: Array, rho: Array) -> Array:

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.split import Split, contract
-from ..fock.basis import number_states
-from ..fock.decomposition import completion_weight
-from ..fock.kernels import computed_once, lift, partial_trace
-from ..fock.operators import close_pair, from_tensor, open_pair, to_tensor
-from ..fock.packing import pack, parts
-from ..fock.tables import addition
+from ...base.split import Split, contract
+from ...fock.basis import number_states
+from ...fock.decomposition import completion_weight
+from ...fock.kernels import computed_once, lift, partial_trace
+from ...fock.operators import close_pair, from_tensor, open_pair, to_tensor
+from ...fock.packing import pack, parts
+from ...fock.tables import addition
 
 
 def _split(packed: Array) -> Split:

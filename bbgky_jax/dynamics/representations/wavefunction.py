@@ -9,19 +9,19 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..base.checks import namespace
-from ..base.linalg import dagger
-from ..base.memory import magnitude
-from ..base.split import times_minus_i
-from ..corrections.base import AbstractCorrection
-from ..fock import waves
-from ..fock.basis import dimension, number_states, state_index
-from ..fock.kernels import lift, partial_trace
-from ..fock.operators import from_tensor, interaction, to_tensor
-from ..fock.packing import pack, to_complex
-from .bases import Basis, Densities, Elements, LazyDensities
+from ...base.checks import namespace
+from ...base.linalg import dagger
+from ...base.memory import magnitude
+from ...base.split import times_minus_i
+from ...corrections.base import AbstractCorrection
+from ...fock import waves
+from ...fock.basis import dimension, number_states, state_index
+from ...fock.kernels import lift, partial_trace
+from ...fock.operators import from_tensor, interaction, to_tensor
+from ...fock.packing import pack, to_complex
+from ..bases import Basis, Densities, Elements, LazyDensities
+from .base import NumberStates, Truncation
 from .rdm import Rdm
-from .representation import NumberStates, Truncation
 
 
 def hamiltonian_on(psi: Array, h: Array | None, v: Array, particles: int, pairs: Array | None = None) -> Array:

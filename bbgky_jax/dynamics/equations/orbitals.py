@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..base.linalg import matmul, regularised_inverse
-from ..base.split import gram, transform
-from ..fock.packing import unpack
+from ...base.linalg import matmul, regularised_inverse
+from ...base.split import gram, transform
+from ...fock.packing import unpack
 
 
 def pair_densities(orbitals: Array) -> Array:

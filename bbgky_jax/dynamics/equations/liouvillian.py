@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.linalg import matmul
-from ..base.sparse import by_sparsity
-from ..base.split import as_blocks
-from ..fock.kernels import isolated, opaque, take
-from ..fock.labelled import matrices, pair_coordinates, transposed
-from ..fock.packing import pack, sparse_liouville, unpack
+from ...base.linalg import matmul
+from ...base.sparse import by_sparsity
+from ...base.split import as_blocks
+from ...fock.kernels import isolated, opaque, take
+from ...fock.labelled import matrices, pair_coordinates, transposed
+from ...fock.packing import pack, sparse_liouville, unpack
 
 _DENSE_MAPS = 6  # Up to this many modes, maps on one particle are fastest as matrices over its coordinates.
 _SPARSE_FROM = 2**14  # Entries above which it pays to look for the zeros of h.

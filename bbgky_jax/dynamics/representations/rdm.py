@@ -11,19 +11,19 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..base.linalg import dagger
-from ..base.memory import magnitude
-from ..closures.cluster import ClusterClosure
-from ..corrections.base import AbstractCorrection, Setting
-from ..corrections.damping import CumulantDamping
-from ..fock.basis import dimension, number_states, state_index
-from ..fock.kernels import partial_trace
-from ..fock.operators import as_matrix, change_basis, interaction, mean, to_tensor
-from ..fock.packing import pack, unpack
-from . import contracted, hierarchy
-from .bases import Basis, Densities, Elements, LazyDensities
-from .first_order import first_order_energy, first_order_rate
-from .representation import NumberStates, Truncation
+from ...base.linalg import dagger
+from ...base.memory import magnitude
+from ...closures.cluster import ClusterClosure
+from ...corrections.base import AbstractCorrection, Setting
+from ...corrections.damping import CumulantDamping
+from ...fock.basis import dimension, number_states, state_index
+from ...fock.kernels import partial_trace
+from ...fock.operators import as_matrix, change_basis, interaction, mean, to_tensor
+from ...fock.packing import pack, unpack
+from ..bases import Basis, Densities, Elements, LazyDensities
+from ..equations import contracted, hierarchy
+from ..equations.first_order import first_order_energy, first_order_rate
+from .base import NumberStates, Truncation
 
 CONTRACT_FROM = 9  # Modes from which the contracted path beats forming the RDM above the top.
 

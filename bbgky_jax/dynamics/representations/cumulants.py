@@ -12,21 +12,21 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..base.linalg import spread
-from ..base.memory import magnitude
-from ..closures.ursell import UrsellClosure
-from ..corrections.base import AbstractCorrection
-from ..corrections.damping import CumulantDamping, CumulantSetting
-from ..fock import labelled
-from ..fock.basis import dimension
-from ..fock.kernels import opaque
-from ..fock.packing import pack, unpack
-from ..fock.symmetric import orderings, to_cumulants, to_moments, tuples, unfold
-from . import two_modes
-from .bases import Basis, Densities, Elements, LazyDensities
-from .liouvillian import Liouvillian
-from .representation import Representation, Truncation
-from .ursell import Partners, cumulant_rates
+from ...base.linalg import spread
+from ...base.memory import magnitude
+from ...closures.ursell import UrsellClosure
+from ...corrections.base import AbstractCorrection
+from ...corrections.damping import CumulantDamping, CumulantSetting
+from ...fock import labelled
+from ...fock.basis import dimension
+from ...fock.kernels import opaque
+from ...fock.packing import pack, unpack
+from ...fock.symmetric import orderings, to_cumulants, to_moments, tuples, unfold
+from ..bases import Basis, Densities, Elements, LazyDensities
+from ..equations import two_modes
+from ..equations.liouvillian import Liouvillian
+from ..equations.ursell import Partners, cumulant_rates
+from .base import Representation, Truncation
 
 _UNDERFLOW = 1e-280  # Below this, a tolerance times an entry is no longer a double.
 _RESOLVED = 1e-7  # Of its terms, what a trace must keep to stand clear of their errors.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..fock.basis import dimension
-from ..fock.kernels import isolated, opaque
-from ..fock.symmetric import insertion, pick, place, splits, tuples
+from ...fock.basis import dimension
+from ...fock.kernels import isolated, opaque
+from ...fock.symmetric import insertion, pick, place, splits, tuples
 from .liouvillian import Liouvillian
 
 FROM_ORDER = 5

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..fock.kernels import opaque
-from ..fock.symmetric import fold, join, unfold
+from ...fock.kernels import opaque
+from ...fock.symmetric import fold, join, unfold
 from .liouvillian import Liouvillian
 
 

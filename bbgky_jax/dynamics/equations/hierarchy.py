@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..fock.kernels import lift, partial_trace
-from ..fock.operators import as_matrix, interaction
-from ..fock.packing import anticommutator, liouville, pack
+from ...fock.kernels import lift, partial_trace
+from ...fock.operators import as_matrix, interaction
+from ...fock.packing import anticommutator, liouville, pack
 
 
 class Generators(NamedTuple):

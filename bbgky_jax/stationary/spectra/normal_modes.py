@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..base.compiling import program
-from ..base.split import gram, transform
-from .variational import Chart, Point, Variational, hermitian_power
+from ...base.compiling import program
+from ...base.split import gram, transform
+from ..variational import Chart, Point, Variational, hermitian_power
 
 _BLOCK = 8
 _MOST_ROUNDS = 300

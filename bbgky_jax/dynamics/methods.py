@@ -7,12 +7,12 @@ from ..base.checks import as_count, show
 from ..closures.base import AbstractClosure
 from ..closures.ursell import UrsellClosure
 from .bases import Basis
-from .cumulants import Cumulants
-from .mixtures import MixedCumulants, MixedWavefunction
-from .rdm import Rdm
-from .representation import Representation
-from .wavefunction import Wavefunction
-from .wigner import Ensemble
+from .representations.base import Representation
+from .representations.cumulants import Cumulants
+from .representations.mixtures import MixedCumulants, MixedWavefunction
+from .representations.rdm import Rdm
+from .representations.wavefunction import Wavefunction
+from .representations.wigner import Ensemble
 
 _KINDS = (Rdm, Wavefunction, Cumulants, MixedCumulants, MixedWavefunction, Ensemble)
 BY_NAME: dict[str, Any] = {kind.name: kind for kind in _KINDS}

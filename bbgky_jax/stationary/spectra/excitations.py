@@ -9,28 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import as_count, is_traced
-from ..base.compiling import program
-from ..base.doubts import Cause, Doubt, warn
-from ..base.split import gram
-from ..closures.ursell import UrsellClosure
-from ..dynamics.equation import Equation
-from ..dynamics.representation import Representation
-from ..dynamics.selection import for_closure
-from ..fock.sectors import Fock, Sector, fock_tables
-from ..observables.expectations import expectation
-from ..solver.problem import check_pair, make_equation
-from ..states.arguments import pack_orbitals, stack_species
-from ..states.state import State
-from ..states.transform import converted
-from ..storage.spectra import Spectrum, save_spectrum
-from ..systems.base import System
-from .bogoliubov import Modes, charted, lowest_modes, polished
+from ...base.checks import as_count, is_traced
+from ...base.compiling import program
+from ...base.doubts import Cause, Doubt, warn
+from ...base.split import gram
+from ...closures.ursell import UrsellClosure
+from ...dynamics.methods import for_closure
+from ...dynamics.representations.base import Representation
+from ...dynamics.right_hand_side import Equation
+from ...fock.sectors import Fock, Sector, fock_tables
+from ...observables.expectations import expectation
+from ...solver.problem import check_pair, make_equation
+from ...states.arguments import pack_orbitals, stack_species
+from ...states.state import State
+from ...states.transform import converted
+from ...storage.spectra import Spectrum, save_spectrum
+from ...systems.base import System
+from ..eigenstate import Eigensolver
+from ..failure import NotConverged
+from ..variational import Chart, Point, to_state
 from .certificates import check_modes
-from .eigenstate import Eigensolver
-from .failure import NotConverged
+from .normal_modes import Modes, charted, lowest_modes, polished
 from .response import SPARE, responding_modes
-from .variational import Chart, Point, to_state
 
 
 @dataclasses.dataclass(frozen=True)

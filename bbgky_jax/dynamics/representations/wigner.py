@@ -17,17 +17,17 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..base.devices import along_first_axis, local_devices
-from ..base.sparse import product
-from ..closures.base import AbstractClosure
-from ..corrections.base import AbstractCorrection
-from ..fock.basis import dimension
-from ..fock.kernels import isolated, lift
-from ..fock.operators import field_of_identity
-from ..fock.packing import pack, unpack
-from .bases import Basis, Densities, Elements, LazyDensities
+from ...base.devices import along_first_axis, local_devices
+from ...base.sparse import product
+from ...closures.base import AbstractClosure
+from ...corrections.base import AbstractCorrection
+from ...fock.basis import dimension
+from ...fock.kernels import isolated, lift
+from ...fock.operators import field_of_identity
+from ...fock.packing import pack, unpack
+from ..bases import Basis, Densities, Elements, LazyDensities
+from .base import Representation, Truncation
 from .rdm import Rdm
-from .representation import Representation, Truncation
 
 GROUPS = 8  # Independent sets of samples, whose scatter is the sampling error.
 LEAST_SAMPLES = 64

@@ -15,22 +15,22 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..base.memory import magnitude
-from ..base.split import times_minus_i
-from ..fock import labelled
-from ..fock.basis import dimension, number_states, state_index
-from ..fock.kernels import opaque, partial_trace
-from ..fock.operators import to_tensor
-from ..fock.packing import pack
-from ..fock.sectors import Fock, Sector, fock_tables
-from ..fock.symmetric import place, to_cumulants, tuples
-from ..fock.tables import addition
-from ..fock.waves import density, product_wave
-from .bases import Basis, Densities, LazyDensities, basis_on
+from ...base.memory import magnitude
+from ...base.split import times_minus_i
+from ...fock import labelled
+from ...fock.basis import dimension, number_states, state_index
+from ...fock.kernels import opaque, partial_trace
+from ...fock.operators import to_tensor
+from ...fock.packing import pack
+from ...fock.sectors import Fock, Sector, fock_tables
+from ...fock.symmetric import place, to_cumulants, tuples
+from ...fock.tables import addition
+from ...fock.waves import density, product_wave
+from ..bases import Basis, Densities, LazyDensities, basis_on
+from ..equations.ursell import Partners, cumulant_rates
+from .base import Truncation
 from .cumulants import Cumulants
 from .rdm import Rdm
-from .representation import Truncation
-from .ursell import Partners, cumulant_rates
 from .wavefunction import Wavefunction
 
 

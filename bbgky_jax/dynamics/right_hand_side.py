@@ -14,7 +14,7 @@ from ..systems.base import System
 from ..systems.dissipation import Dissipator
 from ..systems.drive import Drive, breaks_of
 from .bases import Elements, FixedBasis, LazyDensities
-from .representation import Representation, Truncation
+from .representations.base import Representation, Truncation
 
 
 class Equation(eqx.Module):

@@ -10,7 +10,7 @@ from math import comb
 
 import numpy as np
 
-from ..fock.decomposition import completion_weight, trace_matrix
+from ...fock.decomposition import completion_weight, trace_matrix
 
 _PAIRS = np.array([[1, 0, 0, 0], [0, 0.5**0.5, 0.5**0.5, 0], [0, 0, 0, 1]])  # Number states over product states.
 

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.compiling import program
-from ..base.doubts import Cause, Doubt
-from ..base.split import gram, times_minus_i, transform
-from ..dynamics.bases import Elements
-from ..dynamics.equation import Equation
-from ..dynamics.orbitals import project_out
-from ..fock.packing import pack
-from ..states.state import State
-from ..systems.spaces import by_species
-from .bogoliubov import Modes, beyond
+from ...base.compiling import program
+from ...base.doubts import Cause, Doubt
+from ...base.split import gram, times_minus_i, transform
+from ...dynamics.bases import Elements
+from ...dynamics.equations.orbitals import project_out
+from ...dynamics.right_hand_side import Equation
+from ...fock.packing import pack
+from ...states.state import State
+from ...systems.spaces import by_species
 from .lines import Band, Lines, Mode, Resolution, bands, modes_by_band
+from .normal_modes import Modes, beyond
 
 _SIZES = (300, 600, 1500)
 _FAINT = 0.1  # A mode counts if its response is this share of what the depleted atoms give a mode.

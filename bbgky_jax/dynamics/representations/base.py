@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import is_traced, namespace
-from ..base.linalg import radius, spread
-from ..base.memory import require
-from ..closures.base import AbstractClosure
-from ..closures.cluster import ClusterClosure
-from ..corrections.base import AbstractCorrection
-from ..fock.basis import dimension
-from ..fock.kernels import family
-from ..fock.operators import as_matrix, interaction, mean, mean_field_matrix, to_tensor
-from ..fock.packing import anticommutator, unpack
-from ..fock.waves import product_wave
-from ..systems.spaces import Space
-from .bases import Basis, Densities, Elements, LazyDensities
+from ...base.checks import is_traced, namespace
+from ...base.linalg import radius, spread
+from ...base.memory import require
+from ...closures.base import AbstractClosure
+from ...closures.cluster import ClusterClosure
+from ...corrections.base import AbstractCorrection
+from ...fock.basis import dimension
+from ...fock.kernels import family
+from ...fock.operators import as_matrix, interaction, mean, mean_field_matrix, to_tensor
+from ...fock.packing import anticommutator, unpack
+from ...fock.waves import product_wave
+from ...systems.spaces import Space
+from ..bases import Basis, Densities, Elements, LazyDensities
 
 
 class Truncation(NamedTuple):

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..base.doubts import Cause, Doubt
-from ..systems.base import System
-from ..systems.grids import FourierGrid
-from ..systems.spaces import is_grid
-from ..systems.spectrum import initial_value
-from ..systems.trap import GridSystem
-from .bogoliubov import Modes, curve, smooth, uncurve
-from .curvature import FLAT, least_curvature
-from .variational import Chart
+from ...base.doubts import Cause, Doubt
+from ...systems.base import System
+from ...systems.grids import FourierGrid
+from ...systems.spaces import is_grid
+from ...systems.spectrum import initial_value
+from ...systems.trap import GridSystem
+from ..curvature import FLAT, least_curvature
+from ..variational import Chart
+from .normal_modes import Modes, curve, smooth, uncurve
 
 _SLACK = 1e-3  # The share of a sum rule that the errors of the modes may explain.
 

@@ -1,0 +1,1 @@
+"""The small oscillations about a stationary state, and the checks on them."""
