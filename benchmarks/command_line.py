@@ -10,7 +10,7 @@ from pathlib import Path
 import bbgky_jax as bb
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
-from bbgky_jax.results.loading import load_result
+from bbgky_jax.results.result import load_result
 from harness import fresh, peak_gib, table, timed, verdict
 
 CHAIN = """

@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.dynamics.methods import BY_NAME
+import toy
+from bbgky_jax.cli.main import main
+from bbgky_jax.dynamics.methods import METHODS, method_of
 from gases import DURATION, Gas
 from measurements import measurements
 from models import expects
@@ -125,7 +127,16 @@ ROWS = [
     Row("mixed-cumulants", Gas((3, 2), interacts=False, jumps="d1", points=2), 2, TWO | NO_DENSITY_MATRIX, slow=True),
     Row("mixed-cumulants", Gas((2, 1), grid=True), 3, TWO_ON_GRID | NO_PSI, slow=True),
     Row("wigner", Gas((4,), interacts=False), "wigner", ONE | NO_DENSITY_MATRIX, False, {"samples": 2**15}, {}, 0.03),
+    Row("toy", Gas((4,), interacts=False), "toy", ONE | NO_DENSITY_MATRIX, slow=True),
+    Row("toy", Gas((4,), grid=True, interacts=False), "toy", ONE | NO_DENSITY_MATRIX),
 ]
+
+
+@pytest.fixture(autouse=True)
+def the_toy_is_in_the_table():
+    METHODS.append(toy.LINE)
+    yield
+    METHODS.remove(toy.LINE)
 
 
 def _parameter(row):
@@ -137,12 +148,12 @@ each_row = pytest.mark.parametrize("row", [_parameter(row) for row in ROWS])
 
 
 def test_every_representation_has_a_row_that_always_runs():
-    assert {row.representation for row in ROWS if not row.slow} == set(BY_NAME)
+    assert {row.representation for row in ROWS if not row.slow} == {method.name for method in METHODS}
 
 
 @each_row
 def test_values_from_a_run_and_from_its_file(row, tmp_path):
-    assert row.result.ok and row.result.solved.name == row.representation
+    assert row.result.ok and method_of(row.result.solved).name == row.representation
     row.result.save(tmp_path / "result.h5")
     loaded = bb.load(tmp_path / "result.h5")
     assert loaded.warnings == row.result.warnings
@@ -183,3 +194,28 @@ def test_it_is_drawn(row):
     drawn = [line.get_ydata() for axes in figure.axes if "1-RDM" in axes.get_title() for line in axes.lines]
     first = row.result.species("a") if row.gas.mixed else row.result
     np.testing.assert_allclose(drawn[0], first.natural_populations(1)[:, 0])
+
+
+def test_only_a_user_asks_for_the_dense_pair_matrix(tmp_path, monkeypatch):
+    """Here the toy runs from a case file, with its observables, its warnings, its file and its picture."""
+    reduce = toy.Toy.reduce
+
+    def only_the_first(self, coefficients, order):
+        assert order < 2
+        return reduce(self, coefficients, order)
+
+    monkeypatch.setattr(toy.Toy, "reduce", only_the_first)
+    (tmp_path / "case.toml").write_text(
+        '[system]\nkind = "grid"\ngrid = { kind = "harmonic", points = 24 }\npotential = "x^2 / 2"\ng = 0.1\n'
+        '[state]\nparticles = 10\n[solve]\norder = "toy"\nt_end = 1\n'
+        '[output]\nobservables = ["g2", "depletion"]\nvariances = { x = "x" }\nexpectations = { square = "x^2" }\n'
+    )
+    assert main(["run", str(tmp_path / "case.toml"), "-q", "-o", str(tmp_path / "toy.h5")]) == 0
+    result, system = bb.load(tmp_path / "toy.h5"), bb.read_case(tmp_path / "case.toml").system
+    mean_field = bb.solve(system, bb.condensate(system, 10, 1, modes=1), result.times, rtol=1e-11)
+    np.testing.assert_allclose(result.observables["square"], bb.expectation(mean_field, lambda x: x**2), 1e-8)
+    np.testing.assert_allclose(result.observables["x"], result.observables["square"], 1e-8)
+    np.testing.assert_allclose(result.observables["g2"][:, 8:16, 8:16], 0.9, 1e-8)
+    assert (tmp_path / "toy.png").exists()
+    with pytest.raises(AssertionError):
+        result.rdm(2)

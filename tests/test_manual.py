@@ -1,9 +1,11 @@
 """The manual's examples, the notebooks and the paper's figures all run. The package keeps its layers."""
 
 import ast
+import inspect
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -81,3 +83,18 @@ def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
 def test_the_papers_figures_in_quick_mode(tmp_path):
     subprocess.run([sys.executable, ROOT / "benchmarks/paper.py", "--quick", "--output", tmp_path], check=True)
     assert len(list(tmp_path.rglob("figure-*.png"))) == 14
+
+
+def test_only_public_interfaces_of_other_libraries_are_used():
+    for file in (ROOT / "bbgky_jax").rglob("*.py"):
+        assert not re.search(r"\._src\b|equinox\.internal|(jax|diffrax|eqx)\._", file.read_text(encoding="utf-8")), file
+
+
+def test_options_are_spelled_out_and_checked():
+    assert {"rtol", "closure", "observe", "progress"} <= set(inspect.signature(bb.solve).parameters)
+    assert "max_steps: Stop" in bb.solve.__doc__
+    system = bb.bose_hubbard(2)
+    state = bb.condensate(system, 2, 2)
+    for call in (bb.solve, partial(bb.converge, order=2), lambda *unused, **how: bb.sweep(print, {"x": [1]}, **how)):
+        with pytest.raises(TypeError, match="Did you mean 'rtol'"):
+            call(system, state, [0, 1], rtoll=1e-8)

@@ -1,1 +1,42 @@
 """Argument checks, memory limits, safe files and linear algebra. Imports nothing else from the package."""
+
+from .checks import (
+    SINGLE_PRECISION,
+    SYMMETRIC,
+    allowance,
+    as_array,
+    as_count,
+    as_scalar,
+    check_choice,
+    check_hermitian,
+    check_type,
+    held,
+    is_traced,
+    namespace,
+    nearest,
+    show,
+)
+from .compiling import Program, is_transformed, program
+from .devices import along_first_axis, local_devices
+from .doubts import Cause, Doubt, beyond, collecting, warn
+from .files import check_free, exclusive, replacing
+from .flow import bounded_loop, chosen, either, repeat
+from .linalg import (
+    Linear,
+    checked_solve,
+    dagger,
+    eigh,
+    is_positive,
+    matmul,
+    negative_part,
+    radius,
+    refuse_derivative,
+    regularised_inverse,
+    spread,
+)
+from .memory import TooLarge, allocating, magnitude, require
+from .numbers import ROUNDING, TINY, Array, Json, Scalar, T
+from .progress import late_bar, quietly, say
+from .sparse import by_sparsity, product
+from .split import Split, as_blocks, contract, gram, times_minus_i, transform
+from .version import __version__

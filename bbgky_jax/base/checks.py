@@ -3,41 +3,45 @@
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-SINGLE_PRECISION = 1e-5
-Numbers = jax.Array | np.ndarray  # What `namespace` computes on.
+from .numbers import Array
+
+SINGLE_PRECISION = 1e-5  # The relative error of numbers that have been through some sums in float32.
+SYMMETRIC = 1e-10  # That by which doubles may miss a symmetry: far above rounding, and far below a typing error.
 
 
 class AccuracyWarning(UserWarning):
     """The run finished, but something suggests that its numbers are not converged."""
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> ModuleType:
     """NumPy for concrete input, because eager JAX compiles each operation; else jax.numpy."""
     return jnp if is_traced(*trees) else np
 
 
-def held(tree: Any) -> Any:
+def held(tree: PyTree) -> PyTree:
     """The tree without its derivatives. Its leaves need not be arrays."""
     # Outside jit, a number comes back as the Python float that it was, which would no longer count as an array.
     return jax.tree.map(lambda x: jnp.asarray(jax.lax.stop_gradient(x)) if is_traced(x) else x, tree)
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     text = " ".join(repr(value.item() if isinstance(value, np.generic) else value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) -> Any:
+def as_array(name: str, value: object, *, real: bool = False, finite: bool = True) -> Array:
     """`value` in double precision: a NumPy array of its own if concrete, else a tracer."""
     xp = namespace(value)
     try:
@@ -59,8 +63,8 @@ def as_array(name: str, value: Any, *, real: bool = False, finite: bool = True) 
 
 
 def as_scalar(
-    name: str, value: Any, *, above: float | None = None, at_least: float | None = None, at_most: float | None = None
-) -> Any:
+    name: str, value: object, *, above: float | None = None, at_least: float | None = None, at_most: float | None = None
+) -> Array:
     scalar = as_array(name, value, real=True)
     if scalar.shape != ():
         raise ValueError(f"{name} must be one number, but it has shape {scalar.shape}.")
@@ -75,7 +79,7 @@ def as_scalar(
     return scalar
 
 
-def as_count(name: str, value: Any, at_least: int = 1) -> int:
+def as_count(name: str, value: object, at_least: int = 1) -> int:
     """A concrete whole number. 1e6 and 10.0 count as whole."""
     if is_traced(value):
         raise TypeError(f"{name} sets the size of arrays, so it cannot be traced. Pass a Python integer.")
@@ -88,13 +92,13 @@ def as_count(name: str, value: Any, at_least: int = 1) -> int:
     return int(float(value))
 
 
-def allowance(array: Any, double: float) -> float:
+def allowance(array: Array, double: float) -> float:
     """The relative error to forgive in a concrete array: `double`, or more if its values came in single precision."""
     with np.errstate(over="ignore"):
         return SINGLE_PRECISION if np.array_equal(np.asarray(array).astype(np.complex64), array) else double
 
 
-def check_hermitian(name: str, matrix: Any, tolerance: float = 1e-10) -> None:
+def check_hermitian(name: str, matrix: Array, tolerance: float = SYMMETRIC) -> None:
     if not is_traced(matrix):
         defect = np.abs(matrix - np.conj(matrix).T).max()
         if defect > allowance(matrix, tolerance) * np.abs(matrix).max():
@@ -104,9 +108,11 @@ def check_hermitian(name: str, matrix: Any, tolerance: float = 1e-10) -> None:
             )
 
 
-def check_type(name: str, value: Any, kind: Any, example: str) -> None:
-    if not isinstance(value, kind):
+def check_type(name: str, value: object, kind: object, example: str) -> PyTree:
+    """The value, if it is of this class or union of classes."""
+    if not isinstance(value, cast(type, kind)):
         raise TypeError(f"{name} must be {example}, not {show(value)}.")
+    return value
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -117,7 +123,7 @@ def nearest(word: str, known: Iterable[str]) -> str:
     return f"{guess}Choose from: {', '.join(by_lower_case.values()) or '(none)'}."
 
 
-def check_choice(name: str, value: Any, known: Iterable[str]) -> None:
+def check_choice(name: str, value: object, known: Iterable[str]) -> None:
     known = list(known)
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"{name} = {show(value)} is unknown. {nearest(str(value), known)}")

@@ -2,22 +2,27 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import PyTree
+
+from .checks import namespace
+from .numbers import ROUNDING, Array
 
 Linear = Callable[[Array], Array]
+_WRITTEN_OUT = 6  # The size up to which a library call costs more than the product.
+_DEGENERATE, _CLOSE = 1e-14, 1e-5  # Relative gaps: that of rounding, and where a slope errs less than a quotient.
 
 
-def dagger(a: Any) -> Any:
+def dagger(a: Array) -> Array:
     return a.conj().swapaxes(-1, -2)
 
 
-def matmul(a: Any, b: Any) -> Array:
+def matmul(a: Array, b: Array) -> Array:
     """a @ b. A tiny product is written out, so that it fuses with its neighbours and vectorises under vmap."""
-    if a.shape[-1] <= 6 and a.shape[-2] * b.shape[-1] <= 36:
+    if a.shape[-1] <= _WRITTEN_OUT and a.shape[-2] * b.shape[-1] <= _WRITTEN_OUT**2:
         return jnp.asarray(sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
     return jnp.matmul(a, b)
 
@@ -33,7 +38,13 @@ def spread(x: Array) -> Array:
     return 2 * radius(x - jnp.trace(x) / len(x) * jnp.eye(len(x)))
 
 
-def _gaps(values: Array, rounding: float = 1e-14) -> tuple[Array, Array]:
+def is_positive(matrix: Array) -> Array:
+    """Whether a Hermitian matrix has no negative eigenvalue beyond rounding."""
+    values = namespace(matrix).linalg.eigvalsh(matrix)
+    return values[0] >= -ROUNDING * abs(values).max()
+
+
+def _gaps(values: Array, rounding: float = _DEGENERATE) -> tuple[Array, Array]:
     """gaps[i, j] = λ_j − λ_i, and where that is lost in rounding."""
     gaps = values[None, :] - values[:, None]
     return gaps, jnp.abs(gaps) <= rounding * jnp.abs(values).max()
@@ -46,10 +57,10 @@ def _eigh(a: Array, within_degenerate: float) -> tuple[Array, Array]:
 
 
 @_eigh.defjvp
-def _eigh_jvp(within_degenerate: float, primals: Any, tangents: Any) -> Any:
+def _eigh_jvp(within_degenerate: float, primals: PyTree, tangents: PyTree) -> PyTree:
     values, vectors = _eigh(primals[0], jnp.nan)
     change = dagger(vectors) @ tangents[0] @ vectors
-    gaps, degenerate = _gaps(values, 1e-13 + 2e-15 * len(values))
+    gaps, degenerate = _gaps(values, 1e-13 + 2e-15 * len(values))  # What LAPACK splits a degenerate level by.
     fill = jnp.where(jnp.eye(len(values), dtype=bool), 0.0, within_degenerate)
     mixing = jnp.where(degenerate, fill, 1 / jnp.where(degenerate, 1.0, gaps))
     return (values, vectors), (jnp.diagonal(change).real, vectors @ (mixing * change))
@@ -68,14 +79,14 @@ def matrix_function(f: Callable[[Array, Array], Array], a: Array, scale: Array) 
 
 
 @matrix_function.defjvp
-def _matrix_function_jvp(f: Callable[[Array, Array], Array], primals: Any, tangents: Any) -> Any:
+def _matrix_function_jvp(f: Callable[[Array, Array], Array], primals: PyTree, tangents: PyTree) -> PyTree:
     """The Daleckii-Krein formula, with divided differences that turn into slopes where eigenvalues meet."""
     (a, scale), (da, dscale) = primals, tangents
     values, vectors = _eigh(a, jnp.nan)  # A second derivative at a degeneracy is NaN, not quietly wrong.
     image, by_scale = jax.jvp(lambda s: f(values, s), (scale,), (dscale,))
     gaps, degenerate = _gaps(values)
     middle = values[:, None] + gaps / 2
-    close = degenerate | (jnp.abs(gaps) <= 1e-5 * (jnp.abs(middle) + scale))
+    close = degenerate | (jnp.abs(gaps) <= _CLOSE * (jnp.abs(middle) + scale))
     slope = jax.jvp(lambda x: f(x, scale), (middle,), (jnp.ones_like(middle),))[1]
     quotient = jnp.where(close, slope, (image[None, :] - image[:, None]) / jnp.where(close, 1.0, gaps))
     change = quotient * (dagger(vectors) @ da @ vectors) + jnp.diag(by_scale)
@@ -102,13 +113,13 @@ def negative_part(a: Array, width: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def refuse_derivative(x: Any, reason: str) -> Any:
+def refuse_derivative(x: object, reason: str) -> PyTree:
     """The identity, which raises `reason` when it is differentiated."""
     return x
 
 
 @refuse_derivative.defjvp
-def _refuse_derivative_jvp(reason: str, primals: Any, tangents: Any) -> Any:
+def _refuse_derivative_jvp(reason: str, primals: PyTree, tangents: PyTree) -> PyTree:
     raise TypeError(reason)
 
 

@@ -22,3 +22,7 @@ def quietly(quiet: bool) -> Iterator[None]:
 
 def late_bar(layout: str, total: float | None = None) -> tqdm:
     return tqdm(total=total, file=sys.stderr, delay=PATIENCE, bar_format=layout, disable=_quiet.get())
+
+
+def say(line: object) -> None:
+    print(f"bbgky: {line}", file=sys.stderr)

@@ -5,24 +5,25 @@ XLA's CPU backend vectorises real arithmetic but not complex, and its real matri
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import PyTree
+
+from .numbers import Array, Scalar
 
 
 @dataclasses.dataclass(frozen=True)
 class Split:
-    real: Any
-    imag: Any
+    real: Array
+    imag: Array
 
     __array_ufunc__ = None  # So that a NumPy factor on the left defers to __rmul__.
 
     @staticmethod
-    def of(z: Any) -> "Split":
+    def of(z: Array) -> "Split":
         return Split(z.real, z.imag)
 
-    def map(self, f: Callable[[Any], Any]) -> "Split":
+    def map(self, f: Callable[[Array], Array]) -> "Split":
         """Apply a map that is linear with real coefficients."""
         return Split(f(self.real), f(self.imag))
 
@@ -32,20 +33,20 @@ class Split:
     def transpose(self, *axes: int) -> "Split":
         return self.map(lambda x: x.transpose(*axes))
 
-    def __getitem__(self, index: Any) -> "Split":
+    def __getitem__(self, index: PyTree) -> "Split":
         return self.map(lambda x: x[index])
 
-    def __add__(self, other: Any) -> "Split":
+    def __add__(self, other: "Split | Scalar") -> "Split":
         if isinstance(other, Split):
             return Split(self.real + other.real, self.imag + other.imag)
         return Split(self.real + other, self.imag)
 
-    def __mul__(self, other: Any) -> "Split":
+    def __mul__(self, other: "Split | Scalar") -> "Split":
         if not isinstance(other, Split):
             return self.map(lambda x: x * other)
         return Split(self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real)
 
-    def __sub__(self, other: Any) -> "Split":
+    def __sub__(self, other: "Split | Scalar") -> "Split":
         return self + other * -1.0
 
     __radd__ = __add__
@@ -60,7 +61,7 @@ def contract(subscripts: str, a: Split | Array, b: Split) -> Split:
     return Split(first - second, jnp.einsum(subscripts, a.real + a.imag, b.real + b.imag) - first - second)
 
 
-def as_blocks(matrix: Any) -> Array:
+def as_blocks(matrix: Array) -> Array:
     """The real matrix that acts on stacked real and imaginary parts as the complex `matrix` does."""
     return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
@@ -72,7 +73,7 @@ def gram(left: Array, right: Array) -> Array:
     return blocks[:m, :n] + blocks[m:, n:] + 1j * (blocks[:m, n:] - blocks[m:, :n])
 
 
-def transform(matrix: Any, rows: Array) -> Array:
+def transform(matrix: Array, rows: Array) -> Array:
     """matrix @ rows, for rows of shape (2, count, length)."""
     return (as_blocks(matrix) @ rows.reshape(-1, rows.shape[-1])).reshape(2, len(matrix), -1)
 

@@ -3,22 +3,22 @@
 import contextlib
 import importlib.resources
 import os
-import sys
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.checks import check_choice
-from ..base.doubts import Cause, Doubt, collecting, warn
-from ..base.memory import TooLarge
-from ..closures.base import AbstractClosure
+from ..base import Cause, Doubt, Json, TooLarge, check_choice, collecting, say, warn
+from ..closures.base import Closure, Subject
 from ..closures.ursell import UrsellClosure
+from ..dynamics.methods import Order, for_order
+from ..solver.options import Options
 from ..solver.problem import make_equation
 from ..solver.warnings import will_be_unstable
-from ..states.state import Order, State
+from ..states.state import State
 from ..stationary.failure import NotConverged
 from ..systems.base import System
 from .formula import CONSTANTS, FUNCTIONS
@@ -29,32 +29,17 @@ from .systems import read_dissipation, read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = (
-    "parameters",
-    "system",
-    "state",
-    "solve",
-    "closure",
-    "correction",
-    "dissipation",
-    "output",
-    "spectrum",
-    "sweep",
-)
+_TABLES = "parameters system state solve closure correction dissipation output spectrum sweep".split()
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
 URSELL_CHOSEN = "The cluster closure is spuriously unstable here, so this case runs with the Ursell closure."
-
-
-def _to_stderr(line: str) -> None:
-    print(f"bbgky: {line}", file=sys.stderr)
 
 
 class Start(NamedTuple):
     """What a run needs besides its system and its times."""
 
     state: State
-    options: dict[str, Any]
+    options: dict[str, PyTree]
     doubts: list[Doubt]  # Those that the preparation of the state has raised.
 
 
@@ -70,12 +55,12 @@ class Case:
         text: str,
         sources: Sources,
         *,
-        entries: dict[str, Any] | None = None,
-        particles: Any = None,
-        say: Callable[[str], None] = _to_stderr,
+        entries: dict[str, Json] | None = None,
+        particles: Json = None,
+        say: Callable[[str], None] = say,
     ) -> None:
         self.text, self.sources = text, sources
-        numbers: dict[str, Any] = {}
+        numbers: dict[str, float] = {}
         self.root = root = Table("", parse_toml(text) if entries is None else entries, numbers, sources)
         root.allow(_TABLES)
         parameters, state, solve = root.table("parameters", {}), root.table("state"), root.table("solve")
@@ -98,18 +83,19 @@ class Case:
         self.written = options = read_options(solve) | read_output(root.table("output", {}), self.system)
         if jumps := read_dissipation(root.table("dissipation", {}), self.system):
             options["dissipation"] = jumps
-        own = jumps or self.order == "wigner" or isinstance(particles, dict) or "file" in state  # The state decides.
-        options["closure"] = None if own and "closure" not in root else read_closure(root.table("closure", {}))
+        method = for_order(self.order, self.system.space, bool(jumps))
+        named = "closure" in root or (method.closes is Subject.RDMS and "file" not in state)  # Else the state decides.
+        options["closure"] = read_closure(root.table("closure", {})) if named else None
         options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
-        chooses = "closure" in root or options["correction"] is not None or jumps or isinstance(self.order, str)
-        self.leaves_closure_open = not chooses
+        chosen = "closure" in root or options["correction"] is not None
+        self.leaves_closure_open = method.closes is Subject.RDMS and not chosen
         self.say = say
 
     @cached_property
     def times(self) -> np.ndarray:
         return read_times(self.root.table("solve"))
 
-    def _prepare(self, closure: AbstractClosure | None) -> Start:
+    def _prepare(self, closure: Closure | None) -> Start:
         with collecting() as doubts:
             state = read_state(self.root.table("state"), self._preparation, self.order, closure)
         return Start(state, self.written, doubts)
@@ -136,7 +122,7 @@ class Case:
             return False
         state = self.as_written.state
         try:
-            equation = make_equation(self.system, state, self.times, self.written["closure"])
+            equation = make_equation(self.system, state, self.times, Options(closure=self.written["closure"]))
         except TooLarge:  # The run will say so. The state may yet serve another.
             return False
         return will_be_unstable(equation, state, self.times)
@@ -150,7 +136,7 @@ class Case:
         return self.start.state
 
     @cached_property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, PyTree]:
         """Those of `solve`. Where the case leaves the closure open, the state is built to choose it."""
         return self.start.options if self.leaves_closure_open else self.written
 

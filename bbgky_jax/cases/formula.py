@@ -5,12 +5,12 @@ import dataclasses
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.checks import namespace, nearest, show
+from ..base import Array, Scalar, namespace, nearest, show
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
@@ -43,10 +43,10 @@ _OPERATORS = {
 _COMPARISONS = {ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal"}
 
 # A tree is the index of a constant, the name of a variable, or (operation, *operands).
-Tree = int | str | tuple[Any, ...]
+Tree = int | str | tuple["Tree", ...]
 
 
-def _apply(operation: str, operands: list[Any]) -> Any:
+def _apply(operation: str, operands: list[Array]) -> Array:
     xp = namespace(operands)
     with np.errstate(all="ignore"):
         if operation == "step":
@@ -56,9 +56,9 @@ def _apply(operation: str, operands: list[Any]) -> Any:
         return 1.0 * getattr(xp, operation)(*operands)
 
 
-def _evaluate(tree: Tree, constants: Any, variables: Mapping[str, Any]) -> Any:
+def _evaluate(tree: Tree, constants: Sequence[Array], variables: Mapping[str, PyTree]) -> Array:
     if isinstance(tree, tuple):
-        return _apply(tree[0], [_evaluate(operand, constants, variables) for operand in tree[1:]])
+        return _apply(str(tree[0]), [_evaluate(operand, constants, variables) for operand in tree[1:]])
     return constants[tree] if isinstance(tree, int) else variables[tree]
 
 
@@ -72,11 +72,11 @@ def _variables(tree: Tree) -> set[str]:
 class Formula:
     """A function of its `variables`, in that order."""
 
-    constants: tuple[Any, ...]
+    constants: tuple[Array, ...]
     tree: Tree
     variables: tuple[str, ...]
 
-    def __call__(self, *values: Any) -> Any:
+    def __call__(self, *values: Scalar) -> Array:
         return _evaluate(self.tree, self.constants, dict(zip(self.variables, values, strict=True)))
 
     @property
@@ -98,10 +98,10 @@ class Formula:
             for switch in switches:
                 if _variables(switch) == {"t"}:
                     probes = np.array([0.0, 1.0, -7.3, 1234.5])
-                    y = np.real(_evaluate(switch, self.constants, {"t": probes}))
+                    y = _evaluate(switch, self.constants, {"t": probes}).real
                     if np.isfinite(y).all() and y[1] != y[0] and np.allclose(y, y[0] + (y[1] - y[0]) * probes, 1e-9, 0):
                         root = y[0] * probes[3] / (y[0] - y[3])
-                        miss = np.real(_evaluate(switch, self.constants, {"t": root}))
+                        miss = _evaluate(switch, self.constants, {"t": root}).real
                         found.append(float(root - miss / (y[1] - y[0])))
             for operand in tree[1:]:
                 visit(operand)
@@ -112,12 +112,12 @@ class Formula:
 
 class _Reader:
     def __init__(
-        self, variables: tuple[str, ...], numbers: Mapping[str, Any], fail: Callable[[str], ValueError]
+        self, variables: tuple[str, ...], numbers: Mapping[str, float], fail: Callable[[str], ValueError]
     ) -> None:
         self.variables, self.numbers, self.fail = variables, {**CONSTANTS, **numbers}, fail
-        self.constants: list[Any] = []
+        self.constants: list[Array] = []
 
-    def constant(self, value: Any) -> Tree:
+    def constant(self, value: Array | complex) -> Tree:
         if not np.isfinite(value):
             raise self.fail("a part of it overflows or is undefined")
         self.constants.append(np.asarray(value))
@@ -177,7 +177,7 @@ class _Reader:
         raise self.fail("only numbers, names, + - * / ^ %, comparisons and the listed functions are allowed")
 
 
-def parse_formula(key: str, text: str, variables: tuple[str, ...], numbers: Mapping[str, Any]) -> Formula:
+def parse_formula(key: str, text: str, variables: tuple[str, ...], numbers: Mapping[str, float]) -> Formula:
     """`text` as a function of `variables`. It may also use the named `numbers`. Letter case is ignored."""
 
     def fail(reason: str) -> ValueError:

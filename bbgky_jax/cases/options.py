@@ -1,14 +1,15 @@
 """The tables that say how to solve."""
 
+import inspect
 import io
-from typing import Any
 
 import diffrax
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.checks import nearest
+from ..base import nearest
 from ..closures.alternative import AlternativeClosure
-from ..closures.base import AbstractClosure
+from ..closures.base import Closure
 from ..closures.cluster import ClusterClosure
 from ..closures.cumulant import CumulantClosure
 from ..closures.learned import LearnedClosure
@@ -19,36 +20,30 @@ from ..corrections.eom import EomCorrection
 from ..corrections.flow import PositivityFlow
 from ..corrections.purification import SCHEMES, Purification
 from ..dynamics.bases import GAUGES
-from ..states.state import Order
+from ..dynamics.methods import Order, order_words
+from ..solver.options import NUMBERS
 from .tables import Table
 
 MAX_SAVES = 10**7
-_NUMBERS = ("rtol", "atol", "dt", "regularisation", "max_step", "max_steps", "bound")
-SOLVE_KEYS = ("order", "t_start", "t_end", "save_every", "solver", "gauge", *_NUMBERS)
+SOLVE_KEYS = ("order", "t_start", "t_end", "save_every", "solver", "gauge", *NUMBERS)
 _SOLVERS = {"dopri8": diffrax.Dopri8, "tsit5": diffrax.Tsit5, "dopri5": diffrax.Dopri5, "bosh3": diffrax.Bosh3}
-_CLOSURES: dict[str, Any] = {
+_CLOSURES: dict[str, type[Closure]] = {
     "cluster": ClusterClosure,
     "ursell": UrsellClosure,
     "cumulant": CumulantClosure,
     "alternative": AlternativeClosure,
 }
-_CORRECTION_KEYS = {
-    "flow": ("rate", "leak", "pair_weight", "width", "symmetry"),
-    "eom": ("rate", "threshold", "width", "symmetry"),
-    "purification": ("interval", "norm", "scheme", "threshold", "max_iterations", "symmetry"),
-    "damping": ("rate",),
-    "none": (),
-}
+_CORRECTIONS = {"flow": PositivityFlow, "eom": EomCorrection, "purification": Purification, "damping": CumulantDamping}
 
 
 def read_order(table: Table, key: str = "order") -> Order:
     value = table.raw(key)
     if isinstance(value, str) and (word := value.strip().lower()).isalpha() and word not in table.numbers:
-        if word not in ("full", "wigner"):
+        if word not in order_words():
             raise ValueError(
-                f"{table.label(key)} must be a whole number, not '{value}'. {nearest(word, ['full', 'wigner'])}"
+                f"{table.label(key)} must be a whole number, not '{value}'. {nearest(word, order_words())}"
             )
-        return "full" if word == "full" else "wigner"
+        return word
     return table.count(key)
 
 
@@ -69,7 +64,7 @@ def read_times(table: Table) -> np.ndarray:
     return save_times(table.number("t_start", 0.0), table.number("t_end"), read_spacing(table))
 
 
-def read_closure(table: Table) -> AbstractClosure:
+def read_closure(table: Table) -> Closure:
     kind = table.kind({**dict.fromkeys(_CLOSURES, ()), "learned": ("weights", "pretrained")}, "cluster")
     if kind != "learned":
         return _CLOSURES[kind]()
@@ -85,23 +80,22 @@ def read_closure(table: Table) -> AbstractClosure:
 
 
 def read_correction(table: Table) -> AbstractCorrection | None:
-    kind = table.kind(_CORRECTION_KEYS)
-    if kind == "none":
+    """Its keys are the arguments of its class."""
+    keys = {kind: list(inspect.signature(correction).parameters) for kind, correction in _CORRECTIONS.items()}
+    if (kind := table.kind(keys | {"none": []})) == "none":
         return None
-    settings = table.given(*(key for key in _CORRECTION_KEYS[kind] if key not in ("symmetry", "scheme")))
+    settings = table.given(*(key for key in keys[kind] if key not in ("symmetry", "scheme")))
     if "symmetry" in table:
         named = isinstance(table.raw("symmetry"), str)
         settings["symmetry"] = table.choice("symmetry", ["parity"]) if named else table.value("symmetry")
     if kind == "purification":
         settings |= {"interval": table.number("interval"), "scheme": table.choice("scheme", SCHEMES, "minimal")}
-        return Purification(**settings)
-    kinds: dict[str, Any] = {"eom": EomCorrection, "flow": PositivityFlow, "damping": CumulantDamping}
-    return kinds[kind](**settings)
+    return _CORRECTIONS[kind](**settings)
 
 
-def read_options(table: Table) -> dict[str, Any]:
+def read_options(table: Table) -> dict[str, PyTree]:
     """Keyword arguments for `solve`."""
-    options = table.given(*_NUMBERS)
+    options = table.given(*NUMBERS)
     if "solver" in table:
         options["solver"] = _SOLVERS[table.choice("solver", _SOLVERS)]()
     if "gauge" in table:

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
+from jaxtyping import PyTree
+
+from ..base import Array
 from ..observables import correlations, spectra
 from ..observables.expectations import expectation, variance
+from ..observables.operators import Observable
 from ..states.state import State, species_index
 from ..systems.base import System
 from .systems import coordinate_names
 from .tables import Table
 
-_NAMED: dict[str, Callable[[State], Any]] = {
+_NAMED: dict[str, Callable[[State], Array]] = {
     "atoms": lambda state: state.atoms,
     "density": State.density,
     "momentum-distribution": correlations.momentum_distribution,
@@ -25,13 +28,13 @@ _NAMED: dict[str, Callable[[State], Any]] = {
 }
 
 
-def _of_species(name: str, f: Callable[[State], Any], state: State) -> Any:
+def _of_species(name: str, f: Callable[[State], Array], state: State) -> Array:
     return f(state.species(name))
 
 
-def read_operators(table: Table, system: System) -> dict[str, tuple[str | None, Any]]:
+def read_operators(table: Table, system: System) -> dict[str, tuple[str | None, Observable]]:
     """By name: the species that an operator is for, or None for all atoms, and the operator."""
-    found: dict[str, tuple[str | None, Any]] = {}
+    found: dict[str, tuple[str | None, Observable]] = {}
     variables = coordinate_names(system.space.base.shape)
     for name in table.entries:
         if isinstance(table.raw(name), dict):
@@ -42,18 +45,16 @@ def read_operators(table: Table, system: System) -> dict[str, tuple[str | None, 
     return found
 
 
-def read_output(table: Table, system: System) -> dict[str, Any]:
+def read_output(table: Table, system: System) -> dict[str, PyTree]:
     """The arguments `keep` and `observe` of `solve`. In a mixture, each named observable is taken of each species."""
     table.allow(("keep", "observables", "expectations", "variances"))
     listed = table.raw("observables", [])
-    observe: dict[str, Any] = {}
+    observe: dict[str, Callable[[State], Array]] = {}
     for entry in listed if isinstance(listed, list) else [listed]:
         name = Table(table.name, {"observables": entry}, table.numbers, table.sources).choice("observables", _NAMED)
         f, name = _NAMED[name], name.replace("-", "_")
-        each: dict[str, Any] = {
-            f"{name}_{species}": partial(_of_species, species, f) for species in getattr(system.space, "names", ())
-        }
-        observe |= each or {name: f}
+        names = system.space.names
+        observe |= {f"{name}_{x}": partial(_of_species, x, f) for x in names} if names else {name: f}
     for key, measure in (("expectations", expectation), ("variances", variance)):
         operators = table.table(key, {})
         for name, (species, operator) in read_operators(operators, system).items():

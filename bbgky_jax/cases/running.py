@@ -3,17 +3,14 @@
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import h5py
 import jax
 import numpy as np
 
-from ..base.doubts import Cause, Doubt, beyond, warn
-from ..base.files import check_free, exclusive
-from ..base.memory import TooLarge
+from ..base import Cause, Doubt, TooLarge, beyond, check_free, exclusive, warn
 from ..results.health import lowest_rdms
-from ..results.loading import load_result
+from ..results.result import load_result
 from ..solver.problem import Problem, make_problem
 from ..solver.streaming import Piece, piece_length, stream
 from ..solver.warnings import SAMPLED_TIMES, afterwards, beforehand, instability
@@ -129,7 +126,7 @@ def _stored_case(file: h5py.File, path: Path) -> Case:
     if not file.attrs.get("case"):
         raise ValueError(f"{path} was not made from a case file. In Python, continue from load(path).state.")
     files = {data.attrs["name"]: data[()].tobytes() for data in file.get("inputs", {}).values()}
-    particles = State(None, None, file.attrs["particles"], decode_representation(file.attrs["solved"])).particles
+    particles = State(np.zeros(0), None, file.attrs["particles"], decode_representation(file.attrs["solved"])).particles
     return Case(file.attrs["case"], Sources(path.parent, files), particles=particles)
 
 
@@ -141,19 +138,14 @@ def resume_case(
         with open_file(path) as file:
             case, times, (_, stop, cursor) = _stored_case(file, path), file["times"][()], latest_checkpoint(file)
             notes = stored_notes(file)._replace(after=None)
-            representation, count = (
-                decode_representation(file.attrs["solved"]),
-                np.asarray(float(file.attrs["particles"])),
-            )
+            representation, count = decode_representation(file.attrs["solved"]), 1.0 * file.attrs["particles"][...]
         known = len(times)
         if t_end is not None and t_end != times[-1]:
             if not t_end > times[-1]:
                 raise ValueError(f"--t-end {t_end:g} is not after the run's end at {times[-1]:g}. Give a later time.")
             times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
-        state: Any = State(*representation.unflatten(cursor.saved_y), count, representation)
-        options: dict[str, Any] = case.written | (
-            {"closure": None} if case.leaves_closure_open else {}
-        )  # As the run has chosen.
+        state = State(*representation.unflatten(cursor.saved_y), count, representation)
+        options = case.written | {"closure": None} if case.leaves_closure_open else case.written  # As the run chose.
         problem = make_problem(case.system, state, times, **options)
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.

@@ -1,23 +1,23 @@
 """The [state] table."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from ..closures.base import AbstractClosure
-from ..closures.ursell import UrsellClosure
-from ..results.loading import load_result
+from ..base import Array, Json
+from ..closures.base import Closure, Subject
+from ..dynamics.methods import Order
+from ..results.result import load_result
 from ..solver.problem import check_pair
 from ..states.condensate import condensate
 from ..states.given import from_rdm, from_wavefunction
 from ..states.ideal import number_state, thermal_state
-from ..states.state import Order, State
+from ..states.state import State
 from ..states.transform import embed
 from ..stationary.average import time_average
-from ..stationary.ground import METHODS, ground_state
+from ..stationary.ground import WAYS, ground_state
 from ..systems.base import System
-from ..systems.spaces import is_grid
 from .options import read_order
 from .systems import coordinate_names, read_system
 from .tables import Table
@@ -41,14 +41,14 @@ def _earlier(table: Table) -> State:
     return result.state
 
 
-def _by_species(table: Table, key: str, read: Callable[[Table, str], Any]) -> Any:
+def _by_species(table: Table, key: str, read: Callable[[Table, str], object]) -> PyTree:
     """One value, or a dict of them if the case gives a table."""
     if not isinstance(table.raw(key), dict):
         return read(table, key)
     return {name: read(table.table(key), name) for name in table.raw(key)}
 
 
-def _merged(entries: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def _merged(entries: Mapping[str, Json], changes: Mapping[str, Json]) -> dict[str, Json]:
     """An interaction g replaces a lone w, and the reverse. The tables of a mixture change key by key."""
     lone = len({"g", "w"} & set(entries)) == 1 and {"g", "w"} & set(changes)
     merged = {key: value for key, value in entries.items() if not (lone and key in ("g", "w"))}
@@ -58,7 +58,7 @@ def _merged(entries: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     return merged
 
 
-def read_particles(table: Table) -> Any:
+def read_particles(table: Table) -> PyTree:
     kind = table.kind(STATE_KEYS, "condensate")
     if kind == "result":
         return _earlier(table).particles
@@ -72,7 +72,7 @@ def read_preparation(table: Table, system: Table) -> System | None:
     return read_system(table.child("system", _merged(system.entries, table.table("system").entries)))
 
 
-def _build(table: Table, system: System, order: Order, closure: AbstractClosure | None) -> State:
+def _build(table: Table, system: System, order: Order, closure: Closure | None) -> State:
     kind = table.kind(STATE_KEYS, "condensate")
     modes = _by_species(table, "modes", Table.count) if "modes" in table else None
     if kind == "number":
@@ -84,29 +84,21 @@ def _build(table: Table, system: System, order: Order, closure: AbstractClosure 
         return thermal_state(system, particles, order, table.number("temperature"), modes=modes)  # type: ignore[arg-type]
     if kind == "ground":
         own = read_order(table) if "order" in table else order
-        how = {
-            "closure": closure,
-            "method": table.choice("method", METHODS, "auto"),
-            **table.given("tolerance", "max_time"),
-        }
-        return ground_state(system, particles, own, modes=modes, **how)
+        way, limits = table.choice("method", WAYS, "auto"), table.given("tolerance", "max_time")
+        return ground_state(system, particles, own, modes=modes, closure=closure, method=way, **limits)
     if kind == "rdm":
         return from_rdm(system, table.value("rho"), particles, orbitals=orbitals)
     if kind == "wavefunction":
         weights = table.value("weights", (), None)
         return from_wavefunction(system, table.value("psi"), particles, order, weights=weights, orbitals=orbitals)
 
-    def read_orbital(table: Table, key: str) -> Any:
+    def read_orbital(table: Table, key: str) -> Array:
         space = system.space.base
         orbital = table.value(key, coordinate_names(space.shape))
-        return (
-            orbital(*space.coordinates[:3]) * np.ones(space.shape)
-            if callable(orbital) and not is_grid(space)
-            else orbital
-        )
+        return orbital(*space.coordinates[:3]) * np.ones(space.shape) if callable(orbital) else orbital
 
     orbital = _by_species(table, "orbital", read_orbital) if "orbital" in table else None
-    ensemble: dict[str, Any] = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
+    ensemble = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
     return condensate(system, particles, order, orbital=orbital, modes=modes, **ensemble)
 
 
@@ -114,8 +106,8 @@ def depends_on_closure(table: Table) -> bool:
     return table.kind(STATE_KEYS, "condensate") == "ground" or "average" in table
 
 
-def read_state(table: Table, system: System, order: Order, closure: AbstractClosure | None) -> State:
-    own = closure if isinstance(closure, UrsellClosure) else None  # No other closure bears on the preparation.
+def read_state(table: Table, system: System, order: Order, closure: Closure | None) -> State:
+    own = closure if closure and closure.closes is Subject.CUMULANTS else None  # No other bears on the preparation.
     state = _build(table, system, order, own)
     check_pair(system, state)
     if state.order != order:

@@ -1,11 +1,12 @@
 """The [system] table."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.checks import as_count
+from ..base import as_count
 from ..systems.base import System
 from ..systems.dipoles import Dipolar
 from ..systems.dissipation import Dephasing, Dissipator, Loss
@@ -18,7 +19,7 @@ from ..systems.modes import ModeSystem
 from ..systems.spaces import Space
 from ..systems.trap import GridSystem
 from .formula import Formula
-from .tables import Table
+from .tables import Table, Value
 
 _KEYS: dict[str, tuple[str, ...]] = {
     "bose-hubbard": ("sites", "J", "U", "V", "potential", "periodic", "bonds", "breaks"),
@@ -26,6 +27,7 @@ _KEYS: dict[str, tuple[str, ...]] = {
     "modes": ("h", "v", "breaks"),
 }
 _KEYS["mixture"] = ("species", "couplings", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
+_JUMPS: dict[str, PyTree] = {"loss": Loss, "two_body_loss": partial(Loss, bodies=2), "dephasing": Dephasing}
 _AXIS_KEYS = {"harmonic": ("points", "length"), "sine": ("points", "low", "high"), "fourier": ("points", "low", "high")}
 
 
@@ -33,7 +35,7 @@ def coordinate_names(shape: tuple[int, ...]) -> tuple[str, ...]:
     return tuple("xyz"[: len(shape)])
 
 
-def _driven(table: Table, value: Any) -> Any:
+def _driven(table: Table, value: Value) -> Value:
     """A function, with the jumps that the case lists and those that its formulas reveal."""
     if not callable(value):
         return value
@@ -41,19 +43,17 @@ def _driven(table: Table, value: Any) -> Any:
     return Drive(value, breaks)
 
 
-def _on_sites(table: Table, key: str, space: Space) -> Any:
+def _on_sites(table: Table, key: str, space: Space) -> Value:
     names = (*coordinate_names(space.shape), "t")
     driven = _driven(table, value := table.value(key, names, 0.0))
     if not isinstance(value, Formula):
         return driven
-    return as_field(
-        table.label(key), driven, tuple(x * np.ones(space.shape) for x in space.coordinates[:3]), ", ".join(names)
-    )
+    points = tuple(x * np.ones(space.shape) for x in space.coordinates[:3])
+    return as_field(table.label(key), driven, points, ", ".join(names))
 
 
 def _lattice(table: Table) -> ModeSystem:
-    sites = table.value("sites")
-    shape = tuple(as_count(table.label("sites"), n) for n in np.ravel(sites))
+    shape = tuple(as_count(table.label("sites"), n) for n in np.ravel(table.value("sites")).tolist())
     periodic = table.raw("periodic", False)
     space = bose_hubbard(shape, periodic=periodic).space  # This refuses a lattice that is too large.
     return bose_hubbard(
@@ -91,9 +91,8 @@ def _interaction(table: Table) -> AbstractInteraction:
     if "w" in table:
         terms.append(PairPotential(_driven(table, table.function("w", ("r", "t")))))
     if "dipolar" in table:
-        terms.append(
-            Dipolar(_driven(table, table.value("dipolar", ("t",))), table.value("dipolar_axis", (), [0, 0, 1]))
-        )
+        axis = table.value("dipolar_axis", (), [0, 0, 1])
+        terms.append(Dipolar(_driven(table, table.value("dipolar", ("t",))), axis))
     elif "dipolar_axis" in table:
         raise ValueError(f"{table.label('dipolar_axis')} needs {table.label('dipolar')}, the strength. Add it.")
     if not terms:
@@ -128,20 +127,19 @@ def read_system(table: Table) -> System:
     kind = table.kind(_KEYS)
     if kind == "modes":
         return ModeSystem(*(_driven(table, table.value(key, ("t",))) for key in ("h", "v")))
-    readers: dict[str, Any] = {"bose-hubbard": _lattice, "grid": _trap, "mixture": _mixture}
+    readers: dict[str, Callable[[Table], System]] = {"bose-hubbard": _lattice, "grid": _trap, "mixture": _mixture}
     return readers[kind](table)
 
 
 def read_dissipation(table: Table, system: System) -> list[Loss | Dephasing]:
-    table.allow(("loss", "two_body_loss", "dephasing", "breaks"))
+    table.allow((*_JUMPS, "breaks"))
 
-    def rate(table: Table, key: str) -> Any:
+    def rate(table: Table, key: str) -> Value:
         if isinstance(table.raw(key), dict):
             return {name: rate(table.table(key), name) for name in table.raw(key)}
         return _on_sites(table, key, system.space.base)
 
-    kinds: dict[str, Any] = {"loss": Loss, "two_body_loss": partial(Loss, bodies=2), "dephasing": Dephasing}
-    jumps = [kind(rate(table, key)) for key, kind in kinds.items() if key in table]
+    jumps = [kind(rate(table, key)) for key, kind in _JUMPS.items() if key in table]
     if jumps:
         Dissipator(jumps, system.space)  # This checks them against the system.
     return jumps

@@ -5,15 +5,16 @@ import io
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.checks import as_array, as_count, as_scalar, check_choice, namespace, nearest, show
-from ..base.memory import require
+from ..base import Array, Json, as_array, as_count, as_scalar, check_choice, namespace, nearest, require, show
 from .formula import Formula, parse_formula
 
-REQUIRED: Any = object()
+REQUIRED = object()
+Value: TypeAlias = PyTree  # An array, or a function of the variables that were allowed.
 _DATA_FILE = re.compile(r"(?i)(.+\.np[yz])(?::(\w+))?")
 
 
@@ -39,7 +40,7 @@ class Sources:
             self.files[name] = path.read_bytes()
         return self.files[name]
 
-    def array(self, key: str, name: str, member: str | None) -> Any:
+    def array(self, key: str, name: str, member: str | None) -> Array:
         content = self.read(key, name)
         try:
             data = np.load(io.BytesIO(content), allow_pickle=False)
@@ -60,9 +61,9 @@ class Sources:
 class _Stack:
     """A list whose entries are functions."""
 
-    entries: tuple[Any, ...]
+    entries: tuple[Formula, ...]
 
-    def __call__(self, *values: Any) -> Any:
+    def __call__(self, *values: Array) -> Array:
         entries = [entry(*values) for entry in self.entries]
         return namespace(entries).stack(entries)
 
@@ -70,8 +71,8 @@ class _Stack:
 @dataclasses.dataclass
 class Table:
     name: str
-    entries: Mapping[str, Any]
-    numbers: Mapping[str, Any]  # What formulas may use besides their variables.
+    entries: Mapping[str, Json]
+    numbers: Mapping[str, float]  # What formulas may use besides their variables.
     sources: Sources
     jumps: list[float] = dataclasses.field(default_factory=list)  # Of the formulas read so far.
 
@@ -87,20 +88,20 @@ class Table:
             if key not in map(str.lower, keys):
                 raise ValueError(f"The key {self.label(key)} is unknown. {nearest(key, keys)}")
 
-    def raw(self, key: str, default: Any = REQUIRED) -> Any:
+    def raw(self, key: str, default: Json = REQUIRED) -> Json:
         if key not in self and default is REQUIRED:
             raise ValueError(f"The case lacks {self.label(key) if self.name else f'the table [{key}]'}. Add it.")
         return self.entries.get(key.lower(), default)
 
-    def child(self, key: str, entries: Any) -> "Table":
+    def child(self, key: str, entries: Json) -> "Table":
         if not isinstance(entries, dict):
             raise TypeError(f"{self.label(key)} must be a table, not {show(entries)}.")
         return Table(self.label(key), entries, self.numbers, self.sources)
 
-    def table(self, key: str, default: Any = REQUIRED) -> "Table":
+    def table(self, key: str, default: Json = REQUIRED) -> "Table":
         return self.child(key, self.raw(key, default))
 
-    def text(self, key: str, default: Any = REQUIRED) -> str:
+    def text(self, key: str, default: Json = REQUIRED) -> str:
         value = self.raw(key, default)
         if not isinstance(value, str):
             raise TypeError(f"{self.label(key)} must be text in quotes, not {show(value)}.")
@@ -111,12 +112,12 @@ class Table:
             raise TypeError(f"{self.label(key)} must be true or false, not {show(value)}.")
         return value
 
-    def choice(self, key: str, known: Iterable[str], default: Any = REQUIRED) -> str:
+    def choice(self, key: str, known: Iterable[str], default: Json = REQUIRED) -> str:
         value = re.sub(r"[ _]", "-", self.text(key, default).lower())
         check_choice(self.label(key), value, known)
         return value
 
-    def kind(self, keys: Mapping[str, Iterable[str]], default: Any = REQUIRED) -> str:
+    def kind(self, keys: Mapping[str, Iterable[str]], default: Json = REQUIRED) -> str:
         """The table's kind, after checking that the other keys belong to it."""
         if "kind" not in self:
             self.allow(dict.fromkeys(["kind", *(key for some in keys.values() for key in some)]))
@@ -124,7 +125,7 @@ class Table:
         self.allow(["kind", *keys[kind]])
         return kind
 
-    def _convert(self, label: str, value: Any, variables: tuple[str, ...]) -> Any:
+    def _convert(self, label: str, value: Json, variables: tuple[str, ...]) -> Value:
         if isinstance(value, str):
             if file := _DATA_FILE.fullmatch(value.strip()):
                 return self.sources.array(label, file[1], file[2])
@@ -141,24 +142,24 @@ class Table:
             raise TypeError(f"{label} must be a number, a formula in quotes or a list, not {show(value)}.")
         return as_array(label, float(str(value)))
 
-    def value(self, key: str, variables: tuple[str, ...] = (), default: Any = REQUIRED) -> Any:
+    def value(self, key: str, variables: tuple[str, ...] = (), default: Json = REQUIRED) -> Value:
         """An array, or a function: a `Formula` of `variables`, or a list of formulas of t alone."""
         value = self.raw(key, default)
         return None if value is None else self._convert(self.label(key), value, variables)
 
-    def function(self, key: str, variables: tuple[str, ...], default: Any = REQUIRED) -> Formula:
+    def function(self, key: str, variables: tuple[str, ...], default: Json = REQUIRED) -> Formula:
         """A function of `variables`, also where the case gives a number or an array."""
         value = self.value(key, variables, default)
         if isinstance(value, _Stack):
             raise TypeError(f"{self.label(key)} must be one formula, not a list of them.")
         return value if callable(value) else Formula((value,), 0, variables)
 
-    def number(self, key: str, default: Any = REQUIRED, **bounds: float) -> float:
+    def number(self, key: str, default: Json = REQUIRED, **bounds: float) -> float:
         return float(as_scalar(self.label(key), self.value(key, (), default), **bounds))
 
-    def count(self, key: str, default: Any = REQUIRED, at_least: int = 1) -> int:
+    def count(self, key: str, default: Json = REQUIRED, at_least: int = 1) -> int:
         return as_count(self.label(key), self.number(key, default), at_least)
 
-    def given(self, *keys: str) -> dict[str, Any]:
+    def given(self, *keys: str) -> dict[str, Json]:
         """Those of these numbers that the table has."""
         return {key: self.number(key) for key in keys if key in self}

@@ -4,8 +4,8 @@ import codecs
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
+from ..base import Json
 from .formula import FORTRAN_NUMBER
 
 MAX_BYTES = 2**20
@@ -68,7 +68,7 @@ def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
     return f"The case is not valid TOML: {error}, in `{line}`.{hint}"
 
 
-def _lower_keys(value: Any, depth: int = 0) -> Any:
+def _lower_keys(value: Json, depth: int = 0) -> Json:
     if depth > _MAX_NESTING:
         raise RecursionError
     if isinstance(value, list):
@@ -84,7 +84,7 @@ def _lower_keys(value: Any, depth: int = 0) -> Any:
     return table
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> dict[str, Json]:
     """The tables of a case, with keys in lower case."""
     text = text.translate(_TYPOGRAPHY)
     if max(map(len, re.findall(r"[\w.]+", text)), default=0) > 400:

@@ -4,16 +4,19 @@ import copy
 import functools
 import hashlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.checks import nearest, show
-from ..closures.ursell import UrsellClosure
+from ..base import Json, nearest, show
+from ..closures.base import Subject
+from ..dynamics.methods import Order
 from ..results.sweep import Sweep, points_of
-from ..states.state import Order, State, modes_by_species
+from ..states.arguments import ModeCounts
+from ..states.state import State, modes_by_species
 from ..states.transform import embed
 from ..studies.sweep import MAX_MEMBERS, as_values, sweep
+from ..systems.base import System
 from .case import Case
 from .states import STATE_KEYS
 from .tables import Table
@@ -22,7 +25,7 @@ _RANGE = ("from", "to", "count", "log")
 _SWEPT_TABLES = ("parameters", "system", "state", "solve", "closure", "correction", "dissipation")
 
 
-def varied(case: Case, changes: dict[str, Any]) -> Case:
+def varied(case: Case, changes: dict[str, Json]) -> Case:
     """The case with new values for keys such as "system.u". None removes a key."""
     entries = copy.deepcopy(dict(case.root.entries))
     for key, value in changes.items():
@@ -38,13 +41,13 @@ def varied(case: Case, changes: dict[str, Any]) -> Case:
     return Case(case.text, case.sources, entries=entries, say=case.say)
 
 
-def state_at(case: Case, order: Order, modes: Any) -> State:
+def state_at(case: Case, order: Order, modes: ModeCounts) -> State:
     """The case's initial state at another order, and on a grid with more orbitals. Its closure stays."""
     if order == case.order and modes is None:
         return case.state
     table = case.root.table("state")
-    changes: dict[str, Any] = {"solve.order": order}
-    if isinstance(case.options["closure"], UrsellClosure):
+    changes: dict[str, Json] = {"solve.order": order}
+    if case.options["closure"] is not None and case.options["closure"].closes is Subject.CUMULANTS:
         changes["closure.kind"] = "ursell"
     if isinstance(own := table.raw("order", None), int | float) and not isinstance(order, str) and own < order:
         changes["state.order"] = None
@@ -64,7 +67,7 @@ def _range(table: Table) -> list[float]:
     return [float(f"{x:.14g}") for x in (np.geomspace if logarithmic else np.linspace)(ends[0], ends[1], count)]
 
 
-def _lists(table: Table, prefix: str = "") -> dict[str, list[Any]]:
+def _lists(table: Table, prefix: str = "") -> dict[str, list[Json]]:
     found = {}
     for key, value in table.entries.items():
         if isinstance(value, list):
@@ -79,12 +82,10 @@ def _lists(table: Table, prefix: str = "") -> dict[str, list[Any]]:
     return found
 
 
-def sweep_case(case: Case, path: Path, **how: Any) -> Sweep:
+def sweep_case(case: Case, path: Path, **how: PyTree) -> Sweep:
     table = case.root.table("sweep")
-    paired, declared = (
-        table.flag("paired"),
-        [f"parameters.{name}" for name in case.root.table("parameters", {}).entries],
-    )
+    paired = table.flag("paired")
+    declared = [f"parameters.{name}" for name in case.root.table("parameters", {}).entries]
     values = as_values(_lists(table), paired)
     for key in values:
         start = key.partition(".")[0]
@@ -99,7 +100,7 @@ def sweep_case(case: Case, path: Path, **how: Any) -> Sweep:
 
     say_once = functools.cache(case.say)
 
-    def build(**point: Any) -> tuple[Any, ...]:
+    def build(**point: object) -> tuple[System, State, dict[str, PyTree]]:
         member = varied(case, point)
         member.say = say_once
         return member.system, member.state, {"times": member.times, **member.options}

@@ -4,24 +4,22 @@ import contextlib
 import functools
 import itertools
 import signal
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
-from ..base.doubts import collecting
-from ..base.files import check_free
-from ..base.memory import TooLarge, allocating
+from ..base import TooLarge, allocating, check_free, collecting, say
 from ..cases.case import Case, example_names, example_text, read_case, read_example
 from ..cases.output import read_operators
 from ..cases.running import resume_case, run_case
 from ..cases.variations import state_at, sweep_case
 from ..plots import overview
+from ..plots.canvas import Figure
 from ..plots.studies import draw_spectrum
-from ..results.loading import load_result
+from ..results.result import load_result
 from ..stationary.spectra.excitations import excitations
 from ..storage.results import open_file
 from ..studies.converge import converge as judge
@@ -52,7 +50,7 @@ def _gentle_signals(path: Path) -> Iterator[Callable[[], bool]]:
     """Once the file is there, the first Ctrl-C or SIGTERM only asks the run to save and stop."""
     received: list[int] = []
 
-    def handle(number: int, orbitals: Any) -> None:
+    def handle(number: int, frame: object) -> None:
         if received or not path.exists():
             raise KeyboardInterrupt
         received.append(number)
@@ -65,12 +63,20 @@ def _gentle_signals(path: Path) -> Iterator[Callable[[], bool]]:
             signal.signal(number, handler)
 
 
+def _picture_beside(path: Path) -> Path:
+    return path.with_name(path.name.removesuffix(".h5") + ".png")
+
+
+def _save(figure: Figure, picture: Path) -> None:
+    figure.savefig(picture, dpi=130)
+    print(f"Drew {picture}")
+
+
 def _draw(path: Path, picture: Path | None = None) -> None:
-    picture = picture or path.with_name(path.name.removesuffix(".h5") + ".png")
     with open_file(path) as file:
         single = file.attrs["kind"] == "result"
-    overview.plot(load_result(path, most=_PLOTTED_TIMES) if single else load(path)).savefig(picture, dpi=130)
-    print(f"Drew {picture}")
+    found = load_result(path, most=_PLOTTED_TIMES) if single else load(path)
+    _save(overview.plot(found), picture or _picture_beside(path))
 
 
 def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> int:
@@ -83,15 +89,12 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
         except TooLarge as error:
             if not path.is_file() or path.stat().st_mtime_ns == before:
                 raise
-            print(
-                f"bbgky: {error} The work so far is saved. With more memory, run `bbgky resume {path}`.",
-                file=sys.stderr,
-            )
+            say(f"{error} The work so far is saved. With more memory, run `bbgky resume {path}`.")
             return STOPPED
         except OSError as error:
             if error.errno is None or not path.is_file() or path.stat().st_mtime_ns == before:
                 raise
-            print(f"bbgky: writing failed: {error}. Make room, then run `bbgky resume {path}`.", file=sys.stderr)
+            say(f"writing failed: {error}. Make room, then run `bbgky resume {path}`.")
             return STOPPED
     result = load_result(path, light=True)
     print(f"{result.summary(without=shown)}\nWrote {path}")
@@ -100,14 +103,14 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
             with allocating():
                 _draw(path)
         except (OSError, TooLarge) as error:
-            print(f"bbgky: the result is saved, but its picture is not: {error}", file=sys.stderr)
+            say(f"the result is saved, but its picture is not: {error}")
     return DONE if result.ok else STOPPED
 
 
 def run(arguments: Namespace) -> int:
     case, stem = _case(arguments)
     if "sweep" in case.root:
-        print("bbgky: this runs the case once. `bbgky sweep` runs its [sweep] table.", file=sys.stderr)
+        say("this runs the case once. `bbgky sweep` runs its [sweep] table.")
     path = _output(arguments, stem, ".h5")
     return _carry_out(lambda **how: run_case(case, path, overwrite=arguments.overwrite, **how), path, arguments)
 
@@ -123,20 +126,12 @@ def converge(arguments: Namespace) -> int:
     check_free(picture, arguments.overwrite)
     if picture.suffix not in (".png", ".pdf", ".svg") or not picture.parent.is_dir():
         raise ValueError(f"The output {picture} must be a .png, .pdf or .svg picture, in a folder that exists.")
-    report = judge(
-        case.system,
-        functools.partial(state_at, case),
-        case.times,
-        order=case.order,
-        tolerance=arguments.tolerance,
-        rdm=arguments.rdm,
-        progress=not arguments.quiet,
-        **case.options | {"keep": arguments.rdm, "observe": None},
-    )
+    options: PyTree = case.options | {"keep": arguments.rdm, "observe": None, "progress": not arguments.quiet}
+    options |= {"tolerance": arguments.tolerance, "rdm": arguments.rdm}
+    report = judge(case.system, functools.partial(state_at, case), case.times, order=case.order, **options)
     print(repr(report))
     if not arguments.no_plot:
-        overview.plot(report).savefig(picture, dpi=130)
-        print(f"Drew {picture}")
+        _save(overview.plot(report), picture)
     return DONE
 
 
@@ -151,11 +146,8 @@ def spectrum(arguments: Namespace) -> int:
     print(f"{found!r}\nWrote {path}")
     if not arguments.no_plot:
         listed = read_operators(case.root.table("output", {}).table("expectations", {}), case.system)
-        picture = path.with_name(path.name.removesuffix(".h5") + ".png")
-        draw_spectrum(found, {name: x for name, (species, x) in listed.items() if species is None}).savefig(
-            picture, dpi=130
-        )
-        print(f"Drew {picture}")
+        of_all = {name: x for name, (species, x) in listed.items() if species is None}
+        _save(draw_spectrum(found, of_all), _picture_beside(path))
     return DONE
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from ..base.files import replacing
+from ..base import replacing
 
 _PATIENCE = 300.0  # Seconds to wait for process 0.
 

@@ -6,7 +6,6 @@ import signal
 import socket
 import threading
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -21,7 +20,7 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def device_named(name: str) -> Any:
+def device_named(name: str) -> jax.Device | str:
     """One device if the name has a number, and else the platform with all its devices."""
     kind, _, number = name.lower().partition(":")
     if kind not in ("cpu", "gpu", "cuda", "tpu") or not (number or "0").isdecimal():

@@ -4,15 +4,12 @@ import argparse
 import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
-from ..base.memory import allocating
-from ..base.progress import quietly
-from ..base.version import __version__
+from ..base import __version__, allocating, quietly, say
 from ..stationary.failure import NotConverged
 from . import commands, launchers, machine
 from .commands import BAD_INPUT, STOPPED
@@ -38,7 +35,9 @@ def _parser() -> argparse.ArgumentParser:
     case.add_argument("-o", "--output", type=Path, help="where to write (default: named after the case)")
     case.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
-    def command(action: Any, text: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    def command(
+        action: Callable[[argparse.Namespace], int], text: str, *parents: argparse.ArgumentParser
+    ) -> argparse.ArgumentParser:
         sub = add(action.__name__, help=text, description=text, parents=list(parents))
         sub.set_defaults(action=action)
         return sub
@@ -50,9 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     sub = command(commands.converge, "estimate the error of a case, from neighbouring orders and orbital counts", case)
     sub.add_argument("--tolerance", type=float, default=1e-2, help="in trace distance (default: 0.01)")
     sub.add_argument("--rdm", type=int, default=1, help="the order of the RDM to compare (default: 1)")
-    sub = command(
-        commands.spectrum, "find the lowest excitations of a case's stationary state, and draw its response", case
-    )
+    sub = command(commands.spectrum, "find and draw the lowest excitations of a case's stationary state", case)
     sub.add_argument("--count", type=int, help="how many frequencies (default: the case's, or 6)")
     sub = command(commands.sweep, "run a case for all values in its [sweep] table, skipping what is done", case)
     sub.add_argument("--batch", type=int, help="members a batch (default: from the memory)")
@@ -67,10 +64,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(text: object) -> None:
-    print(f"bbgky: {text}", file=sys.stderr)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     parsed = _parser().parse_args(arguments)
     if arguments is None:  # The process is ours.
@@ -80,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # Messages hold symbols that some consoles lack.
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *rest: _say(f"warning: {message}")  # type: ignore[assignment, misc]
+        warnings.showwarning = lambda message, *rest: say(f"warning: {message}")  # type: ignore[assignment, misc]
         try:
             if parsed.action is commands.sweep:
                 launchers.join_cluster(parsed)
@@ -90,11 +83,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             with jax.default_device(device and machine.device_named(device)), allocating(), quietly(quiet):
                 return parsed.action(parsed)
         except (ValueError, TypeError, OSError) as error:
-            _say(f"error: {error}")
+            say(f"error: {error}")
             return BAD_INPUT
         except NotConverged as error:
-            _say(error)
+            say(error)
             return STOPPED
         except KeyboardInterrupt:
-            _say("interrupted.")
+            say("interrupted.")
             return STOPPED

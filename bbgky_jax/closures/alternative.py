@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
 
-from ..base.linalg import dagger, eigh
+from ..base import Array, dagger, eigh
 from ..fock.basis import number_states
 from ..fock.kernels import take
 from ..fock.operators import change_basis
@@ -19,9 +18,8 @@ def _multinomial(populations: Array, order: int) -> Array:
     """Independent particles in the natural orbitals: o! Π λ_r^{n_r} / n_r! on the diagonal."""
     occupations = number_states(len(populations), order)
     picked = np.array([np.repeat(np.arange(len(populations)), n) for n in occupations])
-    return jnp.diag(
-        scipy.special.factorial(order) / scipy.special.factorial(occupations).prod(-1) * populations[picked].prod(-1)
-    )
+    ways = scipy.special.factorial(order) / scipy.special.factorial(occupations).prod(-1)
+    return jnp.diag(ways * populations[picked].prod(-1))
 
 
 class AlternativeClosure(AbstractClosure):

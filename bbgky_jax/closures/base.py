@@ -1,32 +1,53 @@
 """What every closure shares."""
 
 import abc
+import enum
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
-from ..base.linalg import dagger
+from ..base import Array, dagger
 from ..fock.basis import dimension
 from ..fock.decomposition import with_trace
 from ..fock.kernels import family, partial_trace
 from ..fock.packing import pack, unpack
 
 
-class AbstractClosure(eqx.Module):
+class Subject(enum.Enum):
+    """What a closure closes, and what a correction acts on. The table of methods matches them by it."""
+
+    RDMS = "RDMs over number states"
+    CUMULANTS = "the cumulants of UrsellClosure"
+
+
+class Closure(eqx.Module):
+    """What stands in for the first order that is not propagated."""
+
+    closes: ClassVar[Subject]
+
+    @property
+    def is_cluster_expansion(self) -> bool:
+        """Whether it is exactly that of Krönke and Schmelcher, which has contracted forms and a known instability."""
+        return False
+
+    def check(self, modes: int, order: int) -> None:
+        """Raise ValueError if the closure is not defined for this many modes at this order."""
+
+
+class AbstractClosure(Closure):
     """An approximation of ρ_{ō+1} from the lower RDMs. A subclass defines `propose`.
 
     The library keeps the proposal's Hermitian, irreducible part and takes the rest from ρ_ō. So the
     closure is compatible, and from order 2 up conserves energy, whatever is proposed.
     """
 
+    closes = Subject.RDMS
+
     @abc.abstractmethod
     def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
         """ρ_{ō+1} over number states, from the complex matrices rdms[0] = [[1]], rdms[1], …, rdms[ō]."""
-
-    def check(self, modes: int, order: int) -> None:
-        """Raise ValueError if the closure is not defined for this many modes at this order."""
 
     def propose_packed(self, top: Array, modes: int, order: int, particles: Array) -> Array:
         proposal = jnp.asarray(self.propose([unpack(rho) for rho in family(top, modes, order)], particles))

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from jax import Array
-
+from ..base import Array
 from ..fock.clusters import uncorrelated
 from ..fock.packing import pack, unpack
 from .base import AbstractClosure
@@ -11,6 +10,10 @@ from .base import AbstractClosure
 
 class ClusterClosure(AbstractClosure):
     """Drops the irreducible part of the cluster c_{ō+1}. It is exact on a pure condensate."""
+
+    @property
+    def is_cluster_expansion(self) -> bool:
+        return type(self) is ClusterClosure  # A subclass may propose otherwise.
 
     def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
         return unpack(uncorrelated(pack(rdms[-1]), len(rdms[1]), len(rdms) - 1))

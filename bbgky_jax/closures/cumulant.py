@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from jax import Array
-
+from ..base import Array
 from ..fock.clusters import uncorrelated
 from ..fock.packing import pack, unpack
 from .base import AbstractClosure

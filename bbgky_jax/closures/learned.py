@@ -5,16 +5,14 @@ import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..base.checks import as_count, check_choice
-from ..base.files import replacing
+from ..base import Array, as_count, check_choice, replacing
 from ..fock.clusters import sum_of_joins, uncorrelated
 from ..fock.kernels import family, lift, partial_trace
 from ..fock.packing import anticommutator, pack, unpack
@@ -103,7 +101,7 @@ class LearnedClosure(AbstractClosure):
             x = matrix @ x + bias
             x = x * jax.lax.rsqrt(1 + x**2)  # Bounded like tanh, and cheaper in double precision.
         weights = (self.layers[-1][0] @ x + self.layers[-1][1]).reshape(len(partners), len(terms))
-        mixed: list[Any] = [sum(w * term for w, term in zip(row, terms)) for row in weights]
+        mixed = [jnp.asarray(sum(w * term for w, term in zip(row, terms))) for row in weights]
         return uncorrelated(top, modes, order) + sum_of_joins(mixed, list(partners), order)
 
     def propose(self, rdms: Sequence[Array], particles: Array) -> Array:

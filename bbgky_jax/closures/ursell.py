@@ -1,26 +1,19 @@
 """The closure for strongly interacting condensates."""
 
-from collections.abc import Sequence
+import abc
 
-from jax import Array
-
-from .base import AbstractClosure
-
-NO_PROPOSAL = (
-    "UrsellClosure propagates cumulants of labelled particles, and proposes no RDM over number states. "
-    'To judge it, solve with it and take the trace_distance to a "full" run, or use converge.'
-)
+from .base import AbstractClosure, Closure, Subject
 
 
-class UrsellClosure(AbstractClosure):
+class UrsellClosure(Closure):
     """Treats the particles as labelled, and drops their Ursell cumulant of order ō + 1.
 
     Unlike the cluster closure, it is stable where the mean field exceeds the level spacing. At order 1 it is the
     Gross-Pitaevskii equation. Its states hold more than an RDM over number states, and stay with this closure.
     """
 
-    def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
-        raise ValueError(NO_PROPOSAL)
+    closes = Subject.CUMULANTS
 
-    def check(self, modes: int, order: int) -> None:
-        raise ValueError(NO_PROPOSAL)
+
+# It proposes no RDM, but programs may ask of any closure whether it is an AbstractClosure.
+abc.ABCMeta.register(AbstractClosure, UrsellClosure)

@@ -1,10 +1,13 @@
 """What every correction shares."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-from jax import Array
+from jaxtyping import PyTree
+
+from ..base import Array
+from ..closures.base import Subject
 
 
 class Setting(NamedTuple):
@@ -25,16 +28,22 @@ class Outcome(NamedTuple):
 class AbstractCorrection(eqx.Module):
     """A scheme that keeps the RDMs physical. It is an `AbstractFlow` or an `AbstractProjection`."""
 
-    symmetry: Any
+    symmetry: PyTree = eqx.field(default=None, kw_only=True)  # As it was named, until a problem makes it a Symmetry.
+    acts_on: ClassVar[Subject] = Subject.RDMS
     smooth: ClassVar[bool] = False  # Whether it has no kinks, which would limit the order of the integrator.
 
-    @abc.abstractmethod
+    @property
+    def spacing(self) -> float | None:
+        """The time between its changes of the state, or None if it changes the rate."""
+        return None
+
     def workspace(self, modes: int, order: int) -> int:
         """The bytes that one evaluation needs, roughly."""
+        return 0
 
 
 class AbstractFlow(AbstractCorrection):
-    """A term in the equation of motion."""
+    """A term in the equation of motion. A subclass defines `__call__`."""
 
     @abc.abstractmethod
     def __call__(self, top: Array, rate: Array, setting: Setting) -> Outcome:
@@ -42,9 +51,13 @@ class AbstractFlow(AbstractCorrection):
 
 
 class AbstractProjection(AbstractCorrection):
-    """A change of the state, after each `interval` of time."""
+    """A change of the state, after each `interval` of time. A subclass defines `__call__`."""
 
     interval: float = eqx.field(static=True)
+
+    @property
+    def spacing(self) -> float:
+        return self.interval
 
     @abc.abstractmethod
     def __call__(self, top: Array, setting: Setting) -> Outcome:

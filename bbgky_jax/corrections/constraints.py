@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from ..base.linalg import eigh
+from ..base import ROUNDING, Array, eigh
 from ..fock.basis import dimension
 from ..fock.conditions import Moments, k_adjoint, k_norm, k_unnormalised
-from ..fock.decomposition import irreducible
+from ..fock.decomposition import irreducible, with_trace
 from ..fock.kernels import partial_trace
 from ..fock.packing import unpack
 from .base import Outcome, Setting
@@ -22,6 +21,7 @@ from .symmetry import Symmetry
 
 Projector = Callable[[Array], Array]
 _ROW_SCALE = 3.0  # Gives projected rows a norm near 1, where the switch is softest and costs the fewest steps.
+_MISSED = 1e-3  # The share of the wanted change by which a row counts as not met.
 _RIDGE = 1e-9  # Turns contradictory or vanishing rows into a least-squares problem.
 _WIDE_RIDGE, _STRAINED = 1e-2, 1e5  # The ridge once the multipliers are this many times their right-hand sides.
 
@@ -29,7 +29,7 @@ _WIDE_RIDGE, _STRAINED = 1e-2, 1e5  # The ridge once the multipliers are this ma
 def projection_on(direction: Array, op: Array, reference: Array) -> Array:
     """The projection of op on `direction`, or zero if that is only rounding on the scale of `reference`."""
     norm = jnp.vdot(direction, direction)
-    usable = norm > 1e-24 * jnp.vdot(reference, reference)
+    usable = norm > ROUNDING**2 * jnp.vdot(reference, reference)
     return direction * jnp.where(usable, jnp.vdot(direction, op) / jnp.where(usable, norm, 1.0), 0.0)
 
 
@@ -123,7 +123,16 @@ def smallest_change(rows: Array, wanted: Array, switch: Array, project: Projecto
     missed = jnp.where(switch == 1, ridge * jnp.abs(multipliers), 0.0).max()  # Exactly the residual of those rows.
     # Contradictory rows have large multipliers, whose rounding would leak out of the subspace.
     change = project((multipliers @ scaled).reshape(rows.shape[1:]))
-    return Outcome(change, missed > 1e-3 * jnp.abs(wanted).max() + 1e-14)
+    return Outcome(change, missed > _MISSED * jnp.abs(wanted).max() + 1e-14)
+
+
+def bottom_up(at_order: Callable[[int, Array], Outcome], setting: Setting) -> Outcome:
+    """`at_order` gives the whole change of one RDM, from the least change that has the one below as its trace."""
+    change, failed = at_order(2, jnp.zeros((dimension(setting.modes, 2),) * 2))
+    for order in range(3, setting.order + 1):
+        change, missed = at_order(order, with_trace(change, setting.modes, order))
+        failed |= missed
+    return Outcome(change, failed)
 
 
 def workspace(modes: int, order: int) -> int:

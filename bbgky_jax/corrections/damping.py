@@ -1,12 +1,13 @@
 """The correction of the Ursell closure."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import PyTree
 
-from ..base.checks import as_scalar
+from ..base import Array, Scalar, as_scalar
+from ..closures.base import Subject
 from .base import AbstractFlow, Outcome
 
 _SATURATION = 100.0  # The damping is never faster than this many times its rate.
@@ -32,17 +33,15 @@ class CumulantDamping(AbstractFlow):
         rate: It must reach the fastest frequency of the system, from which the default is derived.
     """
 
-    rate: Any
+    rate: Scalar | None
+    acts_on = Subject.CUMULANTS
     smooth = True
 
-    def __init__(self, rate: Any = None) -> None:
+    def __init__(self, rate: Scalar | None = None) -> None:
         self.rate = None if rate is None else as_scalar("rate", rate, at_least=0)
         self.symmetry = None
 
-    def workspace(self, modes: int, order: int) -> int:
-        return 0
-
-    def __call__(self, top: Array, rate: Array, setting: Any) -> Outcome:
+    def __call__(self, top: Array, rate: Array, setting: PyTree) -> Outcome:
         squares, lengths, particles, frequency = setting
         factors = [jnp.zeros(length) for length in lengths[:2]]
         for k in range(3, len(lengths) + 1):

@@ -1,18 +1,13 @@
 """The minimal-invasive correction of the equation of motion, after Krönke and Schmelcher."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
-from ..base.checks import as_scalar, is_traced
-from ..base.linalg import refuse_derivative
-from ..fock.decomposition import with_trace
+from ..base import Array, Scalar, as_scalar, is_traced, refuse_derivative
 from ..fock.kernels import family
 from . import constraints
 from .base import AbstractFlow, Outcome, Setting
-from .symmetry import as_symmetry
+from .symmetry import SymmetryLike, as_symmetry
 
 _HARD = "EomCorrection(width=0) is discontinuous, so it cannot be differentiated. Use a width above 0, such as 1e-5."
 
@@ -30,12 +25,14 @@ class EomCorrection(AbstractFlow):
             symmetry anyway. Naming one checks that it holds, and keeps rounding errors from breaking it.
     """
 
-    rate: Any
-    threshold: Any
-    width: Any
+    rate: Scalar
+    threshold: Scalar
+    width: Scalar
     hard: bool = eqx.field(static=True)
 
-    def __init__(self, rate: Any = 10.0, threshold: Any = -1e-10, width: Any = 1e-5, *, symmetry: Any = None) -> None:
+    def __init__(
+        self, rate: Scalar = 10.0, threshold: Scalar = -1e-10, width: Scalar = 1e-5, *, symmetry: SymmetryLike = None
+    ) -> None:
         self.rate = as_scalar("rate", rate, at_least=0)
         self.threshold = as_scalar("threshold", threshold, at_most=0)
         self.width = as_scalar("width", width, at_least=0)
@@ -52,17 +49,13 @@ class EomCorrection(AbstractFlow):
         return x**2 * (3 - 2 * x)
 
     def __call__(self, top: Array, rate: Array, setting: Setting) -> Outcome:
-        m = setting.modes
-        rdms, rates = family(top, m, setting.order), family(rate, m, setting.order)
-        change, failed = jnp.zeros_like(rdms[2]), jnp.asarray(False)
-        for order in range(2, setting.order + 1):
-            change = with_trace(change, m, order) if order > 2 else change
-            values, rows, gain, widening, slopes = constraints.spectrum(
-                rdms[order], rates[order] + change, order, setting
-            )
+        rdms, rates = (family(x, setting.modes, setting.order) for x in (top, rate))
+
+        def at_order(order: int, change: Array) -> Outcome:
+            found = constraints.spectrum(rdms[order], rates[order] + change, order, setting)
+            wanted = -(self.rate * found.values + found.slopes) / found.gain
             project = constraints.allowed_changes(setting, order, self.symmetry)
-            more = constraints.smallest_change(
-                rows, -(self.rate * values + slopes) / gain, self._switch(values / widening), project
-            )
-            change, failed = change + more.change, failed | more.failed
-        return Outcome(change, failed)
+            more = constraints.smallest_change(found.rows, wanted, self._switch(found.values / found.widening), project)
+            return more._replace(change=change + more.change)
+
+        return constraints.bottom_up(at_order, setting)

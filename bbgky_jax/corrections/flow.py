@@ -1,14 +1,12 @@
 """A continuous correction for any order."""
 
 from functools import lru_cache
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..base.checks import as_scalar
-from ..base.linalg import matmul, negative_part
+from ..base import Array, Scalar, as_scalar, matmul, negative_part
 from ..fock.basis import dimension
 from ..fock.conditions import k_adjoint
 from ..fock.decomposition import component_gain, irreducible, raise_component
@@ -16,7 +14,7 @@ from ..fock.kernels import family, partial_trace, raise_order
 from ..fock.packing import anticommutator, pack, unpack
 from .base import AbstractFlow, Outcome, Setting
 from .constraints import guarded_k, projection_on, widening
-from .symmetry import as_symmetry
+from .symmetry import SymmetryLike, as_symmetry
 
 # Chosen on the two scenarios of benchmarks/corrections.py.
 _RATE = 5.0  # The default rate, in units of the problem's frequency.
@@ -46,7 +44,7 @@ def _weigh_components(op: Array, weights: Array, modes: int, order: int) -> Arra
     return total
 
 
-def _alarm(defect: Array, scale: Any) -> Array:
+def _alarm(defect: Array, scale: Scalar) -> Array:
     """Rises from 0 to 1 as the norm of the defect passes `scale`."""
     size = jnp.vdot(defect, defect)
     return size / (size + scale**2)
@@ -80,13 +78,19 @@ class PositivityFlow(AbstractFlow):
         symmetry: As in `EomCorrection`.
     """
 
-    rate: Any
-    leak: Any
-    pair_weight: Any
-    width: Any
+    rate: Scalar | None
+    leak: Scalar
+    pair_weight: Scalar
+    width: Scalar
 
     def __init__(
-        self, rate: Any = None, leak: Any = 0.3, *, pair_weight: Any = 60.0, width: Any = 3e-4, symmetry: Any = None
+        self,
+        rate: Scalar | None = None,
+        leak: Scalar = 0.3,
+        *,
+        pair_weight: Scalar = 60.0,
+        width: Scalar = 3e-4,
+        symmetry: SymmetryLike = None,
     ) -> None:
         self.rate = None if rate is None else as_scalar("rate", rate, at_least=0)
         self.leak = as_scalar("leak", leak, above=0, at_most=1)
@@ -108,7 +112,7 @@ class PositivityFlow(AbstractFlow):
         of_rho2, of_k = negative(rho2, self.width * wider), negative(k, self.width * wider**2)
         pair = of_rho2 + _K_WEIGHT / gain * k_adjoint(of_k, m)
         pair *= 1 + _PAIR_BOOST * _alarm(jnp.append(of_rho2, of_k), 3 * self.width)
-        pair, high = self.pair_weight * irreducible(pair, m, 2), jnp.zeros_like(top)
+        pair, high = self.pair_weight * irreducible(pair, m, 2), cast(Array, jnp.zeros_like(top))
         if order > 2:
             defect = negative(top, self.width * wider**2 / 100)
             alarm, below = _alarm(defect, _TOP_ALARM), np.arange(order, -1, -1)

@@ -1,21 +1,19 @@
 """Purification: repairing the RDMs after each interval."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax.numpy as jnp
-from jax import Array
 
-from ..base.checks import as_count, as_scalar, check_choice, is_traced, show
-from ..fock.decomposition import with_trace
+from ..base import Array, Scalar, as_count, as_scalar, bounded_loop, check_choice, is_traced, show
 from ..fock.kernels import family
 from . import constraints
 from .base import AbstractProjection, Outcome, Setting
 from .sparse import sparsest_change
-from .symmetry import as_symmetry
+from .symmetry import SymmetryLike, as_symmetry
 
 SCHEMES = ("minimal", "mazziotti")
+_DIVERGED = 10.0  # No element of an RDM passes 1, so a change of this size leads nowhere.
 
 
 class _Iterate(NamedTuple):
@@ -37,7 +35,7 @@ class Purification(AbstractProjection):
         symmetry: As in `EomCorrection`.
     """
 
-    threshold: Any
+    threshold: Scalar
     norm: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
@@ -48,9 +46,9 @@ class Purification(AbstractProjection):
         norm: int = 2,
         *,
         scheme: str = "minimal",
-        threshold: Any = -1e-10,
+        threshold: Scalar = -1e-10,
         max_iterations: int = 500,
-        symmetry: Any = None,
+        symmetry: SymmetryLike = None,
     ) -> None:
         if is_traced(interval):
             raise TypeError("interval sets the number of purifications, so it cannot be traced or differentiated.")
@@ -81,17 +79,17 @@ class Purification(AbstractProjection):
             size = jnp.abs(change).max()
             better = lowest > state.lowest
             best = jnp.where(better, state.rho, state.best), jnp.where(better, lowest, state.lowest)
-            return _Iterate(state.rho + change, *best, ~negative.any() | ~((size > 0) & (size < 10)))
+            return _Iterate(state.rho + change, *best, ~negative.any() | ~((size > 0) & (size < _DIVERGED)))
 
         first = _Iterate(rho, rho, jnp.asarray(-jnp.inf), jnp.asarray(False))
-        last = eqxi.while_loop(lambda s: ~s.done, iterate, first, max_steps=self.max_iterations + 1, kind="bounded")
+        last = bounded_loop(lambda s: ~s.done, iterate, first, self.max_iterations + 1)
         return last.best, last.lowest < self.threshold
 
     def __call__(self, top: Array, setting: Setting) -> Outcome:
         rdms = family(top, setting.modes, setting.order)
-        change, failed = jnp.zeros_like(rdms[2]), jnp.asarray(False)
-        for order in range(2, setting.order + 1):
-            change = with_trace(change, setting.modes, order) if order > 2 else change
+
+        def at_order(order: int, change: Array) -> Outcome:
             purified, missed = self._purify(rdms[order] + change, order, setting)
-            change, failed = purified - rdms[order], failed | missed
-        return Outcome(change, failed)
+            return Outcome(purified - rdms[order], missed)
+
+        return constraints.bottom_up(at_order, setting)

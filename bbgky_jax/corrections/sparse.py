@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
 
-from ..base.linalg import refuse_derivative
+from ..base import TINY, Array, refuse_derivative
 from .base import Outcome
 from .constraints import Projector
 
@@ -27,7 +26,7 @@ def _basis_pursuit(
     size = rows.shape[1]
     fixed, triangles = scipy.linalg.null_space(projector, rcond=1e-6).T, _triangles(size)
     a = np.concatenate([fixed, rows[active].reshape(-1, size * size)]) @ triangles.T
-    scale = np.abs(wanted[active]).max(initial=1e-300)  # HiGHS's tolerances are absolute.
+    scale = np.abs(wanted[active]).max(initial=TINY)  # HiGHS's tolerances are absolute.
     b = np.concatenate([np.zeros(len(fixed)), wanted[active] / scale])
     program = scipy.optimize.linprog(np.ones(2 * size * size), A_eq=np.hstack([a, -a]), b_eq=b, method="highs")
     if not program.success:

@@ -1,20 +1,19 @@
 """One-body symmetries that a correction must respect."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
-from ..base.checks import allowance, as_array, check_choice, is_traced, show
-from ..base.linalg import dagger
+from ..base import Array, allowance, as_array, check_choice, dagger, is_traced, show
 from ..fock.basis import number_states
 from ..fock.operators import change_basis
 from ..fock.packing import pack, unpack
 
+SymmetryLike = str | ArrayLike | None
 
-def as_symmetry(value: Any) -> Any:
+
+def as_symmetry(value: SymmetryLike) -> str | Array | None:
     """None, "parity", or one phase factor an orbital."""
     if value is None:
         return None
@@ -32,8 +31,8 @@ def as_symmetry(value: Any) -> Any:
 class Symmetry(eqx.Module):
     """The unitary with the eigenvalues `phases`. Its eigenvectors are the columns of `basis`, or the modes."""
 
-    phases: Any
-    basis: Any = None
+    phases: Array
+    basis: Array | None = None
     reflects: bool = eqx.field(static=True, default=False)  # Whether it is the parity of a grid.
 
     def project(self, op: Array, order: int) -> Array:

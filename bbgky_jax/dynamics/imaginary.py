@@ -1,14 +1,12 @@
 """The equations in imaginary time, in the gauge g = 0."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
-from ..base.split import gram
+from ..base import Array, Scalar, gram
 from ..fock.packing import unpack
-from .representations.base import NumberStates
+from .equations.orbitals import project_out
+from .representations.abilities import NumberStates
 from .right_hand_side import Equation
 
 
@@ -24,13 +22,15 @@ class Relaxation(Equation):
     def hoisted(self) -> "Relaxation":
         return self
 
-    def __call__(self, t: Any, coefficients: Array, orbitals: Any) -> tuple[Array, Any, Array]:
-        now, densities = self.elements(0.0, orbitals), self.densities(coefficients)
-        rate = self.representation.relaxation_rate(coefficients, now, densities, self.truncation)
-        force = self.representation.basis.force(now, orbitals, densities, self.particles, self.regularisation)
-        return rate, None if force is None else -force, jnp.zeros(2)
+    def __call__(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None, Array]:
+        now = self.elements(0.0, orbitals)
+        rate = self.representation.relaxation_rate(coefficients, now, self.truncation)
+        if orbitals is None:
+            return rate, None, jnp.zeros(2)
+        field = self.mean_field(orbitals, now, self.representation.densities(coefficients, self.truncation))
+        return rate, -project_out(orbitals, now.h_orbitals + field), jnp.zeros(2)
 
-    def residual(self, coefficients: Array, orbitals: Any) -> Array:
+    def residual(self, coefficients: Array, orbitals: Array | None) -> Array:
         """The largest rate of an element, or the rate of the orbitals, each weighted by its population."""
         rate, orbital_rate, _ = self(0.0, coefficients, orbitals)
         if orbital_rate is None:

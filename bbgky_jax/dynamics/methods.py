@@ -1,49 +1,182 @@
-"""Which representation an order, a closure or a stored name asks for."""
+"""The table of methods. Order, species, closure and dissipation choose one here, and every refusal comes from here."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar, cast
 
-from ..base.checks import as_count, show
-from ..closures.base import AbstractClosure
+from ..base import Array, show
+from ..closures.base import Closure, Subject
+from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure
-from .bases import Basis
-from .representations.base import Representation
+from ..corrections.base import AbstractCorrection
+from ..systems.dissipation import Dissipator
+from ..systems.spaces import Space, is_grid
+from .bases import Basis, FixedBasis, MovingOrbitals
+from .representations.abilities import Hierarchy
+from .representations.base import Layout, Representation
 from .representations.cumulants import Cumulants
-from .representations.mixtures import MixedCumulants, MixedWavefunction
+from .representations.mixtures import MixedCumulants
 from .representations.rdm import Rdm
 from .representations.wavefunction import Wavefunction
 from .representations.wigner import Ensemble
 
-_KINDS = (Rdm, Wavefunction, Cumulants, MixedCumulants, MixedWavefunction, Ensemble)
-BY_NAME: dict[str, Any] = {kind.name: kind for kind in _KINDS}
+Order = int | str  # A whole number, or one of the words in the table.
+Able = TypeVar("Able", bound=Representation)
 
 
-def for_order(basis: Basis, order: Any, particles: Any) -> Any:
-    if not isinstance(order, str):
-        return (MixedCumulants if basis.species else Rdm)(basis, as_count("order", order))
-    if order == "wigner":
-        raise ValueError('A Wigner ensemble starts from a condensate. Use condensate(system, particles, "wigner").')
-    if order != "full":
-        raise ValueError(f'order must be a whole number or "full", not {show(order)}.')
-    return (MixedWavefunction if basis.species else Wavefunction)(basis, as_count("particles", particles))
+class Method(NamedTuple):
+    name: str  # In result files.
+    version: int  # The first format of those that knows the name.
+    kind: type[Representation]
+    order: str | None  # Its word, or None for whole numbers.
+    closure: Closure | None = None  # The default. Any other must close the same subject.
+    mixture: bool = False
+    dissipates: bool = False
+    on_grid: type[Basis] | None = MovingOrbitals  # Its basis there, or None if it does not work there.
+    sampled: bool = False  # Whether it takes `samples` and `seed`.
+    remark: str = ""  # What a refusal adds about it.
+
+    @property
+    def closes(self) -> Subject | None:
+        return None if self.closure is None else self.closure.closes
+
+    def basis_on(self, space: Space) -> type[Basis]:
+        return (self.on_grid if is_grid(space) else None) or FixedBasis
+
+    def require(self, what: str, works: Callable[["Method"], object]) -> None:
+        """Refuse `what` in words unless it works with this method, and name the orders with which it does."""
+        if not works(self):
+            others = _spelled(method for method in METHODS if works(method))
+            own = f'the order "{self.order}"' if self.order else "a whole number as the order"
+            raise ValueError(f"{what} does not work with {own}. {self.remark}Use {others}.")
+
+    def able(self, what: str, ability: type[Able]) -> type[Able]:
+        self.require(what, lambda method: issubclass(method.kind, ability))
+        return cast(type[Able], self.kind)
 
 
-def for_closure(own: Representation, closure: AbstractClosure) -> Representation:
-    """That in which the closure carries on a state that it has to close. At order 1 they all hold the same."""
-    if isinstance(own, Rdm) and isinstance(closure, UrsellClosure):
-        return Cumulants(own.basis, own.order)
-    if own == Cumulants(own.basis, 1) and not isinstance(closure, UrsellClosure):
-        return Rdm(own.basis, 1)
-    return own
+_PURE = "That is one wavefunction, which is never mixed. "
+_ENSEMBLE = "That is an ensemble of mean fields, which starts from a condensate of one species on a fixed basis. "
+# Of the rows that fit, the first is taken.
+METHODS = [
+    Method("rdm", 1, Rdm, None, ClusterClosure()),
+    Method("cumulants", 2, Cumulants, None, UrsellClosure(), dissipates=True),
+    Method("mixed-cumulants", 2, MixedCumulants, None, UrsellClosure(), mixture=True, dissipates=True),
+    Method("wavefunction", 1, Wavefunction, "full", remark=_PURE),
+    Method("mixed-wavefunction", 2, Wavefunction, "full", mixture=True, remark=_PURE),
+    Method("wigner", 2, Ensemble, "wigner", on_grid=None, sampled=True, remark=_ENSEMBLE),
+]
 
 
-def for_dissipation(own: Representation, closure: AbstractClosure, loses: bool) -> Representation:
-    own = for_closure(own, closure)
-    if not isinstance(closure, UrsellClosure):
-        raise ValueError(f"dissipation works under UrsellClosure(), not {type(closure).__name__}. Leave closure out.")
-    if not isinstance(own, Cumulants):
+def _spelled(methods: Iterable[Method]) -> str:
+    return " or ".join(dict.fromkeys(f'"{method.order}"' if method.order else "a whole number" for method in methods))
+
+
+def order_words() -> list[str]:
+    return list(dict.fromkeys(method.order for method in METHODS if method.order))
+
+
+def stored_as(name: str) -> Method:
+    return {method.name: method for method in METHODS}[name]
+
+
+def method_of(representation: Layout) -> Method:
+    mixture = bool(representation.basis.species)
+    return next(method for method in METHODS if (method.kind, method.mixture) == (type(representation), mixture))
+
+
+def label(representation: Layout) -> Order:
+    """The order, as users name it."""
+    return method_of(representation).order or representation.order
+
+
+def able(what: str, representation: Representation, ability: type[Able]) -> Able:
+    """The representation, if it has the ability that `what` needs."""
+    method_of(representation).able(what, ability)
+    return cast(Able, representation)
+
+
+def _fitting(word: str | None, mixture: bool, dissipates: bool) -> list[Method]:
+    """The rows for this order and these species, which differ only in their closure."""
+    rows = [method for method in METHODS if method.order == word]
+    if not rows:
+        raise ValueError(f"order must be {_spelled(METHODS)}, not {show(word)}.")
+    needs: dict[str, Callable[[Method], bool]] = {
+        "A mixture": lambda method: method.mixture == mixture,
+        "dissipation, which is exact at order=particles,": lambda method: method.dissipates or not dissipates,
+    }
+    for what, works in needs.items():
+        rows = [method for method in rows if works(method)] or rows
+        rows[0].require(what, works)
+    return rows
+
+
+def for_order(order: Order, space: Space, dissipates: bool = False) -> Method:
+    """The method of a new state."""
+    method = _fitting(order if isinstance(order, str) else None, bool(space.names), dissipates)[0]
+    method.require("A grid", lambda method: method.on_grid or not is_grid(space))
+    return method
+
+
+def lowered(own: Representation, order: int) -> Hierarchy:
+    """The representation that holds only the RDMs up to `order`."""
+    if isinstance(own, Hierarchy):
+        return dataclasses.replace(own, order=order)
+    return cast(Hierarchy, _fitting(None, bool(own.basis.species), False)[0].kind(own.basis, order))
+
+
+def under(own: Representation, closure: Closure, dissipates: bool = False) -> Hierarchy:
+    """The representation in which a closure carries a state on."""
+    method, name = method_of(own), type(closure).__name__
+    if method.closure is None:
+        raise ValueError(f'The order "{method.order}" takes no closure. {method.remark}Leave it out.')
+    rows, own = _fitting(method.order, method.mixture, dissipates or own.lossy), cast(Hierarchy, own)
+    target = next((row for row in rows if row.closes is closure.closes), None)
+    if target is None:
+        what = "A mixture" if method.mixture else "A gas with dissipation"
+        raise ValueError(f"{what} works under {type(rows[0].closure).__name__}(), not {name}. Leave closure out.")
+    if target is not method and not own.is_bosonic:
         raise ValueError(
-            f'dissipation cannot act on a state of order "{own.label}". Use a whole number, which is exact at '
-            "order=particles."
+            f"This state holds {method.closure.closes.value}, which {name} cannot carry on. "
+            "Keep that closure, or start from its bosonic block: from_rdm(system, state.rdm(order), particles)."
         )
-    return dataclasses.replace(own, lossy=own.lossy or loses)
+    closure.check(own.modes, own.order)
+    return own if target is method else cast(Hierarchy, target.kind(own.basis, own.order))
+
+
+def _check_correction(representation: Representation, correction: AbstractCorrection) -> None:
+    closes, name = method_of(representation).closes, type(correction).__name__
+    if closes is None or (closes is correction.acts_on is Subject.RDMS and representation.order < 2):
+        order = label(representation)
+        raise ValueError(f"Order {order!r} takes no correction, which needs an RDM of order 2 or higher. Leave it out.")
+    if correction.acts_on is not closes:
+        remedies = {
+            Subject.RDMS: "Add closure=UrsellClosure(), or use PositivityFlow() with this closure.",
+            Subject.CUMULANTS: "Use CumulantDamping(), or no correction.",
+        }
+        raise ValueError(f"{name} corrects {correction.acts_on.value}, not {closes.value}. {remedies[closes]}")
+
+
+def select(
+    own: Representation,
+    particles: Array,
+    closure: Closure | None,
+    correction: AbstractCorrection | None,
+    dissipator: Dissipator | None,
+) -> tuple[Representation, Closure | None, AbstractCorrection | None, bool]:
+    """What a state is propagated in and with, and whether its order is known to be N."""
+    method, dissipates = method_of(own), dissipator is not None
+    if dissipates:
+        method = _fitting(method.order, method.mixture, True)[0]
+    closure, closed = closure or method.closure, own.is_closed(particles) and not dissipates
+    if closed:
+        if closure and correction and closure.closes is correction.acts_on is Subject.CUMULANTS:
+            correction = None  # It belongs to the closure, which is not needed.
+        closure = method.closure  # Whichever was given, the runs then share a program.
+    elif closure is not None:
+        own = under(own, closure, dissipates)
+    if dissipator is not None and dissipator.loses:
+        own = dataclasses.replace(cast(Cumulants, own), lossy=True)
+    if correction is not None:
+        _check_correction(own, correction)
+    return own, closure, correction, closed

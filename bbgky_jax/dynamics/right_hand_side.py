@@ -1,19 +1,24 @@
 """The whole right-hand side: coefficients, orbitals and correction."""
 
-import functools
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import PyTree
 
-from ..closures.base import AbstractClosure
-from ..corrections.base import AbstractCorrection, AbstractFlow
+from ..base import Array, Scalar, T, times_minus_i, transform
+from ..closures.base import Closure
+from ..corrections.base import AbstractCorrection, Outcome
 from ..systems.base import System
 from ..systems.dissipation import Dissipator
-from ..systems.drive import Drive, breaks_of
-from .bases import Elements, FixedBasis, LazyDensities
+from ..systems.drive import Drive, Term, breaks_of
+from .bases import Elements
+from .equations.orbitals import mean_field, natural_gauge, project_out
+from .representations.abilities import Densities, Hierarchy, InOrbitals
 from .representations.base import Representation, Truncation
 
 
@@ -21,14 +26,14 @@ class Equation(eqx.Module):
     """The equations of motion of one problem. Its input is trusted."""
 
     system: System
-    closure: AbstractClosure
+    closure: Closure | None
     correction: AbstractCorrection | None
     particles: Array
     regularisation: Array
     representation: Representation = eqx.field(static=True)
     closed: bool = eqx.field(static=True)  # Whether the order is known to be N.
     gauge: str = eqx.field(static=True)
-    constant_generators: Any = None
+    constant_generators: PyTree = None
     dissipation: Dissipator | None = None
     kinetic: bool = eqx.field(static=True, default=True)  # If not, the integrator moves the orbitals by that term.
 
@@ -37,7 +42,7 @@ class Equation(eqx.Module):
         return Truncation(self.closure, self.particles, self.closed)
 
     @property
-    def terms(self) -> tuple[list[Any], list[Any]]:
+    def terms(self) -> tuple[list[Term], list[Term]]:
         """As the system's, with the rates of the dissipation."""
         one_body, pair = self.system.terms
         return one_body, pair + ([] if self.dissipation is None else list(self.dissipation.rates))
@@ -47,7 +52,7 @@ class Equation(eqx.Module):
         return any(isinstance(term, Drive) for terms in self.terms for term in terms)
 
     @property
-    def breaks(self) -> Any:
+    def breaks(self) -> Array:
         return breaks_of(*self.terms[0], *self.terms[1])
 
     @property
@@ -55,43 +60,77 @@ class Equation(eqx.Module):
         return self.correction is None or self.correction.smooth
 
     @property
+    def interval(self) -> float | None:
+        """The time between the correction's changes of the state, if it makes any."""
+        return None if self.correction is None else self.correction.spacing
+
+    @property
     def workspace(self) -> int:
         representation = self.representation
         extra = self.correction.workspace(representation.modes, representation.order) if self.correction else 0
         return extra + representation.workspace(self.truncation)
 
-    def elements(self, t: Any, orbitals: Any) -> Elements:
+    def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
         now = self.representation.basis.elements(self.system, t, orbitals)
         if not self.kinetic:
             now = now._replace(h_orbitals=self.system.beyond_kinetic(t, orbitals))
         return now if self.dissipation is None else now._replace(rates=self.dissipation.at(t))
 
-    def densities(self, coefficients: Array) -> LazyDensities:
-        """Computed at most once, and only if something asks."""
-        return functools.cache(lambda: self.representation.densities(coefficients, self.truncation))
+    def as_kind(self, kind: Callable[..., T], **further: object) -> T:
+        """The same problem under a subclass, which changes the equation."""
+        return kind(**{field.name: getattr(self, field.name) for field in dataclasses.fields(self)}, **further)
 
     def hoisted(self) -> "Equation":
         """The same equation, with what does not depend on time or state computed once."""
-        if not isinstance(self.representation.basis, FixedBasis) or self.driven:
+        if self.representation.basis.moves or self.driven:
             return self
         now = self.elements(0.0, None)
-        generators = self.representation.generators(now, self.truncation)
-        return eqx.tree_at(lambda e: e.constant_generators, self, generators, is_leaf=lambda x: x is None)
+        generators = self.representation.generators(now.h, now.v, now.rates, self.truncation)
+        return dataclasses.replace(self, constant_generators=generators)
 
-    def energy(self, t: Any, coefficients: Array, orbitals: Any) -> Array:
+    def energy(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> Array:
         now = self.elements(t, orbitals)
         return self.representation.energy(coefficients, now.h, now.v, self.truncation)
 
-    def __call__(self, t: Any, coefficients: Array, orbitals: Any) -> tuple[Array, Any, Array]:
-        """The rates of the coefficients, of the orbitals, and of the correction's totals: its norm and its failures."""
-        representation, basis, n = self.representation, self.representation.basis, self.particles
-        now, densities = self.elements(t, orbitals), self.densities(coefficients)
-        h = basis.residual_one_body(now, self.gauge, densities, n)
+    def mean_field(self, orbitals: Array, now: Elements, densities: Densities) -> Array:
+        return mean_field(orbitals, now.fields, *densities[:2], self.particles, self.regularisation)
+
+    def _fixed_rate(self, coefficients: Array, now: Elements) -> Array:
         generators = self.constant_generators
         if generators is None:
-            generators = representation.generators(now._replace(h=h), self.truncation)
-        rate, totals = representation.rate(coefficients, generators, densities, self.truncation), jnp.zeros(2)
-        if isinstance(self.correction, AbstractFlow):
-            change, failed = self.correction(coefficients, rate, representation.setting(coefficients, now, n))
-            rate, totals = rate + change, jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
-        return rate, basis.rate(now, orbitals, h, densities, n, self.regularisation), totals
+            generators = self.representation.generators(now.h, now.v, now.rates, self.truncation)
+        return self.representation.rate(coefficients, generators, self.truncation)
+
+    def _moving_rates(self, coefficients: Array, orbitals: Array, now: Elements) -> tuple[Array, Array]:
+        representation, basis = cast(InOrbitals, self.representation), self.representation.basis
+        densities = representation.densities(coefficients, self.truncation)
+        # h − g, the part of h that the orbitals leave to the coefficients. In the gauge "h" they take all of it.
+        h = now.h if self.gauge == "zero" else None
+        if self.gauge == "natural":
+            h = natural_gauge(now.v.tensor, densities.rho1, densities.rho2, self.particles)
+        generators = representation.generators(h, now.v, None, self.truncation)
+        rate = representation.rate_beside(coefficients, generators, self.truncation, densities)
+        force = now.h_orbitals + project_out(orbitals, self.mean_field(orbitals, now, densities))
+        if h is not None:
+            force -= transform(h.T, orbitals)
+        if basis.species:  # Rounding must not carry an orbital over to another species.
+            force *= np.repeat(basis.owners.T, basis.space.base.size, axis=1)
+        return rate, times_minus_i(force)
+
+    def correct(self, coefficients: Array, now: Elements, *rate: Array) -> tuple[Array, Array]:
+        """The correction's change, of the `rate` if it is a flow, and its totals: its norm and its failures."""
+        setting = cast(Hierarchy, self.representation).setting(coefficients, now, self.particles)
+        change, failed = cast(Callable[..., Outcome], self.correction)(coefficients, *rate, setting)
+        return change, jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
+
+    def __call__(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None, Array]:
+        """The rates of the coefficients, of the orbitals, and of the correction's totals."""
+        now = self.elements(t, orbitals)
+        if orbitals is None:
+            rate, orbital_rate = self._fixed_rate(coefficients, now), None
+        else:
+            rate, orbital_rate = self._moving_rates(coefficients, orbitals, now)
+        if self.correction is None or self.interval is not None:
+            return rate, orbital_rate, jnp.zeros(2)
+        change, totals = self.correct(coefficients, now, rate)
+        return rate + change, orbital_rate, totals

@@ -7,14 +7,4 @@ from .basis import dimension, number_states, state_index
 from .decomposition import component, irreducible, reducible
 from .kernels import join, partial_trace, raise_order
 
-__all__ = [
-    "component",
-    "dimension",
-    "irreducible",
-    "join",
-    "number_states",
-    "partial_trace",
-    "raise_order",
-    "reducible",
-    "state_index",
-]
+__all__ = "component dimension irreducible join number_states partial_trace raise_order reducible state_index".split()

@@ -46,3 +46,8 @@ def state_index(occupations: ArrayLike) -> np.ndarray:
         index += earlier[beyond]
         earlier = np.cumsum(earlier)
     return index
+
+
+def places_among(modes: int, more_modes: int, order: int) -> np.ndarray:
+    """Where each number state is found once empty modes are appended."""
+    return state_index(np.pad(number_states(modes, order), ((0, 0), (0, more_modes - modes))))

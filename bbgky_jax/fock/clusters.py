@@ -7,26 +7,29 @@ with O(o²) joins, in place of a sum over integer partitions:
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, reduce
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import PyTree
 
-from ..base.split import Split
+from ..base import Array, Scalar, Split
 from .basis import dimension
 from .decomposition import DENSE_MAP, trace_matrix
 from .kernels import family, join
 from .packing import pack, parts, unpack
 from .samples import sample_maps
 
+_SAMPLED_STATES, _SAMPLED_ORDERS = 400, 12  # Up to which joins are taken at sample points.
+Element: TypeAlias = PyTree  # Of an algebra: a matrix under joins, or its samples under products.
 
-def _recursion(rdms: Sequence[Any], product: Callable[[Any, Any, int, int], Any]) -> tuple[list[Any], Any]:
+
+def _recursion(rdms: Sequence[Element], product: Callable[..., Element]) -> tuple[list[Element], Element]:
     """The clusters of rdms[1:], and η of the next order."""
-    clusters: list[Any] = [None]
-    weighted: list[Any] = [None]
-    eta: Any = 0.0
+    clusters: list[Element] = [None]
+    weighted: list[Element] = [None]
+    eta: Element = 0.0
     for o in range(1, len(rdms)):
         clusters.append(rdms[o] - eta)
         weighted.append(o * clusters[o])
@@ -67,13 +70,11 @@ def _dense_maps(modes: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 def sum_of_joins(tops: Sequence[Array], partners: Sequence[Array], order: int) -> Array:
     """Σ_k J(tops[k], partners[k]) for packed operators of the given order and of order 1."""
     maps, inverse = sample_maps(len(partners[0]), order + 1)
-    values = (
-        Split(*parts(_sample(maps[order], x))) * Split(*parts(_sample(maps[1], y))) for x, y in zip(tops, partners)
-    )
-    return _sample(inverse, pack(sum(values)))
+    left, right = ([Split(*parts(_sample(maps[k], x))) for x in xs] for k, xs in ((order, tops), (1, partners)))
+    return _sample(inverse, pack(reduce(Split.__add__, map(Split.__mul__, left, right))))
 
 
-def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Any] | None = None) -> Array:
+def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Scalar] | None = None) -> Array:
     """η_{o+1} from the top RDM ρ_o, both packed. `weights[k]` scales ρ_k before the expansion."""
     size = dimension(modes, order + 1)
     weights = weights or [1.0] * (order + 1)
@@ -82,7 +83,7 @@ def uncorrelated(top: Array, modes: int, order: int, weights: Sequence[Any] | No
         values = (top.ravel() @ forward).reshape(order, size, size)
         return (_elementwise([w * v for w, v in zip(weights[1:], values)]).ravel() @ back).reshape(size, size)
     rdms = [w * rho for w, rho in zip(weights, family(top, modes, order))]
-    if order == 1 or size > 400 * order or order > 12:
+    if order == 1 or size > _SAMPLED_STATES * order or order > _SAMPLED_ORDERS:
         # Tables win where joins are few and small, and keep their digits where sampling is ill-conditioned.
         return pack(expand([unpack(rho) for rho in rdms], modes)[1])
     maps, inverse = sample_maps(modes, order + 1)

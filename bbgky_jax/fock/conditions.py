@@ -9,8 +9,8 @@ Each is a packed matrix of shape (m², m²), made from the moments of one and tw
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from ..base import Array
 from .kernels import partial_trace
 from .operators import from_tensor, to_tensor
 

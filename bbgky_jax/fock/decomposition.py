@@ -9,9 +9,9 @@ from math import comb, prod
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
 from jaxtyping import Inexact
 
+from ..base import Array
 from .basis import dimension
 from .kernels import checked, family, partial_trace, raise_order
 from .tables import addition
@@ -50,7 +50,7 @@ def with_trace(trace: Array, modes: int, order: int) -> Array:
     """The operator of the given order that has the partial trace `trace` and no irreducible part."""
     if trace.size**2 <= DENSE_MAP and modes <= 4:
         return raise_order((trace.ravel() @ _completion_matrix(modes, order)).reshape(trace.shape), modes, order - 1)
-    total = jnp.zeros((1, 1), trace.dtype)
+    total: Array = jnp.zeros((1, 1), trace.dtype)
     for k, term in enumerate(family(trace, modes, order - 1)):  # Horner's scheme, with one raise an order.
         total = raise_order(total + completion_weight(modes, order, k) * term, modes, k)
     return total

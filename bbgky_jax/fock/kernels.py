@@ -2,28 +2,28 @@
 
 from collections.abc import Callable
 from math import comb
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Inexact
+from jaxtyping import Inexact, PyTree
 
+from ..base import Array
 from .basis import dimension
 from .tables import Table, addition, removal
 
 # Entries up to which a kernel's flat index table is written into the program. Beyond it the table would
 # slow compilation, so the kernel computes its indices from the small per-row tables.
 _FLAT_TABLE = 2**17
+_WORTH_A_BRANCH, _WRITTEN_OUT = 2**8, 8  # Entries of an array in `isolated`, and terms of a sum in `gather`.
 
 
-def take(x: Any, index: Any) -> Array:
+def take(x: Array, index: Array) -> Array:
     """x[index], for indices that are known to be valid."""
     return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def opaque(tables: Any) -> Any:
+def opaque(tables: PyTree) -> PyTree:
     """Hide constant tables from XLA, which would spend seconds folding whatever is computed from them."""
     return jax.lax.optimization_barrier(tables)
 
@@ -37,13 +37,13 @@ def computed_once(x: Array) -> Array:
     return x if jnp.iscomplexobj(x) else x / opaque(jnp.ones(x.shape))
 
 
-def isolated(f: Callable[..., Array], *arrays: Any) -> Array:
+def isolated(f: Callable[..., Array], *arrays: Array) -> Array:
     """f(*arrays) as a kernel of its own, which reads its arguments from memory and writes its value there.
 
     XLA would fuse a long elementwise sum into the gathers that read it, and then vectorise none of it. It fuses
     nothing across a branch. Small arrays are not worth the branch, and a GPU would wait for the host at each.
     """
-    if max(x.size for x in arrays) < 2**8:
+    if max(x.size for x in arrays) < _WORTH_A_BRANCH:
         return f(*arrays)
     traced = jax.jit(f)
     value = traced.eval_shape(*arrays)
@@ -54,7 +54,7 @@ def isolated(f: Callable[..., Array], *arrays: Any) -> Array:
     return jax.lax.platform_dependent(*arrays, cpu=in_a_branch, default=traced)
 
 
-def _flat(table: Table, size: int) -> tuple[Any, Any]:
+def _flat(table: Table, size: int) -> tuple[Array, Array]:
     """The table for both indices of a flattened (size, size) matrix: shape (rows, C, C)."""
     index, weight = table
     if index.size * index.shape[1] > _FLAT_TABLE:
@@ -66,13 +66,13 @@ def gather(op: Array, table: Table, factor: float) -> Array:
     """out[a, b] = factor · Σ_r w[r, a] w[r, b] op[i[r, a], i[r, b]]."""
     index, weight = _flat(table, len(op))
     flat = computed_once(op.ravel())
-    if len(index) > 8:
+    if len(index) > _WRITTEN_OUT:
         return (take(flat, index) * (factor * weight)).sum(0)
     # Written out, the sum becomes one fused loop.
     return jnp.asarray(sum(take(flat, index[r]) * (factor * weight[r]) for r in range(len(index))))
 
 
-def checked(op: Any, modes: int, order: int) -> Array:
+def checked(op: Array, modes: int, order: int) -> Array:
     size = dimension(modes, order)
     if jnp.shape(op) != (size, size):
         raise ValueError(

@@ -5,12 +5,11 @@ their permutations is then a symmetric tensor of rank k. It need not vanish outs
 """
 
 from math import isqrt
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ..base import Array
 from .basis import number_states
 from .kernels import isolated, opaque, take
 from .operators import from_tensor, to_tensor
@@ -18,13 +17,13 @@ from .packing import pack, unpack
 from .symmetric import fold, on_each_axis, orderings, place, tuples, unfold
 
 
-def matrices(x: Any) -> Any:
+def matrices(x: Array) -> Array:
     """A first axis of coordinates as the two axes of a matrix."""
     m = isqrt(len(x))
     return x.reshape(m, m, *x.shape[1:])
 
 
-def transposed(x: Any) -> Any:
+def transposed(x: Array) -> Array:
     """The matrix along the first axis, transposed."""
     return matrices(x).swapaxes(0, 1).reshape(x.shape)
 
@@ -38,7 +37,7 @@ def _unpack(x: Array) -> Array:
     return (1 + 1j) / 2 * x + (1 - 1j) / 2 * transposed(x)
 
 
-def _over_number_states(modes: int, order: int) -> tuple[Any, Array]:
+def _over_number_states(modes: int, order: int) -> tuple[Array, Array]:
     """For each stored entry, its element of a flat matrix over number states. And the weights of those elements."""
     occupations = number_states(modes, order)
     members = np.repeat(np.tile(np.arange(modes, dtype=np.int32), len(occupations)), occupations.ravel())
@@ -68,7 +67,7 @@ def to_number_states(tensor: Array, modes: int, order: int) -> Array:
     return jnp.zeros(weight.size).at[index].add(elements, mode="promise_in_bounds").reshape(weight.shape) * weight
 
 
-def change_modes(tensor: Array, matrix: Any, order: int) -> Array:
+def change_modes(tensor: Array, matrix: Array, order: int) -> Array:
     """U X U† on each particle, for U of shape (new modes, old modes)."""
 
     def conjugate(x: Array) -> Array:

@@ -1,17 +1,54 @@
-"""One- and two-body operators over number states.
+"""One- and two-body operators over number states."""
 
-An interaction v comes in one of three forms, told apart by its number of axes: the elements
-v[i, j, q, p] = ⟨ij|v|qp⟩; a density-density coupling w[i, j] = ⟨ij|v|ij⟩; or on-site strengths U[i].
-"""
+from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .basis import number_states
-from .kernels import computed_once, gather, lift, opaque, take
-from .packing import pack
+from ..base import Array
+from .kernels import computed_once, gather, opaque, take
+from .packing import anticommutator, liouville
 from .tables import Table, addition, compact_removal
+
+
+class Operator(eqx.Module):
+    """A Hermitian operator over number states, packed."""
+
+    values: Array
+
+    @property
+    def matrix(self) -> Array:
+        return self.values
+
+    def times(self, factor: Array) -> Self:
+        return type(self)(factor * self.values)
+
+    def mean(self, rho: Array) -> Array:
+        return (self.values * rho).sum()
+
+    def liouville(self, x: Array) -> Array:
+        return liouville(self.values, x)
+
+    def anticommutator(self, x: Array) -> Array:
+        return anticommutator(self.values, x)
+
+
+class Diagonal(Operator):
+    """One that is given by its diagonal, so that every product is elementwise."""
+
+    @property
+    def matrix(self) -> Array:
+        return jnp.diag(self.values)
+
+    def mean(self, rho: Array) -> Array:
+        return (self.values * jnp.diagonal(rho)).sum()
+
+    def liouville(self, x: Array) -> Array:
+        return (self.values - self.values[:, None]) * x.T
+
+    def anticommutator(self, x: Array) -> Array:
+        return (self.values + self.values[:, None]) * x
 
 
 def open_pair(x: Array, modes: int) -> Array:
@@ -44,54 +81,6 @@ def from_tensor(tensor: Array) -> Array:
     ij, ji, weight = _pair_tables(len(tensor))
     columns = computed_once(close_pair(tensor.reshape(*tensor.shape[:2], -1)).T)
     return (take(columns, ij) + take(columns, ji)).T * weight
-
-
-def dense_interaction(v: Array) -> Array:
-    """Any form of v as the tensor ⟨ij|v|qp⟩."""
-    if v.ndim == 4:
-        return v
-    one = jnp.eye(len(v))
-    return jnp.einsum("ij,iq,jp->ijqp", jnp.diag(v) if v.ndim == 1 else v, one, one)
-
-
-def mean_field_matrix(v: Array, rho1: Array) -> Array:
-    """tr₂ (v ρ₁), for any form of v."""
-    if v.ndim == 4:
-        return jnp.einsum("ijqp,pj->iq", v, rho1)
-    return jnp.diag(v * jnp.diagonal(rho1) if v.ndim == 1 else v @ jnp.diagonal(rho1))
-
-
-def hartree_fock_matrix(v: Array, rho1: Array) -> Array:
-    """tr₂ [v (1 + P₁₂) ρ₁]: the direct and the exchange field. Unless v has four axes, ρ₁ may be packed."""
-    if v.ndim == 4:
-        return mean_field_matrix(v + v.swapaxes(2, 3), rho1)
-    return mean_field_matrix(v, rho1) + (jnp.diag(v) if v.ndim == 1 else v) * rho1
-
-
-def field_of_identity(v: Array) -> Array:
-    """tr₂ [v (1 + P₁₂)]."""
-    return hartree_fock_matrix(v, jnp.eye(len(v)))
-
-
-def interaction(v: Array, order: int) -> Array:
-    """V_o = Σ_{i<j} v among `order` particles, packed: a vector if it is diagonal, else a matrix."""
-    modes = len(v)
-    if v.ndim == 4:
-        return lift(from_tensor(pack(v)), modes, 2, order)
-    n = opaque(number_states(modes, order)).astype(float)
-    if v.ndim == 1:
-        return (n * (n - 1) / 2) @ v
-    return (((n @ v) * n).sum(-1) - n @ jnp.diagonal(v)) / 2
-
-
-def as_matrix(operator: Array) -> Array:
-    """A packed operator as a matrix, also where it is given by its diagonal."""
-    return jnp.diag(operator) if operator.ndim == 1 else operator
-
-
-def mean(operator: Array, rho: Array) -> Array:
-    """tr(Aρ) for packed A and ρ."""
-    return (operator * (jnp.diagonal(rho) if operator.ndim == 1 else rho)).sum()
 
 
 def change_basis(unitary: Array, order: int) -> Array:

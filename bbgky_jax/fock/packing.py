@@ -4,31 +4,34 @@ The real part is symmetric and the imaginary part antisymmetric, so nothing is l
 valid operator, and tr(AB) is the plain dot product. Trace and raise act on X as they do on the matrix.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
 
-from ..base.linalg import matmul
-from ..base.sparse import product
+from ..base import Array, Split, matmul, namespace, product
 
 
-def pack(hermitian: Any) -> Any:
+def pack(hermitian: Array | Split) -> Array:
     return hermitian.real + hermitian.imag
 
 
-def parts(packed: Any) -> tuple[Any, Any]:
+def parts(packed: Array) -> tuple[Array, Array]:
     """The real and the imaginary part."""
     transposed = packed.swapaxes(-1, -2)
     return (packed + transposed) / 2, (packed - transposed) / 2
 
 
-def unpack(packed: Any) -> Any:
+def unpack(packed: Array) -> Array:
     return to_complex(parts(packed))
 
 
-def to_complex(pair: Any) -> Any:
+def to_complex(pair: Array | Sequence[Array]) -> Array:
     return pair[0] + 1j * pair[1]
+
+
+def to_parts(z: Array) -> Array:
+    """The inverse of `to_complex`: the real and the imaginary part along a new first axis."""
+    return namespace(z).stack([z.real, z.imag])
 
 
 def _half_products(h: Array, x: Array) -> tuple[Array, Array]:
@@ -39,9 +42,7 @@ def _half_products(h: Array, x: Array) -> tuple[Array, Array]:
 
 
 def liouville(h: Array, x: Array) -> Array:
-    """−i[H, X], all packed. A vector stands for a diagonal H."""
-    if h.ndim == 1:
-        return (h[None, :] - h[:, None]) * x.T
+    """−i[H, X], all packed."""
     difference, total = _half_products(h, x)
     return difference + total.T
 
@@ -55,8 +56,6 @@ def sparse_liouville(h: Array, x: Array) -> Array:
 
 
 def anticommutator(h: Array, x: Array) -> Array:
-    """{H, X}, all packed. A vector stands for a diagonal H."""
-    if h.ndim == 1:
-        return (h[None, :] + h[:, None]) * x
+    """{H, X}, all packed."""
     difference, total = _half_products(h, x)
     return total - difference.T

@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import combinations
 from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ..base import Array, Scalar
 from .basis import dimension
 from .kernels import isolated, opaque
 
@@ -83,19 +83,19 @@ def splits(d: int, p: int, q: int) -> Splits:
     return Splits(index // dimension(d, q), index % dimension(d, q), weight)
 
 
-def pick(x: Any, index: Any) -> Array:
+def pick(x: Array, index: Array) -> Array:
     """x[..., index], for indices that are known to be valid."""
     return jnp.asarray(x).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _hidden(table: np.ndarray) -> Any:
+def _hidden(table: np.ndarray) -> Array:
     return opaque(table) if table.size > 2**14 else table
 
 
-def _total(term: Callable[[Any], Array], ways: Splits) -> Array:
+def _total(term: Callable[[int | slice], Array], ways: Splits) -> Array:
     """The weighted sum over the ways. `term` takes an index into the rows of the tables."""
 
-    def weighted(rows: Any) -> Array:
+    def weighted(rows: int | slice) -> Array:
         return term(rows) if ways.weight is None else term(rows) * ways.weight[rows]
 
     if len(ways.left) > 6:
@@ -141,7 +141,7 @@ def on_each_axis(f: Callable[[Array], Array], x: Array, d: int, k: int) -> Array
     return x[:, 0]
 
 
-def _products(cumulants: Sequence[Array], moments: Sequence[Array], d: int, k: int) -> Any:
+def _products(cumulants: Sequence[Array], moments: Sequence[Array], d: int, k: int) -> Scalar:
     """What moment k holds besides its cumulant. Entry j − 1 of either list has rank j."""
     return sum(join(j / k * cumulants[j - 1], moments[k - j - 1], d, j, k - j) for j in range(1, k))
 

@@ -1,11 +1,10 @@
 """The distance between two states or two runs."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..base.checks import check_type, is_traced
-from ..base.linalg import dagger
-from ..base.memory import require
+from ..base import ROUNDING, Array, check_type, dagger, is_traced, require
 from ..fock.basis import dimension
 from ..fock.operators import change_basis
 from ..results.result import Result
@@ -15,8 +14,12 @@ from .spectra import trace_norm
 
 def _distance(a: State, b: State, order: int) -> Array:
     rdms = [a.rdm(order), b.rdm(order)]
-    if maps := a.representation.basis.into_common_modes(a.mode_functions, b.mode_functions):
-        rdms = [u @ rho @ dagger(u) for u, rho in zip((change_basis(block, order) for block in maps), rdms)]
+    if a.representation.basis.moves or b.representation.basis.moves:
+        # Into a basis of the joint span. Its derivative drops out, as the distance does not depend on it.
+        columns = jnp.concatenate([a.mode_functions, b.mode_functions]).T
+        coordinates = dagger(jnp.linalg.qr(jax.lax.stop_gradient(columns))[0]) @ columns
+        maps = [change_basis(block, order) for block in jnp.split(coordinates, [a.modes], axis=1)]
+        rdms = [u @ rho @ dagger(u) for u, rho in zip(maps, rdms)]
     return trace_norm(rdms[0] - rdms[1]) / 2
 
 
@@ -30,11 +33,13 @@ def trace_distance(a: State | Result, b: State | Result, order: int = 1) -> Arra
     order = a.available(b.available(order))
     if not a.representation.basis.shares(b.space):
         raise ValueError(f"a and b must share their single-particle space, but they have {a.space} and {b.space}.")
-    if a.on_grid:
+    if a.representation.basis.moves or b.representation.basis.moves:
         size = dimension(a.modes + b.modes, order)
         require(100 * size**2, f"The trace distance at order {order} between different orbitals", "Lower the order.")
     if not (isinstance(a, Result) and isinstance(b, Result)):
         return map_states(_distance, (a, b), (order,))
-    if a.times.shape != b.times.shape or not (is_traced(a.times, b.times) or np.allclose(a.times, b.times, 1e-12, 0)):
+    if a.times.shape != b.times.shape or not (
+        is_traced(a.times, b.times) or np.allclose(a.times, b.times, ROUNDING, 0)
+    ):
         raise ValueError("a and b were saved at different times. Solve both with the same times.")
     return a.masked(b.masked(map_states(_distance, (a.states, b.states), (order,))))

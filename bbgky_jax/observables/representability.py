@@ -1,12 +1,10 @@
 """Necessary conditions for the RDMs to belong to a state of N bosons."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
 
-from ..base.checks import as_scalar, check_choice, check_type
-from ..base.linalg import eigh
+from ..base import Array, as_scalar, check_choice, check_type, eigh
 from ..fock import conditions
 from ..fock.packing import unpack
 from ..results.result import Result
@@ -17,7 +15,7 @@ _MATRICES = {"D": conditions.d_matrix, "Q": conditions.q_matrix, "G": conditions
 
 def _matrix(state: State, kind: str) -> Array:
     moments = conditions.Moments.of(state.packed(2), state.modes, state.count)
-    if state.representation.survival(state.coefficients, 1) is not None:  # ρ₁ then no longer follows from ρ₂.
+    if state.representation.lossy:  # ρ₁ then no longer follows from ρ₂.
         moments = moments._replace(rho1=state.packed(1), atoms=tuples_left(state, 1), pairs=tuples_left(state, 2))
     return unpack(_MATRICES[kind](moments))
 
@@ -26,7 +24,7 @@ def _spectrum(state: State, kind: str) -> Array:
     return eigh(_matrix(state, kind))[0][::-1]
 
 
-def _measure(f: Any, source: Measurable, kind: str) -> Array:
+def _measure(f: Callable[[State, str], Array], source: Measurable, kind: str) -> Array:
     check_source(source, 2)
     check_choice("kind", kind, _MATRICES)
     return source.map(f, kind)

@@ -1,15 +1,14 @@
 """Measures of correlation."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..base.linalg import eigh
+from ..base import Array, Scalar, eigh
 from ..fock.clusters import expand
 from ..fock.packing import unpack
 from ..states.state import Measurable, State, check_source
+
+_EMPTY = 1e-15  # A population that is only rounding. The slope of its entropy would be large and meaningless.
 
 
 def trace_norm(hermitian: Array) -> Array:
@@ -28,20 +27,20 @@ def cluster_norms(source: Measurable, order: int | None = None) -> Array:
     return source.map(_cluster_norms, source.available(source.representation.order if order is None else order))
 
 
-def _depletion(state: State) -> Any:
+def _depletion(state: State) -> Scalar:
     rho1 = state.rdm(1)
     return 1 - sum(eigh(rho1[np.ix_(own, own)])[0][-1] for own in state.representation.basis.owners)
 
 
 def depletion(source: Measurable) -> Array:
     """The share of the particles outside the most occupied natural orbital; in a mixture, that of their species."""
-    check_source(source)
+    check_source(source, 1)
     return source.map(_depletion)
 
 
 def _entropy(state: State, order: int) -> Array:
     populations = state.natural_populations(order)
-    return -(populations * jnp.log(jnp.where(populations > 1e-15, populations, 1.0))).sum()
+    return -(populations * jnp.log(jnp.where(populations > _EMPTY, populations, 1.0))).sum()
 
 
 def entropy(source: Measurable, order: int = 1) -> Array:

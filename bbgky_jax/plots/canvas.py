@@ -2,20 +2,23 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+else:
+    Axes = Figure = object  # matplotlib is slow to import, so it is imported only to draw.
 
 _LETTERS, _LINE = 75, 0.16  # Of a warning: the letters that fit under one panel, and the inches of a line.
 
 
-def canvas(panels: int, title: str, columns: int = 2, warnings: Sequence[str] = ()) -> tuple["Figure", list[Any]]:
-    from matplotlib.figure import Figure  # Late, because it is slow to import. Without pyplot it needs no screen.
+def canvas(panels: int, title: str, columns: int = 2, warnings: Sequence[str] = ()) -> tuple[Figure, list[Axes]]:
+    from matplotlib.figure import Figure as Drawn  # Without pyplot it needs no screen.
 
     rows = -(-panels // columns)
     lines = [line for text in warnings for line in textwrap.wrap(f"Warning: {text}", _LETTERS * columns)]
-    figure = Figure(figsize=(5.2 * columns, 3.3 * rows + 0.3 + _LINE * len(lines)), layout="constrained")
+    figure = Drawn(figsize=(5.2 * columns, 3.3 * rows + 0.3 + _LINE * len(lines)), layout="constrained")
     figure.suptitle(title)
     if lines:
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9, color="firebrick", parse_math=False)

@@ -1,19 +1,23 @@
 """The picture of one run."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from ..base import Array, Json
+from ..dynamics.methods import label
 from ..observables.correlations import g2
 from ..results.result import Result
 from ..systems.grids import AbstractGrid
-from .canvas import canvas
+from .canvas import Axes, Figure, canvas
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+_CURVES = 12  # The most populations in one panel. The lowest is always among them, as it shows negativity.
+_OCCUPIED = 1e-3  # The share of the peak density below which nothing is drawn.
+Panel = Callable[[Axes], None]
 
 
-def _image(axes: Any, x: Any, y: Any, values: Any, **style: Any) -> None:
+def _image(axes: Axes, x: Array, y: Array, values: Array, **style: Json) -> None:
     axes.figure.colorbar(axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **style), ax=axes)
 
 
@@ -24,11 +28,11 @@ def _first_axis(result: Result, density: np.ndarray) -> tuple[np.ndarray, np.nda
         return np.arange(result.modes), density, slice(None)
     line = (density * space.weights).reshape(*density.shape[:2], -1).sum(-1) / space.axes[0].cells
     peak = np.nanmax(line, axis=0)
-    occupied = np.flatnonzero(peak > 1e-3 * peak.max())
+    occupied = np.flatnonzero(peak > _OCCUPIED * peak.max())
     return space.axes[0].x, line, slice(max(occupied[0] - 1, 0), occupied[-1] + 2)
 
 
-def _carpet(axes: Any, result: Result, density: Any) -> None:
+def _carpet(result: Result, density: Array, axes: Axes) -> None:
     x, line, shown = _first_axis(result, np.asarray(density))
     if len(x) <= 4 and not result.on_grid:
         axes.plot(result.times, line, label=[f"mode {i}" for i in x] if len(x) > 1 else "mode 0", linewidth=1)
@@ -38,17 +42,16 @@ def _carpet(axes: Any, result: Result, density: Any) -> None:
     axes.set(title="Density", xlabel="t", ylabel="x" if result.on_grid else "mode" if len(x) > 4 else None)
 
 
-def populations_panel(axes: Any, result: Result, order: int) -> None:
+def populations_panel(result: Result, order: int, axes: Axes) -> None:
     populations = np.asarray(result.natural_populations(order))
-    axes.plot(
-        result.times, populations if populations.shape[1] <= 12 else populations[:, [*range(11), -1]], linewidth=1
-    )
+    shown = populations if populations.shape[1] <= _CURVES else populations[:, [*range(_CURVES - 1), -1]]
+    axes.plot(result.times, shown, linewidth=1)
     if np.nanmin(populations[:, 0]) > 0.85:
         axes.set_yscale("symlog", linthresh=1e-4)
     axes.set(title=f"Natural populations of the {order}-RDM", xlabel="t")
 
 
-def _plane(axes: Any, result: Result, values: Any, title: str, **style: Any) -> None:
+def _plane(result: Result, values: Array, title: str, axes: Axes, **style: Json) -> None:
     """A function over the first two axes, cut through the middle of any others."""
     space = result.space
     x, y = (points.ravel() for points in space.coordinates[:2])
@@ -59,10 +62,10 @@ def _plane(axes: Any, result: Result, values: Any, title: str, **style: Any) -> 
     axes.set(title=f"{title} at t = {result.t_end:g}", xlabel="x", ylabel="y", aspect="equal")
 
 
-def _correlations(axes: Any, result: Result) -> None:
+def _correlations(result: Result, axes: Axes) -> None:
     """g² − 1 in the last state, where there are particles to speak of."""
     density = np.asarray(result.state.density()).ravel()
-    occupied = density > 1e-3 * density.max()
+    occupied = density > _OCCUPIED * density.max()
     if len(result.space.shape) > 1:
         values = np.where(occupied, np.ravel(g2(result.state, int(density.argmax()))) - 1, np.nan)
     else:
@@ -71,54 +74,53 @@ def _correlations(axes: Any, result: Result) -> None:
     reach = np.nanmax(np.abs(values))
     style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     if len(result.space.shape) > 1:
-        _plane(axes, result, values, "g² − 1 with the densest point", **style)
+        _plane(result, values, "g² − 1 with the densest point", axes, **style)
     else:
         x = result.space.coordinates[0][shown]
         _image(axes, x, x, values, **style)
         axes.set(title=f"g² − 1 at t = {result.t_end:g}", xlabel="x", ylabel="x′", aspect="equal")
 
 
-def _series(axes: Any, times: Any, values: Any, title: str) -> None:
-    axes.plot(times, np.real(values), linewidth=1)
+def _series(times: Array, values: Array, title: str, axes: Axes) -> None:
+    axes.plot(times, values.real, linewidth=1)
     axes.set(title=title, xlabel="t")
 
 
-def _panels(result: Result, few: bool) -> list[tuple[Any, ...]]:
+def _panels(result: Result, few: bool) -> list[Panel]:
     """Those of one species. `few` leaves out the pairs."""
-    panels: list[tuple[Any, ...]] = []
-    if result.states.packed_orbitals is not None or not result.on_grid:
-        panels.append((_carpet, result, result.density()))
+    panels: list[Panel] = []
+    if result.states.has_points:
+        panels.append(partial(_carpet, result, result.density()))
     elif "density" in result.observed:
-        panels.append((_carpet, result, result.observables["density"]))
-    panels += [
-        (populations_panel, result, order) for order in (1, 2)[: 2 - few] if order <= result.representation.order
-    ]
+        panels.append(partial(_carpet, result, result.observables["density"]))
+    top = 1 if few else result.representation.dense_order
+    panels += [partial(populations_panel, result, order) for order in range(1, top + 1)]
     if len(result.space.shape) > 1:
-        panels.append((_plane, result, result.state.density(), "Density"))
-    if result.solved.order > 1 and result.space.size > 2 and not few and result.solved.reduction_bytes(2) < 2**30:
-        panels.append((_correlations, result))
+        panels.append(partial(_plane, result, result.state.density(), "Density"))
+    if result.solved.order > 1 and result.space.size > 2 and not few:
+        panels.append(partial(_correlations, result))
     return panels
 
 
-def draw_run(result: Result) -> "Figure":
-    names = getattr(result.space, "names", ())
+def draw_run(result: Result) -> Figure:
+    names = result.space.names
     kept = [name for name in names if hasattr(result.representation, "species")]
     panels = [("", panel) for panel in _panels(result, False)] if not names else []
     panels += [(f"{name}: ", panel) for name in kept for panel in _panels(result.species(name), True)]
     series = {"Change of energy": result.energy - result.energy[0]}
-    if getattr(result.representation, "lossy", False):
+    if result.representation.lossy:
         series["Atoms"] = result.atoms
     if "sampling_error" in result.series:
         series["Sampling error"] = result.sampling_error
     series |= dict([(name, values) for name, values in result.observables.items() if values.ndim == 1][:4])
-    panels += [("", (_series, result.times, values, name)) for name, values in series.items()]
-    title = f"{int(result.state.count)} particles, {result.modes} modes, order {result.solved.label}"
+    panels += [("", partial(_series, result.times, values, name)) for name, values in series.items()]
+    title = f"{int(result.state.count)} particles, {result.modes} modes, order {label(result.solved)}"
     if result.closure:
         title += f", {result.closure}"
     if not result.ok:
         title += f": stopped at t = {result.t_end:g}"
     figure, all_axes = canvas(len(panels), title, warnings=result.warnings)
-    for axes, (prefix, (draw, *arguments)) in zip(all_axes, panels):
-        draw(axes, *arguments)
+    for axes, (prefix, draw) in zip(all_axes, panels):
+        draw(axes)
         axes.set_title(prefix + axes.get_title())
     return figure

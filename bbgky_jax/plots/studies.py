@@ -1,21 +1,19 @@
 """Pictures of convergence reports and sweeps."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..base import ROUNDING
+from ..observables.operators import Observable
 from ..observables.spectra import depletion
 from ..results.sweep import Sweep
 from ..stationary.spectra.excitations import Excitations
 from ..studies.converge import Convergence
-from .canvas import canvas
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .canvas import Figure, canvas
 
 
-def draw_convergence(report: Convergence) -> "Figure":
+def draw_convergence(report: Convergence) -> Figure:
     figure, (axes, populations) = canvas(2, repr(report).splitlines()[0], warnings=report.result.warnings)
     for name, distance in report.distances.items():
         axes.plot(report.result.times, distance, linewidth=1, label=f"distance to {name}")
@@ -30,15 +28,14 @@ def draw_convergence(report: Convergence) -> "Figure":
     band = np.clip([share - report.error, share + report.error], 0, 1)  # No population can be off by more.
     populations.fill_between(times, *band, alpha=0.3, linewidth=0)
     populations.plot(times, share, linewidth=1)
-    populations.set(
-        title="Depletion, with its error band", xlabel="t", ylim=(0, min(1.0, 2 * np.nanmax(share) + 1e-12))
-    )
+    top = min(1.0, 2 * np.nanmax(share) + ROUNDING)
+    populations.set(title="Depletion, with its error band", xlabel="t", ylim=(0, top))
     for panel in (axes, populations) if report.limit else ():
-        panel.axvspan(np.fmax(report.horizon, report.result.times[0]), report.result.times[-1], color="0.9", zorder=0)
+        panel.axvspan(np.fmax(report.horizon, float(times[0])), float(times[-1]), color="0.9", zorder=0)
     return figure
 
 
-def draw_sweep(sweep: Sweep) -> "Figure":
+def draw_sweep(sweep: Sweep) -> Figure:
     """Depletion along each member, and at the end against the first swept key."""
     figure, (along, across) = canvas(2, repr(sweep).splitlines()[0], warnings=sweep.warnings)
     key, finished, points = next(iter(sweep.values)), np.flatnonzero(sweep.ok), sweep.points
@@ -53,7 +50,7 @@ def draw_sweep(sweep: Sweep) -> "Figure":
     return figure
 
 
-def draw_spectrum(spectrum: Excitations, operators: Mapping[str, Any] | None = None) -> "Figure":
+def draw_spectrum(spectrum: Excitations, operators: Mapping[str, Observable] | None = None) -> Figure:
     """The response to each operator, by default to the first coordinate and its square."""
     operators = operators or {"x": lambda *x: x[0], "x²": lambda *x: x[0] ** 2}
     title = f"Excitations at order {spectrum.state.order}"

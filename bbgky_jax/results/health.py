@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..base.compiling import program
-from ..base.doubts import Cause, Doubt
+from ..base import Array, Cause, Doubt, program
 from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
 from ..states.state import State, diagonal, spare_populations
 from ..storage.results import Contents
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
-EDGE = 1e-4  # The share of the particles that may sit in the outer twentieth of an axis.
+_OUTER = 1 / 40  # The share of an axis, at each end, that counts as its edge.
+EDGE = 1e-4  # The share of the particles that may sit there.
 SPARE_ORBITAL = 1e-2  # The population that the least occupied orbital may reach.
 DEPLETED = 0.15  # Beyond this depletion, the error of order 2 is soon as large as what it adds to the mean field.
 _BLOCK = 2**20  # Matrix elements that are looked at together. It bounds the memory on a large lattice.
@@ -34,15 +33,10 @@ class Sign(NamedTuple):
 def edge_shares(state: State) -> Array:
     """The share of the particles in the outermost points, in position and in momentum."""
     grid = state.space.base
-    outer = np.ones(grid.shape)
-    outer[tuple(slice(math.ceil(n / 40), n - math.ceil(n / 40)) for n in grid.shape)] = 0
-    outer = np.broadcast_to(outer, state.space.shape).ravel()
-    return jnp.stack(
-        [
-            diagonal(state, rows) @ outer.ravel()
-            for rows in (state.mode_functions, state.space.to_momentum(state.mode_functions))
-        ]
-    )
+    outer, depths = np.ones(grid.shape), [math.ceil(_OUTER * n) for n in grid.shape]
+    outer[tuple(slice(depth, n - depth) for n, depth in zip(grid.shape, depths))] = 0
+    distributions = diagonal(*state.factors), diagonal(*map(state.space.to_momentum, state.factors))
+    return jnp.stack(distributions) @ np.broadcast_to(outer, state.space.shape).ravel()
 
 
 @program
@@ -53,14 +47,14 @@ def _reduced(states: State, top: int) -> list[Array]:
 def lowest_rdms(contents: Contents) -> list[np.ndarray]:
     """The packed ρ₁ and ρ₂ of each time, as far as `diagnose` needs them and they were kept."""
     states, kept = contents.states, contents.states.representation
-    if not contents.solved.can_go_negative and not states.on_grid:
+    if not contents.solved.can_go_negative and not kept.basis.moves:
         return []
     if isinstance(kept, Rdm) and kept.order == 1:
         return [np.asarray(states.coefficients)]
-    return [np.asarray(x) for x in _reduced(states, min(kept.order, 2) if contents.solved.can_go_negative else 1)]
+    return [np.asarray(x) for x in _reduced(states, kept.dense_order if contents.solved.can_go_negative else 1)]
 
 
-def _in_blocks(packed: np.ndarray) -> Iterator[np.ndarray]:
+def _in_blocks(packed: np.ndarray) -> Iterator[Array]:
     length = max(_BLOCK // packed[0].size, 1)
     for first in range(0, len(packed), length):
         yield unpack(np.nan_to_num(packed[first : first + length]))
@@ -111,7 +105,7 @@ def _negativity(times: np.ndarray, lowest: dict[int, np.ndarray]) -> Sign | None
 def _lost_condensate(contents: Contents, times: np.ndarray, rho1: np.ndarray) -> Sign | None:
     """Of the species that has lost most of it. One whose atoms all fit into the order needs none."""
     basis, order = contents.solved.basis, contents.solved.order
-    counts = [species.particles for species in basis.species] or [np.max(contents.states.count)]
+    counts = basis.particle_counts(np.max(contents.states.count))
     edges = np.cumsum([0, *basis.mode_counts])
     blocks = [rho1[:, a:b, a:b] for a, b, count in zip(edges, edges[1:], counts) if count > order]
     depletion = np.fmax.reduce([np.zeros(len(times)), *map(_depletion_if_large, blocks)])
@@ -197,7 +191,8 @@ def diagnose(
     times, rdms = times[reached], [rho[reached] for rho in rdms]
     signs, negative = _failed_correction(contents), None
     if contents.states.on_grid:
-        spare = spare_populations(unpack(rdms[0]), contents.solved.basis)
+        basis = contents.solved.basis
+        spare = spare_populations(unpack(rdms[0]), basis) if basis.moves else np.zeros((len(times), 1))
         signs = grid_signs(times, np.asarray(series["edges"])[reached], spare) + signs
     if unstable is not None:
         return [unstable, *(sign.doubt for sign in signs if sign.onset == 0)]
@@ -215,5 +210,5 @@ def is_unphysical(state: State) -> bool:
     """Whether ρ₁ or ρ₂ of one state has a noticeably negative eigenvalue."""
     if not state.representation.can_go_negative:
         return False
-    rdms = _reduced(state, min(state.representation.order, 2))
+    rdms = _reduced(state, state.representation.dense_order)
     return any(_lowest_if_negative(np.asarray(rho)[None])[0] < NEGATIVE for rho in rdms)

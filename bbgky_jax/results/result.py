@@ -3,22 +3,23 @@
 import dataclasses
 import os
 from collections.abc import Callable, Collection
-from typing import Any
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import PyTree
 
-from ..base.checks import Numbers, is_traced, namespace
-from ..base.doubts import Cause, Doubt, beyond
+from ..base import Array, Cause, Doubt, beyond, is_traced, namespace
+from ..dynamics.methods import label
 from ..dynamics.representations.base import Representation
 from ..states.cursor import Cursor, Status
 from ..states.state import Measurable, State
 from ..storage.notes import SIZE, Notes, read_notes
-from ..storage.results import Contents, save_result
+from ..storage.results import Contents, new_file, open_file, read_result, write_result
 from .health import WALL, diagnose, grid_signs, is_unphysical, lowest_rdms
 
+_THINNED_BYTES, _LEAST_ROWS = 2**24, 20  # What is read of a thinned run, for a picture.
 _REASONS = {
     Status.PAUSED: "the run was interrupted near t = {t:.6g}. `bbgky resume` finishes it.",
     Status.BLEW_UP: "the solution blew up near t = {t:.6g}. {remedy} With fixed steps, lower dt.",
@@ -45,31 +46,31 @@ _ASTRAY = "the steps ran out near t = {t:.6g}, as the solution had become unphys
 class Result(Measurable):
     """The states along a run. Each series has time as its first axis, and is NaN past `t_end`."""
 
-    times: Any
+    times: Array
     states: State
-    series: dict[str, Any]
-    observed: dict[str, Any]
+    series: dict[str, Array]
+    observed: dict[str, Array]
     cursor: Cursor
     solved: Representation = eqx.field(static=True)  # The representation that was propagated. `states` may keep less.
     case: str = eqx.field(static=True, default="")
-    notes: Numbers = eqx.field(default_factory=lambda: Notes().array)
+    notes: Array = eqx.field(default_factory=lambda: Notes().array)
 
     @property
     def representation(self) -> Representation:
         return self.states.representation
 
     @property
-    def t_end(self) -> Any:
+    def t_end(self) -> float:
         """The last of `times` that was reached."""
         return _plain(self.cursor.saved_t)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> bool:
         """Whether the run reached the last time."""
         return _plain(self.cursor.saved_t >= self.times[..., -1])
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> int:
         """The integrator's steps, rejected ones included."""
         return _plain(self.cursor.step_state.steps)
 
@@ -79,7 +80,7 @@ class Result(Measurable):
         return State(*self.solved.unflatten(self.cursor.saved_y), self.states.count[..., 0], self.solved)
 
     @property
-    def reached(self) -> Any:
+    def reached(self) -> Array:
         """For each time, whether the run got there."""
         return self.times <= self.cursor.saved_t[..., None]
 
@@ -117,28 +118,21 @@ class Result(Measurable):
         """
         reached = self.reached
         begun = np.arange(reached.shape[-1]) <= reached.sum(-1, keepdims=True)
-        return begun & namespace(self.cursor, self.series).where(
-            reached, self.series["correction_failed"] > 0, self.cursor.correction_totals[..., 1:] > 0
-        )
+        failed, failing = self.series["correction_failed"] > 0, self.cursor.correction_totals[..., 1:] > 0
+        return begun & namespace(failed, failing).where(reached, failed, failing)
 
-    def masked(self, values: Any) -> Any:
+    def masked(self, values: PyTree) -> PyTree:
         """Series with NaN past `t_end`."""
         reached, xp = self.reached, namespace(self.cursor, self.times, values)
-        return jax.tree.map(
-            lambda x: xp.where(reached.reshape(reached.shape + (1,) * (x.ndim - reached.ndim)), x, np.nan), values
-        )
+        return jax.tree.map(lambda x: xp.where(reached[(..., *[None] * (x.ndim - reached.ndim))], x, np.nan), values)
 
-    def map(self, f: Callable[..., Any], *arguments: Any) -> Any:
+    def map(self, f: Callable[..., PyTree], *arguments: object) -> PyTree:
         return self.masked(self.states.map(f, *arguments))
 
     def species(self, name: str) -> "Result":
         """One species of a mixture, to which the usual observables apply. The energy stays that of the whole."""
         last = self.state.species(name)
-        parts = [
-            x.reshape(*np.shape(last.count), -1) for x in (last.coefficients, last.packed_orbitals) if x is not None
-        ]
-        vector = namespace(parts).concatenate(parts, -1)
-        cursor = self.cursor._replace(y=vector, saved_y=vector)
+        cursor = self.cursor._replace(y=last.vector, saved_y=last.vector)
         return dataclasses.replace(self, states=self.states.species(name), cursor=cursor, solved=last.representation)
 
     def state_at(self, index: int) -> State:
@@ -162,7 +156,8 @@ class Result(Measurable):
     @property
     def lowest_populations(self) -> dict[int, np.ndarray]:
         """The lowest eigenvalue of ρ₁ and of ρ₂, by order."""
-        lowest = {o: np.asarray(self.natural_populations(o))[:, -1] for o in (1, 2) if o <= self.representation.order}
+        orders = range(1, self.representation.dense_order + 1)
+        lowest = {order: np.asarray(self.natural_populations(order))[:, -1] for order in orders}
         if "lowest_pair_population" in self.series:
             lowest[2] = self.masked(self.series["lowest_pair_population"])
         return lowest
@@ -173,7 +168,7 @@ class Result(Measurable):
             return False
         if any(doubt.cause in (Cause.NEGATIVE, Cause.CLOSURE) for doubt in self.doubts):
             return True
-        return is_unphysical(State(*self.solved.unflatten(self.cursor.y), self.states.count[0], self.solved))
+        return is_unphysical(self.state.with_vector(self.cursor.y))
 
     @property
     def closure(self) -> str:
@@ -207,10 +202,11 @@ class Result(Measurable):
 
     def summary(self, without: Collection[Doubt] = ()) -> str:
         """`without` holds warnings that have been shown already."""
-        order = self.solved.label
-        head = f"Result: order {order}, {self.modes} modes, {self.times.shape[-1]} times"
-        if is_traced(self) or np.ndim(self.ok):
-            return head if is_traced(self) else f"{head}\n  {self.message}"
+        head = f"Result: order {label(self.solved)}, {self.modes} modes, {self.times.shape[-1]} times"
+        if is_traced(self):
+            return head
+        if np.ndim(self.ok):
+            return f"{head}\n  {self.message}"
         energy, last = np.asarray(self.energy), int(np.sum(self.reached)) - 1
         populations = np.asarray(self.natural_populations(1))[last]
         lines = [
@@ -223,25 +219,24 @@ class Result(Measurable):
 
     @property
     def contents(self) -> Contents:
-        return Contents(
-            self.times, self.states, self.series, self.observed, self.cursor, self.solved, self.case, self.notes
-        )
+        return Contents(*(getattr(self, name) for name in Contents._fields))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an HDF5 file that `load` reads back."""
-        save_result(path, self.contents, overwrite)
+        with new_file(path, "result", overwrite) as file:
+            write_result(file, self.contents)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Array) -> PyTree:
     return value if is_traced(value) or np.ndim(value) else value.item()
 
 
-def series_of(records: dict[str, Any]) -> dict[str, Any]:
-    """The built-in series among the records of a march."""
-    correction_totals = records["correction_totals"]
-    work = {
-        "steps": records["steps"] * 1.0,
-        "correction_size": correction_totals[:, 0],
-        "correction_failed": (correction_totals[:, 1] > 0) * 1.0,
-    }
-    return records["series"] | work
+def load_result(path: Path, *, light: bool = False, most: int | None = None) -> Result:
+    """A single run. See `read_result` for the ways to read less of it."""
+    with open_file(path) as file:
+        if file.attrs["kind"] != "result":
+            raise ValueError(f"{path} holds a {file.attrs['kind']}, not a single run. Read it in Python with load.")
+        if most is not None and "states/body" in file:
+            rows = sum(data.nbytes // len(data) for data in file["states"].values())
+            most = min(most, max(_LEAST_ROWS, _THINNED_BYTES // rows))
+        return Result(*read_result(file, light=light, most=most))

@@ -7,22 +7,22 @@ import json
 import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.doubts import Cause, Doubt
+from ..base import Cause, Doubt, Json
 from ..storage import sweeps
 from ..storage.results import open_file
 from .result import Result
 
 
-def points_of(values: Mapping[str, list[Any]], paired: bool) -> list[dict[str, Any]]:
+def points_of(values: Mapping[str, list[Json]], paired: bool) -> list[dict[str, Json]]:
     rows = zip(*values.values()) if paired else itertools.product(*values.values())
     return [dict(zip(values, row)) for row in rows]
 
 
-def summaries(doubts: Mapping[int, list[Doubt]], points: list[dict[str, Any]]) -> Iterator[Doubt]:
+def summaries(doubts: Mapping[int, list[Doubt]], points: list[dict[str, Json]]) -> Iterator[Doubt]:
     """One for each cause, with the words of the first member that has it."""
     members: dict[Cause, dict[int, str]] = collections.defaultdict(dict)
     for index in sorted(doubts):
@@ -38,7 +38,7 @@ def summaries(doubts: Mapping[int, list[Doubt]], points: list[dict[str, Any]]) -
 class Sweep:
     """The results of a sweep. `sweep[i]` is the `Result` at `points[i]`."""
 
-    values: dict[str, list[Any]]
+    values: dict[str, list[Json]]
     paired: bool
     _members: Mapping[int, Result | Path]
 
@@ -48,7 +48,7 @@ class Sweep:
         return lengths[:1] if self.paired else lengths
 
     @property
-    def points(self) -> list[dict[str, Any]]:
+    def points(self) -> list[dict[str, Json]]:
         return points_of(self.values, self.paired)
 
     def __len__(self) -> int:
@@ -75,7 +75,7 @@ class Sweep:
         doubts = {index: self._read(index, True).doubts for index in self._members}
         return [doubt.text for doubt in summaries(doubts, self.points)]
 
-    def collect(self, f: Callable[[Result], Any]) -> np.ndarray:
+    def collect(self, f: Callable[[Result], PyTree]) -> np.ndarray:
         """f(result) for all members, as one array that starts with `shape`."""
         values = np.array([f(self[index]) for index in range(len(self))])
         return values.reshape(*self.shape, *values.shape[1:])
@@ -84,9 +84,8 @@ class Sweep:
         ok, points = self.ok.ravel(), self.points
         lines = [f"Sweep over {', '.join(self.values)}: {ok.sum()} of {len(self)} members finished"]
         for index in map(int, np.flatnonzero(~ok)[:5]):
-            lines.append(
-                f"{points[index]}: {self._read(index, True).message if index in self._members else 'no result.'}"
-            )
+            message = self._read(index, True).message if index in self._members else "no result."
+            lines.append(f"{points[index]}: {message}")
         return "\n  ".join(lines)
 
 

@@ -4,60 +4,69 @@ Each segment is integrated over s from 0 to 1, with t = start + s · length. Its
 equation as parameters, which makes the gradients by save times and jump times exact.
 """
 
-from typing import Any
+from functools import partial
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import PyTree
 
+from ..base import TINY, Array, Linear
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import is_broken
 from ..states.cursor import CORRECTION_TOTALS, Status, StepState
-from .survey import Survey, Tangent, tangent_error
+from .survey import Survey
+from .tangent import Tangent, tangent_error
 
-_WINDOW = 20_000  # A run has stalled if this many steps cover less than _STALL of it.
-_STALL = 1e-4
+_WINDOW, _STALL = 20_000, 1e-4  # A run has stalled if so many steps cover less than this share of it.
+_SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.
+_FIRST, _LEAST_FIRST = 1e-3, 1e-9  # The first step, as a share of its segment and of the run.
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on the step (Hairer, Nørsett and Wanner).
+_VANISHED = 1e-15  # A step of this share of t no longer moves it.
+_TANGENT_TOLERANCE = 1e-10  # A tighter one would only make a derivative dear.
+Reasons = list[tuple[Array, Status]]  # To stop, each with whether it holds.
+Verdict = tuple[Array, StepState, Reasons]  # With whether to keep the step, and the new state of the control.
 
 
 class Limits(eqx.Module):
     """The numbers that steer the steps."""
 
-    rtol: Any
-    atol: Any
-    dt: Any  # The fixed step, or None.
-    max_step: Any
-    max_steps: Any
-    bound: Any  # An element beyond this means that the solution has blown up.
-    duration: Any  # Of the whole run.
-    pause_at: Any  # The step count at which to hand control back to the caller.
+    rtol: Array
+    atol: Array
+    dt: PyTree  # The fixed step, or None.
+    max_step: Array
+    max_steps: Array
+    bound: Array  # An element beyond this means that the solution has blown up.
+    duration: Array  # Of the whole run.
+    pause_at: Array  # The step count at which to hand control back to the caller.
     # A correction puts kinks into single elements, which are not worth resolving. So this many leading
     # elements, the corrected RDM, count only through the root mean square of all errors.
     averaged: int = eqx.field(static=True)
     survey: Survey | None = None
     tangent: Tangent | None = None
     stalled: Status = eqx.field(static=True, default=Status.STALLED)  # What a stall is reported as.
-    weigh: Any = None  # A linear map that the error estimate passes through before it is judged.
+    weigh: Linear | None = None  # A linear map that the error estimate passes through before it is judged.
 
 
-def max_norm(x: Any) -> Array:
+def max_norm(x: PyTree) -> Array:
     return jnp.abs(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])).max()
 
 
-def _first(conditions: list[tuple[Any, Status]]) -> Array:
+def _first(conditions: Reasons) -> Array:
     status = jnp.asarray(int(Status.OK))
     for condition, value in reversed(conditions):
         status = jnp.where(condition, int(value), status)
     return status
 
 
-def _faults(equation: Equation, t: Array, y: Array) -> list[tuple[Any, Status]]:
+def _faults(equation: Equation, t: Array, y: Array) -> Reasons:
     """What a drive can break at any time."""
     system, correction = equation.system, equation.correction
     if not equation.driven:
         return []
-    found = [(jnp.logical_not(system.is_hermitian_at(t)), Status.NOT_HERMITIAN)]
+    found: Reasons = [(jnp.logical_not(system.is_hermitian_at(t)), Status.NOT_HERMITIAN)]
     if equation.dissipation is not None:
         found.append((equation.dissipation.is_negative_at(t), Status.NEGATIVE_RATE))
     if correction is not None and correction.symmetry is not None:
@@ -76,40 +85,44 @@ class FixedSteps(diffrax.AbstractStepSizeController):
     inside: tuple[Array, Array]  # The times between which drives are read.
     step_state: StepState
 
-    def wrap(self, direction: Any) -> "FixedSteps":
+    def wrap(self, direction: object) -> "FixedSteps":
         return self
 
     def _next(self, s: Array, step: Array) -> Array:
         """The rest of the segment is cut evenly, so that no sliver remains."""
         if self.limits.survey is not None:
             step = jnp.minimum(step, self.limits.survey.longest_step(self.start + s * self.length))
-        count = jnp.ceil((1 - s) * self.length / step - 1e-6)
+        count = jnp.ceil((1 - s) * self.length / step - _SLIVER)
         return jnp.where(count > 1, s + (1 - s) / jnp.maximum(count, 1), 1.0)
 
-    def _time(self, s: Any) -> Array:
+    def _time(self, s: Array) -> Array:
         return jnp.clip(self.start + s * self.length, *self.inside)
 
     def _opening_step(self) -> Array:
         return jnp.where(self.step_state.status == Status.PAUSED, self.step_state.step, self.limits.dt)
 
-    def init(self, terms: Any, t0: Any, t1: Any, *unused: Any) -> tuple[Array, StepState]:  # type: ignore[override]
+    def init(self, terms: diffrax.AbstractTerm, t0: Array, t1: Array, *unused: object) -> tuple[Array, StepState]:  # type: ignore[override]
         step = self._opening_step()
         return self._next(t0, step), self.step_state._replace(step=step, status=jnp.asarray(int(Status.OK)))
 
     def _judge(
-        self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
-    ) -> tuple[Any, StepState, Any]:
-        """Whether to keep the step, the new state of the control, and further reasons to stop."""
+        self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Array, order: int, step_state: StepState
+    ) -> Verdict:
         finite = jnp.isfinite(y1).all()
-        return (
-            finite,
-            step_state._replace(step=jnp.where(size > 0, size, step_state.step)),
-            [(~finite, Status.NOT_FINITE)],
-        )
+        step_state = step_state._replace(step=jnp.where(size > 0, size, step_state.step))
+        return finite, step_state, [(~finite, Status.NOT_FINITE)]
 
     def adapt_step_size(  # type: ignore[override]
-        self, s0: Any, s1: Any, y0: Any, y1: Any, args: Any, y_error: Any, order: Any, step_state: StepState
-    ) -> tuple[Any, ...]:
+        self,
+        s0: Array,
+        s1: Array,
+        y0: Array,
+        y1: Array,
+        args: object,
+        y_error: Array,
+        order: int,
+        step_state: StepState,
+    ) -> tuple[PyTree, ...]:
         y0, y1, y_error = jax.tree.map(lambda y: jax.lax.stop_gradient(y[:-CORRECTION_TOTALS]), (y0, y1, y_error))
         keep, step_state, reasons = self._judge(s0, (s1 - s0) * self.length, y0, y1, y_error, order, step_state)
         s = jnp.where(keep, s1, s0)
@@ -143,37 +156,35 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
     norm = property(lambda self: max_norm)  # type: ignore[assignment, misc]
 
     def _opening_step(self) -> Array:
-        first = jnp.minimum(jnp.maximum(1e-3 * self.length, 1e-9 * self.limits.duration), self.limits.max_step)
-        return jnp.where(self.step_state.step > 0, self.step_state.step, first)
+        first = jnp.maximum(_FIRST * self.length, _LEAST_FIRST * self.limits.duration)
+        return jnp.where(self.step_state.step > 0, self.step_state.step, jnp.minimum(first, self.limits.max_step))
 
-    def _judge(
-        self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Any, order: Any, step_state: StepState
-    ) -> tuple[Any, StepState, Any]:
-        y_error = y_error if self.limits.weigh is None else self.limits.weigh(y_error)
-        representation = self.equation.representation
+    def _error(self, y0: Array, y1: Array, y_error: Array) -> Array:
+        """In units of the tolerance."""
+        limits, representation = self.limits, self.equation.representation
+        y_error = y_error if limits.weigh is None else limits.weigh(y_error)
         magnitudes = representation.magnitudes(representation.unflatten(y0)[0])
         atol = self.atol if magnitudes is None else self.atol * magnitudes
         scaled = jnp.abs(y_error) / (atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
-        error = scaled[self.limits.averaged :].max(
-            initial=jnp.sqrt((scaled**2).mean()) if self.limits.averaged else 0.0
-        )
+        return scaled[limits.averaged :].max(initial=jnp.sqrt((scaled**2).mean()) if limits.averaged else 0.0)
+
+    def _tangent_error(self, tangent: Tangent, s0: Array, size: Array, y0: Array, order: int) -> Array:
+        nodes = self._time(s0 + np.linspace(0, 1, order + 1) * size / (self.length + TINY))
+        tolerance = jnp.maximum(self.atol, _TANGENT_TOLERANCE)
+        return tangent_error(self.equation, tangent, nodes, size, y0, tolerance, size / self.limits.duration)
+
+    def _judge(
+        self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Array, order: int, step_state: StepState
+    ) -> Verdict:
+        error = self._error(y0, y1, y_error)
         if (tangent := self.limits.tangent) is not None:
-
-            def nodes(shares: Any) -> Array:
-                return self._time(s0 + shares * size / (self.length + 1e-300))
-
-            def unseen() -> Array:
-                tolerance = jnp.maximum(self.atol, 1e-10)
-                return tangent_error(
-                    self.equation, tangent, nodes, size, y0, int(order), tolerance, self.limits.duration
-                )
-
+            unseen = partial(self._tangent_error, tangent, s0, size, y0, int(order))
             error = jnp.maximum(error, jax.lax.cond(tangent.taken, unseen, lambda: jnp.zeros(())))
-        keep = error <= 1
-        step = size * jnp.clip(0.9 * error ** (-1 / order), 0.2, jnp.where(step_state.rejected, 1.0, 8.0))
+        keep, most = error <= 1, jnp.where(step_state.rejected, 1.0, _MOST_GROWTH)
+        step = size * jnp.clip(_SAFETY * error ** (-1 / order), _MOST_SHRINKING, most)
         # A step that was shortened to land on the end says nothing against a longer one.
         step = jnp.where(keep & (size < 0.5 * step_state.step), jnp.maximum(step, step_state.step), step)
-        vanished = ~keep & (step < 1e-15 * (jnp.abs(self.start) + self.length) + 1e-300)
+        vanished = ~keep & (step < _VANISHED * (jnp.abs(self.start) + self.length) + TINY)
         step_state = step_state._replace(step=jnp.minimum(step, self.limits.max_step), rejected=~keep)
         return keep, step_state, [(vanished & jnp.isinf(error), Status.NOT_FINITE), (vanished, Status.STEP_VANISHED)]

@@ -1,18 +1,15 @@
 """The right-hand side and the energy, for one state."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
-from jax import Array
 
-from ..base.checks import as_scalar
-from ..closures.base import AbstractClosure
-from ..corrections.base import AbstractCorrection
+from ..base import Array, Scalar, as_scalar
+from ..closures.base import Closure
 from ..dynamics.right_hand_side import Equation
 from ..states.state import State
 from ..states.transform import converted
 from ..systems.base import System
+from .options import Options, as_options
 from .problem import make_equation
 
 
@@ -38,20 +35,13 @@ def _derivative(equation: Equation, state: State, t: Array) -> Derivative:
     return Derivative(state, State(coefficients, orbitals, 0 * state.count, state.representation))
 
 
-def derivative(
-    system: System,
-    state: State,
-    t: Any = 0.0,
-    *,
-    closure: AbstractClosure | None = None,
-    correction: AbstractCorrection | None = None,
-    gauge: str | None = None,
-    regularisation: Any = None,
-    dissipation: Any = None,
-) -> Derivative:
-    """The right-hand side that `solve` integrates, on the same kernels."""
+def derivative(system: System, state: State, t: Scalar = 0.0, **options: object) -> Derivative:
+    """The right-hand side that `solve` integrates, on the same kernels.
+
+    Of `solve`'s options, `closure`, `correction`, `dissipation`, `gauge` and `regularisation` bear on it.
+    """
     t = as_scalar("t", t)
-    equation = make_equation(system, state, t[None], closure, correction, gauge, regularisation, dissipation)
+    equation = make_equation(system, state, t[None], as_options(options))
     return _derivative(equation, converted(state, equation.representation), t)
 
 
@@ -60,8 +50,8 @@ def _energy(equation: Equation, state: State, t: Array) -> Array:
     return equation.energy(t, state.coefficients, state.packed_orbitals)
 
 
-def energy(system: System, state: State, t: Any = 0.0, *, closure: AbstractClosure | None = None) -> Array:
+def energy(system: System, state: State, t: Scalar = 0.0, *, closure: Closure | None = None) -> Array:
     """The total energy. Only at order 1, where ρ₂ is not known, does it depend on the closure."""
     t = as_scalar("t", t)
-    equation = make_equation(system, state, t[None], closure)
+    equation = make_equation(system, state, t[None], Options(closure=closure))
     return _energy(equation, converted(state, equation.representation), t)

@@ -1,38 +1,38 @@
 """The integrator for fine grids: the kinetic energy is applied exactly, so the steps follow the physics."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from ..base.checks import held
+from ..base import TINY, Array, Scalar, held
 from ..dynamics.right_hand_side import Equation
-from ..systems.spaces import by_species, is_grid
+from ..systems.spaces import by_species, grid_of
 from ..systems.trap import potential_over_kinetic
-from .wrapped import AbstractWrapper, Step, Time
+from .wrapped import AbstractWrapper
 
 _RESOLVED = 10.0  # The largest phase that a state may gain in a step, and still feel the rest of the equation.
 _SECULAR = 0.1  # An error that adds up from step to step is judged over this share of the whole run.
+_KINETIC_RULES = 0.5  # A potential above this share of the largest kinetic energy would limit the step instead.
 _FROM_POINTS = 128  # On an axis. Below, the kinetic energy hardly limits the step.
 
 
-def pays(equation: Equation, t: Any) -> bool:
+def pays(equation: Equation, t: Scalar) -> bool:
     """Only in the gauge "h" does the kinetic term move the orbitals alone, and linearly."""
-    grid: Any = equation.system.space.base
-    fine = is_grid(grid) and max(grid.shape) >= _FROM_POINTS
-    return fine and equation.gauge == "h" and potential_over_kinetic(equation.system, t)[1] < 0.5
+    fine = max(equation.system.space.base.shape) >= _FROM_POINTS
+    return fine and equation.gauge == "h" and potential_over_kinetic(equation.system, t)[1] < _KINETIC_RULES
 
 
 def kinetic_levels(equation: Equation) -> Array:
     """Shape (species, points)."""
-    system: Any = equation.system
+    system = equation.system
     masses = jnp.stack([component.mass for component in system.components])
-    return system.space.base.kinetic_levels / masses[:, None]
+    return grid_of(system.space).kinetic_levels / masses[:, None]
 
 
 def _turn(x: Array, angle: ArrayLike) -> Array:
@@ -54,7 +54,7 @@ class FreeFlight(eqx.Module):
     def orbitals(self, vector: Array) -> Array:
         """Shape (2, modes, species, points)."""
         representation = self.equation.representation
-        return by_species(representation.space, representation.unflatten(vector)[1])
+        return by_species(representation.space, cast(Array, representation.unflatten(vector)[1]))
 
     def with_orbitals(self, vector: Array, orbitals: Array) -> Array:
         representation = self.equation.representation
@@ -63,14 +63,12 @@ class FreeFlight(eqx.Module):
 
     def levels(self, vector: Array) -> Array:
         """The orbitals over the eigenstates of p²."""
-        grid: Any = self.equation.system.space.base
-        return grid.to_levels(self.orbitals(vector))
+        return grid_of(self.equation.system.space).to_levels(self.orbitals(vector))
 
     def with_levels(self, vector: Array, levels: Array) -> Array:
-        grid: Any = self.equation.system.space.base
-        return self.with_orbitals(vector, grid.to_levels(levels, True))
+        return self.with_orbitals(vector, grid_of(self.equation.system.space).to_levels(levels, True))
 
-    def leave(self, vector: Array, tau: Time) -> Array:
+    def leave(self, vector: Array, tau: Scalar) -> Array:
         """From the interaction picture that began τ ago, whose orbitals are over those eigenstates."""
         return self.with_levels(vector, _turn(self.orbitals(vector), -tau * self.frequencies))
 
@@ -92,19 +90,19 @@ def _withheld(rate: Callable[[Array, Array], Array], flow: FreeFlight, y: Array,
     own = _own_frequencies(flow, levels)
     instant = jnp.minimum(step, 0.5 / flow.frequencies.max())  # Short beside every period on the grid.
 
-    def force_at(force: Array, tau: Array) -> tuple[Array, Array]:
+    def force_at(force: PyTree, tau: Array) -> tuple[PyTree, Array]:
         earlier = y - tau * force
         force = rate(tau, flow.with_levels(earlier, _turn(flow.levels(earlier), tau * flow.frequencies)))
         return force, _turn(flow.levels(force), -tau * own)
 
     # As a scan, the equation is compiled once for both.
     now, before = jax.lax.scan(force_at, jnp.zeros_like(y), jnp.stack([0.0, instant]))[1]
-    slope = (now - before) / (instant + 1e-300)
+    slope = (now - before) / (instant + TINY)
     # This is 1 at a resonance, and below 1e-5 for a force that the steps resolve.
-    resonance = jnp.minimum(((slope * reach) ** 2).sum(0) / ((now**2).sum(0) + 1e-300), 1.0) ** 4
+    resonance = jnp.minimum(((slope * reach) ** 2).sum(0) / ((now**2).sum(0) + TINY), 1.0) ** 4
     # What is missing would also act back on the orbital: as a shift, or as a resonance of second order.
     shift = (now**2 * jnp.abs(reach)).sum((0, 2, 3), keepdims=True)
-    span = jnp.maximum(step, _SECULAR * flow.whole_run / (flow.duration + 1e-300))
+    span = jnp.maximum(step, _SECULAR * flow.whole_run / (flow.duration + TINY))
     return (now + step * slope) * reach + span * (resonance * now + shift * levels)
 
 
@@ -116,33 +114,23 @@ class Lawson(AbstractWrapper):
     The error estimate counts what is withheld.
     """
 
-    def step(
-        self,
-        terms: diffrax.ODETerm,
-        t0: Time,
-        t1: Time,
-        y0: Array,
-        args: FreeFlight,
-        solver_state: None,
-        made_jump: ArrayLike,
-    ) -> Step:
+    def advance(
+        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: FreeFlight
+    ) -> tuple[Array, Array]:
         step, start = t1 - t0, args.levels(y0)
         frequencies, detunings = held((args.frequencies, args.frequencies - _own_frequencies(args, start)))
         resolved = held(step) * jnp.minimum(frequencies, jnp.abs(detunings)) < _RESOLVED
 
-        def field(t: Any, z: Array, flow: FreeFlight) -> Array:
+        def field(t: Scalar, z: Array, flow: FreeFlight) -> Array:
             force = terms.vf(t, flow.leave(z, t - t0), flow)
             return flow.with_orbitals(force, resolved * _turn(flow.levels(force), (t - t0) * flow.frequencies))
 
         term, z0 = diffrax.ODETerm(field), args.with_orbitals(y0, start)
-        z1, error, _, _, result = self.solver.step(
-            term, t0, t1, z0, args, self.solver.init(term, t0, t1, z0, args), True
-        )
+        z1, error, *_ = self.solver.step(term, t0, t1, z0, args, self.solver.init(term, t0, t1, z0, args), True)
         y1 = args.leave(z1, step)
         reach = jnp.where(resolved, 0.0, 1 / jnp.where(resolved, 1.0, detunings))
         withheld = held(_withheld(lambda tau, y: terms.vf(t1 - tau, y, args), *held((args, y1, step, reach))))
-        error = args.with_levels(error, _turn(args.orbitals(error), -step * frequencies) + withheld)
-        return y1, error, {"y0": y0, "y1": y1}, None, result
+        return y1, args.with_levels(error, _turn(args.orbitals(error), -step * frequencies) + withheld)
 
 
 def around(solver: diffrax.AbstractERK, adjoint: diffrax.AbstractAdjoint) -> Lawson:

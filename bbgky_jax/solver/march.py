@@ -5,16 +5,15 @@ cached on disk and lowered for a GPU. Landing on each save time also spares it i
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import PyTree
 
-from ..base.checks import held
-from ..corrections.base import AbstractProjection
+from ..base import Array, Scalar, held
 from ..dynamics.representations.base import Representation
 from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
@@ -24,12 +23,14 @@ from .lawson import FreeFlight
 from .schedule import Stops
 from .unrolled import Unrolled
 
-_KEPT_BYTES = 2**25
+_CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
+_DIRECT_STEPS = 2**16  # DirectAdjoint needs a bound on the steps of a segment.
+_KEPT_BYTES = 2**25  # Up to this, checkpoints are small beside the compiled program itself.
 _LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
 _UNROLLED = 2**18  # From here, unrolled stages halve the time of a step, for 3 s more of compilation.
 
 
-class Method(eqx.Module):
+class Stepping(eqx.Module):
     solver: diffrax.AbstractSolver
     adjoint: diffrax.AbstractAdjoint
     limits: Limits
@@ -38,10 +39,8 @@ class Method(eqx.Module):
 @eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
 def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array:
     # A rejected step may overflow, and its NaN would spoil the reverse gradient of a good run.
-    rate, orbital_rate, correction_totals = equation(
-        t, *equation.representation.unflatten(jnp.clip(vector, -ceiling, ceiling))
-    )
-    parts = [part.ravel() for part in (rate, orbital_rate, correction_totals) if part is not None]
+    rates = equation(t, *equation.representation.unflatten(jnp.clip(vector, -ceiling, ceiling)))
+    parts = [part.ravel() for part in rates if part is not None]
     if len(vector) < _LONG:
         return jnp.concatenate(parts)
     return isolated(lambda *parts: jnp.concatenate(parts), *parts)
@@ -58,19 +57,20 @@ def _fitted(solver: diffrax.AbstractSolver, representation: Representation) -> d
     return solver
 
 
-def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
-    length, solver = stop.time - cursor.t, _fitted(method.solver, equation.representation)
+def _segment(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
+    length, solver = stop.time - cursor.t, _fitted(stepping.solver, equation.representation)
+    ceiling = _CEILING * stepping.limits.bound
 
-    def field(s: Any, vector: Array, args: Any) -> Array:
+    def field(s: Scalar, vector: Array, args: object) -> Array:
         t = cursor.t + s * length
         still = jax.lax.stop_gradient(t)
         t = jnp.clip(still, stop.earliest, stop.latest) + (t - still)
-        if vector.ndim > 1:
-            return _coefficient_rate(equation, t, vector, 100 * method.limits.bound, length)
-        return length * _field(equation, t, vector, 100 * method.limits.bound)
+        if isinstance(solver, Unrolled):
+            return _coefficient_rate(equation, t, vector, ceiling, length)
+        return length * _field(equation, t, vector, ceiling)
 
-    control: Any = AdaptiveSteps if method.limits.dt is None else FixedSteps
-    constants = held((equation, method.limits, cursor.t, length, (stop.earliest, stop.latest), cursor.step_state))
+    control: type[FixedSteps] = AdaptiveSteps if stepping.limits.dt is None else FixedSteps
+    constants = held((equation, stepping.limits, cursor.t, length, (stop.earliest, stop.latest), cursor.step_state))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         solver,
@@ -78,11 +78,11 @@ def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, ac
         jnp.where(active, 1.0, 0.0),
         None,
         jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)]),
-        args=None if equation.kinetic else FreeFlight(equation, length, method.limits.duration),
+        args=None if equation.kinetic else FreeFlight(equation, length, stepping.limits.duration),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=control(*constants),
-        adjoint=method.adjoint,
-        max_steps=2**16 if isinstance(method.adjoint, diffrax.DirectAdjoint) else None,
+        adjoint=stepping.adjoint,
+        max_steps=_DIRECT_STEPS if isinstance(stepping.adjoint, diffrax.DirectAdjoint) else None,
         throw=False,
     )
     assert solution.ts is not None and solution.ys is not None
@@ -99,30 +99,30 @@ def _segment(equation: Equation, method: Method, cursor: Cursor, stop: Stops, ac
 
 
 def _project(equation: Equation, cursor: Cursor) -> Cursor:
-    assert isinstance(equation.correction, AbstractProjection)
     coefficients, orbitals = equation.representation.unflatten(cursor.y)
-    setting = equation.representation.setting(coefficients, equation.elements(cursor.t, orbitals), equation.particles)
-    change, failed = equation.correction(coefficients, setting)
-    correction_totals = jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
-    return cursor._replace(
-        y=equation.representation.flatten(coefficients + change, orbitals),
-        correction_totals=cursor.correction_totals + correction_totals,
-    )
+    change, totals = equation.correct(coefficients, equation.elements(cursor.t, orbitals))
+    y = equation.representation.flatten(coefficients + change, orbitals)
+    return cursor._replace(y=y, correction_totals=cursor.correction_totals + totals)
 
 
-def _keeps_checkpoints(equation: Equation, method: Method, segments: int) -> bool:
+def _keeps_checkpoints(equation: Equation, stepping: Stepping, segments: int) -> bool:
     """Whether diffrax's checkpoints of all segments are small. Keeping them spares the backward pass one solve."""
-    count = getattr(method.adjoint, "checkpoints", None)
-    if count is None or isinstance(equation.correction, AbstractProjection):
+    count = getattr(stepping.adjoint, "checkpoints", None)
+    if count is None or equation.interval is not None:
         return False
-    return (
-        segments * count * 3 * 8 * equation.representation.size <= _KEPT_BYTES
-    )  # Each holds y, its rate and the saved y.
+    each = 3 * 8 * equation.representation.size  # It holds y, its rate and the saved y.
+    return segments * count * each <= _KEPT_BYTES
+
+
+def _work(cursor: Cursor) -> dict[str, Array]:
+    """The series that say what was done since the last save time."""
+    steps, (size, failures) = cursor.step_state.steps - cursor.saved_steps, cursor.correction_totals
+    return {"steps": 1.0 * steps, "correction_size": size, "correction_failed": 1.0 * (failures > 0)}
 
 
 def march(
-    equation: Equation, method: Method, record: Callable[[Array, Array], Any], cursor: Cursor, stops: Stops
-) -> tuple[Cursor, dict[str, Any]]:
+    equation: Equation, stepping: Stepping, record: Callable[[Array, Array], PyTree], cursor: Cursor, stops: Stops
+) -> tuple[Cursor, dict[str, PyTree]]:
     """Run through the stops. For each, return whether it was reached, the work done, and `record(t, y)`.
 
     After a failure, the records repeat those of the last good save time. So they are finite, as are their gradients.
@@ -130,25 +130,21 @@ def march(
     equation = equation.hoisted()
     recorded = jax.checkpoint(lambda t, y: record(t, y), prevent_cse=False)  # A bound method would not hash.
 
-    def advance(carry: tuple[Cursor, Array], stop: Stops) -> tuple[tuple[Cursor, Array], dict[str, Any]]:
+    def advance(carry: tuple[Cursor, Array], stop: Stops) -> tuple[tuple[Cursor, Array], dict[str, PyTree]]:
         cursor, running = carry
-        cursor = _segment(equation, method, cursor, stop, running & ~stop.idle)
+        cursor = _segment(equation, stepping, cursor, stop, running & ~stop.idle)
         reached = running & (stop.idle | (cursor.step_state.status == Status.OK))
-        if isinstance(equation.correction, AbstractProjection):
+        if equation.interval is not None:
             cursor = jax.lax.cond(reached & stop.projects, lambda c: _project(equation, c), lambda c: c, cursor)
-        work = {
-            "reached": reached,
-            "steps": cursor.step_state.steps - cursor.saved_steps,
-            "correction_totals": cursor.correction_totals,
-        }
+        records = {"reached": reached, "work": _work(cursor)}
         saved = cursor._replace(
-            saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.step_state.steps, correction_totals=0.0
+            saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.step_state.steps, correction_totals=np.zeros(())
         )
         cursor = jax.tree.map(lambda new, old: jnp.where(reached & stop.saves, new, old), saved, cursor)
-        return (cursor, reached), work | recorded(cursor.saved_t, cursor.saved_y)
+        return (cursor, reached), records | recorded(cursor.saved_t, cursor.saved_y)
 
     # Under jax.checkpoint, the backward pass keeps one state a segment, and solves the segment again.
-    keep = _keeps_checkpoints(equation, method, len(stops.time))
+    keep = _keeps_checkpoints(equation, stepping, len(stops.time))
     step = advance if keep else jax.checkpoint(advance, prevent_cse=False)
     (cursor, _), records = jax.lax.scan(step, (cursor, cursor.step_state.status <= Status.PAUSED), stops)
     return cursor, records

@@ -2,23 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from ..base.checks import as_count, as_scalar, check_type, is_traced, namespace, show
-from ..base.compiling import Program
-from ..closures.base import AbstractClosure
-from ..closures.cluster import ClusterClosure
-from ..closures.ursell import UrsellClosure
-from ..corrections.base import AbstractCorrection, AbstractProjection
-from ..corrections.damping import CumulantDamping
-from ..dynamics.methods import for_closure, for_dissipation
+from ..base import Array, Program, as_count, as_scalar, check_choice, check_type, is_traced, namespace, show
+from ..closures.base import Closure
+from ..corrections.base import AbstractCorrection
+from ..dynamics.bases import GAUGES, Basis
+from ..dynamics.methods import lowered, select
 from ..dynamics.representations.base import Representation
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import resolve
@@ -32,16 +29,20 @@ from ..systems.snapshot import Snapshot
 from ..systems.trap import wall_height
 from . import lawson
 from .control import Limits
-from .march import Method, march
+from .march import Stepping, march
+from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
-from .survey import look_ahead, stir
+from .survey import look_ahead
+from .tangent import stir
 
-CHECKPOINTS = 16
+CHECKPOINTS = 16  # Of a segment, for reverse gradients. diffrax needs a number where the steps have no bound.
+_REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
+_LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
 _NEVER = np.asarray(2**62)
 
 
-def _probe_times(times: Any) -> np.ndarray:
+def _probe_times(times: Array) -> Array:
     """The start, and a few times that no periodic drive has as its nodes."""
     return times[0] + (times[-1] - times[0]) * np.unique(np.arange(12) * (np.sqrt(5) - 1) / 2 % 1)
 
@@ -59,53 +60,35 @@ def check_pair(system: System, state: State) -> None:
         raise ValueError("state holds NaN or infinity. Start from result.state, which is the last good one.")
 
 
-def make_equation(
-    system: System,
-    state: State,
-    times: Any,
-    closure: AbstractClosure | None = None,
-    correction: AbstractCorrection | None = None,
-    gauge: str | None = None,
-    regularisation: Any = None,
-    dissipation: Any = None,
-) -> Equation:
-    """The equation for this state, once it is `converted` to the equation's representation."""
-    check_pair(system, state)
-    representation, count = state.representation, namespace(state.count).asarray(state.count)
-    jumps = list(dissipation) if isinstance(dissipation, list | tuple) else [] if dissipation is None else [dissipation]
-    dissipator = Dissipator(jumps, system.space) if jumps else None
-    if closure is None:
-        closure = UrsellClosure() if jumps else representation.default_closure
-    check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure() or UrsellClosure()")
-    check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")
-    gauge = representation.basis.gauge(gauge)
-    if gauge == "natural" and representation.basis.species:
+def _gauge(name: str | None, basis: Basis) -> str:
+    default = "h" if basis.moves else "zero"
+    check_choice("gauge", name := name or default, GAUGES)
+    if not basis.moves and name != default:
+        raise ValueError(f"gauge = {name!r} moves the orbitals, but a fixed basis has none to move. Leave gauge out.")
+    if name == "natural" and basis.species:
         raise ValueError(
             'gauge = "natural" is for one species. Leave gauge out, and use .species(name).natural_orbitals().'
         )
-    if dissipator is not None:
-        representation = for_dissipation(representation, closure, dissipator.loses)
-    closed = representation.is_closed(count)
-    if not closed:
-        representation = for_closure(representation, closure)
-        representation.check_closure(closure)
-    elif isinstance(closure, UrsellClosure) and isinstance(correction, CumulantDamping):
-        correction = None  # It belongs to the closure, which is not needed.
-    if correction is not None:
-        representation.check_correction(correction)
-    if regularisation is None:  # The populations that it must stay below fall as 1/N.
-        regularisation = namespace(count).minimum(1e-10, 1e-6 / count)
-    regularisation = as_scalar("regularisation", regularisation, above=0)
+    return name
+
+
+def make_equation(system: System, state: State, times: Array, options: Options = Options()) -> Equation:
+    """The equation for this state, once it is `converted` to the equation's representation."""
+    check_pair(system, state)
+    closure, correction, count = options.closure, options.correction, namespace(state.count).asarray(state.count)
+    check_type("closure", closure, Closure | None, "a closure, such as ClusterClosure() or UrsellClosure()")
+    check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")
+    dissipator = Dissipator(options.jumps, system.space) if options.jumps else None
+    gauge = _gauge(options.gauge, state.representation.basis)
+    representation, closure, correction, closed = select(state.representation, count, closure, correction, dissipator)
+    epsilon = namespace(count).minimum(_REGULARISATION, _REGULARISATION_PER_PARTICLE / count)
+    if options.regularisation is not None:
+        epsilon = options.regularisation
+    epsilon = as_scalar("regularisation", epsilon, above=0)
     if correction is not None and correction.symmetry is not None:
-        probes = _probe_times(times)
-        symmetry = resolve(
-            correction.symmetry, system, representation, state.coefficients, state.packed_orbitals, probes
-        )
+        symmetry = resolve(correction.symmetry, system, state.representation, state.vector, _probe_times(times))
         correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
-    closure = ClusterClosure() if closed else closure
-    equation = Equation(
-        system, closure, correction, count, regularisation, representation, closed, gauge, None, dissipator
-    )
+    equation = Equation(system, closure, correction, count, epsilon, representation, closed, gauge, None, dissipator)
     representation.require(equation.workspace)
     if equation.driven and not is_traced(times, system, dissipator):
         for part in (system, dissipator) if dissipator else (system,):
@@ -117,11 +100,11 @@ class Problem(eqx.Module):
     """A run that is ready to start."""
 
     equation: Equation
-    method: Method
+    stepping: Stepping
     observe: dict[str, Snapshot]
-    times: Any
+    times: Array
     stops: Stops
-    slots: Any  # The position of each save time among the stops.
+    slots: Array  # The position of each save time among the stops.
     cursor: Cursor
     keep: int | None = eqx.field(static=True)
 
@@ -132,15 +115,15 @@ class Problem(eqx.Module):
     @property
     def kept(self) -> Representation:
         """The representation of the stored states."""
-        return self.representation if self.keep is None else self.representation.lowered(max(self.keep, 1))
+        return self.representation if self.keep is None else lowered(self.representation, max(self.keep, 1))
 
     @property
     def closure_name(self) -> str:
         """Empty where none is needed."""
-        needed = self.representation.can_go_negative and not self.equation.closed
+        needed = self.equation.closure is not None and not self.equation.closed
         return type(self.equation.closure).__name__ if needed else ""
 
-    def record(self, t: Array, y: Array) -> dict[str, Any]:
+    def record(self, t: Array, y: Array) -> dict[str, PyTree]:
         """What is stored at a save time."""
         state = State(*self.representation.unflatten(y), self.equation.particles, self.representation)
         kept = state if self.keep is None else state.truncate(max(self.keep, 1))
@@ -148,19 +131,19 @@ class Problem(eqx.Module):
         series |= self.representation.series(state.coefficients)
         if kept.representation.order < 2 <= self.representation.order and self.representation.can_go_negative:
             series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
-        system = self.equation.system
         if state.on_grid:
-            series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * jnp.array([system.confines, True])
+            walls = jnp.array([self.equation.system.confines, True])
+            series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * walls
         return {
             "states": State(kept.coefficients, None, kept.count, kept.representation) if self.keep == 0 else kept,
             "series": series,
             "observables": {name: f(state) for name, f in self.observe.items()},
         }
 
-    def advance(self, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
-        return march(self.equation, self.method, self.record, cursor, stops)
+    def advance(self, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, PyTree]]:
+        return march(self.equation, self.stepping, self.record, cursor, stops)
 
-    def require(self, program: Program, *arguments: Any) -> None:
+    def require(self, program: Program, *arguments: object) -> None:
         """Raise unless the program fits in memory, by the compiler's own figure. Small problems are not asked."""
         if self.equation.workspace > LARGE:
             self.representation.require(program.memory(*arguments))
@@ -172,78 +155,71 @@ class Problem(eqx.Module):
         return 64 + observed + 8 * (self.kept.modes**2 if self.keep == 0 else self.kept.size)
 
 
-def _default_solver(equation: Equation, fixed: bool) -> diffrax.AbstractERK:
-    """High order pays, except where a correction's kinks or the user limit the step."""
-    return diffrax.Dopri8() if equation.smooth and not fixed else diffrax.Tsit5()
+def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint:
+    supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint | None
+    check_type("adjoint", given, supported, "diffrax's RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint")
+    if given is None or given == diffrax.RecursiveCheckpointAdjoint():
+        return diffrax.RecursiveCheckpointAdjoint(CHECKPOINTS)
+    return given
 
 
-def make_problem(
-    system: System,
-    state: State,
-    times: Any,
-    *,
-    closure: AbstractClosure | None = None,
-    correction: AbstractCorrection | None = None,
-    dissipation: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    dt: Any = None,
-    solver: diffrax.AbstractSolver | None = None,
-    adjoint: diffrax.AbstractAdjoint | None = None,
-    gauge: str | None = None,
-    regularisation: Any = None,
-    max_step: Any = None,
-    max_steps: int = 100_000_000,
-    bound: Any = 5.0,
-    keep: int | None = None,
-    observe: Mapping[str, Callable[[State], Any]] | None = None,
-) -> Problem:
-    """Check the arguments of `solve`, which documents them."""
-    times = as_times(times)
-    equation = make_equation(system, state, times, closure, correction, gauge, regularisation, dissipation)
-    adjoint = diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint
-    supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint
-    check_type("adjoint", adjoint, supported, "diffrax's RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint")
-    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint) and adjoint.checkpoints is None:
-        adjoint = diffrax.RecursiveCheckpointAdjoint(CHECKPOINTS)
-    if solver is None:
-        solver = explicit = _default_solver(equation, dt is not None)
-        if dt is None and lawson.pays(equation, times[0]):
-            solver, equation = lawson.around(explicit, adjoint), dataclasses.replace(equation, kinetic=False)
-    check_type("solver", solver, diffrax.AbstractSolver, "a diffrax solver, such as diffrax.Tsit5()")
-    if dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise ValueError(f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5().")
+def _solver(equation: Equation, options: Options, start: Array) -> tuple[diffrax.AbstractSolver, Equation]:
+    """With the equation that is left for it."""
+    solver, adaptive = options.solver, options.dt is None
+    if solver is not None:
+        check_type("solver", solver, diffrax.AbstractSolver, "a diffrax solver, such as diffrax.Tsit5()")
+        if adaptive and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            raise ValueError(
+                f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5()."
+            )
+        return solver, equation
+    # High order pays, except where a correction's kinks or the user limit the step.
+    explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
+    if adaptive and lawson.pays(equation, start):
+        return lawson.around(explicit, _adjoint(options.adjoint)), dataclasses.replace(equation, kinetic=False)
+    return explicit, equation
+
+
+def _limits(equation: Equation, state: State, times: Array, options: Options) -> Limits:
     # Elements are at most 1, so one tolerance that is given stands for both.
-    rtol, atol = (atol if rtol is None else rtol), (rtol if atol is None else atol)
-    if rtol is None:
-        rtol = atol = equation.representation.tolerance(equation.particles, equation.smooth)
+    given = [x for x in (options.rtol, options.atol) if x is not None]
+    tolerances = given or [equation.representation.tolerance(equation.particles, equation.smooth)]
     limits = Limits(
-        rtol=as_scalar("rtol", rtol, at_least=0),
-        atol=as_scalar("atol", atol, above=0),
-        dt=None if dt is None else as_scalar("dt", dt, above=0),
-        max_step=np.asarray(np.inf) if max_step is None else as_scalar("max_step", max_step, above=0),
-        max_steps=np.asarray(as_count("max_steps", max_steps)),
-        bound=as_scalar("bound", bound, above=1.5),
+        rtol=as_scalar("rtol", tolerances[0], at_least=0),
+        atol=as_scalar("atol", tolerances[-1], above=0),
+        dt=None if options.dt is None else as_scalar("dt", options.dt, above=0),
+        max_step=np.asarray(np.inf) if options.max_step is None else as_scalar("max_step", options.max_step, above=0),
+        max_steps=np.asarray(as_count("max_steps", options.max_steps)),
+        bound=as_scalar("bound", options.bound, above=_LEAST_BOUND),
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
         averaged=0 if equation.smooth else state.coefficients.size,
+        stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )
-    if dt is None:
-        survey, tangent = look_ahead(equation, (equation, state, times), times, limits.atol)
-        limits = dataclasses.replace(limits, survey=survey, tangent=tangent)
-    if wall_height(system, times[0]):
-        limits = dataclasses.replace(limits, stalled=Status.STALLED_AT_WALL)
+    if options.dt is not None:
+        return limits
+    survey, tangent = look_ahead(equation, (equation, state, times), times, limits.atol)
+    return dataclasses.replace(limits, survey=survey, tangent=tangent)
+
+
+def _observers(observe: Mapping[str, Callable[[State], ArrayLike]] | None, state: State) -> dict[str, Snapshot]:
     check_type("observe", observe, Mapping | None, "a dict from names to functions of a state")
     for name, f in (observe or {}).items():
         if not (isinstance(name, str) and name.isidentifier() and callable(f)):
             raise TypeError(f"observe must map names like 'width' to functions of a state, not {name!r} to {show(f)}.")
-    keep = state.representation.default_keep if keep is None else state.available(keep, 0)
-    stops, slots = schedule(
-        times, equation.breaks, correction.interval if isinstance(correction, AbstractProjection) else None
-    )
-    if gauge == "natural" and not is_traced(state):
+    return {name: Snapshot(f, state) for name, f in (observe or {}).items()}
+
+
+def make_problem(system: System, state: State, times: ArrayLike, **given: object) -> Problem:
+    """From the arguments of `solve`."""
+    options, times = as_options(given), as_times(times)
+    equation = make_equation(system, state, times, options)
+    solver, equation = _solver(equation, options, times[0])
+    stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, state, times, options))
+    keep = state.representation.default_keep if options.keep is None else state.available(options.keep, 0)
+    stops, slots = schedule(times, equation.breaks, equation.interval)
+    if equation.gauge == "natural" and not is_traced(state):
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)
-    observers = {name: Snapshot(f, state) for name, f in (observe or {}).items()}
-    cursor = start(namespace(times).asarray(times[0]), stir(state, limits.tangent))
-    return Problem(equation, Method(solver, adjoint, limits), observers, times, stops, slots, cursor, keep)
+    cursor = start(namespace(times).asarray(times[0]), stir(state, stepping.limits.tangent))
+    return Problem(equation, stepping, _observers(options.observe, state), times, stops, slots, cursor, keep)

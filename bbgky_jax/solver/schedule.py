@@ -1,28 +1,28 @@
 """The times at which the integrator stops: to save, to cross a jump, or to purify."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from ..base.checks import as_array, is_traced, namespace
-from ..base.memory import require
+from ..base import TINY, Array, as_array, is_traced, namespace, require
 
 
 class Stops(NamedTuple):
     """One entry a stop, in the order of time."""
 
-    time: Any
-    idle: Any  # Whether there is nothing to integrate on the way here.
-    saves: Any
-    projects: Any
+    time: Array
+    idle: Array  # Whether there is nothing to integrate on the way here.
+    saves: Array
+    projects: Array
     # On the way here, drives are read between these times, just inside the jumps on either side.
     # So it does not matter whether a drive is written with < or with <=.
-    earliest: Any
-    latest: Any
+    earliest: Array
+    latest: Array
 
 
-def as_times(times: Any) -> Any:
+def as_times(times: ArrayLike) -> Array:
     times = as_array("times", times, real=True)
     if times.ndim != 1 or len(times) < 1:
         raise ValueError(f"times must be a list of times, but it has shape {times.shape}. Try np.linspace(0, 10, 101).")
@@ -34,20 +34,20 @@ def as_times(times: Any) -> Any:
     return times
 
 
-def _ticks(times: Any, interval: float | None) -> tuple[np.ndarray, np.ndarray]:
+def _ticks(times: Array, interval: float | None) -> tuple[np.ndarray, Array]:
     """Which save times are multiples of the interval, and the multiples that are not save times."""
     if interval is None:
         return np.zeros(len(times), bool), np.zeros(0)
     if is_traced(times):
         raise TypeError("With Purification, times sets the number of purifications, so it cannot be traced.")
     position = (times - times[0]) / interval
-    require(200 * position[-1], f"Purifying {position[-1]:.3g} times", "Raise the interval.")
+    require(200 * float(position[-1]), f"Purifying {position[-1]:.3g} times", "Raise the interval.")
     hit = (np.abs(position - np.round(position)) < 1e-7) & (position > 0.5)
     others = np.setdiff1d(np.arange(1, int(position[-1]) + 1), np.round(position[hit]))
     return hit, times[0] + interval * others
 
 
-def schedule(times: Any, breaks: Any, interval: float | None = None) -> tuple[Stops, Any]:
+def schedule(times: Array, breaks: Array, interval: float | None = None) -> tuple[Stops, Array]:
     """The stops of a run, and the position of each save time among them."""
     xp = namespace(times, breaks)
     projects, ticks = _ticks(times, interval)
@@ -55,7 +55,7 @@ def schedule(times: Any, breaks: Any, interval: float | None = None) -> tuple[St
     still = jax.lax.stop_gradient(time) if is_traced(time) else time
     order = xp.argsort(still, stable=True)  # At equal times a jump comes last.
     still, saves, jumps = still[order], order < len(times), order >= len(times) + len(ticks)
-    margin = 4e-15 * abs(still) + 1e-300
+    margin = 4e-15 * abs(still) + TINY
     before = xp.maximum.accumulate(xp.where(jumps, still + margin, -np.inf))
     stops = Stops(
         time=time[order],

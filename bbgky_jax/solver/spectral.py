@@ -2,14 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
-from ..base.checks import as_scalar
-from ..base.linalg import dagger, eigh
-from ..closures.base import AbstractClosure
-from ..corrections.base import AbstractCorrection
+from ..base import Array, as_scalar, dagger, eigh
 from ..fock.decomposition import irreducible
-from ..fock.operators import change_basis, field_of_identity
+from ..fock.operators import change_basis
 from ..fock.packing import unpack
 from ..states.state import Measurable, State, check_source
 from ..systems.base import System
@@ -17,20 +13,12 @@ from .derivative import derivative
 from .problem import check_pair
 
 
-def population_rates(
-    system: System,
-    state: State,
-    order: int = 1,
-    t: float = 0.0,
-    *,
-    closure: AbstractClosure | None = None,
-    correction: AbstractCorrection | None = None,
-) -> Array:
+def population_rates(system: System, state: State, order: int = 1, t: float = 0.0, **options: object) -> Array:
     """dλ_r/dt = −i ⟨φ_r|I_o|φ_r⟩ for each of `state.natural_populations(order)`.
 
-    Of degenerate populations, only the sum of the rates has a meaning.
+    Of degenerate populations, only the sum of the rates has a meaning. `options` are those of `derivative`.
     """
-    rate = derivative(system, state, t, closure=closure, correction=correction).rdm(order)
+    rate = derivative(system, state, t, **options).rdm(order)
     vectors = eigh(state.rdm(order))[1][:, ::-1]
     return jnp.einsum("ar,ab,br->r", vectors.conj(), rate, vectors).real
 
@@ -38,7 +26,7 @@ def population_rates(
 @eqx.filter_jit
 def _effective_hamiltonian(system: System, state: State, t: Array) -> Array:
     (h, v), m = state.representation.basis.elements(system, t, state.packed_orbitals)[:2], state.modes
-    return h + (state.count - 1) / (m + 2) * field_of_identity(v) + 0j
+    return h + (state.count - 1) / (m + 2) * v.field_of_identity + 0j
 
 
 def effective_hamiltonian(system: System, state: State, t: float = 0.0) -> Array:

@@ -3,15 +3,15 @@
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from tqdm import tqdm
 
-from ..base.compiling import program
-from ..results.result import series_of
+from ..base import Array, program
 from ..states.cursor import Cursor, Status
 from ..states.state import State
 from .problem import Problem
@@ -25,8 +25,8 @@ class Rows(NamedTuple):
     """What is stored at some consecutive save times."""
 
     states: State
-    series: dict[str, Any]
-    observed: dict[str, Any]
+    series: dict[str, Array]
+    observed: dict[str, Array]
 
 
 class Piece(NamedTuple):
@@ -36,7 +36,7 @@ class Piece(NamedTuple):
 
 
 @program
-def advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, Any]]:
+def advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, PyTree]]:
     return problem.advance(cursor, stops)
 
 
@@ -66,12 +66,12 @@ def stream(
     with tqdm(total=last - first, initial=done, file=sys.stderr, disable=not progress, bar_format=bar_format) as bar:
         while stop < len(stops.time) and cursor.step_state.status <= Status.PAUSED:
             window, before, clock = _window(stops, stop, length), int(cursor.step_state.steps), time.perf_counter()
-            core = eqx.tree_at(lambda p: p.method.limits.pause_at, core, np.asarray(before + budget))
+            core = eqx.tree_at(lambda p: p.stepping.limits.pause_at, core, np.asarray(before + budget))
             cursor, records = jax.device_get(advance(core, cursor, window))
             speed = (int(cursor.step_state.steps) - before) / (time.perf_counter() - clock)
             budget = steps or int(np.clip(speed * _PIECE_SECONDS, 1, 30 * budget))
             stop = min(stop + int(records["reached"].sum()), len(stops.time))
             wanted = records["reached"] & window.saves
-            rows = Rows(records["states"], series_of(records), records["observables"])
+            rows = Rows(records["states"], records["series"] | records["work"], records["observables"])
             bar.update(min(float(cursor.t), last) - first - bar.n)
             yield Piece(cursor, stop, jax.tree.map(lambda x, wanted=wanted: x[wanted], rows))

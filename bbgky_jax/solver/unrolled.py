@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
+from ..base import Array, Scalar
 from ..fock.kernels import isolated
-from .wrapped import AbstractWrapper, Step, Time
+from .wrapped import AbstractWrapper
 
 
 class Unrolled(AbstractWrapper):
@@ -25,17 +24,8 @@ class Unrolled(AbstractWrapper):
 
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def step(
-        self,
-        terms: diffrax.ODETerm,
-        t0: Time,
-        t1: Time,
-        y0: Array,
-        args: None,
-        solver_state: None,
-        made_jump: ArrayLike,
-    ) -> Step:
-        tableau: Any = self.solver.tableau
+    def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: None) -> tuple[Array, Array]:
+        tableau = cast(diffrax.ButcherTableau, self.solver.tableau)
         size, step = math.prod(self.shape), t1 - t0
         start = y0[:size].reshape(self.shape)
         stages = [terms.vf(t0, start, args)]
@@ -48,5 +38,4 @@ class Unrolled(AbstractWrapper):
         used = stages[: np.flatnonzero(tableau.b_sol)[-1] + 1]  # Fixed steps then never compute the rest.
         end = isolated(lambda start, *stages: start + change(tableau.b_sol, stages), start, *used)
         error = isolated(lambda *stages: change(tableau.b_error, stages), *stages)
-        y1, error = jnp.concatenate([end.ravel(), y0[size:]]), jnp.concatenate([error.ravel(), 0 * y0[size:]])
-        return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
+        return jnp.concatenate([end.ravel(), y0[size:]]), jnp.concatenate([error.ravel(), 0 * y0[size:]])

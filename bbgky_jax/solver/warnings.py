@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.compiling import program
-from ..base.doubts import Cause, Doubt, beyond
-from ..closures.cluster import ClusterClosure
+from ..base import Array, Cause, Doubt, beyond, program
 from ..dynamics.equations.stability import spurious_growth
 from ..dynamics.right_hand_side import Equation
+from ..fock.interactions import as_interaction
 from ..fock.packing import unpack
 from ..results.health import WALL, diagnose, lowest_rdms
 from ..results.result import Result
@@ -23,20 +22,21 @@ from ..systems.spaces import is_grid
 from ..systems.trap import UNITS, mistaken_units, spins_apart, wall_height
 from .problem import Problem
 
-SAMPLED_TIMES = 4
+SAMPLED_TIMES = 4  # Enough to see a ramp, and cheap beside a short run.
 _E_FOLDS = 4.0  # The amplification over a run from which it matters.
 _CONDENSED = 0.6  # The least population of an orbital that counts as a condensate.
+_UNPHYSICAL = 1.01  # With a larger one, the run has already broken down, and its state says nothing.
 _LEAST_PHASE, _MOST_PHASE = 1e-12, 1e13  # Energy times duration: below is rounding, and above would take years.
 
 
 @program
-def _elements(equation: Equation, times: Any, orbitals: Any) -> Any:
+def _elements(equation: Equation, times: Array, orbitals: Array | None) -> PyTree:
     return jax.vmap(lambda t, x: equation.elements(t, x)[:2])(times, orbitals)
 
 
 def _may_be_unstable(equation: Equation) -> bool:
     representation = equation.representation
-    cluster = type(equation.closure) is ClusterClosure and not equation.closed
+    cluster = equation.closure is not None and equation.closure.is_cluster_expansion and not equation.closed
     return cluster and min(representation.order, representation.modes) >= 2
 
 
@@ -46,14 +46,15 @@ def _spurious_rate(
     """The largest rate at some times with these packed ρ₁ and orbitals, or 0 if it does not matter over the run."""
     system, order = equation.system, equation.representation.order
     if isinstance(system, ModeSystem) and not system.driven:
-        hamiltonians: Any = [(np.asarray(system.h), np.asarray(system.v))] * len(times)
+        hamiltonians = [(np.asarray(system.h), as_interaction(np.asarray(system.v)))] * len(times)
     else:
-        hamiltonians = zip(*jax.device_get(_elements(equation, times, orbitals)))
+        hs, vs = jax.device_get(_elements(equation, times, orbitals))
+        hamiltonians = [(h, type(vs)(values)) for h, values in zip(hs, vs.values)]
     partners = float(equation.particles) - order
     rates = [
-        spurious_growth(h, partners * v, natural, order)
+        spurious_growth(h, v.times(partners), natural, order)
         for (h, v), populations, natural in zip(hamiltonians, *np.linalg.eigh(unpack(rho1)))
-        if _CONDENSED < populations[-1] < 1.01
+        if _CONDENSED < populations[-1] < _UNPHYSICAL
     ]
     return max(rates) if rates and np.mean(rates) * duration >= _E_FOLDS else 0.0
 
@@ -62,12 +63,10 @@ def will_be_unstable(equation: Equation, state: State, times: np.ndarray) -> boo
     """Whether the cluster closure is spuriously unstable about the initial state, under the run's Hamiltonians."""
     if not _may_be_unstable(equation):
         return False
-    rho1, orbitals = (
-        None if x is None else np.repeat(np.asarray(x)[None], SAMPLED_TIMES, 0)
-        for x in (state.map(State.packed, 1), state.packed_orbitals)
-    )
+    start = state.map(State.packed, 1), state.packed_orbitals
+    rho1, orbitals = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], SAMPLED_TIMES, 0), start)
     sampled = np.linspace(times[0], times[-1], SAMPLED_TIMES)
-    return _spurious_rate(equation, sampled, np.asarray(rho1), orbitals, times[-1] - times[0]) > 0
+    return _spurious_rate(equation, sampled, rho1, orbitals, times[-1] - times[0]) > 0
 
 
 def instability(problem: Problem, result: Result, rho1: np.ndarray | None = None) -> Doubt | None:
@@ -79,11 +78,9 @@ def instability(problem: Problem, result: Result, rho1: np.ndarray | None = None
     index = np.linspace(0, np.sum(times <= result.t_end) - 1, SAMPLED_TIMES).astype(int)
     if orbitals is not None:
         orbitals = np.asarray(orbitals)[index]
-    elif result.on_grid:  # Only the first and the last are known.
-        index, orbitals = (
-            index[[0, -1]],
-            result.solved.unflatten(np.stack([problem.cursor.y, result.cursor.saved_y]))[1],
-        )
+    elif not result.states.has_points:  # Only the first and the last are known.
+        ends = np.stack([problem.cursor.y, result.cursor.saved_y])
+        index, orbitals = index[[0, -1]], result.solved.unflatten(ends)[1]
     rate = _spurious_rate(problem.equation, times[index], rho1[index], orbitals, np.ptp(np.asarray(problem.times)))
     if not rate:
         return None
@@ -96,7 +93,7 @@ def instability(problem: Problem, result: Result, rho1: np.ndarray | None = None
 
 
 def _absurd_phase(problem: Problem) -> list[Doubt]:
-    system, survey = problem.equation.system, problem.method.limits.survey
+    system, survey = problem.equation.system, problem.stepping.limits.survey
     if survey is None and problem.equation.driven:
         return []
     weighted = zip(problem.equation.terms, (1, float(problem.equation.particles)))

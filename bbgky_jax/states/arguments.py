@@ -1,88 +1,112 @@
 """Checks on the arguments that all state constructors share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..base.checks import allowance, as_array, as_count, as_scalar, check_choice, check_type, is_traced, namespace
-from ..dynamics.bases import Species, basis_on
-from ..dynamics.methods import for_order
-from ..dynamics.representations.base import NumberStates
+from ..base.numbers import Array, Scalar, T
+from ..dynamics.bases import Basis, Species
+from ..dynamics.methods import Able, Order, for_order
+from ..fock.packing import to_parts
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid
-from ..systems.mixture import Mixture
-from ..systems.trap import GridSystem
+
+Particles = Scalar | Mapping[str, int]  # In a mixture, these two are given by species.
+ModeCounts = int | Mapping[str, int] | None
+_ORTHONORMAL = 1e-7  # Up to this defect in the overlaps, one Newton step removes it to rounding.
 
 
-def mode_count(system: System, modes: Any) -> int:
-    check_system(system)
-    if not isinstance(system, GridSystem):
-        if modes is not None and as_count("modes", modes) != system.modes:
-            raise ValueError(f"modes = {modes}, but this fixed basis has {system.modes}. Leave modes out.")
-        return system.modes
+def _mode_count(kind: type[Basis], size: int, modes: int | None) -> int:
+    """For one species on `size` sites or points."""
+    if not kind.moves:
+        if modes is not None and as_count("modes", modes) != size:
+            raise ValueError(f"modes = {modes}, but this fixed basis has {size}. Leave modes out.")
+        return size
     if modes is None:
         raise ValueError("On a grid, modes must give the number of orbitals. Try modes=4.")
-    if as_count("modes", modes) > system.grid.size:
-        raise ValueError(
-            f"modes = {modes} is more orbitals than the grid's {system.grid.size} points. Lower modes or add points."
-        )
+    if as_count("modes", modes) > size:
+        raise ValueError(f"modes = {modes} is more orbitals than the grid's {size} points. Lower modes or add points.")
     return int(modes)
 
 
-def each_species(name: str, values: Any, system: Mixture, optional: bool = False) -> dict[str, Any]:
+def each_species(name: str, values: T | Mapping[str, T], system: System, optional: bool = False) -> list[T]:
     """A value for each species, in their order. An `optional` one may be left out, or be one value for all."""
     names = system.space.names
-    if optional and not isinstance(values, Mapping):
-        return dict.fromkeys(names, values)
-    check_type(name, values, Mapping, f"a dict with an entry for each of the species {', '.join(names)}")
-    for key in values:
+    if not names or (optional and not isinstance(values, Mapping)):
+        return [cast(T, values)] * len(system.components)
+    given = check_type(name, values, Mapping, f"a dict with an entry for each of the species {', '.join(names)}")
+    for key in given:
         check_choice(f"In {name}, the species", key, names)
-    if not optional and (missing := [key for key in names if key not in values]):
+    if not optional and (missing := [key for key in names if key not in given]):
         raise ValueError(f"{name} lacks the species {missing[0]!r}. Give one entry for each of {', '.join(names)}.")
-    return {key: values.get(key) for key in names}
+    return [given.get(key) for key in names]
 
 
 def one_species(name: str, system: System) -> None:
     check_system(system)
-    if isinstance(system, Mixture):
+    if system.space.names:
         raise ValueError(f"{name} is for one species. Prepare a Mixture with condensate or ground_state.")
 
 
-def stack_species(columns: list[Any]) -> Any:
+def stack_species(columns: list[Array]) -> Array:
     """The orbitals of each species, as columns over the points of all."""
     xp, zero = namespace(columns), [0 * x for x in columns]
     return xp.block([[x if s == t else zero[t] for t, x in enumerate(columns)] for s in range(len(columns))])
 
 
-def plan_state(system: System, particles: Any, order: Any, modes: Any) -> tuple[NumberStates, Any]:
-    """The representation of the state to be built, which fits in memory, and N as a float."""
+def _basis(system: System, kind: type[Basis], particles: Particles, modes: ModeCounts) -> tuple[Basis, Scalar]:
+    """With the number of all particles."""
+    space = system.space
+    counts = each_species("particles", particles, system)
+    sizes = [_mode_count(kind, space.base.size, m) for m in each_species("modes", modes, system, True)]
+    if not space.names:
+        return kind(space, sizes[0]), cast(Scalar, particles)
+    whole = [as_count(f"particles of {name!r}", n) for name, n in zip(space.names, counts)]
+    return kind(space, sum(sizes), tuple(map(Species, sizes, whole))), sum(whole)
+
+
+def sampling_of(system: System, order: Order, samples: int | None, seed: int) -> dict[str, int]:
+    """The further arguments of `plan_state`."""
     check_system(system)
-    if isinstance(system, Mixture):
-        counts = [
-            as_count(f"particles of {name!r}", n) for name, n in each_species("particles", particles, system).items()
-        ]
-        sizes = map(mode_count, system.components, each_species("modes", modes, system, True).values())
-        species, particles = tuple(map(Species, sizes, counts)), sum(counts)
-        basis = basis_on(system.space, sum(x.modes for x in species), species)
+    method = for_order(order, system.space)
+    if (samples, seed) not in ((None, 0), (4096, 0)):  # Programs may spell out the Wigner defaults with any order.
+        method.require("Giving samples or seed", lambda method: method.sampled)
+    return {"samples": samples} if method.sampled and samples is not None else {}
+
+
+def plan_state(
+    what: str,
+    ability: type[Able],
+    system: System,
+    particles: Particles,
+    order: Order,
+    modes: ModeCounts,
+    **sampling: int,
+) -> tuple[Able, Array]:
+    """The representation of the state that `what` is to build, which fits in memory, and N as a float."""
+    check_system(system)
+    method = for_order(order, system.space)
+    kind = method.able(what, ability)
+    basis, total = _basis(system, method.basis_on(system.space), particles, modes)
+    representation = kind.plan(basis, order, total, **sampling)
+    if is_traced(total):
+        count = as_scalar("particles", total)
     else:
-        basis = basis_on(system.space, mode_count(system, modes))
-    representation = for_order(basis, order, particles)
-    if is_traced(particles):
-        count = as_scalar("particles", particles)
-    else:
-        count = np.asarray(float(as_count("particles", particles)))
+        count = np.asarray(float(as_count("particles", total)))
         if representation.order > count:
-            raise ValueError(f'order = {order} is above particles = {particles}. Lower the order, or use "full".')
+            raise ValueError(f'order = {order} is above particles = {total}. Lower the order, or use "full".')
     representation.require(representation.workspace())
     return representation, count
 
 
-def pack_orbitals(columns: Any) -> Any:
-    return namespace(columns).stack([columns.T.real, columns.T.imag])
+def pack_orbitals(columns: Array) -> Array:
+    return to_parts(columns.T)
 
 
-def orbital_columns(name: str, values: Any, grid: AbstractGrid) -> Any:
+def orbital_columns(name: str, values: ArrayLike, grid: AbstractGrid) -> Array:
     """Function values of shape (*grid.shape, modes) as orthonormal columns of √w φ."""
     values = as_array(name, values)
     if values.shape[:-1] != grid.shape:
@@ -93,7 +117,7 @@ def orbital_columns(name: str, values: Any, grid: AbstractGrid) -> Any:
     columns = (values * np.sqrt(grid.weights)[..., None]).reshape(grid.size, -1)
     if not is_traced(columns):
         excess = columns.conj().T @ columns - np.eye(columns.shape[1])
-        if (defect := np.abs(excess).max()) > allowance(values, 1e-7):
+        if (defect := np.abs(excess).max()) > allowance(values, _ORTHONORMAL):
             raise ValueError(
                 f"{name} are not orthonormal: their overlaps are off by up to {defect:.3g}. "
                 "They are values φ(x), normalised as Σ grid.weights · |φ|² = 1."

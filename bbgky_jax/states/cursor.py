@@ -1,9 +1,11 @@
 """Where a run stands: what the time loop carries, a result keeps and a checkpoint stores."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from ..base import Array
 
 CORRECTION_TOTALS = 2  # Trailing entries of the ODE vector that only keep count, and stay out of the error estimate.
 
@@ -28,25 +30,25 @@ class Status(enum.IntEnum):
 class StepState(NamedTuple):
     """What step control carries from one segment to the next."""
 
-    step: Any  # The next step to try, in units of t. Zero before the first.
-    rejected: Any  # Whether the last step was. The next one then may not grow.
-    steps: Any
-    mark: Any  # The time at the last test for a stall.
-    status: Any
+    step: Array  # The next step to try, in units of t. Zero before the first.
+    rejected: Array  # Whether the last step was. The next one then may not grow.
+    steps: Array
+    mark: Array  # The time at the last test for a stall.
+    status: Array
 
 
 class Cursor(NamedTuple):
     """Everything needed to carry on a run."""
 
-    t: Any
-    y: Any
-    saved_t: Any  # The last save time that was reached, with the state and the step count there.
-    saved_y: Any
-    saved_steps: Any
-    correction_totals: Any  # Since then: the integral of the correction's norm, and a measure of its failures.
+    t: Array
+    y: Array
+    saved_t: Array  # The last save time that was reached, with the state and the step count there.
+    saved_y: Array
+    saved_steps: Array
+    correction_totals: Array  # Since then: the integral of the correction's norm, and a measure of its failures.
     step_state: StepState
 
 
-def start(t: Any, y: Any) -> Cursor:
+def start(t: Array, y: Array) -> Cursor:
     zero, none = np.asarray(0.0), np.asarray(0)
     return Cursor(t, y, t, y, none, np.zeros(CORRECTION_TOTALS), StepState(zero, np.asarray(False), none, t, none))

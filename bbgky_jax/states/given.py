@@ -1,19 +1,22 @@
 """States from matrices and vectors that the user supplies."""
 
-from typing import Any
-
 import numpy as np
+from jax.typing import ArrayLike
 
-from ..base.checks import allowance, as_array, check_hermitian, is_traced, show
+from ..base import Array, allowance, as_array, check_hermitian, is_traced, show
+from ..dynamics.methods import Order
+from ..dynamics.representations.abilities import NumberStates
 from ..fock.basis import dimension, order_of
 from ..fock.packing import pack
 from ..systems.base import System
 from ..systems.trap import GridSystem
-from .arguments import one_species, orbital_columns, pack_orbitals, plan_state
-from .state import Order, State
+from .arguments import Particles, one_species, orbital_columns, pack_orbitals, plan_state
+from .state import State
+
+_NORMALISED = 1e-8  # The defect of a trace or a norm that is divided out without a word.
 
 
-def given_orbitals(system: System, orbitals: Any) -> tuple[int, Any]:
+def given_orbitals(system: System, orbitals: ArrayLike | None) -> tuple[int, Array | None]:
     """The number of modes, and on a grid the given orbitals, packed."""
     one_species("A given RDM or wavefunction", system)
     if not isinstance(system, GridSystem):
@@ -26,7 +29,7 @@ def given_orbitals(system: System, orbitals: Any) -> tuple[int, Any]:
     return columns.shape[1], pack_orbitals(columns)
 
 
-def from_rdm(system: System, rho: Any, particles: Any, *, orbitals: Any = None) -> State:
+def from_rdm(system: System, rho: ArrayLike, particles: Particles, *, orbitals: ArrayLike | None = None) -> State:
     """The state whose top RDM is `rho`, a Hermitian matrix over number states with trace 1.
 
     The order follows from the size; with one mode, where it cannot, it is 1. On a grid, `orbitals` holds
@@ -38,24 +41,30 @@ def from_rdm(system: System, rho: Any, particles: Any, *, orbitals: Any = None) 
     if order is None:
         sizes = ", ".join(str(dimension(modes, o)) for o in range(1, 5))
         raise ValueError(f"rho has shape {rho.shape}, but on {modes} modes it must be square, of size {sizes}, …")
-    representation, count = plan_state(system, particles, order, modes)
+    representation, count = plan_state("from_rdm", NumberStates, system, particles, order, modes)
     check_hermitian("rho", rho)
-    if not is_traced(rho) and abs(np.trace(rho) - 1) > allowance(rho, 1e-8):
+    if not is_traced(rho) and abs(np.trace(rho) - 1) > allowance(rho, _NORMALISED):
         raise ValueError(f"rho has trace {np.trace(rho).real:.10g}, but an RDM has trace 1. Divide it by its trace.")
     rho = rho if is_traced(rho) else rho / np.trace(rho).real
     return State(pack(rho + rho.conj().T) / 2, packed, count, representation)
 
 
 def from_wavefunction(
-    system: System, psi: Any, particles: int, order: Order, *, weights: Any = None, orbitals: Any = None
+    system: System,
+    psi: ArrayLike,
+    particles: int,
+    order: Order,
+    *,
+    weights: ArrayLike | None = None,
+    orbitals: ArrayLike | None = None,
 ) -> State:
     """The state with the normalised amplitudes `psi` over `fock.number_states(modes, particles)`.
 
     With `weights`, the rows of `psi` are mixed with these probabilities. `orbitals` is as in `from_rdm`.
     """
     modes, packed = given_orbitals(system, orbitals)
-    whole = plan_state(system, particles, "full", modes)[0]
-    representation, count = plan_state(system, particles, order, modes)
+    whole = plan_state("from_wavefunction", NumberStates, system, particles, "full", modes)[0]
+    representation, count = plan_state("from_wavefunction", NumberStates, system, particles, order, modes)
     psi, mixed = as_array("psi", psi), weights is not None
     weights = as_array("weights", weights if mixed else [1.0], real=True)
     shape = (*(weights.shape if mixed else ()), whole.states)
@@ -64,9 +73,9 @@ def from_wavefunction(
             f"psi has shape {psi.shape}, but it needs one row a weight and one entry a number state: {shape}."
         )
     rows = psi.reshape(len(weights), -1)
-    if not is_traced(weights) and (weights.min() < 0 or abs(weights.sum() - 1) > allowance(weights, 1e-8)):
+    if not is_traced(weights) and (weights.min() < 0 or abs(weights.sum() - 1) > allowance(weights, _NORMALISED)):
         raise ValueError(f"weights must not be negative, and must sum to 1, but they are {show(weights)}.")
-    if not is_traced(rows) and np.abs(np.linalg.norm(rows, axis=1) - 1).max() > allowance(rows, 1e-8):
+    if not is_traced(rows) and np.abs(np.linalg.norm(rows, axis=1) - 1).max() > allowance(rows, _NORMALISED):
         raise ValueError(f"psi has the norm {show(np.linalg.norm(rows, axis=1))}, not 1. Divide it by its norm.")
     rows = rows if is_traced(rows) else rows / np.linalg.norm(rows, axis=1, keepdims=True)
     weights = weights if is_traced(weights) else weights / weights.sum()

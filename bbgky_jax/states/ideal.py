@@ -1,18 +1,18 @@
 """States without interaction: one number state, or a canonical ensemble of them."""
 
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from ..base.checks import as_array, as_count, as_scalar, show
-from ..base.doubts import warn
-from ..base.linalg import dagger
-from ..dynamics.representations.base import NumberStates
+from ..base import ROUNDING, Array, Scalar, as_array, as_count, as_scalar, dagger, show, warn
+from ..dynamics.methods import Order
+from ..dynamics.representations.abilities import Hierarchy, NumberStates
+from ..dynamics.representations.base import Representation
 from ..fock.basis import number_states
 from ..fock.kernels import lift
 from ..fock.operators import change_basis
@@ -21,10 +21,17 @@ from ..systems.base import System
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem, mistaken_units
 from .arguments import one_species, pack_orbitals, plan_state
-from .state import Order, State
+from .state import State
+
+_MEETING = 1e-8  # Levels that are closer than this share of the temperature take the slope for their quotient.
 
 
-def number_state(system: System, occupations: Any, order: Order) -> State:
+def _levels(system: System, representation: Representation) -> Array | None:
+    """The lowest eigenstates of h, as the orbitals of a basis that has any."""
+    return pack_orbitals(lowest_orbitals(system, representation.modes)[1]) if representation.basis.moves else None
+
+
+def number_state(system: System, occupations: ArrayLike, order: Order) -> State:
     """One permanent, with these occupations of the modes or, on a grid, of the lowest eigenstates of h."""
     one_species("number_state", system)
     filling = as_array("occupations", occupations, real=True)
@@ -36,11 +43,9 @@ def number_state(system: System, occupations: Any, order: Order) -> State:
             f"occupations has shape {filling.shape}, but the system has {system.modes} modes. Give one each."
         )
     filling = np.array([as_count("each of occupations", n, 0) for n in filling.ravel()], int)
-    representation, count = plan_state(system, as_count("the sum of occupations", filling.sum()), order, len(filling))
-    orbitals = (
-        pack_orbitals(lowest_orbitals(system, representation.modes)[1]) if isinstance(system, GridSystem) else None
-    )
-    return State(representation.permanent(filling), orbitals, count, representation)
+    particles = as_count("the sum of occupations", filling.sum())
+    representation, count = plan_state("number_state", NumberStates, system, particles, order, len(filling))
+    return State(representation.permanent(np.asarray(filling)), _levels(system, representation), count, representation)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -53,7 +58,7 @@ def _canonical_weights(energies: Array, temperature: Array, particles: int, orde
     """
     modes, size = len(energies), len(energies) + order
     gaps, warm = energies - energies[0], temperature > 0
-    degenerate = gaps <= 1e-12 * jnp.abs(energies).max()
+    degenerate = gaps <= ROUNDING * jnp.abs(energies).max()
     x = jnp.where(warm, jnp.exp(-gaps / jnp.where(warm, temperature, 1.0)), degenerate)
     levels = np.array([np.repeat(np.arange(modes), n + 1) for n in number_states(modes, order)])
     picked = np.array([np.repeat(np.arange(modes), n) for n in number_states(modes, order)])
@@ -75,7 +80,7 @@ def _canonical_rdm(h: Array, temperature: Array, particles: int, order: int) -> 
 
 
 @_canonical_rdm.defjvp
-def _canonical_rdm_jvp(particles: int, order: int, primals: Any, tangents: Any) -> Any:
+def _canonical_rdm_jvp(particles: int, order: int, primals: PyTree, tangents: PyTree) -> PyTree:
     """A change of h couples number states that differ by one particle. Where its two levels meet, the quotient of
     their weights' difference by the gap becomes a slope."""
     (h, temperature), (dh, warming) = primals, tangents
@@ -88,7 +93,7 @@ def _canonical_rdm_jvp(particles: int, order: int, primals: Any, tangents: Any) 
     weights, (by_level, by_temperature) = weigh(energies, temperature), jax.jacfwd(weigh, (0, 1))(energies, temperature)
     total, own = n @ energies, (by_level * n).sum(1)
     gaps, slopes = total[:, None] - total, (own[:, None] + own - by_level @ n.T - n @ by_level.T) / 2
-    close = jnp.abs(gaps) <= 1e-8 * temperature / particles**0.5 + 1e-12 * jnp.abs(energies).max()
+    close = jnp.abs(gaps) <= _MEETING * temperature / particles**0.5 + ROUNDING * jnp.abs(energies).max()
     quotient = jnp.where(close, slopes, (weights[:, None] - weights) / jnp.where(close, 1.0, gaps))
     direct = by_level @ jnp.diagonal(change).real + by_temperature * warming
     rate = quotient * lift(change, len(h), 1, order) + jnp.diag(direct)
@@ -96,26 +101,26 @@ def _canonical_rdm_jvp(particles: int, order: int, primals: Any, tangents: Any) 
 
 
 @eqx.filter_jit
-def _thermal(system: System, representation: NumberStates, orbitals: Any, temperature: Array, particles: int) -> Array:
+def _thermal(
+    system: System, representation: Representation, orbitals: Array | None, temperature: Array, particles: int
+) -> Array:
     h = representation.basis.elements(system, 0.0, orbitals).h
     return _canonical_rdm(h + 0j, temperature, particles, representation.order)
 
 
-def thermal_state(system: System, particles: int, order: int, temperature: Any, *, modes: int | None = None) -> State:
+def thermal_state(
+    system: System, particles: int, order: int, temperature: Scalar, *, modes: int | None = None
+) -> State:
     """The canonical ideal gas of h at t = 0, with k_B = 1. It works for any N.
 
+    For the interacting one, mix its eigenstates with `from_wavefunction` and their Boltzmann weights.
     On a grid the gas is confined to the lowest `modes` levels, so those must reach well above the temperature.
     """
-    if order == "full":
-        raise ValueError(
-            'A thermal state is mixed, so its order cannot be "full". Use a whole number, which gives the ideal gas. '
-            "For the interacting one, mix its eigenstates with from_wavefunction and their Boltzmann weights."
-        )
     one_species("thermal_state", system)
     temperature = as_scalar("temperature", temperature, at_least=0)
     particles = as_count("particles", particles)
-    representation, count = plan_state(system, particles, order, modes)
+    what = "thermal_state, which gives the ideal gas,"
+    representation, count = plan_state(what, Hierarchy, system, particles, order, modes)
     warn(mistaken_units(system))
-    columns = lowest_orbitals(system, representation.modes)[1]
-    orbitals = pack_orbitals(columns) if isinstance(system, GridSystem) else None
+    orbitals = _levels(system, representation)
     return State(_thermal(system, representation, orbitals, temperature, particles), orbitals, count, representation)

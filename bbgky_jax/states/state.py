@@ -3,25 +3,28 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import PyTree
 
-from ..base.checks import as_count, check_choice, check_type, is_traced
-from ..base.compiling import program
-from ..base.linalg import eigh
-from ..base.memory import magnitude, require
+from ..base import TINY, Array, as_count, check_choice, check_type, eigh, is_traced, magnitude, program, require
 from ..dynamics.bases import Basis
+from ..dynamics.methods import Order, able, label, lowered
+from ..dynamics.representations.abilities import Hierarchy
 from ..dynamics.representations.base import Representation
+from ..dynamics.representations.mixtures import MixedCumulants
+from ..dynamics.representations.wavefunction import Wavefunction
 from ..fock.basis import dimension
+from ..fock.interactions import Interaction
 from ..fock.packing import unpack
-from ..systems.spaces import Space, Stacked, by_species, is_grid
+from ..systems.spaces import Space, by_name, by_species, function_values, is_grid, shaped
+from .arguments import ModeCounts, Particles
 
-Order = int | Literal["full", "wigner"]
+_VECTORISED, _ALL_VECTORISED = 2**10, 2**21  # Numbers in one state and in all, up to which vmap beats a loop.
 
 
 class Measurable(eqx.Module):
@@ -33,7 +36,7 @@ class Measurable(eqx.Module):
         def representation(self) -> Representation: ...
 
     @abc.abstractmethod
-    def map(self, f: Callable[..., Any], *arguments: Any) -> Any:
+    def map(self, f: Callable[..., PyTree], *arguments: object) -> PyTree:
         """f(state, *arguments), compiled, for each state that this holds."""
 
     @property
@@ -59,12 +62,17 @@ class Measurable(eqx.Module):
         """For each species with several orbitals, the share of it in the least occupied one, along the last axis."""
         return spare_populations(np.asarray(self.rdm(1)), self.representation.basis)
 
-    def available(self, order: Any, lowest: int = 1) -> int:
-        """`order` as an integer, if the RDM of that order is known here."""
+    def holds(self, order: int, lowest: int = 1) -> int:
+        """`order` as an integer, if the means of operators on that many particles are known here."""
         order, top = as_count("the order of the RDM", order, lowest), self.representation.order
         if order > top:
             remedy = self.representation.order_remedy
             raise ValueError(f"The RDM of order {order} is not available: the highest is {top}. {remedy}")
+        return order
+
+    def available(self, order: int, lowest: int = 1) -> int:
+        """The same, if the RDM itself fits in memory too."""
+        order = self.holds(order, lowest)
         what = f"The RDM of order {order} ({magnitude(dimension(self.modes, order))} states)"
         require(self.representation.reduction_bytes(order), what, "Lower the order.")
         return order
@@ -90,16 +98,16 @@ class Measurable(eqx.Module):
 
     @property
     def orbitals(self) -> Array | None:
-        """On a grid, the values φ_j(x), of shape (*grid.shape, modes)."""
-        return self.map(_orbitals) if self.on_grid else None
+        """The values φ_j(x) of moving orbitals, of shape (*grid.shape, modes)."""
+        return self.map(_orbitals) if self.representation.basis.moves else None
 
 
 class State(Measurable):
     """The coefficients of some representation, and on a grid the orbitals. Make one with `condensate` or its kin."""
 
-    coefficients: Any
-    packed_orbitals: Any
-    count: Any  # N, as a float so that it is traced.
+    coefficients: Array
+    packed_orbitals: PyTree  # None on a fixed basis.
+    count: Array  # N, as a float so that it is traced.
     representation: Representation = eqx.field(static=True)
 
     def __repr__(self) -> str:
@@ -107,12 +115,12 @@ class State(Measurable):
 
     @property
     def order(self) -> Order:
-        return self.representation.label
+        return label(self.representation)
 
     @property
-    def particles(self) -> Any:
-        if isinstance(space := self.space, Stacked):
-            return {name: x.particles for name, x in zip(space.names, self.representation.basis.species)}
+    def particles(self) -> Particles:
+        if species := self.representation.basis.species:
+            return by_name(self.space, [x.particles for x in species])
         if self.order == "full":
             return self.representation.order
         return self.count if is_traced(self.count) or np.ndim(self.count) else int(self.count)
@@ -120,7 +128,7 @@ class State(Measurable):
     @property
     def wavefunction(self) -> Array:
         """The amplitudes of the number states, up to a global phase. Only for order "full"."""
-        return self.representation.amplitudes(self.coefficients)
+        return able("Asking for the wavefunction", self.representation, Wavefunction).amplitudes(self.coefficients)
 
     @property
     def mode_functions(self) -> Array:
@@ -128,21 +136,31 @@ class State(Measurable):
         return self.representation.basis.functions(self.packed_orbitals)
 
     @property
-    def vector(self) -> Any:
+    def vector(self) -> Array:
         """The real numbers that are propagated."""
         return self.representation.flatten(self.coefficients, self.packed_orbitals)
 
     @property
-    def pair_tensor(self) -> Array:
-        """⟨ij|ρ₂|qp⟩."""
-        return unpack(self.representation.pair_tensor(self.coefficients).reshape(self.modes**2, -1)).reshape(
-            (self.modes,) * 4
-        )
+    def factors(self) -> tuple[Array, Array]:
+        """Rows over the points with ρ₁ = Σ_k |left_k⟩⟨right_k|."""
+        return self.representation.factors(self.coefficients, self.packed_orbitals)
+
+    @property
+    def has_points(self) -> bool:
+        """Whether it is known over the points, which it is not if a run has left out its orbitals."""
+        return self.packed_orbitals is not None or not self.representation.basis.moves
+
+    def pair_mean(self, v: Interaction) -> Array:
+        """⟨Σ_{i<j} v⟩."""
+        return self.representation.pair_mean(self.coefficients, v, self.count)
+
+    def with_vector(self, vector: Array) -> "State":
+        return State(*self.representation.unflatten(vector), self.count, self.representation)
 
     def packed(self, order: int) -> Array:
         return self.representation.reduce(self.coefficients, order)
 
-    def map(self, f: Callable[..., Any], *arguments: Any) -> Any:
+    def map(self, f: Callable[..., PyTree], *arguments: object) -> PyTree:
         return map_states(f, (self,), arguments)
 
     def species(self, name: str) -> "State":
@@ -155,64 +173,65 @@ class State(Measurable):
 
 
 @program
-def map_states(f: Callable[..., Any], states: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
+def map_states(f: Callable[..., PyTree], states: tuple[PyTree, ...], arguments: tuple[object, ...]) -> PyTree:
     """f(*states, *arguments) over the leading axes of the states, a bounded number at a time."""
     batch = states[0].coefficients.shape[: -len(states[0].representation.shape)]
     if not batch:
         return f(*states, *arguments)
     flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), states)
-    each = sum(
-        s.representation.size + s.representation.reduction_bytes(min(2, s.representation.order)) // 48 for s in states
-    )
+    kinds = [state.representation for state in states]
+    each = sum(x.size + dimension(x.modes, min(2, x.order)) ** 2 for x in kinds)
 
-    def one(members: tuple[Any, ...]) -> Any:
+    def one(members: tuple[PyTree, ...]) -> PyTree:
         return f(*members, *arguments)
 
-    out = jax.vmap(one)(flat) if each < 2**10 and each * math.prod(batch) < 2**21 else jax.lax.map(one, flat)
+    small = each < _VECTORISED and each * math.prod(batch) < _ALL_VECTORISED
+    out = jax.vmap(one)(flat) if small else jax.lax.map(one, flat)
     return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), out)
 
 
-def check_state(state: Any) -> None:
+def check_state(state: object) -> None:
     check_type("state", state, State, "a State, from condensate, from_rdm, result.state or the like")
 
 
-def check_source(source: Any, order: int = 1) -> None:
-    """Check that `source` is a state or a result, and that it holds the RDM of this order."""
+def check_source(source: Measurable, order: int | None = None) -> None:
+    """Check that `source` is a state or a result, and that it can give the RDM of this order."""
     check_type("source", source, Measurable, "a State or a Result")
-    source.available(order)
+    if order is not None:
+        source.available(order)
 
 
-def diagonal(state: State, rows: Array) -> Array:
-    """⟨x|ρ₁|x⟩, where the modes are given by `rows` over the points x."""
-    return ((_rdm(state, 1).T @ rows) * rows.conj()).real.sum(0)
+def diagonal(left: Array, right: Array) -> Array:
+    """⟨x|ρ₁|x⟩, from its factors."""
+    return (left * right.conj()).real.sum(0)
 
 
-def spare_populations(rho1: np.ndarray, basis: Basis) -> np.ndarray:
+def spare_populations(rho1: Array, basis: Basis) -> np.ndarray:
     rho1 = np.nan_to_num(rho1)
     spectra = [np.linalg.eigvalsh(rho1[..., own, :][..., own]) for own in basis.owners if own.sum() > 1]
-    return np.stack([np.zeros(rho1.shape[:-2]), *(x[..., 0] / (x.sum(-1) + 1e-300) for x in spectra)], -1)
+    return np.stack([np.zeros(rho1.shape[:-2]), *(x[..., 0] / (x.sum(-1) + TINY) for x in spectra)], -1)
 
 
-def tuples_left(state: State, order: int) -> Any:
+def tuples_left(state: State, order: int) -> Array:
     """The mean number of ways to pick this many of the atoms that are left, in order."""
     survival = state.representation.survival(state.coefficients, order)
-    return math.prod(state.count - k for k in range(order)) * (1.0 if survival is None else survival)
+    return jnp.asarray(math.prod(state.count - k for k in range(order)) * survival)
 
 
-def modes_by_species(basis: Basis) -> Any:
+def modes_by_species(basis: Basis) -> ModeCounts:
     """As the argument `modes` gives them."""
-    return dict(zip(basis.space.names, basis.mode_counts)) if isinstance(basis.space, Stacked) else basis.modes
+    return by_name(basis.space, basis.mode_counts)
 
 
 def species_index(space: Space, name: str) -> int:
-    if not isinstance(space, Stacked):
+    if not space.names:
         raise ValueError(f"This is not a mixture, so it has no species {name!r}. Measure it directly.")
     check_choice("species", name, space.names)
     return space.names.index(name)
 
 
 def _species(state: State, index: int) -> State:
-    whole: Any = state.representation
+    whole = cast(Wavefunction | MixedCumulants, state.representation)
     coefficients, representation = whole.species(state.coefficients, index)
     orbitals = state.packed_orbitals
     if orbitals is not None:
@@ -230,20 +249,21 @@ def _populations(state: State, order: int) -> Array:
 
 def _natural_orbitals(state: State, order: int) -> Array:
     vectors = eigh(_rdm(state, order))[1][:, ::-1]
-    return state.representation.basis.values(vectors.T @ state.mode_functions) if order == 1 else vectors
+    if order > 1:
+        return vectors
+    return function_values(state.space, state.representation.basis.functions(state.packed_orbitals, vectors.T))
 
 
 def _density(state: State) -> Array:
-    if state.on_grid:
-        return diagonal(state, state.mode_functions).reshape(state.space.shape) / state.space.weights
-    return state.representation.basis.shaped(jnp.diagonal(state.packed(1)))
+    return shaped(state.space, diagonal(*state.factors) / state.space.weights.ravel())
 
 
 def _orbitals(state: State) -> Array:
-    return state.representation.basis.values(state.mode_functions)
+    return function_values(state.space, state.mode_functions)
 
 
 def _truncate(state: State, order: int) -> State:
-    representation = state.representation
-    coefficients = representation.truncate(state.coefficients, order)
-    return State(coefficients, state.packed_orbitals, state.count, representation.lowered(order))
+    own, lower = state.representation, lowered(state.representation, order)
+    if isinstance(own, Hierarchy):
+        return State(own.truncate(state.coefficients, order), state.packed_orbitals, state.count, lower)
+    return State(lower.from_rdms(own.rdms(state.coefficients, order)), state.packed_orbitals, state.count, lower)

@@ -1,17 +1,19 @@
 """States that are stationary under the Ursell closure, by switching the interaction on slowly in frozen orbitals."""
 
 import dataclasses
-from typing import Any
+from functools import reduce
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..base.checks import held, is_traced, namespace
 from ..base.compiling import is_transformed, program
-from ..base.doubts import Cause, Doubt
+from ..base.doubts import Cause, Doubt, warn
 from ..base.linalg import radius
+from ..base.numbers import ROUNDING, Array, Scalar
 from ..base.progress import late_bar
 from ..dynamics.bases import Elements
 from ..dynamics.right_hand_side import Equation
@@ -20,19 +22,19 @@ from ..solver.problem import Problem, make_problem
 from ..solver.solve import run
 from ..solver.streaming import stream
 from ..states.state import State
+from ..states.transform import in_frozen_orbitals
 from ..systems.base import System
 from ..systems.modes import ModeSystem
 from .failure import NotConverged
-from .variational import hermitian_power
+from .variational import EMPTY, hermitian_power
 
 # The duration, times the lowest frequency. A shorter one excites the gas. In a longer one, the closure drifts.
 _PERIODS = 30.0
 _LOOKS = 3  # How often a period the state is looked at, once the interaction is whole.
 _DRIFT, _RESONANT = 0.02, 0.05  # Shares of the depletion: from which to warn, and from which an average is no better.
-_MOST_STEPS = 100_000
-_PIECE = (
-    2**30
-)  # Steps times the bytes of one, for roughly a second. Pieces that followed the clock would change the state.
+_MOST_STEPS = 100_000  # Radians of the fastest frequency. More would take hours.
+_PIECE = 2**30  # Steps times their bytes, for about a second. Pieces that followed the clock would change the state.
+_PER_PARTICLE, _TIGHTEST, _LOOSEST = 1e-6, 1e-13, 1e-8  # The tolerance. The switching itself errs by more.
 
 
 def _ramp(x: Array, squeezing: Array) -> Array:
@@ -44,65 +46,62 @@ def _ramp(x: Array, squeezing: Array) -> Array:
 class _Switching(Equation):
     """The interaction rises from zero, while a one-body term makes up for what is missing."""
 
-    duration: Any = None
-    missing: Any = None
-    squeezing: Any = None
+    duration: Array = eqx.field(kw_only=True)
+    missing: Array = eqx.field(kw_only=True)
+    squeezing: Array = eqx.field(kw_only=True)
 
     def hoisted(self) -> "_Switching":
         return self
 
-    def elements(self, t: Any, orbitals: Any) -> Elements:
+    def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
         now, s = super().elements(t, orbitals), _ramp(jnp.minimum(t / self.duration, 1.0), self.squeezing)
-        return now._replace(h=now.h + (1 - s) * self.missing, v=s * now.v)
+        return now._replace(h=now.h + (1 - s) * self.missing, v=now.v.times(s))
 
 
 def _rounded(x: Array) -> Array:
     """To a third of an octave. The schedule is then the same for nearby systems, as a derivative takes it to be."""
-    return 2 ** (jnp.floor(3 * jnp.log2(x) + 0.37) / 3)
+    return 2 ** (jnp.floor(3 * jnp.log2(x) + 0.37) / 3)  # The offset keeps round numbers off the steps.
 
 
-def _exchange_and_pairing(v: Array, psi: Any) -> tuple[Array, Array]:
-    """The terms of Bogoliubov's matrices beyond the direct field, for the order parameter ψ."""
-    if v.ndim == 4:
-        return jnp.einsum("ijqp,j,q->ip", v, psi.conj(), psi), jnp.einsum("ijqp,q,p->ij", v, psi, psi)
-    w = jnp.diag(v) if v.ndim == 1 else v
-    return w * jnp.outer(psi, psi.conj()), w * jnp.outer(psi, psi)
+class _Schedule(NamedTuple):
+    missing: Array  # A one-body term to stand in for v.
+    gap: Array  # The lowest frequency,
+    highest: Array  # and the highest.
+    squeezing: Array  # That of the softest mode.
+
+
+def _extremes(a: Array, b: Array, condensed: Array) -> tuple[Array, Array, Array]:
+    """The last three of a schedule, from Bogoliubov's matrices."""
+    a += condensed * radius(a)  # The condensates are moved out of the way of both extremes.
+    root = hermitian_power(jnp.block([[a, b], [b.conj(), a.conj()]]), jnp.sqrt)
+    frequencies = jnp.abs(jnp.linalg.eigvalsh((root * np.repeat([1, -1], len(a))) @ root))
+    soft = hermitian_power(a, lambda x: jax.lax.rsqrt(x + 1e-100))
+    pairing = jnp.clip(jnp.linalg.norm(soft @ b @ soft.T, 2), 1e-3, 1 - ROUNDING)  # The ramp is 0/0 at 0.
+    return _rounded(frequencies.min()), jnp.maximum(frequencies.max(), radius(a)), _rounded(jnp.arctanh(pairing))
 
 
 @program
-def _frozen(system: System, state: State) -> tuple[Array, ...]:
-    """h and v in the modes, a one-body term to stand in for v, the extreme frequencies, the most squeezing.
+def _frozen(system: System, state: State) -> tuple[Array, Array, _Schedule]:
+    """h and v in the modes, and how to switch v on.
 
-    That term holds the condensate still, and gives the other modes their direct and exchange energy. So only the
-    pairing grows, and the gas is stable all the way if it is at the end.
+    The term that stands in for it holds the condensate still, and gives the other modes their direct and exchange
+    energy. So only the pairing grows, and the gas is stable all the way if it is at the end.
     """
     representation, one = state.representation, jnp.eye(state.modes)
     basis, condensed = representation.basis, unpack(state.coefficients[: state.modes**2].reshape(state.modes, -1))
     now = basis.elements(system, 0.0, state.packed_orbitals)
-    counts = [species.particles for species in basis.species] or [state.count]
+    counts = basis.particle_counts(state.count)
     columns = [condensed[:, jnp.argmax(jnp.diagonal(condensed).real * own)] for own in basis.owners]
-    psi = sum(x * jnp.sqrt((n - 1 / len(counts)) / jnp.vdot(x, x).real) for x, n in zip(columns, counts))
+    psi = reduce(jnp.add, (x * jnp.sqrt((n - 1 / len(counts)) / jnp.vdot(x, x).real) for x, n in zip(columns, counts)))
     field, rest = now.h + representation.mean_field(state.coefficients, now.v, state.count), one - condensed
-    exchange, pairing = _exchange_and_pairing(now.v, psi)
-    effective = condensed @ field @ condensed + rest @ (field + exchange * (basis.owners.T @ basis.owners)) @ rest
+    exchange, pairing = now.v.exchange(psi[:, None] * psi.conj()), now.v.pairing(psi[:, None] * psi)
+    effective = condensed @ field @ condensed + rest @ (field + exchange * basis.alike) @ rest
     chemical = sum(np.diag(own) * jnp.diagonal(condensed @ field).real.dot(own) for own in basis.owners)
-    a, b = held((rest @ (field + exchange - chemical) @ rest, rest @ pairing @ rest.T))
-    a += held(condensed) * radius(a)  # Out of the way of both extremes.
-    root = hermitian_power(jnp.block([[a, b], [b.conj(), a.conj()]]), jnp.sqrt)
-    frequencies = jnp.abs(jnp.linalg.eigvalsh((root * np.repeat([1, -1], state.modes)) @ root))
-    soft = hermitian_power(a, lambda x: jax.lax.rsqrt(x + 1e-100))
-    squeezing = jnp.arctanh(jnp.clip(jnp.linalg.norm(soft @ b @ soft.T, 2), 1e-3, 1 - 1e-12))
-    return (
-        now.h,
-        now.v,
-        effective - now.h,
-        _rounded(frequencies.min()),
-        jnp.maximum(frequencies.max(), radius(a)),
-        _rounded(squeezing),
-    )
+    matrices = rest @ (field + exchange - chemical) @ rest, rest @ pairing @ rest.T, condensed
+    return now.h, now.v.values, _Schedule(effective - now.h, *_extremes(*held(matrices)))
 
 
-def _saved(problem: Problem) -> Any:
+def _saved(problem: Problem) -> Array:
     """The coefficients at each of the problem's times that it reached. Under a transformation, NaN at the others."""
     if is_traced(problem) or is_transformed():
         result = run(problem)
@@ -123,47 +122,36 @@ def _settled(state: State, rows: Array) -> tuple[Array, Array]:
     """
     m, species = state.modes, len(state.representation.basis.mode_counts)
     depletion = jnp.linalg.eigvalsh(unpack(held(rows)[:, : m * m].reshape(-1, m, m)))[:, :-species].sum(1)
-    drift = jnp.ptp(depletion) / (jnp.abs(depletion[0]) + 1e-10)
+    drift = jnp.ptp(depletion) / (jnp.abs(depletion[0]) + EMPTY)
     window = np.sin(np.pi * (np.arange(len(rows)) + 0.5) / len(rows)) ** 2
     return jnp.where(drift < _RESONANT, window / window.sum() @ jnp.nan_to_num(rows), rows[0]), drift
 
 
-def switch_on(system: System, state: State, periods: int, doubts: list[Doubt]) -> State:
-    """From the cumulants of the mean-field ground state. It is then watched, and averaged, for so many periods.
-
-    A doubt about the outcome is added to `doubts`.
-    """
+def switch_on(system: System, state: State, periods: int) -> State:
+    """From the cumulants of the mean-field ground state. It is then watched, and averaged, for so many periods."""
     representation = state.representation
     if max(representation.basis.mode_counts) == 1 or representation.order == 1:
         return state
-    h, v, field, gap, highest, squeezing = _frozen(system, state)
+    h, v, (missing, gap, highest, squeezing) = _frozen(system, state)
     duration = _PERIODS / gap
     if not is_traced(duration) and not duration * highest * representation.order < _MOST_STEPS:
         raise NotConverged(
             f"The ground state did not converge: its gap of {gap:.2g} is too small to follow beside frequencies of "
             f'{highest:.2g}, as in a fragmented gas. Use "full", or fewer modes.',
             state,
-            np.inf,
         )
-    frozen = State(
-        state.coefficients, None, state.count, dataclasses.replace(representation, basis=representation.basis.frozen())
-    )
+    frozen = in_frozen_orbitals(state)
     times = np.append(0.0, _PERIODS + np.linspace(0, 2 * np.pi * periods, _LOOKS * periods + 1)) / gap
     representation.require(representation.workspace() + 3 * 8 * len(times) * representation.size)
-    tolerance = namespace(state.count).clip(1e-6 / state.count, 1e-13, 1e-8)
+    tolerance = namespace(state.count).clip(_PER_PARTICLE / state.count, _TIGHTEST, _LOOSEST)
     problem = make_problem(ModeSystem(h, v), frozen, times, rtol=tolerance, max_steps=6 * _MOST_STEPS)
-    parts = {f.name: getattr(problem.equation, f.name) for f in dataclasses.fields(Equation)}
-    saved = _saved(
-        dataclasses.replace(
-            problem, equation=_Switching(**parts, duration=duration, missing=field, squeezing=squeezing)
-        )
-    )
+    switching = problem.equation.as_kind(_Switching, duration=duration, missing=missing, squeezing=squeezing)
+    saved = _saved(dataclasses.replace(problem, equation=switching))
     if len(saved) < 2:
         raise NotConverged(
             "The ground state did not converge: its correlations grew without bound under the Ursell closure, so the "
             'gas is too far from a condensate for this order. Try order 2, or "full".',
             state,
-            np.inf,
         )
     coefficients, drift = _settled(frozen, saved[1:]) if len(saved) == len(times) else (saved[1], np.nan)
     if not is_traced(drift) and not drift < _DRIFT:
@@ -172,5 +160,5 @@ def switch_on(system: System, state: State, periods: int, doubts: list[Doubt]) -
             f"This ground state drifts under the Ursell closure: {outcome} within {periods} periods, so it is no more "
             'accurate than that. Compare with another order, or with "full" on fewer atoms.'
         )
-        doubts.append(Doubt(Cause.STATE, text))
+        warn([Doubt(Cause.STATE, text)])
     return dataclasses.replace(state, coefficients=coefficients)

@@ -6,11 +6,11 @@ of its own field is then the global minimum.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.checks import Numbers, namespace
-from ..base.compiling import program
+from ..base import Array, is_positive, namespace, program
+from ..dynamics.bases import FixedBasis
+from ..fock.interactions import DensityDensity
 from ..fock.packing import to_complex
 from ..systems.base import System
 from ..systems.interactions import Contact, Coupling
@@ -21,15 +21,10 @@ _SLACK = 1e-9  # In units of the scale: how far below the condensate a level may
 _NODELESS = 1e-6  # How far the phase of an orbital may vary, as a share of its weight.
 
 
-def _pairs(particles: Numbers) -> Numbers:
+def _pairs(particles: Array) -> Array:
     """The ordered pairs of atoms between each two species."""
     xp = namespace(particles)
     return xp.outer(particles, particles) - xp.diag(particles)
-
-
-def _is_positive(matrix: ArrayLike) -> ArrayLike:
-    values = namespace(matrix).linalg.eigvalsh(matrix)
-    return values[0] >= -1e-12 * abs(values).max()
 
 
 def is_convex_on_grid(system: System, particles: tuple[int, ...]) -> ArrayLike:
@@ -44,22 +39,20 @@ def is_convex_on_grid(system: System, particles: tuple[int, ...]) -> ArrayLike:
     for (a, b), coupling in couplings.items():
         place = np.maximum(np.outer(one[a], one[b]), np.outer(one[b], one[a]))
         matrix = matrix + place * sum(initial_value("g", g) for g in coupling.strengths)
-    return _is_positive(matrix * _pairs(np.array(particles, float)))
+    return is_positive(matrix * _pairs(np.array(particles, float)))
 
 
 @program
 def _is_global_on_sites(system: System, orbitals: Array, particles: Array, scale: Array) -> Array:
-    h, v = map(jnp.asarray, system.at(0.0))
-    if v.ndim == 4:
-        return jnp.asarray(False)
+    h, v = FixedBasis(system.space, system.space.size).elements(system, 0.0, None)[:2]
     owners, rows = np.repeat(np.arange(len(particles)), system.space.base.size), to_complex(orbitals)
     pairs = _pairs(particles)[owners][:, owners]
-    w = pairs * (jnp.diag(v) if v.ndim == 1 else v)
-    field = h + jnp.diag(w @ (orbitals**2).sum((0, 1)) / particles[owners])
+    if not isinstance(v, DensityDensity):  # No other is known to repel.
+        return jnp.asarray(False)
+    field = h + jnp.diag(pairs * v.couplings @ (orbitals**2).sum((0, 1)) / particles[owners])
     chemical = (rows.conj() * (rows @ field.T)).real.sum(1)
     lowest = jnp.linalg.eigvalsh(field - jnp.diag(chemical[owners]))[0]
-    convex = (v >= 0).all() if v.ndim == 1 else _is_positive(w)
-    return convex & (lowest >= -_SLACK * scale)
+    return v.repels(pairs) & (lowest >= -_SLACK * scale)
 
 
 def is_global(system: System, particles: tuple[int, ...], orbitals: ArrayLike, scale: ArrayLike) -> ArrayLike:
@@ -67,5 +60,6 @@ def is_global(system: System, particles: tuple[int, ...], orbitals: ArrayLike, s
     if not is_grid(system.space):
         return _is_global_on_sites(system, orbitals, np.array(particles, float), scale)
     # Without rotation, the lowest level is the one without a node.
-    rows = to_complex(namespace(orbitals).asarray(orbitals))
-    return is_convex_on_grid(system, particles) & (abs((rows * abs(rows)).sum(1)).min() > 1 - _NODELESS)
+    xp = namespace(orbitals)
+    rows = to_complex(xp.asarray(orbitals))
+    return is_convex_on_grid(system, particles) & (xp.abs((rows * xp.abs(rows)).sum(1)).min() > 1 - _NODELESS)

@@ -3,16 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..base.compiling import program
-from ..base.linalg import Linear
-from ..fock.operators import mean_field_matrix
-from ..fock.packing import to_complex
+from ..base import Array, Linear, program
+from ..fock.interactions import as_interaction
+from ..fock.packing import to_complex, to_parts
 from ..systems.base import System
 from ..systems.spaces import is_grid
+from .chart import Chart
 from .davidson import lowest_vector
-from .variational import Chart, Variational
+from .variational import Variational
 
 FLAT = 1e-6  # A curvature that the point's residual could explain, in units of the scale.
 _RESIDUAL = 1e-4  # The curvature is then right to about its square.
@@ -26,9 +25,8 @@ def _lowest(curve: Linear, project: Linear, precondition: Linear, noise: Array) 
         inside = project(x)
         return curve(inside) + x - inside  # The gauge directions are lifted out of the way.
 
-    value, direction, error = lowest_vector(
-        apply, lambda x, _: precondition(x), precondition(noise), 1.0, _RESIDUAL, _MOST_STEPS
-    )
+    start = precondition(noise)
+    value, direction, error = lowest_vector(apply, lambda x, _: precondition(x), start, 1.0, _RESIDUAL, _MOST_STEPS)
     return jnp.where((value < -FLAT) | (error < 10 * _RESIDUAL * (1 + value)), value, jnp.nan), direction
 
 
@@ -44,9 +42,9 @@ def _forces(system: System, partners: Array, orbitals: Array) -> tuple[Array, Ar
     if is_grid(system.space):
         return system.one_body(0.0, orbitals), partners @ system.fields(0.0, (orbitals**2).sum(0)) * orbitals
     (h, v), rows = map(jnp.asarray, system.at(0.0)), to_complex(orbitals)
-    fields = jax.vmap(lambda row: mean_field_matrix(v, jnp.outer(row, row.conj())))(rows)
+    fields = jax.vmap(lambda row: as_interaction(v).direct(jnp.outer(row, row.conj())))(rows)
     free, felt = rows @ h.T, jnp.einsum("st,tij,sj->si", partners, fields, rows)
-    return jnp.stack([free.real, free.imag]), jnp.stack([felt.real, felt.imag])
+    return to_parts(free), to_parts(felt)
 
 
 @program

@@ -1,19 +1,20 @@
 """The lowest eigenvector of a large symmetric operator, by Davidson's method in arrays of a fixed size."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+
+from ..base import TINY, Array, Linear, Scalar
 
 BASIS, _KEPT = 10, 3  # A restart keeps these many Ritz vectors, and the last step, which acts as momentum.
 
 
 class _Search(NamedTuple):
-    vectors: Array
-    images: Array
-    projected: Array
+    vectors: jax.Array
+    images: jax.Array
+    projected: jax.Array
     filled: Array
     ritz: Array  # Columns, in the basis.
     before: Array  # The lowest one of the step before.
@@ -23,12 +24,7 @@ class _Search(NamedTuple):
 
 
 def lowest_vector(
-    apply: Callable[[Array], Array],
-    precondition: Callable[[Array, Array], Array],
-    start: Array,
-    gap: Any,
-    tolerance: Any,
-    most_steps: Any,
+    apply: Linear, precondition: Callable[..., Array], start: Array, gap: Scalar, tolerance: Scalar, most_steps: Scalar
 ) -> tuple[Array, Array, Array]:
     """The eigenvalue, the unit vector and the norm of its residual.
 
@@ -54,7 +50,7 @@ def lowest_vector(
         new = jnp.where(s.steps == 0, start, new).ravel()
         for _ in range(2):
             new = new - (s.vectors @ new) @ s.vectors
-            new = new / (jnp.linalg.norm(new) + 1e-300)
+            new = new / (jnp.linalg.norm(new) + TINY)
         image = apply(new.reshape(start.shape)).ravel()
         vectors, images = s.vectors.at[s.filled].set(new), s.images.at[s.filled].set(image)
         row = vectors @ image
@@ -69,8 +65,7 @@ def lowest_vector(
         return (s.steps == 0) | ((jnp.linalg.norm(s.residual) > tolerance) & (s.steps < most_steps) & ~exhausted)
 
     empty, square, zero = jnp.zeros((BASIS, start.size)), jnp.zeros((BASIS, BASIS)), jnp.asarray(0)
-    s = jax.lax.while_loop(
-        going, step, _Search(empty, empty, square, zero, square, square[0], jnp.zeros(()), empty[0], zero)
-    )
+    first = _Search(empty, empty, square, zero, square, square[0], jnp.zeros(()), empty[0], zero)
+    s = jax.lax.while_loop(going, step, first)
     vector = s.ritz[:, 0] @ s.vectors
     return s.value, (vector / jnp.linalg.norm(vector)).reshape(start.shape), jnp.linalg.norm(s.residual)

@@ -1,36 +1,45 @@
 """Ground states."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.checks import as_count, as_scalar, check_choice, check_type, held, is_traced
+from ..base.checks import as_scalar, check_choice, check_type, held, is_traced, namespace
 from ..base.compiling import program
-from ..base.doubts import Cause, Doubt, warn
+from ..base.doubts import Cause, Doubt, collecting, warn
 from ..base.linalg import eigh
-from ..closures.base import AbstractClosure
+from ..base.numbers import Array
+from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure
-from ..dynamics.methods import for_closure
+from ..dynamics.methods import Order, label, lowered, under
+from ..dynamics.representations.abilities import Hierarchy, InOrbitals
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.rdm import Rdm
 from ..fock.decomposition import with_trace
 from ..fock.kernels import partial_trace
 from ..results.health import NEGATIVE, edge_shares, grid_signs
-from ..states.arguments import plan_state
+from ..states.arguments import ModeCounts, Particles, plan_state
 from ..states.condensate import condensate
-from ..states.state import Order, State, check_state, modes_by_species
+from ..states.state import State, check_state, modes_by_species
+from ..states.transform import embed
 from ..systems.base import System
 from ..systems.trap import mistaken_units, spins_apart, wall_height
+from .adapted import adapted
 from .adiabatic import switch_on
-from .eigenstate import Eigensolver, Found
+from .eigenstate import best_affordable, lowest_wave
 from .failure import NotConverged
+from .landscape import Found, Landscape, with_one_orbital_each
+from .mean_field import lowest_mean_field
 from .relaxation import relax
 
-METHODS = ("auto", "adiabatic", "imaginary-time")
+WAYS = ("auto", "adiabatic", "imaginary-time")
 _COLLAPSED = 0.02  # The share of the particles at the largest momenta of the grid.
+_ROUGH_TAIL = 2e-4  # From this weight in the outermost shells, the depletion is off by more than 0.4%,
+_TAIL_TO_ERROR = 20  # as its relative error is about this many times that weight.
+# Periods over which a switched state is averaged: to stay under the Ursell closure, and to be handed to another.
+_TO_STAY, _TO_LEAVE = 10, 2
 
 
 def _doubts_about_grid(system: System, state: State) -> list[Doubt]:
@@ -45,40 +54,47 @@ def _doubts_about_grid(system: System, state: State) -> list[Doubt]:
             "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "
             "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points.",
             state,
-            np.inf,
         )
-    return [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
+    spare = state.spare_populations if state.representation.basis.moves else np.zeros(1)
+    return [sign.doubt for sign in grid_signs(None, edges[None], spare[None])]
 
 
 @program
-def _interaction_attracts(system: System, state: State) -> Any:
+def _interaction_attracts(system: System, state: State) -> Array:
     representation = state.representation
     v = representation.basis.elements(system, 0.0, state.packed_orbitals).v
     return jnp.trace(representation.mean_field(state.coefficients, v, state.count) @ state.rdm(1)).real < 0
 
 
-def _checked(solver: Eigensolver, found: Found, representation: Representation) -> State:
+def _rounding(land: Landscape, energy: Array) -> Array:
+    """The residual at which a search may stall. It grows with the energy, and with the height of a wall."""
+    return (1e-13 * namespace(energy).abs(energy) + 1e-15 * wall_height(land.still, 0.0)) / land.scale + 3e-8
+
+
+def _failure(land: Landscape, found: Found, state: State) -> NotConverged:
+    if not is_traced(state):
+        _doubts_about_grid(land.still, state)  # A collapse is the better explanation.
+    why, remedy = "the search stalled", "Raise tolerance, lower modes, or carry on with its state as the guess."
+    if found.residual < _rounding(land, found.energy):
+        why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."
+    for doubt in mistaken_units(land.still):
+        remedy = doubt.text
+    text = f"{why}, at a residual of {float(found.residual):.2g} against a tolerance of {float(land.goal):.2g}"
+    return NotConverged(f"The ground state did not converge: {text}. {remedy}", held(state), float(found.residual))
+
+
+def _checked(land: Landscape, found: Found, representation: Representation) -> State:
     """The state, if the search ended well. Under `jit`, where nothing can be raised, it is NaN if not."""
-    state = solver.state(found, representation)
-    rounding = (1e-13 * abs(found.energy) + 1e-15 * wall_height(solver.still, 0.0)) / solver.scale + 3e-8
-    good = (found.residual <= found.goal) | ((solver.tolerance is None) & (found.residual < rounding))
+    state = land.state(found, representation)
+    good = found.residual <= land.goal
+    if land.tolerance is None:
+        good |= found.residual < _rounding(land, found.energy)
     if is_traced(good):
-        good &= found.tail < solver.tolerable
+        good &= found.tail < land.tolerable
         return dataclasses.replace(state, coefficients=state.coefficients * jnp.where(good, 1.0, np.nan))
     if not good:
-        if not is_traced(state):
-            _doubts_about_grid(solver.still, state)
-        why, remedy = "the search stalled", "Raise tolerance, lower modes, or carry on with its state as the guess."
-        if found.residual < rounding:
-            why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."
-        for doubt in mistaken_units(solver.still):
-            remedy = doubt.text
-        raise NotConverged(
-            f"The ground state did not converge: {why}, at a residual of {float(found.residual):.2g} against a "
-            f"tolerance of {float(found.goal):.2g}. {remedy}",
-            held(state),
-            float(found.residual),
-        )
+        raise _failure(land, found, state)
+    warn(found.doubts)
     return state
 
 
@@ -93,47 +109,105 @@ def _bosonic(state: State) -> State:
     return State(rho, state.packed_orbitals, state.count, Rdm(state.representation.basis, order))
 
 
-def _hierarchy(solver: Eigensolver, wanted: Representation, adiabatic: bool, doubts: list[Doubt]) -> State:
-    cumulants = for_closure(wanted, UrsellClosure())
-    if wanted.order == 1:
-        return solver.padded(_checked(solver, solver.mean_field, solver.narrowed(wanted)), wanted)
-    found = None if adiabatic and not solver.on_grid else solver.condensed()
-    if found is not None and not adiabatic and (is_traced(found.point) or found.tail < solver.tolerable):
-        if not is_traced(found.point) and found.tail > 2e-4:
-            text = f"On this many modes, the depletion is found only to about {20 * found.tail:.1%}."
-            doubts.append(Doubt(Cause.STATE, text))
-        return _checked(solver, found, wanted)
-    cumulants.require(cumulants.workspace())
-    if found is None:
-        start = _checked(solver, solver.mean_field, cumulants)
-    else:
-        start = _checked(solver, found, cumulants.lowered(1))
-        start = _mean_field_in(start, cumulants)
-        if solver.on_grid and not is_traced(found.point) and found.tail > solver.tolerable:
-            text = "This state's orbitals are optimal for only a part of its depletion. Compare with fewer modes."
-            doubts.append(Doubt(Cause.STATE, text))
-    if solver.on_grid:  # The orbitals were those of the wavefunction, and this closure wants slightly other ones.
-        start = solver.adapted(start, _bosonic(switch_on(solver.system, start, 0, []).truncate(2)).rdm(2), doubts)
-    state = switch_on(solver.system, start, 10 if wanted == cumulants else 2, doubts)
-    return state if wanted == cumulants else _bosonic(state)
-
-
 @program
-def _mean_field_in(state: State, cumulants: Any) -> State:
+def _mean_field_in(state: State, cumulants: Hierarchy) -> State:
     """Each species wholly in its most occupied natural orbital."""
     rho1, owners = state.rdm(1), state.representation.basis.owners
     leading = [eigh(rho1[np.ix_(own, own)])[1][:, -1] for own in owners]
     return State(cumulants.condensates(leading), state.packed_orbitals, state.count, cumulants)
 
 
+def _mean_field(land: Landscape, wanted: Hierarchy) -> State:
+    state = _checked(land, lowest_mean_field(land), with_one_orbital_each(wanted))
+    return state if state.representation == wanted else embed(land.still, state, modes_by_species(wanted.basis))
+
+
+def _switched(land: Landscape, found: Found, wanted: Hierarchy) -> State:
+    """From the condensate of what was found, by switching the interaction on slowly."""
+    cumulants = under(wanted, UrsellClosure())
+    cumulants.require(cumulants.workspace())
+    if found.sector == land.condensed:
+        start = _checked(land, found, cumulants)
+    else:
+        start = _mean_field_in(_checked(land, found, lowered(cumulants, 1)), cumulants)
+    if land.moves:  # The orbitals are those of the wavefunction, and this closure wants slightly other ones.
+        if not is_traced(found.point) and found.tail > land.tolerable:
+            text = "This state's orbitals are optimal for only a part of its depletion. Compare with fewer modes."
+            warn([Doubt(Cause.STATE, text)])
+        start = adapted(land, start, _bosonic(switch_on(land.system, start, 0).truncate(2)).rdm(2))
+    if wanted == cumulants:
+        return switch_on(land.system, start, _TO_STAY)
+    return _bosonic(switch_on(land.system, start, _TO_LEAVE))
+
+
+def _hierarchy(land: Landscape, wanted: Hierarchy, adiabatic: bool) -> State:
+    if wanted.order == 1:
+        return _mean_field(land, wanted)
+    if adiabatic:
+        return _switched(land, best_affordable(land) if land.moves else lowest_mean_field(land), wanted)
+    found = best_affordable(land)
+    known = 0.0 if is_traced(found.point) else found.tail
+    if known >= land.tolerable or (found.sector == land.condensed and max(land.modes) > 1):
+        return _switched(land, found, wanted)
+    if known > _ROUGH_TAIL:
+        text = f"On this many modes, the depletion is found only to about {_TAIL_TO_ERROR * known:.1%}."
+        warn([Doubt(Cause.STATE, text)])
+    return _checked(land, found, wanted)
+
+
+def _variational(land: Landscape, closure: Closure | None, adiabatic: bool) -> State:
+    wanted = land.representation
+    if not isinstance(wanted, Hierarchy):
+        return _checked(land, lowest_wave(land), wanted)
+    if closure is not None and wanted.order < sum(land.particles):
+        return _hierarchy(land, under(wanted, closure), adiabatic or closure.closes is Subject.CUMULANTS)
+    return _hierarchy(land, wanted, adiabatic)
+
+
+def _relaxed(land: Landscape, closure: Closure | None, max_time: float | None) -> State:
+    wanted, closure = land.representation, closure or ClusterClosure()
+    if closure.closes is not Subject.RDMS or wanted.basis.species or label(wanted) == 1:
+        raise ValueError(
+            "Imaginary time needs one species, order 2 or more and no UrsellClosure. Drop method and max_time."
+        )
+    if is_traced(land.system):
+        raise TypeError("Imaginary time iterates in Python, so it cannot be traced. Use the default method.")
+    start = land.guess or condensate(land.system, land.particles[0], label(wanted), modes=wanted.modes)
+    if start.representation != wanted:
+        raise ValueError(f"guess is {start}, which differs in order from what is asked for.")
+    state = relax(land.system, start, closure, float(land.scale), land.tolerance, max_time)
+    if state.order == 2 < state.count and state.modes > 1:
+        text = "At order 2, imaginary time finds only a part of the correlations. Use the default method."
+        warn([Doubt(Cause.STATE, text)])
+    elif wanted.can_go_negative and (lowest := state.natural_populations(2)[-1]) < NEGATIVE:
+        text = f"The ground state's 2-RDM is not physical: it has the eigenvalue {lowest:.2g}. Raise the order."
+        warn([Doubt(Cause.NEGATIVE, text)])
+    return state
+
+
+def _landscape(
+    system: System, particles: Particles, order: Order, modes: ModeCounts, guess: State | None, tolerance: float | None
+) -> Landscape:
+    if guess is not None:
+        check_state(guess)
+        modes = modes_by_species(guess.representation.basis) if modes is None else modes
+    representation, count = plan_state("ground_state", InOrbitals, system, particles, order, modes)
+    if guess is not None and (guess.representation.basis != representation.basis or held(guess.count) != count):
+        raise ValueError(f"guess is {guess}, which differs in particles or modes from what is asked for.")
+    goal = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
+    for doubt in spins_apart(held(system), 0.0):
+        raise NotConverged(f"There is no ground state. {doubt.text}")
+    return Landscape(system, representation, count, held(guess), goal)
+
+
 def ground_state(
     system: System,
-    particles: Any,
+    particles: Particles,
     order: Order,
     *,
-    modes: Any = None,
+    modes: ModeCounts = None,
     guess: State | None = None,
-    closure: AbstractClosure | None = None,
+    closure: Closure | None = None,
     tolerance: float | None = None,
     max_time: float | None = None,
     method: str = "auto",
@@ -154,54 +228,16 @@ def ground_state(
         method: "adiabatic" always switches slowly. "imaginary-time" is the method of the paper, for weak coupling,
             orders from 3 and up to about 1000 particles. It is also used for closures other than these two.
     """
-    if guess is not None:
-        check_state(guess)
-        guess, modes = held(guess), modes_by_species(guess.representation.basis) if modes is None else modes
-    check_choice("method", method, METHODS)
-    check_type("closure", closure, AbstractClosure | None, "a closure, such as UrsellClosure()")
-    representation, count = plan_state(system, particles, order, modes)
-    numbers = tuple(x.particles for x in representation.basis.species) or (as_count("particles", particles),)
-    if guess is not None and (guess.representation.basis != representation.basis or guess.count != count):
-        raise ValueError(f"guess is {guess}, which differs in particles or modes from what is asked for.")
-    tolerance = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
-    ursell = isinstance(closure, UrsellClosure) or bool(representation.basis.species)
-    for doubt in spins_apart(held(system), 0.0):
-        raise NotConverged(f"There is no ground state. {doubt.text}", None, np.inf)
-    doubts: list[Doubt] = []
-    solver = Eigensolver(system, representation, numbers, guess, tolerance)
-    if (
-        method == "imaginary-time"
-        or max_time is not None
-        or not (ursell or closure is None or type(closure) is ClusterClosure)
-    ):
-        if ursell or order == 1:
-            raise ValueError(
-                "Imaginary time needs one species, order 2 or more and no UrsellClosure. Drop method and max_time."
-            )
-        if is_traced(system):
-            raise TypeError("Imaginary time iterates in Python, so it cannot be traced. Use the default method.")
-        start = condensate(system, particles, order, modes=representation.modes) if guess is None else guess
-        if start.representation != representation:
-            raise ValueError(f"guess is {guess}, which differs in order from what is asked for.")
-        state = relax(system, start, closure or ClusterClosure(), float(solver.scale), tolerance, max_time)
-        if order == 2 and count > 2 and state.modes > 1:
-            text = "At order 2, imaginary time finds only a part of the correlations. Use the default method."
-            doubts.append(Doubt(Cause.STATE, text))
-        elif order != "full" and (lowest := state.natural_populations(2)[-1]) < NEGATIVE:
-            text = f"The ground state's 2-RDM is not physical: it has the eigenvalue {lowest:.2g}. Raise the order."
-            doubts.append(Doubt(Cause.NEGATIVE, text))
-    elif order == "full":
-        state = _checked(solver, solver.whole(), representation)
-    else:
-        wanted = for_closure(representation, UrsellClosure()) if ursell and order != count else representation
-        if closure is not None and order != count:
-            wanted.check_closure(closure)
-        state = _hierarchy(
-            solver,
-            wanted,
-            method == "adiabatic" or (isinstance(closure, UrsellClosure) and wanted.order < count),
-            doubts,
-        )
+    check_choice("method", method, WAYS)
+    check_type("closure", closure, Closure | None, "a closure, such as UrsellClosure()")
+    land = _landscape(system, particles, order, modes, guess, tolerance)
+    # The RDMs of a wavefunction suit the cluster closure. Any other proposal has stationary states of its own.
+    foreign = closure is not None and closure.closes is Subject.RDMS and not closure.is_cluster_expansion
+    with collecting(silent=True) as doubts:  # A search that fails says nothing else.
+        if method == "imaginary-time" or max_time is not None or (foreign and not system.space.names):
+            state = _relaxed(land, closure, max_time)
+        else:
+            state = _variational(land, closure, method == "adiabatic")
     if not is_traced(plain := held(state)):
-        warn([*solver.mean_field_doubts, *doubts, *_doubts_about_grid(held(system), plain)])
+        warn([*doubts, *_doubts_about_grid(land.still, plain)])
     return state

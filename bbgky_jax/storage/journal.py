@@ -11,17 +11,18 @@ import os
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
 
-from ..base.files import replacing
+from ..base import Array, replacing
 from ..states.cursor import Cursor
 from .notes import SIZE, Notes
 from .results import Checkpoint, encode_checkpoint, latest_checkpoint, open_file, stamp
 
-_BLOCK = 2**22
+Header = Callable[[h5py.File], None]  # Writes what is known before the run.
+_BLOCK = 2**22  # Bytes that are written at once.
 _FIXED = ("times", "grid/", "inputs/")  # Datasets that are complete from the start.
 _TIMELESS = ("t_end", "checkpoints", "notes")  # Those without a row for each time.
 
@@ -39,7 +40,7 @@ class _Place(NamedTuple):
 def _places(file: h5py.File) -> dict[str, _Place]:
     places = {}
 
-    def visit(name: str, item: Any) -> None:
+    def visit(name: str, item: object) -> None:
         if isinstance(item, h5py.Dataset) and not name.startswith(_FIXED):
             if item.id.get_offset() is None:
                 raise ValueError(
@@ -51,7 +52,7 @@ def _places(file: h5py.File) -> dict[str, _Place]:
     return places
 
 
-def _put(file: BinaryIO, place: _Place, first: int, rows: Any) -> None:
+def _put(file: BinaryIO, place: _Place, first: int, rows: Array | bytes) -> None:
     file.seek(place.offset + first * place.row)
     file.write(np.asarray(rows, place.dtype).tobytes())
 
@@ -62,7 +63,7 @@ def _flush(file: BinaryIO) -> None:
 
 
 def _lay_out(
-    path: Path, scratch: Path, header: Callable[[h5py.File], None], shapes: Mapping[str, Any], rows: Mapping[str, Any]
+    path: Path, scratch: Path, header: Header, shapes: Mapping[str, tuple[int, ...]], rows: Mapping[str, np.ndarray]
 ) -> None:
     """Write the file whole into `scratch`, with the given leading rows of each dataset and NaN in the others."""
     size = sum(math.prod(shape) * rows[name].dtype.itemsize for name, shape in shapes.items())
@@ -97,16 +98,15 @@ def _with_room(notes: Notes) -> np.ndarray:
 
 
 def create(
-    path: Path, header: Callable[[h5py.File], None], length: int, rows: Mapping[str, Any], at: Checkpoint, notes: Notes
+    path: Path, header: Header, length: int, rows: Mapping[str, np.ndarray], at: Checkpoint, notes: Notes
 ) -> None:
     """Start a file for `length` save times, with its first rows."""
     rest = {"t_end": np.asarray(at.cursor.saved_t), "checkpoints": np.stack([encode_checkpoint(at)] * 2)}
     rest["notes"] = _with_room(notes)
     shapes = {name: (length, *values.shape[1:]) for name, values in rows.items()}
+    shapes |= {name: values.shape for name, values in rest.items()}
     with replacing(path) as scratch:
-        _lay_out(
-            path, scratch, header, shapes | {name: values.shape for name, values in rest.items()}, {**rows, **rest}
-        )
+        _lay_out(path, scratch, header, shapes, {**rows, **rest})
 
 
 def extend(path: Path, times: np.ndarray, notes: Notes) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base.doubts import Cause, Doubt
+from ..base import Cause, Doubt
 
 SIZE = 4096  # Bytes. One warning for each cause fits.
 
@@ -40,5 +40,5 @@ def read_notes(data: bytes | ArrayLike) -> Notes:
     try:
         fields = json.loads(np.asarray(data).tobytes().rstrip(b"\0"))
         return Notes(fields["closure"], _doubts(fields["before"]), fields["after"] and _doubts(fields["after"]))
-    except ValueError:
+    except (ValueError, TypeError, KeyError):
         return Notes()

@@ -1,24 +1,23 @@
 """The layout of a result in HDF5. docs/result-format.md describes it for readers."""
 
+import contextlib
 import dataclasses
 import importlib.metadata
 import json
 import os
 import weakref
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import jax
 import numpy as np
 
-from ..base.checks import Numbers
-from ..base.files import check_free, exclusive, replacing
-from ..base.version import __version__
-from ..dynamics.bases import Species, basis_on
-from ..dynamics.methods import BY_NAME
+from ..base import Array, Json, __version__, check_free, exclusive, replacing
+from ..dynamics.bases import FixedBasis, Species
+from ..dynamics.methods import label, method_of, stored_as
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import pack
@@ -29,29 +28,21 @@ from ..systems.spaces import Sites, Stacked
 from .notes import Notes, read_notes
 
 FORMAT_VERSION = 2  # The newest. A file is stamped with the oldest that can hold it.
-_SERIES = (
-    "energy",
-    "steps",
-    "correction_size",
-    "correction_failed",
-    "edges",
-    "lowest_pair_population",
-    "sampling_error",
-)
+_SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 
 
 class Contents(NamedTuple):
     """The fields of a `Result`."""
 
-    times: Any
+    times: Array
     states: State
-    series: dict[str, Any]
-    observed: dict[str, Any]
+    series: dict[str, Array]
+    observed: dict[str, Array]
     cursor: Cursor
     solved: Representation
     case: str
-    notes: Numbers
+    notes: Array
 
 
 class Checkpoint(NamedTuple):
@@ -62,28 +53,34 @@ class Checkpoint(NamedTuple):
 
 def encode_representation(representation: Representation) -> str:
     space = representation.space.base
-    fields: dict[str, Any] = {"sites": space.shape}
+    fields: dict[str, Json] = {"sites": space.shape}
     if isinstance(space, AbstractGrid):
-        names = {kind: name for name, kind in AXES.items()}
-        axes = [{"kind": names[type(axis)], **dataclasses.asdict(axis)} for axis in space.axes]
+        kinds = {kind: name for name, kind in AXES.items()}
+        axes = [{"kind": kinds[type(axis)], **dataclasses.asdict(axis)} for axis in space.axes]
         fields = {"axes": axes, "product": isinstance(space, ProductGrid)}
-    if isinstance(representation.space, Stacked):
-        fields["species"] = {
-            name: x._asdict() for name, x in zip(representation.space.names, representation.basis.species)
-        }
+        fields |= {} if representation.basis.moves else {"fixed": True}
+    if names := representation.space.names:
+        fields["species"] = {name: x._asdict() for name, x in zip(names, representation.basis.species)}
     own = {field.name: getattr(representation, field.name) for field in dataclasses.fields(representation)[1:]}
-    kind = {"wave": representation.label == "full", "representation": representation.name}
+    kind = {"wave": label(representation) == "full", "representation": method_of(representation).name}
     return json.dumps({**fields, "modes": representation.modes, **own, **kind})
+
+
+def _decode_space(fields: dict[str, Json]) -> Sites | AbstractGrid:
+    if "sites" in fields:
+        return Sites(tuple(fields["sites"]))
+    axes = [AXES[axis.pop("kind")](**axis) for axis in fields["axes"]]
+    return ProductGrid(*axes) if fields["product"] else axes[0]
 
 
 def decode_representation(text: str) -> Representation:
     fields = json.loads(text)
-    axes = [AXES[axis.pop("kind")](**axis) for axis in fields.get("axes", [])]
-    space: Any = Sites(tuple(fields["sites"])) if not axes else ProductGrid(*axes) if fields["product"] else axes[0]
-    species = {name: Species(**x) for name, x in fields.get("species", {}).items()}
-    basis = basis_on(Stacked(space, tuple(species)) if species else space, fields["modes"], tuple(species.values()))
-    kind = BY_NAME[fields.get("representation", "wavefunction" if fields["wave"] else "rdm")]
-    return kind(basis, *(fields[field.name] for field in dataclasses.fields(kind)[1:]))
+    base, species = _decode_space(fields), {name: Species(**x) for name, x in fields.get("species", {}).items()}
+    space = Stacked(base, tuple(species)) if species else base
+    method = stored_as(fields.get("representation", "wavefunction" if fields["wave"] else "rdm"))
+    basis = FixedBasis if fields.get("fixed") else method.basis_on(space)
+    own = (fields[field.name] for field in dataclasses.fields(method.kind)[1:])
+    return method.kind(basis(space, fields["modes"], tuple(species.values())), *own)
 
 
 def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
@@ -108,17 +105,17 @@ def latest_checkpoint(group: h5py.Group) -> Checkpoint:
     return Checkpoint(int(sequence), int(stop), cursor)
 
 
-def _derived(state: State) -> dict[str, Any]:
-    derived = {
-        f"natural_populations/{o}": state.natural_populations(o) for o in (1, 2) if o <= state.representation.order
-    }
-    if state.representation.survival(state.coefficients, 1) is not None:
+def _derived(state: State) -> dict[str, Array]:
+    orders = range(1, state.representation.dense_order + 1)
+    derived = {f"natural_populations/{order}": state.natural_populations(order) for order in orders}
+    if state.representation.lossy:
         derived["atoms"] = state.atoms
-    has_density = state.packed_orbitals is not None or not state.on_grid
-    return derived | {"rdm/1": state.rdm(1)} | ({"density": state.density()} if has_density else {})
+    if state.has_points:
+        derived["density"] = state.density()
+    return derived | {"rdm/1": state.rdm(1)}
 
 
-def columns(states: State, series: Mapping[str, Any], observed: Mapping[str, Any]) -> dict[str, Any]:
+def columns(states: State, series: Mapping[str, Array], observed: Mapping[str, Array]) -> dict[str, Array]:
     """Every dataset that has time as its first axis, by its path."""
     found = {**series, "states/body": states.coefficients, **states.map(_derived)}
     found |= {} if states.packed_orbitals is None else {"states/frame": states.packed_orbitals}
@@ -134,14 +131,13 @@ def raise_version(file: h5py.File, version: int) -> None:
     file.attrs["format_version"] = max(int(file.attrs["format_version"]), int(version))
 
 
-def write_header(group: h5py.Group, times: Any, states: State, solved: Representation, case: str, notes: Notes) -> None:
+def write_header(
+    group: h5py.Group, times: Array, states: State, solved: Representation, case: str, notes: Notes
+) -> None:
     """All that is known before the run starts."""
-    group.attrs.update(
-        case=case, solved=encode_representation(solved), kept=encode_representation(states.representation)
-    )
-    raise_version(group.file, solved.format_version)
-    group.attrs["closure"] = notes.closure
-    group.attrs["particles"] = int(np.ravel(states.count)[0])
+    group.attrs.update(solved=encode_representation(solved), kept=encode_representation(states.representation))
+    raise_version(group.file, method_of(solved).version)
+    group.attrs.update(case=case, closure=notes.closure, particles=int(np.ravel(states.count)[0]))
     group["times"] = times
     if isinstance(grid := solved.space.base, AbstractGrid):
         group["grid/weights"] = grid.weights
@@ -165,13 +161,14 @@ def write_result(group: h5py.Group, contents: Contents) -> None:
     group["checkpoints"] = np.stack([encode_checkpoint(Checkpoint(sequence, -1, cursor)) for sequence in (0, 1)])
 
 
-def save_result(path: str | os.PathLike[str], contents: Contents, overwrite: bool) -> None:
-    path = Path(path)
-    with exclusive(path):
+@contextlib.contextmanager
+def new_file(path: str | os.PathLike[str], kind: str, overwrite: bool) -> Iterator[h5py.File]:
+    """It appears at `path` whole, or not at all."""
+    with exclusive(path := Path(path)):
         check_free(path, overwrite)
         with replacing(path) as scratch, h5py.File(scratch, "w") as file:
-            stamp(file, "result")
-            write_result(file, contents)
+            stamp(file, kind)
+            yield file
 
 
 def _open(path: Path) -> h5py.File:
@@ -219,11 +216,11 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
     try:
         times, cursor = group["times"][()], latest_checkpoint(group).cursor
         solved, kept = decode_representation(group.attrs["solved"]), decode_representation(group.attrs["kept"])
-        rows: Any = np.linspace(0, len(times) - 1, most).astype(int) if most and most < len(times) else slice(None)
+        rows = np.linspace(0, len(times) - 1, most).astype(int) if most and most < len(times) else slice(None)
         times = times[rows]
         filled = int(np.sum(times <= cursor.saved_t))
 
-        def read(path: str) -> np.ndarray:
+        def read(path: str) -> Array:
             """Rows past the checkpoint may be torn. In memory they repeat the last good one, as after a solve."""
             values = group[path][rows]
             values[filled:] = values[filled - 1]
@@ -233,7 +230,7 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
         count = np.full(len(times), float(group.attrs["particles"]))
         if light:
             states = State(pack(read("rdm/1")), None, count, Rdm(kept.basis, 1))
-            if kept.order > 1:
+            if "natural_populations/2" in group:
                 series["lowest_pair_population"] = group["natural_populations/2"][rows, -1]
         else:
             states = State(read("states/body"), read("states/frame") if "states/frame" in group else None, count, kept)

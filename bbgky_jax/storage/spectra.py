@@ -1,41 +1,38 @@
 """A spectrum on disk, with the state and the modes that its weights need."""
 
+import dataclasses
 import json
 import os
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable
 
 import h5py
 import numpy as np
 
-from ..base.files import check_free, exclusive, replacing
+from ..base import T
+from ..dynamics.methods import method_of
 from ..fock.packing import to_complex, unpack
 from ..states.state import State
-from .results import decode_representation, encode_representation, raise_version, stamp
+from .results import decode_representation, encode_representation, new_file, raise_version
 
 
-class Spectrum(NamedTuple):
-    """The fields of `Excitations`."""
-
-    frequencies: np.ndarray
-    growth_rates: np.ndarray
+@dataclasses.dataclass(frozen=True)
+class Spectrum:
+    frequencies: np.ndarray  # Positive and ascending, each as often as it occurs.
+    growth_rates: np.ndarray  # Those of the unstable modes that were met.
     state: State
-    shapes: np.ndarray
-    energies: np.ndarray
-    warnings: tuple[str, ...]
+    shapes: np.ndarray  # For each frequency, the complex change of the state's vector by one quantum.
+    energies: np.ndarray  # The frequencies, each with the sign of its mode's norm.
+    warnings: tuple[str, ...] = ()
 
-
-def save_spectrum(path: str | os.PathLike[str], spectrum: Spectrum, overwrite: bool) -> None:
-    frequencies, growth_rates, state, shapes, energies, warnings = spectrum
-    with exclusive(path := Path(path)):
-        check_free(path, overwrite)
-        with replacing(path) as scratch, h5py.File(scratch, "w") as file:
-            stamp(file, "spectrum")
-            raise_version(file, 2)
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write an HDF5 file that `load` reads back."""
+        state = self.state
+        with new_file(path, "spectrum", overwrite) as file:
+            raise_version(file, max(2, method_of(state.representation).version))
             file.attrs.update(solved=encode_representation(state.representation), particles=int(state.count))
-            file.attrs["warnings"] = json.dumps(warnings)
-            file.update(frequencies=frequencies, energies=energies, growth_rates=growth_rates)
-            file.update(state=state.vector, shapes=shapes)
+            file.attrs["warnings"] = json.dumps(self.warnings)
+            file.update(frequencies=self.frequencies, energies=self.energies, growth_rates=self.growth_rates)
+            file.update(state=state.vector, shapes=self.shapes)
 
 
 def _norm(state: State, shape: np.ndarray) -> float:
@@ -55,7 +52,7 @@ def _norm(state: State, shape: np.ndarray) -> float:
     return norm
 
 
-def read_spectrum(file: h5py.File) -> Spectrum:
+def read_spectrum(file: h5py.File, kind: Callable[..., T]) -> T:
     representation = decode_representation(file.attrs["solved"])
     state = State(*representation.unflatten(file["state"][()]), 1.0 * file.attrs["particles"][...], representation)
     frequencies, shapes = file["frequencies"][()], file["shapes"][()]
@@ -65,4 +62,4 @@ def read_spectrum(file: h5py.File) -> Spectrum:
         energies = frequencies * np.sign([_norm(state, shape) for shape in shapes])
         shapes = np.where(energies[:, None] < 0, shapes.conj(), shapes)
     warnings = tuple(json.loads(file.attrs.get("warnings", "[]")))
-    return Spectrum(frequencies, file["growth_rates"][()], state, shapes, energies, warnings)
+    return kind(frequencies, file["growth_rates"][()], state, shapes, energies, warnings)

@@ -9,11 +9,12 @@ import shutil
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
+import numpy as np
 
-from ..base.files import check_free, replacing
+from ..base import Json, check_free, replacing
 from .results import Contents, open_file, raise_version, read_result, stamp, write_result
 
 
@@ -22,7 +23,7 @@ class Definition(NamedTuple):
 
     software: str  # The versions that the other two are valid for.
     code: str
-    numbers: Any
+    numbers: np.ndarray
 
 
 def _folder(path: Path) -> Path:
@@ -33,7 +34,7 @@ def _parts(path: Path) -> list[Path]:
     return sorted(_folder(path).glob("[!.]*.h5"))
 
 
-def is_same(path: Path, values: Mapping[str, Any], paired: bool, case: str) -> bool:
+def is_same(path: Path, values: Mapping[str, Json], paired: bool, case: str) -> bool:
     """Whether `path` holds a sweep over these values, finished or not. Its members may still be of other problems."""
     try:
         with open_file(path) as file:
@@ -43,7 +44,7 @@ def is_same(path: Path, values: Mapping[str, Any], paired: bool, case: str) -> b
         return False
 
 
-def begin(path: Path, values: Mapping[str, Any], paired: bool, case: str, overwrite: bool) -> None:
+def begin(path: Path, values: Mapping[str, Json], paired: bool, case: str, overwrite: bool) -> None:
     if overwrite or not is_same(path, values, paired, case):
         check_free(path, overwrite)
         shutil.rmtree(_folder(path), ignore_errors=True)

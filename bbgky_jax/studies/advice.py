@@ -10,7 +10,8 @@ from ..observables.distance import trace_distance
 from ..results.result import Result
 from ..states.state import State
 
-_AFFORDABLE = 10**6  # Number states.
+_AFFORDABLE = 10**6  # Number states, for a run of minutes.
+SAFETY = 1.5  # The neighbours have errors of their own, often on the same side.
 
 
 class Evidence(NamedTuple):
@@ -34,7 +35,7 @@ def advise(evidence: Evidence) -> str:
         return "Raise modes by two, and judge that run in turn."
     above = [evidence.neighbours.get(f"order {top + k}") for k in (1, 2)]
     if above[0] is not None and above[1] is not None:
-        if np.max(np.asarray(trace_distance(above[0], above[1]))) < evidence.tolerance / 1.5:
+        if np.max(np.asarray(trace_distance(above[0], above[1]))) < evidence.tolerance / SAFETY:
             return f"Use order {top + 1}, which agrees with order {top + 2} at all the times asked."
     options = []
     states = math.prod(dimension(*group) for group in basis.species or [(state.modes, int(state.count))])

@@ -5,25 +5,32 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..base.checks import as_count, check_type
-from ..base.linalg import dagger
-from ..closures.base import AbstractClosure
+from ..base import Array, as_count, check_type, dagger
+from ..closures.base import AbstractClosure, Closure, Subject
 from ..dynamics.bases import FixedBasis
 from ..dynamics.representations.rdm import Rdm
 from ..fock.basis import dimension
 from ..fock.kernels import family, partial_trace
 from ..fock.operators import change_basis
 from ..fock.packing import pack, unpack
-from ..fock.waves import product_wave
+from ..fock.sectors import product_wave
 from ..observables.spectra import trace_norm
 from ..states.state import Measurable, State, check_source
 from ..systems.spaces import Sites
 
 
+def check_proposes(closure: Closure) -> None:
+    check_type("closure", closure, Closure, "a closure, such as ClusterClosure() or LearnedClosure(2)")
+    if closure.closes is not Subject.RDMS:
+        raise ValueError(
+            f"{type(closure).__name__} propagates cumulants of labelled particles, and proposes no RDM over number "
+            'states. To judge it, solve with it and take the trace_distance to a "full" run, or use converge.'
+        )
+
+
 def _check(closure: AbstractClosure, modes: int, order: int) -> None:
-    check_type("closure", closure, AbstractClosure, "a closure, such as ClusterClosure()")
+    check_proposes(closure)
     closure.check(modes, order)
     representation = Rdm(FixedBasis(Sites((modes,)), modes), order)
     representation.require(representation.forming_workspace(1))
@@ -70,7 +77,7 @@ def _defects(closure: AbstractClosure, rho: Array, u: Array, order: int, particl
 
     proposal = closure.propose(family(rho, m, order), particles)
     below, above, closed = change_basis(u, order), change_basis(u, order + 1), extended(rho)
-    pure = [jnp.outer(psi, psi.conj()) for psi in (product_wave(u[:, 0], o) for o in (order, order + 1))]
+    pure = [psi[:, None] * psi.conj() for psi in (product_wave(u[:, 0], o) for o in (order, order + 1))]
     differences = (
         proposal - dagger(proposal),
         partial_trace(proposal, m, order + 1) - rho,
@@ -89,6 +96,4 @@ def check_closure(
     _check(closure, modes, order)
     x, u = (rng.normal(size=s) + 1j * rng.normal(size=s) for s in ((dimension(modes, order), 3), (modes, modes)))
     rho, count = x @ dagger(x) / np.linalg.norm(x) ** 2, np.asarray(float(as_count("particles", particles, order + 1)))
-    return ClosureDefects(
-        *map(float, _defects(closure, rho, jnp.asarray(np.linalg.qr(u)[0]), order, jnp.asarray(count)))
-    )
+    return ClosureDefects(*map(float, _defects(closure, rho, np.linalg.qr(u)[0], order, count)))

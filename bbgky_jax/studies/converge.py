@@ -1,29 +1,34 @@
 """How wrong a run is, and how long it can be believed, judged without an exact solution."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from ..base.checks import as_count, as_scalar, check_type
-from ..base.doubts import Cause, collecting
-from ..base.memory import TooLarge
-from ..closures.base import AbstractClosure
-from ..closures.ursell import UrsellClosure
+from ..base import ROUNDING, Cause, TooLarge, as_count, as_scalar, check_type, collecting
+from ..closures.base import Closure, Subject
+from ..dynamics.methods import Order, for_order, label, method_of
+from ..dynamics.representations.abilities import InOrbitals
 from ..observables.distance import trace_distance
 from ..results.result import Result
+from ..solver.options import as_options
 from ..solver.solve import solve
+from ..states.arguments import ModeCounts
 from ..states.condensate import condensate
-from ..states.state import Order, State, modes_by_species
+from ..states.state import State, modes_by_species
 from ..states.transform import embed
 from ..stationary.failure import NotConverged
-from ..systems.base import System
-from .advice import Evidence, advise
+from ..systems.base import System, check_system
+from ..systems.spaces import by_name
+from .advice import SAFETY, Evidence, advise
 
-_SAFETY = 1.5  # The neighbours have errors of their own, often on the same side.
 _UNKNOWN = 1.0  # The largest trace distance.
-_WITNESSES = 1024
+_WITNESSES = 1024  # Samples of the Wigner ensemble. Their noise is then a few times below the default tolerance.
+_ATOMS_A_MODE = 10  # With fewer, the ensemble's own error is as large as what it could show.
+_PURE = 1e-10  # The depletion up to which a state counts as the condensate that an ensemble starts from.
+_YARDSTICK_BOUND = 100.0  # Far beyond any physical element, and far from overflow.
 _LIMITS = {
     "order": "The order limits it.",
     "orbitals": "The number of orbitals limits it.",
@@ -51,7 +56,7 @@ class Convergence:
         span = "not even at the start" if np.isnan(self.horizon) else f"up to t = {self.horizon:g}"
         others = [*self.distances, *["a Wigner ensemble"] * (self.witness is not None)]
         lines = [
-            f"Order {self.result.solved.label} with {self.result.modes} modes holds to {self.tolerance:g} {span}.",
+            f"Order {label(self.result.solved)} with {self.result.modes} modes holds to {self.tolerance:g} {span}.",
             f"{_LIMITS[self.limit]} Its estimated error reaches {self.error[-1]:.2g}.",
             f"Compared with: {', '.join(others) or ('nothing' if self.limit else 'nothing, as the run is exact')}.",
         ]
@@ -59,7 +64,7 @@ class Convergence:
 
 
 def _from_state(system: System, state: State) -> Callable[..., State]:
-    def prepare(order: Order, modes: Any) -> State:
+    def prepare(order: Order, modes: ModeCounts) -> State:
         if order != state.order and (isinstance(order, str) or order > state.representation.order):
             raise ValueError(
                 f"converge needs the state at order {order}, but it has order {state.order}. Give a state two orders "
@@ -71,62 +76,104 @@ def _from_state(system: System, state: State) -> Callable[..., State]:
     return prepare
 
 
-def _neighbours(state: State, modes: Any) -> dict[str, tuple[Any, Any]]:
+def _neighbours(state: State, modes: ModeCounts) -> dict[str, tuple[Order, ModeCounts]]:
     top, basis = state.representation.order, state.representation.basis
-    wanted: dict[str, Any] = {f"order {o}": (o, modes) for o in (top + 1, top + 2) if o <= state.count}
-    if state.on_grid:
-        more = [
-            min(m + 2, state.space.base.size) for m in basis.mode_counts
-        ]  # One may have the wrong parity to matter.
-        if sum(more) > state.modes:
-            names = getattr(state.space, "names", None)
-            wanted[f"{sum(more)} orbitals"] = state.order, dict(zip(names, more)) if names else more[0]
+    orders = [order for order in (top + 1, top + 2) if order <= state.count]
+    wanted: dict[str, tuple[Order, ModeCounts]] = {f"order {order}": (order, modes) for order in orders}
+    more = [min(m + 2, state.space.base.size) for m in basis.mode_counts]  # One may have the wrong parity to matter.
+    if sum(more) > state.modes:
+        wanted[f"{sum(more)} orbitals"] = state.order, by_name(state.space, more)
     return wanted
 
 
-def _closure_for(closure: AbstractClosure | None, state: State) -> AbstractClosure | None:
+def _closure_for(closure: Closure | None, state: State) -> Closure | None:
     """The run's own, unless it is made for one order only."""
     try:
-        if closure is not None and not isinstance(closure, UrsellClosure):
+        if closure is not None:
             closure.check(state.modes, state.representation.order)
     except ValueError:
         return None
     return closure
 
 
-def _witness(system: System, state: State, result: Result, options: dict[str, Any]) -> tuple[Any, Any]:
+def _witness(system: System, state: State, result: Result, options: Mapping[str, object]) -> np.ndarray | None:
     """The distance to a Wigner ensemble, and the part of it that the ensemble's own errors cannot explain."""
-    plain = not (state.on_grid or state.representation.basis.species or options.get("dissipation"))
-    if not plain or state.representation.is_closed(state.count) or state.count < 10 * state.modes:
-        return None, 0.0
+    plain = not (state.on_grid or state.space.names or options.get("dissipation"))
+    if not plain or state.representation.is_closed(state.count) or state.count < _ATOMS_A_MODE * state.modes:
+        return None
     populations, orbitals = np.linalg.eigh(state.rdm(1))
-    if abs(populations[-1] - 1) > 1e-10:
-        return None, 0.0
+    if abs(populations[-1] - 1) > _PURE:
+        return None
     start = condensate(system, state.particles, "wigner", orbital=orbitals[:, -1], samples=_WITNESSES)
-    ensemble = solve(
-        system, start, result.times, keep=1, **{k: options[k] for k in ("max_step", "progress") if k in options}
-    )
+    shared = {name: options[name] for name in ("max_step", "progress") if name in options}
+    ensemble = solve(system, start, result.times, keep=1, **shared)
     distance = np.asarray(trace_distance(result, ensemble))
-    return distance, np.nan_to_num(distance - 3 * ensemble.sampling_error - 2 * state.modes / state.count)
+    own_error = 3 * ensemble.sampling_error + 2 * state.modes / state.count  # Its noise, and its truncation.
+    return np.stack([distance, np.nan_to_num(distance - own_error)])
 
 
-def _farthest(distances: list[np.ndarray], wanted: bool, length: int) -> np.ndarray:
-    """Among the runs that got to each time. Where none did, nothing is known."""
-    found = np.fmax.reduce([np.full(length, np.nan if wanted else 0.0), *distances])
+def _prepared(
+    make: Callable[..., State], wanted: Mapping[str, tuple[Order, ModeCounts]], notes: list[str]
+) -> dict[str, State]:
+    states = {}
+    for name, (order, modes) in wanted.items():
+        try:
+            states[name] = make(order=order, modes=modes)
+        except (TooLarge, NotConverged) as failure:
+            notes.append(f"Could not check against {name}. {failure}")
+    return states
+
+
+def _solved(
+    run: Callable[[State], Result], states: Mapping[str, State], end: float, notes: list[str]
+) -> dict[str, Result]:
+    runs = {}
+    for name, state in states.items():
+        try:
+            runs[name] = run(state)
+        except TooLarge:
+            notes.append(f"Could not check against {name}, which does not fit in memory.")
+            continue
+        if runs[name].t_end < end:
+            notes.append(f"Could not check against {name} past t = {runs[name].t_end:g}, where that run stopped.")
+    return runs
+
+
+def _farthest(word: str, wanted: Iterable[str], distances: Mapping[str, np.ndarray], length: int) -> np.ndarray:
+    """Among the neighbours with this word in their name that got to each time. Where none did, nothing is known."""
+    if not any(word in name for name in wanted):
+        return np.zeros(length)
+    found = np.fmax.reduce([np.full(length, np.nan), *(x for name, x in distances.items() if word in name)])
     return np.nan_to_num(found, nan=_UNKNOWN)
+
+
+def _verdict(
+    result: Result, causes: Mapping[str, np.ndarray], tolerance: float
+) -> tuple[float, str | None, np.ndarray, np.ndarray]:
+    """The horizon, what limits it, the error and the negativity."""
+    lowest = result.lowest_populations
+    negativity = np.maximum(-np.min(list(lowest.values()), axis=0), 0)
+    error = np.fmax(sum(causes.values()), -lowest[1] * (lowest[1] < -ROUNDING))
+    error = np.maximum.accumulate(np.minimum(error, _UNKNOWN))
+    good = (error <= tolerance) & (negativity <= tolerance)
+    if good.all():
+        return float(result.times[-1]), None, error, negativity
+    first = int(np.argmin(good))
+    limit = max(causes, key=lambda name: causes[name][first]) if negativity[first] <= tolerance else "positivity"
+    return float(result.times[first - 1]) if first else np.nan, limit, error, negativity
 
 
 def converge(
     system: System,
     prepare: State | Callable[..., State],
-    times: Any,
+    times: ArrayLike,
     *,
     order: Order,
-    modes: Any = None,
+    modes: ModeCounts = None,
     tolerance: float = 1e-2,
     rdm: int = 1,
-    closure: AbstractClosure | None = None,
-    **options: Any,
+    closure: Closure | None = None,
+    **options: PyTree,
 ) -> Convergence:
     """Run at `order`, and estimate the error of its RDM at each time, in trace distance.
 
@@ -143,65 +190,36 @@ def converge(
         options: For `solve`.
     """
     check_type("prepare", prepare, State | Callable, "a State, or a function of order and modes")
-    if isinstance(order, str) and order == "wigner":
-        raise ValueError('"wigner" has no neighbouring orders. See its sampling_error, and let converge judge order 2.')
+    check_system(system)
+    for_order(order, system.space).able("converge, which compares with neighbouring orders,", InOrbitals)
+    as_options({name: value for name, value in options.items() if name != "progress"})
     tolerance, rdm = float(as_scalar("tolerance", tolerance, above=0)), as_count("rdm", rdm)
     make = _from_state(system, prepare) if isinstance(prepare, State) else prepare
     state = make(order=order, modes=modes)
     state.available(rdm)
-    wanted, states, notes = _neighbours(state, modes), {}, []
-    if closure is None and isinstance(state.representation.default_closure, UrsellClosure):
-        closure = UrsellClosure()
-    for name, (o, m) in wanted.items():
-        try:
-            with collecting(silent=True):  # The state that is judged has said it all.
-                states[name] = make(order=o, modes=m)
-        except (TooLarge, NotConverged) as failure:
-            notes.append(f"Could not check against {name}. {failure}")
-
+    if closure is None and method_of(state.representation).closes is Subject.CUMULANTS:
+        closure = method_of(state.representation).closure  # Neighbours that are prepared anew must take it too.
+    wanted = _neighbours(state, modes)
+    notes: list[str] = []
+    with collecting(silent=True):  # The state and the run that are judged say it all.
+        states = _prepared(make, wanted, notes)
     result = solve(system, state, times, closure=closure, **options)
-    # A neighbour is only a yardstick. Its ρ₁ stays good for a while after its top RDM has grown large.
-    yardstick: dict[str, Any] = {k: v for k, v in options.items() if k != "observe"} | {"keep": rdm, "bound": 100.0}
-    runs = {}
-    with collecting(silent=True):
-        for name, other in states.items():
-            try:
-                runs[name] = run = solve(system, other, times, closure=_closure_for(closure, other), **yardstick)
-            except TooLarge:
-                notes.append(f"Could not check against {name}, which does not fit in memory.")
-                continue
-            if run.t_end < result.t_end:
-                notes.append(f"Could not check against {name} past t = {run.t_end:g}, where that run stopped.")
-        witness, excess = _witness(system, state, result, options)
 
-    distances, length = (
-        {name: np.asarray(trace_distance(result, run, rdm)) for name, run in runs.items()},
-        len(result.times),
-    )
-    causes = {
-        cause: _farthest(
-            [d for name, d in distances.items() if word in name], any(word in name for name in wanted), length
-        )
-        for cause, word in (("order", "order"), ("orbitals", "orbitals"))
-    }
-    causes["order"] = np.where(result.reached, np.maximum(_SAFETY * causes["order"], excess), _UNKNOWN)
-    lowest = result.lowest_populations
-    negativity = np.maximum(-np.min(list(lowest.values()), axis=0), 0)
-    error = np.fmax(causes["order"] + causes["orbitals"], -lowest[1] * (lowest[1] < -1e-12))
-    error = np.maximum.accumulate(np.minimum(error, _UNKNOWN))
-    good = (error <= tolerance) & (negativity <= tolerance)
-    first = int(np.argmin(np.append(good, False)))
-    limit = None
-    if first < length:
-        limit = "positivity" if not negativity[first] <= tolerance else max(causes, key=lambda k: causes[k][first])
-    horizon = float(result.times[first - 1]) if first else np.nan
-    notes += [result.message] * (not result.ok) + [
-        text for cause, text in result.doubts if cause in (Cause.EDGE, Cause.MOMENTUM)
-    ]
-    unstable = any(doubt.cause is Cause.CLOSURE for doubt in result.doubts)
-    advice = advise(
-        Evidence(
-            state, limit, horizon, runs, tolerance, unstable, witness is not None, bool(options.get("dissipation"))
-        )
-    )
+    def yardstick(other: State) -> Result:
+        """Its ρ₁ stays good for a while after its top RDM has grown large."""
+        own = options | {"observe": None, "keep": rdm, "bound": _YARDSTICK_BOUND}
+        return solve(system, other, times, closure=_closure_for(closure, other), **own)
+
+    with collecting(silent=True):
+        runs = _solved(yardstick, states, result.t_end, notes)
+        both = _witness(system, state, result, options)
+    witness, excess = (None, 0.0) if both is None else both
+    distances = {name: np.asarray(trace_distance(result, run, rdm)) for name, run in runs.items()}
+    causes = {word: _farthest(word, wanted, distances, len(result.times)) for word in ("order", "orbitals")}
+    causes["order"] = np.where(result.reached, np.maximum(SAFETY * causes["order"], excess), _UNKNOWN)
+    horizon, limit, error, negativity = _verdict(result, causes, tolerance)
+    notes += [result.message] * (not result.ok)
+    notes += [text for cause, text in result.doubts if cause in (Cause.EDGE, Cause.MOMENTUM)]
+    unstable, dissipates = any(cause is Cause.CLOSURE for cause, _ in result.doubts), bool(options.get("dissipation"))
+    advice = advise(Evidence(state, limit, horizon, runs, tolerance, unstable, witness is not None, dissipates))
     return Convergence(result, horizon, limit, tolerance, distances, error, negativity, tuple(notes), advice, witness)

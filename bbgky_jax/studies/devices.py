@@ -1,27 +1,27 @@
 """Batches over all the devices of this process."""
 
-import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
+from jaxtyping import PyTree
 
-from ..base.checks import namespace
-from ..base.compiling import program
-from ..base.devices import along_first_axis, local_devices
+from ..base import along_first_axis, local_devices, namespace, program
 
 
 @program
-def _mapped(f: Callable[..., Any], batch: Any, shared: tuple[Any, ...], sharding: NamedSharding | None) -> Any:
+def _mapped(
+    f: Callable[..., PyTree], batch: PyTree, shared: tuple[PyTree, ...], sharding: NamedSharding | None
+) -> PyTree:
     if sharding is not None:
         batch = eqx.filter_shard(batch, sharding)
     return eqx.filter_vmap(lambda member: f(member, *shared))(batch)
 
 
-def map_devices(f: Callable[..., Any], batch: Any, *shared: Any) -> Any:
+def map_devices(f: Callable[..., PyTree], batch: PyTree, *shared: PyTree) -> PyTree:
     """f(member, *shared) for each member along the first axis of `batch`, split over the local devices.
 
     It is compiled, and `f` may hold gradients of solves. A gradient of the whole map is sharded too.
@@ -38,24 +38,19 @@ def map_devices(f: Callable[..., Any], batch: Any, *shared: Any) -> Any:
     return out if len(index) == count else jax.tree.map(lambda x: x[:count] if eqx.is_array(x) else x, out)
 
 
-def stack(trees: list[Any]) -> Any:
+def stack(trees: list[PyTree]) -> PyTree:
     """Pytrees of one structure as one, with a new first axis on every array."""
     return jax.tree.map(lambda *x: np.stack(x) if eqx.is_array(x[0]) else x[0], *trees)
 
 
-def signature(tree: Any) -> Any:
+def signature(tree: PyTree) -> Hashable:
     """Equal for pytrees that can be stacked, and that share one compilation."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(x.shape if eqx.is_array(x) else x for x in leaves)
 
 
-_barriers = itertools.count()
-
-
 def wait_for_all() -> None:
     """Wait until every process is here. A collective operation would time out while the slowest still works."""
     if jax.process_count() > 1:
-        from jax._src.distributed import global_state  # JAX has no public barrier on its coordinator.
-
-        client: Any = global_state.client
-        client.wait_at_barrier(f"bbgky-{next(_barriers)}", 2**31 - 1)
+        with multihost_utils.live_devices(jax.devices()):  # It asks the coordinator, which waits without a limit.
+            pass

@@ -2,17 +2,19 @@
 
 import hashlib
 import re
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.version import __version__
+from ..base import Array, __version__
 from ..observables.distance import trace_distance
 from ..results.result import Result
 from ..solver.problem import Problem
 from ..solver.streaming import stream
+from ..states.state import State
 from ..storage.sweeps import Definition
 from .devices import signature
 
@@ -21,7 +23,7 @@ _SOFTWARE = f"{__version__} {jax.__version__}"
 
 def _defining(problem: Problem) -> Problem:
     """Without what is derived from the rest."""
-    return eqx.tree_at(lambda p: p.method.limits.survey, problem, None, is_leaf=lambda x: x is None)
+    return eqx.tree_at(lambda p: p.stepping.limits.survey, problem, None, is_leaf=lambda x: x is None)
 
 
 def _numbers(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -38,21 +40,21 @@ class Recogniser:
     """Describes the members of one sweep. Those of one shape share the description of their code."""
 
     def __init__(self) -> None:
-        self._codes: dict[Any, str] = {}
+        self._codes: dict[Hashable, str] = {}
 
     def _code(self, problem: Problem) -> str:
         """The digest of the lowered equation and observables, and of the settings. Empty if it cannot tell all."""
         if (key := signature(problem)) not in self._codes:
 
-            def lowered(problem: Problem) -> Any:
+            def lowered(problem: Problem) -> PyTree:
                 t, y = problem.cursor.t, problem.cursor.y
                 return problem.equation(t, *problem.representation.unflatten(y)), problem.record(t, y)["observables"]
 
-            jitted: Any = eqx.filter_jit(lowered)
+            jitted: PyTree = eqx.filter_jit(lowered)
             text = jitted.lower(_defining(problem)).as_text()
             correction = jax.tree.structure(problem.equation.correction)
-            settings = (
-                f"{problem.representation} {problem.keep} {problem.method.solver} {correction} {[*problem.observe]}"
+            settings = str(
+                (problem.representation, problem.keep, problem.stepping.solver, correction, *problem.observe)
             )
             digest = hashlib.sha256((text + re.sub(r" at 0x\w+", "", settings)).encode()).hexdigest()
             self._codes[key] = "" if "callback" in text else digest
@@ -61,7 +63,7 @@ class Recogniser:
     def define(self, problem: Problem) -> Definition:
         return Definition(_SOFTWARE, self._code(problem), _numbers(problem)[0])
 
-    def recognises(self, problem: Problem, stored: Definition | None, result: Any) -> bool:
+    def recognises(self, problem: Problem, stored: Definition | None, result: Callable[[], Result]) -> bool:
         """`result()` reads the member. It is needed only if other software wrote it, or its code calls the host."""
         if stored is None or stored.software != _SOFTWARE:
             return _reproduces(problem, result())
@@ -74,10 +76,8 @@ class Recogniser:
 
 
 @eqx.filter_jit
-def _energies(problem: Problem, times: Any, states: Any) -> Any:
-    return jax.lax.map(
-        lambda x: problem.equation.energy(x[0], x[1].coefficients, x[1].packed_orbitals), (times, states)
-    )
+def _energies(problem: Problem, times: Array, states: State) -> Array:
+    return jax.lax.map(lambda x: problem.equation.energy(*x), (times, states.coefficients, states.packed_orbitals))
 
 
 def _reproduces(problem: Problem, result: Result) -> bool:
@@ -103,7 +103,7 @@ def _reproduces(problem: Problem, result: Result) -> bool:
                 distance = np.abs(ours.coefficients - theirs.coefficients).max()
             else:
                 distance = trace_distance(ours, theirs)
-            if not distance < 100 * problem.method.limits.atol + 1e-7:
+            if not distance < 100 * problem.stepping.limits.atol + 1e-7:
                 return False
             done += 1
         if done == len(reached[:2]):

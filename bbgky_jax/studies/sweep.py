@@ -8,12 +8,13 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import jax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 from tqdm import tqdm
 
 from ..base.checks import as_count, check_type, nearest, show
@@ -21,9 +22,11 @@ from ..base.devices import local_devices
 from ..base.doubts import Doubt, beyond, collecting, warn
 from ..base.files import check_free, exclusive
 from ..base.memory import capacity, require
+from ..base.numbers import Json
 from ..results.health import lowest_rdms
 from ..results.result import Result
 from ..results.sweep import Sweep, load_sweep, points_of, summaries
+from ..solver.options import as_options
 from ..solver.problem import LARGE, Problem, make_problem
 from ..solver.solve import run
 from ..solver.warnings import beforehand, judged
@@ -37,7 +40,7 @@ MAX_MEMBERS = 10**5
 _CPU_BATCH_BYTES = 2**24  # Beyond its caches, a CPU gains nothing from a larger batch.
 
 
-def as_values(values: Any, paired: bool) -> dict[str, list[Any]]:
+def as_values(values: Json, paired: bool) -> dict[str, list[Json]]:
     check_type("values", values, Mapping, "a dict from names to lists of values")
     lists = {}
     for name, entries in values.items():
@@ -59,7 +62,7 @@ def as_values(values: Any, paired: bool) -> dict[str, list[Any]]:
     return lists
 
 
-def _check_names(build: Callable[..., Any], names: Iterable[str]) -> None:
+def _check_names(build: Callable[..., Sequence[PyTree]], names: Iterable[str]) -> None:
     check_type("build", build, Callable, "a function that returns (system, state)")
     parameters = inspect.signature(build).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
@@ -97,9 +100,8 @@ def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Result
     members = list(problems.values())
     if size == 1:
         return dict.fromkeys(problems, jax.device_get(run(members[0])))
-    leaves, structure = jax.tree.flatten(
-        jax.device_get(map_devices(run, stack(members + members[-1:] * (size - len(members)))))
-    )
+    padded = stack(members + members[-1:] * (size - len(members)))
+    leaves, structure = jax.tree.flatten(jax.device_get(map_devices(run, padded)))
     return {index: jax.tree.unflatten(structure, [x[k, ...] for x in leaves]) for k, index in enumerate(problems)}
 
 
@@ -114,8 +116,8 @@ def _batches(
     problems: Iterable[tuple[int, Problem]], count: int, batch: int | None
 ) -> Iterator[tuple[dict[int, Problem], int]]:
     """Group the problems by shape, and cut each group into batches of one size."""
-    waiting: dict[Any, dict[int, Problem]] = {}
-    sizes: dict[Any, int] = {}
+    waiting: dict[Hashable, dict[int, Problem]] = {}
+    sizes: dict[Hashable, int] = {}
     compiled = set()
     for index, problem in problems:
         key = signature(problem)
@@ -148,9 +150,9 @@ def _solve_batches(batches: Iterable[tuple[dict[int, Problem], int]], store: Sto
 
 
 def sweep(
-    build: Callable[..., Any],
-    values: Mapping[str, Any],
-    times: Any = None,
+    build: Callable[..., Sequence[PyTree]],
+    values: Mapping[str, Json],
+    times: ArrayLike | None = None,
     *,
     paired: bool = False,
     path: str | os.PathLike[str] | None = None,
@@ -158,7 +160,7 @@ def sweep(
     batch: int | None = None,
     progress: bool = False,
     case: str = "",
-    **options: Any,
+    **options: object,
 ) -> Sweep:
     """Solve `build(**point)` for every combination of `values`.
 
@@ -176,7 +178,7 @@ def sweep(
         case: A text that defines the sweep. It is stored, and must be the same to carry the sweep on.
         options: For `solve`.
     """
-    values = as_values(values, paired)
+    values, _ = as_values(values, paired), as_options(options)
     _check_names(build, values)
     points, batch = points_of(values, paired), None if batch is None else as_count("batch", batch)
     rank, processes = jax.process_index(), jax.process_count()

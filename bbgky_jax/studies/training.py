@@ -5,24 +5,26 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from operator import itemgetter
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import PyTree
 from tqdm import tqdm
 
-from ..base.checks import as_count, check_type, show
-from ..base.linalg import dagger
+from ..base import TINY, Array, as_count, check_type, dagger, show
 from ..closures.base import AbstractClosure
+from ..closures.learned import LearnedClosure
 from ..fock.operators import change_basis
 from ..results.result import Result
 from ..solver.problem import make_problem
 from ..solver.solve import solve
 from ..states.state import State
 from ..systems.base import System
+from .closures import check_proposes
 from .devices import map_devices, signature, stack
 
 if TYPE_CHECKING:
@@ -36,7 +38,7 @@ _FLOOR = 1e-10  # Squared errors below this count as none.
 class Training:
     """The outcome of `train_closure`. A loss is the mean over runs of log₁₀ of the rms error."""
 
-    closure: Any  # The one with the lowest validation loss, which may be the one that came in.
+    closure: AbstractClosure  # The one with the lowest validation loss, which may be the one that came in.
     losses: list[float]
     validation: dict[int, float]  # By step.
     diverged: int = 0  # Members of all batches that blew up.
@@ -45,7 +47,7 @@ class Training:
 
 class _Window(NamedTuple):
     system: System
-    times: Any  # The last one is repeated where the run is shorter than the window.
+    times: Array  # The last one is repeated where the run is shorter than the window.
     exact: State
 
 
@@ -53,17 +55,14 @@ def _windows(runs: Sequence[Run], starts: Sequence[int], length: int) -> _Window
     windows = []
     for (system, exact), first in zip(runs, starts):
         index = np.minimum(first + np.arange(length + 1), len(exact.times) - 1)
-        windows.append(_Window(system, *jax.tree.map(lambda x, index=index: x[index], (exact.times, exact.states))))
+        windows.append(_Window(system, *jax.tree.map(itemgetter(index), (exact.times, exact.states))))
     return stack(windows)
 
 
 def _truncated(name: str, runs: Sequence[Run], order: int) -> list[Run]:
     """The runs in NumPy, with their RDMs of this order."""
-    if (
-        not isinstance(runs, Sequence)
-        or not runs
-        or not all(isinstance(run, tuple | list) and len(run) == 2 for run in runs)
-    ):
+    pairs = isinstance(runs, Sequence) and all(isinstance(run, tuple | list) and len(run) == 2 for run in runs)
+    if not pairs or not runs:
         raise TypeError(f'{name} must be a list of pairs (system, result), with results of order "full".')
     for _, result in runs:
         check_type(f"each result in {name}", result, Result, "a Result")
@@ -80,7 +79,7 @@ def _squared_error(state: State, exact: State) -> Array:
     total = jnp.zeros(())
     for order, weight in ((1, 1.0), (state.representation.order, 0.1)):
         ours, theirs = state.packed(order), exact.packed(order)
-        if state.on_grid:
+        if state.representation.basis.moves:
             u = change_basis(state.mode_functions.conj() @ exact.mode_functions.T, order)
             shared = jnp.vdot(state.rdm(order), u @ exact.rdm(order) @ dagger(u)).real
             total += weight * (jnp.vdot(ours, ours) + jnp.vdot(theirs, theirs) - 2 * shared)
@@ -89,7 +88,7 @@ def _squared_error(state: State, exact: State) -> Array:
     return total
 
 
-def _loss(closure: AbstractClosure, window: _Window, options: dict[str, Any]) -> tuple[Array, Array]:
+def _loss(closure: AbstractClosure, window: _Window, options: dict[str, object]) -> tuple[Array, bool]:
     result = solve(window.system, jax.tree.map(lambda x: x[0], window.exact), window.times, closure=closure, **options)
     errors = jax.vmap(_squared_error)(result.states, window.exact)[1:]
     counted = jnp.diff(window.times) > 0
@@ -98,21 +97,23 @@ def _loss(closure: AbstractClosure, window: _Window, options: dict[str, Any]) ->
     return jnp.log10((counted * errors).sum() / counted.sum() + _FLOOR) / 2, result.ok
 
 
-def _member_loss(window: _Window, closure: AbstractClosure, options: dict[str, Any]) -> Array:
+def _member_loss(window: _Window, closure: AbstractClosure, options: dict[str, object]) -> Array:
     return _loss(closure, window, options)[0]
 
 
-def _member_gradient(window: _Window, closure: AbstractClosure, options: dict[str, Any]) -> Any:
+def _member_gradient(window: _Window, closure: AbstractClosure, options: dict[str, object]) -> PyTree:
     return eqx.filter_value_and_grad(_loss, has_aux=True)(closure, window, options)
 
 
 @eqx.filter_jit
-def _update(closure: Any, gradients: Any, optimiser: Any, memory: Any) -> tuple[Any, Any]:
+def _update(
+    closure: AbstractClosure, gradients: PyTree, optimiser: "optax.GradientTransformation", memory: PyTree
+) -> tuple[PyTree, PyTree]:
     """No member may pull harder than twice the median, and one without a finite gradient does not pull at all."""
     norms = jnp.sqrt(sum((g**2).reshape(len(g), -1).sum(1) for g in jax.tree.leaves(gradients)))
     finite = jnp.isfinite(norms)
     ceiling = 2 * jnp.nan_to_num(jnp.nanmedian(jnp.where(finite, norms, jnp.nan)))
-    weights = jnp.where(finite, jnp.minimum(1.0, ceiling / (norms + 1e-300)), 0.0) / len(norms)
+    weights = jnp.where(finite, jnp.minimum(1.0, ceiling / (norms + TINY)), 0.0) / len(norms)
     gradient = jax.tree.map(lambda g: jnp.tensordot(weights, jnp.nan_to_num(g, posinf=0.0, neginf=0.0), 1), gradients)
     updates, memory = optimiser.update(gradient, memory, eqx.filter(closure, eqx.is_inexact_array))
     return eqx.apply_updates(closure, updates), memory
@@ -132,7 +133,7 @@ def train_closure(
     seed: int = 0,
     path: str | os.PathLike[str] | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Training:
     """Fit the arrays of a closure to exact runs, by gradients through the solver.
 
@@ -150,7 +151,7 @@ def train_closure(
     """
     import optax
 
-    check_type("closure", closure, AbstractClosure, "a closure, such as LearnedClosure(2)")
+    check_proposes(closure)
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     steps, batch, every = as_count("steps", steps), as_count("batch", batch), as_count("validate_every", validate_every)
     runs, validation = _truncated("runs", runs, order), _truncated("validation", validation, order)
@@ -172,7 +173,7 @@ def train_closure(
         if loss < min(outcome.validation.values(), default=np.inf):
             outcome.closure = closure
             if path is not None:
-                outcome.closure.save(path)
+                cast(LearnedClosure, closure).save(path)
         outcome.validation[step] = loss
 
     try:
@@ -210,7 +211,7 @@ def _results_in(exact: Sequence[Result | Run]) -> list[Result]:
 
 def fit_closure(
     closure: AbstractClosure, exact: Sequence[Result | Run], *, order: int | None = None, steps: int = 1000
-) -> Any:
+) -> Array:
     """The closure fitted to the true RDMs of order + 1 in "full" runs, without the solver.
 
     It is a quick start for `train_closure`, but it does not see how errors grow along a run. It takes results,
@@ -218,18 +219,16 @@ def fit_closure(
     """
     import optax
 
-    check_type("closure", closure, AbstractClosure, "a closure, such as LearnedClosure(2)")
+    check_proposes(closure)
     results = _results_in(exact)
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
-    kept = [
-        jax.tree.map(lambda x, r=r: np.asarray(x)[np.asarray(r.reached)], r.states.truncate(order + 1)) for r in results
-    ]
+    kept = [jax.tree.map(itemgetter(np.asarray(r.reached)), r.states.truncate(order + 1)) for r in results]
     states = jax.tree.map(lambda *x: np.concatenate(x), *kept)
     closure.check(states.modes, order)
     weights, rest = eqx.partition(closure, eqx.is_inexact_array)
     optimiser = optax.lbfgs(memory_size=30)
 
-    def errors(weights: Any, states: State) -> Array:
+    def errors(weights: PyTree, states: State) -> Array:
         def one(state: State) -> Array:
             guess = eqx.combine(weights, rest).extend(state.packed(order), state.modes, order, state.count)
             return ((guess - state.coefficients) ** 2).sum()
@@ -237,8 +236,8 @@ def fit_closure(
         return jax.vmap(one)(states)
 
     @jax.jit
-    def step(weights: Any, memory: Any, states: State, scale: Array) -> tuple[Any, Any]:
-        def loss(weights: Any) -> Array:
+    def step(weights: PyTree, memory: PyTree, states: State, scale: Array) -> tuple[PyTree, PyTree]:
+        def loss(weights: PyTree) -> Array:
             return jnp.log((errors(weights, states) / scale).mean() + _FLOOR)
 
         value, gradient = optax.value_and_grad_from_state(loss)(weights, state=memory)

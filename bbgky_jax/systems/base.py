@@ -1,55 +1,62 @@
 """What every system provides."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
-import numpy as np
+import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from ..base.checks import check_type
-from .drive import Drive, breaks_of
+from ..base import Array, Scalar, check_type
+from ..fock.packing import to_complex, to_parts
+from .drive import Drive, Term, breaks_of
 from .spaces import Space
 
 
 class AbstractSystem(eqx.Module):
-    """On a fixed basis, it also has `at`. On a grid, it has what `GridSystem` adds."""
+    """On a grid, it also has what `GridSystem` adds for orbitals that move."""
 
     if TYPE_CHECKING:
 
         @property
         def space(self) -> Space: ...
 
-        def __getattr__(self, name: str) -> Any: ...
+        def __getattr__(self, name: str) -> PyTree: ...
 
     @property
     @abc.abstractmethod
-    def terms(self) -> tuple[list[Any], list[Any]]:
+    def terms(self) -> tuple[list[Term], list[Term]]:
         """The one-body terms and those of the interaction, each an array or a Drive."""
 
     @property
-    def components(self) -> tuple[Any, ...]:
+    def components(self) -> tuple["AbstractSystem", ...]:
         """The system of each species."""
         return (self,)
 
     @property
-    def breaks(self) -> Any:
+    def breaks(self) -> Array:
         return breaks_of(*self.terms[0], *self.terms[1])
 
     @property
     def driven(self) -> bool:
         return any(isinstance(term, Drive) for terms in self.terms for term in terms)
 
+    def at(self, t: Scalar) -> tuple[Array, Array]:
+        """h and v at time t, over the sites or the points. By default they are read off the identity."""
+        one = jnp.eye(self.space.size)
+        return to_complex(self.one_body(t, to_parts(one))).T, self.fields(t, one)
+
     @abc.abstractmethod
-    def is_hermitian_at(self, t: Any) -> Any:
+    def is_hermitian_at(self, t: Scalar) -> Array | bool:
         """Whether the driven terms have the symmetries of a Hamiltonian. NaN passes."""
 
     @abc.abstractmethod
-    def check(self, times: np.ndarray) -> None:
+    def check(self, times: Array) -> None:
         """Check the driven terms at these times."""
 
 
 System = AbstractSystem
 
 
-def check_system(system: Any) -> None:
+def check_system(system: object) -> None:
     check_type("system", system, System, "a ModeSystem, a GridSystem, a Mixture or the result of bose_hubbard")

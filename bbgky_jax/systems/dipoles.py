@@ -6,31 +6,31 @@ a box of twice the size (Vico, Greengard and Ferrando, J. Comput. Phys. 323, 191
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 import scipy
-from jax import Array
+from jaxtyping import PyTree
 
-from ..base.checks import as_array, is_traced, show
-from ..base.memory import require
+from ..base import Array, as_array, is_traced, require, show
 from ..fock.kernels import opaque
+from .drive import Term, TermLike
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, as_strength, convolve, is_uniform
 
 
-def _box(grid: Any) -> tuple[float, list[int]]:
+def _box(grid: PyTree) -> tuple[float, list[int]]:
     """The cut-off, and the points on each axis that keep images beyond it."""
     reach = math.hypot(*(axis.points * axis.spacing for axis in grid.axes))
     return reach, [2 * scipy.fft.next_fast_len(math.ceil((a.points + reach / a.spacing) / 2)) for a in grid.axes]
 
 
 @lru_cache(4)
-def _spectrum(grid: Any, direction: tuple[float, ...]) -> np.ndarray:
+def _spectrum(grid: PyTree, direction: tuple[float, ...]) -> np.ndarray:
     reach, lengths = _box(grid)
-    k: Any = [2 * np.pi * np.fft.fftfreq(n, axis.spacing) for n, axis in zip(lengths, grid.axes)]
+    k: Sequence[np.ndarray] = [2 * np.pi * np.fft.fftfreq(n, axis.spacing) for n, axis in zip(lengths, grid.axes)]
     k = np.ix_(k[0], k[1], np.abs(k[2][: lengths[2] // 2 + 1]))
     square = sum(x**2 for x in k) + 1e-200
     x = np.maximum(reach * np.sqrt(square), 1e-3)
@@ -56,10 +56,10 @@ class Dipolar(AbstractInteraction):
     `strength` is a number, a function of t or a `Drive`. There are no periodic images, even along a `FourierGrid`.
     """
 
-    strength: Any
+    strength: Term
     axis: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(self, strength: Any, axis: Any = (0, 0, 1)) -> None:
+    def __init__(self, strength: TermLike, axis: Sequence[float] | Array = (0, 0, 1)) -> None:
         direction = as_array("axis", axis, real=True)
         if is_traced(direction) or direction.shape != (3,) or not direction.any():
             raise ValueError(f"axis must be three fixed numbers, not all zero, such as (0, 0, 1). It is {show(axis)}.")

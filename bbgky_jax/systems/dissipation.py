@@ -1,23 +1,26 @@
 """Atom loss and dephasing, as jump operators on each mode of a fixed basis."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.checks import check_choice, check_type, is_traced, show
-from .drive import Drive, as_term, samples, shape_of, value_at
-from .spaces import Space, Stacked, is_grid
+from ..base import ROUNDING, Array, Scalar, check_choice, check_type, is_traced, show
+from .drive import Drive, Term, TermLike, as_term, samples, shape_of, value_at
+from .spaces import Space, is_grid
+
+RateLike = TermLike | Mapping[str, TermLike]
 
 
-def _check_sign(name: str, rate: Any) -> None:
+def _check_sign(name: str, rate: Scalar) -> None:
     if not is_traced(rate) and np.any(rate < 0):
         raise ValueError(f"{name} must not be negative, but it is {show(np.min(rate))}.")
 
 
-def _as_rate(name: str, rate: Any) -> Any:
+def _as_rate(name: str, rate: RateLike) -> PyTree:
     if isinstance(rate, Mapping):
         return {species: _as_rate(f"{name} for {species!r}", x) for species, x in rate.items()}
     term = as_term(name, rate, real=True)
@@ -32,10 +35,10 @@ class Loss(eqx.Module):
     `rate` is a number, one value a mode, or a drive. In a mixture it may be a dict of those by species.
     """
 
-    rate: Any
+    rate: PyTree  # A term, or one for each of some species.
     bodies: int = eqx.field(static=True)
 
-    def __init__(self, rate: Any, bodies: int = 1) -> None:
+    def __init__(self, rate: RateLike, bodies: int = 1) -> None:
         if bodies == 3:
             raise ValueError(
                 "Three-body loss is not supported: it needs two cumulants closed. Near a density n a mode, "
@@ -49,24 +52,24 @@ class Loss(eqx.Module):
 class Dephasing(eqx.Module):
     """The jumps √rate · n_s on each mode s. `rate` is as in `Loss`."""
 
-    rate: Any
+    rate: PyTree  # A term, or one for each of some species.
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: RateLike) -> None:
         self.rate = _as_rate("The rate of Dephasing", rate)
 
 
 class Rates(NamedTuple):
     """For each mode, or None."""
 
-    dephasing: Any
-    one_body: Any
-    two_body: Any
+    dephasing: Array | None
+    one_body: Array | None
+    two_body: Array | None
 
 
 class Dissipator(eqx.Module):
     """All jumps on one space."""
 
-    rates: tuple[Any, ...]
+    rates: tuple[Term, ...]
     kinds: tuple[int, ...] = eqx.field(static=True)  # The atoms that each takes, which is its place in `Rates`.
     places: tuple[tuple[int, int], ...] = eqx.field(static=True)  # The range of modes on which it acts.
     modes: int = eqx.field(static=True)
@@ -74,7 +77,7 @@ class Dissipator(eqx.Module):
     def __init__(self, jumps: Sequence[Loss | Dephasing], space: Space) -> None:
         if is_grid(space):
             raise ValueError("Loss and Dephasing act on the modes of a fixed basis. On a grid they are not supported.")
-        names, m, found = space.names if isinstance(space, Stacked) else ("",), space.base.size, []
+        names, m, found = space.names or ("",), space.base.size, []
         for jump in jumps:
             check_type("each entry of dissipation", jump, Loss | Dephasing, "Loss(rate) or Dephasing(rate)")
             kind, rate = getattr(jump, "bodies", 0), jump.rate
@@ -99,16 +102,18 @@ class Dissipator(eqx.Module):
     def loses_pairs(self) -> bool:
         return 2 in self.kinds
 
-    def at(self, t: Any) -> Rates:
-        totals: list[Any] = [jnp.zeros(self.modes) if kind in self.kinds else None for kind in range(3)]
+    def at(self, t: Scalar) -> Rates:
+        totals: list[PyTree] = [jnp.zeros(self.modes) if kind in self.kinds else None for kind in range(3)]
         for term, kind, place in zip(self.rates, self.kinds, self.places):
             totals[kind] = totals[kind].at[slice(*place)].add(jnp.ravel(value_at(term, t)))
         return Rates(*totals)
 
-    def is_negative_at(self, t: Any) -> Any:
-        return jnp.array([False, *((value_at(x, t) < -1e-12).any() for x in self.rates if isinstance(x, Drive))]).any()
+    def is_negative_at(self, t: Scalar) -> Array:
+        return jnp.array(
+            [False, *((value_at(x, t) < -ROUNDING).any() for x in self.rates if isinstance(x, Drive))]
+        ).any()
 
-    def check(self, times: np.ndarray) -> None:
+    def check(self, times: Array) -> None:
         for term in self.rates:
             for label, value in samples("A rate", term, times):
-                _check_sign(label, value + 1e-12)
+                _check_sign(label, value + ROUNDING)

@@ -1,15 +1,16 @@
 """Time dependence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from ..base.checks import SINGLE_PRECISION, as_array, check_type, namespace
+from ..base import SINGLE_PRECISION, SYMMETRIC, TINY, Array, Scalar, as_array, check_type, namespace
 from .snapshot import Snapshot
 
 
@@ -20,32 +21,36 @@ class Drive(eqx.Module):
     it is, and the gradient by a jump's time is right. Write `f` with `jax.numpy`.
     """
 
-    f: Callable[..., Any]
-    breaks: Any
+    f: Callable[..., PyTree]
+    breaks: ArrayLike
 
-    def __init__(self, f: Callable[..., Any], breaks: Any = ()) -> None:
+    def __init__(self, f: Callable[..., ArrayLike], breaks: ArrayLike | Sequence[Scalar] = ()) -> None:
         check_type("Drive's f", f, Callable, "a function of t")
         self.f = f
         self.breaks = as_array("breaks", breaks, real=True).reshape(-1)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Scalar) -> Array:
         return self.f(*arguments)
 
 
-def value_at(term: Any, t: Any) -> Any:
+Term = Array | Drive  # A part of a Hamiltonian, once it has been checked.
+TermLike = ArrayLike | Sequence[object] | Callable[..., ArrayLike]  # The same as users give it.
+
+
+def value_at(term: Term, t: Scalar) -> Array:
     return jnp.asarray(term(t)) * 1.0 if isinstance(term, Drive) else term
 
 
-def shape_of(term: Any) -> tuple[int, ...]:
+def shape_of(term: Term) -> tuple[int, ...]:
     return jax.eval_shape(lambda t: value_at(term, t), 0.0).shape if isinstance(term, Drive) else term.shape
 
 
-def breaks_of(*terms: Any) -> Any:
+def breaks_of(*terms: object) -> Array:
     breaks = [term.breaks for term in terms if isinstance(term, Drive)]
     return namespace(breaks).concatenate([np.zeros(0), *breaks])
 
 
-def as_term(name: str, value: Any, *, real: bool = False) -> Any:
+def as_term(name: str, value: TermLike, *, real: bool = False) -> Term:
     """A value, a function of t or a Drive: as an array if it is constant, and else as a Drive of its snapshot."""
     if not callable(value):
         return as_array(name, value, real=real)
@@ -63,14 +68,14 @@ def as_term(name: str, value: Any, *, real: bool = False) -> Any:
     return Drive(snapshot, breaks_of(value))
 
 
-def _sampled(name: str, f: Callable[..., Any], points: tuple[np.ndarray, ...], t: Any) -> Any:
+def _sampled(name: str, f: Callable[..., ArrayLike], points: tuple[np.ndarray, ...], t: Scalar) -> Array:
     values, shape = f(*points, t), np.broadcast_shapes(*(x.shape for x in points))
     if np.ndim(values) not in (0, len(shape)) or any(n not in (1, m) for n, m in zip(np.shape(values), shape)):
         raise ValueError(f"{name} gives shape {np.shape(values)}, but it needs one value a point: shape {shape}.")
     return namespace(values).broadcast_to(values, shape)
 
 
-def as_field(name: str, f: Any, points: tuple[np.ndarray, ...], arguments: str) -> Any:
+def as_field(name: str, f: Callable[..., ArrayLike], points: tuple[np.ndarray, ...], arguments: str) -> Term:
     """A real function of the points and t, as a term that holds its values on those points."""
     check_type(name, f, Callable, f"a function of ({arguments})")
     try:
@@ -80,11 +85,11 @@ def as_field(name: str, f: Any, points: tuple[np.ndarray, ...], arguments: str) 
         raise TypeError(f"{name} must work as a function of ({arguments}), on arrays: {error}") from error
 
 
-def _combined(rule: Callable[..., Any], terms: tuple[Any, ...], t: Any) -> Any:
+def _combined(rule: Callable[..., Array], terms: tuple[Term, ...], t: Scalar) -> Array:
     return rule(*(value_at(term, t) for term in terms))
 
 
-def combine(rule: Callable[..., Any], *terms: Any) -> Any:
+def combine(rule: Callable[..., Array], *terms: Term) -> Term:
     """The term whose value is `rule` of the values of `terms`."""
     if any(isinstance(term, Drive) for term in terms):
         return Drive(partial(_combined, rule, terms), breaks_of(*terms))
@@ -92,11 +97,11 @@ def combine(rule: Callable[..., Any], *terms: Any) -> Any:
 
 
 @eqx.filter_jit
-def _values_at(term: Drive, times: Any) -> Any:
+def _values_at(term: Drive, times: Array) -> Array:
     return jax.lax.map(lambda t: value_at(term, t), times)
 
 
-def samples(name: str, term: Any, times: np.ndarray) -> list[tuple[str, Any]]:
+def samples(name: str, term: Term, times: Array) -> list[tuple[str, Array]]:
     """A Drive's values at some times, to be checked, each with a name for messages.
 
     It must be finite at the first. If it turns NaN later, the run stops there and keeps what it has.
@@ -109,7 +114,16 @@ def samples(name: str, term: Any, times: np.ndarray) -> list[tuple[str, Any]]:
     return [(label, as_array(label, value, finite=not k)) for k, (label, value) in enumerate(zip(labels, values))]
 
 
-def tolerance_of(term: Any) -> float:
+def tolerance_of(term: Term) -> float:
     """The relative error by which a Drive may miss a symmetry. Numbers in single precision have more."""
     single = any(x.dtype in (np.float32, np.complex64) for x in jax.tree.leaves(term))
-    return SINGLE_PRECISION if single else 1e-10
+    return SINGLE_PRECISION if single else SYMMETRIC
+
+
+def keeps(term: Term, t: Scalar, images: Callable[[Array], Iterable[Array]]) -> Array | bool:
+    """Whether a term equals its images at this time. NaN passes, and so do constants, which were checked at once."""
+    if not isinstance(term, Drive):
+        return True
+    x = value_at(term, t)
+    defect = jnp.array([jnp.abs(x - image).max() for image in images(x)]).max()
+    return ~(defect > tolerance_of(term) * jnp.abs(x).max() + TINY)

@@ -1,4 +1,4 @@
-"""The grids on which orbitals move.
+"""Grids in one to three dimensions.
 
 A function on a grid is stored as √w_j φ(x_j), with quadrature weights w, so scalar products are plain sums.
 """
@@ -6,23 +6,25 @@ A function on a grid is stored as √w_j φ(x_j), with quadrature weights w, so 
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
 
-from ..base.checks import as_count, as_scalar, check_type, namespace
-from ..base.memory import require
+from ..base import Array, as_count, as_scalar, check_type, namespace, require
+from ..fock.packing import to_parts
 
 _FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
 
 
 class AbstractGrid(abc.ABC):
     """A product of one or more axes."""
+
+    names: ClassVar[tuple[str, ...]] = ()  # One species needs none.
 
     @property
     @abc.abstractmethod
@@ -70,14 +72,18 @@ class AbstractGrid(abc.ABC):
         """The eigenvalues of p²/2, flat, in the order of `to_levels`."""
         return reduce(np.add.outer, (axis.levels for axis in self.axes)).ravel()
 
+    def _axis_by_axis(self, f: Callable[["Axis", Array], Array], functions: Array) -> Array:
+        """f acts along the last axis of what it is given."""
+        values = functions.reshape(*functions.shape[:-1], *self.shape)
+        for a, axis in enumerate(self.axes, -len(self.axes)):
+            values = jnp.moveaxis(f(axis, jnp.moveaxis(values, a, -1)), -1, a)
+        return values.reshape(functions.shape)
+
     def to_levels(self, packed: Array, back: bool = False) -> Array:
         """The unitary map of such functions onto the eigenstates of p²/2, or back."""
-        values = packed.reshape(*packed.shape[:-1], *self.shape)
-        for a, axis in enumerate(self.axes, -len(self.axes)):
-            values = jnp.moveaxis(axis.diagonalise(jnp.moveaxis(values, a, -1), back), -1, a)
-        return values.reshape(packed.shape)
+        return self._axis_by_axis(lambda axis, values: axis.diagonalise(values, back), packed)
 
-    def curl(self, functions: Any) -> Any:
+    def curl(self, functions: Array) -> Array:
         """x ∂_y − y ∂_x, which is i L_z, on functions of shape (..., size)."""
         xp, (x, y) = namespace(functions), self.coordinates[:2]
         values = functions.reshape(*functions.shape[:-1], *self.shape)
@@ -89,10 +95,7 @@ class AbstractGrid(abc.ABC):
 
     def to_momentum(self, functions: Array) -> Array:
         """The unitary map of complex functions of shape (..., size) onto the grid of `momenta`."""
-        values = functions.reshape(*functions.shape[:-1], *self.shape)
-        for a, axis in enumerate(self.axes, -len(self.axes)):
-            values = jnp.moveaxis(axis.fourier(jnp.moveaxis(values, a, -1)), -1, a)
-        return values.reshape(functions.shape)
+        return self._axis_by_axis(lambda axis, values: axis.fourier(values), functions)
 
 
 def _along(matrix: np.ndarray, values: Array, axis: int) -> Array:
@@ -305,15 +308,13 @@ class FourierGrid(UniformAxis):
     def diagonalise(self, packed: Array, back: bool) -> Array:
         if self.points < _FFT_FROM:
             return super().diagonalise(packed, back)
-        out = (jnp.fft.ifft if back else jnp.fft.fft)(jax.lax.complex(*packed), norm="ortho")
-        return jnp.stack([out.real, out.imag])
+        return to_parts((jnp.fft.ifft if back else jnp.fft.fft)(jax.lax.complex(*packed), norm="ortho"))
 
     def kinetic_along(self, values: Array, axis: int) -> Array:
         if self.points < _FFT_FROM:
             return super().kinetic_along(values, axis)
         spectrum = jnp.fft.fft(jnp.moveaxis(values[0] + 1j * values[1], axis, -1))
-        out = jnp.moveaxis(jnp.fft.ifft(spectrum * (np.fft.ifftshift(self.k) ** 2 / 2)), -1, axis)
-        return jnp.stack([out.real, out.imag])
+        return to_parts(jnp.moveaxis(jnp.fft.ifft(spectrum * self.levels), -1, axis))
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -335,4 +336,4 @@ class ProductGrid(AbstractGrid):
         return self.grids
 
 
-AXES: dict[str, Any] = {"harmonic": HarmonicGrid, "sine": SineGrid, "fourier": FourierGrid}
+AXES: dict[str, Callable[..., Axis]] = {"harmonic": HarmonicGrid, "sine": SineGrid, "fourier": FourierGrid}

@@ -3,16 +3,14 @@
 import abc
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
-from ..base.checks import check_type
-from ..base.memory import require
-from .drive import as_field, as_term, shape_of, value_at
+from ..base import Array, Scalar, check_type, require
+from .drive import Term, TermLike, as_field, as_term, shape_of, value_at
 from .grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 
 Rule = Callable[[Array, Array, AbstractGrid], Array]
@@ -21,10 +19,10 @@ Rule = Callable[[Array, Array, AbstractGrid], Array]
 class Coupling(eqx.Module):
     """An interaction on one grid: a sum of terms, each with its numbers and the rule that applies them."""
 
-    strengths: tuple[Any, ...]
+    strengths: tuple[Term, ...]
     rules: tuple[Rule, ...] = eqx.field(static=True)
 
-    def fields(self, t: Any, densities: Array, grid: AbstractGrid) -> Array:
+    def fields(self, t: Scalar, densities: Array, grid: AbstractGrid) -> Array:
         """W(x_j) = Σ_l w(x_j − x_l) d_l, for real d of shape (count, size)."""
         return reduce(jnp.add, (rule(value_at(x, t), densities, grid) for x, rule in zip(self.strengths, self.rules)))
 
@@ -49,14 +47,14 @@ class _Sum(AbstractInteraction):
         return Coupling(first.strengths + second.strengths, first.rules + second.rules)
 
 
-def as_strength(name: str, value: Any) -> Any:
+def as_strength(name: str, value: TermLike) -> Term:
     term = as_term(name, value, real=True)
     if shape_of(term) != ():
         raise ValueError(f"{name} must be one number, but it has shape {shape_of(term)}.")
     return term
 
 
-def convolve(spectrum: Any, densities: Array, grid: AbstractGrid, lengths: tuple[int, ...]) -> Array:
+def convolve(spectrum: Array, densities: Array, grid: AbstractGrid, lengths: tuple[int, ...]) -> Array:
     """With a kernel given by its real FFT, on a box of these lengths."""
     axes = tuple(range(1, len(grid.axes) + 1))
     padded = jnp.fft.irfftn(jnp.fft.rfftn(densities.reshape(-1, *grid.shape), lengths, axes) * spectrum, lengths, axes)
@@ -66,9 +64,9 @@ def convolve(spectrum: Any, densities: Array, grid: AbstractGrid, lengths: tuple
 class Contact(AbstractInteraction):
     """g δ(x − x′). `g` is a number, a function of t or a `Drive`."""
 
-    g: Any
+    g: Term
 
-    def __init__(self, g: Any) -> None:
+    def __init__(self, g: TermLike) -> None:
         self.g = as_strength("g", g)
 
     def on(self, grid: AbstractGrid) -> Coupling:
@@ -96,9 +94,9 @@ class PairPotential(AbstractInteraction):
     It is applied by FFT on sine and Fourier grids. With a harmonic axis it is a dense matrix over the points.
     """
 
-    w: Callable[..., Any]
+    w: Callable[..., ArrayLike]
 
-    def __init__(self, w: Callable[..., Any]) -> None:
+    def __init__(self, w: Callable[..., ArrayLike]) -> None:
         check_type("w", w, Callable, "a function of (r, t)")
         self.w = w
 

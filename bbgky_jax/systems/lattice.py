@@ -1,17 +1,16 @@
 """Bose-Hubbard models."""
 
 import math
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from ..base.checks import as_array, as_count, namespace, show
-from ..base.memory import require
-from .drive import as_term, combine, shape_of
+from ..base import Array, as_array, as_count, namespace, require, show
+from .drive import Term, TermLike, as_term, combine, shape_of
 from .modes import ModeSystem
 
 
-def _neighbours(shape: tuple[int, ...], periodic: Any) -> tuple[np.ndarray, np.ndarray]:
+def _neighbours(shape: tuple[int, ...], periodic: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The bonds (i, j) with j one step further along an axis, and that axis."""
     wraps = np.asarray(periodic)
     if wraps.dtype != bool or wraps.shape not in ((), (len(shape),)):
@@ -24,43 +23,43 @@ def _neighbours(shape: tuple[int, ...], periodic: Any) -> tuple[np.ndarray, np.n
     return np.concatenate(pairs), np.repeat(np.arange(len(shape)), [len(p) for p in pairs])
 
 
-def _listed(bonds: Any, sites: int) -> np.ndarray:
+def _listed(bonds: ArrayLike, sites: int) -> np.ndarray:
     pairs = as_array("bonds", bonds, real=True)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or np.any(pairs % 1) or np.any((pairs < 0) | (pairs >= sites)):
         raise ValueError(f"bonds must be pairs (i, j) of sites from 0 to {sites - 1}, not {show(bonds)}.")
     if np.any(pairs[:, 0] == pairs[:, 1]) or len(np.unique(np.sort(pairs), axis=0)) < len(pairs):
         raise ValueError(f"bonds must join two different sites, each pair once, but they are {show(bonds)}.")
-    return pairs.astype(int)
+    return np.asarray(pairs, int)
 
 
-def _on_bonds(values: Any, slots: np.ndarray) -> Any:
+def _on_bonds(values: Array, slots: np.ndarray) -> Array:
     """The Hermitian matrix with values[slots[i, j]] wherever that slot is not −1."""
     xp = namespace(values)
     one_way = xp.where(slots >= 0, xp.take(xp.ravel(values), np.maximum(slots, 0) % values.size), 0.0)
     return one_way + one_way.conj().T
 
 
-def _on_sites(values: Any, slots: np.ndarray) -> Any:
+def _on_sites(values: Array, slots: np.ndarray) -> Array:
     return np.ones(len(slots)) * values.reshape(-1)
 
 
-def _one_body(hopping: Any, potential: Any, slots: np.ndarray) -> Any:
+def _one_body(hopping: Array, potential: Array, slots: np.ndarray) -> Array:
     return np.eye(len(slots)) * _on_sites(potential, slots) - _on_bonds(hopping, slots)
 
 
-def _density_density(on_site: Any, off_site: Any, slots: np.ndarray) -> Any:
+def _density_density(on_site: Array, off_site: Array, slots: np.ndarray) -> Array:
     return np.eye(len(slots)) * _on_sites(on_site, slots) + _on_bonds(off_site, slots)
 
 
 def bose_hubbard(
     sites: int | tuple[int, ...],
-    J: Any = 1.0,
-    U: Any = 0.0,
+    J: TermLike = 1.0,
+    U: TermLike = 0.0,
     *,
-    potential: Any = None,
-    periodic: Any = False,
-    V: Any = None,
-    bonds: Any = None,
+    potential: TermLike | None = None,
+    periodic: ArrayLike = False,
+    V: TermLike | None = None,
+    bonds: ArrayLike | None = None,
 ) -> ModeSystem:
     """H = −Σ_bonds (J a_i† a_j + h.c.) + Σ_i [U n_i (n_i − 1) / 2 + potential_i n_i] + Σ_bonds V n_i n_j.
 
@@ -83,7 +82,7 @@ def bose_hubbard(
     slots = np.full((m, m), -1)
     slots[pairs[:, 0], pairs[:, 1]] = slot
 
-    def term(name: str, value: Any, shapes: list[tuple[int, ...]], each: str) -> Any:
+    def term(name: str, value: TermLike, shapes: list[tuple[int, ...]], each: str) -> Term:
         value = as_term(name, value, real=name != "J")
         if shape_of(value) not in [(), *shapes]:
             raise ValueError(f"{name} has shape {shape_of(value)}. Give one value, or one {each}: shape {shapes[0]}.")

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import ClassVar, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ..base import Array, T
 from .grids import AbstractGrid
 
 
@@ -16,6 +17,7 @@ class Sites:
     """A fixed basis, whose modes are the sites of a lattice of this shape, in C order."""
 
     shape: tuple[int, ...]
+    names: ClassVar[tuple[str, ...]] = ()  # One species needs none.
 
     @property
     def size(self) -> int:
@@ -88,10 +90,34 @@ class Stacked:
 Space = Sites | AbstractGrid | Stacked
 
 
-def by_species(space: Space, functions: Any) -> Any:
+def by_species(space: Space, functions: Array) -> Array:
     """The last axis as two: the species, and the points of one."""
     return functions.reshape(*functions.shape[:-1], -1, space.base.size)
 
 
 def is_grid(space: Space) -> bool:
     return isinstance(space.base, AbstractGrid)
+
+
+def grid_of(space: Space) -> AbstractGrid:
+    """That of one species, for a space that is known to be a grid."""
+    return cast(AbstractGrid, space.base)
+
+
+def by_name(space: Space, values: Sequence[T]) -> T | dict[str, T]:
+    """One value for each species, as users give and get them: a dict in a mixture, and else the value itself."""
+    return dict(zip(space.names, values)) if space.names else values[0]
+
+
+def shaped(space: Space, values: Array) -> Array:
+    """One value a point, as users get them. The sites of a lattice stay in a row."""
+    if is_grid(space):
+        return values.reshape(space.shape)
+    return values.reshape(len(space.names), -1) if space.names else values
+
+
+def function_values(space: Space, rows: Array) -> Array:
+    """Orthonormal rows over the points, as columns of function values."""
+    if not is_grid(space):
+        return rows.T
+    return rows.T.reshape(*space.shape, -1) / np.sqrt(space.weights)[..., None]

@@ -2,18 +2,20 @@
 
 import warnings
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jaxtyping import PyTree
 
-from ..base.checks import as_array, is_traced, namespace
-from ..base.linalg import eigh
+from ..base import Array, as_array, eigh, is_traced, namespace
 from .base import System
-from .drive import Drive
+from .drive import Drive, Term
 from .grids import AbstractGrid
 from .trap import GridSystem
+
+_AIM, _ACCEPTED = 1e-10, 1e-6  # Relative residuals of the eigenstates. The latter is ample for a start.
+_SIZEABLE = 0.3  # Of the largest element: well clear of rounding, and unlike any ratio that symmetry gives.
 
 
 def _along_axes(matrices: list[np.ndarray], block: np.ndarray) -> list[np.ndarray]:
@@ -22,10 +24,10 @@ def _along_axes(matrices: list[np.ndarray], block: np.ndarray) -> list[np.ndarra
 
 def _product_eigenstates(
     grid: AbstractGrid, potential: np.ndarray, mass: float, rotation: float, count: int
-) -> tuple[Any, Any]:
+) -> tuple[Array, Array]:
     """LOBPCG, started and preconditioned by the separable problem through the potential's minimum."""
     kinetic = [axis.kinetic_matrix / mass for axis in grid.axes]
-    centre: Any = np.unravel_index(potential.argmin(), grid.shape)
+    centre: PyTree = np.unravel_index(potential.argmin(), grid.shape)
     cuts = [potential[(*centre[:a], slice(None), *centre[a + 1 :])] for a in range(len(centre))]
     levels, bases = zip(*(np.linalg.eigh(t + np.diag(cut)) for t, cut in zip(kinetic, cuts)))
     separable = reduce(np.add.outer, levels)
@@ -50,7 +52,7 @@ def _product_eigenstates(
     shifted = separable.ravel() - 2 * separable.min() + separable.ravel()[lowest[-1]]
     guess = transform((np.arange(grid.size)[:, None] == lowest).astype(complex if rotation else float), True)
     energies, error = residual(guess[:, :count])
-    if error < 1e-10:  # The potential is separable.
+    if error < _AIM:  # The potential is separable.
         return energies, guess[:, :count]
     # Noise lets the iteration reach symmetry classes and wells that the guess lacks.
     guess += 1e-2 * np.random.default_rng(0).normal(size=guess.shape) / np.sqrt(grid.size)
@@ -60,25 +62,25 @@ def _product_eigenstates(
             hamiltonian,
             guess,
             M=lambda block: transform(transform(block, False) / shifted[:, None], True),
-            tol=1e-10 * shifted[lowest[-1]],
+            tol=_AIM * shifted[lowest[-1]],
             maxiter=1000,
             largest=False,
         )[:2]
     vectors = vectors[:, np.argsort(values)[:count]]
     energies, error = residual(vectors)
-    if error > 1e-6:
+    if error > _ACCEPTED:
         raise ValueError(f"The eigenstates of h did not converge (residual {error:.1e}). Pass orbitals to from_rdm.")
     return energies, vectors
 
 
-def initial_value(name: str, term: Any) -> Any:
+def initial_value(name: str, term: Term) -> Array:
     """The term at t = 0, in NumPy unless it is traced."""
     if not isinstance(term, Drive):
         return term if is_traced(term) else np.asarray(term)
     return as_array(f"{name} at t = 0", term(0.0))
 
 
-def lowest_orbitals(system: System, count: int) -> tuple[Any, Any]:
+def lowest_orbitals(system: System, count: int) -> tuple[Array, Array]:
     """The lowest energies of h at t = 0, and its eigenvectors as columns."""
     if not isinstance(system, GridSystem):
         h = initial_value("h", system.h)
@@ -99,6 +101,6 @@ def lowest_orbitals(system: System, count: int) -> tuple[Any, Any]:
     vectors = vectors[:, :count]
     # Fix each phase by the first sizeable element; the largest is ambiguous under reflection.
     size = xp.abs(vectors)
-    first = (size > 0.3 * size.max(0)).argmax(0)
+    first = (size > _SIZEABLE * size.max(0)).argmax(0)
     pivot = vectors[first, np.arange(count)]
     return energies[:count], vectors * (abs(pivot) / pivot)

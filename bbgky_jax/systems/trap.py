@@ -1,22 +1,20 @@
 """Hamiltonians on a grid."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
-from ..base.checks import as_scalar, check_type, is_traced
-from ..base.doubts import Cause, Doubt
-from ..base.split import times_minus_i
+from ..base import Array, Cause, Doubt, Scalar, as_scalar, check_type, is_traced, times_minus_i
 from .base import AbstractSystem
-from .drive import Drive, as_field, samples, value_at
+from .drive import Drive, Term, TermLike, as_field, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, as_strength
 
 UNITS = "Check the units: ħ = 1 here, so an energy is given as the angular frequency E/ħ, and a mass as m/ħ."
+_WALL = 300  # Times the largest kinetic energy. Such a potential makes a run that many times slower.
 _KILOGRAMS = 1e-20  # No atom or molecule weighs more, and no sensible unit makes a mass smaller.
 _JOULES = 1e-20  # A trap that is this much weaker than the kinetic energy has lost a factor of ħ.
 
@@ -33,27 +31,27 @@ class GridSystem(AbstractSystem):
     """
 
     grid: AbstractGrid = eqx.field(static=True)
-    potential: Any
+    potential: Term
     coupling: Coupling
-    mass: Any
-    rotation: Any  # None, if there is none.
+    mass: Scalar
+    rotation: Term | None  # None, if there is none.
 
     def __init__(
         self,
         grid: AbstractGrid,
-        potential: Callable[..., Any],
+        potential: Callable[..., ArrayLike],
         interaction: AbstractInteraction,
         *,
-        mass: Any = 1.0,
-        rotation: Any = 0.0,
+        mass: Scalar = 1.0,
+        rotation: TermLike = 0.0,
     ) -> None:
         check_type("grid", grid, AbstractGrid, "a grid, such as HarmonicGrid(64)")
         check_type("interaction", interaction, AbstractInteraction, "Contact(g), PairPotential(w) or Dipolar(strength)")
         self.grid, self.coupling = grid, interaction.on(grid)
         self.potential = as_field("potential", potential, grid.coordinates, f"{point_arguments(grid)}, t")
         self.mass = as_scalar("mass", mass, above=0)
-        rotation = as_strength("rotation", rotation)
-        self.rotation = rotation if isinstance(rotation, Drive) or is_traced(rotation) or rotation else None
+        term = as_strength("rotation", rotation)
+        self.rotation = term if isinstance(term, Drive) or is_traced(term) or term else None
         if self.rotation is not None and len(grid.axes) < 2:
             raise ValueError("rotation turns the plane of x and y, so it needs a grid in 2D or 3D. Use a ProductGrid.")
 
@@ -62,69 +60,69 @@ class GridSystem(AbstractSystem):
         return self.grid
 
     @property
-    def terms(self) -> tuple[list[Any], list[Any]]:
+    def terms(self) -> tuple[list[Term], list[Term]]:
         return [self.potential, *([] if self.rotation is None else [self.rotation])], list(self.coupling.strengths)
 
     @property
-    def strength(self) -> Any:
+    def strength(self) -> Term:
         """The numbers of the interaction, or of the first in a sum."""
         return self.coupling.strengths[0]
 
     @property
-    def confines(self) -> Any:
+    def confines(self) -> Array | bool:
         """Whether there is a potential. Without one, the walls or the ring are what holds the cloud."""
         return isinstance(self.potential, Drive) or self.potential.max() > self.potential.min()
 
     @property
-    def kinetic_limit(self) -> Any:
+    def kinetic_limit(self) -> Scalar:
         """The largest kinetic energy that the grid holds."""
         return sum(np.abs(axis.k).max() ** 2 / 2 for axis in self.grid.axes) / self.mass
 
-    def beyond_kinetic(self, t: Any, orbitals: Array) -> Array:
+    def beyond_kinetic(self, t: Scalar, orbitals: Array) -> Array:
         """h − p² / (2 mass) on functions of shape (2, ..., size), real and imaginary part first."""
         image = value_at(self.potential, t).ravel() * orbitals
         if self.rotation is None:
             return image
         return image - value_at(self.rotation, t) * times_minus_i(self.grid.curl(jnp.asarray(orbitals)))
 
-    def one_body(self, t: Any, orbitals: Array) -> Array:
+    def one_body(self, t: Scalar, orbitals: Array) -> Array:
         return self.grid.kinetic(orbitals) / self.mass + self.beyond_kinetic(t, orbitals)
 
-    def fields(self, t: Any, densities: Array) -> Array:
+    def fields(self, t: Scalar, densities: Array) -> Array:
         """The potentials that real pair densities of shape (count, size) exert."""
         return self.coupling.fields(t, densities, self.grid)
 
-    def is_hermitian_at(self, t: Any) -> bool:
+    def is_hermitian_at(self, t: Scalar) -> bool:
         return True  # Its terms are real.
 
-    def check(self, times: np.ndarray) -> None:
+    def check(self, times: Array) -> None:
         for name, term in zip(("potential", "rotation"), self.terms[0]):
             samples(name, term, times[:1])
         for term in self.terms[1]:
             samples("the interaction", term, times[:1])
 
 
-def _now(term: Any, t: Any) -> np.ndarray:
+def _now(term: Term, t: Scalar) -> Array:
     return samples("A drive", term, np.array([t]))[0][1] if isinstance(term, Drive) else np.asarray(term)
 
 
-def _traps(system: AbstractSystem, t: Any) -> list[GridSystem]:
+def _traps(system: AbstractSystem, t: Scalar) -> list[GridSystem]:
     return [] if is_traced(system, t) else [x for x in system.components if isinstance(x, GridSystem)]
 
 
-def potential_over_kinetic(system: AbstractSystem, t: Any) -> tuple[float, float]:
+def potential_over_kinetic(system: AbstractSystem, t: Scalar) -> tuple[float, float]:
     """The height of the potential, and its ratio to the grid's largest kinetic energy. Zeros if they are not known."""
     heights = [(float(np.ptp(_now(x.potential, t))), float(x.kinetic_limit)) for x in _traps(system, t)]
     return max(((height, height / limit) for height, limit in heights), key=lambda x: x[1], default=(0.0, 0.0))
 
 
-def wall_height(system: AbstractSystem, t: Any) -> float:
+def wall_height(system: AbstractSystem, t: Scalar) -> float:
     """The height of the potential, if it is concrete and so high that it alone sets the steps. Else 0."""
     height, ratio = potential_over_kinetic(system, t)
-    return height if ratio > 300 else 0.0
+    return height if ratio > _WALL else 0.0
 
 
-def spins_apart(system: AbstractSystem, t: Any) -> list[Doubt]:
+def spins_apart(system: AbstractSystem, t: Scalar) -> list[Doubt]:
     """A doubt, if the centrifugal force beats the trap all the way to the edge of the grid."""
     for trap in _traps(system, t):
         if trap.rotation is not None and np.ptp(potential := _now(trap.potential, t)) > 0:

@@ -109,7 +109,7 @@ def test_purification_restores_positivity(order, options):
     assert (abs(result.energy[2] - result.energy[0]) < 1e-9) == ("scheme" not in options)
 
 
-@expects("negative")
+@expects("negative", "correction")
 def test_one_norm_step_is_the_linear_program():
     system, rho = defective(3, 2)
     unknowns, fixed, rows = appendix_system(system, rho, False, off_diagonal=1)

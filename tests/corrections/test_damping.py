@@ -42,3 +42,21 @@ def test_the_default_reaches_the_end(name):
     system, state = strong_coupling.case(name)
     for order in orders:
         assert bb.solve(system, state.truncate(order), [0, end], closure=URSELL, correction=bb.CumulantDamping()).ok
+
+
+def test_a_users_own_corrections():
+    """Both pull towards the mixed state, in a system that does nothing else."""
+
+    class Pull(bb.AbstractFlow):
+        def __call__(self, top, rate, setting):
+            return bb.Outcome(np.eye(3) / 3 - top, False)
+
+    class Halve(bb.AbstractProjection):
+        def __call__(self, top, setting):
+            return bb.Outcome((np.eye(3) / 3 - top) / 2, False)
+
+    system = bb.bose_hubbard(2, J=0.0)
+    state = bb.condensate(system, 2, 2, orbital=[1, 0])
+    for correction, left in ((Pull(), np.exp(-1)), (Halve(interval=0.5), 1 / 4)):
+        result = bb.solve(system, state, [0, 1], correction=correction)
+        np.testing.assert_allclose(result.rdm(2)[1, 0, 0], 1 / 3 + 2 / 3 * left, 1e-7)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_jax.solver.options import Options
 from bbgky_jax.solver.problem import make_equation
 from models import close, hamiltonian, mixed_rdm
 
@@ -23,7 +24,9 @@ def test_contracted_path_equals_the_general_one(kind):
     system = systems(rng)[kind]
     state = bb.from_rdm(system, mixed_rdm(rng, 9, 2), 12)
     assert state.representation.contracts(make_equation(system, state, np.zeros(1)).truncation)
-    assert not state.representation.contracts(make_equation(system, state, np.zeros(1), General()).truncation)
+    assert not state.representation.contracts(
+        make_equation(system, state, np.zeros(1), Options(closure=General())).truncation
+    )
     close(bb.derivative(system, state).rdm(2), bb.derivative(system, state, closure=General()).rdm(2), 1e-11)
 
 

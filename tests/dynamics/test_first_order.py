@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.fock.operators import dense_interaction
+from bbgky_jax.fock.interactions import as_interaction
 from models import close, hamiltonian, mixed_rdm, symmetriser
 
 slow = pytest.mark.slow
@@ -21,9 +21,9 @@ def test_it_equals_the_closure_that_is_formed(form):
     system, rho = bb.ModeSystem(h, v), mixed_rdm(rng, m, 1)
     state, onto = bb.from_rdm(system, rho, n), symmetriser(m, 2)
     pairs = (onto @ np.asarray(bb.apply_closure(bb.ClusterClosure(), state, 1)) @ onto.T).reshape((m,) * 4)
-    half = h @ rho + (n - 1) * np.einsum("ijqp,qpkj->ik", dense_interaction(v), pairs)
+    half = h @ rho + (n - 1) * np.einsum("ijqp,qpkj->ik", as_interaction(v).tensor, pairs)
     close(bb.derivative(system, state).rdm(1), -1j * (half - half.conj().T))
-    pair = np.einsum("ijqp,qpij", dense_interaction(v), pairs)
+    pair = np.einsum("ijqp,qpij", as_interaction(v).tensor, pairs)
     close(bb.energy(system, state), n * np.trace(h @ rho) + n * (n - 1) / 2 * pair, 1e-10)
 
 

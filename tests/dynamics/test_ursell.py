@@ -9,7 +9,7 @@ import bbgky_jax as bb
 import plain_ursell
 import strong_coupling
 from bbgky_jax.dynamics.representations.cumulants import Cumulants
-from bbgky_jax.fock.operators import dense_interaction
+from bbgky_jax.fock.interactions import as_interaction
 from bbgky_jax.states.transform import converted
 from models import (
     bosonic,
@@ -38,7 +38,7 @@ def as_cumulants(state):
 def plain_rate(h, v, rho, order, particles):
     """The bosonic block of the rate, from whole tensors."""
     m, basis = len(h), plain_ursell.operator_basis(len(h))
-    v = np.asarray(dense_interaction(v)).reshape(m * m, -1)
+    v = np.asarray(as_interaction(v).tensor).reshape(m * m, -1)
     maps = plain_ursell.liouvillians(basis, lambda x: -1j * (h @ x - x @ h), lambda x: -1j * (v @ x - x @ v))
     x = first_quantised(rho, m, order).reshape((m,) * 2 * order)
     for k in range(order):

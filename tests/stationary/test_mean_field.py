@@ -11,9 +11,9 @@ import scipy
 
 import bbgky_jax as bb
 from bbgky_jax.stationary import mean_field
+from bbgky_jax.stationary.chart import Chart
 from bbgky_jax.stationary.curvature import least_curvature, mean_field_curvature
-from bbgky_jax.stationary.eigenstate import Eigensolver
-from bbgky_jax.stationary.variational import Chart
+from bbgky_jax.stationary.landscape import Landscape
 from gases import Gas
 from models import close, expects
 
@@ -152,7 +152,7 @@ def test_a_saddle_is_pushed_off_unless_a_guess_asks_for_it(monkeypatch):
     close(bb.energy(ring, saddle), -1000 + 0.003 * 999_000 / 4, 1e-8)
     orbitals = np.array([[[1, -1, 0]], [[0, 0, 0]]]) / np.sqrt(2)
     survey = mean_field.Survey(np.asarray(100), np.zeros(100), orbitals, np.asarray(False))
-    monkeypatch.setattr(Eigensolver, "_survey", lambda *unused: survey)
+    monkeypatch.setattr(mean_field, "survey_minima", lambda *unused: survey)
     close(energy(ring), -500.5, 1e-8)
     monkeypatch.setattr(mean_field, "_PUSHES", 0)
     with pytest.warns(bb.AccuracyWarning, match="kept ending in saddles"):
@@ -202,7 +202,7 @@ def test_a_guess_and_a_fixed_system_work_under_jit():
 def test_the_curvature_of_a_mixture_is_that_of_its_energy(grid):
     gas = Gas((30, 20), grid=grid)
     representation = gas.state(0.0, 1).representation
-    found = Eigensolver(gas.system(0.0), representation, gas.counts, None, None).mean_field
+    found = mean_field.lowest_mean_field(Landscape(gas.system(0.0), representation, sum(gas.counts), None, None))
     chart, rng = Chart(found.variational, found.point), np.random.default_rng(0)
     ours = mean_field_curvature(found.variational, found.point.orbitals, rng.normal(size=found.point.orbitals.shape))
     close(ours[0], least_curvature(chart, rng.normal(size=chart.origin.shape)), 1e-6)

@@ -8,14 +8,15 @@ then act on whole rows. What is computed is M in i dρ₂/dt = M − M†, and M
 """
 
 from collections.abc import Callable
+from functools import singledispatch
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ...base.split import Split, contract
+from ...base import Array, Split, contract
 from ...fock.basis import number_states
 from ...fock.decomposition import completion_weight
+from ...fock.interactions import DensityDensity, Interaction
 from ...fock.kernels import computed_once, lift, partial_trace
 from ...fock.operators import close_pair, from_tensor, open_pair, to_tensor
 from ...fock.packing import pack, parts
@@ -59,10 +60,11 @@ def _joins(top: Array, m: int) -> tuple[Array, Split, Array]:
     return a, rho1, (w2 * missing + lift(lower, m, 1, 2) / 2) * (1 / 3)
 
 
-def _dense(v: Array, rho2: Split, a: Split, rho1: Split, b: Split, others: Array) -> tuple[Split, Split]:
+@singledispatch
+def _collision(v: Interaction, rho2: Split, a: Split, rho1: Split, b: Split, others: Array) -> tuple[Split, Split]:
     """V ρ₂ + others · 3 tr₃(v₁₃ ρ₃), as a part over number states and a half-open part."""
-    m = len(v)
-    pair = _split(from_tensor(pack(v)))
+    m = v.modes
+    pair = _split(from_tensor(pack(v.tensor)))
     tensor = pair.map(lambda x: to_tensor(x, m))  # Only the symmetric part of v acts.
     va, vb, own = (contract("ab,bc->ac", pair, x) for x in (a, b, rho2))
     mean_a, mean_b = contract("acqp,pc->aq", tensor, rho1), pair.map(lambda x: partial_trace(x, m, 2))
@@ -84,10 +86,12 @@ def _felt(w: Array, x: Split, b: Split) -> Split:
     return _close_columns(lambda p, q: _outer(f[:, p, q] + f[:, q, q], b[:, p]), len(w))
 
 
-def _density(w: Array, rho2: Split, a: Split, rho1: Split, b: Split, others: Array) -> tuple[Split, Split]:
+@_collision.register
+def _of_densities(
+    v: DensityDensity, rho2: Split, a: Split, rho1: Split, b: Split, others: Array
+) -> tuple[Split, Split]:
     """The same for v = Σ w[a, c] |ac⟩⟨ac|. Terms that act from the right are replaced by minus their adjoints."""
-    m = len(w)
-    w = jnp.diag(w) if w.ndim == 1 else w
+    m, w = v.modes, v.couplings
     n = number_states(m, 2).astype(float)
     seen, pair = w @ n.T, w[np.triu_indices(m)][:, None]  # What a particle feels from a pair, and the pair's energy.
     reach = (n @ (w.sum(1) + jnp.diagonal(w)))[:, None] + n @ seen
@@ -99,14 +103,13 @@ def _density(w: Array, rho2: Split, a: Split, rho1: Split, b: Split, others: Arr
     return closed, others * half
 
 
-def pair_rate(h: Array | None, v: Array, top: Array, particles: Array) -> Array:
+def pair_rate(h: Array | None, v: Interaction, top: Array, particles: Array) -> Array:
     """dρ₂/dt under the cluster closure, packed."""
-    m = len(v)
+    m = v.modes
     a, rho1, b = _joins(top, m)
     rho2 = _split(top)
     # Closing a pair symmetrises it, so twice the term on particle 1 stands for the terms on both.
-    terms = _dense if v.ndim == 4 else _density
-    closed, half = terms(v, rho2, _split(a), rho1, _split(b), 2 / 3 * (particles - 2))
+    closed, half = _collision(v, rho2, _split(a), rho1, _split(b), 2 / 3 * (particles - 2))
     if h is not None:
         half = half + _on_first(2 * Split.of(h), rho2.map(lambda x: open_pair(x, m)))
     total = closed + half.map(close_pair)

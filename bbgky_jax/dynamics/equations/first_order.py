@@ -8,16 +8,25 @@ With W(X) = tr₂ [v (1 + P₁₂) X], that gives
 Memory is O(m²), unless v itself is larger. All matrices are packed.
 """
 
+from functools import singledispatch
+
 import jax.numpy as jnp
-from jax import Array
 
-from ...fock.operators import field_of_identity, hartree_fock_matrix
-from ...fock.packing import liouville, pack, parts, sparse_liouville, unpack
+from ...base import Array
+from ...fock.interactions import DensityDensity, Interaction
+from ...fock.operators import Diagonal, Operator
+from ...fock.packing import pack, parts, sparse_liouville, unpack
 
 
-def _field(v: Array, rho: Array) -> Array:
-    """W(ρ)."""
-    return pack(hartree_fock_matrix(v, unpack(rho))) if v.ndim == 4 else hartree_fock_matrix(v, rho)
+@singledispatch
+def _fields(v: Interaction, rho: Array) -> tuple[Array, Operator]:
+    """W(ρ) and W(1)."""
+    return pack(v.hartree_fock(unpack(rho))), Operator(pack(v.field_of_identity))
+
+
+@_fields.register
+def _real_fields(v: DensityDensity, rho: Array) -> tuple[Array, Operator]:
+    return v.hartree_fock(rho), Diagonal(jnp.diagonal(v.field_of_identity))
 
 
 def _repair(rho: Array) -> Array:
@@ -27,15 +36,14 @@ def _repair(rho: Array) -> Array:
     return (missing - jnp.trace(missing) / (2 * m + 2) * jnp.eye(m)) / (m + 2)
 
 
-def first_order_rate(h: Array | None, v: Array, rho: Array, particles: Array) -> Array:
+def first_order_rate(h: Array | None, v: Interaction, rho: Array, particles: Array) -> Array:
     """dρ₁/dt. `h` is None where the orbitals take all of it."""
-    felt = (particles - 1) / 2 * _field(v, rho) + (0 if h is None else pack(h))
-    uniform = pack(field_of_identity(v))
-    if v.ndim < 4:
-        uniform = jnp.diagonal(uniform)
-    return sparse_liouville(felt, rho) + (particles - 1) / 4 * liouville(uniform, _repair(rho))
+    field, uniform = _fields(v, rho)
+    felt = (particles - 1) / 2 * field + (0 if h is None else pack(h))
+    return sparse_liouville(felt, rho) + (particles - 1) / 4 * uniform.liouville(_repair(rho))
 
 
-def first_order_energy(h: Array, v: Array, rho: Array, particles: Array) -> Array:
-    pair = (jnp.vdot(_field(v, rho), rho) + jnp.vdot(pack(field_of_identity(v)), _repair(rho))) / 2
+def first_order_energy(h: Array, v: Interaction, rho: Array, particles: Array) -> Array:
+    field, uniform = _fields(v, rho)
+    pair = (jnp.vdot(field, rho) + uniform.mean(_repair(rho))) / 2
     return particles * jnp.vdot(pack(h), rho) + particles * (particles - 1) / 2 * pair

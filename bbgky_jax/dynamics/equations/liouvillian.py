@@ -4,21 +4,19 @@ The first axes of every argument are the coordinates of the particles that are a
 """
 
 import abc
-from functools import lru_cache
+from functools import lru_cache, singledispatch
 from math import isqrt
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ...base.linalg import matmul
-from ...base.sparse import by_sparsity
-from ...base.split import as_blocks
+from ...base import Array, as_blocks, by_sparsity, matmul
+from ...fock.interactions import DensityDensity, Interaction
 from ...fock.kernels import isolated, opaque, take
 from ...fock.labelled import matrices, pair_coordinates, transposed
 from ...fock.packing import pack, sparse_liouville, unpack
+from ...systems.dissipation import Rates
 
 _DENSE_MAPS = 6  # Up to this many modes, maps on one particle are fastest as matrices over its coordinates.
 _SPARSE_FROM = 2**14  # Entries above which it pays to look for the zeros of h.
@@ -53,12 +51,14 @@ def _sparse_one_body(columns: Array, elements: Array, x: Array) -> Array:
     if jnp.iscomplexobj(elements):
         terms += [(columns[:, a] * m + b, elements.imag[:, a]), (a * m + columns[:, b], elements.imag[:, b])]
     rows, weights = (jnp.concatenate(table) for table in zip(*terms))
-    return isolated(
-        lambda x, rows, w: jnp.asarray(sum(take(x, i) * f[:, None] for i, f in zip(rows, w))), x, rows, weights
-    )
+
+    def gathered(x: Array, rows: Array, weights: Array) -> Array:
+        return jnp.asarray(sum(take(x, row) * weight[:, None] for row, weight in zip(rows, weights)))
+
+    return isolated(gathered, x, rows, weights)
 
 
-def one_body(h: Array, x: Any) -> Array:
+def one_body(h: Array, x: Array) -> Array:
     """−i[h, X] for one matrix h, which may be real."""
     m = len(h)
     if m > _DENSE_MAPS:
@@ -140,11 +140,8 @@ class WithJumps(PairTerm):
             field = (self.loss * among)[:, None] * source[:: len(among) + 1]
             return (field[None] + field[:, None]).reshape(source.shape)
 
-        return (
-            self.interaction.collide(x, y, among)
-            - decay(x)[:, :, None] * y[:, None]
-            - x[:, :, None] * decay(y)[:, None]
-        )
+        conserving = self.interaction.collide(x, y, among)
+        return conserving - decay(x)[:, :, None] * y[:, None] - x[:, :, None] * decay(y)[:, None]
 
 
 @lru_cache(16)
@@ -201,31 +198,38 @@ class DenseInteraction(PairTerm):
 
 
 @lru_cache(8)
-def _structure_constants(m: int) -> np.ndarray:
+def _structure_constants(m: int) -> Array:
     """[a, b, c]: coordinate a of −i[B_b, B_c]."""
     basis = unpack(np.eye(m * m).reshape(-1, m, m))
-    return np.moveaxis(pack(-1j * (basis[:, None] @ basis - basis @ basis[:, None])).reshape((m * m,) * 3), 2, 0)
+    return pack(-1j * (basis[:, None] @ basis - basis @ basis[:, None])).reshape((m * m,) * 3).transpose(2, 0, 1)
+
+
+@singledispatch
+def _pair_term(v: Interaction) -> PairTerm:
+    return DenseInteraction(v.tensor)
+
+
+@_pair_term.register
+def _elementwise_term(v: DensityDensity) -> PairTerm:
+    return DensityInteraction(v.couplings)
 
 
 class Liouvillian(eqx.Module):
-    """L₁ and L₂, for any of the three forms of an interaction."""
+    """L₁ and L₂."""
 
-    h: Any  # None where the orbitals take all of it.
-    decay: Any  # The rate at which jumps damp each coordinate, or None.
+    h: Array | None  # None where the orbitals take all of it.
+    decay: Array | None  # The rate at which jumps damp each coordinate.
     pair: PairTerm
 
-    def __init__(self, h: Any, v: Any, rates: Any = None) -> None:
-        pair: PairTerm = DenseInteraction(v) if v.ndim == 4 else DensityInteraction(jnp.diag(v) if v.ndim == 1 else v)
-        self.h, self.decay = h, None
+    def __init__(self, h: Array | None, v: Interaction, rates: Rates | None = None) -> None:
+        self.h, self.decay, self.pair = h, None, _pair_term(v)
         if rates is not None:
-            dephasing, single, double = (jnp.zeros(len(v)) if x is None else x for x in rates)
+            dephasing, single, double = (jnp.zeros(v.modes) if x is None else x for x in rates)
             each = dephasing + single
             self.decay = ((each[:, None] + each) / 2 - jnp.diag(dephasing)).reshape(-1, 1)
             if rates.dephasing is not None or rates.two_body is not None:
-                pair = WithJumps(pair, dephasing, double)
-        self.pair = pair
+                self.pair = WithJumps(self.pair, dephasing, double)
 
-    def one(self, x: Any) -> Any:
-        return (jnp.zeros(x.shape) if self.h is None else one_body(self.h, x)) - (
-            0 if self.decay is None else self.decay * x
-        )
+    def one(self, x: Array) -> Array:
+        moved = jnp.zeros(x.shape) if self.h is None else one_body(self.h, x)
+        return moved if self.decay is None else moved - self.decay * x

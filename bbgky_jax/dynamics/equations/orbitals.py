@@ -1,31 +1,23 @@
-"""Moving orbitals: their matrix elements and their equation of motion.
+"""The equation of motion of moving orbitals.
 
 Packed orbitals have shape (2, m, points): the real and imaginary parts of √w φ. Pair densities φ_i* φ_q are
 Hermitian in (i, q), so they are packed, and every large product is real.
 """
 
-import jax
 import jax.numpy as jnp
-from jax import Array
 
-from ...base.linalg import matmul, regularised_inverse
-from ...base.split import gram, transform
+from ...base import Array, dagger, gram, matmul, regularised_inverse, transform
 from ...fock.packing import unpack
 
-
-def pair_densities(orbitals: Array) -> Array:
-    """φ_i* φ_q, packed in (i, q): shape (m², points)."""
-    real, imaginary = orbitals
-    return (real[:, None] * (real + imaginary) + imaginary[:, None] * (imaginary - real)).reshape(
-        -1, orbitals.shape[-1]
-    )
+_NATURAL_GAP = 1e-6  # Natural populations closer than this count as degenerate.
 
 
-def pair_elements(densities: Array, fields: Array, modes: int) -> Array:
-    """v[i, j, q, p] from the packed pair densities and the fields that they exert."""
-    x = (densities @ fields.T).reshape((modes,) * 4).transpose(0, 2, 1, 3)
-    first, second, both = x.swapaxes(0, 2), x.swapaxes(1, 3), x.transpose(2, 3, 0, 1)
-    return jax.lax.complex((first + second) / 2, (x - both) / 2)
+def natural_gauge(v: Array, rho1: Array, rho2: Array, particles: Array) -> Array:
+    """The h − g that keeps ρ₁ diagonal."""
+    pairs = unpack(rho2.reshape(rho1.size, -1)).reshape(rho2.shape)
+    half = (particles - 1) * jnp.einsum("ijqp,qpkj->ik", v, pairs)  # tr₂(v ρ₂)
+    gaps = jnp.diagonal(rho1)[:, None] - jnp.diagonal(rho1)
+    return (half - dagger(half)) * gaps / (gaps**2 + _NATURAL_GAP**2)
 
 
 def mean_field(orbitals: Array, fields: Array, rho1: Array, rho2: Array, particles: Array, epsilon: Array) -> Array:
@@ -37,12 +29,9 @@ def mean_field(orbitals: Array, fields: Array, rho1: Array, rho2: Array, particl
     local = (weights.reshape(m * m, m * m) @ fields).reshape(m, m, -1)
     real, imaginary = orbitals
     plus, minus = (real + imaginary) / 2, (real - imaginary) / 2
-    force = jnp.stack(
-        [
-            sum(local[:, q] * minus[q] + local[q] * plus[q] for q in range(m)),
-            sum(local[:, q] * plus[q] - local[q] * minus[q] for q in range(m)),
-        ]
-    )
+    first = sum(local[:, q] * minus[q] + local[q] * plus[q] for q in range(m))
+    second = sum(local[:, q] * plus[q] - local[q] * minus[q] for q in range(m))
+    force = jnp.stack([first, second])
     return transform((particles - 1) * regularised_inverse(unpack(rho1), epsilon).T, force)
 
 

@@ -10,8 +10,12 @@ from math import comb
 
 import numpy as np
 
+from ...base import ROUNDING, TINY, Array, Scalar, dagger
 from ...fock.decomposition import completion_weight, trace_matrix
+from ...fock.interactions import Interaction
 
+_ONSET = 0.8  # Pairing times the order, beside a gap or a speed. Below it, moments do not couple across their gaps.
+_NOISE = 0.01  # Times that product: a growth that eigenvalues near a double root show without being unstable.
 _PAIRS = np.array([[1, 0, 0, 0], [0, 0.5**0.5, 0.5**0.5, 0], [0, 0, 0, 1]])  # Number states over product states.
 
 
@@ -50,41 +54,38 @@ def _response(modes: int, order: int) -> np.ndarray:
     return np.concatenate([commutators(1, order), above - commutators(2, order)])
 
 
-def _between(v: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """⟨ab|v|cd⟩ between columns, for any form of v."""
-    if v.ndim == 4:
-        for columns in (a.conj(), b.conj(), c, d):
-            v = np.tensordot(v, columns, (0, 0))
-        return v
-    first, second = a.conj()[:, :, None] * c[:, None], b.conj()[:, :, None] * d[:, None]
-    return np.tensordot(first, np.tensordot(np.diag(v) if v.ndim == 1 else v, second, 1), (0, 0)).swapaxes(1, 2)
+def _most_squeezed(h: Array, v: Interaction, natural: np.ndarray, chemical: Scalar) -> tuple[np.ndarray, float]:
+    """The mode into which pairs leave the condensate most easily, and its pairing over its gap."""
+    rest, phi = natural[:, :-1], natural[:, -1:]
+    field = v.between(rest, phi, rest, phi)[:, 0, :, 0] + v.between(rest, phi, phi, rest)[:, 0, 0]
+    gaps, excited = np.linalg.eigh(dagger(rest) @ h @ rest + field)
+    soft = rest @ excited / np.sqrt(np.abs(gaps - chemical) + ROUNDING * np.abs(gaps).max() + TINY)
+    partners, squeezing, _ = np.linalg.svd(v.between(soft, soft, phi, phi)[..., 0, 0])
+    chi = soft @ partners[:, :1]
+    return chi / np.linalg.norm(chi), squeezing[0]
 
 
-def spurious_growth(h: np.ndarray, v: np.ndarray, natural: np.ndarray, order: int) -> float:
-    """The growth rate beyond what mean field explains. `v` includes the number of partners.
+def spurious_growth(h: Array, interaction: Interaction, natural: np.ndarray, order: int) -> float:
+    """The growth rate beyond what mean field explains. The interaction includes the number of partners.
 
     The condensate is the last of the orthonormal columns `natural`.
     """
-    rest, phi = natural[:, :-1], natural[:, -1:]
-    pull = (natural.conj().T @ h @ phi).ravel() + _between(v, natural, phi, phi, phi).ravel()
+    phi = natural[:, -1:]
+    pull = (dagger(natural) @ h @ phi).ravel() + interaction.between(natural, phi, phi, phi).ravel()
     chemical, speed = pull[-1].real, np.linalg.norm(pull[:-1])
     # Growth that is slower than the condensate's own motion does not last: its direction turns away.
     least = (1 + order / 4) * speed
-    if 0.8 * order * (np.linalg.norm(v) if v.ndim == 4 else np.abs(v).max()) <= least:
+    if _ONSET * order * interaction.bound <= least:
         return 0.0
-    field = _between(v, rest, phi, rest, phi)[:, 0, :, 0] + _between(v, rest, phi, phi, rest)[:, 0, 0]
-    gaps, excited = np.linalg.eigh(rest.conj().T @ h @ rest + field)
-    soft = rest @ excited / np.sqrt(np.abs(gaps - chemical) + 1e-12 * np.abs(gaps).max() + 1e-300)
-    partners, squeezing, _ = np.linalg.svd(_between(v, soft, soft, phi, phi)[..., 0, 0])
-    if squeezing[0] * order < 0.8:  # Too weak to couple moments across their gaps.
+    chi, squeezing = _most_squeezed(h, interaction, natural, chemical)
+    if squeezing * order < _ONSET:
         return 0.0
-    chi = soft @ partners[:, :1]
-    two = np.hstack([phi, chi / np.linalg.norm(chi)])
-    h, v = two.conj().T @ h @ two, _between(v, two, two, two, two)
+    two = np.hstack([phi, chi])
+    h, v = np.array(dagger(two) @ h @ two), np.asarray(interaction.between(two, two, two, two))
     h[0, 1], h[1, 0] = -v[0, 0, 1, 0], -v[1, 0, 0, 0]  # In the frame that follows the condensate.
-    gap = (h[1, 1] + v[1, 0, 1, 0] + v[1, 0, 0, 1]).real - chemical
-    physical = np.sqrt(max(abs(v[1, 1, 0, 0]) ** 2 - gap**2, 0.0))
+    gap, pairing = (h[1, 1] + v[1, 0, 1, 0] + v[1, 0, 0, 1]).real - chemical, abs(v[1, 1, 0, 0])
+    physical = np.sqrt(max(pairing**2 - gap**2, 0.0))
     elements = np.append(h, _PAIRS @ v.reshape(4, 4) @ _PAIRS.T)
     growth = np.linalg.eigvals(np.tensordot(elements, _response(len(natural), order), 1)).imag.max()
     growth -= 2 * order * physical  # A moment of 2ō operators may grow that much faster than the mean field.
-    return growth if growth > least + 0.01 * order * abs(v[1, 1, 0, 0]) else 0.0
+    return growth if growth > least + _NOISE * order * pairing else 0.0

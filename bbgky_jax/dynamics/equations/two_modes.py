@@ -4,26 +4,27 @@ At high orders, one operation for each pair of degrees costs far more than its a
 over each particle, so its last coordinate is minus its first. The three others leave a quarter of the products.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ...base import Array
 from ...fock.basis import dimension
 from ...fock.kernels import isolated, opaque
 from ...fock.symmetric import insertion, pick, place, splits, tuples
 from .liouvillian import Liouvillian
 
-FROM_ORDER = 5
+FROM_ORDER = 5  # Below, the general equation has few enough operations to be faster.
 _ALL = np.vstack([np.eye(3), [-1, 0, 0]])  # A traceless vector from its first three coordinates.
 
 
 class _Products(NamedTuple):
-    left: Any
-    right: Any
-    weight: Any
+    left: np.ndarray
+    right: Array
+    weight: np.ndarray
 
 
 def _start(degree: int) -> int:
@@ -31,7 +32,7 @@ def _start(degree: int) -> int:
     return dimension(4, degree - 1) if degree else 0
 
 
-def _products(top: int, wanted: Any) -> _Products:
+def _products(top: int, wanted: Callable[[int, int], float]) -> _Products:
     """For each entry up to degree `top`, its splits into degrees p and q, with the weight wanted(p, q)."""
     columns: list[list[tuple[int, int, float]]] = [[] for _ in range(_start(top + 1))]
     degrees = [(p, q) for p in range(top + 1) for q in range(top + 1 - p) if wanted(p, q)]
@@ -47,12 +48,12 @@ def _products(top: int, wanted: Any) -> _Products:
 
 
 class _Tables(NamedTuple):
-    kept: Any  # The places of the entries without the last coordinate, after one that is ignored.
-    source: Any  # For every entry, the kept one that it equals, up to a sign.
-    sign: Any
-    degree: Any
-    slope: Any
-    curvature: Any  # Where c_{o+1} would be, it points at degree 0, which is zero.
+    kept: np.ndarray  # The places of the entries without the last coordinate, after one that is ignored.
+    source: np.ndarray  # For every entry, the kept one that it equals, up to a sign.
+    sign: np.ndarray
+    degree: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray  # Where c_{o+1} would be, it points at degree 0, which is zero.
     single: _Products  # Multiplies by λ.
     square: _Products  # Half of the square of ∂C.
     weighted: _Products  # Multiplies by λ·∂ of the left factor.
@@ -68,11 +69,10 @@ def _tables(order: int) -> _Tables:
     slope = np.hstack([_start(k) + insertion(3, k - 1) for k in degrees])
     curvature = np.pad(slope, ((0, 0), (0, dimension(3, order))))[:, slope]
     single = _products(order, lambda p, q: p == 1)
-    single = single._replace(left=np.maximum(single.left - 1, 0) * slope.shape[1] + single.right, right=None)
+    single = single._replace(left=np.maximum(single.left - 1, 0) * slope.shape[1] + single.right)
     square = _products(order - 1, lambda p, q: (p < q) + 0.5 * (p == q))
-    return _Tables(
-        kept, source, sign, degree, slope, curvature, single, square, _products(order, lambda p, q: p * (q > 0))
-    )
+    weighted = _products(order, lambda p, q: p * (q > 0))
+    return _Tables(kept, source, sign, degree, slope, curvature, single, square, weighted)
 
 
 def _rows(terms: Array) -> Array:
@@ -95,14 +95,8 @@ def two_mode_rates(cumulants: Array, order: int, maps: Liouvillian, particles: A
     # The last coordinate of ρ₁ is 1 less the first. So Q is linear in the products, in ∂C and in a constant.
     inputs = jnp.concatenate([products.reshape(9, -1), u, np.eye(1, u.shape[1])])
     last = np.eye(4)[3]
-    q = np.concatenate(
-        [
-            np.einsum("ac,bd->abcd", _ALL, _ALL).reshape(4, 4, 9),
-            _ALL[:, None] * last[:, None],
-            np.outer(last, last)[..., None] / 2,
-        ],
-        -1,
-    )
+    of_products = np.einsum("ac,bd->abcd", _ALL, _ALL).reshape(4, 4, 9)
+    q = np.concatenate([of_products, _ALL[:, None] * last[:, None], np.outer(last, last)[..., None] / 2], -1)
     half = maps.pair.half(both := jnp.asarray(q + q.swapaxes(0, 1)))
     collision = maps.pair.traced(both, half, np.ones(2, bool))
     free = maps.one(np.hstack([np.zeros((4, 9)), _ALL, last[:, None]]))

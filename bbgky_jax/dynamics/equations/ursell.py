@@ -9,15 +9,15 @@ is a sum of products, which the collision term takes factor by factor: nothing o
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ...base import Array, Scalar
 from ...fock.kernels import opaque
 from ...fock.symmetric import fold, join, unfold
-from .liouvillian import Liouvillian
+from .liouvillian import Liouvillian, PairTerm
 
 
 def _pair_moment(slopes: Sequence[Array], d: int, n: int) -> Array:
@@ -32,46 +32,69 @@ def _pair_moment(slopes: Sequence[Array], d: int, n: int) -> Array:
 class Partners(NamedTuple):
     """The particles of one species."""
 
-    number: Any
+    number: Scalar
     modes: np.ndarray  # Which are theirs.
     share: Callable[[int], np.ndarray]  # How many of the k particles in each entry of rank k are theirs.
 
-    def others(self, *ranks: int) -> Any:
+    def others(self, *ranks: int) -> Scalar:
         """How many of them are not among the particles of an entry, with one axis for each rank."""
         shares = [x if x.size == 1 else opaque(x) for x in map(self.share, ranks)]
         return self.number - sum(x.reshape(-1, *(1,) * (len(ranks) - 1 - axis)) for axis, x in enumerate(shares))
+
+
+class _Rate(NamedTuple):
+    """The terms of one dc_k/dt, by how many of its particles they single out. Each kind is symmetrised only once."""
+
+    one: Array
+    two: Array
+    none: Array
+
+
+def _collide_factors(rate: _Rate, slopes: Sequence[Array], pair: PairTerm, partners: Partners) -> _Rate:
+    """Adds (N − λ·∂) F at the top degree, where only the products ∂C ∂C are left of Q."""
+    d, k = len(slopes[0]), len(slopes)
+    for i in range((k + 1) // 2):
+        j = k - 1 - i
+        weight = partners.others(1, i, j) / (1 + (i == j))  # `collide` takes both orders of its factors.
+        product = weight * pair.collide(slopes[i], slopes[j], partners.modes)
+        if i == 1:
+            rate = rate._replace(two=rate.two + product)
+        else:
+            rate = rate._replace(one=rate.one + fold(product, d, i, j))
+    return rate
+
+
+def _subtract_drag(rate: _Rate, lower: Sequence[Array], f: Sequence[Array], partners: Partners) -> _Rate:
+    """Adds −F λ·∂C, from the cumulants and the degrees of F below this one."""
+    d, k = len(lower[0]), len(lower) + 1
+    counted = [partners.share(j) * c for j, c in enumerate(lower, 1)]
+    one = rate.one - counted[0][:, None] * f[k - 2]
+    if k > 2:
+        one -= f[0][:, None] * counted[k - 2]
+    others = sum(join(counted[j - 1], f[k - j - 1], d, j, k - j) for j in range(2, k - 1))
+    return rate._replace(one=one, none=rate.none - others)
 
 
 def cumulant_rates(cumulants: Sequence[Array], maps: Liouvillian, species: Sequence[Partners]) -> list[Array]:
     """dc_k/dt for k from 1 up. In a mixture, each species has its own F, N and λ·∂."""
     d, order, pair = len(cumulants[0]), len(cumulants), maps.pair
     slopes = [unfold(c, d, k) for k, c in enumerate(cumulants, 1)]
-    collided: list[list[Array]] = [[] for _ in species]
-    half, q, rates = jnp.zeros(()), jnp.zeros(()), []
+    degrees_of_f: list[list[Array]] = [[] for _ in species]
+    half, rates = cast(Array, jnp.zeros(())), []  # Half of L₂ Q, which each degree hands to the next.
     for k in range(1, order + 1):
-        # Terms with one particle singled out are summed first, and then symmetrised together. So are those with two.
-        singles, pairs, rest = maps.one(slopes[k - 1]), half, jnp.zeros(())
+        rate = _Rate(one=maps.one(slopes[k - 1]), two=half, none=jnp.zeros(()))
         if k < order:
-            half = pair.half(q := _pair_moment(slopes, d, k - 1))
-        for partners, f in zip(species, collided):
+            q = _pair_moment(slopes, d, k - 1)
+            half = pair.half(q)
+        for partners, f in zip(species, degrees_of_f):
             if k < order:
                 collision = pair.traced(q, half, partners.modes)
-                singles += partners.others(1, k - 1) * collision
+                rate = rate._replace(one=rate.one + partners.others(1, k - 1) * collision)
                 f.append(fold(collision, d, 1, k - 1))
-            for i in range((k + 1) // 2 if k == order else 0):  # Only products are left in Q.
-                weight = partners.others(1, i, k - 1 - i) / (1 + (2 * i == k - 1))
-                product = weight * pair.collide(slopes[i], slopes[k - 1 - i], partners.modes)
-                if i == 1:
-                    pairs += product
-                else:
-                    singles += fold(product, d, i, k - 1 - i)
-            counted = [partners.share(j) * c for j, c in enumerate(cumulants[: k - 1], 1)]
+            else:
+                rate = _collide_factors(rate, slopes, pair, partners)
             if k > 1:
-                singles -= counted[0][:, None] * f[k - 2]
-            if k > 2:
-                singles -= f[0][:, None] * counted[k - 2]
-            rest -= sum(join(counted[j - 1], f[k - j - 1], d, j, k - j) for j in range(2, k - 1))
-        if k > 1:
-            singles += fold(pairs, d, 1, k - 2)
-        rates.append(fold(singles, d, 1, k - 1) + rest)
+                rate = _subtract_drag(rate, cumulants[: k - 1], f, partners)
+        one = rate.one + fold(rate.two, d, 1, k - 2) if k > 1 else rate.one
+        rates.append(fold(one, d, 1, k - 1) + rate.none)
     return rates

@@ -3,30 +3,28 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
 
-from ...base.linalg import spread
-from ...base.memory import magnitude
-from ...closures.ursell import UrsellClosure
-from ...corrections.base import AbstractCorrection
-from ...corrections.damping import CumulantDamping, CumulantSetting
+from ...base import Array, Scalar, magnitude, spread
+from ...corrections.damping import CumulantSetting
 from ...fock import labelled
 from ...fock.basis import dimension
+from ...fock.interactions import Interaction
 from ...fock.kernels import opaque
 from ...fock.packing import pack, unpack
 from ...fock.symmetric import orderings, to_cumulants, to_moments, tuples, unfold
-from ..bases import Basis, Densities, Elements, LazyDensities
+from ...systems.dissipation import Rates
+from ..bases import Basis, Elements
 from ..equations import two_modes
 from ..equations.liouvillian import Liouvillian
 from ..equations.ursell import Partners, cumulant_rates
-from .base import Representation, Truncation
+from .abilities import Densities, Hierarchy
+from .base import Truncation
 
 _UNDERFLOW = 1e-280  # Below this, a tolerance times an entry is no longer a double.
 _RESOLVED = 1e-7  # Of its terms, what a trace must keep to stand clear of their errors.
@@ -44,13 +42,14 @@ def _scale(k: int) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Cumulants(Representation):
+class Cumulants(Hierarchy):
     """The coefficients are the symmetric tensors c₁, c₂, …, one after the other."""
 
     lossy: bool = False  # Whether atoms may have been lost. The trace of ρ_k is then the chance that k are all left.
 
-    name = "cumulants"
-    format_version = 2
+    @property
+    def is_bosonic(self) -> bool:
+        return self.order == 1
 
     @property
     def coordinates(self) -> int:
@@ -95,12 +94,12 @@ class Cumulants(Representation):
     def moments(self, coefficients: Array, order: int) -> list[Array]:
         return to_moments(self.split(coefficients, order), self.coordinates)
 
-    def weights(self, order: int) -> Any:
+    def weights(self, order: int) -> Scalar:
         """The factor from each entry of a moment to that of the RDM of all particles alike."""
         return 1.0
 
-    def condensates(self, orbitals: Sequence[Any]) -> Array:
-        first = pack(jax.scipy.linalg.block_diag(*(jnp.outer(x, x.conj()) for x in orbitals))).ravel()
+    def condensates(self, orbitals: Sequence[Array], noise: None = None) -> Array:
+        first = pack(jax.scipy.linalg.block_diag(*(x[:, None] * x.conj() for x in orbitals))).ravel()
         return jnp.pad(first, (0, self.shape[0] - len(first)))
 
     def from_rdms(self, rdms: Sequence[Array]) -> Array:
@@ -111,13 +110,13 @@ class Cumulants(Representation):
         moment = self.moments(coefficients, order)[-1] * self.weights(order)
         return moment.reshape(self.modes, -1) if order == 1 else labelled.to_number_states(moment, self.modes, order)
 
-    def labelled_weights(self, order: int) -> Any:
+    def labelled_weights(self, order: int) -> Scalar:
         """As `weights`, for particles that are drawn in a given order."""
         return 1.0
 
-    def survival(self, coefficients: Array, order: int) -> Any:
+    def survival(self, coefficients: Array, order: int) -> Scalar:
         if not self.lossy:
-            return None
+            return 1.0
         traced = (tuples(self.coordinates, order) % (self.modes + 1) == 0).all(0) * orderings(self.coordinates, order)
         return self.moments(coefficients, order)[-1] @ opaque(traced * self.labelled_weights(order))
 
@@ -145,34 +144,27 @@ class Cumulants(Representation):
     def rdms(self, coefficients: Array, order: int) -> list[Array]:
         return [self.reduce(coefficients, k) for k in range(order + 1)]
 
-    def pair_weights(self, among: slice) -> Any:
+    def pair_weights(self, among: slice) -> Scalar:
         """`labelled_weights(2)` as a matrix over these coordinates of the two particles."""
         return 1.0
 
     def _pair_moment(self, coefficients: Array, among: slice = slice(None)) -> Array:
         """ρ₂ over these coordinates of its two particles. At order 1 it is the closure's."""
         first, *second = self.split(coefficients, 2)
-        moment = jnp.outer(first[among], first[among])
+        moment = first[among, None] * first[among]
         if second:
             moment += unfold(second[0], self.coordinates, 2)[among, among]
         return moment * self.pair_weights(among)
 
-    def _labelled_pair_tensor(self, coefficients: Array) -> Array:
-        tensor = jnp.add(*labelled.pair_parts(self._pair_moment(coefficients)))
-        return _normalised(tensor, jnp.einsum("ijij", tensor)) if self.lossy else tensor
-
-    def pair_tensor(self, coefficients: Array) -> Array:
-        return self._labelled_pair_tensor(coefficients)
-
-    def pair_variance(self, coefficients: Array, v: Array, n: Array) -> Array:
-        d, m, v = self.coordinates, self.modes, (v + v.transpose(1, 0, 3, 2)) / 2
-        w, (_, rho2, rho3, rho4) = labelled.pair_coordinates(v), self.moments(coefficients, 4)
+    def pair_variance(self, coefficients: Array, v: Interaction, n: Array) -> Array:
+        d, m = self.coordinates, self.modes
+        w, (_, rho2, rho3, rho4) = labelled.pair_coordinates(v.tensor), self.moments(coefficients, 4)
 
         def field(x: Array, k: int) -> Array:
             """tr₁₂ (v₁₂ x)."""
             return jnp.tensordot(w, unfold(unfold(x, d, k), d, k - 1), 2)
 
-        same = jnp.vdot(labelled.pair_coordinates(jnp.tensordot(v, v, 2)), unfold(rho2, d, 2))
+        same = jnp.vdot(labelled.pair_coordinates(jnp.tensordot(v.tensor, v.tensor, 2)), unfold(rho2, d, 2))
         factors = unpack(w.reshape(d, m, m))
         products = pack(jnp.einsum("aij,bjk->abik", factors, factors)).reshape(d, d, d)
         shared = jnp.vdot(products, unfold(unfold(rho3, d, 3), d, 2))  # Its symmetry leaves only anticommutators.
@@ -180,73 +172,41 @@ class Cumulants(Representation):
         square = same + (n - 2) * (2 * shared + (n - 3) / 2 * apart)
         return pairs * square - (pairs * field(rho2, 2)[0]) ** 2
 
-    def lowered(self, order: int) -> "Cumulants":
-        return dataclasses.replace(self, order=order)
-
     def truncate(self, coefficients: Array, order: int) -> Array:
-        return coefficients[: self.lowered(order).shape[0]]
+        return coefficients[: sum(self.lengths[:order])]
 
     @eqx.filter_jit
-    def average(self, coefficients: Any, weights: Any) -> Array:
+    def average(self, coefficients: Array, weights: Array) -> Array:
         moments = jax.vmap(lambda c: self.moments(c, self.order))(coefficients)
         return self.merge(to_cumulants([weights @ x for x in moments], self.coordinates))
 
     def embed(self, coefficients: Array, basis: Basis) -> Array:
-        return self.rotate(
-            coefficients, scipy.linalg.block_diag(*map(np.eye, basis.mode_counts, self.basis.mode_counts))
-        )
+        inclusion = scipy.linalg.block_diag(*map(np.eye, basis.mode_counts, self.basis.mode_counts))
+        return self.rotate(coefficients, inclusion)
 
-    def rotate(self, coefficients: Array, unitary: Any) -> Array:
+    def rotate(self, coefficients: Array, unitary: Array) -> Array:
         return self.merge([labelled.change_modes(c, unitary, k) for k, c in enumerate(self.split(coefficients), 1)])
-
-    @property
-    def default_closure(self) -> UrsellClosure:
-        return UrsellClosure()
-
-    def is_closed(self, particles: Any) -> bool:
-        return False  # The closure drops out of the equation by itself.
-
-    def check_closure(self, closure: Any) -> None:
-        if not isinstance(closure, UrsellClosure) and (self.basis.species or self.lossy):
-            what = "A mixture" if self.basis.species else "A gas that loses atoms"
-            raise ValueError(f"{what} works under UrsellClosure(), not {type(closure).__name__}. Leave closure out.")
-        if not isinstance(closure, UrsellClosure):
-            raise ValueError(
-                f"This state holds the cumulants of UrsellClosure, which {type(closure).__name__} cannot carry on. "
-                "Keep that closure, or start from its bosonic block: from_rdm(system, state.rdm(order), particles)."
-            )
-
-    def check_correction(self, correction: AbstractCorrection) -> None:
-        if not isinstance(correction, CumulantDamping):
-            raise ValueError(
-                f"{type(correction).__name__} corrects RDMs over number states, so it does not fit UrsellClosure. "
-                "Use CumulantDamping(), or no correction."
-            )
 
     def setting(self, coefficients: Array, now: Elements, particles: Array) -> CumulantSetting:
         d, cumulants = self.coordinates, self.split(coefficients)
         squares = [(opaque(orderings(d, k)) * c**2).sum() for k, c in enumerate(cumulants, 1)]
         # The mean field of a condensate in its densest mode is within a factor 2 of the largest frequency.
-        v = now.v if now.v.ndim < 4 else now.v.reshape(d, d)
-        strength = spread(v) / 2 if now.v.ndim == 4 else jnp.sqrt((v**4).sum() / ((v**2).sum() + 1e-300) + 1e-300)
-        return CumulantSetting(squares, self.lengths, particles, spread(now.h) / 2 + (particles - 1) * strength)
+        frequency = spread(now.h) / 2 + (particles - 1) * now.v.strength
+        return CumulantSetting(squares, self.lengths, particles, frequency)
 
     def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
-        return Densities(self.reduce(coefficients, 1), self._labelled_pair_tensor(coefficients))
+        return Densities(self.reduce(coefficients, 1), jnp.add(*labelled.pair_parts(self._pair_moment(coefficients))))
 
-    def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array:
-        n = truncation.particles
-        if v.ndim == 4:
-            pair = jnp.vdot(labelled.pair_coordinates(v), self._pair_moment(coefficients))
-        else:
-            diagonal = slice(None, None, self.modes + 1)
-            pair = jnp.vdot(jnp.diag(v) if v.ndim == 1 else v, self._pair_moment(coefficients, diagonal))
-        return n * jnp.vdot(pack(h), self._block(coefficients, 1)) + n * (n - 1) / 2 * pair
+    def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
+        matrix, among = v.in_coordinates(~self.basis.alike)
+        one = jnp.vdot(pack(h), self._block(coefficients, 1))
+        pair = jnp.vdot(matrix, self._pair_moment(coefficients, among))
+        return particles * one + particles * (particles - 1) / 2 * pair
 
-    def generators(self, now: Elements, truncation: Truncation) -> Liouvillian:
-        return Liouvillian(now.h, now.v, now.rates)
+    def generators(self, h: Array | None, v: Interaction, rates: Rates | None, truncation: Truncation) -> Liouvillian:
+        return Liouvillian(h, v, rates)
 
-    def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
+    def rate(self, coefficients: Array, generators: Liouvillian, truncation: Truncation) -> Array:
         n = truncation.particles
         if self.modes == 2 and self.order >= two_modes.FROM_ORDER and not self.lossy:
             scales = np.repeat([_scale(k) for k in range(1, self.order + 1)], self.lengths)

@@ -2,28 +2,29 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
+from jaxtyping import PyTree
 
-from ...base.linalg import dagger
-from ...base.memory import magnitude
-from ...closures.cluster import ClusterClosure
-from ...corrections.base import AbstractCorrection, Setting
-from ...corrections.damping import CumulantDamping
-from ...fock.basis import dimension, number_states, state_index
+from ...base import Array, dagger, is_traced, magnitude, namespace
+from ...closures.base import AbstractClosure
+from ...corrections.base import Setting
+from ...fock.basis import dimension, number_states, places_among
+from ...fock.interactions import Interaction
 from ...fock.kernels import partial_trace
-from ...fock.operators import as_matrix, change_basis, interaction, mean, to_tensor
+from ...fock.operators import Operator, change_basis, to_tensor
 from ...fock.packing import pack, unpack
-from ..bases import Basis, Densities, Elements, LazyDensities
+from ...systems.dissipation import Rates
+from ..bases import Basis, Elements
 from ..equations import contracted, hierarchy
 from ..equations.first_order import first_order_energy, first_order_rate
-from .base import NumberStates, Truncation
+from .abilities import Densities, Hierarchy, NumberStates
+from .base import Truncation
 
 CONTRACT_FROM = 9  # Modes from which the contracted path beats forming the RDM above the top.
 
@@ -39,10 +40,12 @@ def _mix(waves: Array, weights: Array, whole: NumberStates, order: int) -> Array
     return jnp.tensordot(weights, jax.lax.map(lambda psi: whole.reduce(psi, order), waves), 1)
 
 
-class Rdm(NumberStates):
-    """The coefficients are the packed ρ_o."""
+def _closure(truncation: Truncation) -> AbstractClosure:
+    return cast(AbstractClosure, truncation.closure)  # The table of methods admits no other.
 
-    name = "rdm"
+
+class Rdm(Hierarchy, NumberStates):
+    """The coefficients are the packed ρ_o."""
 
     @property
     def unstable_remedy(self) -> str:
@@ -61,7 +64,7 @@ class Rdm(NumberStates):
 
     def contracts(self, truncation: Truncation) -> bool:
         """Whether the RDM above the top is contracted away."""
-        plain = type(truncation.closure) is ClusterClosure and not truncation.closed
+        plain = not truncation.closed and _closure(truncation).is_cluster_expansion
         return plain and self.order <= 2 and self.modes >= CONTRACT_FROM
 
     def forming_workspace(self, beyond: int) -> int:
@@ -79,47 +82,42 @@ class Rdm(NumberStates):
     def reduce(self, coefficients: Array, order: int) -> Array:
         return partial_trace(coefficients, self.modes, self.order, self.order - order)
 
-    def lowered(self, order: int) -> "Rdm":
-        return Rdm(self.basis, order)
+    truncate = reduce
+
+    def average(self, coefficients: Array, weights: Array) -> Array:
+        return namespace(coefficients).tensordot(weights, coefficients, 1)
+
+    def is_closed(self, particles: Array) -> bool:
+        return not is_traced(particles) and bool(particles == self.order)
 
     def from_rdms(self, rdms: Sequence[Array]) -> Array:
         return rdms[-1]
 
     def embed(self, coefficients: Array, basis: Basis) -> Array:
-        modes = basis.modes
-        index = state_index(np.pad(number_states(self.modes, self.order), ((0, 0), (0, modes - self.modes))))
-        return jnp.zeros((dimension(modes, self.order),) * 2).at[np.ix_(index, index)].set(coefficients)
+        index, size = places_among(self.modes, basis.modes, self.order), dimension(basis.modes, self.order)
+        return jnp.zeros((size, size)).at[np.ix_(index, index)].set(coefficients)
 
-    def rotate(self, coefficients: Array, unitary: Any) -> Array:
+    def rotate(self, coefficients: Array, unitary: Array) -> Array:
         return _rotate(coefficients, unitary, self.order)
 
-    def pure(self, psi: Any) -> Any:
+    def pure(self, psi: Array) -> Array:
         return pack(psi[:, None] * psi.conj())
 
-    def permanent(self, occupations: Any) -> Any:
+    def permanent(self, occupations: np.ndarray) -> Array:
         weights = scipy.special.comb(occupations, number_states(self.modes, self.order)).prod(-1)
         return np.diag(weights / weights.sum())
 
-    def from_waves(self, rows: Any, weights: Any, whole: NumberStates) -> Array:
+    def from_waves(self, rows: Array, weights: Array, whole: NumberStates) -> Array:
         return _mix(whole.pure(rows).swapaxes(0, 1), weights, whole, self.order)
 
-    def normalise(self, coefficients: Any) -> Any:
+    def normalise(self, coefficients: Array) -> Array:
         return coefficients / coefficients.trace()
 
-    def check_correction(self, correction: AbstractCorrection) -> None:
-        if isinstance(correction, CumulantDamping):
-            raise ValueError(
-                "CumulantDamping damps the cumulants of UrsellClosure. Add closure=UrsellClosure(), "
-                "or use PositivityFlow() with this closure."
-            )
-        if self.order < 2:
-            raise ValueError("A correction needs an RDM of order 2 or higher, not order 1. Leave it out.")
-
     def setting(self, coefficients: Array, now: Elements, particles: Array) -> Setting:
-        return Setting(self.modes, self.order, particles, pack(now.h), as_matrix(interaction(now.v, 2)))
+        return Setting(self.modes, self.order, particles, pack(now.h), now.v.among(2).matrix)
 
     def _above(self, top: Array, truncation: Truncation) -> Array:
-        return truncation.closure.extend(top, self.modes, self.order, truncation.particles)
+        return _closure(truncation).extend(top, self.modes, self.order, truncation.particles)
 
     def _lowest(self, top: Array, truncation: Truncation) -> tuple[Array, Array]:
         if self.order == 1:
@@ -131,30 +129,34 @@ class Rdm(NumberStates):
         rho1, rho2 = self._lowest(coefficients, truncation)
         return Densities(rho1, to_tensor(rho2, self.modes))
 
-    def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array:
+    def _mean_of(self, rho1: Array, rho2: Array, h: Array, v: Interaction, n: Array) -> Array:
+        return n * Operator(pack(h)).mean(rho1) + n * (n - 1) / 2 * v.among(2).mean(rho2)
+
+    def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
+        rho2 = self.reduce(coefficients, 2)
+        return self._mean_of(partial_trace(rho2, self.modes, 2), rho2, h, v, particles)
+
+    def energy(self, coefficients: Array, h: Array, v: Interaction, truncation: Truncation) -> Array:
         if self.order == 1 and self.contracts(truncation):
             return first_order_energy(h, v, coefficients, truncation.particles)
         if truncation.closed and self.order == 1:  # A single particle has no ρ₂.
-            return mean(pack(h), coefficients)
-        (rho1, rho2), n = self._lowest(coefficients, truncation), truncation.particles
-        return n * mean(pack(h), rho1) + n * (n - 1) / 2 * mean(interaction(v, 2), rho2)
+            return Operator(pack(h)).mean(coefficients)
+        return self._mean_of(*self._lowest(coefficients, truncation), h, v, truncation.particles)
 
-    def generators(self, now: Elements, truncation: Truncation) -> Any:
+    def generators(self, h: Array | None, v: Interaction, rates: Rates | None, truncation: Truncation) -> PyTree:
         if self.contracts(truncation):
-            return now.h, now.v
-        return hierarchy.generators(now.h, now.v, self.order, truncation.particles, truncation.closed)
+            return h, v
+        return hierarchy.generators(h, v, self.order, truncation.particles, truncation.closed)
 
-    def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
+    def rate(self, coefficients: Array, generators: PyTree, truncation: Truncation) -> Array:
         if self.contracts(truncation):
             rate = first_order_rate if self.order == 1 else contracted.pair_rate
             return rate(generators[0], generators[1], coefficients, truncation.particles)
         above = None if truncation.closed else self._above(coefficients, truncation)
         return hierarchy.rdm_rate(generators, coefficients, above, self.modes, self.order)
 
-    def relaxation_rate(
-        self, coefficients: Array, now: Elements, densities: LazyDensities, truncation: Truncation
-    ) -> Array:
+    def relaxation_rate(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
         rdms = [coefficients]
         for j in range(0 if truncation.closed else 2):
-            rdms.append(truncation.closure.extend(rdms[-1], self.modes, self.order + j, truncation.particles))
+            rdms.append(_closure(truncation).extend(rdms[-1], self.modes, self.order + j, truncation.particles))
         return hierarchy.relaxation_rate(now.h, now.v, rdms, self.order, truncation.particles)

@@ -1,66 +1,71 @@
 """The N-body wavefunction: exact on a fixed basis, MCTDHB on moving orbitals."""
 
-from functools import partial
-from typing import Any
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
+from jaxtyping import PyTree
 
-from ...base.checks import namespace
-from ...base.linalg import dagger
-from ...base.memory import magnitude
-from ...base.split import times_minus_i
-from ...corrections.base import AbstractCorrection
-from ...fock import waves
-from ...fock.basis import dimension, number_states, state_index
-from ...fock.kernels import lift, partial_trace
-from ...fock.operators import from_tensor, interaction, to_tensor
-from ...fock.packing import pack, to_complex
-from ..bases import Basis, Densities, Elements, LazyDensities
-from .base import NumberStates, Truncation
+from ...base import Array, Scalar, as_count, dagger, gram, magnitude, namespace, times_minus_i
+from ...fock.basis import dimension, places_among, state_index
+from ...fock.interactions import Interaction
+from ...fock.kernels import opaque, partial_trace
+from ...fock.operators import to_tensor
+from ...fock.packing import pack, to_complex, to_parts
+from ...fock.sectors import Fock, Hamiltonian, Sector, fock_tables, reduction_tables
+from ...fock.tables import addition
+from ..bases import Basis, Elements
+from .abilities import Densities, NumberStates
+from .base import Truncation
 from .rdm import Rdm
 
-
-def hamiltonian_on(psi: Array, h: Array | None, v: Array, particles: int, pairs: Array | None = None) -> Array:
-    """Hψ, where `h` is the one-body term less the gauge, or None where they cancel. `pairs` is ψ split at order 2."""
-    modes = len(v)
-    if v.ndim == 4 and particles > 1:
-        pair = from_tensor(v) if h is None else from_tensor(v) + lift(h, modes, 1, 2) * (1 / (particles - 1))
-        return waves.apply(pair, psi, modes, particles, 2, pairs)
-    image = interaction(v, particles) * psi if particles > 1 else jnp.zeros_like(psi)
-    return image if h is None else image + waves.apply(h, psi, modes, particles, 1)
+_TERMS = 18  # Of a Taylor series of norm at most 1: 1/18! is below rounding.
+_TABLE_BYTES = 80  # For each state and each way to take particles out of it: the tables, and the pieces of ψ.
+_SMALL = 2**18  # Entries of the tables up to which one species of a mixture is given with its RDMs above order 2.
 
 
-def fluctuation(psi: Array, h: Array | None, v: Array, particles: int, pairs: Array | None = None) -> Array:
-    """(H − ⟨H⟩)ψ. The shift removes a fast global phase in real time, and keeps the norm in imaginary time."""
-    image = hamiltonian_on(psi, h, v, particles, pairs)
-    return image - (jnp.vdot(psi, image) / jnp.vdot(psi, psi)) * psi
-
-
-@partial(jax.jit, static_argnums=3)
-def _turn_wave(psi: Array, generator: Array, slices: int, particles: int) -> Array:
+@eqx.filter_jit
+def _exponential(fock: Fock, generator: Array, psi: Array, slices: Array) -> Array:
     """exp(Σ generator[i, j] a_i† a_j) ψ, as Taylor series on slices of norm at most 1."""
 
-    def one_slice(_: int, psi: Array) -> Array:
+    def one_slice(_: Array, psi: Array) -> Array:
         def horner(k: Array, total: Array) -> Array:
-            return psi + waves.apply(generator, total, len(generator), particles, 1) / (slices * (18 - k))
+            return psi + fock.apply((generator, 0.0), total) / (slices * (_TERMS - k))
 
-        return jax.lax.fori_loop(0, 18, horner, psi)
+        return jax.lax.fori_loop(0, _TERMS, horner, psi)
 
     return jax.lax.fori_loop(0, slices, one_slice, psi)
 
 
-class Wavefunction(NumberStates):
-    """The coefficients are the real and the imaginary part of ψ, and the order is the number of particles."""
+class _Generators(eqx.Module):
+    hamiltonian: Hamiltonian
+    bodies: int = eqx.field(static=True)  # The order of the tables that apply it.
 
-    name = "wavefunction"
-    label = "full"
-    can_go_negative = False
+
+class Wavefunction(NumberStates):
+    """The coefficients are the real and the imaginary part of ψ, and the order is the number of particles.
+
+    Its entries are the products of each species' number states, with the last species varying fastest.
+    """
+
     order_remedy = "That is the number of particles."
     memory_remedy = 'Lower particles or modes, or use a low order in place of "full".'
+
+    @classmethod
+    def plan(cls, basis: Basis, order: int | str, particles: Scalar) -> Self:
+        return cls(basis, as_count("particles", particles))
+
+    @property
+    def sector(self) -> Sector:
+        particles = self.basis.particle_counts(self.order)
+        return Sector(self.basis.mode_counts, particles, particles)
+
+    @property
+    def states(self) -> int:
+        return self.sector.size
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,74 +73,87 @@ class Wavefunction(NumberStates):
 
     @property
     def description(self) -> str:
-        return (
-            f"The wavefunction of {self.order} particles in {self.modes} modes ({magnitude(self.states)} number states)"
-        )
+        size = f"{magnitude(self.states)} number states"
+        return f"The wavefunction of {self.order} particles in {self.modes} modes ({size})"
 
     def workspace(self, truncation: Truncation | None = None) -> int:
-        return super().workspace() + 80 * self.states * (dimension(self.modes, 2) if self.basis.size else self.modes)
+        return super().workspace() + _TABLE_BYTES * self.states * dimension(self.modes, 2 if self.basis.moves else 1)
 
     def reduction_bytes(self, order: int) -> int:
-        pieces = dimension(self.modes, order) * dimension(self.modes, self.order - order)
-        return super().reduction_bytes(order) + 48 * pieces
+        return super().reduction_bytes(order) + 48 * self.sector.work(order)
 
     def reduce(self, coefficients: Array, order: int) -> Array:
-        return pack(waves.reduced(coefficients, self.modes, self.order, order))
+        return pack(reduction_tables(self.sector, order).density(coefficients))
 
     def amplitudes(self, coefficients: Array) -> Array:
-        return to_complex(jnp.moveaxis(coefficients, -2, 0))
+        return to_complex(jnp.moveaxis(coefficients, -2, 0)).reshape(*coefficients.shape[:-2], *self.sector.shape)
 
-    def lowered(self, order: int) -> Rdm:
-        return Rdm(self.basis, order)
+    def species(self, coefficients: Array, index: int) -> tuple[Array, Rdm]:
+        """One species alone is mixed. Its RDM is given at order 2, and up to order 4 where that is small."""
+        modes, particles = self.basis.species[index]
+        order = min(particles, max(k for k in (2, 3, 4) if k == 2 or self.sector.work(k) < _SMALL))
+        psi = jnp.moveaxis(coefficients.reshape(2, *self.sector.shape), index + 1, 1)
+        table, weight = opaque(addition(modes, order, particles - order))
+        pieces = (psi.reshape(*psi.shape[:2], -1)[:, table] * weight[..., None]).reshape(2, len(table), -1)
+        rho = pack(gram(pieces, pieces).T)
+        return rho / jnp.trace(rho), Rdm(self.basis.of_species(index), order)
 
     def embed(self, coefficients: Array, basis: Basis) -> Array:
-        modes = basis.modes
-        index = state_index(np.pad(number_states(self.modes, self.order), ((0, 0), (0, modes - self.modes))))
-        return jnp.zeros((2, dimension(modes, self.order))).at[:, index].set(coefficients)
+        psi = coefficients.reshape(2, *self.sector.shape)
+        places = map(places_among, self.sector.modes, basis.mode_counts, self.sector.particles)
+        larger = jnp.zeros((2, *Wavefunction(basis, self.order).sector.shape))
+        return larger.at[:, *np.ix_(*places)].set(psi).reshape(2, -1)
 
-    def rotate(self, coefficients: Array, unitary: Any) -> Array:
+    def rotate(self, coefficients: Array, unitary: Array) -> Array:
         triangle, basis = scipy.linalg.schur(unitary, output="complex")
         generator = (basis * np.log(np.diagonal(triangle))) @ dagger(basis)
-        return _turn_wave(coefficients, generator, int(np.pi * self.order) + 1, self.order)
+        slices = np.asarray(int(np.pi * self.order) + 1)  # No particle turns by more than π.
+        return _exponential(fock_tables(self.sector, 1), generator, coefficients, slices)
 
-    def pure(self, psi: Any) -> Any:
-        return namespace(psi).stack([psi.real, psi.imag])
+    def pure(self, psi: Array) -> Array:
+        return to_parts(psi)
 
-    def permanent(self, occupations: Any) -> Any:
+    def permanent(self, occupations: np.ndarray) -> Array:
         return self.pure(1.0 * (np.arange(self.states) == state_index(occupations)))
 
-    def from_waves(self, rows: Any, weights: Any, whole: NumberStates) -> Any:
+    def from_waves(self, rows: Array, weights: Array, whole: NumberStates) -> Array:
         if len(rows) > 1:
             raise ValueError('A mixture has no wavefunction, so its order cannot be "full". Use order=particles.')
         return self.pure(rows[0])
 
-    def normalise(self, coefficients: Any) -> Any:
+    def normalise(self, coefficients: Array) -> Array:
         return coefficients / namespace(coefficients).linalg.norm(coefficients)
 
-    def is_closed(self, particles: Any) -> bool:
+    def is_closed(self, particles: Array) -> bool:
         return True
-
-    def check_correction(self, correction: AbstractCorrection) -> None:
-        raise ValueError("A correction needs an RDM of order 2 or higher, not order 'full'. Leave it out.")
 
     def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
         if self.order == 1:
             return Densities(self.reduce(coefficients, 1), jnp.zeros((self.modes,) * 4))
-        pieces = waves.split(coefficients, self.modes, self.order, 2)
-        rho2 = pack(waves.density(pieces))
+        tables = reduction_tables(self.sector, 2)
+        pieces = tables.split(coefficients)
+        rho2 = pack(tables.density(coefficients, pieces))
         return Densities(partial_trace(rho2, self.modes, 2), to_tensor(rho2, self.modes), pieces)
 
-    def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array:
-        psi = coefficients
-        return jnp.vdot(psi, hamiltonian_on(psi, h, v, self.order)) / jnp.vdot(psi, psi)
+    def generators(self, h: Array | None, v: Interaction, *unused: object) -> _Generators:
+        bodies = min(v.bodies, self.order)
+        self.require(_TABLE_BYTES * self.states * dimension(self.modes, bodies))
+        return _Generators(fock_tables(self.sector, bodies).hamiltonian(h, v), bodies)
 
-    def _fluctuation(self, psi: Array, h: Any, v: Array, densities: LazyDensities) -> Array:
-        return fluctuation(psi, h, v, self.order, densities().pieces if v.ndim == 4 else None)
+    def _applied(self, psi: Array, generators: _Generators, pieces: list[Array] | None = None) -> tuple[Array, Array]:
+        """⟨H⟩ and (H − ⟨H⟩)ψ. The shift removes a fast phase in real time, and keeps the norm in imaginary time."""
+        image = fock_tables(self.sector, generators.bodies).apply(generators.hamiltonian, psi, pieces)
+        mean = jnp.vdot(psi, image) / jnp.vdot(psi, psi)
+        return mean, image - mean * psi
 
-    def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
-        return times_minus_i(self._fluctuation(coefficients, generators[0], generators[1], densities))
+    def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
+        return self._applied(coefficients, self.generators(h, v))[0]
 
-    def relaxation_rate(
-        self, coefficients: Array, now: Elements, densities: LazyDensities, truncation: Truncation
-    ) -> Array:
-        return -self._fluctuation(coefficients, now.h, now.v, densities)
+    def rate(self, coefficients: Array, generators: _Generators, truncation: Truncation) -> Array:
+        return times_minus_i(self._applied(coefficients, generators)[1])
+
+    def rate_beside(self, coefficients: Array, generators: PyTree, truncation: Truncation, known: Densities) -> Array:
+        return times_minus_i(self._applied(coefficients, generators, known.pieces)[1])
+
+    def relaxation_rate(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
+        return -self._applied(coefficients, self.generators(now.h, now.v))[1]

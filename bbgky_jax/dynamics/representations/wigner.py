@@ -9,45 +9,45 @@ These are the only covariant forms that are exact for every condensate. The samp
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from functools import singledispatch
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
+from jaxtyping import PyTree
 
-from ...base.devices import along_first_axis, local_devices
-from ...base.sparse import product
-from ...closures.base import AbstractClosure
-from ...corrections.base import AbstractCorrection
+from ...base import ROUNDING, Array, Cause, Doubt, Scalar, along_first_axis, as_count, local_devices, product, warn
 from ...fock.basis import dimension
+from ...fock.interactions import DensityDensity, Interaction, OnSite
 from ...fock.kernels import isolated, lift
-from ...fock.operators import field_of_identity
-from ...fock.packing import pack, unpack
-from ..bases import Basis, Densities, Elements, LazyDensities
+from ...fock.packing import pack, to_parts, unpack
+from ..bases import Basis
 from .base import Representation, Truncation
-from .rdm import Rdm
 
 GROUPS = 8  # Independent sets of samples, whose scatter is the sampling error.
-LEAST_SAMPLES = 64
+_LEAST_SAMPLES = 64  # Four antithetic pairs a group.
 _PAIRS_KEPT = 12  # Up to this many modes, ρ₂ is stored at each time unless the user says otherwise.
+_PER_PARTICLE, _TIGHTEST, _LOOSEST = 1e-4, 1e-13, 1e-7  # The tolerance. The noise of the samples hides smaller errors.
 
 
-class _NoClosure(AbstractClosure):
-    def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
-        raise TypeError("A Wigner ensemble is not closed by an RDM.")
-
-
-def _interaction(v: Array, z: Array) -> Array:
+@singledispatch
+def _force(v: Interaction, z: Array) -> Array:
     """Σ v[i, j, q, p] z_j* z_q z_p."""
-    if v.ndim < 4:
-        density = (z[:, 0] ** 2 + z[:, 1] ** 2)[:, None]
-        return z * (v[:, None] * density if v.ndim == 1 else product(v, density))
     x = jax.lax.complex(z[:, 0], z[:, 1])
-    field = jnp.einsum("ijqp,gjps->giqs", v, x.conj()[:, :, None] * x[:, None])
-    image = (field * x[:, None]).sum(2)
-    return jnp.stack([image.real, image.imag], 1)
+    field = jnp.einsum("ijqp,gjps->giqs", v.tensor, x.conj()[:, :, None] * x[:, None])
+    return to_parts((field * x[:, None]).sum(2)).swapaxes(0, 1)
+
+
+@_force.register
+def _force_of_densities(v: DensityDensity, z: Array) -> Array:
+    return z * product(v.values, (z[:, 0] ** 2 + z[:, 1] ** 2)[:, None])
+
+
+@_force.register
+def _force_on_site(v: OnSite, z: Array) -> Array:
+    return z * (v.values[:, None] * (z[:, 0] ** 2 + z[:, 1] ** 2)[:, None])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,13 +57,21 @@ class Ensemble(Representation):
     samples: int
     particles: int
 
-    name = "wigner"
-    label = "wigner"
-    format_version = 2
-    can_go_negative = False  # Its noise can, which is no fault.
     cheap_rate = True
     order_remedy = "A Wigner ensemble gives ρ₁ and ρ₂."
     memory_remedy = "Lower samples, or the number of modes."
+
+    @classmethod
+    def plan(cls, basis: Basis, order: int | str, particles: Scalar, samples: int = 4096) -> Self:
+        m, n, samples = basis.modes, as_count("particles", particles), as_count("samples", samples, 0)
+        if samples < _LEAST_SAMPLES:
+            raise ValueError(
+                f"samples = {samples} is too few to estimate their own error. Use {_LEAST_SAMPLES} or more."
+            )
+        if n < m:
+            text = f"The Wigner ensemble does not hold for {n} atoms on {m} modes: it needs many more atoms than modes."
+            warn([Doubt(Cause.STATE, text)])
+        return cls(basis, min(n, 2), samples + -samples % (2 * GROUPS), n)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -77,9 +85,8 @@ class Ensemble(Representation):
     def default_keep(self) -> int:
         return min(self.order, 2 if self.modes <= _PAIRS_KEPT else 1)
 
-    def tolerance(self, particles: Any, smooth: bool) -> Any:
-        """The noise of the samples hides small errors."""
-        return np.clip(1e-4 / self.particles, 1e-13, 1e-7)
+    def tolerance(self, particles: Array, smooth: bool) -> Scalar:
+        return np.clip(_PER_PARTICLE / self.particles, _TIGHTEST, _LOOSEST)
 
     def reduction_bytes(self, order: int) -> int:
         return super().reduction_bytes(order) + 64 * dimension(self.modes, order) * self.samples
@@ -92,20 +99,19 @@ class Ensemble(Representation):
         pairs, m = self.samples // GROUPS // 2, self.modes
         engines = (scipy.stats.qmc.Sobol(2 * m - 1, seed=rng) for rng in np.random.default_rng(seed).spawn(GROUPS))
         points = np.stack([engine.random_base2(int(np.ceil(np.log2(pairs))))[:pairs].T for engine in engines])
-        points = np.clip(points, 1e-12, 1 - 1e-12)
+        points = np.clip(points, ROUNDING, 1 - ROUNDING)  # The quantiles are infinite at the ends.
         along = np.sqrt(scipy.special.gammaincinv(2 * self.particles + 1, points[:, -1:]))
         normal = scipy.special.ndtri(points[:, :-1]) / np.sqrt(2)
         across = np.pad(normal[:, 0::2] + 1j * normal[:, 1::2], ((0, 0), (1, 0), (0, 0)))
         return np.concatenate([along, along], -1), np.concatenate([across, -across], -1)
 
-    def condensates(self, orbitals: Sequence[Any], noise: Any = None) -> Array:
-        along, across = self.noise(0) if noise is None else noise
-        # A reflection takes the modes after the first onto those across the orbital.
+    def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
+        along, across = noise
+        # A reflection takes the modes after the first onto those across the orbital. The sign avoids its pole at −1.
         orbital = jnp.where(orbitals[0][0].real < -0.5, -orbitals[0], orbitals[0])[:, None]
         overlap = (orbital.conj() * across).sum(1, keepdims=True) / (1 + orbital[0].conj())
         z = along * orbital + across - (orbital + np.eye(self.modes, 1)) * overlap
-        z = z / jnp.sqrt((z * z.conj()).real.sum(1, keepdims=True))
-        return jnp.stack([z.real, z.imag], 1)
+        return to_parts(z / jnp.sqrt((z * z.conj()).real.sum(1, keepdims=True))).swapaxes(0, 1)
 
     @staticmethod
     def _mean_square(real: Array, imaginary: Array) -> Array:
@@ -131,56 +137,29 @@ class Ensemble(Representation):
         distances = jnp.abs(jnp.linalg.eigvalsh(unpack(groups - groups.mean(0)))).sum(-1) / 2
         return {"sampling_error": jnp.sqrt((distances**2).mean() / (GROUPS - 1))}
 
-    def lowered(self, order: int) -> Rdm:
-        return Rdm(self.basis, order)
-
-    def embed(self, coefficients: Array, basis: Basis) -> Array:
-        raise ValueError("Empty modes hold noise in a Wigner ensemble, so none can be added. Draw a new condensate.")
-
-    def rotate(self, coefficients: Array, unitary: Any) -> Array:
-        z = unitary @ jax.lax.complex(coefficients[:, 0], coefficients[:, 1])
-        return jnp.stack([z.real, z.imag], 1)
-
-    @property
-    def default_closure(self) -> AbstractClosure:
-        return _NoClosure()
-
-    def is_closed(self, particles: Any) -> bool:
-        return False
-
-    def check_closure(self, closure: AbstractClosure) -> None:
-        if not isinstance(closure, _NoClosure):
-            raise ValueError('order "wigner" is an ensemble of mean fields, and takes no closure. Leave it out.')
-
-    def check_correction(self, correction: AbstractCorrection) -> None:
-        raise ValueError('order "wigner" is an ensemble of mean fields, and takes no correction. Leave it out.')
-
-    def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
-        return Densities(self.reduce(coefficients, 1), self.pair_tensor(coefficients))
-
-    def generators(self, now: Elements, truncation: Truncation) -> tuple[Array, Array]:
+    def generators(self, h: PyTree, v: Interaction, *unused: object) -> tuple[Array, Interaction]:
         """The h and v of the samples. For large N, the factor of v is N + m/2."""
         share = (self.particles - 1) / (2 * self.particles - 1)
-        return now.h - share * field_of_identity(now.v), share * (2 * self.particles + self.modes + 1) * now.v
+        return h - share * v.field_of_identity, v.times(share * (2 * self.particles + self.modes + 1))
 
     @staticmethod
     def _one_body(h: Array, z: Array) -> Array:
         image = product(h.real, z)
         return image + product(h.imag, z)[:, ::-1] * np.array([-1, 1])[:, None, None] if jnp.iscomplexobj(h) else image
 
-    def energy(self, coefficients: Array, h: Any, v: Any, truncation: Truncation) -> Array:
-        z, n, (own, pair) = coefficients, self.particles, self.generators(Elements(h, v), truncation)
-        mean = jnp.vdot(z, self._one_body(own, z) + _interaction(pair, z) / 2) / self.samples
-        constant = (n - 1) / (2 * n - 1) * jnp.trace(field_of_identity(v)).real / 4 - jnp.trace(pack(h)) / 2
+    def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
+        z, n, (own, pair) = coefficients, self.particles, self.generators(h, v)
+        mean = jnp.vdot(z, self._one_body(own, z) + _force(pair, z) / 2) / self.samples
+        constant = (n - 1) / (2 * n - 1) * jnp.trace(v.field_of_identity).real / 4 - jnp.trace(pack(h)) / 2
         return (n + self.modes / 2) * mean + constant
 
-    def rate(self, coefficients: Array, generators: Any, densities: LazyDensities, truncation: Truncation) -> Array:
+    def rate(self, coefficients: Array, generators: tuple[Array, Interaction], truncation: Truncation) -> Array:
         z, devices = coefficients, local_devices()
         if len(devices) > 1 and GROUPS % len(devices) == 0:
             z = jax.lax.with_sharding_constraint(z, along_first_axis(devices))
         h, v = generators
 
         def turn(z: Array, free: Array) -> Array:
-            return (free + _interaction(v, z))[:, ::-1] * np.array([1, -1])[:, None, None]
+            return (free + _force(v, z))[:, ::-1] * np.array([1, -1])[:, None, None]
 
         return isolated(turn, z, self._one_body(h, z))

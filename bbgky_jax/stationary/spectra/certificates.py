@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ...base.doubts import Cause, Doubt
+from ...base import Cause, Doubt
 from ...systems.base import System
 from ...systems.grids import FourierGrid
 from ...systems.spaces import is_grid
 from ...systems.spectrum import initial_value
-from ...systems.trap import GridSystem
+from ..chart import Chart
 from ..curvature import FLAT, least_curvature
-from ..variational import Chart
 from .normal_modes import Modes, curve, smooth, uncurve
 
 _SLACK = 1e-3  # The share of a sum rule that the errors of the modes may explain.
@@ -19,7 +18,7 @@ def _noise(chart: Chart) -> np.ndarray:
     return np.random.default_rng(1).normal(size=chart.origin.shape)
 
 
-def _is_round(part: GridSystem) -> bool:
+def _is_round(part: System) -> bool:
     """Whether the potential commutes with L_z, as judged on a Gaussian in the middle of the grid."""
     grid, potential = part.grid, initial_value("potential", part.potential).ravel()
     width = min(np.ptp(x) for x in grid.coordinates[:2]) / 8

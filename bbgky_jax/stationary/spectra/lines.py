@@ -59,6 +59,10 @@ class Resolution(NamedTuple):
     blur: float  # How far truncation spreads a mode's lines,
     share: float  # and how far as a share of its frequency.
 
+    @property
+    def faintest_line(self) -> float:
+        return self.faint / 20  # A mode may be split into that many.
+
 
 def bands(energies: np.ndarray, order: int, top: float, zero: float) -> list[Band]:
     """The levels of up to `order` quasiparticles with these energies, between the frequencies `zero` and `top`."""
@@ -71,7 +75,7 @@ def bands(energies: np.ndarray, order: int, top: float, zero: float) -> list[Ban
 
 def _groups(lines: Lines, resolution: Resolution) -> list[np.ndarray]:
     """The lines that count, in groups that the truncation cannot tell apart."""
-    chosen = np.flatnonzero(lines.strengths > resolution.faint / 20)
+    chosen = np.flatnonzero(lines.strengths > resolution.faintest_line)
     chosen = chosen[np.argsort(np.abs(lines.frequencies[chosen]))]
     upper = np.abs(lines.frequencies[chosen[1:]])
     spread = np.minimum(np.maximum(resolution.blur, resolution.share * upper), _NEAR * upper) + 1e-5 * upper

@@ -1,20 +1,22 @@
 """The lowest modes of i dz/dt = ∂E/∂z*, linearised, by a Davidson method that keeps the pairing of ±ω."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
 
-from ...base.compiling import program
-from ...base.split import gram, transform
-from ..variational import Chart, Point, Variational, hermitian_power
+from ...base import TINY, Array, program
+from ...fock.packing import to_parts
+from ..chart import Chart
+from ..variational import Point, Variational, orthonormalised
 
-_BLOCK = 8
-_MOST_ROUNDS = 300
+_BLOCK = 8  # Vectors that go through a compiled program together.
+_MOST_ROUNDS, _MOST_NEWTON_STEPS = 300, 10
+_CONVERGED, _IMPROVED = 1e-7, 3e-8  # Relative residuals: at which the search ends, and above which a mode is refined.
+_FURTHER = 2  # Modes that are followed beyond those asked for, so that none slips past at the edge.
 _DEGENERATE = 1e-6  # The relative distance within which frequencies count as one.
 _ROUNDING = 1e-14  # A residual that no Newton step can lower.
 
@@ -37,9 +39,7 @@ class Modes(NamedTuple):
         """Of the stable ones, ascending."""
         index = np.flatnonzero(~self.unstable)
         index = index[np.argsort(self.frequencies.real[index], kind="stable")][:count]
-        return self._replace(
-            frequencies=self.frequencies.real[index], signs=self.signs[index], shapes=self.shapes[index]
-        )
+        return Modes(self.frequencies.real[index], self.signs[index], self.shapes[index], *self[3:])
 
 
 def _on_first(f: Callable[[Array], Array], block: Array, count: Array) -> Array:
@@ -61,7 +61,7 @@ def _projected(chart: Chart, block: Array, count: Array) -> Array:
     return _on_first(chart.project, block, count)
 
 
-def _on_rows(f: Callable[..., Any], chart: Chart, rows: np.ndarray) -> np.ndarray:
+def _on_rows(f: Callable[..., Array], chart: Chart, rows: np.ndarray) -> np.ndarray:
     """In blocks of one size, so that one program serves."""
     packed = np.pad(np.stack([rows.real, rows.imag], 1), ((0, -len(rows) % _BLOCK), (0, 0), (0, 0)))
     starts = range(0, len(rows), _BLOCK)
@@ -80,16 +80,14 @@ def smooth(chart: Chart, z: np.ndarray) -> np.ndarray:
 
 def uncurve(chart: Chart, z: np.ndarray, tolerance: float) -> np.ndarray:
     """C⁻¹ z, by MINRES, which also works at a saddle. The caller judges the outcome."""
-    size, scale = 2 * len(z), float(chart.variational.scale)
+    shape, scale = (2 * len(z),) * 2, float(chart.variational.scale)
 
     def real(f: Callable[[np.ndarray], np.ndarray]) -> scipy.sparse.linalg.LinearOperator:
-        return scipy.sparse.linalg.LinearOperator(
-            (size, size), lambda x: f(x.ravel().view(complex)).view(float), dtype=float
-        )
+        return scipy.sparse.linalg.LinearOperator(shape, lambda x: f(x.ravel().view(complex)).view(float), dtype=float)
 
     # The preconditioner must be positive in the gauge directions too.
     operator, inverse = real(lambda x: curve(chart, x)), real(lambda x: smooth(chart, x) + 1e-12 * x / scale)
-    norm = np.linalg.norm(z) + 1e-300
+    norm = np.linalg.norm(z) + TINY
     solution = scipy.sparse.linalg.minres(operator, (z / norm).view(float), M=inverse, rtol=tolerance, maxiter=3000)[0]
     return norm * solution.view(complex)
 
@@ -105,9 +103,8 @@ def charted(variational: Variational, point: Point) -> tuple[Chart, Array, Array
 
 @program
 def _stepped(chart: Chart, step: Array) -> Point:
-    psi, orbitals = chart.at(jnp.stack([step.real, step.imag]))
-    orthonormal = transform(hermitian_power(gram(orbitals, orbitals), jax.lax.rsqrt).T, orbitals)
-    return Point(psi / jnp.linalg.norm(psi), orthonormal)
+    psi, orbitals = chart.at(to_parts(step))
+    return Point(psi / jnp.linalg.norm(psi), orthonormalised(orbitals))
 
 
 def polished(variational: Variational, point: Point) -> tuple[Chart, float]:
@@ -119,7 +116,7 @@ def polished(variational: Variational, point: Point) -> tuple[Chart, float]:
     scale = float(variational.scale)
     if not variational.moves:  # The equation is linear.
         return chart, scale * (100 * float(residual) + 1e-10)
-    for _ in range(10):
+    for _ in range(_MOST_NEWTON_STEPS):
         if residual < _ROUNDING:
             break
         other = charted(variational, _stepped(chart, -uncurve(chart, np.asarray(gradient), 1e-8)))
@@ -131,7 +128,7 @@ def polished(variational: Variational, point: Point) -> tuple[Chart, float]:
 
 def beyond(basis: np.ndarray, rows: np.ndarray, least: float = 1e-7) -> np.ndarray:
     """Orthonormal rows for what these add to an orthonormal basis."""
-    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY)
     for _ in range(2):
         if len(rows):
             _, sizes, directions = np.linalg.svd(rows - (rows @ basis.conj().T) @ basis, full_matrices=False)
@@ -139,38 +136,68 @@ def beyond(basis: np.ndarray, rows: np.ndarray, least: float = 1e-7) -> np.ndarr
     return rows
 
 
+class _Subspace(NamedTuple):
+    """Orthonormal rows z, with the two parts of C z = A z + B z*."""
+
+    basis: np.ndarray
+    direct: np.ndarray
+    paired: np.ndarray
+
+    def extended(self, chart: Chart, new: np.ndarray) -> "_Subspace":
+        plain, turned = np.split(_on_rows(_curved, chart, np.concatenate([new, 1j * new])), 2)
+        return _Subspace(*map(np.concatenate, zip(self, (new, (plain - 1j * turned) / 2, (plain + 1j * turned) / 2))))
+
+    def slowest(self, count: int, zero: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The zero modes and `count` others: ω, and the coordinates of u and v. Of ±ω, one is kept."""
+        a, b = self.basis.conj() @ self.direct.T, self.basis.conj() @ self.paired.T
+        values, vectors = np.linalg.eig(np.block([[a, b], [-b.conj(), -a.conj()]]))
+        order = np.argsort(np.abs(values))
+        order = order[is_forward(values[order])]
+        order = order[: np.sum(np.abs(values[order]) < zero) + count]
+        return values[order], vectors[: len(a), order].T, vectors[len(a) :, order].T.conj()
+
+    def residuals(self, frequencies: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of A u + B v* = ω u, and of A v + B u* = −ω* v."""
+        first = x @ self.direct + y.conj() @ self.paired - frequencies[:, None] * (x @ self.basis)
+        second = y @ self.direct + x.conj() @ self.paired + frequencies[:, None].conj() * (y @ self.basis)
+        return np.stack([first, second])
+
+    def narrowed(self, coordinates: np.ndarray) -> "_Subspace":
+        kept = beyond(np.zeros((0, len(self.basis))), coordinates)
+        return _Subspace(kept @ self.basis, kept @ self.direct, kept.conj() @ self.paired)
+
+
+def is_forward(frequencies: np.ndarray) -> np.ndarray:
+    """Picks one of each pair ±ω. The slight tilt decides for those that are imaginary."""
+    return frequencies.real + 1e-3 * frequencies.imag > 0
+
+
+def _directions(chart: Chart, basis: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """What the preconditioned residuals add to the basis. Normalising a small part also magnifies its gauge error."""
+    new = beyond(basis, _on_rows(_preconditioned, chart, residuals)) if len(residuals) else residuals
+    return beyond(basis, _on_rows(_projected, chart, new), 0.5) if len(new) else new
+
+
 def lowest_modes(chart: Chart, count: int, zero: float) -> Modes:
     """Modes slower than `zero` are followed too, but do not count."""
     size, rng, scale = chart.origin.shape[1], np.random.default_rng(0), float(chart.variational.scale)
-    basis = direct = paired = np.zeros((0, size), complex)
-    new = rng.normal(size=(count + 4, size)) + 1j * rng.normal(size=(count + 4, size))
-    new = _on_rows(_preconditioned, chart, new)
-    frequencies, u, v, worst = np.zeros(0), basis, basis, 0.0
+    u = v = np.zeros((0, size), complex)
+    space, frequencies, worst, shape = _Subspace(u, u, u), np.zeros(0), 0.0, (count + 2 * _FURTHER, size)
+    wanted = _on_rows(_preconditioned, chart, rng.normal(size=shape) + 1j * rng.normal(size=shape))
     for _ in range(_MOST_ROUNDS):
-        new = beyond(basis, _on_rows(_preconditioned, chart, new)) if len(new) else new
-        if not len(new) or not len(new := beyond(basis, _on_rows(_projected, chart, new), 0.5)):
+        if not len(new := _directions(chart, space.basis, wanted)):
             break
-        plain, turned = np.split(_on_rows(_curved, chart, np.concatenate([new, 1j * new])), 2)
-        basis, direct, paired = (
-            np.concatenate(x)
-            for x in ((basis, new), (direct, (plain - 1j * turned) / 2), (paired, (plain + 1j * turned) / 2))
-        )
-        a, b = basis.conj() @ direct.T, basis.conj() @ paired.T
-        values, vectors = np.linalg.eig(np.block([[a, b], [-b.conj(), -a.conj()]]))
-        order = np.argsort(np.abs(values))
-        order = order[(values.real + 1e-3 * values.imag)[order] > 0]
-        order = order[: np.sum(np.abs(values[order]) < zero) + count + 2]
-        frequencies, x, y = values[order], vectors[: len(a), order].T, vectors[len(a) :, order].T.conj()
-        u, v, w = x @ basis, y @ basis, frequencies[:, None]
-        residuals = np.stack([x @ direct + y.conj() @ paired - w * u, y @ direct + x.conj() @ paired + w.conj() * v])
+        space = space.extended(chart, new)
+        frequencies, x, y = space.slowest(count + _FURTHER, zero)
+        u, v, residuals = x @ space.basis, y @ space.basis, space.residuals(frequencies, x, y)
         misses = np.linalg.norm(residuals, axis=(0, 2)) / (scale + np.abs(frequencies))
-        worst = misses[np.abs(frequencies) >= zero][: count + 1].max(initial=0.0)
-        if worst < 1e-7 and np.sum(np.abs(frequencies) >= zero) >= count:
+        counted = misses[np.abs(frequencies) >= zero]
+        worst = counted[: count + 1].max(initial=0.0)
+        if worst < _CONVERGED and len(counted) >= count:
             break
-        new = residuals[:, misses > 3e-8].reshape(-1, size)
-        if len(basis) > 12 * len(order) + 40:
-            kept = beyond(np.zeros((0, len(basis))), np.concatenate([x, y]))
-            basis, direct, paired = kept @ basis, kept @ direct, kept.conj() @ paired
+        wanted = residuals[:, misses > _IMPROVED].reshape(-1, size)
+        if len(space.basis) > 12 * len(frequencies) + 40:  # About six rounds. The small eigenproblem then grows dear.
+            space = space.narrowed(np.concatenate([x, y]))
     fast = np.abs(frequencies) >= zero
     signs, shapes = _quantised(frequencies[fast], u[fast], v[fast], zero)
     return Modes(frequencies[fast], signs, shapes, float(worst), zero, int(np.sum(~fast)))
@@ -184,8 +211,6 @@ def _quantised(frequencies: np.ndarray, u: np.ndarray, v: np.ndarray, zero: floa
     apart = np.diff(frequencies.real[stable]) > _DEGENERATE * frequencies.real[stable[1:]]
     for level in np.split(stable, np.flatnonzero(apart) + 1):  # Degenerate modes come in any basis.
         norms, mixing = np.linalg.eigh(form[np.ix_(level, level)])
-        signs[level], shapes[level] = (
-            np.sign(norms),
-            np.tensordot((mixing / np.sqrt(np.abs(norms))).T, shapes[level], 1),
-        )
+        signs[level] = np.sign(norms)
+        shapes[level] = np.tensordot((mixing / np.sqrt(np.abs(norms))).T, shapes[level], 1)
     return signs, np.where(signs[:, None, None] < 0, shapes.conj(), shapes)

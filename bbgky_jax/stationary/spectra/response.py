@@ -4,28 +4,28 @@ The linearised hierarchy also oscillates at differences of frequencies, and in d
 hardly excites those. So Arnoldi's method starts from kicks, and keeps the modes that answer them.
 """
 
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ...base.compiling import program
-from ...base.doubts import Cause, Doubt
-from ...base.split import gram, times_minus_i, transform
-from ...dynamics.bases import Elements
+from ...base import TINY, Array, Cause, Doubt, gram, program, times_minus_i, transform
 from ...dynamics.equations.orbitals import project_out
 from ...dynamics.right_hand_side import Equation
+from ...fock.interactions import OnSite
 from ...fock.packing import pack
 from ...states.state import State
-from ...systems.spaces import by_species
+from ...systems.spaces import by_species, grid_of
 from .lines import Band, Lines, Mode, Resolution, bands, modes_by_band
-from .normal_modes import Modes, beyond
+from .normal_modes import Modes, beyond, is_forward
 
-_SIZES = (300, 600, 1500)
+_SIZES = (300, 600, 1500)  # Of the Krylov space, which grows until the frequencies have settled,
+_SETTLED = 1e-4  # to this share,
+_MOST_NUMBERS = 2**27  # or until its basis takes a GiB.
 _FAINT = 0.1  # A mode counts if its response is this share of what the depleted atoms give a mode.
-_FAST = 1 + 1e-3j  # Of ±ω, the one that is kept has a positive real part once it is divided by this.
+# On dimers and rings, the lines of one mode lie within so many times pace / N, or the depletion.
+_BLUR, _BLUR_BY_DEPLETION = 5, 6
 _SHIFT = 0.1  # How far a quasiparticle may lie from Bogoliubov's, if the expansion in 1/N is to be believed.
 _UNEXPLAINED = 0.05  # The share of the sum rule that the modes may miss.
 SPARE = 2  # Quasiparticles to know of, beyond the number of modes that is asked for.
@@ -34,11 +34,9 @@ SPARE = 2  # Quasiparticles to know of, beyond the number of modes that is asked
 def _outside(state: State, x: Array) -> Array:
     """Without rotations among the orbitals."""
     coefficients, orbitals = state.representation.unflatten(x)
-    return (
-        x
-        if orbitals is None
-        else state.representation.flatten(coefficients, project_out(state.packed_orbitals, orbitals))
-    )
+    if orbitals is None:
+        return x
+    return state.representation.flatten(coefficients, project_out(state.packed_orbitals, orbitals))
 
 
 @program
@@ -50,28 +48,30 @@ def _linearised(equation: Equation, state: State, block: Array) -> Array:
     return jax.lax.map(lambda x: _outside(state, slope(_outside(state, x))), block)
 
 
+def _smooth_kick(state: State, noise: Array) -> Array:
+    """Mostly within the lowest kinetic levels, outside the orbitals, and as strong as a kick among them."""
+    grid = grid_of(state.space)
+    levels = grid.kinetic_levels / np.sort(grid.kinetic_levels)[:8].max()
+    smooth = grid.to_levels(by_species(state.space, noise)) / (1 + levels) ** 2
+    image = grid.to_levels(smooth, True) * state.representation.basis.owners.T[..., None]
+    image = project_out(state.packed_orbitals, image.reshape(2, state.modes, -1))
+    return image * jnp.sqrt(4 * state.modes / jnp.trace(gram(image, image)).real)
+
+
 @program
-def _kicks(equation: Equation, state: State, inside: Array, outside: Any) -> tuple[Array, Array]:
+def _kicks(equation: Equation, state: State, inside: Array, outside: Array | None) -> tuple[Array, Array]:
     """For operators with these elements within and out of the modes: the kicks, and the gradients of their means."""
     representation, rho1 = state.representation, state.rdm(1)
 
-    def one(h: Array, image: Any) -> tuple[Array, Array]:
-        free = representation.generators(Elements(h, jnp.zeros(state.modes)), equation.truncation)
-        kick = representation.rate(
-            state.coefficients, free, equation.densities(state.coefficients), equation.truncation
-        )
+    def one(h: Array, image: Array | None) -> tuple[Array, Array]:
+        free = representation.generators(h, OnSite(jnp.zeros(state.modes)), None, equation.truncation)
+        kick = representation.rate(state.coefficients, free, equation.truncation)
         slope = jax.grad(lambda c: state.count * jnp.vdot(pack(h), representation.reduce(c, 1)))(state.coefficients)
         if image is None:
             return kick, slope
-        grid: Any = state.space.base
-        levels = grid.kinetic_levels / np.sort(grid.kinetic_levels)[:8].max()
-        smooth = grid.to_levels(by_species(state.space, image)) / (1 + levels) ** 2
-        image = grid.to_levels(smooth, True) * representation.basis.owners.T[..., None]
-        image = project_out(state.packed_orbitals, image.reshape(2, state.modes, -1))
-        image *= jnp.sqrt(4 * state.modes / jnp.trace(gram(image, image)).real)
-        return representation.flatten(kick, times_minus_i(image)), representation.flatten(
-            slope, 2 * state.count * transform(rho1.T, image)
-        )
+        image = _smooth_kick(state, image)
+        by_orbitals = 2 * state.count * transform(rho1.T, image)
+        return representation.flatten(kick, times_minus_i(image)), representation.flatten(slope, by_orbitals)
 
     return jax.vmap(one)(inside, outside)
 
@@ -93,8 +93,7 @@ def _resolution(state: State, block: int, pace: float) -> Resolution:
     n = float(state.count)
     depletion = abs(np.linalg.eigvalsh(state.rdm(1))[: -len(state.representation.basis.owners)].sum())
     faint = block / 2 * (_FAINT * n * depletion / state.modes + 1e-9 * n**0.5)
-    # On dimers and rings, the lines of one mode lie within 5 pace / N, or within 6 times the depletion.
-    return Resolution(faint, 5 * pace / n, 6 * depletion)
+    return Resolution(faint, _BLUR * pace / n, _BLUR_BY_DEPLETION * depletion)
 
 
 def _against_bogoliubov(expected: list[Band], found: list[list[Mode]]) -> str | None:
@@ -114,7 +113,7 @@ def _against_sum_rule(lines: Lines, modes: list[Mode], cut: float, total: float)
     half = len(lines.seen) // 2
     above = np.trace(lines.moment(np.abs(lines.frequencies) > cut, 1)[:half, :half]).real
     shares = [mode.sign * mode.frequency * np.sum(np.abs(lines.seen[:half] @ mode.amplitudes) ** 2) for mode in modes]
-    missed = abs(total - above - sum(shares)) / (np.abs(shares).sum() + 1e-300)
+    missed = abs(total - above - sum(shares)) / (np.abs(shares).sum() + TINY)
     if missed <= _UNEXPLAINED:
         return None
     return f"The modes miss the energy-weighted sum rule by {min(missed, 1):.0%} of their own part."
@@ -131,48 +130,57 @@ def _check(lines: Lines, expected: list[Band], found: list[list[Mode]], count: i
     return [] if problem is None else [Doubt(Cause.SPECTRUM, f"{problem} {remedy}")]
 
 
+def _krylov(equation: Equation, state: State, kicks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+    """Ever larger orthonormal bases, their images under the linearised equation, and whether they hold all of it."""
+    basis = images = np.zeros((0, kicks.shape[1]))
+    new = kicks
+    for size in _SIZES:
+        while len(basis) < min(size, _MOST_NUMBERS // kicks.shape[1]) and len(new := beyond(basis, new, 1e-9)):
+            basis = np.concatenate([basis, new])
+            block = np.pad(new, ((0, len(kicks) - len(new)), (0, 0)))  # Of one size, so that one program serves.
+            new = np.asarray(_linearised(equation, state, block))[: len(new)]
+            images = np.concatenate([images, new])
+        yield basis, images, not len(new)
+
+
+def _expected(bogoliubov: Modes, count: int, order: int, pace: float) -> tuple[list[Band], float]:
+    """Where modes should be, and the frequency below which a line counts as zero."""
+    known = bogoliubov.lowest(count + SPARE)
+    top = known.frequencies[-1] if len(known.frequencies) == count + SPARE else np.inf
+    zero = max(bogoliubov.zero, 1e-3 * known.frequencies.min(initial=pace))
+    return bands(known.signs * known.frequencies, order, top, zero), zero
+
+
+def _as_modes(modes: list[Mode], vectors: np.ndarray, unstable: np.ndarray, change: float, zero: float) -> Modes:
+    """`vectors` holds the eigenvector of each line as a row."""
+    frequencies, signs = np.reshape([(mode.frequency, mode.sign) for mode in modes], (-1, 2)).T
+    shapes = np.reshape([mode.amplitudes for mode in modes], (len(modes), len(vectors))) @ vectors
+    shapes, more = np.where(signs[:, None] < 0, shapes.conj(), shapes), (0, len(unstable))
+    return Modes(np.append(frequencies, unstable), np.pad(signs, more), np.pad(shapes, (more, (0, 0))), change, zero)
+
+
 def responding_modes(
     equation: Equation, state: State, count: int, bogoliubov: Modes, pace: float
 ) -> tuple[Modes, list[Doubt]]:
     """`bogoliubov` holds `count + SPARE` quasiparticles of the condensate, or all that it has."""
-    block = 2 * int(np.clip(count + 2, 6, 12))  # Half of it is the most modes in a group.
-    (kicks, slopes), resolution = _random_kicks(equation, state, block), _resolution(state, block, pace)
-    known = bogoliubov.lowest(count + SPARE)
-    top = known.frequencies[-1] if len(known.frequencies) == count + SPARE else np.inf
-    zero = max(bogoliubov.zero, 1e-3 * known.frequencies.min(initial=pace))
-    expected = bands(known.signs * known.frequencies, state.representation.order, top, zero)
-    basis = images = np.zeros((0, kicks.shape[1]))
-    new, before = kicks, np.zeros(0)
-    for limit in _SIZES:
-        while len(basis) < min(limit, 2**27 // kicks.shape[1]) and len(new := beyond(basis, new, 1e-9)):
-            basis = np.concatenate([basis, new])
-            new = np.asarray(_linearised(equation, state, np.pad(new, ((0, block - len(new)), (0, 0)))))[: len(new)]
-            images = np.concatenate([images, new])
+    half = int(np.clip(count + 2, 6, 12))  # The most modes in a group.
+    (kicks, slopes), resolution = _random_kicks(equation, state, 2 * half), _resolution(state, 2 * half, pace)
+    (expected, zero), before = _expected(bogoliubov, count, state.representation.order, pace), np.zeros(0)
+    for basis, images, complete in _krylov(equation, state, kicks):
         values, vectors = np.linalg.eig(basis @ images.T)
         every = Lines(1j * values, slopes @ basis.T @ vectors, np.linalg.solve(vectors, basis @ kicks.T))
-        forward = (np.abs(values) > zero) & ((every.frequencies / _FAST).real > 0)
-        growing = np.abs(values.real) > max(resolution.blur, zero)
-        stable = forward & ~growing
+        forward = (np.abs(values) > zero) & is_forward(every.frequencies)
+        stable = forward & (np.abs(values.real) <= max(resolution.blur, zero))
         lines = Lines(every.frequencies[stable], every.seen[:, stable], every.excited[stable])
         found = modes_by_band(lines, expected, resolution)
         modes = [mode for band in found for mode in band][:count]
         frequencies = np.array([mode.frequency for mode in modes])
         change = np.abs(frequencies / before - 1).max(initial=0.0) if len(modes) == len(before) else np.inf
-        if not len(new) or change < 1e-4:
+        if complete or change < _SETTLED:
             break
         before = frequencies
-    signs = np.array([mode.sign for mode in modes], float)
-    shapes = np.reshape([mode.amplitudes for mode in modes], (len(modes), stable.sum())) @ vectors[:, stable].T @ basis
-    shapes = np.where(signs[:, None] < 0, shapes.conj(), shapes)
-    slow = np.abs(values) < frequencies.max(initial=0) if len(modes) == count else True
-    unstable = every.frequencies[forward & growing & slow & (every.strengths > resolution.faint / 20)]
-    spectrum = Modes(
-        np.append(frequencies, unstable),
-        np.pad(signs, (0, len(unstable))),
-        np.pad(shapes, ((0, len(unstable)), (0, 0))),
-        float(change) if len(new) else 0.0,
-        zero,
-    )
-    half = block // 2
-    total = -np.vdot(slopes[:half], kicks[:half] @ basis.T @ images) / 2
-    return spectrum, [] if len(unstable) else _check(lines, expected, found, count, total)
+    slow = np.abs(values) < (frequencies.max(initial=0) if len(modes) == count else np.inf)
+    unstable = every.frequencies[forward & ~stable & slow & (every.strengths > resolution.faintest_line)]
+    spectrum = _as_modes(modes, vectors[:, stable].T @ basis, unstable, 0.0 if complete else float(change), zero)
+    double_commutator = -np.vdot(slopes[:half], kicks[:half] @ basis.T @ images) / 2
+    return spectrum, [] if len(unstable) else _check(lines, expected, found, count, double_commutator)

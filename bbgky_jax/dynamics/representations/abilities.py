@@ -1,0 +1,108 @@
+"""What only some representations can do. A function that needs an ability asks the table of methods for it."""
+
+import abc
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ...base import Array
+from ...fock.basis import dimension
+from ...fock.sectors import product_wave
+from ..bases import Basis, Elements
+from .base import Representation, Truncation
+
+
+class Densities(NamedTuple):
+    """What moving orbitals need of a state: ρ₁, and the tensor ⟨ij|ρ₂|qp⟩, both packed."""
+
+    rho1: Array
+    rho2: Array
+    pieces: list[Array] | None = None  # A wavefunction split at order 2, which its own rate needs too.
+
+
+class InOrbitals(Representation):
+    """It can be written in any modes. So it can ride on moving orbitals, and has ground states and spectra."""
+
+    @abc.abstractmethod
+    def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
+        """At order 1, ρ₂ is the closure's."""
+
+    @abc.abstractmethod
+    def embed(self, coefficients: Array, basis: Basis) -> Array:
+        """The coefficients in a basis in which each species has further, empty modes."""
+
+    @abc.abstractmethod
+    def rotate(self, coefficients: Array, unitary: Array) -> Array:
+        """The coefficients once every particle is acted on by the unitary."""
+
+    def rate_beside(self, coefficients: Array, generators: PyTree, truncation: Truncation, known: Densities) -> Array:
+        """`rate`, where the densities have been computed anyway."""
+        return self.rate(coefficients, generators, truncation)
+
+    @property
+    def dense_order(self) -> int:
+        return min(self.order, 2)
+
+
+class Hierarchy(InOrbitals):
+    """It holds the RDMs up to its order. So it may be a mixed state, and takes a closure and a correction."""
+
+    can_go_negative = True
+
+    @property
+    def is_bosonic(self) -> bool:
+        """Whether its RDMs over number states are all that it holds."""
+        return True
+
+    @abc.abstractmethod
+    def from_rdms(self, rdms: Sequence[Array]) -> Array:
+        """The coefficients of the bosonic state with these packed RDMs, from order 0 up."""
+
+    @abc.abstractmethod
+    def truncate(self, coefficients: Array, order: int) -> Array:
+        """The coefficients at a lower order."""
+
+    @abc.abstractmethod
+    def average(self, coefficients: Array, weights: Array) -> Array:
+        """Those of a statistical mixture of the states along the first axis."""
+
+    @abc.abstractmethod
+    def setting(self, coefficients: Array, now: Elements, particles: Array) -> PyTree:
+        """What its corrections know besides the coefficients."""
+
+
+class NumberStates(InOrbitals):
+    """Coefficients over the number states of `order` particles. State constructors and imaginary time work on these."""
+
+    @property
+    def states(self) -> int:
+        return dimension(self.modes, self.order)
+
+    @abc.abstractmethod
+    def pure(self, psi: Array) -> Array:
+        """The coefficients of a state in which `order` particles have the wavefunction ψ."""
+
+    @abc.abstractmethod
+    def permanent(self, occupations: np.ndarray) -> Array:
+        """Those of one number state of all the particles."""
+
+    @abc.abstractmethod
+    def from_waves(self, rows: Array, weights: Array, whole: "NumberStates") -> Array:
+        """Those of a mixture of wavefunctions in the representation `whole`."""
+
+    @abc.abstractmethod
+    def normalise(self, coefficients: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def relaxation_rate(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
+        """The rate in imaginary time."""
+
+    def relaxation_workspace(self, truncation: Truncation) -> int:
+        return self.workspace(truncation)
+
+    def condensates(self, orbitals: Sequence[Array], noise: None = None) -> Array:
+        return self.pure(reduce(jnp.kron, map(product_wave, orbitals, self.basis.particle_counts(self.order))))

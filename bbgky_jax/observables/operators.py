@@ -1,0 +1,167 @@
+"""The operators that users measure. Each form knows its mean and its variance."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from ..base import ROUNDING, Array, allowance, as_array, check_type, dagger, is_traced, require
+from ..fock.interactions import General, Interaction, Product
+from ..states.state import Measurable, State, check_source, tuples_left
+from ..systems.drive import Drive
+from ..systems.grids import AbstractGrid
+from ..systems.interactions import AbstractInteraction, Coupling
+from ..systems.spaces import Space
+
+
+@dataclasses.dataclass(frozen=True)
+class OfMomentum:
+    """The one-body operator f(p), or f(px, py) and so on."""
+
+    f: Callable[..., ArrayLike]
+
+
+@dataclasses.dataclass(frozen=True)
+class OfPairs:
+    """The two-body operator f(x₁, x₂), or f(x₁, y₁, x₂, y₂) and so on, symmetrised in the two particles."""
+
+    f: Callable[..., ArrayLike]
+
+
+Observable = ArrayLike | Callable[..., ArrayLike] | OfMomentum | OfPairs | AbstractInteraction
+
+
+class OneBody(eqx.Module):
+    """A matrix over the points."""
+
+    values: Array
+    hermitian: bool = eqx.field(static=True)
+    bodies = 1
+
+    def seen(self, rows: Array, space: Space) -> Array:
+        """Functions over the points, in the basis that the operator is given in."""
+        return rows
+
+    def apply(self, rows: Array) -> Array:
+        return rows @ self.values.T
+
+    def mean(self, state: State) -> Array:
+        left, right = (self.seen(rows, state.space) for rows in state.factors)
+        return tuples_left(state, 1) * jnp.vdot(right, self.apply(left))
+
+    def squared(self, state: State, centre: Array) -> Interaction:
+        """(A − centre) ⊗ (A − centre), in the state's modes."""
+        rows = self.seen(state.mode_functions, state.space)
+        matrix = rows.conj() @ (self.apply(rows) - centre * rows).T
+        return Product(matrix, matrix)
+
+    def variance(self, state: State) -> Array:
+        atoms, mean = tuples_left(state, 1), self.mean(state).real
+        # Centring avoids cancelling terms of order N². It would change the variance if the number itself varied.
+        centre = 0 * mean if state.representation.lossy else mean / atoms
+        left, right = (self.apply(x) - centre * x for x in (self.seen(rows, state.space) for rows in state.factors))
+        single = jnp.vdot(right, left).real  # A² in the whole space, also beyond the orbitals.
+        return atoms * single + 2 * state.pair_mean(self.squared(state, centre)) - (mean - atoms * centre) ** 2
+
+
+class _Local(OneBody):
+    """`values` is its diagonal."""
+
+    def apply(self, rows: Array) -> Array:
+        return self.values * rows
+
+    def squared(self, state: State, centre: Array) -> Interaction:
+        x = self.values.real - centre
+        return state.representation.basis.interaction(lambda d: (d @ x)[..., None] * x, state.packed_orbitals)
+
+
+class _InMomentum(OneBody):
+    """`values` is its diagonal over the momenta."""
+
+    def seen(self, rows: Array, space: Space) -> Array:
+        return space.to_momentum(rows)
+
+    def apply(self, rows: Array) -> Array:
+        return self.values * rows
+
+
+class TwoBody(eqx.Module):
+    """A tensor ⟨ij|B|qp⟩ over the modes."""
+
+    values: PyTree
+    hermitian: bool = eqx.field(static=True, default=True)
+    bodies = 2
+
+    def part(self, state: State, phase: complex = 1) -> Interaction:
+        """The Hermitian part of phase · B."""
+        v = phase * (self.values + self.values.transpose(1, 0, 3, 2)) / 2
+        return General((v + v.transpose(2, 3, 0, 1).conj()) / 2)
+
+    def mean(self, state: State) -> Array:
+        real = state.pair_mean(self.part(state))
+        return real if self.hermitian else real + 1j * state.pair_mean(self.part(state, -1j))
+
+    def variance(self, state: State) -> Array:
+        return state.representation.pair_variance(state.coefficients, self.part(state), state.count)
+
+
+class _OfDensities(TwoBody):
+    """`values` turns densities over the points into the potentials that they exert."""
+
+    def part(self, state: State, phase: complex = 1) -> Interaction:
+        return state.representation.basis.interaction(self.values, state.packed_orbitals)
+
+
+def _kernel_fields(kernel: Array, densities: Array) -> Array:
+    return densities @ (kernel + kernel.T) / 2
+
+
+def _is_hermitian(matrix: Array) -> bool:
+    if is_traced(matrix):
+        return False
+    return bool(np.abs(matrix - dagger(matrix)).max() <= allowance(matrix, ROUNDING) * np.abs(matrix).max())
+
+
+def _sampled(f: Callable[..., ArrayLike], points: Sequence[np.ndarray], shape: tuple[int, ...]) -> Array:
+    return as_array("operator", f(*points) * np.ones(shape))
+
+
+def _between_points(operator: AbstractInteraction | OfPairs, space: Space) -> _OfDensities:
+    if space.names:
+        raise ValueError("A two-body operator acts within one species: use .species(name). Between two, use g2.")
+    if isinstance(operator, OfPairs):
+        require(40 * space.size**2, f"A function of all pairs of {space.size:,} points", "Use a PairPotential.")
+        points = [np.broadcast_to(x, space.shape).ravel() for x in space.coordinates]
+        kernel = _sampled(operator.f, [*(x[:, None] for x in points), *points], (space.size,) * 2)
+        return _OfDensities(eqx.Partial(_kernel_fields, as_array("operator", kernel, real=True)))
+    coupling = operator.on(check_type("With an interaction as the operator, the space", space, AbstractGrid, "a grid"))
+    if any(isinstance(strength, Drive) for strength in coupling.strengths):
+        raise ValueError("operator must not depend on time. Give the interaction at one time.")
+    return _OfDensities(eqx.Partial(Coupling.fields, coupling, 0.0, grid=space))
+
+
+def as_operator(operator: Observable, source: Measurable) -> OneBody | TwoBody:
+    check_source(source)
+    space, m, n = source.space, source.modes, source.space.size
+    if isinstance(operator, AbstractInteraction | OfPairs):
+        return _between_points(operator, space)
+    if isinstance(operator, OfMomentum):
+        values = _sampled(operator.f, space.momenta, space.shape)
+        return _InMomentum(values.ravel(), not np.iscomplexobj(values))
+    given = _sampled(operator, space.coordinates, space.shape) if callable(operator) else operator
+    values = as_array("operator", given)
+    if values.shape == (n, n):
+        return OneBody(values, _is_hermitian(values))
+    if values.shape in (space.shape, (n,)):
+        return _Local(values.ravel(), not np.iscomplexobj(values))
+    if values.shape == (m,) * 4 and not source.on_grid:
+        return TwoBody(values, _is_hermitian(values.reshape(m * m, -1)))
+    pairs = "an interaction or OfPairs" if source.on_grid else f"shape {(m,) * 4}"
+    raise ValueError(
+        f"operator has shape {values.shape}. A one-body operator has shape {space.shape} if it is diagonal, "
+        f"or else {(n, n)}. For a two-body operator, give {pairs}."
+    )

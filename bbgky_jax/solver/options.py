@@ -1,0 +1,88 @@
+"""The options of a run, declared once for `solve`, `converge`, `sweep` and case files."""
+
+import dataclasses
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import cast
+
+import diffrax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from ..base import Scalar, T, nearest
+from ..closures.base import Closure
+from ..corrections.base import AbstractCorrection
+from ..states.state import State
+from ..systems.dissipation import Dephasing, Loss
+
+
+def _number(default: float | None = None) -> PyTree:
+    """An option that a case file gives as a plain number in its [solve] table."""
+    return dataclasses.field(default=default, metadata={"number": True})
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """Args:
+    closure: How to approximate the RDM above the state's order. The default is `ClusterClosure()`, or
+        `UrsellClosure()` for a state that came from it. It is unused at order N and "full".
+    correction: `PositivityFlow`, `EomCorrection` or `Purification`, to keep the RDMs physical.
+        Under `UrsellClosure`, `CumulantDamping`.
+    dissipation: `Loss` and `Dephasing`, on a fixed basis. The closure is then `UrsellClosure()`.
+    rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
+        Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction other than damping,
+        and at most 1e-7 / N.
+    dt: Take fixed steps of at most this size.
+    solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`. On a fine
+        grid, its adaptive steps are taken in the interaction picture of the kinetic energy.
+    adjoint: diffrax's `RecursiveCheckpointAdjoint` (the default) for `grad`, or `ForwardMode` for `jacfwd`.
+    gauge: How orbitals on a grid rotate among themselves: "h" (the default), "zero" or "natural".
+    regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-10, and at most 1e-6 / N.
+    max_step: The longest adaptive step.
+    max_steps: Stop after this many steps.
+    bound: Stop when an element of the top RDM passes this. No physical one passes 1.
+    keep: Store the RDMs only up to this order. With 0, only ρ₁ is stored, without the orbitals.
+    observe: Functions of the whole state, by name, whose values go to the result's `observables`.
+    """
+
+    closure: Closure | None = None
+    correction: AbstractCorrection | None = None
+    dissipation: Sequence[Loss | Dephasing] | Loss | Dephasing | None = None
+    rtol: Scalar | None = _number()
+    atol: Scalar | None = _number()
+    dt: Scalar | None = _number()
+    solver: diffrax.AbstractSolver | None = None
+    adjoint: diffrax.AbstractAdjoint | None = None
+    gauge: str | None = None
+    regularisation: Scalar | None = _number()
+    max_step: Scalar | None = _number()
+    max_steps: int = _number(100_000_000)
+    bound: Scalar = _number(5.0)
+    keep: int | None = None
+    observe: Mapping[str, Callable[[State], ArrayLike]] | None = None
+
+    @property
+    def jumps(self) -> list[Loss | Dephasing]:
+        if isinstance(self.dissipation, list | tuple):
+            return list(self.dissipation)
+        return [] if self.dissipation is None else [cast(Loss, self.dissipation)]
+
+
+NUMBERS = tuple(field.name for field in dataclasses.fields(Options) if field.metadata)
+
+
+def as_options(given: Mapping[str, PyTree]) -> Options:
+    known = [field.name for field in dataclasses.fields(Options)]
+    for name in given.keys() - known:
+        raise TypeError(f"The option '{name}' is unknown. {nearest(name, known)}")
+    return Options(**given)
+
+
+def with_options(f: Callable[..., T]) -> Callable[..., T]:
+    """Spells out the `**options` of f in its signature and its docstring, for `help` and for editors."""
+    signature = inspect.signature(f)
+    *own, _ = signature.parameters.values()
+    vars(f)["__signature__"] = signature.replace(parameters=[*own, *inspect.signature(Options).parameters.values()])
+    f.__doc__ = f"{inspect.getdoc(f)}\n\n{textwrap.indent(inspect.getdoc(Options) or '', '    ').lstrip()}"
+    return f
