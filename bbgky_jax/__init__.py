@@ -19,7 +19,7 @@ from .corrections.damping import CumulantDamping
 from .corrections.eom import EomCorrection
 from .corrections.flow import PositivityFlow
 from .corrections.purification import Purification
-from .observables.correlations import density_covariance, g1, g2, momentum_distribution
+from .observables.correlations import density_covariance, g1, g2, momentum_covariance, momentum_distribution
 from .observables.distance import trace_distance
 from .observables.expectations import expectation, variance
 from .observables.operators import OfMomentum, OfPairs
@@ -33,13 +33,14 @@ from .solver.solve import solve
 from .solver.spectral import depleting_part, effective_hamiltonian, population_rates
 from .states.condensate import condensate
 from .states.given import from_rdm, from_wavefunction
-from .states.ideal import number_state, thermal_state
+from .states.ideal import number_state
 from .states.state import State
 from .states.transform import embed
 from .stationary.average import time_average
 from .stationary.failure import NotConverged
 from .stationary.ground import ground_state
 from .stationary.spectra.excitations import Excitations, excitations
+from .stationary.thermal import thermal_state
 from .studies.closures import ClosureDefects, apply_closure, check_closure, closure_error
 from .studies.converge import Convergence, converge
 from .studies.devices import map_devices

@@ -1,5 +1,6 @@
 """Argument checks, memory limits, safe files and linear algebra. Imports nothing else from the package."""
 
+from .banded import Banded, banded
 from .checks import (
     SINGLE_PRECISION,
     SYMMETRIC,
@@ -28,13 +29,14 @@ from .linalg import (
     eigh,
     is_positive,
     matmul,
+    matrix_function,
     negative_part,
     radius,
     refuse_derivative,
     regularised_inverse,
     spread,
 )
-from .memory import TooLarge, allocating, magnitude, require
+from .memory import TooLarge, allocating, capacity, magnitude, require
 from .numbers import ROUNDING, TINY, Array, Json, Scalar, T
 from .progress import late_bar, quietly, say
 from .sparse import by_sparsity, product

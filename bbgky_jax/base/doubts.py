@@ -26,6 +26,8 @@ class Cause(enum.StrEnum):
     EDGE = "edge"
     MOMENTUM = "momentum"
     ORBITALS = "orbitals"
+    HEALING = "healing"  # The grid does not resolve that length.
+    MODES = "modes"  # The orbitals leave out much of the depletion.
     CORRECTION = "correction"
     MEMORY = "memory"
     STATE = "state"  # It was prepared with a doubt of its own.

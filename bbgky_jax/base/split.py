@@ -6,12 +6,14 @@ XLA's CPU backend vectorises real arithmetic but not complex, and its real matri
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .numbers import Array, Scalar
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Split:
     real: Array
@@ -29,6 +31,22 @@ class Split:
 
     def conj(self) -> "Split":
         return Split(self.real, -self.imag)
+
+    def times_minus_i(self) -> "Split":
+        return Split(self.imag, -self.real)
+
+    def sum(self, axis: int, keepdims: bool = False) -> "Split":
+        return self.map(lambda x: x.sum(axis, keepdims=keepdims))
+
+    @property
+    def whole(self) -> Array:
+        """As one complex array."""
+        return self.real + 1j * self.imag
+
+    @property
+    def square(self) -> Array:
+        """|z|²."""
+        return self.real**2 + self.imag**2
 
     def transpose(self, *axes: int) -> "Split":
         return self.map(lambda x: x.transpose(*axes))

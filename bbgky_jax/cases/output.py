@@ -21,6 +21,7 @@ _NAMED: dict[str, Callable[[State], Array]] = {
     "g1": correlations.g1,
     "g2": correlations.g2,
     "density-covariance": correlations.density_covariance,
+    "momentum-covariance": correlations.momentum_covariance,
     "depletion": spectra.depletion,
     "entropy": spectra.entropy,
     "cluster-norms": spectra.cluster_norms,

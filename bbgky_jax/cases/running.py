@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..base import Cause, Doubt, TooLarge, beyond, check_free, exclusive, warn
+from ..dynamics.methods import method_of
 from ..results.health import lowest_rdms
 from ..results.result import load_result
 from ..solver.problem import Problem, make_problem
@@ -139,6 +140,7 @@ def resume_case(
             case, times, (_, stop, cursor) = _stored_case(file, path), file["times"][()], latest_checkpoint(file)
             notes = stored_notes(file)._replace(after=None)
             representation, count = decode_representation(file.attrs["solved"]), 1.0 * file.attrs["particles"][...]
+            kept = decode_representation(file.attrs["kept"])
         known = len(times)
         if t_end is not None and t_end != times[-1]:
             if not t_end > times[-1]:
@@ -146,6 +148,8 @@ def resume_case(
             times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
         state = State(*representation.unflatten(cursor.saved_y), count, representation)
         options = case.written | {"closure": None} if case.leaves_closure_open else case.written  # As the run chose.
+        if method_of(representation).light:  # Its default depends on the number of times.
+            options = options | {"keep": kept.order}
         problem = make_problem(case.system, state, times, **options)
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.

@@ -12,11 +12,12 @@ from ..results.result import load_result
 from ..solver.problem import check_pair
 from ..states.condensate import condensate
 from ..states.given import from_rdm, from_wavefunction
-from ..states.ideal import number_state, thermal_state
+from ..states.ideal import number_state
 from ..states.state import State
 from ..states.transform import embed
 from ..stationary.average import time_average
 from ..stationary.ground import WAYS, ground_state
+from ..stationary.thermal import thermal_state
 from ..systems.base import System
 from .options import read_order
 from .systems import coordinate_names, read_system
@@ -81,7 +82,7 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None) 
         return _earlier(table) if modes is None else embed(system, _earlier(table), modes)
     particles, orbitals = read_particles(table), table.value("orbitals", (), None)
     if kind == "thermal":
-        return thermal_state(system, particles, order, table.number("temperature"), modes=modes)  # type: ignore[arg-type]
+        return thermal_state(system, particles, order, table.number("temperature"), modes=modes)
     if kind == "ground":
         own = read_order(table) if "order" in table else order
         way, limits = table.choice("method", WAYS, "auto"), table.given("tolerance", "max_time")

@@ -13,9 +13,11 @@ from ..systems.dissipation import Dissipator
 from ..systems.spaces import Space, is_grid
 from .bases import Basis, FixedBasis, MovingOrbitals
 from .representations.abilities import Hierarchy
-from .representations.base import Layout, Representation
+from .representations.base import Distributed, Layout, Representation
+from .representations.bogoliubov import Bogoliubov
 from .representations.cumulants import Cumulants
 from .representations.mixtures import MixedCumulants
+from .representations.profiles import Profiles
 from .representations.rdm import Rdm
 from .representations.wavefunction import Wavefunction
 from .representations.wigner import Ensemble
@@ -34,6 +36,7 @@ class Method(NamedTuple):
     dissipates: bool = False
     on_grid: type[Basis] | None = MovingOrbitals  # Its basis there, or None if it does not work there.
     sampled: bool = False  # Whether it takes `samples` and `seed`.
+    light: type[Distributed] | None = None  # What stands for its states where a run keeps the least.
     remark: str = ""  # What a refusal adds about it.
 
     @property
@@ -57,6 +60,7 @@ class Method(NamedTuple):
 
 _PURE = "That is one wavefunction, which is never mixed. "
 _ENSEMBLE = "That is an ensemble of mean fields, which starts from a condensate of one species on a fixed basis. "
+_ALL_MODES = "That is one species that keeps its atoms, to first order in 1/N and on all modes. "
 # Of the rows that fit, the first is taken.
 METHODS = [
     Method("rdm", 1, Rdm, None, ClusterClosure()),
@@ -65,6 +69,7 @@ METHODS = [
     Method("wavefunction", 1, Wavefunction, "full", remark=_PURE),
     Method("mixed-wavefunction", 2, Wavefunction, "full", mixture=True, remark=_PURE),
     Method("wigner", 2, Ensemble, "wigner", on_grid=None, sampled=True, remark=_ENSEMBLE),
+    Method("bogoliubov", 3, Bogoliubov, "bogoliubov", on_grid=FixedBasis, light=Profiles, remark=_ALL_MODES),
 ]
 
 
@@ -82,7 +87,7 @@ def stored_as(name: str) -> Method:
 
 def method_of(representation: Layout) -> Method:
     mixture = bool(representation.basis.species)
-    return next(method for method in METHODS if (method.kind, method.mixture) == (type(representation), mixture))
+    return next(x for x in METHODS if type(representation) in (x.kind, x.light) and x.mixture == mixture)
 
 
 def label(representation: Layout) -> Order:
@@ -123,6 +128,14 @@ def lowered(own: Representation, order: int) -> Hierarchy:
     if isinstance(own, Hierarchy):
         return dataclasses.replace(own, order=order)
     return cast(Hierarchy, _fitting(None, bool(own.basis.species), False)[0].kind(own.basis, order))
+
+
+def kept_as(own: Representation, keep: int | None) -> Representation:
+    """The representation in which a run stores its states."""
+    if keep is None:
+        return own
+    light = method_of(own).light
+    return cast(Representation, light(own.basis, 0)) if light and keep == 0 else lowered(own, max(keep, 1))
 
 
 def under(own: Representation, closure: Closure, dissipates: bool = False) -> Hierarchy:

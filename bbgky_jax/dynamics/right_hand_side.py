@@ -71,7 +71,7 @@ class Equation(eqx.Module):
         return extra + representation.workspace(self.truncation)
 
     def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
-        now = self.representation.basis.elements(self.system, t, orbitals)
+        now = self.representation.elements(self.system, t, orbitals)
         if not self.kinetic:
             now = now._replace(h_orbitals=self.system.beyond_kinetic(t, orbitals))
         return now if self.dissipation is None else now._replace(rates=self.dissipation.at(t))
@@ -84,9 +84,13 @@ class Equation(eqx.Module):
         """The same equation, with what does not depend on time or state computed once."""
         if self.representation.basis.moves or self.driven:
             return self
-        now = self.elements(0.0, None)
-        generators = self.representation.generators(now.h, now.v, now.rates, self.truncation)
-        return dataclasses.replace(self, constant_generators=generators)
+        return dataclasses.replace(self, constant_generators=self.generators(self.elements(0.0, None)))
+
+    def generators(self, now: Elements) -> PyTree:
+        """Those of a fixed basis."""
+        if self.constant_generators is not None:
+            return self.constant_generators
+        return self.representation.generators(now.h, now.v, now.rates, self.truncation)
 
     def energy(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> Array:
         now = self.elements(t, orbitals)
@@ -94,12 +98,6 @@ class Equation(eqx.Module):
 
     def mean_field(self, orbitals: Array, now: Elements, densities: Densities) -> Array:
         return mean_field(orbitals, now.fields, *densities[:2], self.particles, self.regularisation)
-
-    def _fixed_rate(self, coefficients: Array, now: Elements) -> Array:
-        generators = self.constant_generators
-        if generators is None:
-            generators = self.representation.generators(now.h, now.v, now.rates, self.truncation)
-        return self.representation.rate(coefficients, generators, self.truncation)
 
     def _moving_rates(self, coefficients: Array, orbitals: Array, now: Elements) -> tuple[Array, Array]:
         representation, basis = cast(InOrbitals, self.representation), self.representation.basis
@@ -127,7 +125,7 @@ class Equation(eqx.Module):
         """The rates of the coefficients, of the orbitals, and of the correction's totals."""
         now = self.elements(t, orbitals)
         if orbitals is None:
-            rate, orbital_rate = self._fixed_rate(coefficients, now), None
+            rate, orbital_rate = self.representation.rate(coefficients, self.generators(now), self.truncation), None
         else:
             rate, orbital_rate = self._moving_rates(coefficients, orbitals, now)
         if self.correction is None or self.interval is not None:

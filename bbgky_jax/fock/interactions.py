@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ..base import TINY, Array, Scalar, is_positive, namespace, require, spread
 from .basis import number_states
@@ -225,6 +226,15 @@ class OnSite(DensityDensity):
 
     def repels(self, weights: Array) -> Array:
         return jnp.all(self.values >= 0)
+
+
+class Applied(DensityDensity):
+    """Its couplings are never formed: `values` is the function from rows of densities to their potentials."""
+
+    values: PyTree
+
+    def fields(self, densities: Array) -> Array:
+        return self.values(densities.reshape(-1, densities.shape[-1])).reshape(densities.shape)
 
 
 class Product(Interaction):

@@ -7,21 +7,27 @@ index of one point, the second point is fixed there, and the shape is that of `d
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, require, show
-from ..states.state import Measurable, State, check_source, diagonal, species_index, tuples_left
+from ..dynamics.bases import Fields, MovingOrbitals
+from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..fock.interactions import Interaction
+from ..fock.packing import to_parts
+from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, species_index, tuples_left
+from . import quasiparticles
 
 Index = int | tuple[int, ...] | None
-Correlation = Callable[[State, np.ndarray, Array], Array]  # From the second points and ⟨x|ρ₁|x⟩: shape (all, second).
+Correlation = Callable[[State, np.ndarray], Array]  # From the second points: shape (all, second).
 
 
 def _momentum_distribution(state: State) -> Array:
     space = state.space
-    return diagonal(*map(space.to_momentum, state.factors)).reshape(space.shape) / space.momentum_weights
+    return state.shares[MOMENTA].reshape(space.shape) / space.momentum_weights
 
 
 def momentum_distribution(source: Measurable) -> Array:
@@ -35,37 +41,59 @@ def _ratio(numerator: Array, denominator: Array, power: float = 1.0) -> Array:
     return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1.0) ** power, jnp.nan)
 
 
-def _pairs(state: State, second: np.ndarray) -> Array:
+def _pairs(state: State, second: np.ndarray, interaction: Callable[[Fields], Interaction]) -> Array:
     """The mean number of ordered pairs at each two points. It is the slope of the energy by their coupling."""
 
     def energy(couplings: Array) -> Array:
         def fields(densities: Array) -> Array:
             return jnp.matmul(densities[..., second], couplings.T).at[..., second].add(densities @ couplings)
 
-        return state.pair_mean(state.representation.basis.interaction(fields, state.packed_orbitals))
+        return state.pair_mean(interaction(fields))
 
     return jax.grad(energy)(jnp.zeros((state.space.size, len(second))))
 
 
-def _g1(state: State, second: np.ndarray, single: Array) -> Array:
-    left, right = state.factors
+def _shot_noise(counts: Array, second: np.ndarray) -> Array:
+    return (jnp.arange(len(counts))[:, None] == second) * counts[:, None]
+
+
+def _pairs_and_covariance(state: State, second: np.ndarray) -> tuple[Array, Array]:
+    pairs, counts = _pairs(state, second, state.interaction), tuples_left(state, 1) * state.shares[POINTS]
+    if isinstance(state.representation, Bogoliubov):
+        return quasiparticles.corrected(state, second, pairs)
+    return pairs, pairs + _shot_noise(counts, second) - jnp.outer(counts, counts[second])
+
+
+def _g1(state: State, second: np.ndarray) -> Array:
+    (left, right), single = state.factors, state.shares[POINTS]
     return _ratio(left.T @ right[:, second].conj(), jnp.outer(single, single[second]), 0.5)
 
 
-def _g2(state: State, second: np.ndarray, single: Array) -> Array:
-    counts = tuples_left(state, 1) * single
-    return _ratio(_pairs(state, second), jnp.outer(counts, counts[second]))
+def _g2(state: State, second: np.ndarray) -> Array:
+    counts = tuples_left(state, 1) * state.shares[POINTS]
+    return _ratio(_pairs_and_covariance(state, second)[0], jnp.outer(counts, counts[second]))
 
 
-def _covariance(state: State, second: np.ndarray, single: Array) -> Array:
-    counts, weights = tuples_left(state, 1) * single, jnp.ravel(state.space.weights)
-    shot_noise = (jnp.arange(len(single))[:, None] == second) * counts[:, None]
-    covariance = _pairs(state, second) + shot_noise - jnp.outer(counts, counts[second])
-    return covariance / jnp.outer(weights, weights[second])
+def _covariance(state: State, second: np.ndarray) -> Array:
+    weights = jnp.ravel(state.space.weights)
+    return _pairs_and_covariance(state, second)[1] / jnp.outer(weights, weights[second])
+
+
+def _momentum_covariance(state: State, second: np.ndarray) -> Array:
+    space, counts = state.space, tuples_left(state, 1) * state.shares[MOMENTA]
+    if isinstance(state.representation, Bogoliubov):
+        connected = quasiparticles.wick_covariance(state, second, space.to_momentum)
+    else:
+        require(64 * state.modes**2 * (state.modes**2 + space.size), "momentum_covariance", "Use fewer modes.")
+        modes = to_parts(space.to_momentum(state.mode_functions))  # They are like orbitals over the momenta.
+        between = partial(MovingOrbitals(space, state.modes).interaction, orbitals=modes)
+        connected = _pairs(state, second, between) - jnp.outer(counts, counts[second])
+    weights = jnp.ravel(space.momentum_weights)
+    return (connected + _shot_noise(counts, second)) / jnp.outer(weights, weights[second])
 
 
 def _evaluate(state: State, f: Correlation, first: np.ndarray, second: np.ndarray, shape: tuple[int, ...]) -> Array:
-    return f(state, second, diagonal(*state.factors))[first].reshape(shape)
+    return f(state, second)[first].reshape(shape)
 
 
 def _two_point(
@@ -106,3 +134,8 @@ def g2(source: Measurable, at: Index = None, *, species: tuple[str, str] | None 
 def density_covariance(source: Measurable, at: Index = None, *, species: tuple[str, str] | None = None) -> Array:
     """⟨δn(x) δn(x′)⟩ for the density n of all N particles, with its shot noise n(x) δ(x − x′)."""
     return _two_point(_covariance, 2, source, at, species)
+
+
+def momentum_covariance(source: Measurable, at: Index = None, *, species: tuple[str, str] | None = None) -> Array:
+    """⟨δn(k) δn(k′)⟩ over `source.space.momenta`, for all N particles and with the shot noise n(k) δ(k − k′)."""
+    return _two_point(_momentum_covariance, 2, source, at, species)

@@ -21,7 +21,8 @@ def expectation(source: Measurable, operator: Observable) -> Array:
     ⟨ij|B|qp⟩ on a fixed basis, or a `Contact` or `PairPotential` on a grid.
     """
     form = as_operator(operator, source)
-    source.holds(form.bodies)
+    if form.diagonal_in is None:
+        source.holds(form.bodies)
     return source.map(_expectation, form)
 
 

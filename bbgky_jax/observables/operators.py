@@ -2,6 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,12 +12,14 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..base import ROUNDING, Array, allowance, as_array, check_type, dagger, is_traced, require
+from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..fock.interactions import General, Interaction, Product
-from ..states.state import Measurable, State, check_source, tuples_left
+from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tuples_left
 from ..systems.drive import Drive
 from ..systems.grids import AbstractGrid
 from ..systems.interactions import AbstractInteraction, Coupling
 from ..systems.spaces import Space
+from . import quasiparticles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +45,7 @@ class OneBody(eqx.Module):
     values: Array
     hermitian: bool = eqx.field(static=True)
     bodies = 1
+    diagonal_in: ClassVar[int | None] = None  # The row of a state's `shares` that gives its mean, if any does.
 
     def seen(self, rows: Array, space: Space) -> Array:
         """Functions over the points, in the basis that the operator is given in."""
@@ -50,6 +55,8 @@ class OneBody(eqx.Module):
         return rows @ self.values.T
 
     def mean(self, state: State) -> Array:
+        if self.diagonal_in is not None:
+            return tuples_left(state, 1) * (state.shares[self.diagonal_in] @ self.values)
         left, right = (self.seen(rows, state.space) for rows in state.factors)
         return tuples_left(state, 1) * jnp.vdot(right, self.apply(left))
 
@@ -60,6 +67,9 @@ class OneBody(eqx.Module):
         return Product(matrix, matrix)
 
     def variance(self, state: State) -> Array:
+        if isinstance(state.representation, Bogoliubov):
+            seen = partial(self.seen, space=state.space)
+            return quasiparticles.variance(state, self.apply, seen if self.diagonal_in == MOMENTA else None)
         atoms, mean = tuples_left(state, 1), self.mean(state).real
         # Centring avoids cancelling terms of order N². It would change the variance if the number itself varied.
         centre = 0 * mean if state.representation.lossy else mean / atoms
@@ -71,16 +81,20 @@ class OneBody(eqx.Module):
 class _Local(OneBody):
     """`values` is its diagonal."""
 
+    diagonal_in = POINTS
+
     def apply(self, rows: Array) -> Array:
         return self.values * rows
 
     def squared(self, state: State, centre: Array) -> Interaction:
         x = self.values.real - centre
-        return state.representation.basis.interaction(lambda d: (d @ x)[..., None] * x, state.packed_orbitals)
+        return state.interaction(lambda d: (d @ x)[..., None] * x)
 
 
 class _InMomentum(OneBody):
     """`values` is its diagonal over the momenta."""
+
+    diagonal_in = MOMENTA
 
     def seen(self, rows: Array, space: Space) -> Array:
         return space.to_momentum(rows)
@@ -95,6 +109,7 @@ class TwoBody(eqx.Module):
     values: PyTree
     hermitian: bool = eqx.field(static=True, default=True)
     bodies = 2
+    diagonal_in = None
 
     def part(self, state: State, phase: complex = 1) -> Interaction:
         """The Hermitian part of phase · B."""
@@ -113,7 +128,7 @@ class _OfDensities(TwoBody):
     """`values` turns densities over the points into the potentials that they exert."""
 
     def part(self, state: State, phase: complex = 1) -> Interaction:
-        return state.representation.basis.interaction(self.values, state.packed_orbitals)
+        return state.interaction(self.values)
 
 
 def _kernel_fields(kernel: Array, densities: Array) -> Array:

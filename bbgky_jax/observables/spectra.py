@@ -1,7 +1,6 @@
 """Measures of correlation."""
 
 import jax.numpy as jnp
-import numpy as np
 
 from ..base import Array, Scalar, eigh
 from ..fock.clusters import expand
@@ -28,13 +27,12 @@ def cluster_norms(source: Measurable, order: int | None = None) -> Array:
 
 
 def _depletion(state: State) -> Scalar:
-    rho1 = state.rdm(1)
-    return 1 - sum(eigh(rho1[np.ix_(own, own)])[0][-1] for own in state.representation.basis.owners)
+    return state.representation.depletion(state.coefficients)
 
 
 def depletion(source: Measurable) -> Array:
     """The share of the particles outside the most occupied natural orbital; in a mixture, that of their species."""
-    check_source(source, 1)
+    check_source(source)
     return source.map(_depletion)
 
 

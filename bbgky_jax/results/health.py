@@ -1,16 +1,15 @@
 """Signs that a run should not be trusted."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Cause, Doubt, program
 from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
-from ..states.state import State, diagonal, spare_populations
+from ..states.state import State, spare_populations
 from ..storage.results import Contents
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
@@ -18,6 +17,7 @@ _OUTER = 1 / 40  # The share of an axis, at each end, that counts as its edge.
 EDGE = 1e-4  # The share of the particles that may sit there.
 SPARE_ORBITAL = 1e-2  # The population that the least occupied orbital may reach.
 DEPLETED = 0.15  # Beyond this depletion, the error of order 2 is soon as large as what it adds to the mean field.
+_COARSE = 1 / 4  # From this `coarseness`, a spacing of 1.6 healing lengths, a 1D grid misses about 1% of the depletion.
 _BLOCK = 2**20  # Matrix elements that are looked at together. It bounds the memory on a large lattice.
 WALL = (
     "The potential has a wall far above the kinetic energies of the grid, and its height sets the step. "
@@ -35,8 +35,8 @@ def edge_shares(state: State) -> Array:
     grid = state.space.base
     outer, depths = np.ones(grid.shape), [math.ceil(_OUTER * n) for n in grid.shape]
     outer[tuple(slice(depth, n - depth) for n, depth in zip(grid.shape, depths))] = 0
-    distributions = diagonal(*state.factors), diagonal(*map(state.space.to_momentum, state.factors))
-    return jnp.stack(distributions) @ np.broadcast_to(outer, state.space.shape).ravel()
+    shares = state.representation.edge_shares(state.coefficients, state.packed_orbitals)
+    return shares @ np.broadcast_to(outer, state.space.shape).ravel()
 
 
 @program
@@ -141,6 +141,26 @@ def grid_signs(times: np.ndarray | None, edges: np.ndarray, spare: np.ndarray) -
     return found
 
 
+def all_mode_signs(times: np.ndarray | None, series: Mapping[str, Array]) -> list[Sign]:
+    """From the series that the order "bogoliubov" records."""
+    found, depletion, coarseness = [], np.asarray(series["depletion"]), np.asarray(series.get("coarseness", [0]))
+    if (onset := _first(depletion > DEPLETED)) is not None:
+        text = (
+            f'The condensate that order "bogoliubov" assumes is gone {_since(times, onset)}: the depletion passes '
+            f"{DEPLETED:.0%}, and reaches {min(depletion.max(), 1):.0%}. "
+            f"Do not believe {'it' if times is None else 'that time or any later one'}."
+        )
+        found.append(Sign(onset, Doubt(Cause.CONDENSATE, text)))
+    if (onset := _first(coarseness > _COARSE)) is not None:
+        text = (
+            f"The grid does not resolve the healing length {_since(times, onset)}: its spacing is up to "
+            f"{np.pi * np.sqrt(coarseness.max()):.2g} times that length, so it misses some of the depleted atoms. "
+            f"Use at least {np.sqrt(coarseness.max() / _COARSE):.2g} times the points."
+        )
+        found.append(Sign(onset, Doubt(Cause.HEALING, text)))
+    return found
+
+
 def _failed_intervals(contents: Contents) -> np.ndarray:
     """For each save interval, also the one in which a run stopped."""
     times, cursor = np.asarray(contents.times), contents.cursor
@@ -194,6 +214,8 @@ def diagnose(
         basis = contents.solved.basis
         spare = spare_populations(unpack(rdms[0]), basis) if basis.moves else np.zeros((len(times), 1))
         signs = grid_signs(times, np.asarray(series["edges"])[reached], spare) + signs
+    if "depletion" in series:
+        signs += all_mode_signs(times, {name: np.asarray(x)[reached] for name, x in series.items()})
     if unstable is not None:
         return [unstable, *(sign.doubt for sign in signs if sign.onset == 0)]
     if contents.solved.can_go_negative:

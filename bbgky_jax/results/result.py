@@ -208,14 +208,20 @@ class Result(Measurable):
         if np.ndim(self.ok):
             return f"{head}\n  {self.message}"
         energy, last = np.asarray(self.energy), int(np.sum(self.reached)) - 1
-        populations = np.asarray(self.natural_populations(1))[last]
         lines = [
             f"{head}, {self.state.particles} particles, {self.steps:,} steps",
             self.message,
             f"Energy {energy[0]:.10g}, changing by up to {np.nanmax(np.abs(energy - energy[0])):.2g}.",
-            f"Last natural populations: {', '.join(f'{p:.5g}' for p in populations[:4])}{', …' * (self.modes > 4)}",
+            self._condensation(last),
         ]
         return "\n  ".join(lines + [f"Warning: {doubt.text}" for doubt in self.doubts if doubt not in without])
+
+    def _condensation(self, last: int) -> str:
+        if "depletion" in self.series:
+            depletion = self.series["depletion"]
+            return f"Depletion {depletion[0]:.5g} at first, and {depletion[last]:.5g} last."
+        populations = np.asarray(self.natural_populations(1))[last]
+        return f"Last natural populations: {', '.join(f'{p:.5g}' for p in populations[:4])}{', …' * (self.modes > 4)}"
 
     @property
     def contents(self) -> Contents:

@@ -18,9 +18,10 @@ from ..dynamics.representations.base import Representation
 from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
+from .columns import ByColumns
 from .control import AdaptiveSteps, FixedSteps, Limits
 from .lawson import FreeFlight
-from .schedule import Stops
+from .schedule import Clock, Stops
 from .unrolled import Unrolled
 
 _CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
@@ -57,17 +58,21 @@ def _fitted(solver: diffrax.AbstractSolver, representation: Representation) -> d
     return solver
 
 
+def _arguments(equation: Equation, stepping: Stepping, clock: Clock) -> PyTree:
+    """What a solver needs besides the vector field."""
+    if isinstance(stepping.solver, ByColumns):
+        return equation, clock
+    return None if equation.kinetic else FreeFlight(equation, clock.length, stepping.limits.duration)
+
+
 def _segment(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
-    length, solver = stop.time - cursor.t, _fitted(stepping.solver, equation.representation)
-    ceiling = _CEILING * stepping.limits.bound
+    clock, solver = Clock(cursor.t, stop), _fitted(stepping.solver, equation.representation)
+    length, ceiling = clock.length, _CEILING * stepping.limits.bound
 
     def field(s: Scalar, vector: Array, args: object) -> Array:
-        t = cursor.t + s * length
-        still = jax.lax.stop_gradient(t)
-        t = jnp.clip(still, stop.earliest, stop.latest) + (t - still)
         if isinstance(solver, Unrolled):
-            return _coefficient_rate(equation, t, vector, ceiling, length)
-        return length * _field(equation, t, vector, ceiling)
+            return _coefficient_rate(equation, clock(s), vector, ceiling, length)
+        return length * _field(equation, clock(s), vector, ceiling)
 
     control: type[FixedSteps] = AdaptiveSteps if stepping.limits.dt is None else FixedSteps
     constants = held((equation, stepping.limits, cursor.t, length, (stop.earliest, stop.latest), cursor.step_state))
@@ -78,7 +83,7 @@ def _segment(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops
         jnp.where(active, 1.0, 0.0),
         None,
         jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)]),
-        args=None if equation.kinetic else FreeFlight(equation, length, stepping.limits.duration),
+        args=_arguments(equation, stepping, clock),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=control(*constants),
         adjoint=stepping.adjoint,

@@ -43,6 +43,7 @@ class Options:
     max_steps: Stop after this many steps.
     bound: Stop when an element of the top RDM passes this. No physical one passes 1.
     keep: Store the RDMs only up to this order. With 0, only ρ₁ is stored, without the orbitals.
+        At the order "bogoliubov", 2 keeps the states, and 0 only their distributions, as a long run does by default.
     observe: Functions of the whole state, by name, whose values go to the result's `observables`.
     """
 

@@ -1,6 +1,7 @@
 """From a user's arguments to a checked problem that the compiled core can trust."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 
 import diffrax
@@ -15,23 +16,27 @@ from ..base import Array, Program, as_count, as_scalar, check_choice, check_type
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
 from ..dynamics.bases import GAUGES, Basis
-from ..dynamics.methods import lowered, select
+from ..dynamics.methods import kept_as, method_of, select
 from ..dynamics.representations.base import Representation
+from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import resolve
 from ..results.health import edge_shares
 from ..states.cursor import Cursor, Status, start
-from ..states.state import State, check_state
+from ..states.state import State, as_kept, check_state
 from ..states.transform import converted, in_natural_orbitals
 from ..systems.base import System, check_system
 from ..systems.dissipation import Dissipator
 from ..systems.snapshot import Snapshot
+from ..systems.spaces import is_grid
 from ..systems.trap import wall_height
 from . import lawson
 from .control import Limits
 from .march import Stepping, march
 from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
+from .splitting import SIXTH_ORDER, Splitting
+from .staged import Staged
 from .survey import look_ahead
 from .tangent import stir
 
@@ -39,6 +44,7 @@ CHECKPOINTS = 16  # Of a segment, for reverse gradients. diffrax needs a number 
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
+_BY_COLUMNS = 2**14  # Numbers in a state on all modes, from which its stages no longer fit in the cache.
 _NEVER = np.asarray(2**62)
 
 
@@ -50,6 +56,7 @@ def _probe_times(times: Array) -> Array:
 def check_pair(system: System, state: State) -> None:
     check_system(system)
     check_state(state)
+    state.holds(1)
     if state.coefficients.shape != state.representation.shape:
         raise ValueError("state holds several states. Pick one, or use jax.vmap.")
     if not state.representation.basis.shares(system.space):
@@ -115,7 +122,7 @@ class Problem(eqx.Module):
     @property
     def kept(self) -> Representation:
         """The representation of the stored states."""
-        return self.representation if self.keep is None else lowered(self.representation, max(self.keep, 1))
+        return kept_as(self.representation, self.keep)
 
     @property
     def closure_name(self) -> str:
@@ -126,16 +133,16 @@ class Problem(eqx.Module):
     def record(self, t: Array, y: Array) -> dict[str, PyTree]:
         """What is stored at a save time."""
         state = State(*self.representation.unflatten(y), self.equation.particles, self.representation)
-        kept = state if self.keep is None else state.truncate(max(self.keep, 1))
         series = {"energy": self.equation.energy(t, state.coefficients, state.packed_orbitals)}
-        series |= self.representation.series(state.coefficients)
-        if kept.representation.order < 2 <= self.representation.order and self.representation.can_go_negative:
+        now = self.equation.elements(t, state.packed_orbitals)
+        series |= self.representation.series(state.coefficients, now, self.equation.system, state.count)
+        if self.kept.order < 2 <= self.representation.order and self.representation.can_go_negative:
             series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
         if state.on_grid:
             walls = jnp.array([self.equation.system.confines, True])
             series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * walls
         return {
-            "states": State(kept.coefficients, None, kept.count, kept.representation) if self.keep == 0 else kept,
+            "states": as_kept(state, self.keep),
             "series": series,
             "observables": {name: f(state) for name, f in self.observe.items()},
         }
@@ -152,7 +159,7 @@ class Problem(eqx.Module):
     def row_bytes(self) -> int:
         """The bytes stored a save time."""
         observed = sum(f.output.size * f.output.dtype.itemsize for f in self.observe.values())
-        return 64 + observed + 8 * (self.kept.modes**2 if self.keep == 0 else self.kept.size)
+        return 64 + observed + 8 * (math.prod(self.kept.shape) if self.keep == 0 else self.kept.size)
 
 
 def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint:
@@ -173,9 +180,14 @@ def _solver(equation: Equation, options: Options, start: Array) -> tuple[diffrax
                 f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5()."
             )
         return solver, equation
+    if isinstance(equation.representation, Bogoliubov):
+        if is_grid(equation.system.space) and equation.system.rotation is None:
+            return Splitting(SIXTH_ORDER), equation
+        if equation.representation.size >= _BY_COLUMNS:
+            return Staged(), equation
     # High order pays, except where a correction's kinks or the user limit the step.
     explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
-    if adaptive and lawson.pays(equation, start):
+    if adaptive and equation.representation.basis.moves and lawson.pays(equation, start):
         return lawson.around(explicit, _adjoint(options.adjoint)), dataclasses.replace(equation, kinetic=False)
     return explicit, equation
 
@@ -210,13 +222,21 @@ def _observers(observe: Mapping[str, Callable[[State], ArrayLike]] | None, state
     return {name: Snapshot(f, state) for name, f in (observe or {}).items()}
 
 
+def _keep(state: State, keep: int | None, saves: int) -> int | None:
+    if keep is None:
+        return state.representation.default_keep(saves)
+    if method_of(state.representation).light and state.holds(keep, 0) == state.representation.order:
+        return None  # The state itself is far smaller than its highest RDM.
+    return state.available(keep, 0)
+
+
 def make_problem(system: System, state: State, times: ArrayLike, **given: object) -> Problem:
     """From the arguments of `solve`."""
     options, times = as_options(given), as_times(times)
     equation = make_equation(system, state, times, options)
     solver, equation = _solver(equation, options, times[0])
     stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, state, times, options))
-    keep = state.representation.default_keep if options.keep is None else state.available(options.keep, 0)
+    keep = _keep(state, options.keep, len(times))
     stops, slots = schedule(times, equation.breaks, equation.interval)
     if equation.gauge == "natural" and not is_traced(state):
         state = in_natural_orbitals(state)

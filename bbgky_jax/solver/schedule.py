@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import TINY, Array, as_array, is_traced, namespace, require
+from ..base import TINY, Array, Scalar, as_array, is_traced, namespace, require
 
 
 class Stops(NamedTuple):
@@ -20,6 +21,23 @@ class Stops(NamedTuple):
     # So it does not matter whether a drive is written with < or with <=.
     earliest: Array
     latest: Array
+
+
+class Clock(NamedTuple):
+    """A segment is integrated over s from 0 to 1."""
+
+    start: Array
+    stop: Stops
+
+    @property
+    def length(self) -> Array:
+        return self.stop.time - self.start
+
+    def __call__(self, s: Scalar) -> Array:
+        """The time at which drives are read. Its derivative knows nothing of the clipping."""
+        t = self.start + s * self.length
+        still = jax.lax.stop_gradient(t)
+        return jnp.clip(still, self.stop.earliest, self.stop.latest) + (t - still)
 
 
 def as_times(times: ArrayLike) -> Array:

@@ -1,4 +1,4 @@
-"""What the solvers share that take the steps of another in their own way."""
+"""What our own diffrax solvers share."""
 
 import abc
 from typing import ClassVar, cast
@@ -13,15 +13,11 @@ from ..base import Array, Scalar
 Step = tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]
 
 
-class AbstractWrapper(diffrax.AbstractAdaptiveSolver):
+class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
     """It keeps nothing between steps, and is read only at their ends. A subclass defines `advance`."""
 
-    solver: diffrax.AbstractERK
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: diffrax.ODETerm) -> int | None:
-        return self.solver.order(terms)
 
     def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> None:
         return None
@@ -38,3 +34,12 @@ class AbstractWrapper(diffrax.AbstractAdaptiveSolver):
     ) -> Step:
         y1, error = self.advance(terms, t0, t1, y0, args)
         return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
+
+
+class AbstractWrapper(AbstractOneStep):
+    """It takes the steps of another in its own way."""
+
+    solver: diffrax.AbstractERK
+
+    def order(self, terms: diffrax.ODETerm) -> int | None:
+        return self.solver.order(terms)

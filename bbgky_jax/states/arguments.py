@@ -90,6 +90,8 @@ def plan_state(
     check_system(system)
     method = for_order(order, system.space)
     kind = method.able(what, ability)
+    if modes is not None and is_grid(system.space):
+        method.require("Giving modes", lambda method: method.basis_on(system.space).moves)
     basis, total = _basis(system, method.basis_on(system.space), particles, modes)
     representation = kind.plan(basis, order, total, **sampling)
     if is_traced(total):

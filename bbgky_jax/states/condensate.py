@@ -84,11 +84,11 @@ def condensate(
     are the next eigenstates of h, made orthogonal to it.
 
     The order "wigner" draws a truncated Wigner ensemble from `seed`, of `samples` rounded up to a multiple of 16.
-    The default is 4096.
+    The default is 4096. The order "bogoliubov" has every site or point as a mode, and takes no `modes`.
     """
     sampling = sampling_of(system, order, samples, seed)
     representation, count = plan_state("condensate", Representation, system, particles, order, modes, **sampling)
-    basis, noise = representation.basis, representation.noise(as_count("seed", seed, 0))
+    basis, noise = representation.basis, representation.noise(as_count("seed", seed, 0), count)
     given = each_species("orbital", orbital, system, True)
     found = [_occupied(part, x, m * basis.moves) for part, x, m in zip(system.components, given, basis.mode_counts)]
     if not basis.moves:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import ROUNDING, Array, Scalar, as_array, as_count, as_scalar, dagger, show, warn
+from ..base import ROUNDING, Array, as_array, as_count, dagger, show, warn
 from ..dynamics.methods import Order
 from ..dynamics.representations.abilities import Hierarchy, NumberStates
 from ..dynamics.representations.base import Representation
@@ -108,18 +108,9 @@ def _thermal(
     return _canonical_rdm(h + 0j, temperature, particles, representation.order)
 
 
-def thermal_state(
-    system: System, particles: int, order: int, temperature: Scalar, *, modes: int | None = None
-) -> State:
-    """The canonical ideal gas of h at t = 0, with k_B = 1. It works for any N.
-
-    For the interacting one, mix its eigenstates with `from_wavefunction` and their Boltzmann weights.
-    On a grid the gas is confined to the lowest `modes` levels, so those must reach well above the temperature.
-    """
-    one_species("thermal_state", system)
-    temperature = as_scalar("temperature", temperature, at_least=0)
-    particles = as_count("particles", particles)
-    what = "thermal_state, which gives the ideal gas,"
+def ideal_gas(system: System, particles: int, order: Order, temperature: Array, modes: int | None) -> State:
+    """The canonical ensemble of h at t = 0."""
+    what = "thermal_state, which gives the ideal gas at a numbered order,"
     representation, count = plan_state(what, Hierarchy, system, particles, order, modes)
     warn(mistaken_units(system))
     orbitals = _levels(system, representation)

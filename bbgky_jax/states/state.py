@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import TINY, Array, as_count, check_choice, check_type, eigh, is_traced, magnitude, program, require
-from ..dynamics.bases import Basis
-from ..dynamics.methods import Order, able, label, lowered
+from ..dynamics.bases import Basis, Fields
+from ..dynamics.methods import Order, able, kept_as, label, lowered
 from ..dynamics.representations.abilities import Hierarchy
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.mixtures import MixedCumulants
+from ..dynamics.representations.profiles import Profiled
 from ..dynamics.representations.wavefunction import Wavefunction
 from ..fock.basis import dimension
 from ..fock.interactions import Interaction
@@ -24,6 +25,7 @@ from ..fock.packing import unpack
 from ..systems.spaces import Space, by_name, by_species, function_values, is_grid, shaped
 from .arguments import ModeCounts, Particles
 
+POINTS, MOMENTA = 0, 1  # The rows of a state's `shares`.
 _VECTORISED, _ALL_VECTORISED = 2**10, 2**21  # Numbers in one state and in all, up to which vmap beats a loop.
 
 
@@ -60,10 +62,14 @@ class Measurable(eqx.Module):
     @property
     def spare_populations(self) -> np.ndarray:
         """For each species with several orbitals, the share of it in the least occupied one, along the last axis."""
+        if not self.representation.basis.moves:
+            return np.zeros((*np.shape(self.atoms), 1))
         return spare_populations(np.asarray(self.rdm(1)), self.representation.basis)
 
     def holds(self, order: int, lowest: int = 1) -> int:
         """`order` as an integer, if the means of operators on that many particles are known here."""
+        if self.representation.order == 0:
+            raise ValueError(self.representation.order_remedy)
         order, top = as_count("the order of the RDM", order, lowest), self.representation.order
         if order > top:
             remedy = self.representation.order_remedy
@@ -146,6 +152,11 @@ class State(Measurable):
         return self.representation.factors(self.coefficients, self.packed_orbitals)
 
     @property
+    def shares(self) -> Array:
+        """Those of the atoms at each point and at each momentum, of shape (2, points)."""
+        return self.representation.shares(self.coefficients, self.packed_orbitals)
+
+    @property
     def has_points(self) -> bool:
         """Whether it is known over the points, which it is not if a run has left out its orbitals."""
         return self.packed_orbitals is not None or not self.representation.basis.moves
@@ -153,6 +164,10 @@ class State(Measurable):
     def pair_mean(self, v: Interaction) -> Array:
         """⟨Σ_{i<j} v⟩."""
         return self.representation.pair_mean(self.coefficients, v, self.count)
+
+    def interaction(self, fields: Fields) -> Interaction:
+        """One between the densities at the points, in the form that `pair_mean` takes."""
+        return self.representation.interaction(fields, self.packed_orbitals)
 
     def with_vector(self, vector: Array) -> "State":
         return State(*self.representation.unflatten(vector), self.count, self.representation)
@@ -201,11 +216,6 @@ def check_source(source: Measurable, order: int | None = None) -> None:
         source.available(order)
 
 
-def diagonal(left: Array, right: Array) -> Array:
-    """⟨x|ρ₁|x⟩, from its factors."""
-    return (left * right.conj()).real.sum(0)
-
-
 def spare_populations(rho1: Array, basis: Basis) -> np.ndarray:
     rho1 = np.nan_to_num(rho1)
     spectra = [np.linalg.eigvalsh(rho1[..., own, :][..., own]) for own in basis.owners if own.sum() > 1]
@@ -216,6 +226,17 @@ def tuples_left(state: State, order: int) -> Array:
     """The mean number of ways to pick this many of the atoms that are left, in order."""
     survival = state.representation.survival(state.coefficients, order)
     return jnp.asarray(math.prod(state.count - k for k in range(order)) * survival)
+
+
+def as_kept(state: State, keep: int | None) -> State:
+    """What a run stores of a state. With 0, that is ρ₁ without the orbitals, or the distributions alone."""
+    if keep is None:
+        return state
+    own, kept = state.representation, kept_as(state.representation, keep)
+    if kept.order == 0:
+        return State(cast(Profiled, own).profiles(state.coefficients), None, state.count, kept)
+    lower = state.truncate(kept.order)
+    return lower if keep else State(lower.coefficients, None, lower.count, kept)
 
 
 def modes_by_species(basis: Basis) -> ModeCounts:
@@ -255,7 +276,7 @@ def _natural_orbitals(state: State, order: int) -> Array:
 
 
 def _density(state: State) -> Array:
-    return shaped(state.space, diagonal(*state.factors) / state.space.weights.ravel())
+    return shaped(state.space, state.shares[POINTS] / state.space.weights.ravel())
 
 
 def _orbitals(state: State) -> Array:

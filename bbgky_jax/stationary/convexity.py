@@ -13,7 +13,7 @@ from ..dynamics.bases import FixedBasis
 from ..fock.interactions import DensityDensity
 from ..fock.packing import to_complex
 from ..systems.base import System
-from ..systems.interactions import Contact, Coupling
+from ..systems.interactions import Coupling
 from ..systems.spaces import is_grid
 from ..systems.spectrum import initial_value
 
@@ -32,7 +32,7 @@ def is_convex_on_grid(system: System, particles: tuple[int, ...]) -> ArrayLike:
     parts = system.components
     couplings: dict[tuple[int, int], Coupling] = {(s, s): part.coupling for s, part in enumerate(parts)}
     couplings |= dict(zip(system.pairs, system.couplings)) if len(parts) > 1 else {}
-    contact = all(rule is Contact.fields for coupling in couplings.values() for rule in coupling.rules)
+    contact = all(coupling.is_contact for coupling in couplings.values())
     if not contact or any(part.rotation is not None for part in parts):
         return False
     one, matrix = np.eye(len(parts)), np.zeros((len(parts),) * 2)

@@ -1,101 +1,39 @@
 """Ground states."""
 
-import dataclasses
-
-import jax.numpy as jnp
 import numpy as np
 
-from ..base.checks import as_scalar, check_choice, check_type, held, is_traced, namespace
+from ..base.checks import as_scalar, check_choice, check_type, held, is_traced
 from ..base.compiling import program
 from ..base.doubts import Cause, Doubt, collecting, warn
 from ..base.linalg import eigh
-from ..base.numbers import Array
 from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure
 from ..dynamics.methods import Order, label, lowered, under
 from ..dynamics.representations.abilities import Hierarchy, InOrbitals
-from ..dynamics.representations.base import Representation
 from ..dynamics.representations.rdm import Rdm
 from ..fock.decomposition import with_trace
 from ..fock.kernels import partial_trace
-from ..results.health import NEGATIVE, edge_shares, grid_signs
+from ..results.health import NEGATIVE
 from ..states.arguments import ModeCounts, Particles, plan_state
 from ..states.condensate import condensate
 from ..states.state import State, check_state, modes_by_species
 from ..states.transform import embed
-from ..systems.base import System
-from ..systems.trap import mistaken_units, spins_apart, wall_height
+from ..systems.base import System, check_system
 from .adapted import adapted
 from .adiabatic import switch_on
+from .all_modes import in_equilibrium, is_on_all_modes
 from .eigenstate import best_affordable, lowest_wave
-from .failure import NotConverged
 from .landscape import Found, Landscape, with_one_orbital_each
 from .mean_field import lowest_mean_field
 from .relaxation import relax
+from .verdict import checked, doubts_about_grid, require_confinement
 
 WAYS = ("auto", "adiabatic", "imaginary-time")
-_COLLAPSED = 0.02  # The share of the particles at the largest momenta of the grid.
 _ROUGH_TAIL = 2e-4  # From this weight in the outermost shells, the depletion is off by more than 0.4%,
 _TAIL_TO_ERROR = 20  # as its relative error is about this many times that weight.
 # Periods over which a switched state is averaged: to stay under the Ursell closure, and to be handed to another.
 _TO_STAY, _TO_LEAVE = 10, 2
-
-
-def _doubts_about_grid(system: System, state: State) -> list[Doubt]:
-    """It raises if the gas has collapsed."""
-    if not state.on_grid:
-        return []
-    if found := mistaken_units(system):
-        return found
-    edges = np.asarray(state.map(edge_shares)) * [bool(system.confines), True]
-    if edges[1] > _COLLAPSED and _interaction_attracts(system, state):
-        raise NotConverged(
-            "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "
-            "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points.",
-            state,
-        )
-    spare = state.spare_populations if state.representation.basis.moves else np.zeros(1)
-    return [sign.doubt for sign in grid_signs(None, edges[None], spare[None])]
-
-
-@program
-def _interaction_attracts(system: System, state: State) -> Array:
-    representation = state.representation
-    v = representation.basis.elements(system, 0.0, state.packed_orbitals).v
-    return jnp.trace(representation.mean_field(state.coefficients, v, state.count) @ state.rdm(1)).real < 0
-
-
-def _rounding(land: Landscape, energy: Array) -> Array:
-    """The residual at which a search may stall. It grows with the energy, and with the height of a wall."""
-    return (1e-13 * namespace(energy).abs(energy) + 1e-15 * wall_height(land.still, 0.0)) / land.scale + 3e-8
-
-
-def _failure(land: Landscape, found: Found, state: State) -> NotConverged:
-    if not is_traced(state):
-        _doubts_about_grid(land.still, state)  # A collapse is the better explanation.
-    why, remedy = "the search stalled", "Raise tolerance, lower modes, or carry on with its state as the guess."
-    if found.residual < _rounding(land, found.energy):
-        why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."
-    for doubt in mistaken_units(land.still):
-        remedy = doubt.text
-    text = f"{why}, at a residual of {float(found.residual):.2g} against a tolerance of {float(land.goal):.2g}"
-    return NotConverged(f"The ground state did not converge: {text}. {remedy}", held(state), float(found.residual))
-
-
-def _checked(land: Landscape, found: Found, representation: Representation) -> State:
-    """The state, if the search ended well. Under `jit`, where nothing can be raised, it is NaN if not."""
-    state = land.state(found, representation)
-    good = found.residual <= land.goal
-    if land.tolerance is None:
-        good |= found.residual < _rounding(land, found.energy)
-    if is_traced(good):
-        good &= found.tail < land.tolerable
-        return dataclasses.replace(state, coefficients=state.coefficients * jnp.where(good, 1.0, np.nan))
-    if not good:
-        raise _failure(land, found, state)
-    warn(found.doubts)
-    return state
 
 
 @program
@@ -118,7 +56,7 @@ def _mean_field_in(state: State, cumulants: Hierarchy) -> State:
 
 
 def _mean_field(land: Landscape, wanted: Hierarchy) -> State:
-    state = _checked(land, lowest_mean_field(land), with_one_orbital_each(wanted))
+    state = checked(land, lowest_mean_field(land), with_one_orbital_each(wanted))
     return state if state.representation == wanted else embed(land.still, state, modes_by_species(wanted.basis))
 
 
@@ -127,9 +65,9 @@ def _switched(land: Landscape, found: Found, wanted: Hierarchy) -> State:
     cumulants = under(wanted, UrsellClosure())
     cumulants.require(cumulants.workspace())
     if found.sector == land.condensed:
-        start = _checked(land, found, cumulants)
+        start = checked(land, found, cumulants)
     else:
-        start = _mean_field_in(_checked(land, found, lowered(cumulants, 1)), cumulants)
+        start = _mean_field_in(checked(land, found, lowered(cumulants, 1)), cumulants)
     if land.moves:  # The orbitals are those of the wavefunction, and this closure wants slightly other ones.
         if not is_traced(found.point) and found.tail > land.tolerable:
             text = "This state's orbitals are optimal for only a part of its depletion. Compare with fewer modes."
@@ -152,13 +90,13 @@ def _hierarchy(land: Landscape, wanted: Hierarchy, adiabatic: bool) -> State:
     if known > _ROUGH_TAIL:
         text = f"On this many modes, the depletion is found only to about {_TAIL_TO_ERROR * known:.1%}."
         warn([Doubt(Cause.STATE, text)])
-    return _checked(land, found, wanted)
+    return checked(land, found, wanted)
 
 
 def _variational(land: Landscape, closure: Closure | None, adiabatic: bool) -> State:
     wanted = land.representation
     if not isinstance(wanted, Hierarchy):
-        return _checked(land, lowest_wave(land), wanted)
+        return checked(land, lowest_wave(land), wanted)
     if closure is not None and wanted.order < sum(land.particles):
         return _hierarchy(land, under(wanted, closure), adiabatic or closure.closes is Subject.CUMULANTS)
     return _hierarchy(land, wanted, adiabatic)
@@ -195,8 +133,7 @@ def _landscape(
     if guess is not None and (guess.representation.basis != representation.basis or held(guess.count) != count):
         raise ValueError(f"guess is {guess}, which differs in particles or modes from what is asked for.")
     goal = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
-    for doubt in spins_apart(held(system), 0.0):
-        raise NotConverged(f"There is no ground state. {doubt.text}")
+    require_confinement(system)
     return Landscape(system, representation, count, held(guess), goal)
 
 
@@ -217,7 +154,7 @@ def ground_state(
     "full" is the lowest level, whatever its symmetry. Order 1 is the lowest minimum of the mean field that many starts
     find. A higher order holds the RDMs of the lowest wavefunction in which few enough atoms are outside that
     condensate, which works for any N. On many modes, where that is too large, the interaction is switched on slowly
-    under the Ursell closure.
+    under the Ursell closure. "bogoliubov" is that mean field with the vacuum of its quasiparticles, in all modes.
 
     Args:
         guess: Where to start. Its symmetries are conserved.
@@ -230,6 +167,11 @@ def ground_state(
     """
     check_choice("method", method, WAYS)
     check_type("closure", closure, Closure | None, "a closure, such as UrsellClosure()")
+    check_system(system)
+    if is_on_all_modes(system, order):
+        if (closure, max_time, method) != (None, None, "auto"):
+            raise ValueError('The order "bogoliubov" takes no closure, max_time or method. Leave them out.')
+        return in_equilibrium(system, particles, order, modes, None, guess, tolerance)
     land = _landscape(system, particles, order, modes, guess, tolerance)
     # The RDMs of a wavefunction suit the cluster closure. Any other proposal has stationary states of its own.
     foreign = closure is not None and closure.closes is Subject.RDMS and not closure.is_cluster_expansion
@@ -239,5 +181,5 @@ def ground_state(
         else:
             state = _variational(land, closure, method == "adiabatic")
     if not is_traced(plain := held(state)):
-        warn([*doubts, *_doubts_about_grid(land.still, plain)])
+        warn([*doubts, *doubts_about_grid(land.still, plain)])
     return state

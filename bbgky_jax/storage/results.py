@@ -9,7 +9,7 @@ import weakref
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import h5py
 import jax
@@ -17,8 +17,9 @@ import numpy as np
 
 from ..base import Array, Json, __version__, check_free, exclusive, replacing
 from ..dynamics.bases import FixedBasis, Species
-from ..dynamics.methods import label, method_of, stored_as
+from ..dynamics.methods import kept_as, label, method_of, stored_as
 from ..dynamics.representations.base import Representation
+from ..dynamics.representations.profiles import Profiled
 from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import pack
 from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
@@ -27,8 +28,9 @@ from ..systems.grids import AXES, AbstractGrid, ProductGrid
 from ..systems.spaces import Sites, Stacked
 from .notes import Notes, read_notes
 
-FORMAT_VERSION = 2  # The newest. A file is stamped with the oldest that can hold it.
+FORMAT_VERSION = 3  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
+_SERIES += ["depletion", "coarseness"]
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 
 
@@ -79,8 +81,9 @@ def decode_representation(text: str) -> Representation:
     space = Stacked(base, tuple(species)) if species else base
     method = stored_as(fields.get("representation", "wavefunction" if fields["wave"] else "rdm"))
     basis = FixedBasis if fields.get("fixed") else method.basis_on(space)
-    own = (fields[field.name] for field in dataclasses.fields(method.kind)[1:])
-    return method.kind(basis(space, fields["modes"], tuple(species.values())), *own)
+    kind = cast(type[Representation], method.kind if fields["order"] else method.light)
+    own = (fields[field.name] for field in dataclasses.fields(kind)[1:])
+    return kind(basis(space, fields["modes"], tuple(species.values())), *own)
 
 
 def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
@@ -112,7 +115,9 @@ def _derived(state: State) -> dict[str, Array]:
         derived["atoms"] = state.atoms
     if state.has_points:
         derived["density"] = state.density()
-    return derived | {"rdm/1": state.rdm(1)}
+    if state.representation.dense_order:
+        return derived | {"rdm/1": state.rdm(1)}
+    return derived | {"profiles": cast(Profiled, state.representation).profiles(state.coefficients)}
 
 
 def columns(states: State, series: Mapping[str, Array], observed: Mapping[str, Array]) -> dict[str, Array]:
@@ -212,7 +217,7 @@ def stored_notes(group: h5py.Group) -> Notes:
 
 
 def read_result(group: h5py.Group, *, light: bool = False, most: int | None = None) -> Contents:
-    """The stored result. To save memory, `light` reads only ρ₁ of each state, and `most` thins the times."""
+    """The stored result. To save memory, `light` reads only ρ₁ or the profiles, and `most` thins the times."""
     try:
         times, cursor = group["times"][()], latest_checkpoint(group).cursor
         solved, kept = decode_representation(group.attrs["solved"]), decode_representation(group.attrs["kept"])
@@ -228,7 +233,9 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
 
         series = {name: read(name) for name in _SERIES if name in group}
         count = np.full(len(times), float(group.attrs["particles"]))
-        if light:
+        if light and "profiles" in group:
+            states = State(read("profiles"), None, count, kept_as(solved, 0))
+        elif light:
             states = State(pack(read("rdm/1")), None, count, Rdm(kept.basis, 1))
             if "natural_populations/2" in group:
                 series["lowest_pair_population"] = group["natural_populations/2"][rows, -1]

@@ -22,6 +22,10 @@ class Coupling(eqx.Module):
     strengths: tuple[Term, ...]
     rules: tuple[Rule, ...] = eqx.field(static=True)
 
+    @property
+    def is_contact(self) -> bool:
+        return all(rule is Contact.fields for rule in self.rules)
+
     def fields(self, t: Scalar, densities: Array, grid: AbstractGrid) -> Array:
         """W(x_j) = Σ_l w(x_j − x_l) d_l, for real d of shape (count, size)."""
         return reduce(jnp.add, (rule(value_at(x, t), densities, grid) for x, rule in zip(self.strengths, self.rules)))

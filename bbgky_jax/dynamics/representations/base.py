@@ -1,4 +1,4 @@
-"""What every representation of a state provides, in three parts: for files, for observables and for the solver."""
+"""What every representation of a state provides, in parts: for files, for observables and for the solver."""
 
 import abc
 import dataclasses
@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Scalar, as_count, namespace, radius, require, spread
+from ...base import TINY, Array, Scalar, as_count, eigh, namespace, radius, require, spread
 from ...closures.base import Closure
 from ...fock.basis import dimension
 from ...fock.interactions import Interaction
 from ...fock.kernels import family
 from ...fock.packing import unpack
+from ...systems.base import System
 from ...systems.dissipation import Rates
 from ...systems.spaces import Space
-from ..bases import Basis, Elements
+from ..bases import Basis, Elements, Fields
 
 _STAGES = 40  # Copies of the state that a solve holds: the stages of a step, its errors and diffrax's buffers.
 _PER_PARTICLE = 1e-7  # Depletion is of order 1/N, so the default tolerance is at most this over N.
@@ -94,12 +95,36 @@ class Layout(abc.ABC):
         require(size, self.description, self.memory_remedy)
 
 
-class Measured(Layout):
-    """What observables, warnings and files ask of a state. They need no RDM above `dense_order`, unless a user asks."""
+class Distributed(Layout):
+    """The least that is kept of a state: where its atoms are, and how many are outside the condensate."""
 
     lossy = False  # Whether atoms may have been lost.
     can_go_negative: ClassVar[bool] = False  # Whether its RDMs must be watched for that.
     order_remedy: ClassVar[str] = "Solve at, and keep, a higher order."  # For one who asks for a higher RDM.
+
+    @property
+    def dense_order(self) -> int:
+        """The highest RDM whose populations are stored and drawn."""
+        return 1
+
+    @abc.abstractmethod
+    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        """Those of the atoms at each point and at each momentum, of shape (2, points)."""
+
+    @abc.abstractmethod
+    def depletion(self, coefficients: Array) -> Scalar: ...
+
+    def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        """The part of `shares` that must stay clear of the edges of a grid."""
+        return self.shares(coefficients, orbitals)
+
+    def survival(self, coefficients: Array, order: int) -> Scalar:
+        """The chance that this many given particles have not been lost."""
+        return 1.0
+
+
+class Measured(Distributed):
+    """What observables, warnings and files ask of a state. They need no RDM above `dense_order`, unless a user asks."""
 
     @abc.abstractmethod
     def reduce(self, coefficients: Array, order: int) -> Array:
@@ -116,10 +141,18 @@ class Measured(Layout):
         """Rows over the points with ρ₁ = Σ_k |left_k⟩⟨right_k|. The mean of A is Σ_k ⟨right_k|A|left_k⟩."""
         return self.basis.functions(orbitals, unpack(self.reduce(coefficients, 1)).T), self.basis.functions(orbitals)
 
-    @property
-    def dense_order(self) -> int:
-        """The highest RDM whose populations are stored and drawn."""
-        return 1
+    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        factors = self.factors(coefficients, orbitals)
+        pairs = factors, map(self.space.to_momentum, factors)
+        return jnp.stack([(left * right.conj()).real.sum(0) for left, right in pairs])
+
+    def depletion(self, coefficients: Array) -> Scalar:
+        rho1 = unpack(self.reduce(coefficients, 1))
+        return 1 - sum(eigh(rho1[np.ix_(own, own)])[0][-1] for own in self.basis.owners)
+
+    def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
+        """One between the densities at the points, in the form that `mean` takes."""
+        return self.basis.interaction(fields, orbitals)
 
     def reduction_bytes(self, order: int) -> int:
         """The bytes that `reduce` needs."""
@@ -138,11 +171,7 @@ class Measured(Layout):
         pairs = n * (n - 1) / 2
         return pairs * square - (pairs * sums[2].mean(self.reduce(coefficients, 2))) ** 2
 
-    def survival(self, coefficients: Array, order: int) -> Scalar:
-        """The chance that this many given particles have not been lost."""
-        return 1.0
-
-    def series(self, coefficients: Array) -> dict[str, Array]:
+    def series(self, coefficients: Array, now: Elements, system: System, particles: Array) -> dict[str, Array]:
         """What a run records besides the energy."""
         return {}
 
@@ -168,8 +197,12 @@ class Representation(Measured):
     @abc.abstractmethod
     def rate(self, coefficients: Array, generators: PyTree, truncation: Truncation) -> Array: ...
 
-    def noise(self, seed: int) -> PyTree:
-        """The random numbers that `condensates` needs, if any."""
+    def noise(self, seed: int, particles: Array) -> PyTree:
+        """The fluctuations that `condensates` needs, if any."""
+
+    def elements(self, system: System, t: Scalar, orbitals: Array | None) -> Elements:
+        """The Hamiltonian, in the form that `generators` and `mean` take."""
+        return self.basis.elements(system, t, orbitals)
 
     def generators(self, h: Array | None, v: Interaction, rates: Rates | None, truncation: Truncation) -> PyTree:
         """All of the rate that does not depend on the coefficients. h is None where the orbitals take all of it."""
@@ -202,9 +235,8 @@ class Representation(Measured):
         gap = spread(now.h + field)
         return jnp.sqrt(gap * (gap + 2 * radius(field)))
 
-    @property
-    def default_keep(self) -> int | None:
-        """The order that a run stores at each time, or None for the whole state."""
+    def default_keep(self, saves: int) -> int | None:
+        """The order that a run stores at each of so many times, or None for the whole state."""
         return None
 
     @property

@@ -81,8 +81,7 @@ class Ensemble(Representation):
     def description(self) -> str:
         return f"A Wigner ensemble of {self.samples:,} samples on {self.modes} modes"
 
-    @property
-    def default_keep(self) -> int:
+    def default_keep(self, saves: int) -> int:
         return min(self.order, 2 if self.modes <= _PAIRS_KEPT else 1)
 
     def tolerance(self, particles: Array, smooth: bool) -> Scalar:
@@ -91,7 +90,7 @@ class Ensemble(Representation):
     def reduction_bytes(self, order: int) -> int:
         return super().reduction_bytes(order) + 64 * dimension(self.modes, order) * self.samples
 
-    def noise(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    def noise(self, seed: int, particles: Array) -> tuple[np.ndarray, np.ndarray]:
         """The amplitudes along the condensate and across it, from antithetic pairs of scrambled Sobol points.
 
         Normalised together, their first has the square Beta(2N + 1, m − 1), and the others are uniform.
@@ -132,7 +131,7 @@ class Ensemble(Representation):
         first, second = (self._mean_square(x.real[None], x.imag[None])[0] for x in (z, pairs))
         return (d * (d + 1) * second - 2 * d * lift(first, m, 1, 2) + 2 * jnp.eye(len(i))) / (2 * n * (2 * n - 1))
 
-    def series(self, coefficients: Array) -> dict[str, Array]:
+    def series(self, coefficients: Array, *unused: object) -> dict[str, Array]:
         groups = self._first_by_group(jax.lax.stop_gradient(coefficients))
         distances = jnp.abs(jnp.linalg.eigvalsh(unpack(groups - groups.mean(0)))).sum(-1) / 2
         return {"sampling_error": jnp.sqrt((distances**2).mean() / (GROUPS - 1))}

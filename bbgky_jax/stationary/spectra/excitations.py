@@ -11,6 +11,7 @@ from ...closures.ursell import UrsellClosure
 from ...dynamics.methods import able, under
 from ...dynamics.representations.abilities import InOrbitals
 from ...dynamics.representations.base import Representation
+from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.representations.cumulants import Cumulants
 from ...dynamics.right_hand_side import Equation
 from ...fock.packing import to_parts
@@ -24,6 +25,7 @@ from ...states.state import State
 from ...states.transform import converted
 from ...storage.spectra import Spectrum
 from ...systems.base import System
+from ..all_modes import mean_field_of
 from ..chart import Chart
 from ..failure import NotConverged
 from ..landscape import Landscape, with_one_orbital_each
@@ -147,8 +149,8 @@ def excitations(system: System, state: State, count: int) -> Excitations:
     """The `count` lowest frequencies of the equations of motion, linearised about a stationary state.
 
     "full" gives the exact gaps on a fixed basis, and the linear response of MCTDHB on a grid. Order 1 is Bogoliubov's
-    theory. Higher orders use the Ursell closure, and give the modes that a one-body operator excites: those of one and
-    of two quasiparticles. Gauge modes and zero modes are left out.
+    theory, and "bogoliubov" gives the same for its condensate. Higher orders use the Ursell closure, and give the modes
+    that a one-body operator excites: those of one and of two quasiparticles. Gauge modes and zero modes are left out.
 
     An `AccuracyWarning` says if the state is unstable or no minimum, if the modes miss the energy-weighted sum rule, or
     if those of a higher order do not match Bogoliubov's.
@@ -157,6 +159,8 @@ def excitations(system: System, state: State, count: int) -> Excitations:
         raise TypeError("excitations iterates in Python, so it cannot be traced. Call it outside jit and grad.")
     check_pair(system, state)
     count = as_count("count", count)
+    if isinstance(state.representation, Bogoliubov):
+        state = mean_field_of(system, state)
     representation = able("excitations", state.representation, InOrbitals)
     if representation.lossy:
         raise ValueError("A gas that has lost atoms is not stationary. Use ground_state.")

@@ -1,0 +1,153 @@
+"""The hierarchy to first order in 1/N: the number-conserving theory of Castin and Dum, Phys. Rev. A 57, 3008.
+
+The field across the condensate φ is b = √N Σ_k (u_k β_k + v_k β_k†), with the β in their vacuum. So per atom, ⟨b†b⟩ is
+n = v v† and ⟨bb⟩ is M = u vᵀ. The shift is A = ⟨b⟩ / √N. With Ṽ = (N − 1) V, F = h + Ṽ|φ|² − μ and Q = 1 − φφ†:
+
+    i dφ/dt = F φ
+    i du/dt = F u + D φ         D = Ṽ (φ* u + φ v*), less its mean over |φ|²
+    i dv/dt = F v + D* φ
+    i dA/dt = F A + Q [Ṽ(δρ) φ + Σ_k D_k v_k]         δρ = 2 Re φ* A + Σ_k |v_k|² − |φ|² tr n
+
+The columns k know nothing of each other, and A is a sum over them. So they may be split into groups, each with its own
+share of A.
+"""
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...base import Array, Scalar, Split, dagger
+from ...fock.interactions import DensityDensity, Interaction
+
+Action = Callable[[Split], Split]  # A one-body operator, on the last axis.
+
+
+class Cloud(NamedTuple):
+    """What is outside the condensate, or one group of its columns."""
+
+    shift: Split  # Shape (1, modes).
+    u: Split  # Shape (columns, modes).
+    v: Split
+
+    @staticmethod
+    def of(rows: Array) -> "Cloud":
+        """From the real and the imaginary part of all its rows."""
+        split, middle = Split(*rows), (rows.shape[1] + 1) // 2
+        return Cloud(split[:1], split[1:middle], split[middle:])
+
+    @property
+    def rows(self) -> Array:
+        return jnp.stack([jnp.concatenate([x.real for x in self]), jnp.concatenate([x.imag for x in self])])
+
+
+class Hamiltonian(NamedTuple):
+    h: Action
+    v: Interaction
+    partners: Scalar  # N − 1.
+
+
+def overlap(phi: Split, rows: Split) -> Split:
+    """⟨φ|row⟩, with the last axis kept."""
+    return (phi.conj() * rows).sum(-1, keepdims=True)
+
+
+def across(phi: Split, rows: Split) -> Split:
+    """Q on each row."""
+    return rows - overlap(phi, rows) * phi
+
+
+def ripples(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud) -> tuple[Split, Array]:
+    """The potentials D of the columns, and Ṽ(δρ)."""
+    density = phi.square
+    waves = (phi.conj() * cloud.u + phi * cloud.v.conj()).map(lambda x: partners * v.fields(x))
+    depleted = cloud.v.square.sum(0, keepdims=True)
+    change = 2 * (phi.conj() * cloud.shift).real + depleted - density * depleted.sum()
+    return waves - (waves * density).sum(-1, keepdims=True), partners * v.fields(change)
+
+
+@singledispatch
+def mean_field(v: Interaction, partners: Scalar, phi: Split) -> Action:
+    """Ṽ|φ|²."""
+    field = partners * v.direct(jnp.outer(phi.whole, phi.whole.conj()))
+    return lambda rows: Split.of(rows.whole @ field.T)
+
+
+@mean_field.register
+def _mean_field_of_densities(v: DensityDensity, partners: Scalar, phi: Split) -> Action:
+    field = partners * v.fields(phi.square)
+    return lambda rows: rows * field
+
+
+@singledispatch
+def collisions(v: Interaction, partners: Scalar, phi: Split, cloud: Cloud) -> Cloud:
+    """The terms of i d/dt beside F. For any v, they follow from its contractions with one-body matrices."""
+    orbital, (shift, us, vs) = phi.whole, (x.whole for x in cloud)
+    condensed, n, pairs = jnp.outer(orbital, orbital.conj()), vs.T @ vs.conj(), vs.T @ us
+    exchange, pairing = v.exchange(condensed), v.pairing(jnp.outer(orbital, orbital))
+    felt = exchange @ orbital  # Ṽ|φ|² φ, but for the partners.
+    force = v.hartree_fock(n) @ orbital + v.pairing(pairs) @ orbital.conj()
+    force -= jnp.trace(n) * felt + n @ felt + pairs @ felt.conj()
+
+    def scattered(own: Array, partner: Array, force: Scalar = 0.0) -> Split:
+        return across(phi, Split.of(partners * (own @ exchange.T + partner.conj() @ pairing.T + force)))
+
+    return Cloud(scattered(shift, shift, force), scattered(us, vs), scattered(vs, us))
+
+
+@collisions.register
+def _collisions_of_densities(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud) -> Cloud:
+    waves, field = ripples(v, partners, phi, cloud)
+    force = phi * field + (waves * cloud.v).sum(0, keepdims=True)
+    return Cloud(across(phi, force), waves * phi, waves.conj() * phi)
+
+
+def condensate_rate(hamiltonian: Hamiltonian, phi: Split) -> tuple[Split, Array]:
+    """dφ/dt, and μ."""
+    h, v, partners = hamiltonian
+    image = h(phi) + mean_field(v, partners, phi)(phi)
+    chemical = overlap(phi, image).real / phi.square.sum()  # With the norm, no error in it can grow.
+    return (image - phi * chemical).times_minus_i(), chemical
+
+
+def cloud_rate(hamiltonian: Hamiltonian, phi: Split, chemical: Array, cloud: Cloud) -> Cloud:
+    h, v, partners = hamiltonian
+    field = mean_field(v, partners, phi)
+    rates = (h(x) + field(x) - x * chemical + push for x, push in zip(cloud, collisions(v, partners, phi, cloud)))
+    return Cloud(*(x.times_minus_i() for x in rates))
+
+
+def kicked(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud, duration: Scalar) -> Cloud:
+    """The exact flow of the interaction alone, but for the phase of the mean field. It leaves D and δρ as they are."""
+    waves, field = ripples(v, partners, phi, cloud)
+    push = phi.times_minus_i() * duration
+    halfway = cloud.v + waves.conj() * push * 0.5
+    force = phi * field + (waves * halfway).sum(0, keepdims=True)
+    shift = cloud.shift + across(phi, force).times_minus_i() * duration
+    return Cloud(shift, cloud.u + waves * push, cloud.v + waves.conj() * push)
+
+
+def mean(hamiltonian: Hamiltonian, phi: Split, cloud: Cloud) -> Array:
+    """⟨Σ_i h + Σ_{i<j} v⟩ / N = ⟨φ|h + Ṽ|φ|²/2|φ⟩ + 2 Re⟨A|F φ⟩ + Re Σ_k ⟨v_k|i dv_k/dt⟩."""
+    _, v, partners = hamiltonian
+    velocity, chemical = condensate_rate(hamiltonian, phi)
+    condensed = chemical - overlap(phi, mean_field(v, partners, phi)(phi)).real / 2
+    depleted = overlap(cloud.v, cloud_rate(hamiltonian, phi, chemical, cloud).v)
+    return condensed.sum() - 2 * overlap(cloud.shift, velocity).imag.sum() - depleted.imag.sum()
+
+
+def turned(phi: Array, shift: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """φ + A normalised, and the rotation of rows across φ that goes with it. It keeps ρ₁ positive."""
+    moved = phi + shift
+    new = moved / jnp.sqrt((moved * moved.conj()).real.sum())
+    return new, lambda rows: rows - jnp.outer(rows @ new.conj(), phi + new) / (1 + jnp.vdot(phi, new))
+
+
+def pair_tensor(phi: Array, shift: Array, u: Array, v: Array) -> Array:
+    """[i, j, q, p] = ⟨a_q† a_p† a_j a_i⟩ / N (N − 1), whose means are those of `mean`."""
+    condensed, n, moved = jnp.outer(phi, phi.conj()), v.T @ v.conj(), jnp.outer(shift, phi.conj())
+    change = moved + dagger(moved) + n + (1 / 2 - jnp.trace(n)) * condensed
+    direct = jnp.einsum("iq,jp->ijqp", change, condensed) + jnp.einsum("ip,jq->ijqp", n, condensed)
+    pairs = jnp.einsum("ij,q,p->ijqp", u.T @ v, phi.conj(), phi.conj())
+    return direct + direct.transpose(1, 0, 3, 2) + pairs + pairs.transpose(2, 3, 0, 1).conj()

@@ -1,0 +1,41 @@
+"""The distributions of a condensate and of its depleted atoms. They are what a long run on all modes keeps."""
+
+import numpy as np
+
+from ...base import Array
+from .base import Distributed
+
+
+class Profiled(Distributed):
+    """A gas on all the points of its space, for which no matrix over them is formed unless a user asks for one."""
+
+    dense_order = 0
+
+    def profiles(self, coefficients: Array) -> Array:
+        """Shares of the atoms, of shape (2, 2, points): the condensed and the depleted, over points and momenta."""
+        return coefficients
+
+    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        return self.profiles(coefficients).sum(0)
+
+    def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        """Depleted atoms reach every momentum of any grid, so only the condensate's momenta count."""
+        condensed, depleted = self.profiles(coefficients)
+        return condensed + depleted * np.array([[1], [0]])
+
+    def depletion(self, coefficients: Array) -> Array:
+        return self.profiles(coefficients)[1, 0].sum()
+
+
+class Profiles(Profiled):
+    """The coefficients are the `profiles`, and determine no RDM."""
+
+    description = "The distributions of a run"
+    order_remedy = (
+        "This run kept only the depletion and the distributions at each time, and the last state. "
+        "Measure result.state, or solve with observe or with keep=2."
+    )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 2, 2, self.modes

@@ -1,0 +1,113 @@
+"""Steps on a grid in which the kinetic energy and the potentials take turns, each with its exact flow.
+
+Fast waves then cost no accuracy, and the commutator [b, b†] is kept to rounding. What is left to resolve is the beat
+of a pair of atoms with opposite momenta against the condensate.
+"""
+
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import TINY, Array, Scalar, Split, chosen
+from ..dynamics.equations.bogoliubov import Cloud, kicked
+from ..dynamics.right_hand_side import Equation
+from ..fock.interactions import DensityDensity
+from ..systems.drive import value_at
+from ..systems.flight import Flight, flight, fly, phase
+from ..systems.spaces import grid_of
+from .columns import ByColumns, size_of
+from .schedule import Clock
+
+
+class Scheme(NamedTuple):
+    """Shares of a step. It begins and ends with a kick of the potentials, and has a free flight between each two."""
+
+    order: int
+    kicks: tuple[float, ...]
+    flights: tuple[float, ...]
+
+
+def _symmetric(order: int, kicks: list[float], flights: list[float]) -> Scheme:
+    """From the first shares. The middle ones make each sum 1."""
+    flights = [*flights, 0.5 - sum(flights)]
+    return Scheme(order, (*kicks, 1 - 2 * sum(kicks), *kicks[::-1]), (*flights, *flights[::-1]))
+
+
+# S₁₀ of Blanes and Moan, J. Comput. Appl. Math. 142, 313. Its kicks all fall within the step.
+SIXTH_ORDER = _symmetric(
+    6,
+    [0.0502627644003922, 0.413514300428344, 0.0450798897943977, -0.188054853819569, 0.541960678450780],
+    [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175],
+)
+
+
+class _Kick(NamedTuple):
+    time: Array
+    duration: Array
+    phi: Split  # Before it.
+    turn: Split  # By the trap and the mean field.
+
+
+class _Stages(NamedTuple):
+    first: _Kick
+    flights: Flight
+    kicks: _Kick  # The one after each flight.
+
+
+def _interaction(equation: Equation, t: Array) -> DensityDensity:
+    return cast(DensityDensity, equation.elements(t, None).v)
+
+
+class Splitting(ByColumns):
+    scheme: Scheme = eqx.field(static=True)
+    block_points = 2**13
+
+    def order(self, terms: object) -> int:
+        return self.scheme.order + 1  # That of the error of one step.
+
+    def lead(self, equation: Equation, clock: Clock, s0: Scalar, s1: Scalar, phi: Split) -> tuple[Split, _Stages]:
+        system, grid, step = equation.system, grid_of(equation.system.space), (s1 - s0) * clock.length
+
+        def kick(phi: Split, reached: Scalar, share: Scalar) -> tuple[Split, _Kick]:
+            t = clock(s0 + reached * (s1 - s0))
+            field = (equation.particles - 1) * _interaction(equation, t).fields(phi.square)
+            turn = phase(-share * step * (value_at(system.potential, t).ravel() + field))
+            return phi * turn, _Kick(t, share * step, phi, turn)
+
+        def stage(phi: Split, shares: Array) -> tuple[Split, tuple[Flight, _Kick]]:
+            free = flight(grid, shares[0] * step / system.mass)
+            phi, found = kick(Split(*fly(grid, free, jnp.stack([phi.real, phi.imag]))), shares[1], shares[2])
+            return phi, (free, found)
+
+        _, kicks, flights = self.scheme
+        phi, first = kick(phi, 0.0, kicks[0])
+        phi, later = jax.lax.scan(stage, phi, np.stack([flights, np.cumsum(flights), kicks[1:]], 1))
+        return phi, _Stages(first, *later)
+
+    def follow(self, equation: Equation, stages: _Stages, cloud: Cloud) -> Cloud:
+        def kick(cloud: Cloud, at: _Kick) -> Cloud:
+            moved = kicked(_interaction(equation, at.time), equation.particles - 1, at.phi, cloud, at.duration)
+            return Cloud(*(x * at.turn for x in moved))
+
+        def stage(rows: Array, both: tuple[Flight, _Kick]) -> tuple[Array, None]:
+            return kick(Cloud.of(fly(grid_of(equation.system.space), both[0], rows)), both[1]).rows, None
+
+        return Cloud.of(jax.lax.scan(stage, kick(cloud, stages.first).rows, stages[1:])[0])
+
+    def errors(
+        self, equation: Equation, clock: Clock, s0: Scalar, s1: Scalar, phi: Split, stages: _Stages, probe: Cloud
+    ) -> tuple[Array, Array]:
+        """From the whole step against its two halves."""
+
+        def part(last: tuple[Split, Cloud], ends: Array) -> tuple[tuple[Split, Cloud], tuple[Split, Cloud]]:
+            start, cloud = chosen(ends[0] == 0, (phi, probe), last)
+            end, own = self.lead(equation, clock, *(s0 + ends * (s1 - s0)), start)
+            return (found := (end, self.follow(equation, own, cloud))), found
+
+        ends, clouds = jax.lax.scan(part, (phi, probe), np.array([[0, 1], [0, 0.5], [0.5, 1]]))[1]
+        u, v = (size_of(x[0] - x[2]) for x in clouds[1:])
+        # No unitary error in u changes a vacuum. It counts as far as there is a v to pair it with.
+        return size_of(ends[0] - ends[2]), v + u * size_of(clouds.v[0]) / (size_of(clouds.u[0]) + TINY)

@@ -1,0 +1,77 @@
+"""Whether a search for a stationary state has ended well, and what to say if it has not."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import Array, Doubt, held, is_traced, namespace, program, warn
+from ..dynamics.representations.base import Representation
+from ..results.health import edge_shares, grid_signs
+from ..states.state import State
+from ..systems.base import System
+from ..systems.trap import mistaken_units, spins_apart, wall_height
+from .failure import NotConverged
+from .landscape import Found, Landscape
+
+_COLLAPSED = 0.02  # The share of the particles at the largest momenta of the grid.
+
+
+def require_confinement(system: System) -> None:
+    for doubt in spins_apart(held(system), 0.0):
+        raise NotConverged(f"There is no ground state. {doubt.text}")
+
+
+def doubts_about_grid(system: System, state: State) -> list[Doubt]:
+    """It raises if the gas has collapsed."""
+    if not state.on_grid:
+        return []
+    if found := mistaken_units(system):
+        return found
+    edges = np.asarray(state.map(edge_shares)) * [bool(system.confines), True]
+    if edges[1] > _COLLAPSED and _interaction_attracts(system, state):
+        raise NotConverged(
+            "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "
+            "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points.",
+            state,
+        )
+    return [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
+
+
+@program
+def _interaction_attracts(system: System, state: State) -> Array:
+    representation = state.representation
+    v = representation.basis.elements(system, 0.0, state.packed_orbitals).v
+    return jnp.trace(representation.mean_field(state.coefficients, v, state.count) @ state.rdm(1)).real < 0
+
+
+def _rounding(land: Landscape, energy: Array) -> Array:
+    """The residual at which a search may stall. It grows with the energy, and with the height of a wall."""
+    return (1e-13 * namespace(energy).abs(energy) + 1e-15 * wall_height(land.still, 0.0)) / land.scale + 3e-8
+
+
+def _failure(land: Landscape, found: Found, state: State) -> NotConverged:
+    if not is_traced(state):
+        doubts_about_grid(land.still, state)  # A collapse is the better explanation.
+    why, remedy = "the search stalled", "Raise tolerance, lower modes, or carry on with its state as the guess."
+    if found.residual < _rounding(land, found.energy):
+        why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."
+    for doubt in mistaken_units(land.still):
+        remedy = doubt.text
+    text = f"{why}, at a residual of {float(found.residual):.2g} against a tolerance of {float(land.goal):.2g}"
+    return NotConverged(f"The ground state did not converge: {text}. {remedy}", held(state), float(found.residual))
+
+
+def checked(land: Landscape, found: Found, representation: Representation) -> State:
+    """The state, if the search ended well. Under `jit`, where nothing can be raised, it is NaN if not."""
+    state = land.state(found, representation)
+    good = found.residual <= land.goal
+    if land.tolerance is None:
+        good |= found.residual < _rounding(land, found.energy)
+    if is_traced(good):
+        good &= found.tail < land.tolerable
+        return dataclasses.replace(state, coefficients=state.coefficients * jnp.where(good, 1.0, np.nan))
+    if not good:
+        raise _failure(land, found, state)
+    warn(found.doubts)
+    return state
