@@ -98,6 +98,11 @@ def _of_points(gas):
     def covariance(e):
         return (e.pair_counts + np.diag(e.counts) - np.outer(e.counts, e.counts))[first, second] / gas.cell**2
 
+    def between_momenta(e):
+        numbers = [gas.fock.one_body(np.outer(row.conj(), row)) for row in gas.fourier]
+        found = [[e.mean(a @ b) - e.mean(a) * e.mean(b) for b in numbers[second]] for a in numbers[first]]
+        return np.real(found) / gas.space.momentum_weights[0] ** 2
+
     yield "atoms", lambda s: s.atoms, lambda e: e.atoms
     yield "density", lambda s: s.density(), lambda e: e.counts / e.atoms / gas.cell
     yield "momenta", bb.momentum_distribution, in_momentum
@@ -105,6 +110,7 @@ def _of_points(gas):
     yield "g2", lambda s: bb.g2(s, **how), g2
     yield "g2 at a point", lambda s: bb.g2(s, 1, **how), lambda e: g2(e)[:, 1]
     yield "covariance", lambda s: bb.density_covariance(s, **how), covariance
+    yield "covariance of momenta", lambda s: bb.momentum_covariance(s, **how), between_momenta
 
 
 def _of_a_species(gas):

@@ -26,7 +26,7 @@ NO_PSI = {"number states"}
 NO_FOURTH = {"variance of an interaction"}
 NO_SECOND = NO_FOURTH | {"mean of pairs", "mean of an interaction", "pair populations", "clusters", "D", "G"}
 NO_SECOND |= {f"variance of {x}" for x in ("a function", "a diagonal", "a matrix", "momentum", "a species")}
-NO_SECOND |= {"g2", "g2 at a point", "covariance"}
+NO_SECOND |= {"g2", "g2 at a point", "covariance", "covariance of momenta"}
 ONE = {"atoms of a species", "g1 of a species", "variance of a species"}
 TWO = {"g1", "mean of pairs"}
 TWO_ON_GRID = TWO | NO_FOURTH | {"mean of an interaction"}
@@ -127,6 +127,8 @@ ROWS = [
     Row("mixed-cumulants", Gas((3, 2), interacts=False, jumps="d1", points=2), 2, TWO | NO_DENSITY_MATRIX, slow=True),
     Row("mixed-cumulants", Gas((2, 1), grid=True), 3, TWO_ON_GRID | NO_PSI, slow=True),
     Row("wigner", Gas((4,), interacts=False), "wigner", ONE | NO_DENSITY_MATRIX, False, {"samples": 2**15}, {}, 0.03),
+    Row("bogoliubov", Gas((4,), interacts=False), "bogoliubov", ONE | NO_DENSITY_MATRIX),
+    Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),
     Row("toy", Gas((4,), interacts=False), "toy", ONE | NO_DENSITY_MATRIX, slow=True),
     Row("toy", Gas((4,), grid=True, interacts=False), "toy", ONE | NO_DENSITY_MATRIX),
 ]
@@ -190,10 +192,11 @@ def test_gradients_through_the_solve(row):
 @pytest.mark.slow
 @each_row
 def test_it_is_drawn(row):
-    figure = bb.plot(row.result)
-    drawn = [line.get_ydata() for axes in figure.axes if "1-RDM" in axes.get_title() for line in axes.lines]
     first = row.result.species("a") if row.gas.mixed else row.result
-    np.testing.assert_allclose(drawn[0], first.natural_populations(1)[:, 0])
+    on_all_modes = row.order == "bogoliubov"
+    title, curve = ("Depletion", bb.depletion(first)) if on_all_modes else ("1-RDM", first.natural_populations(1)[:, 0])
+    drawn = [line.get_ydata() for axes in bb.plot(row.result).axes if title in axes.get_title() for line in axes.lines]
+    np.testing.assert_allclose(drawn[0], curve)
 
 
 def test_only_a_user_asks_for_the_dense_pair_matrix(tmp_path, monkeypatch):

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..base import Array, Json
 from ..dynamics.methods import label
+from ..dynamics.representations.profiles import Profiled
 from ..observables.correlations import g2
 from ..results.result import Result
 from ..systems.grids import AbstractGrid
+from .all_modes import depletion_panel, momentum_panel
 from .canvas import Axes, Figure, canvas
 
 _CURVES = 12  # The most populations in one panel. The lowest is always among them, as it shows negativity.
@@ -93,6 +95,8 @@ def _panels(result: Result, few: bool) -> list[Panel]:
         panels.append(partial(_carpet, result, result.density()))
     elif "density" in result.observed:
         panels.append(partial(_carpet, result, result.observables["density"]))
+    if isinstance(result.representation, Profiled):
+        panels += [partial(depletion_panel, result), partial(momentum_panel, result)]
     top = 1 if few else result.representation.dense_order
     panels += [partial(populations_panel, result, order) for order in range(1, top + 1)]
     if len(result.space.shape) > 1:
@@ -112,7 +116,9 @@ def draw_run(result: Result) -> Figure:
         series["Atoms"] = result.atoms
     if "sampling_error" in result.series:
         series["Sampling error"] = result.sampling_error
-    series |= dict([(name, values) for name, values in result.observables.items() if values.ndim == 1][:4])
+    drawn = ["depletion"] if isinstance(result.representation, Profiled) else []
+    curves = [(name, x) for name, x in result.observables.items() if x.ndim == 1 and name not in drawn]
+    series |= dict(curves[:4])
     panels += [("", partial(_series, result.times, values, name)) for name, values in series.items()]
     title = f"{int(result.state.count)} particles, {result.modes} modes, order {label(result.solved)}"
     if result.closure:

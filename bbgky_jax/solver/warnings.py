@@ -12,6 +12,7 @@ from ..dynamics.equations.stability import spurious_growth
 from ..dynamics.right_hand_side import Equation
 from ..fock.interactions import as_interaction
 from ..fock.packing import unpack
+from ..results import missing_modes
 from ..results.health import WALL, diagnose, lowest_rdms
 from ..results.result import Result
 from ..states.state import State
@@ -26,6 +27,7 @@ SAMPLED_TIMES = 4  # Enough to see a ramp, and cheap beside a short run.
 _E_FOLDS = 4.0  # The amplification over a run from which it matters.
 _CONDENSED = 0.6  # The least population of an orbital that counts as a condensate.
 _UNPHYSICAL = 1.01  # With a larger one, the run has already broken down, and its state says nothing.
+_NO_CONDENSATE = (Cause.CLOSURE, Cause.NEGATIVE, Cause.CONDENSATE)  # After these, there is none to estimate from.
 _LEAST_PHASE, _MOST_PHASE = 1e-12, 1e13  # Energy times duration: below is rounding, and above would take years.
 
 
@@ -123,8 +125,24 @@ def _interacts(equation: Equation) -> bool:
     return forces or (equation.dissipation is not None and equation.dissipation.loses_pairs)
 
 
+def _missing_modes(problem: Problem, result: Result, rho1: np.ndarray) -> list[Doubt]:
+    """Judged at the last time, and else at the first. `rho1` holds the packed ρ₁ of all."""
+    first, times = result.state.with_vector(np.asarray(problem.cursor.y)), np.asarray(result.times)
+    ends = [(result.state, -1), (first, 0)]
+    for state, index in ends:
+        age = missing_modes.age_of(unpack(rho1[0]), times[index] - times[0])
+        found = missing_modes.estimate(problem.equation.system, times[index], state, unpack(rho1[index]), age)
+        if doubts := missing_modes.too_few_orbitals(state, found, f"at t = {times[index]:g}"):
+            return doubts
+    return []
+
+
 def afterwards(problem: Problem, result: Result, rdms: list[np.ndarray], unstable: Doubt | None) -> list[Doubt]:
-    return diagnose(result.contents, rdms, interacts=_interacts(problem.equation), unstable=unstable)
+    found = diagnose(result.contents, rdms, interacts=_interacts(problem.equation), unstable=unstable)
+    broken = not result.ok or any(doubt.cause in _NO_CONDENSATE for doubt in found)
+    if missing_modes.is_judged(result.state) and not broken:
+        return found + _missing_modes(problem, result, rdms[0])
+    return found
 
 
 def judged(problem: Problem, result: Result, before: Sequence[Doubt], rdms: list[np.ndarray] | None = None) -> Result:

@@ -1,12 +1,14 @@
 """Whether a search for a stationary state has ended well, and what to say if it has not."""
 
 import dataclasses
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Doubt, held, is_traced, namespace, program, warn
 from ..dynamics.representations.base import Representation
+from ..results import missing_modes
 from ..results.health import edge_shares, grid_signs
 from ..states.state import State
 from ..systems.base import System
@@ -35,12 +37,18 @@ def doubts_about_grid(system: System, state: State) -> list[Doubt]:
             "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points.",
             state,
         )
-    return [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
+    found = [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
+    if not missing_modes.is_judged(state):
+        return found
+    depletion = missing_modes.estimate(system, 0.0, state, np.asarray(state.rdm(1)))
+    return found + missing_modes.too_few_orbitals(state, depletion, "in this state")
 
 
 @program
 def _interaction_attracts(system: System, state: State) -> Array:
     representation = state.representation
+    if not representation.basis.moves:  # No matrix over all the points is formed.
+        return state.pair_mean(state.interaction(partial(system.fields, 0.0))) < 0
     v = representation.basis.elements(system, 0.0, state.packed_orbitals).v
     return jnp.trace(representation.mean_field(state.coefficients, v, state.count) @ state.rdm(1)).real < 0
 
