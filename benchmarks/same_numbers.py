@@ -1,7 +1,7 @@
 """The examples beside an earlier commit, where nothing was to change: `python same_numbers.py COMMIT [EXAMPLE ...]`.
 
 Each package prepares the state and solves with fixed steps, for the numbers. It then runs the example as it is written.
-The first time is the cold one, with the compilation and the preparation, and the best of the others is the warm one.
+The first time is the cold one, with the compilation and the preparation. Each is the best of several launches.
 """
 
 import json
@@ -16,7 +16,7 @@ import bbgky_jax as bb
 from against_release import ROOT, checkout, in_turns
 from bbgky_jax.cases.case import example_names, read_example
 
-ROUNDS = 4
+LAUNCHES, ROUNDS = 3, 2
 STEPS = 400  # Over the first two save intervals.
 
 
@@ -29,7 +29,8 @@ def serve(name: str) -> None:
             print(time.perf_counter() - start, flush=True)
             continue
         times = case.times[:3]
-        result = bb.solve(case.system, case.state, times, **case.options | {"dt": np.ptp(times) / STEPS})
+        steps = max(STEPS, np.ptp(times) * getattr(case.system, "kinetic_limit", 0))  # Longer ones would be unstable.
+        result = bb.solve(case.system, case.state, times, **case.options | {"dt": np.ptp(times) / steps})
         numbers = [result.energy, result.natural_populations(1), *(x for _, x in sorted(result.observables.items()))]
         print(json.dumps([np.abs(x).ravel().tolist() for x in numbers]), flush=True)
 
@@ -45,7 +46,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         packages = [checkout(sys.argv[1], folder), str(ROOT)]
         for name in sys.argv[2:] or example_names():
-            (*then, before), (*now, after) = in_turns(__file__, packages, name, ROUNDS)
+            launches = [in_turns(__file__, packages, name, ROUNDS) for _ in range(LAUNCHES)]
+            before, after = (answers[-1] for answers in launches[0])
+            then, now = np.min([[answers[:-1] for answers in launch] for launch in launches], 0).tolist()
             difference = max(np.abs(np.subtract(a, b)).max() / max(np.max(a), 1) for a, b in zip(before, after))
             cold, warm = (verdict(ratio, at_most=1.05) for ratio in (now[0] / then[0], min(now) / min(then)))
             rows.append([name, verdict(difference, at_most=1e-12), then[0], cold, min(then), warm])

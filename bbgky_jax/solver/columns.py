@@ -6,7 +6,7 @@ held. The columns all obey one linear equation, so the error of a mixture of the
 """
 
 import abc
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,37 @@ from .schedule import Clock
 from .wrapped import AbstractOneStep
 
 
-def _probe(cloud: Cloud) -> Cloud:
+class Span(NamedTuple):
+    """One step, between two readings of the clock."""
+
+    clock: Clock
+    start: Scalar
+    end: Scalar
+
+    @property
+    def duration(self) -> Array:
+        return (self.end - self.start) * self.clock.length
+
+    def _reading(self, share: Scalar) -> Scalar:
+        return self.start + share * (self.end - self.start)
+
+    def time(self, share: Scalar) -> Array:
+        return self.clock(self._reading(share))
+
+    def part(self, first: Scalar, last: Scalar) -> "Span":
+        return Span(self.clock, self._reading(first), self._reading(last))
+
+
+class Probe(NamedTuple):
+    phi: Split
+    cloud: Cloud  # Of one column.
+
+
+def _probe(phi: Split, cloud: Cloud) -> Probe:
     """The signs are arbitrary, but fixed."""
     count = len(cloud.u.real)
     weights = np.random.default_rng(0).choice([-1.0, 1.0], (1, count)) / np.sqrt(count)
-    return Cloud(cloud.shift * 0.0, *(x.map(lambda rows: weights @ rows) for x in cloud[1:]))
+    return held(Probe(phi, Cloud(cloud.shift * 0.0, *(x.map(lambda rows: weights @ rows) for x in cloud[1:]))))
 
 
 def _blocks(cloud: Cloud, width: int) -> Cloud:
@@ -57,7 +83,7 @@ class ByColumns(AbstractOneStep):
         """Columns times points in a block."""
 
     @abc.abstractmethod
-    def lead(self, equation: Equation, clock: Clock, s0: Scalar, s1: Scalar, phi: Split) -> tuple[Split, PyTree]:
+    def lead(self, equation: Equation, span: Span, phi: Split) -> tuple[Split, PyTree]:
         """φ after the step, and what the columns need to know of its stages."""
 
     @abc.abstractmethod
@@ -65,23 +91,23 @@ class ByColumns(AbstractOneStep):
 
     @abc.abstractmethod
     def errors(
-        self, equation: Equation, clock: Clock, s0: Scalar, s1: Scalar, phi: Split, stages: PyTree, probe: Cloud
+        self, equation: Equation, span: Span, stages: PyTree, before: Probe, after: Probe
     ) -> tuple[Array, Array]:
         """The sizes of the errors of φ and of the probe."""
 
     def advance(
         self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: tuple[Equation, Clock]
     ) -> tuple[Array, Array]:
-        equation, clock = args
+        equation, span = args[0], Span(args[1], t0, t1)
         kind = cast(Bogoliubov, equation.representation)
-        coefficients = kind.unflatten(y0)[0]
-        start, cloud = kind.parts(coefficients)
-        phi, stages = self.lead(equation, clock, t0, t1, start)
+        start, cloud = kind.parts(kind.unflatten(y0)[0])
+        phi, stages = self.lead(equation, span, start)
         # Under grad, the stages of a block are computed again, and not kept for all.
         follow = jax.checkpoint(lambda block: self.follow(equation, stages, block), prevent_cse=False)
-        blocks = jax.lax.map(follow, _blocks(cloud, max(self.block_points // kind.modes, 1)))
-        y1 = jnp.concatenate([kind.joined(phi, _whole(blocks, kind.columns)).ravel(), y0[kind.size :]])
-        probe = _probe(held(cloud))
-        of_phi, of_probe = self.errors(*held((equation, clock, t0, t1, start, stages)), probe)
-        error = jnp.maximum(of_phi, of_probe / (size_of(probe.u) + TINY))
+        moved = _whole(jax.lax.map(follow, _blocks(cloud, max(self.block_points // kind.modes, 1))), kind.columns)
+        y1 = jnp.concatenate([kind.joined(phi, moved).ravel(), y0[kind.size :]])
+
+        before, after = _probe(start, cloud), _probe(phi, moved)
+        of_phi, of_probe = self.errors(*held((equation, span, stages)), before, after)
+        error = jnp.maximum(of_phi, of_probe / (size_of(before.cloud.u) + TINY))
         return y1, jnp.where(jnp.arange(len(y0)) == 0, error, 0.0)  # The first entry is of φ, and so has the unit 1.

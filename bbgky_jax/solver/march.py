@@ -70,7 +70,7 @@ def _segment(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops
     length, ceiling = clock.length, _CEILING * stepping.limits.bound
 
     def field(s: Scalar, vector: Array, args: object) -> Array:
-        if isinstance(solver, Unrolled):
+        if vector.ndim > 1:  # `Unrolled` passes the coefficients in their own shape.
             return _coefficient_rate(equation, clock(s), vector, ceiling, length)
         return length * _field(equation, clock(s), vector, ceiling)
 

@@ -11,15 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import TINY, Array, Scalar, Split, chosen
+from ..base import TINY, Array, Scalar, Split
 from ..dynamics.equations.bogoliubov import Cloud, kicked
 from ..dynamics.right_hand_side import Equation
 from ..fock.interactions import DensityDensity
 from ..systems.drive import value_at
 from ..systems.flight import Flight, flight, fly, phase
 from ..systems.spaces import grid_of
-from .columns import ByColumns, size_of
-from .schedule import Clock
+from .columns import ByColumns, Probe, Span, size_of
 
 
 class Scheme(NamedTuple):
@@ -68,18 +67,18 @@ class Splitting(ByColumns):
     def order(self, terms: object) -> int:
         return self.scheme.order + 1  # That of the error of one step.
 
-    def lead(self, equation: Equation, clock: Clock, s0: Scalar, s1: Scalar, phi: Split) -> tuple[Split, _Stages]:
-        system, grid, step = equation.system, grid_of(equation.system.space), (s1 - s0) * clock.length
+    def lead(self, equation: Equation, span: Span, phi: Split) -> tuple[Split, _Stages]:
+        system, grid, step = equation.system, grid_of(equation.system.space), span.duration
 
         def kick(phi: Split, reached: Scalar, share: Scalar) -> tuple[Split, _Kick]:
-            t = clock(s0 + reached * (s1 - s0))
+            t = span.time(reached)
             field = (equation.particles - 1) * _interaction(equation, t).fields(phi.square)
             turn = phase(-share * step * (value_at(system.potential, t).ravel() + field))
             return phi * turn, _Kick(t, share * step, phi, turn)
 
         def stage(phi: Split, shares: Array) -> tuple[Split, tuple[Flight, _Kick]]:
             free = flight(grid, shares[0] * step / system.mass)
-            phi, found = kick(Split(*fly(grid, free, jnp.stack([phi.real, phi.imag]))), shares[1], shares[2])
+            phi, found = kick(fly(grid, free, phi), shares[1], shares[2])
             return phi, (free, found)
 
         _, kicks, flights = self.scheme
@@ -92,22 +91,21 @@ class Splitting(ByColumns):
             moved = kicked(_interaction(equation, at.time), equation.particles - 1, at.phi, cloud, at.duration)
             return Cloud(*(x * at.turn for x in moved))
 
-        def stage(rows: Array, both: tuple[Flight, _Kick]) -> tuple[Array, None]:
-            return kick(Cloud.of(fly(grid_of(equation.system.space), both[0], rows)), both[1]).rows, None
+        def stage(cloud: Cloud, both: tuple[Flight, _Kick]) -> tuple[Cloud, None]:
+            return kick(Cloud(*(fly(grid_of(equation.system.space), both[0], x) for x in cloud)), both[1]), None
 
-        return Cloud.of(jax.lax.scan(stage, kick(cloud, stages.first).rows, stages[1:])[0])
+        return jax.lax.scan(stage, kick(cloud, stages.first), stages[1:])[0]
 
     def errors(
-        self, equation: Equation, clock: Clock, s0: Scalar, s1: Scalar, phi: Split, stages: _Stages, probe: Cloud
+        self, equation: Equation, span: Span, stages: _Stages, before: Probe, after: Probe
     ) -> tuple[Array, Array]:
         """From the whole step against its two halves."""
 
-        def part(last: tuple[Split, Cloud], ends: Array) -> tuple[tuple[Split, Cloud], tuple[Split, Cloud]]:
-            start, cloud = chosen(ends[0] == 0, (phi, probe), last)
-            end, own = self.lead(equation, clock, *(s0 + ends * (s1 - s0)), start)
-            return (found := (end, self.follow(equation, own, cloud))), found
+        def half(probe: Probe, start: Array) -> tuple[Probe, None]:
+            phi, own = self.lead(equation, span.part(start, start + 0.5), probe.phi)
+            return Probe(phi, self.follow(equation, own, probe.cloud)), None
 
-        ends, clouds = jax.lax.scan(part, (phi, probe), np.array([[0, 1], [0, 0.5], [0.5, 1]]))[1]
-        u, v = (size_of(x[0] - x[2]) for x in clouds[1:])
+        phi, (_, u, v) = jax.tree.map(jnp.subtract, after, jax.lax.scan(half, before, np.array([0, 0.5]))[0])
         # No unitary error in u changes a vacuum. It counts as far as there is a v to pair it with.
-        return size_of(ends[0] - ends[2]), v + u * size_of(clouds.v[0]) / (size_of(clouds.u[0]) + TINY)
+        paired = size_of(after.cloud.v) / (size_of(after.cloud.u) + TINY)
+        return size_of(phi), size_of(v) + paired * size_of(u)

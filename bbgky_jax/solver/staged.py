@@ -1,5 +1,6 @@
 """Runge-Kutta steps by blocks of columns, for an h that has no cheap exact flow: on lattices, or under rotation."""
 
+from functools import partial
 from typing import NamedTuple, cast
 
 import diffrax
@@ -9,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, Split
+from ..base import Array, Split
 from ..dynamics.equations.bogoliubov import Cloud, Hamiltonian, cloud_rate, condensate_rate
 from ..dynamics.right_hand_side import Equation
-from .columns import ByColumns, size_of
-from .schedule import Clock
+from .columns import ByColumns, Probe, Span, size_of
 
 _TABLEAU = cast(diffrax.ButcherTableau, diffrax.Dopri8.tableau)
 _STAGES = len(_TABLEAU.b_sol)
@@ -29,18 +29,29 @@ class _Stages(NamedTuple):
     error: Array  # That of φ.
 
 
+def _change(weights: np.ndarray, step: Array, rates: Cloud) -> Cloud:
+    """Written out, so that only the stages that count are read."""
+    return jax.tree.map(
+        lambda x: sum((step * w * x[k] for k, w in enumerate(weights) if w), jnp.zeros_like(x[0])), rates
+    )
+
+
+def _advanced(weights: np.ndarray, step: Array, start: Cloud, rates: Cloud) -> Cloud:
+    return jax.tree.map(jnp.add, start, _change(weights, step, rates))
+
+
 class Staged(ByColumns):
-    block_points = 2**12
+    block_points = 2**14
 
     def order(self, terms: object) -> int:
         return 8
 
-    def lead(self, equation: Equation, clock: Clock, s0: Scalar, s1: Scalar, phi: Split) -> tuple[Split, _Stages]:
-        step, start = (s1 - s0) * clock.length, jnp.stack([phi.real, phi.imag])
+    def lead(self, equation: Equation, span: Span, phi: Split) -> tuple[Split, _Stages]:
+        step, start = span.duration, jnp.stack([phi.real, phi.imag])
 
         def stage(rates: Array, index: Array) -> tuple[Array, PyTree]:
             now = Split(*(start + step * jnp.tensordot(jnp.asarray(_WEIGHTS)[index], rates, 1)))
-            t = clock(s0 + jnp.asarray(np.r_[0, _TABLEAU.c])[index] * (s1 - s0))
+            t = span.time(jnp.asarray(np.r_[0, _TABLEAU.c])[index])
             hamiltonian = equation.generators(equation.elements(t, None))
             rate, chemical = condensate_rate(hamiltonian, now)
             driven = eqx.filter(hamiltonian, eqx.is_array) if equation.driven else None
@@ -50,24 +61,25 @@ class Staged(ByColumns):
         end, error = (step * jnp.tensordot(weights, rates, 1) for weights in (_TABLEAU.b_sol, _TABLEAU.b_error))
         return Split(*(start + end)), _Stages(step, *found, jnp.linalg.norm(jax.lax.stop_gradient(error)))
 
-    def _rates(self, equation: Equation, stages: _Stages, start: Array, count: int) -> Array:
+    def _rates(self, equation: Equation, stages: _Stages, start: Cloud, count: int) -> Cloud:
+        """At the first `count` stages, along a new first axis."""
         constant: Hamiltonian = equation.generators(equation.elements(0.0, None))
+        sums = [partial(_advanced, weights) for weights in _WEIGHTS[:count]]
 
-        def stage(rates: Array, index: Array) -> tuple[Array, None]:
+        def stage(rates: Cloud, index: Array) -> tuple[Cloud, None]:
             phi, chemical, driven = jax.tree.map(lambda x: x[index], stages[1:4])
-            now = start + stages.step * jnp.tensordot(jnp.asarray(_WEIGHTS)[index, :count], rates, 1)
             hamiltonian = constant if driven is None else eqx.combine(driven, constant)
-            return rates.at[index].set(cloud_rate(hamiltonian, phi, chemical, Cloud.of(now)).rows), None
+            rate = cloud_rate(hamiltonian, phi, chemical, jax.lax.switch(index, sums, stages.step, start, rates))
+            return jax.tree.map(lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, index, 0), rates, rate), None
 
-        return jax.lax.scan(stage, jnp.zeros((count, *start.shape)), np.arange(count))[0]
+        empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape)), start)
+        return jax.lax.scan(stage, empty, np.arange(count, dtype=np.uint32))[0]
 
     def follow(self, equation: Equation, stages: _Stages, cloud: Cloud) -> Cloud:
-        rates = self._rates(equation, stages, cloud.rows, _USED)
-        return Cloud.of(cloud.rows + stages.step * jnp.tensordot(_TABLEAU.b_sol[:_USED], rates, 1))
+        return _advanced(_TABLEAU.b_sol, stages.step, cloud, self._rates(equation, stages, cloud, _USED))
 
     def errors(
-        self, equation: Equation, clock: Clock, s0: Scalar, s1: Scalar, phi: Split, stages: _Stages, probe: Cloud
+        self, equation: Equation, span: Span, stages: _Stages, before: Probe, after: Probe
     ) -> tuple[Array, Array]:
-        rates = self._rates(equation, stages, probe.rows, _STAGES)
-        error = Cloud.of(stages.step * jnp.tensordot(_TABLEAU.b_error, rates, 1))
+        error = _change(_TABLEAU.b_error, stages.step, self._rates(equation, stages, before.cloud, _STAGES))
         return stages.error, size_of(error.u) + size_of(error.v)

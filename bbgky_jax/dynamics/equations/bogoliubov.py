@@ -48,9 +48,18 @@ class Hamiltonian(NamedTuple):
     partners: Scalar  # N − 1.
 
 
+def _summed(a: Split, b: Split, axis: int) -> Split:
+    """Σ a b, with the axis kept. XLA has a fast kernel for the sum of one product, and none for their difference."""
+
+    def total(x: Array, y: Array) -> Array:
+        return (x * y).sum(axis, keepdims=True)
+
+    return Split(total(a.real, b.real) - total(a.imag, b.imag), total(a.real, b.imag) + total(a.imag, b.real))
+
+
 def overlap(phi: Split, rows: Split) -> Split:
     """⟨φ|row⟩, with the last axis kept."""
-    return (phi.conj() * rows).sum(-1, keepdims=True)
+    return _summed(phi.conj(), rows, -1)
 
 
 def across(phi: Split, rows: Split) -> Split:
@@ -99,7 +108,7 @@ def collisions(v: Interaction, partners: Scalar, phi: Split, cloud: Cloud) -> Cl
 @collisions.register
 def _collisions_of_densities(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud) -> Cloud:
     waves, field = ripples(v, partners, phi, cloud)
-    force = phi * field + (waves * cloud.v).sum(0, keepdims=True)
+    force = phi * field + _summed(waves, cloud.v, 0)
     return Cloud(across(phi, force), waves * phi, waves.conj() * phi)
 
 
@@ -123,7 +132,7 @@ def kicked(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud, durati
     waves, field = ripples(v, partners, phi, cloud)
     push = phi.times_minus_i() * duration
     halfway = cloud.v + waves.conj() * push * 0.5
-    force = phi * field + (waves * halfway).sum(0, keepdims=True)
+    force = phi * field + _summed(waves, halfway, 0)
     shift = cloud.shift + across(phi, force).times_minus_i() * duration
     return Cloud(shift, cloud.u + waves * push, cloud.v + waves.conj() * push)
 

@@ -34,9 +34,7 @@ def _on_grid(system: GridSystem, t: Scalar, rows: Split) -> Split:
 
 
 def _on_sites(real: Banded, imaginary: Banded | None, rows: Split) -> Split:
-    both = jnp.stack([rows.real, rows.imag])
-    image = Split(*real(both))
-    return image if imaginary is None else image - Split(*imaginary(both)).times_minus_i()
+    return rows.map(real) if imaginary is None else rows.map(real) - rows.map(imaginary).times_minus_i()
 
 
 def _nothing(rows: Split) -> Split:
