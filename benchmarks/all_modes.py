@@ -17,7 +17,7 @@ ALL = "bogoliubov"
 
 
 def plain_quench(orbital: np.ndarray, U: float, particles: int, duration: float, tolerance: float) -> np.ndarray:
-    """The equations for n and M on an open chain, in O(m²), in NumPy under SciPy. It gives the depleted atoms by site."""
+    """The equations for n and M on an open chain, in O(m²), under SciPy. It gives the depleted atoms by site."""
     m, g = len(orbital), U * (particles - 1)
 
     def hop(x: np.ndarray) -> np.ndarray:

@@ -21,11 +21,11 @@ _SPARSE = 8  # Sites for each diagonal, from which shifts beat a matrix product.
 
 class Banded(NamedTuple):
     matrix: Array  # It is real.
-    count: Array  # Of its diagonals that are not zero. Those come first in the next two.
+    present: Array  # How many of its diagonals are not zero. Those come first in the next two.
     offsets: Array
     diagonals: Array  # [k, i] = matrix[i, i + offsets[k]], cyclically.
 
-    def __call__(self, rows: Array) -> Array:
+    def apply(self, rows: Array) -> Array:
         """The matrix on the last axis."""
         return _apply(*self, rows)
 
@@ -34,17 +34,17 @@ def banded(matrix: Array) -> Banded:
     size, still = len(matrix), jax.lax.stop_gradient(matrix)
     # Rows that are one longer start one further along, so each diagonal becomes a column.
     skewed = jnp.pad(jnp.tile(still, 2).ravel(), (0, size)).reshape(size, -1)[:, :size]
-    present = (skewed != 0).any(0)
-    offsets = jnp.argsort(~present, stable=True)[: _WIDTHS[-1]]
-    return Banded(matrix, present.sum(), offsets, skewed[:, offsets].T)
+    used = (skewed != 0).any(0)
+    offsets = jnp.argsort(~used, stable=True)[: _WIDTHS[-1]]
+    return Banded(matrix, used.sum(), offsets, skewed[:, offsets].T)
 
 
 @jax.custom_jvp
-def _apply(matrix: Array, count: Array, offsets: Array, diagonals: Array, rows: Array) -> Array:
-    return _by_diagonals(matrix, count, offsets, diagonals, rows)
+def _apply(matrix: Array, present: Array, offsets: Array, diagonals: Array, rows: Array) -> Array:
+    return _by_diagonals(matrix, present, offsets, diagonals, rows)
 
 
-def _by_diagonals(matrix: Array, count: Array, offsets: Array, diagonals: Array, rows: Array) -> Array:
+def _by_diagonals(matrix: Array, present: Array, offsets: Array, diagonals: Array, rows: Array) -> Array:
     size = len(matrix)
     widths = [width for width in _WIDTHS if _SPARSE * width <= size]
 
@@ -57,7 +57,7 @@ def _by_diagonals(matrix: Array, count: Array, offsets: Array, diagonals: Array,
         return jnp.asarray(sum(diagonal * copy for diagonal, copy in zip(diagonals[:width], copies)))
 
     def narrowest(rows: Array) -> Array:
-        return jax.lax.switch((count > np.array(widths)).sum(), [*(partial(shifted, x) for x in widths), dense], rows)
+        return jax.lax.switch((present > np.array(widths)).sum(), [*(partial(shifted, x) for x in widths), dense], rows)
 
     # A GPU would wait for the host to choose the branch.
     return jax.lax.platform_dependent(rows, cpu=narrowest, default=dense) if widths else dense(rows)
@@ -66,7 +66,7 @@ def _by_diagonals(matrix: Array, count: Array, offsets: Array, diagonals: Array,
 @partial(_apply.defjvp, symbolic_zeros=True)
 def _apply_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """An element that is zero still has a derivative. Only that costs a dense product."""
-    (*parts, rows), (changed, *_, moved) = primals, tangents
-    terms = [] if isinstance(moved, SymbolicZero) else [_by_diagonals(*parts, moved)]
+    (matrix, present, offsets, diagonals, rows), (changed, *_, moved) = primals, tangents
+    terms = [] if isinstance(moved, SymbolicZero) else [_by_diagonals(matrix, present, offsets, diagonals, moved)]
     terms += [] if isinstance(changed, SymbolicZero) else [jnp.tensordot(rows, changed, (-1, 1))]
     return _apply(*primals), sum(terms, jnp.zeros_like(rows))

@@ -79,6 +79,11 @@ def contract(subscripts: str, a: Split | Array, b: Split) -> Split:
     return Split(first - second, jnp.einsum(subscripts, a.real + a.imag, b.real + b.imag) - first - second)
 
 
+def ketbra(ket: Array, bra: Array) -> Array:
+    """|ket⟩⟨bra|."""
+    return ket[:, None] * bra.conj()
+
+
 def as_blocks(matrix: Array) -> Array:
     """The real matrix that acts on stacked real and imaginary parts as the complex `matrix` does."""
     return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])

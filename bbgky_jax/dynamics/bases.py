@@ -23,7 +23,7 @@ Fields = Callable[[Array], Array]  # From densities over the points, along the l
 class Elements(NamedTuple):
     """The Hamiltonian in the current modes. With moving orbitals, also hφ and the packed mean fields."""
 
-    h: Array
+    h: PyTree  # A matrix, or on all the points of a grid a function that applies it.
     v: Interaction
     h_orbitals: PyTree = None
     fields: PyTree = None

@@ -77,7 +77,7 @@ def _missing_atoms(system: System, t: float, state: State, shares: np.ndarray, a
     return float(left_out @ occupation.ravel()[fullest])
 
 
-def _natural(state: State, rho1: np.ndarray) -> tuple[np.ndarray, float]:
+def _natural(state: State, rho1: Array) -> tuple[np.ndarray, float]:
     """The shares of the atoms at the points, and the depletion."""
     real, imaginary = np.asarray(state.packed_orbitals)
     rows = real + 1j * imaginary
@@ -85,7 +85,7 @@ def _natural(state: State, rho1: np.ndarray) -> tuple[np.ndarray, float]:
     return np.maximum(shares, 0), max(1 - float(np.linalg.eigvalsh(rho1)[-1]), 0.0)
 
 
-def estimate(system: System, t: float, state: State, rho1: np.ndarray, age: float = np.inf) -> Depletion:
+def estimate(system: System, t: float, state: State, rho1: Array, age: float = np.inf) -> Depletion:
     shares, held = _natural(state, rho1)
     return Depletion(held, _missing_atoms(system, t, state, shares, age) / float(state.count))
 
@@ -96,7 +96,7 @@ def is_judged(state: State) -> bool:
     return kind.basis.moves and kind.order > 1 and not kind.basis.species and kind.modes < kind.space.size
 
 
-def age_of(rho1: np.ndarray, duration: float) -> float:
+def age_of(rho1: Array, duration: float) -> float:
     """Correlations take time to grow from an ideal condensate. Any other state is taken to have them already."""
     return duration if 1 - np.linalg.eigvalsh(rho1)[-1] < _PURE else np.inf
 

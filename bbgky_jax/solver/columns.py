@@ -6,6 +6,7 @@ held. The columns all obey one linear equation, so the error of a mixture of the
 """
 
 import abc
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -62,7 +63,7 @@ def _blocks(cloud: Cloud, width: int) -> Cloud:
     def cut(rows: Array, each: int) -> Array:
         return jnp.pad(rows, ((0, count * each - len(rows)), (0, 0))).reshape(count, each, -1)
 
-    return Cloud(*(x.map(lambda rows, each=each: cut(rows, each)) for x, each in zip(cloud, (1, width, width))))
+    return Cloud(*(x.map(partial(cut, each=each)) for x, each in zip(cloud, (1, width, width))))
 
 
 def _whole(blocks: Cloud, columns: int) -> Cloud:
@@ -108,6 +109,6 @@ class ByColumns(AbstractOneStep):
         y1 = jnp.concatenate([kind.joined(phi, moved).ravel(), y0[kind.size :]])
 
         before, after = _probe(start, cloud), _probe(phi, moved)
-        of_phi, of_probe = self.errors(*held((equation, span, stages)), before, after)
+        of_phi, of_probe = self.errors(held(equation), held(span), held(stages), before, after)
         error = jnp.maximum(of_phi, of_probe / (size_of(before.cloud.u) + TINY))
         return y1, jnp.where(jnp.arange(len(y0)) == 0, error, 0.0)  # The first entry is of φ, and so has the unit 1.

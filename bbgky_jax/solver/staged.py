@@ -17,7 +17,7 @@ from .columns import ByColumns, Probe, Span, size_of
 
 _TABLEAU = cast(diffrax.ButcherTableau, diffrax.Dopri8.tableau)
 _STAGES = len(_TABLEAU.b_sol)
-_WEIGHTS = np.array([np.pad(row, (0, _STAGES - len(row))) for row in ([], *_TABLEAU.a_lower)])
+_WEIGHTS = np.array([np.pad(row, (0, _STAGES - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower)])
 _USED = np.flatnonzero(_TABLEAU.b_sol)[-1] + 1  # The stages after these serve only the error estimate.
 
 
@@ -49,7 +49,7 @@ class Staged(ByColumns):
     def lead(self, equation: Equation, span: Span, phi: Split) -> tuple[Split, _Stages]:
         step, start = span.duration, jnp.stack([phi.real, phi.imag])
 
-        def stage(rates: Array, index: Array) -> tuple[Array, PyTree]:
+        def stage(rates: jax.Array, index: Array) -> tuple[jax.Array, PyTree]:
             now = Split(*(start + step * jnp.tensordot(jnp.asarray(_WEIGHTS)[index], rates, 1)))
             t = span.time(jnp.asarray(np.r_[0, _TABLEAU.c])[index])
             hamiltonian = equation.generators(equation.elements(t, None))
@@ -57,9 +57,11 @@ class Staged(ByColumns):
             driven = eqx.filter(hamiltonian, eqx.is_array) if equation.driven else None
             return rates.at[index].set(jnp.stack([rate.real, rate.imag])), (now, chemical, driven)
 
-        rates, found = jax.lax.scan(stage, jnp.zeros((_STAGES, *start.shape)), np.arange(_STAGES))
+        rates, (phis, chemicals, driven) = jax.lax.scan(stage, jnp.zeros((_STAGES, *start.shape)), np.arange(_STAGES))
         end, error = (step * jnp.tensordot(weights, rates, 1) for weights in (_TABLEAU.b_sol, _TABLEAU.b_error))
-        return Split(*(start + end)), _Stages(step, *found, jnp.linalg.norm(jax.lax.stop_gradient(error)))
+        return Split(*(start + end)), _Stages(
+            step, phis, chemicals, driven, jnp.linalg.norm(jax.lax.stop_gradient(error))
+        )
 
     def _rates(self, equation: Equation, stages: _Stages, start: Cloud, count: int) -> Cloud:
         """At the first `count` stages, along a new first axis."""

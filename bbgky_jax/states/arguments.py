@@ -13,6 +13,7 @@ from ..dynamics.methods import Able, Order, for_order
 from ..fock.packing import to_parts
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid
+from ..systems.spaces import is_grid
 
 Particles = Scalar | Mapping[str, int]  # In a mixture, these two are given by species.
 ModeCounts = int | Mapping[str, int] | None

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from ..base import Array, dagger, matrix_function
+from ..base import Array, dagger, ketbra, matrix_function
 from ..fock.interactions import Interaction
 
 
@@ -31,15 +31,15 @@ class Modes(NamedTuple):
 
 
 def hessian(h: Array, v: Interaction, partners: Array, phi: Array, lift: Array) -> Hessian:
-    condensed, one = jnp.outer(phi, phi.conj()), jnp.eye(len(phi))
+    condensed, one = ketbra(phi, phi), jnp.eye(len(phi))
     field = h + partners * v.direct(condensed)
     direct = field - jnp.vdot(phi, field @ phi).real * one + partners * v.exchange(condensed)
 
     def across(matrix: Array, right: Array) -> Array:
-        matrix = matrix - jnp.outer(phi, phi.conj() @ matrix)
-        return matrix - jnp.outer(matrix @ right, right.conj())
+        matrix = matrix - phi[:, None] * (phi.conj() @ matrix)
+        return matrix - ketbra(matrix @ right, right)
 
-    pairing = across(partners * v.pairing(jnp.outer(phi, phi)), phi.conj())
+    pairing = across(partners * v.pairing(phi[:, None] * phi), phi.conj())
     return Hessian(across(direct, phi) + lift * condensed, pairing)
 
 

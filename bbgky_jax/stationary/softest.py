@@ -13,7 +13,7 @@ GAP = 1e-7  # The least curvature that the residual of a mean field cannot expla
 _ALIKE = 0.9  # The overlap from which a mode is called a motion of the whole cloud.
 
 
-def _motions(space: Space, phi: np.ndarray) -> dict[str, np.ndarray]:
+def _motions(space: Space, phi: Array) -> dict[str, np.ndarray]:
     """The changes of φ under translations and rotations, by what they change."""
     if not is_grid(space):
         return {}
@@ -24,12 +24,12 @@ def _motions(space: Space, phi: np.ndarray) -> dict[str, np.ndarray]:
     return found | ({"the cloud's angle about z": np.asarray(grid.curl(phi))} if len(grid.axes) > 1 else {})
 
 
-def _peak(values: np.ndarray, coordinates: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> str:
+def _peak(values: Array, coordinates: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> str:
     index = np.unravel_index(np.abs(values).argmax(), shape)
     return ", ".join(f"{np.broadcast_to(x, shape)[index]:.3g}" for x in coordinates)
 
 
-def _described(space: Space, phi: np.ndarray, mode: np.ndarray) -> str:
+def _described(space: Space, phi: Array, mode: Array) -> str:
     for name, motion in _motions(space, phi).items():
         motion = motion - np.vdot(phi, motion) * phi
         if abs(np.vdot(motion, mode)) > _ALIKE * np.linalg.norm(motion) > 0:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...base import Array, Scalar, Split, dagger
+from ...base import Array, Scalar, Split, dagger, ketbra
 from ...fock.interactions import DensityDensity, Interaction
 
 Action = Callable[[Split], Split]  # A one-body operator, on the last axis.
@@ -79,7 +79,7 @@ def ripples(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud) -> tu
 @singledispatch
 def mean_field(v: Interaction, partners: Scalar, phi: Split) -> Action:
     """Ṽ|φ|²."""
-    field = partners * v.direct(jnp.outer(phi.whole, phi.whole.conj()))
+    field = partners * v.direct(ketbra(phi.whole, phi.whole))
     return lambda rows: Split.of(rows.whole @ field.T)
 
 
@@ -93,8 +93,8 @@ def _mean_field_of_densities(v: DensityDensity, partners: Scalar, phi: Split) ->
 def collisions(v: Interaction, partners: Scalar, phi: Split, cloud: Cloud) -> Cloud:
     """The terms of i d/dt beside F. For any v, they follow from its contractions with one-body matrices."""
     orbital, (shift, us, vs) = phi.whole, (x.whole for x in cloud)
-    condensed, n, pairs = jnp.outer(orbital, orbital.conj()), vs.T @ vs.conj(), vs.T @ us
-    exchange, pairing = v.exchange(condensed), v.pairing(jnp.outer(orbital, orbital))
+    condensed, n, pairs = ketbra(orbital, orbital), vs.T @ vs.conj(), vs.T @ us
+    exchange, pairing = v.exchange(condensed), v.pairing(orbital[:, None] * orbital)
     felt = exchange @ orbital  # Ṽ|φ|² φ, but for the partners.
     force = v.hartree_fock(n) @ orbital + v.pairing(pairs) @ orbital.conj()
     force -= jnp.trace(n) * felt + n @ felt + pairs @ felt.conj()
@@ -150,12 +150,12 @@ def turned(phi: Array, shift: Array) -> tuple[Array, Callable[[Array], Array]]:
     """φ + A normalised, and the rotation of rows across φ that goes with it. It keeps ρ₁ positive."""
     moved = phi + shift
     new = moved / jnp.sqrt((moved * moved.conj()).real.sum())
-    return new, lambda rows: rows - jnp.outer(rows @ new.conj(), phi + new) / (1 + jnp.vdot(phi, new))
+    return new, lambda rows: rows - (rows @ new.conj())[:, None] * (phi + new) / (1 + jnp.vdot(phi, new))
 
 
 def pair_tensor(phi: Array, shift: Array, u: Array, v: Array) -> Array:
     """[i, j, q, p] = ⟨a_q† a_p† a_j a_i⟩ / N (N − 1), whose means are those of `mean`."""
-    condensed, n, moved = jnp.outer(phi, phi.conj()), v.T @ v.conj(), jnp.outer(shift, phi.conj())
+    condensed, n, moved = ketbra(phi, phi), v.T @ v.conj(), ketbra(shift, phi)
     change = moved + dagger(moved) + n + (1 / 2 - jnp.trace(n)) * condensed
     direct = jnp.einsum("iq,jp->ijqp", change, condensed) + jnp.einsum("ip,jq->ijqp", n, condensed)
     pairs = jnp.einsum("ij,q,p->ijqp", u.T @ v, phi.conj(), phi.conj())

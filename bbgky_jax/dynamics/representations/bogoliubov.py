@@ -34,7 +34,8 @@ def _on_grid(system: GridSystem, t: Scalar, rows: Split) -> Split:
 
 
 def _on_sites(real: Banded, imaginary: Banded | None, rows: Split) -> Split:
-    return rows.map(real) if imaginary is None else rows.map(real) - rows.map(imaginary).times_minus_i()
+    image = rows.map(real.apply)
+    return image if imaginary is None else image - rows.map(imaginary.apply).times_minus_i()
 
 
 def _nothing(rows: Split) -> Split:
