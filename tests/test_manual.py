@@ -15,7 +15,7 @@ from models import expects
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("getting-started", "choosing", "gradients", "ground-states", "real-gases")
+SLOW_PAGES = ("README", "all-modes", "getting-started", "choosing", "gradients", "ground-states", "real-gases")
 LAYERS = """
 base fock systems closures corrections dynamics states storage results observables solver stationary studies plots
 cases cli __init__ __main__
@@ -26,7 +26,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@expects("condensate")
+@expects("condensate", "modes")
 @pytest.mark.parametrize(
     "page",
     [

@@ -219,7 +219,7 @@ def converge(
     causes["order"] = np.where(result.reached, np.maximum(SAFETY * causes["order"], excess), _UNKNOWN)
     horizon, limit, error, negativity = _verdict(result, causes, tolerance)
     notes += [result.message] * (not result.ok)
-    notes += [text for cause, text in result.doubts if cause in (Cause.EDGE, Cause.MOMENTUM)]
+    notes += [text for cause, text in result.doubts if cause in (Cause.EDGE, Cause.MOMENTUM, Cause.MODES)]
     unstable, dissipates = any(cause is Cause.CLOSURE for cause, _ in result.doubts), bool(options.get("dissipation"))
     advice = advise(Evidence(state, limit, horizon, runs, tolerance, unstable, witness is not None, dissipates))
     return Convergence(result, horizon, limit, tolerance, distances, error, negativity, tuple(notes), advice, witness)
