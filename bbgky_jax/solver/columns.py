@@ -6,6 +6,7 @@ held. The columns all obey one linear equation, so the error of a mixture of the
 """
 
 import abc
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -76,7 +77,7 @@ def size_of(rows: Split) -> Array:
 
 
 class ByColumns(AbstractOneStep):
-    """The solve's `args` are the equation and the clock."""
+    """The solve's `args` is a function that gives the equation and the clock."""
 
     @property
     @abc.abstractmethod
@@ -97,10 +98,10 @@ class ByColumns(AbstractOneStep):
         """The sizes of the errors of φ and of the probe."""
 
     def advance(
-        self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: tuple[Equation, Clock]
+        self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Callable[[], tuple[Equation, Clock]]
     ) -> tuple[Array, Array]:
-        equation, span = args[0], Span(args[1], t0, t1)
-        kind = cast(Bogoliubov, equation.representation)
+        equation, clock = args()
+        kind, span = cast(Bogoliubov, equation.representation), Span(clock, t0, t1)
         start, cloud = kind.parts(kind.unflatten(y0)[0])
         phi, stages = self.lead(equation, span, start)
         # Under grad, the stages of a block are computed again, and not kept for all.

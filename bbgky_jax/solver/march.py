@@ -61,7 +61,7 @@ def _fitted(solver: diffrax.AbstractSolver, representation: Representation) -> d
 def _arguments(equation: Equation, stepping: Stepping, clock: Clock) -> PyTree:
     """What a solver needs besides the vector field."""
     if isinstance(stepping.solver, ByColumns):
-        return equation, clock
+        return lambda: (equation, clock)  # In a closure, as diffrax warns of any complex array among its arguments.
     return None if equation.kinetic else FreeFlight(equation, clock.length, stepping.limits.duration)
 
 

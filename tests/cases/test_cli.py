@@ -147,7 +147,7 @@ def test_a_run_on_all_modes_is_resumed_and_drawn(tmp_path):
     resumed, whole = bb.load("short.h5"), bb.load("long.h5")
     np.testing.assert_allclose(bb.depletion(whole)[0], 0.0193967579, 1e-5)
     np.testing.assert_allclose(bb.depletion(resumed), bb.depletion(whole), 1e-7)
-    np.testing.assert_allclose(resumed.observables["sum_x"], 500, 0.01)
+    np.testing.assert_allclose(resumed.observables["width_squared"], bb.expectation(whole, lambda x: x**2) / 1000)
 
     panels = {axes.get_title(): axes for axes in bb.plot(resumed).axes}
     np.testing.assert_allclose(panels["Depletion"].lines[0].get_ydata(), bb.depletion(whole), 1e-7)

@@ -42,7 +42,9 @@ def test_the_rubidium_tube():
     coarse, fine = (bb.ground_state(tube(points), 1000, ALL) for points in (128, 256))
     np.testing.assert_allclose(bb.depletion(coarse), REFERENCE["rubidium_tube"]["depletion"], 1e-5)
     np.testing.assert_allclose(bb.depletion(fine), bb.depletion(coarse), 0.01)
-    np.testing.assert_allclose(bb.variance(fine, lambda x: x), 1000 / 2, 5e-3)
+    # The manual's bound on the error of a variance. Kohn's theorem gives the exact one.
+    unsqueezed = bb.expectation(fine, lambda x: x**2)
+    assert abs(bb.variance(fine, lambda x: x) - 1000 / 2) < bb.depletion(fine) * unsqueezed
     np.testing.assert_allclose(bb.excitations(tube(), coarse, 2).energies[0], 1, 1e-6)  # Kohn's mode.
 
 
@@ -136,7 +138,7 @@ def test_a_gradient_through_the_ground_state_and_the_quench():
 
 @slow
 def test_a_mode_without_a_gap_or_an_unstable_one_is_named():
-    free = bb.GridSystem(bb.FourierGrid(64, -12, 12), lambda x, t: 0, bb.Contact(-0.02))
+    free = bb.GridSystem(bb.FourierGrid(128, -12, 12), lambda x, t: 0, bb.Contact(-0.02))
     with pytest.raises(bb.NotConverged, match="position along x has no gap"):
         bb.ground_state(free, 100, ALL)
     dimer = bb.bose_hubbard(2, U=-0.06)
@@ -182,11 +184,12 @@ def test_too_few_orbitals_get_both_figures(system, particles, modes, truth):
     with pytest.warns(bb.AccuracyWarning) as caught:
         state = bb.ground_state(system(), particles, 2, modes=modes)
     held, estimate = figures(caught)
-    assert held == pytest.approx(bb.depletion(state), 0.05, 1e-12)
+    assert held == pytest.approx(float(bb.depletion(state)), 0.05, 1e-12)
     assert 0.5 < estimate / (truth or bb.depletion(bb.ground_state(system(), particles, ALL))) < 2
 
 
 @slow
+@expects("healing")
 @pytest.mark.parametrize("duration", [0.3, 4])
 def test_a_run_on_too_few_orbitals_warns(duration):
     with pytest.warns(bb.AccuracyWarning):

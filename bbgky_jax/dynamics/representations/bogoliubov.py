@@ -26,6 +26,7 @@ from .profiles import Profiled
 
 _COPIES = 14  # Of the state in a solve, whose steps take a few columns at a time.
 _KEPT_BYTES = 2**26  # A run keeps all its states up to this size, and else their distributions.
+_IDEAL = 1e-20  # A depletion that is only rounding.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
 
 
@@ -183,8 +184,15 @@ class Bogoliubov(Profiled, Representation):
         return jnp.broadcast_to((self.column_size(coefficients) ** powers)[:, None], self.shape).ravel()
 
     def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
-        """The columns are themselves tangents in all modes, and never at rest. So any steps suit a derivative."""
-        return jnp.zeros(())
+        """The columns are themselves tangents in all modes, so their steps suit a derivative too.
+
+        But a splitting sees the beat of fast pairs only in v. An ideal gas has none, although its derivative has.
+        """
+        if not is_grid(self.space):
+            return jnp.zeros(())
+        fastest = Split.of((-1.0) ** np.indices(self.space.shape).sum(0).ravel() / np.sqrt(self.modes))
+        energy = jnp.abs(equations.overlap(fastest, now.h(fastest)).real[0])
+        return jnp.where(self.depletion(coefficients) < _IDEAL, energy, 0.0)
 
 
 def _fields(system: System, t: Scalar, densities: Array) -> Array:
