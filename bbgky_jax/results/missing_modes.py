@@ -67,9 +67,9 @@ def _missing_atoms(system: System, t: float, state: State, shares: np.ndarray, a
     kinetic = momenta**2 / (2 * float(system.mass))
     pairing = partners * np.outer(relative, np.interp(momenta, probes, probed))
     energy = np.sqrt(kinetic * (kinetic + 2 * pairing))
-    occupation = pairing**2 / (2 * energy * (kinetic + pairing + energy))
-    if age < np.inf:
-        occupation = np.minimum(occupation, (pairing * age) ** 2)
+    occupation = pairing**2 / (2 * energy * (kinetic + pairing + energy) + TINY)
+    if age < np.inf:  # From an ideal condensate it is (pairing sin(energy age) / energy)², here without its beat.
+        occupation = pairing**2 * np.minimum(age**2, 1 / (2 * energy**2 + TINY))
 
     fullest = np.argsort(-occupation, axis=None)
     cells = np.outer(volumes, modes).ravel()[fullest]

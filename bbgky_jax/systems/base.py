@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, check_type
+from ..fock.kernels import opaque
 from ..fock.packing import to_complex, to_parts
 from .drive import Drive, Term, breaks_of
 from .spaces import Space
@@ -44,7 +45,10 @@ class AbstractSystem(eqx.Module):
     def at(self, t: Scalar) -> tuple[Array, Array]:
         """h and v at time t, over the sites or the points. By default they are read off the identity."""
         one = jnp.eye(self.space.size)
-        return to_complex(self.one_body(t, to_parts(one))).T, self.fields(t, one)
+        found = to_complex(self.one_body(t, to_parts(one))), self.fields(t, one)
+        # Flat in between, or XLA would give an FFT the order of columns that a factorisation wants, and then fail.
+        h, v = (opaque(x.ravel()).reshape(one.shape) for x in found)
+        return h.T, v
 
     @abc.abstractmethod
     def is_hermitian_at(self, t: Scalar) -> Array | bool:

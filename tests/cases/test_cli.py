@@ -12,7 +12,7 @@ from bbgky_jax.cli.main import main
 from models import REFERENCE, close, dimer, expects, hamiltonian, imbalance
 
 DIMER = example_text("dimer")
-DEPLETED_EXAMPLES = ("dimer",)
+WARNED_EXAMPLES = {"dimer": "condensate", "condensate-quench": "modes", "splitting": "modes", "vortex": "modes"}
 
 
 @pytest.fixture(autouse=True)
@@ -60,12 +60,13 @@ def test_examples_are_listed_and_printed(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("default::bbgky_jax.AccuracyWarning")
 @pytest.mark.parametrize("name", example_names())
-def test_every_example_runs_and_only_those_without_a_condensate_warn(name, capsys):
+def test_every_example_runs_and_only_the_known_ones_warn(name, capsys):
     assert main(["run", "--example", name, "-q"]) == 0
     printed, result = "".join(capsys.readouterr()), bb.load(f"{name}.h5")
-    gone = name in DEPLETED_EXAMPLES
-    assert [doubt.cause for doubt in result.doubts] == ["condensate"] * gone and printed.count("arning") == gone
+    causes = [WARNED_EXAMPLES[name]] if name in WARNED_EXAMPLES else []
+    assert [doubt.cause for doubt in result.doubts] == causes and printed.count("arning") == len(causes)
     assert "Ursell closure" not in printed
 
 
