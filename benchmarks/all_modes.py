@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import scipy
@@ -55,24 +56,24 @@ def lattice(sites: int, periodic: bool = False) -> tuple[bb.ModeSystem, bb.State
     return system, bb.condensate(system, 100 * sites, ALL, orbital=orbital), orbital
 
 
+def our_quench(sites: int, duration: float, tolerance: float) -> np.ndarray:
+    last = bb.solve(*lattice(sites)[:2], [0, duration], rtol=tolerance, keep=0).state
+    return 100 * sites * (np.asarray(last.coefficients)[:, 2 + sites :] ** 2).sum((0, 1))
+
+
+def numpy_quench(sites: int, duration: float, tolerance: float) -> np.ndarray:
+    return plain_quench(lattice(sites)[2], 0.01, 100 * sites, duration, tolerance)
+
+
 def chain(sites: int = 1024, duration: float = 2.0) -> None:
-    """Each takes the loosest tolerance, in decades, that gets the depleted atoms at every site right to 1e-6."""
-    system, state, orbital = lattice(sites)
-
-    def ours(tolerance: float) -> np.ndarray:
-        last = bb.solve(system, state, [0, duration], rtol=tolerance, keep=0).state
-        return 100 * sites * (np.asarray(last.coefficients)[:, 2 + sites :] ** 2).sum((0, 1))
-
-    truth, cold = timed(lambda: ours(1e-12))
-    compilation, rows = cold - timed(lambda: ours(1e-12))[1], []
-    for name, run in (("NumPy", lambda x: plain_quench(orbital, 0.01, 100 * sites, duration, x)), ("ours", ours)):
-        for tolerance in 10.0 ** -np.arange(4, 13):
-            found, seconds = timed(lambda run=run, tolerance=tolerance: run(tolerance))
-            if (error := np.abs(found / truth - 1).max()) < 1e-6:
-                break
-        rows.append([name, tolerance, error, seconds])
+    """Each takes the loosest tolerance, in decades, that gets the depleted atoms of 128 sites right to 1e-6 at each."""
+    short, (truth, first), rows = our_quench(128, duration, 1e-12), timed(lambda: our_quench(sites, duration, 1e-9)), []
+    for name, run in (("NumPy", numpy_quench), ("ours", our_quench)):
+        tolerance = next(x for x in 10.0 ** -np.arange(3, 13) if np.abs(run(128, duration, x) / short - 1).max() < 1e-6)
+        found, seconds = timed(partial(run, sites, duration, tolerance))
+        rows.append([name, tolerance, np.abs(found / truth - 1).max(), seconds])
     table(f"A quench on a chain of {sites}", ["", "tolerance", "error", "seconds"], rows)
-    print("Times faster:", verdict(rows[0][3] / rows[1][3], at_least=5), f"Compilation: {compilation:.1f} s")
+    print("Times faster:", verdict(rows[0][3] / rows[1][3], at_least=5), f"First call, at 1e-9: {first:.1f} s")
 
 
 def ring_run(sites: int) -> list[float]:
@@ -129,15 +130,18 @@ def readme_run(order: int | str) -> list[float]:
         return bb.depletion(bb.solve(wide_trap(0.13), ground, np.linspace(0, 40, 101)))
 
     with warnings.catch_warnings(action="ignore"):
-        (depletion, cold), (_, warm) = timed(run), timed(run)
-    return [float(depletion[0]), cold, warm]
+        return [timed(run)[1], timed(run)[1]]
 
 
-def readme() -> None:
-    ours, few = fresh(readme_run, ALL), fresh(readme_run, 2)
-    rows = [["all 64 points", *ours], ["Ursell's order 2, 6 orbitals", *few]]
-    table("The wide trap: ground state and quench to t = 40", ["", "depletion", "from cold / s", "warm / s"], rows)
-    print("Times faster:", verdict(few[2] / ours[2], at_least=1))
+def readme(patience: float = 60.0) -> None:
+    """Six orbitals take many minutes, so they are not waited for."""
+    cold, warm = fresh(readme_run, ALL)
+    try:
+        few = f"{fresh(readme_run, 2, timeout=2 * patience)[1]:.3g}"
+    except subprocess.TimeoutExpired:
+        few = f"over {patience:g}"
+    rows = [[cold, verdict(warm, at_most=patience), few]]
+    table("The wide trap: ground state and quench", ["from cold / s", "warm / s", "Ursell, 6 orbitals / s"], rows)
 
 
 def tube() -> None:

@@ -51,11 +51,12 @@ def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 
-def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
+def fresh(function: Callable[..., Any], *arguments: Any, timeout: float | None = None) -> Any:
     """function(*arguments) in a new process, so that nothing is compiled yet and peak memory is its own."""
     module = Path(function.__code__.co_filename)
     code = f"import json, {module.stem} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
-    printed = subprocess.run([sys.executable, "-c", code], cwd=module.parent, stdout=subprocess.PIPE, check=True)
+    command = [sys.executable, "-c", code]
+    printed = subprocess.run(command, cwd=module.parent, stdout=subprocess.PIPE, check=True, timeout=timeout)
     return json.loads(printed.stdout.splitlines()[-1])
 
 
