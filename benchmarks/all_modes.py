@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import scipy
@@ -49,6 +49,7 @@ def plain_quench(orbital: np.ndarray, U: float, particles: int, duration: float,
     return found.y[2 * m : 2 * m + m**2, -1].reshape(m, m).diagonal().real
 
 
+@cache
 def lattice(sites: int, periodic: bool = False) -> tuple[bb.ModeSystem, bb.State, np.ndarray]:
     """100 atoms a site, and a mean field of about J. On a chain, the condensate starts with a ripple."""
     system = bb.bose_hubbard(sites, U=0.01, periodic=periodic)
@@ -66,10 +67,10 @@ def numpy_quench(sites: int, duration: float, tolerance: float) -> np.ndarray:
 
 
 def chain(sites: int = 1024, duration: float = 2.0) -> None:
-    """Each takes the loosest tolerance, in decades, that gets the depleted atoms of 128 sites right to 1e-6 at each."""
+    """Each takes the loosest tolerance that gets the depleted atoms right to 1e-7 at each site of a shorter chain."""
     short, (truth, first), rows = our_quench(128, duration, 1e-12), timed(lambda: our_quench(sites, duration, 1e-9)), []
     for name, run in (("NumPy", numpy_quench), ("ours", our_quench)):
-        tolerance = next(x for x in 10.0 ** -np.arange(3, 13) if np.abs(run(128, duration, x) / short - 1).max() < 1e-6)
+        tolerance = next(x for x in 10.0 ** -np.arange(4, 13, 0.25) if np.abs(run(128, duration, x) / short - 1).max() < 1e-7)
         found, seconds = timed(partial(run, sites, duration, tolerance))
         rows.append([name, tolerance, np.abs(found / truth - 1).max(), seconds])
     table(f"A quench on a chain of {sites}", ["", "tolerance", "error", "seconds"], rows)
