@@ -70,7 +70,9 @@ def chain(sites: int = 1024, duration: float = 2.0) -> None:
     """Each takes the loosest tolerance that gets the depleted atoms right to 1e-7 at each site of a shorter chain."""
     short, (truth, first), rows = our_quench(128, duration, 1e-12), timed(lambda: our_quench(sites, duration, 1e-9)), []
     for name, run in (("NumPy", numpy_quench), ("ours", our_quench)):
-        tolerance = next(x for x in 10.0 ** -np.arange(4, 13, 0.25) if np.abs(run(128, duration, x) / short - 1).max() < 1e-7)
+        tolerance = next(
+            x for x in 10.0 ** -np.arange(4, 13, 0.25) if np.abs(run(128, duration, x) / short - 1).max() < 1e-7
+        )
         found, seconds = timed(partial(run, sites, duration, tolerance))
         rows.append([name, tolerance, np.abs(found / truth - 1).max(), seconds])
     table(f"A quench on a chain of {sites}", ["", "tolerance", "error", "seconds"], rows)

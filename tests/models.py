@@ -20,7 +20,6 @@ WARNINGS = {
     "edge": "The cloud reaches the edge of the grid in position",
     "momentum": "The cloud reaches the edge of the grid in momentum",
     "orbitals": "The least occupied orbital",
-    "modes": "The orbitals leave out much of the depletion",
     "healing": "The grid does not resolve the healing length",
     "correction": "The correction did not meet",
     "degenerate": "The lowest eigenstate of h is degenerate",

@@ -130,7 +130,7 @@ ROWS = [
     Row("bogoliubov", Gas((4,), interacts=False), "bogoliubov", ONE | NO_DENSITY_MATRIX),
     Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),
     Row("toy", Gas((4,), interacts=False), "toy", ONE | NO_DENSITY_MATRIX, slow=True),
-    Row("toy", Gas((4,), grid=True, interacts=False), "toy", ONE | NO_DENSITY_MATRIX),
+    Row("toy", Gas((4,), grid=True, interacts=False), "toy", ONE | NO_DENSITY_MATRIX, False, {"modes": None}),
 ]
 
 

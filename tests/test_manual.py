@@ -26,7 +26,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@expects("condensate", "modes")
+@expects("condensate")
 @pytest.mark.parametrize(
     "page",
     [

@@ -202,6 +202,7 @@ def test_a_run_on_too_few_orbitals_warns(duration):
 
 
 @slow
+@pytest.mark.filterwarnings("error::bbgky_jax.AccuracyWarning")
 def test_orbitals_that_hold_nearly_all_get_no_warning():
     smooth = bb.GridSystem(bb.HarmonicGrid(32), lambda x, t: x**2 / 2, bb.PairPotential(lambda r, t: 0.005 * r**2))
     for system, particles, modes in ((smooth, 100, 2), (trap(0.2, bb.HarmonicGrid(32)), 10, 6)):
