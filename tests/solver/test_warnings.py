@@ -41,7 +41,8 @@ def test_a_trapped_gas_warns_unless_the_closure_is_ursell():
     (only,) = solved(wide_trap(0.13), state, np.linspace(0, 40, 401)).warnings  # Its consequences are not told.
     assert "spuriously unstable" in only
     assert "UrsellClosure" in warned(wide_trap(0.13), state, times, keep=0)
-    assert not warned(wide_trap(0.13), state, times, closure=bb.UrsellClosure())
+    (only,) = solved(wide_trap(0.13), state, times, closure=bb.UrsellClosure()).warnings
+    assert "leave out much of the depletion" in only  # Two orbitals hold a quarter of it.
 
 
 @pytest.mark.filterwarnings("default::bbgky_jax.AccuracyWarning")
