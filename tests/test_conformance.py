@@ -141,9 +141,10 @@ def the_toy_is_in_the_table():
     METHODS.remove(toy.LINE)
 
 
-def _parameter(row):
+def _parameter(row, slow=False):
     # The tests of a row stay on one worker, where they share its compiled programs.
-    return pytest.param(row, id=row.name, marks=[pytest.mark.xdist_group(row.name), *[pytest.mark.slow] * row.slow])
+    marks = [pytest.mark.xdist_group(row.name), *[pytest.mark.slow] * (row.slow or slow)]
+    return pytest.param(row, id=row.name, marks=marks)
 
 
 each_row = pytest.mark.parametrize("row", [_parameter(row) for row in ROWS])
@@ -172,7 +173,7 @@ def test_what_is_not_answered_is_refused_in_words(row):
                 measure(row.result.state)
 
 
-@each_row
+@pytest.mark.parametrize("row", [_parameter(row, slow=row is not ROWS[0]) for row in ROWS])
 def test_under_jit_and_grad(row):
     """The gradient by the state is followed along the change of the solution."""
     state, (above, below) = row.result.state, (row.solve(tilt).state for tilt in (STEP, -STEP))

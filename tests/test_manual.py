@@ -87,7 +87,8 @@ def test_the_papers_figures_in_quick_mode(tmp_path):
 
 def test_only_public_interfaces_of_other_libraries_are_used():
     for file in (ROOT / "bbgky_jax").rglob("*.py"):
-        assert not re.search(r"\._src\b|equinox\.internal|(jax|diffrax|eqx)\._", file.read_text(encoding="utf-8")), file
+        private = r"\._src\b|equinox\.internal|(jax|diffrax|eqx)\._(?!_version__)"
+        assert not re.search(private, file.read_text(encoding="utf-8")), file
 
 
 def test_options_are_spelled_out_and_checked():

@@ -98,6 +98,7 @@ def test_harmonic_interaction_model_in_two_dimensions():
     assert errors[0] > 20 * errors[1] > 400 * errors[2] > 0
 
 
+@pytest.mark.slow
 def test_failure_to_converge_is_raised_with_the_best_state():
     system = bb.bose_hubbard(2, U=0.05)
     with pytest.raises(bb.NotConverged, match="max_time ran out") as caught:

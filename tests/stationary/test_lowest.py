@@ -28,6 +28,7 @@ CONDENSATES = {
 }
 
 
+@pytest.mark.slow
 def test_the_lowest_level_is_found_unless_a_guess_asks_for_a_sector():
     ring = bb.bose_hubbard(3, J=np.exp(0.9j), U=-3, periodic=True)
     close(bb.energy(ring, bb.ground_state(ring, 3, "full")), -10.008157, 1e-6)
