@@ -17,7 +17,8 @@ from against_release import ROOT, checkout, in_turns
 from bbgky_jax.cases.case import example_names, read_example
 
 LAUNCHES, ROUNDS = 3, 2
-STEPS = 400  # Over the first two save intervals.
+STEPS = 400  # Over the first two save intervals,
+SHARES = (1, 1e-1, 1e-2, 1e-3)  # or the first of these shares of them that is stable. Empty orbitals are stiff.
 
 
 def serve(name: str) -> None:
@@ -28,9 +29,11 @@ def serve(name: str) -> None:
             bb.solve(case.system, case.state, case.times, **case.options)
             print(time.perf_counter() - start, flush=True)
             continue
-        times = case.times[:3]
-        steps = max(STEPS, np.ptp(times) * getattr(case.system, "kinetic_limit", 0))  # Longer ones would be unstable.
-        result = bb.solve(case.system, case.state, times, **case.options | {"dt": np.ptp(times) / steps})
+        for share in SHARES:
+            times = case.times[0] + share * (case.times[:3] - case.times[0])
+            result = bb.solve(case.system, case.state, times, **case.options | {"dt": np.ptp(times) / STEPS})
+            if result.ok:
+                break
         numbers = [result.energy, result.natural_populations(1), *(x for _, x in sorted(result.observables.items()))]
         print(json.dumps([np.abs(x).ravel().tolist() for x in numbers]), flush=True)
 
