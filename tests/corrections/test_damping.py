@@ -25,6 +25,7 @@ def test_damping_follows_its_formula_and_spares_the_lower_orders():
 
 
 @expects("negative")
+@pytest.mark.slow
 def test_it_saves_a_run_that_blows_up():
     times = np.linspace(0, 12, 25)
     wild = bb.solve(*josephson(4), times, closure=URSELL)

@@ -8,6 +8,7 @@ from models import close, expects, hamiltonian, mixed_rdm, noise, small_trap
 
 @expects("orbitals")
 @pytest.mark.parametrize("order", [2, pytest.param("full", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_gauges_agree(order):
     system, rng, times = small_trap(0.3), np.random.default_rng(0), np.linspace(0, 1, 3)
     base = bb.condensate(system, 5, "full", modes=3, orbital=lambda x: np.exp(-((x - 0.5) ** 2) / 2 + 0.3j * x))

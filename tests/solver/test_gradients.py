@@ -186,6 +186,7 @@ def test_matrix_functions_at_degenerate_spectra(function, spectrum):
     check_grads(f, point, order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_kkt_solve():
     rng = np.random.default_rng(4)
     f = jax.jit(lambda *x: smallest_change(*x, lambda op: op - jnp.trace(op) * jnp.eye(3) / 3).change)

@@ -88,6 +88,7 @@ def response(points, k, adjoint):
 @pytest.mark.parametrize(
     "adjoint", [diffrax.ForwardMode(), *(pytest.param(x, marks=slow) for x in (None, diffrax.DirectAdjoint()))]
 )
+@pytest.mark.slow
 def test_nothing_is_withheld_from_a_derivative(adjoint):
     close(response(128, 8, adjoint), -2.06256, 1e-5)
 

@@ -82,6 +82,7 @@ def spectrum(system, particles, order, count, **how):
 
 
 @pytest.mark.parametrize("order", [2, pytest.param(3, marks=slow)])
+@pytest.mark.slow
 def test_the_main_mode_is_reported_once(order):
     close(spectrum(bb.bose_hubbard(2, U=-0.003), 1000, order, 1, closure=URSELL).frequencies, 2.2268, 2e-4)
     found = spectrum(bb.bose_hubbard(2, U=0.4), 1000, order, 2, closure=URSELL)

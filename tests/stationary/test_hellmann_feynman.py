@@ -55,6 +55,7 @@ KINDS = {
 
 @expects("edge", "momentum", "orbitals")
 @pytest.mark.parametrize("kind", ["mean field", *(pytest.param(x, marks=slow) for x in list(KINDS)[1:])])
+@pytest.mark.slow
 def test_the_gradient_of_the_energy(kind):
     build, value, particles, order, how = KINDS[kind]
 

@@ -114,6 +114,7 @@ def test_a_double_well():
 
 
 @pytest.mark.parametrize("order", ["full", pytest.param(2, marks=slow)])
+@pytest.mark.slow
 def test_gradients_on_a_lattice(order):
     (h, v), n = hamiltonian(np.random.default_rng(0), 3, 1.0), 6 if order == "full" else 5000
 

@@ -44,6 +44,7 @@ def test_a_state_without_the_higher_orders_is_refused():
 
 
 @expects("condensate", "negative")
+@pytest.mark.slow
 def test_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["converge", "--example", "dimer", "-q", "--tolerance", "1e-3"]) == 0
