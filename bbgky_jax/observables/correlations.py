@@ -20,6 +20,7 @@ from ..fock.interactions import Interaction
 from ..fock.packing import to_parts
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, species_index, tuples_left
 from . import quasiparticles
+from .quasiparticles import shot_noise
 
 Index = int | tuple[int, ...] | None
 Correlation = Callable[[State, np.ndarray], Array]  # From the second points: shape (all, second).
@@ -53,15 +54,11 @@ def _pairs(state: State, second: np.ndarray, interaction: Callable[[Fields], Int
     return jax.grad(energy)(jnp.zeros((state.space.size, len(second))))
 
 
-def _shot_noise(counts: Array, second: np.ndarray) -> Array:
-    return (jnp.arange(len(counts))[:, None] == second) * counts[:, None]
-
-
 def _pairs_and_covariance(state: State, second: np.ndarray) -> tuple[Array, Array]:
     pairs, counts = _pairs(state, second, state.interaction), tuples_left(state, 1) * state.shares[POINTS]
     if isinstance(state.representation, Bogoliubov):
         return quasiparticles.corrected(state, second, pairs)
-    return pairs, pairs + _shot_noise(counts, second) - jnp.outer(counts, counts[second])
+    return pairs, pairs + shot_noise(counts, second) - jnp.outer(counts, counts[second])
 
 
 def _g1(state: State, second: np.ndarray) -> Array:
@@ -89,7 +86,7 @@ def _momentum_covariance(state: State, second: np.ndarray) -> Array:
         between = partial(MovingOrbitals(space, state.modes).interaction, orbitals=modes)
         connected = _pairs(state, second, between) - jnp.outer(counts, counts[second])
     weights = jnp.ravel(space.momentum_weights)
-    return (connected + _shot_noise(counts, second)) / jnp.outer(weights, weights[second])
+    return (connected + shot_noise(counts, second)) / jnp.outer(weights, weights[second])
 
 
 def _evaluate(state: State, f: Correlation, first: np.ndarray, second: np.ndarray, shape: tuple[int, ...]) -> Array:

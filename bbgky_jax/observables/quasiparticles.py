@@ -63,6 +63,10 @@ def variance(state: State, apply: Linear, to_momentum: Linear | None) -> Array:
     return first_order + _wick_weight(share) * (_wick_variance(state, apply, jnp.asarray) - first_order)
 
 
+def shot_noise(counts: Array, second: np.ndarray) -> Array:
+    return (jnp.arange(len(counts))[:, None] == second) * counts[:, None]
+
+
 def wick_covariance(state: State, second: np.ndarray, seen: Linear = jnp.asarray) -> Array:
     """That of the numbers of atoms at all points and at the `second` ones, without the shot noise."""
     n, (phi, u, v) = state.count, map(seen, _kind(state).turned(state.coefficients))
@@ -87,12 +91,9 @@ def corrected(state: State, second: np.ndarray, pairs: Array) -> tuple[Array, Ar
     weight = _wick_weight(foreign / (phi.square + foreign))
     weight = jnp.maximum(weight[:, None], weight[second])
 
-    def products(counts: Array) -> tuple[Array, Array]:
-        shot_noise = (jnp.arange(len(counts))[:, None] == second) * counts[:, None]
-        return jnp.outer(counts, counts[second]), shot_noise
-
     # The covariance is what is left of terms of the order N², so it takes the counts of the same order as its pairs.
-    apart, shot_noise = products(n * (phi.square * (1 - depleted.sum()) + depleted + 2 * shifted.real))
-    wick, (wick_apart, wick_noise) = wick_covariance(state, second), products(n * state.shares[POINTS])
-    covariance = (1 - weight) * (pairs + shot_noise - apart) + weight * (wick + wick_noise)
-    return (1 - weight) * pairs + weight * (wick + wick_apart), covariance
+    counts, turned = n * (phi.square * (1 - depleted.sum()) + depleted + 2 * shifted.real), n * state.shares[POINTS]
+    first_order = pairs + shot_noise(counts, second) - jnp.outer(counts, counts[second])
+    wick = wick_covariance(state, second)
+    covariance = (1 - weight) * first_order + weight * (wick + shot_noise(turned, second))
+    return (1 - weight) * pairs + weight * (wick + jnp.outer(turned, turned[second])), covariance

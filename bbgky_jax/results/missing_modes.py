@@ -21,7 +21,7 @@ from ..systems.spaces import grid_of
 _MUCH = 0.2  # The share of the depletion that may be missing.
 _FEW_ATOMS = 0.01  # So few missing atoms change no correlation by much.
 _PURE = 1e-9  # The depletion below which a state is an ideal condensate.
-_DENSITIES, _SHELLS, _PROBES = 32, 96, 12  # Finer cells, or more probes of a non-local force, change it by under 3%.
+_DENSITIES, _SHELLS, _PROBES = 32, 96, 12  # Few will do, as the estimate need only hold to a factor of 2.
 _LONGEST = 1e-3  # The least momentum of a shell, as a share of the largest.
 
 

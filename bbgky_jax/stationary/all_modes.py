@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Split, as_scalar, collecting, either, held, is_traced, program, warn
+from ..base import Array, Split, as_scalar, collecting, either, held, is_traced, ketbra, program, warn
 from ..dynamics.bases import FixedBasis, MovingOrbitals
 from ..dynamics.equations.bogoliubov import Cloud, across, collisions
 from ..dynamics.methods import Order, for_order
@@ -42,7 +42,7 @@ def mean_field_of(system: System, state: State) -> State:
     phi, kind = to_complex(state.coefficients[:, 0]), _order_one(system)
     if kind.basis.moves:
         return State(np.ones((1, 1)), to_parts(phi[None]), state.count, kind)
-    return State(pack(phi[:, None] * phi.conj()), None, state.count, kind)
+    return State(pack(ketbra(phi, phi)), None, state.count, kind)
 
 
 def _as_guess(system: System, guess: State | None, count: Array) -> State | None:
@@ -67,9 +67,8 @@ def _may_be_real(system: System) -> bool:
     """Whether the Hamiltonian is, and with it any derivative that may be taken."""
     if is_grid(system.space):
         return system.rotation is None
-    terms = jax.eval_shape(lambda: system.at(0.0))
     if is_traced(system) or system.driven:
-        return not any(jnp.iscomplexobj(x) for x in terms)
+        return not any(jnp.iscomplexobj(x) for x in jax.eval_shape(lambda: system.at(0.0)))
     return not any(np.any(np.imag(x)) for x in (system.h, system.v))
 
 

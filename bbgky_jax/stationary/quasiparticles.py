@@ -21,6 +21,11 @@ class Hessian(NamedTuple):
     direct: Array
     pairing: Array
 
+    @property
+    def whole(self) -> Array:
+        """The matrix for b and b† together."""
+        return jnp.block([[self.direct, self.pairing], [self.pairing.conj(), self.direct.conj()]])
+
 
 class Modes(NamedTuple):
     """b = u β + v β†, with the energy β† frequencies β. The columns are any unitary mixture of the normal modes."""
@@ -47,7 +52,7 @@ def is_above(curvature: Hessian, least: Array) -> Array:
     """Whether the energy curves by more than `least` in every direction."""
     direct, pairing = curvature.direct - least * jnp.eye(len(curvature.direct)), curvature.pairing
     if jnp.iscomplexobj(direct):
-        blocks = [jnp.block([[direct, pairing], [pairing.conj(), direct.conj()]])]
+        blocks = [Hessian(direct, pairing).whole]
     else:
         blocks = [direct + pairing, direct - pairing]
     return jnp.stack([jnp.isfinite(jnp.linalg.cholesky(x)).all() for x in blocks]).all()
@@ -73,12 +78,12 @@ def _root_if_positive(x: Array, unused: Array) -> Array:
 
 def complex_modes(curvature: Hessian) -> Modes:
     """By Colpa's method (Physica A 93, 327). NaN unless the Hessian is positive."""
-    direct, pairing = curvature
-    whole, sign = jnp.block([[direct, pairing], [pairing.conj(), direct.conj()]]), np.repeat([1, -1], len(direct))
+    whole, modes = curvature.whole, len(curvature.direct)
+    sign = np.repeat([1, -1], modes)
     root = jnp.linalg.cholesky(whole)
     forward = matrix_function(_root_if_positive, (dagger(root) * sign) @ root, jnp.zeros(()))
     # These columns span the modes of positive norm, and Cholesky's factor makes them orthonormal.
-    spanning = solve_triangular(dagger(root), forward @ dagger(root)[:, : len(direct)], lower=False)
+    spanning = solve_triangular(dagger(root), forward @ dagger(root)[:, :modes], lower=False)
     norms = jnp.linalg.cholesky((dagger(spanning) * sign) @ spanning)
     columns = dagger(solve_triangular(norms, dagger(spanning), lower=True))
     u, v = jnp.split(columns, 2)

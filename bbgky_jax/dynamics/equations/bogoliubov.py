@@ -37,10 +37,6 @@ class Cloud(NamedTuple):
         split, middle = Split(*rows), (rows.shape[1] + 1) // 2
         return Cloud(split[:1], split[1:middle], split[middle:])
 
-    @property
-    def rows(self) -> Array:
-        return jnp.stack([jnp.concatenate([x.real for x in self]), jnp.concatenate([x.imag for x in self])])
-
 
 class Hamiltonian(NamedTuple):
     h: Action
