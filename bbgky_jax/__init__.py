@@ -24,6 +24,7 @@ from .observables.distance import trace_distance
 from .observables.expectations import expectation, variance
 from .observables.operators import OfMomentum, OfPairs
 from .observables.representability import condition_matrix, condition_spectrum, first_negative
+from .observables.sampling import sampling_error
 from .observables.spectra import cluster_norms, depletion, entropy, fock_distribution
 from .plots.overview import plot
 from .results.result import Result

@@ -18,7 +18,7 @@ from .checks import (
     show,
 )
 from .compiling import Program, is_transformed, program
-from .devices import along_first_axis, local_devices
+from .devices import along_first_axis, local_devices, on_devices
 from .doubts import Cause, Doubt, beyond, collecting, warn
 from .files import check_free, exclusive, replacing
 from .flow import bounded_loop, chosen, either, repeat

@@ -44,6 +44,11 @@ class Split:
         return self.real + 1j * self.imag
 
     @property
+    def stacked(self) -> Array:
+        """As one real array, with the two parts along a new first axis."""
+        return jnp.stack([self.real, self.imag])
+
+    @property
     def square(self) -> Array:
         """|z|²."""
         return self.real**2 + self.imag**2

@@ -9,6 +9,7 @@ from ..base import Array
 from ..observables import correlations, spectra
 from ..observables.expectations import expectation, variance
 from ..observables.operators import Observable
+from ..observables.sampling import sampling_error
 from ..states.state import State, species_index
 from ..systems.base import System
 from .systems import coordinate_names
@@ -48,7 +49,7 @@ def read_operators(table: Table, system: System) -> dict[str, tuple[str | None, 
 
 def read_output(table: Table, system: System) -> dict[str, PyTree]:
     """The arguments `keep` and `observe` of `solve`. In a mixture, each named observable is taken of each species."""
-    table.allow(("keep", "observables", "expectations", "variances"))
+    table.allow(("keep", "observables", "expectations", "variances", "errors"))
     listed = table.raw("observables", [])
     observe: dict[str, Callable[[State], Array]] = {}
     for entry in listed if isinstance(listed, list) else [listed]:
@@ -63,4 +64,6 @@ def read_output(table: Table, system: System) -> dict[str, PyTree]:
                 raise ValueError(f"{operators.label(name)} repeats the name of another observable. Rename it.")
             f = partial(measure, operator=operator)
             observe[name] = f if species is None else partial(_of_species, species, f)
+    if table.flag("errors", False):
+        observe |= {f"{name}_error": partial(sampling_error, f) for name, f in observe.items()}
     return {"observe": observe, "keep": table.count("keep", at_least=0) if "keep" in table else None}

@@ -27,8 +27,8 @@ _SHARED = ("system", "average")
 STATE_KEYS = {
     "condensate": ("particles", "modes", "orbital", "samples", "seed", *_SHARED),
     "number": ("occupations", *_SHARED),
-    "thermal": ("particles", "modes", "temperature", *_SHARED),
-    "ground": ("particles", "modes", "order", "tolerance", "max_time", "method", *_SHARED),
+    "thermal": ("particles", "modes", "temperature", "samples", "seed", *_SHARED),
+    "ground": ("particles", "modes", "order", "tolerance", "max_time", "method", "samples", "seed", *_SHARED),
     "result": ("file", "modes", *_SHARED),
     "rdm": ("particles", "rho", "orbitals", *_SHARED),
     "wavefunction": ("particles", "psi", "weights", "orbitals", *_SHARED),
@@ -81,12 +81,13 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None) 
     if kind == "result":
         return _earlier(table) if modes is None else embed(system, _earlier(table), modes)
     particles, orbitals = read_particles(table), table.value("orbitals", (), None)
+    sampling: PyTree = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
     if kind == "thermal":
-        return thermal_state(system, particles, order, table.number("temperature"), modes=modes)
+        return thermal_state(system, particles, order, table.number("temperature"), modes=modes, **sampling)
     if kind == "ground":
         own = read_order(table) if "order" in table else order
         way, limits = table.choice("method", WAYS, "auto"), table.given("tolerance", "max_time")
-        return ground_state(system, particles, own, modes=modes, closure=closure, method=way, **limits)
+        return ground_state(system, particles, own, modes=modes, closure=closure, method=way, **limits, **sampling)
     if kind == "rdm":
         return from_rdm(system, table.value("rho"), particles, orbitals=orbitals)
     if kind == "wavefunction":
@@ -99,8 +100,7 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None) 
         return orbital(*space.coordinates[:3]) * np.ones(space.shape) if callable(orbital) else orbital
 
     orbital = _by_species(table, "orbital", read_orbital) if "orbital" in table else None
-    ensemble = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
-    return condensate(system, particles, order, orbital=orbital, modes=modes, **ensemble)
+    return condensate(system, particles, order, orbital=orbital, modes=modes, **sampling)
 
 
 def depends_on_closure(table: Table) -> bool:

@@ -69,7 +69,9 @@ METHODS = [
     Method("wavefunction", 1, Wavefunction, "full", remark=_PURE),
     Method("mixed-wavefunction", 2, Wavefunction, "full", mixture=True, remark=_PURE),
     Method("wigner", 2, Ensemble, "wigner", on_grid=None, sampled=True, remark=_ENSEMBLE),
-    Method("bogoliubov", 3, Bogoliubov, "bogoliubov", on_grid=FixedBasis, light=Profiles, remark=_ALL_MODES),
+    Method(
+        "bogoliubov", 3, Bogoliubov, "bogoliubov", on_grid=FixedBasis, sampled=True, light=Profiles, remark=_ALL_MODES
+    ),
 ]
 
 

@@ -96,6 +96,11 @@ class Equation(eqx.Module):
         now = self.elements(t, orbitals)
         return self.representation.energy(coefficients, now.h, now.v, self.truncation)
 
+    def settled(self, t: Scalar, y: Array) -> Array:
+        coefficients, orbitals = self.representation.unflatten(y)
+        found = self.representation.settled(coefficients, lambda: self.elements(t, orbitals).v, self.particles)
+        return y if found is coefficients else self.representation.flatten(found, orbitals)
+
     def mean_field(self, orbitals: Array, now: Elements, densities: Densities) -> Array:
         return mean_field(orbitals, now.fields, *densities[:2], self.particles, self.regularisation)
 

@@ -79,6 +79,11 @@ def _covariance(state: State, second: np.ndarray) -> Array:
 def _momentum_covariance(state: State, second: np.ndarray) -> Array:
     space, counts = state.space, tuples_left(state, 1) * state.shares[MOMENTA]
     if isinstance(state.representation, Bogoliubov):
+        if state.representation.samples:
+            raise ValueError(
+                "A sampled state gives no momentum_covariance, which would be noise. "
+                "Use the variance of an OfMomentum, or leave samples out."
+            )
         connected = quasiparticles.wick_covariance(state, second, space.to_momentum)
     else:
         require(64 * state.modes**2 * (state.modes**2 + space.size), "momentum_covariance", "Use fewer modes.")

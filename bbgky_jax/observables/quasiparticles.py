@@ -52,7 +52,7 @@ def _wick_variance(state: State, apply: Linear, seen: Linear) -> Array:
     kick, moved = (apply(x) - centre * x for x in (phi, v))
     linear = (1 - _square(v).sum()) * _square(u @ kick.conj() + v.conj() @ kick).sum()
     created = u.conj() @ moved.T  # The amplitudes of the pairs of quasiparticles that it makes.
-    return n**2 * (linear + _square(created + created.T).sum() / 2)
+    return n**2 * (linear + (_kind(state).pair_weights * _square(created + created.T)).sum() / 2)
 
 
 def variance(state: State, apply: Linear, to_momentum: Linear | None) -> Array:
@@ -94,6 +94,9 @@ def corrected(state: State, second: np.ndarray, pairs: Array) -> tuple[Array, Ar
     # The covariance is what is left of terms of the order N², so it takes the counts of the same order as its pairs.
     counts, turned = n * (phi.square * (1 - depleted.sum()) + depleted + 2 * shifted.real), n * state.shares[POINTS]
     first_order = pairs + shot_noise(counts, second) - jnp.outer(counts, counts[second])
+    if _kind(state).samples:  # Where Wick's theorem is needed, samples give mostly noise.
+        unknown = jnp.where(weight > 0, np.nan, 0.0)
+        return pairs + unknown, first_order + unknown
     wick = wick_covariance(state, second)
     covariance = (1 - weight) * first_order + weight * (wick + shot_noise(turned, second))
     return (1 - weight) * pairs + weight * (wick + jnp.outer(turned, turned[second])), covariance

@@ -4,6 +4,10 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ..base import Array, Json
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -23,3 +27,12 @@ def canvas(panels: int, title: str, columns: int = 2, warnings: Sequence[str] = 
     if lines:
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9, color="firebrick", parse_math=False)
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+
+
+def image(axes: Axes, x: Array, y: Array, values: Array, **style: Json) -> None:
+    axes.figure.colorbar(axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **style), ax=axes)
+
+
+def band(times: Array, values: Array, errors: Array, axes: Axes) -> None:
+    low, high = np.asarray(values - errors), np.asarray(values + errors)
+    axes.fill_between(np.asarray(times), low, high, alpha=0.3, linewidth=0, label="standard error")

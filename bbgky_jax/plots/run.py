@@ -11,16 +11,12 @@ from ..dynamics.representations.profiles import Profiled
 from ..observables.correlations import g2
 from ..results.result import Result
 from ..systems.grids import AbstractGrid
-from .all_modes import depletion_panel, momentum_panel
-from .canvas import Axes, Figure, canvas
+from .all_modes import column_panel, depletion_panel, momentum_panel
+from .canvas import Axes, Figure, band, canvas, image
 
 _CURVES = 12  # The most populations in one panel. The lowest is always among them, as it shows negativity.
 _OCCUPIED = 1e-3  # The share of the peak density below which nothing is drawn.
 Panel = Callable[[Axes], None]
-
-
-def _image(axes: Axes, x: Array, y: Array, values: Array, **style: Json) -> None:
-    axes.figure.colorbar(axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **style), ax=axes)
 
 
 def _first_axis(result: Result, density: np.ndarray) -> tuple[np.ndarray, np.ndarray, slice]:
@@ -40,7 +36,7 @@ def _carpet(result: Result, density: Array, axes: Axes) -> None:
         axes.plot(result.times, line, label=[f"mode {i}" for i in x] if len(x) > 1 else "mode 0", linewidth=1)
         axes.legend(loc="upper right")
     else:
-        _image(axes, result.times, x[shown], line[:, shown], cmap="magma")
+        image(axes, result.times, x[shown], line[:, shown], cmap="magma")
     axes.set(title="Density", xlabel="t", ylabel="x" if result.on_grid else "mode" if len(x) > 4 else None)
 
 
@@ -60,7 +56,7 @@ def _plane(result: Result, values: Array, title: str, axes: Axes, **style: Json)
     cut = np.asarray(values).reshape(space.shape)
     while cut.ndim > 2:
         cut = cut[..., cut.shape[-1] // 2]
-    _image(axes, x, y, cut, **({"cmap": "magma"} | style))
+    image(axes, x, y, cut, **({"cmap": "magma"} | style))
     axes.set(title=f"{title} at t = {result.t_end:g}", xlabel="x", ylabel="y", aspect="equal")
 
 
@@ -79,12 +75,14 @@ def _correlations(result: Result, axes: Axes) -> None:
         _plane(result, values, "g² − 1 with the densest point", axes, **style)
     else:
         x = result.space.coordinates[0][shown]
-        _image(axes, x, x, values, **style)
+        image(axes, x, x, values, **style)
         axes.set(title=f"g² − 1 at t = {result.t_end:g}", xlabel="x", ylabel="x′", aspect="equal")
 
 
-def _series(times: Array, values: Array, title: str, axes: Axes) -> None:
+def _series(times: Array, values: Array, errors: Array | None, title: str, axes: Axes) -> None:
     axes.plot(times, values.real, linewidth=1)
+    if errors is not None:
+        band(times, values.real, errors, axes)
     axes.set(title=title, xlabel="t")
 
 
@@ -99,7 +97,9 @@ def _panels(result: Result, few: bool) -> list[Panel]:
         panels += [partial(depletion_panel, result), partial(momentum_panel, result)]
     top = 1 if few else result.representation.dense_order
     panels += [partial(populations_panel, result, order) for order in range(1, top + 1)]
-    if len(result.space.shape) > 1:
+    if len(result.space.shape) > 1 and isinstance(result.solved, Profiled):
+        panels += [partial(column_panel, result, depleted) for depleted in (False, True)]
+    elif len(result.space.shape) > 1:
         panels.append(partial(_plane, result, result.state.density(), "Density"))
     if result.solved.order > 1 and result.space.size > 2 and not few:
         panels.append(partial(_correlations, result))
@@ -114,12 +114,14 @@ def draw_run(result: Result) -> Figure:
     series = {"Change of energy": result.energy - result.energy[0]}
     if result.representation.lossy:
         series["Atoms"] = result.atoms
-    if "sampling_error" in result.series:
+    observed, drawn = result.observables, ["depletion"] if isinstance(result.representation, Profiled) else []
+    if "sampling_error" in result.series and not drawn:
         series["Sampling error"] = result.sampling_error
-    drawn = ["depletion"] if isinstance(result.representation, Profiled) else []
-    curves = [(name, x) for name, x in result.observables.items() if x.ndim == 1 and name not in drawn]
-    series |= dict(curves[:4])
-    panels += [("", partial(_series, result.times, values, name)) for name, values in series.items()]
+    drawn += [f"{name}_error" for name in observed]  # As bands.
+    series |= dict([(name, x) for name, x in observed.items() if x.ndim == 1 and name not in drawn][:4])
+    panels += [
+        ("", partial(_series, result.times, x, observed.get(f"{name}_error"), name)) for name, x in series.items()
+    ]
     title = f"{int(result.state.count)} particles, {result.modes} modes, order {label(result.solved)}"
     if result.closure:
         title += f", {result.closure}"

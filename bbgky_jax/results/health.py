@@ -11,6 +11,7 @@ from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
 from ..states.state import State, spare_populations
 from ..storage.results import Contents
+from ..systems.spaces import Space
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
 _OUTER = 1 / 40  # The share of an axis, at each end, that counts as its edge.
@@ -18,6 +19,7 @@ EDGE = 1e-4  # The share of the particles that may sit there.
 SPARE_ORBITAL = 1e-2  # The population that the least occupied orbital may reach.
 DEPLETED = 0.15  # Beyond this depletion, the error of order 2 is soon as large as what it adds to the mean field.
 _COARSE = 1 / 4  # From this `coarseness`, a spacing of 1.6 healing lengths, a 1D grid misses about 1% of the depletion.
+_BEYOND = 1 / 2  # The share of the depletion that a 3D grid may leave to the local density.
 _BLOCK = 2**20  # Matrix elements that are looked at together. It bounds the memory on a large lattice.
 WALL = (
     "The potential has a wall far above the kinetic energies of the grid, and its height sets the step. "
@@ -30,13 +32,17 @@ class Sign(NamedTuple):
     doubt: Doubt
 
 
+def outermost(space: Space) -> np.ndarray:
+    """1 at the points of a grid that count as its edge, and 0 at the others."""
+    shape = space.base.shape
+    outer, depths = np.ones(shape), [math.ceil(_OUTER * n) for n in shape]
+    outer[tuple(slice(depth, n - depth) for n, depth in zip(shape, depths))] = 0
+    return np.broadcast_to(outer, space.shape).ravel()
+
+
 def edge_shares(state: State) -> Array:
     """The share of the particles in the outermost points, in position and in momentum."""
-    grid = state.space.base
-    outer, depths = np.ones(grid.shape), [math.ceil(_OUTER * n) for n in grid.shape]
-    outer[tuple(slice(depth, n - depth) for n, depth in zip(grid.shape, depths))] = 0
-    shares = state.representation.edge_shares(state.coefficients, state.packed_orbitals)
-    return shares @ np.broadcast_to(outer, state.space.shape).ravel()
+    return state.representation.edge_shares(state.coefficients, state.packed_orbitals) @ outermost(state.space)
 
 
 @program
@@ -156,6 +162,15 @@ def all_mode_signs(times: np.ndarray | None, series: Mapping[str, Array]) -> lis
             f"The grid does not resolve the healing length {_since(times, onset)}: its spacing is up to "
             f"{np.pi * np.sqrt(coarseness.max()):.2g} times that length, so it misses some of the depleted atoms. "
             f"Use at least {np.sqrt(coarseness.max() / _COARSE):.2g} times the points."
+        )
+        found.append(Sign(onset, Doubt(Cause.HEALING, text)))
+    beyond = np.asarray(series.get("beyond_grid", [0]))
+    # Beside the largest depletion, as the atoms on the grid take time to leave an ideal condensate.
+    if (onset := _first(beyond > _BEYOND * depletion.max())) is not None:
+        text = (
+            f"The grid leaves over half of the depletion beyond it {_since(times, onset)}: "
+            f"{beyond.max() / depletion.max():.0%}, which is only estimated from the local density. "
+            "Use more points, or a smaller box."
         )
         found.append(Sign(onset, Doubt(Cause.HEALING, text)))
     return found

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import TINY, Array, Cause, Doubt, program
+from ..base import TINY, Array, Cause, Doubt, capacity, program
+from ..dynamics.bases import FixedBasis
+from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..states.state import State
 from ..systems.base import System
 from ..systems.grids import AbstractGrid
@@ -105,9 +107,10 @@ def too_few_orbitals(state: State, found: Depletion, when: str) -> list[Doubt]:
     total = found.held + found.missing
     if not (found.missing > _MUCH * total and found.missing * float(state.count) > _FEW_ATOMS):
         return []
+    fits = Bogoliubov.plan(FixedBasis(state.space, state.space.size), "", state.count).workspace() < capacity()
     text = (
         f"The orbitals leave out much of the depletion {when}: with modes={state.modes} it is {found.held:.2g}, "
         f"where all modes would give about {min(total, 1):.2g}. Correlations and variances are then far off. "
-        'Use the order "bogoliubov", which has all modes, or raise modes and compare.'
+        f'Use the order "bogoliubov"{"" if fits else " with samples=8"}, which has all modes, or raise modes and compare.'
     )
     return [Doubt(Cause.MODES, text)]

@@ -90,10 +90,17 @@ class Result(Measurable):
 
     @property
     def sampling_error(self) -> Array:
-        """For a Wigner ensemble, the standard error of ρ₁, in trace distance."""
+        """The standard error: of the depletion with "bogoliubov", and of ρ₁ in trace distance with "wigner"."""
         if "sampling_error" not in self.series:
-            raise ValueError('Only the order "wigner" has a sampling error. For the others, use converge.')
+            raise ValueError('Only "wigner", and "bogoliubov" with samples, have a sampling error. Else use converge.')
         return self.masked(self.series["sampling_error"])
+
+    @property
+    def beyond_grid(self) -> Array:
+        """The share of the atoms at momenta beyond a 3D grid. It is a part of the depletion."""
+        if "beyond_grid" not in self.series:
+            raise ValueError('Atoms beyond the grid are counted only in 3D, for contact or dipoles, at "bogoliubov".')
+        return self.masked(self.series["beyond_grid"])
 
     @property
     def observables(self) -> dict[str, Array]:
@@ -218,8 +225,9 @@ class Result(Measurable):
 
     def _condensation(self, last: int) -> str:
         if "depletion" in self.series:
-            depletion = self.series["depletion"]
-            return f"Depletion {depletion[0]:.5g} at first, and {depletion[last]:.5g} last."
+            depletion, error = self.series["depletion"], self.series.get("sampling_error")
+            first, final = (f"{depletion[k]:.5g}" + ("" if error is None else f" ± {error[k]:.2g}") for k in (0, last))
+            return f"Depletion {first} at first, and {final} last."
         populations = np.asarray(self.natural_populations(1))[last]
         return f"Last natural populations: {', '.join(f'{p:.5g}' for p in populations[:4])}{', …' * (self.modes > 4)}"
 

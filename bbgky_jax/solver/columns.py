@@ -10,12 +10,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, Scalar, Split, held
+from ..base import TINY, Array, Scalar, Split, held, on_devices
 from ..dynamics.equations.bogoliubov import Cloud
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..dynamics.right_hand_side import Equation
@@ -46,19 +47,22 @@ class Span(NamedTuple):
 
 class Probe(NamedTuple):
     phi: Split
-    cloud: Cloud  # Of one column.
+    cloud: Cloud  # Of one column, and no shift.
 
 
 def _probe(phi: Split, cloud: Cloud) -> Probe:
     """The signs are arbitrary, but fixed."""
     count = len(cloud.u.real)
     weights = np.random.default_rng(0).choice([-1.0, 1.0], (1, count)) / np.sqrt(count)
-    return held(Probe(phi, Cloud(cloud.shift * 0.0, *(x.map(lambda rows: weights @ rows) for x in cloud[1:]))))
+    return held(Probe(phi, Cloud(cloud.shift[:0], *(x.map(lambda rows: weights @ rows) for x in cloud[1:]))))
 
 
-def _blocks(cloud: Cloud, width: int) -> Cloud:
-    """Along a new first axis. The first block has the shift, and the last is filled up with columns of zeros."""
-    count = -(-len(cloud.u.real) // width)
+def _blocks(cloud: Cloud, width: int, multiple: int) -> Cloud:
+    """Along a new first axis, whose length is such a multiple. Blocks that are left over hold zeros.
+
+    Each has one share of the shift: that of its one column, or else the whole in the first block.
+    """
+    count = -(-len(cloud.u.real) // (width * multiple)) * multiple
     width = -(-len(cloud.u.real) // count)
 
     def cut(rows: Array, each: int) -> Array:
@@ -67,9 +71,9 @@ def _blocks(cloud: Cloud, width: int) -> Cloud:
     return Cloud(*(x.map(partial(cut, each=each)) for x, each in zip(cloud, (1, width, width))))
 
 
-def _whole(blocks: Cloud, columns: int) -> Cloud:
-    u, v = (x.map(lambda rows: rows.reshape(-1, rows.shape[-1])[:columns]) for x in blocks[1:])
-    return Cloud(blocks.shift.sum(0), u, v)
+def _whole(blocks: Cloud, kind: Bogoliubov) -> Cloud:
+    shift, u, v = (x.map(lambda rows: rows.reshape(-1, kind.modes)[: kind.columns]) for x in blocks)
+    return Cloud(shift if kind.samples else blocks.shift.sum(0), u, v)
 
 
 def size_of(rows: Split) -> Array:
@@ -78,6 +82,8 @@ def size_of(rows: Split) -> Array:
 
 class ByColumns(AbstractOneStep):
     """The solve's `args` is a function that gives the equation and the clock."""
+
+    devices: tuple[jax.Device, ...] = eqx.field(static=True)  # That share the blocks.
 
     @property
     @abc.abstractmethod
@@ -89,7 +95,8 @@ class ByColumns(AbstractOneStep):
         """φ after the step, and what the columns need to know of its stages."""
 
     @abc.abstractmethod
-    def follow(self, equation: Equation, stages: PyTree, cloud: Cloud) -> Cloud: ...
+    def follow(self, equation: Equation, stages: PyTree, cloud: Cloud, first: Scalar = 0.0) -> Cloud:
+        """`first` is 1 for the block whose shift feels the momenta beyond the grid."""
 
     @abc.abstractmethod
     def errors(
@@ -97,17 +104,29 @@ class ByColumns(AbstractOneStep):
     ) -> tuple[Array, Array]:
         """The sizes of the errors of φ and of the probe."""
 
+    def _follow_all(self, equation: Equation, stages: PyTree, cloud: Cloud) -> Cloud:
+        kind = cast(Bogoliubov, equation.representation)
+        at_once = max(self.block_points // kind.modes, 1)
+        blocks = _blocks(cloud, 1 if kind.samples else at_once, len(self.devices))
+        firsts, together = jnp.eye(1, len(blocks.u.real))[0], at_once if kind.samples and at_once > 1 else None
+
+        def own_part(shared: tuple[Equation, PyTree], blocks: Cloud, firsts: Array) -> Cloud:
+            # Under grad, the stages of a block are computed again, and not kept for all.
+            follow = jax.checkpoint(lambda both: self.follow(*shared, *both), prevent_cse=False)
+            return jax.lax.map(follow, (blocks, firsts), batch_size=together)
+
+        return _whole(on_devices(own_part, self.devices, (equation, stages), blocks, firsts), kind)
+
     def advance(
         self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Callable[[], tuple[Equation, Clock]]
     ) -> tuple[Array, Array]:
         equation, clock = args()
         kind, span = cast(Bogoliubov, equation.representation), Span(clock, t0, t1)
-        start, cloud = kind.parts(kind.unflatten(y0)[0])
+        coefficients = kind.unflatten(y0)[0]
+        start, cloud = kind.parts(coefficients)[0], kind.cloud(coefficients)
         phi, stages = self.lead(equation, span, start)
-        # Under grad, the stages of a block are computed again, and not kept for all.
-        follow = jax.checkpoint(lambda block: self.follow(equation, stages, block), prevent_cse=False)
-        moved = _whole(jax.lax.map(follow, _blocks(cloud, max(self.block_points // kind.modes, 1))), kind.columns)
-        y1 = jnp.concatenate([kind.joined(phi, moved).ravel(), y0[kind.size :]])
+        moved = self._follow_all(equation, stages, cloud)
+        y1 = jnp.concatenate([kind.joined(phi, moved, kind.beyond(coefficients)).ravel(), y0[kind.size :]])
 
         before, after = _probe(start, cloud), _probe(phi, moved)
         of_phi, of_probe = self.errors(held(equation), held(span), held(stages), before, after)

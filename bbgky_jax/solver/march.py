@@ -96,7 +96,7 @@ def _segment(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops
     step_state = step_state._replace(status=jnp.where(unexplained, int(Status.SOLVER_FAILED), step_state.status))
     moved = cursor._replace(
         t=jnp.where(step_state.status == Status.OK, stop.time, cursor.t + s * length),
-        y=vector[:-CORRECTION_TOTALS],
+        y=equation.settled(clock(s), vector[:-CORRECTION_TOTALS]),
         correction_totals=cursor.correction_totals + jax.lax.stop_gradient(jnp.abs(vector[-CORRECTION_TOTALS:])),
         step_state=step_state,
     )

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import diffrax
+import jax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -45,6 +46,8 @@ class Options:
     keep: Store the RDMs only up to this order. With 0, only ρ₁ is stored, without the orbitals.
         At the order "bogoliubov", 2 keeps the states, and 0 only their distributions, as a long run does by default.
     observe: Functions of the whole state, by name, whose values go to the result's `observables`.
+    devices: At the order "bogoliubov", those that share the columns. The default is all of this process. With
+        `jax.devices()` those of all processes do, and each of these must then make the same call.
     """
 
     closure: Closure | None = None
@@ -62,6 +65,7 @@ class Options:
     bound: Scalar = _number(5.0)
     keep: int | None = None
     observe: Mapping[str, Callable[[State], ArrayLike]] | None = None
+    devices: Sequence[jax.Device] | None = None
 
     @property
     def jumps(self) -> list[Loss | Dephasing]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import diffrax
 import equinox as eqx
@@ -12,7 +12,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import Array, Program, as_count, as_scalar, check_choice, check_type, is_traced, namespace, show
+from ..base import (
+    Array,
+    Program,
+    as_count,
+    as_scalar,
+    check_choice,
+    check_type,
+    is_traced,
+    local_devices,
+    namespace,
+    show,
+)
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
 from ..dynamics.bases import GAUGES, Basis
@@ -35,7 +46,7 @@ from .control import Limits
 from .march import Stepping, march
 from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
-from .splitting import SIXTH_ORDER, Splitting
+from .splitting import FOR_SAMPLES, SIXTH_ORDER, Splitting
 from .staged import Staged
 from .survey import look_ahead
 from .tangent import stir
@@ -45,6 +56,7 @@ _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations t
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
 _BY_COLUMNS = 2**14  # Numbers in a state on all modes, from which its stages no longer fit in the cache.
+_SHARED = 2**17  # And from which a step outlasts the exchange between devices.
 _NEVER = np.asarray(2**62)
 
 
@@ -170,9 +182,20 @@ def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint:
     return given
 
 
+def _devices(kind: Bogoliubov, given: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
+    """By default, those of this process share a state that is large enough to gain from it."""
+    if given is None:
+        return tuple(local_devices()[: None if kind.size >= _SHARED else 1])
+    if not isinstance(given, list | tuple) or not given or not all(isinstance(x, jax.Device) for x in given):
+        raise TypeError(f"devices must be a list of JAX's devices, such as jax.devices(), not {show(given)}.")
+    return tuple(given)
+
+
 def _solver(equation: Equation, options: Options, start: Array) -> tuple[diffrax.AbstractSolver, Equation]:
     """With the equation that is left for it."""
     solver, adaptive = options.solver, options.dt is None
+    if options.devices is not None and (solver is not None or not isinstance(equation.representation, Bogoliubov)):
+        raise ValueError('devices shares the columns of the order "bogoliubov", under its own solver. Leave it out.')
     if solver is not None:
         check_type("solver", solver, diffrax.AbstractSolver, "a diffrax solver, such as diffrax.Tsit5()")
         if adaptive and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
@@ -180,11 +203,12 @@ def _solver(equation: Equation, options: Options, start: Array) -> tuple[diffrax
                 f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5()."
             )
         return solver, equation
-    if isinstance(equation.representation, Bogoliubov):
-        if is_grid(equation.system.space) and equation.system.rotation is None:
-            return Splitting(SIXTH_ORDER), equation
-        if equation.representation.size >= _BY_COLUMNS:
-            return Staged(), equation
+    if isinstance(kind := equation.representation, Bogoliubov):
+        devices = _devices(kind, options.devices)
+        if is_grid(kind.space) and equation.system.rotation is None:
+            return Splitting(devices, FOR_SAMPLES if kind.samples else SIXTH_ORDER), equation
+        if kind.size >= _BY_COLUMNS or kind.samples or len(devices) > 1:
+            return Staged(devices), equation
     # High order pays, except where a correction's kinks or the user limit the step.
     explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
     if adaptive and equation.representation.basis.moves and lawson.pays(equation, start):

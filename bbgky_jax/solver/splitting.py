@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import TINY, Array, Scalar, Split
-from ..dynamics.equations.bogoliubov import Cloud, kicked
+from ..dynamics.equations.bogoliubov import Cloud, from_beyond, kicked
 from ..dynamics.right_hand_side import Equation
 from ..fock.interactions import DensityDensity
 from ..systems.drive import value_at
@@ -43,11 +43,25 @@ SIXTH_ORDER = _symmetric(
 )
 
 
+def lobatto(flights: int) -> Scheme:
+    """Kicks at Lobatto's nodes (Laskar and Robutel, Celest. Mech. Dyn. Astron. 80, 39).
+
+    To first order in the interaction it has twice that order, and so it follows fast pairs with the fewest flights.
+    """
+    polynomial = np.polynomial.Legendre.basis(flights)
+    nodes = np.r_[-1, polynomial.deriv().roots(), 1]
+    return Scheme(4, tuple(1 / (flights * (flights + 1) * polynomial(nodes) ** 2)), tuple(np.diff(nodes) / 2))
+
+
+FOR_SAMPLES = lobatto(5)
+
+
 class _Kick(NamedTuple):
     time: Array
     duration: Array
     phi: Split  # Before it.
     turn: Split  # By the trap and the mean field.
+    beyond: Array | None  # The potential from beyond the grid.
 
 
 class _Stages(NamedTuple):
@@ -72,9 +86,10 @@ class Splitting(ByColumns):
 
         def kick(phi: Split, reached: Scalar, share: Scalar) -> tuple[Split, _Kick]:
             t = span.time(reached)
-            field = (equation.particles - 1) * _interaction(equation, t).fields(phi.square)
+            v, partners = _interaction(equation, t), equation.particles - 1
+            field = partners * v.fields(phi.square)
             turn = phase(-share * step * (value_at(system.potential, t).ravel() + field))
-            return phi * turn, _Kick(t, share * step, phi, turn)
+            return phi * turn, _Kick(t, share * step, phi, turn, from_beyond(v, partners, phi))
 
         def stage(phi: Split, shares: Array) -> tuple[Split, tuple[Flight, _Kick]]:
             free = flight(grid, shares[0] * step / system.mass)
@@ -86,9 +101,10 @@ class Splitting(ByColumns):
         phi, later = jax.lax.scan(stage, phi, np.stack([flights, np.cumsum(flights), kicks[1:]], 1))
         return phi, _Stages(first, *later)
 
-    def follow(self, equation: Equation, stages: _Stages, cloud: Cloud) -> Cloud:
+    def follow(self, equation: Equation, stages: _Stages, cloud: Cloud, first: Scalar = 0.0) -> Cloud:
         def kick(cloud: Cloud, at: _Kick) -> Cloud:
-            moved = kicked(_interaction(equation, at.time), equation.particles - 1, at.phi, cloud, at.duration)
+            beyond = None if at.beyond is None else first * at.beyond
+            moved = kicked(_interaction(equation, at.time), equation.particles - 1, at.phi, cloud, at.duration, beyond)
             return Cloud(*(x * at.turn for x in moved))
 
         def stage(cloud: Cloud, both: tuple[Flight, _Kick]) -> tuple[Cloud, None]:

@@ -75,7 +75,14 @@ def sampling_of(system: System, order: Order, samples: int | None, seed: int) ->
     method = for_order(order, system.space)
     if (samples, seed) not in ((None, 0), (4096, 0)):  # Programs may spell out the Wigner defaults with any order.
         method.require("Giving samples or seed", lambda method: method.sampled)
+    if method.light and samples is None and seed != 0:
+        raise ValueError(f'At the order "{order}", seed draws the samples. Give samples too, or leave seed out.')
     return {"samples": samples} if method.sampled and samples is not None else {}
+
+
+def refuse_samples(what: str, samples: int | None, seed: int) -> None:
+    if (samples, seed) != (None, 0):
+        raise ValueError(f'{what} takes samples and seed only with the order "bogoliubov". Leave them out.')
 
 
 def plan_state(

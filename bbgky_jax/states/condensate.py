@@ -84,7 +84,8 @@ def condensate(
     are the next eigenstates of h, made orthogonal to it.
 
     The order "wigner" draws a truncated Wigner ensemble from `seed`, of `samples` rounded up to a multiple of 16.
-    The default is 4096. The order "bogoliubov" has every site or point as a mode, and takes no `modes`.
+    The default is 4096. The order "bogoliubov" has every site or point as a mode, and takes no `modes`. With
+    `samples`, so many random combinations of its modes stand for all but the lowest.
     """
     sampling = sampling_of(system, order, samples, seed)
     representation, count = plan_state("condensate", Representation, system, particles, order, modes, **sampling)

@@ -1,28 +1,33 @@
 """Ground and thermal states at the order "bogoliubov": the lowest mean field, and its quasiparticles."""
 
 import dataclasses
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Split, as_scalar, collecting, either, held, is_traced, ketbra, program, warn
+from ..base import Array, Split, as_count, as_scalar, beyond, collecting, either, held, is_traced, ketbra, program, warn
 from ..dynamics.bases import FixedBasis, MovingOrbitals
-from ..dynamics.equations.bogoliubov import Cloud, across, collisions
+from ..dynamics.equations.bogoliubov import Hamiltonian, across, forces, from_beyond
 from ..dynamics.methods import Order, for_order
+from ..dynamics.representations.base import Truncation
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..dynamics.representations.rdm import Rdm
+from ..dynamics.representations.sampling import draws
 from ..fock.packing import pack, to_complex, to_parts
 from ..results.health import all_mode_signs
-from ..states.arguments import ModeCounts, Particles, plan_state
+from ..states.arguments import ModeCounts, Particles, plan_state, sampling_of
 from ..states.state import State, check_state
 from ..systems.base import System
 from ..systems.spaces import is_grid
 from . import quasiparticles
 from .landscape import Landscape
 from .mean_field import lowest_mean_field
+from .sampled import Columns, Curvature, complex_columns, real_columns
 from .softest import GAP, require_gap
-from .verdict import checked, doubts_about_grid, require_confinement
+from .verdict import checked, doubts_about_grid, doubts_about_heat, require_confinement
 
 _GOAL = 1e-11  # The residual of φ enters the quasiparticles to first order, so it is driven lower than for an energy.
 _REAL = 1e-7  # The imaginary part of φ that the residual of its search explains.
@@ -72,24 +77,57 @@ def _may_be_real(system: System) -> bool:
     return not any(np.any(np.imag(x)) for x in (system.h, system.v))
 
 
-@program
-def _dressed(
-    system: System, kind: Bogoliubov, phi: Array, count: Array, scale: Array, temperature: Array | None, real: bool
-) -> Array:
-    """The coefficients, or NaN if a mode is unstable or has no gap."""
-    h, v = kind.basis.elements(system, 0.0, None)[:2]
-    phi = phi.real / jnp.linalg.norm(phi.real) if real else phi
-    curvature = quasiparticles.hessian(h, v, count - 1, phi, scale)
+def _diagonalised(system: System, phi: Array, count: Array, scale: Array, temperature: Array | None) -> Columns:
+    """From dense matrices, which are real if φ is. They are NaN if a mode is unstable or has no gap."""
+    h, v = FixedBasis(system.space, len(phi)).elements(system, 0.0, None)[:2]
+    curvature, real = quasiparticles.hessian(h, v, count - 1, phi, scale), not jnp.iscomplexobj(phi)
     if real:
         curvature = jax.tree.map(jnp.real, curvature)
     modes = (quasiparticles.real_modes if real else quasiparticles.complex_modes)(curvature)
     columns = modes[:2] if temperature is None else quasiparticles.thermal_columns(modes, temperature)
-    condensate = Split.of(phi)
-    cloud = Cloud(condensate[None] * 0.0, *(across(condensate, Split.of(x.T / jnp.sqrt(count))) for x in columns))
-    force = collisions(kind.elements(system, 0.0, None).v, count - 1, condensate, cloud).shift.whole[0]
-    shift = quasiparticles.static_response(modes, force.real if real else force)
-    gapped = quasiparticles.is_above(jax.lax.stop_gradient(curvature), GAP * scale)
-    return kind.joined(condensate, cloud._replace(shift=Split.of(shift[None]))) * jnp.where(gapped, 1.0, np.nan)
+    gapped = jnp.where(quasiparticles.is_above(jax.lax.stop_gradient(curvature), GAP * scale), 1.0, np.nan)
+
+    def response(forces: Array) -> Array:
+        return quasiparticles.static_response(modes, forces[0].real if real else forces[0])[None]
+
+    u, v = (across(Split.of(phi), Split.of(gapped * x.T)) for x in columns)
+    return Columns(u, v, response)
+
+
+class Request(NamedTuple):
+    """What is wanted besides the condensate."""
+
+    kind: Bogoliubov
+    count: Array
+    scale: Array
+    temperature: Array | None
+    random: Array | None  # The draws, if it is sampled.
+
+
+def _sampled(hamiltonian: Hamiltonian, phi: Array, request: Request) -> Columns:
+    kind, _, _, temperature, random = request
+    curvature, exact = Curvature.about(hamiltonian, Split.of(phi)), kind.columns - kind.samples
+    assert random is not None
+    if not jnp.iscomplexobj(phi) and temperature is None:
+        return real_columns(curvature, kind.space, exact, random)
+    return complex_columns(curvature, kind.space, exact, random, jnp.zeros(()) if temperature is None else temperature)
+
+
+@program
+def _dressed(system: System, phi: Array, real: bool, request: Request) -> Array:
+    """The coefficients, or NaN if a mode is unstable or has no gap."""
+    kind, count, scale, temperature, _ = request
+    phi, now = phi.real / jnp.linalg.norm(phi.real) if real else phi, kind.elements(system, 0.0, None)
+    hamiltonian, condensate = kind.generators(now.h, now.v, None, Truncation(None, count, False)), Split.of(phi)
+    found = (
+        _sampled(hamiltonian, phi, request) if kind.samples else _diagonalised(system, phi, count, scale, temperature)
+    )
+    cloud = kind.unshifted(found.u * count**-0.5, found.v * count**-0.5)
+
+    potential = from_beyond(now.v, count - 1, condensate)
+    pushes = kind.by_shares(partial(forces, now.v, count - 1, condensate), cloud, potential).shift
+    coefficients = kind.joined(condensate, cloud._replace(shift=Split.of(found.response(pushes.whole))))
+    return kind.settled(coefficients, lambda: now.v, count)
 
 
 @program
@@ -107,10 +145,15 @@ def in_equilibrium(
     temperature: Array | None = None,
     guess: State | None = None,
     tolerance: float | None = None,
+    samples: int | None = None,
+    seed: int = 0,
 ) -> State:
     """The thermal state, or without a temperature the ground state."""
-    thermal = temperature is not None
-    kind, count = plan_state("A state in equilibrium", Bogoliubov, system, particles, order, modes, thermal=thermal)
+    thermal, may_be_real = temperature is not None, _may_be_real(system)
+    paired = thermal or (samples is not None and not may_be_real)
+    sampled = sampling_of(system, order, samples, seed)
+    kind, count = plan_state("This state", Bogoliubov, system, particles, order, modes, paired=paired, **sampled)
+    random = draws(as_count("seed", seed, 0), kind.samples, 2 * kind.modes) if kind.samples else None
     require_confinement(system)
     goal = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
     land = Landscape(system, _order_one(system), count, _as_guess(system, guess, count), goal)
@@ -121,15 +164,16 @@ def in_equilibrium(
         if not is_traced(found.point):
             doubts_about_grid(land.still, held(plain))  # It raises after a collapse.
     phi, is_real = _in_phase(land.followed(found).orbitals)
-
-    def dressed(real: bool) -> Array:
-        return _dressed(system, kind, phi, count, land.scale, temperature, real)
-
-    coefficients = either(_may_be_real(system) and held(is_real), lambda: dressed(True), lambda: dressed(False))
+    request = Request(kind, count, land.scale, temperature, random)
+    real, general = (partial(_dressed, system, phi, x, request) for x in (True, False))
+    coefficients = either(may_be_real and held(is_real), real, general)
     state = State(coefficients, None, count, kind)
     if is_traced(still := held(state)):  # Nothing can be raised, so a search that failed gives NaN.
         return dataclasses.replace(state, coefficients=coefficients + 0 * held(plain).coefficients.sum())
     series = jax.device_get(_series(land.still, still))
-    require_gap(land, found, series["depletion"][0], thermal)
-    warn([*doubts, *doubts_about_grid(land.still, still), *(sign.doubt for sign in all_mode_signs(None, series))])
+    require_gap(land, found, series["depletion"][0], thermal, bool(kind.samples))
+    if temperature is not None:
+        doubts += doubts_about_heat(land.still, still, float(held(temperature)))
+    doubts += beyond(doubts, doubts_about_grid(land.still, still))
+    warn([*doubts, *(sign.doubt for sign in all_mode_signs(None, series))])
     return state

@@ -15,7 +15,7 @@ from ..dynamics.representations.rdm import Rdm
 from ..fock.decomposition import with_trace
 from ..fock.kernels import partial_trace
 from ..results.health import NEGATIVE
-from ..states.arguments import ModeCounts, Particles, plan_state
+from ..states.arguments import ModeCounts, Particles, plan_state, refuse_samples
 from ..states.condensate import condensate
 from ..states.state import State, check_state, modes_by_species
 from ..states.transform import embed
@@ -148,6 +148,8 @@ def ground_state(
     tolerance: float | None = None,
     max_time: float | None = None,
     method: str = "auto",
+    samples: int | None = None,
+    seed: int = 0,
 ) -> State:
     """The ground state of the system at t = 0. It is differentiable, and raises `NotConverged` if it is not found.
 
@@ -164,6 +166,7 @@ def ground_state(
         max_time: The imaginary time at which to give up, by default 3000 in the same units. It selects that method.
         method: "adiabatic" always switches slowly. "imaginary-time" is the method of the paper, for weak coupling,
             orders from 3 and up to about 1000 particles. It is also used for closures other than these two.
+        samples, seed: With "bogoliubov", so many random combinations of the modes stand for all but the lowest.
     """
     check_choice("method", method, WAYS)
     check_type("closure", closure, Closure | None, "a closure, such as UrsellClosure()")
@@ -171,7 +174,8 @@ def ground_state(
     if is_on_all_modes(system, order):
         if (closure, max_time, method) != (None, None, "auto"):
             raise ValueError('The order "bogoliubov" takes no closure, max_time or method. Leave them out.')
-        return in_equilibrium(system, particles, order, modes, None, guess, tolerance)
+        return in_equilibrium(system, particles, order, modes, None, guess, tolerance, samples, seed)
+    refuse_samples("ground_state", samples, seed)
     land = _landscape(system, particles, order, modes, guess, tolerance)
     # The RDMs of a wavefunction suit the cluster closure. Any other proposal has stationary states of its own.
     foreign = closure is not None and closure.closes is Subject.RDMS and not closure.is_cluster_expansion

@@ -39,7 +39,7 @@ def _described(space: Space, phi: Array, mode: Array) -> str:
     return f"The mode that peaks at the {'position' if is_grid(space) else 'site'} ({place}) and momentum ({momentum})"
 
 
-def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool) -> None:
+def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, sampled: bool) -> None:
     """Raise if the quasiparticles could not be found, or are more than the atoms. It names the softest mode."""
     if depletion < 1:
         return
@@ -53,6 +53,9 @@ def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool) 
     elif np.isfinite(depletion) and curvature > FLAT:
         why = f"The depleted atoms would be {depletion:.3g} times all there are. {mode} is the softest."
         remedy = "Lower the temperature, or raise particles." if thermal else 'Use "full", or raise particles.'
+    elif sampled and curvature > FLAT:
+        why = f"{mode} is too slow beside the fastest of the grid, so samples cannot be drawn."
+        remedy = "Use fewer points or a stiffer trap, or leave samples out."
     else:
         why = f"{mode} has no gap, so its fluctuations have no bound."
         remedy = "Pin it with a potential, or start from condensate."

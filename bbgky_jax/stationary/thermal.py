@@ -2,7 +2,7 @@
 
 from ..base import Scalar, as_count, as_scalar
 from ..dynamics.methods import Order
-from ..states.arguments import one_species
+from ..states.arguments import one_species, refuse_samples
 from ..states.ideal import ideal_gas
 from ..states.state import State
 from ..systems.base import System
@@ -10,11 +10,19 @@ from .all_modes import in_equilibrium, is_on_all_modes
 
 
 def thermal_state(
-    system: System, particles: int, order: Order, temperature: Scalar, *, modes: int | None = None
+    system: System,
+    particles: int,
+    order: Order,
+    temperature: Scalar,
+    *,
+    modes: int | None = None,
+    samples: int | None = None,
+    seed: int = 0,
 ) -> State:
     """The canonical ensemble of the system at t = 0, with k_B = 1. It works for any N, and is differentiable.
 
-    The order "bogoliubov" gives the interacting gas: a condensate with thermal quasiparticles in all modes.
+    The order "bogoliubov" gives the interacting gas: a condensate with thermal quasiparticles in all modes. With
+    `samples`, so many random combinations of the modes, drawn from `seed`, stand for all but the lowest.
 
     A numbered order gives the ideal gas of h. On a grid, that is confined to the lowest `modes` levels, so those must
     reach well above the temperature. For a few interacting atoms, mix their eigenstates with `from_wavefunction`.
@@ -22,5 +30,6 @@ def thermal_state(
     one_species("thermal_state", system)
     temperature, particles = as_scalar("temperature", temperature, at_least=0), as_count("particles", particles)
     if is_on_all_modes(system, order):
-        return in_equilibrium(system, particles, order, modes, temperature)
+        return in_equilibrium(system, particles, order, modes, temperature, samples=samples, seed=seed)
+    refuse_samples("thermal_state", samples, seed)
     return ideal_gas(system, particles, order, temperature, modes)

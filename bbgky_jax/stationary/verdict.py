@@ -2,21 +2,26 @@
 
 import dataclasses
 from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Doubt, held, is_traced, namespace, program, warn
+from ..base import Array, Cause, Doubt, held, is_traced, namespace, program, warn
 from ..dynamics.representations.base import Representation
+from ..dynamics.representations.profiles import Profiled
 from ..results import missing_modes
-from ..results.health import edge_shares, grid_signs
-from ..states.state import State
+from ..results.health import edge_shares, grid_signs, outermost
+from ..states.state import POINTS, State
 from ..systems.base import System
+from ..systems.spaces import grid_of
 from ..systems.trap import mistaken_units, spins_apart, wall_height
 from .failure import NotConverged
 from .landscape import Found, Landscape
 
 _COLLAPSED = 0.02  # The share of the particles at the largest momenta of the grid.
+_CROWDED = 0.003  # The share of a thermal cloud in the outermost points, from which about 1% of it is missing.
+_HOT = 1 / 5  # The temperature over the highest kinetic energy of an axis, likewise.
 
 
 def require_confinement(system: System) -> None:
@@ -42,6 +47,33 @@ def doubts_about_grid(system: System, state: State) -> list[Doubt]:
         return found
     depletion = missing_modes.estimate(system, 0.0, state, np.asarray(state.rdm(1)))
     return found + missing_modes.too_few_orbitals(state, depletion, "in this state")
+
+
+@program
+def _depleted_at_the_edge(state: State) -> Array:
+    depleted = cast(Profiled, state.representation).profiles(state.coefficients)[1, POINTS]
+    return depleted @ outermost(state.space) / depleted.sum()
+
+
+def doubts_about_heat(system: System, state: State, temperature: float) -> list[Doubt]:
+    """A thermal cloud is much wider than its condensate, in position and in momentum."""
+    if not state.on_grid:
+        return []
+    found = []
+    if system.confines and (share := float(_depleted_at_the_edge(state))) > _CROWDED:
+        text = (
+            f"The thermal cloud does not fit its box: {share:.1%} of the depleted atoms are in the outermost points. "
+            "Widen the grid, or lower the temperature."
+        )
+        found.append(Doubt(Cause.EDGE, text))
+    highest = min(np.abs(axis.k).max() for axis in grid_of(state.space).axes) ** 2 / (2 * float(system.mass))
+    if temperature > _HOT * highest:
+        text = (
+            f"The thermal cloud does not fit the momenta of the grid, whose kinetic energies end at {highest:.3g}. "
+            f"Use {np.sqrt(temperature / (_HOT * highest)):.2g} times the points, or lower the temperature."
+        )
+        found.append(Doubt(Cause.MOMENTUM, text))
+    return found
 
 
 @program

@@ -50,6 +50,14 @@ class _Fields:
         return strength * convolve(opaque(_spectrum(grid, self.direction)), densities, grid, lengths)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Limit:
+    direction: tuple[float, ...]
+
+    def __call__(self, directions: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.direction, directions, 1) ** 2 - 1 / 3
+
+
 class Dipolar(AbstractInteraction):
     """strength · (1 − 3 cos²θ) / (4π r³), with θ the angle to `axis`, on a 3D grid of sine or Fourier axes.
 
@@ -77,4 +85,4 @@ class Dipolar(AbstractInteraction):
                 "Dipolar works by FFT, so it cannot have a harmonic axis. Use SineGrid or FourierGrid axes."
             )
         require(36 * math.prod(_box(grid)[1]), f"The dipolar kernel on {grid.size:,} points", "Lower points.")
-        return Coupling((self.strength,), (_Fields(self.axis),))
+        return Coupling((self.strength,), (_Fields(self.axis),), (_Limit(self.axis),))

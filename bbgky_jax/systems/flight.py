@@ -32,5 +32,5 @@ def fly(grid: AbstractGrid, free: Flight, rows: Split) -> Split:
         values, axes = jax.lax.complex(rows.real, rows.imag).reshape(-1, *grid.shape), range(-len(grid.axes), 0)
         flown = jnp.fft.ifftn(jnp.fft.fftn(values, axes=axes) * free.whole, axes=axes)
         return Split.of(flown.reshape(rows.real.shape))
-    levels = Split(*grid.to_levels(jnp.stack([rows.real, rows.imag]))) * free.map(jnp.ravel)
-    return Split(*grid.to_levels(jnp.stack([levels.real, levels.imag]), True))
+    levels = Split(*grid.to_levels(rows.stacked)) * free.map(jnp.ravel)
+    return Split(*grid.to_levels(levels.stacked, True))

@@ -14,6 +14,7 @@ from .drive import Term, TermLike, as_field, as_term, shape_of, value_at
 from .grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 
 Rule = Callable[[Array, Array, AbstractGrid], Array]
+Limit = Callable[[np.ndarray], np.ndarray | float]  # From unit vectors, along the first axis.
 
 
 class Coupling(eqx.Module):
@@ -21,6 +22,8 @@ class Coupling(eqx.Module):
 
     strengths: tuple[Term, ...]
     rules: tuple[Rule, ...] = eqx.field(static=True)
+    # For each term whose Fourier transform does not fall off: what it tends to in each direction, over its strength.
+    limits: tuple[Limit | None, ...] = eqx.field(static=True, default=(None,))
 
     @property
     def is_contact(self) -> bool:
@@ -48,7 +51,7 @@ class _Sum(AbstractInteraction):
 
     def on(self, grid: AbstractGrid) -> Coupling:
         first, second = self.first.on(grid), self.second.on(grid)
-        return Coupling(first.strengths + second.strengths, first.rules + second.rules)
+        return Coupling(first.strengths + second.strengths, first.rules + second.rules, first.limits + second.limits)
 
 
 def as_strength(name: str, value: TermLike) -> Term:
@@ -74,7 +77,11 @@ class Contact(AbstractInteraction):
         self.g = as_strength("g", g)
 
     def on(self, grid: AbstractGrid) -> Coupling:
-        return Coupling((self.g,), (Contact.fields,))
+        return Coupling((self.g,), (Contact.fields,), (Contact.limit,))
+
+    @staticmethod
+    def limit(directions: np.ndarray) -> float:
+        return 1.0
 
     @staticmethod
     def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:

@@ -9,7 +9,7 @@ n = v v† and ⟨bb⟩ is M = u vᵀ. The shift is A = ⟨b⟩ / √N. With Ṽ
     i dA/dt = F A + Q [Ṽ(δρ) φ + Σ_k D_k v_k]         δρ = 2 Re φ* A + Σ_k |v_k|² − |φ|² tr n
 
 The columns k know nothing of each other, and A is a sum over them. So they may be split into groups, each with its own
-share of A.
+share of A. In 3D, a potential from the momenta beyond the grid joins Ṽ(δρ), in the first share alone.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,7 @@ import jax.numpy as jnp
 
 from ...base import Array, Scalar, Split, dagger, ketbra
 from ...fock.interactions import DensityDensity, Interaction
+from ...systems.continuum import Continuum
 
 Action = Callable[[Split], Split]  # A one-body operator, on the last axis.
 
@@ -36,6 +37,10 @@ class Cloud(NamedTuple):
         """From the real and the imaginary part of all its rows."""
         split, middle = Split(*rows), (rows.shape[1] + 1) // 2
         return Cloud(split[:1], split[1:middle], split[middle:])
+
+    def by_column(self) -> "Cloud":
+        """Along a new first axis, if each column has a share of its own."""
+        return Cloud(*(x[:, None] for x in self))
 
 
 class Hamiltonian(NamedTuple):
@@ -108,6 +113,13 @@ def _collisions_of_densities(v: DensityDensity, partners: Scalar, phi: Split, cl
     return Cloud(across(phi, force), waves * phi, waves.conj() * phi)
 
 
+def from_beyond(v: Interaction, partners: Scalar, phi: Split) -> Array | None:
+    """The potential of the momenta beyond the grid, if there are any."""
+    if not isinstance(v, Continuum):
+        return None
+    return partners / (partners + 1) * v.potential(partners * phi.square)
+
+
 def condensate_rate(hamiltonian: Hamiltonian, phi: Split) -> tuple[Split, Array]:
     """dφ/dt, and μ."""
     h, v, partners = hamiltonian
@@ -116,19 +128,28 @@ def condensate_rate(hamiltonian: Hamiltonian, phi: Split) -> tuple[Split, Array]
     return (image - phi * chemical).times_minus_i(), chemical
 
 
-def cloud_rate(hamiltonian: Hamiltonian, phi: Split, chemical: Array, cloud: Cloud) -> Cloud:
+def forces(v: Interaction, partners: Scalar, phi: Split, cloud: Cloud, beyond: Array | None) -> Cloud:
+    found = collisions(v, partners, phi, cloud)
+    return found if beyond is None else found._replace(shift=found.shift + across(phi, phi * beyond))
+
+
+def cloud_rate(
+    hamiltonian: Hamiltonian, phi: Split, chemical: Array, cloud: Cloud, beyond: Array | None = None
+) -> Cloud:
     h, v, partners = hamiltonian
-    field = mean_field(v, partners, phi)
-    rates = (h(x) + field(x) - x * chemical + push for x, push in zip(cloud, collisions(v, partners, phi, cloud)))
+    field, pushes = mean_field(v, partners, phi), forces(v, partners, phi, cloud, beyond)
+    rates = (h(x) + field(x) - x * chemical + push for x, push in zip(cloud, pushes))
     return Cloud(*(x.times_minus_i() for x in rates))
 
 
-def kicked(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud, duration: Scalar) -> Cloud:
+def kicked(
+    v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud, duration: Scalar, beyond: Array | None
+) -> Cloud:
     """The exact flow of the interaction alone, but for the phase of the mean field. It leaves D and δρ as they are."""
     waves, field = ripples(v, partners, phi, cloud)
     push = phi.times_minus_i() * duration
     halfway = cloud.v + waves.conj() * push * 0.5
-    force = phi * field + _summed(waves, halfway, 0)
+    force = phi * (field if beyond is None else field + beyond) + _summed(waves, halfway, 0)
     shift = cloud.shift + across(phi, force).times_minus_i() * duration
     return Cloud(shift, cloud.u + waves * push, cloud.v + waves.conj() * push)
 

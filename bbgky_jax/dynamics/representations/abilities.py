@@ -106,3 +106,16 @@ class NumberStates(InOrbitals):
 
     def condensates(self, orbitals: Sequence[Array], noise: None = None) -> Array:
         return self.pure(reduce(jnp.kron, map(product_wave, orbitals, self.basis.particle_counts(self.order))))
+
+
+class Sampled(Representation):
+    """A state that may be made of random samples, whose scatter is its error."""
+
+    @property
+    @abc.abstractmethod
+    def sets(self) -> int:
+        """How many independent ones it has, or 0 if it is not sampled."""
+
+    @abc.abstractmethod
+    def without(self, coefficients: Array, index: Array) -> tuple[Array, Representation]:
+        """The state that the other sets give."""

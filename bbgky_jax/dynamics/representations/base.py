@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -155,7 +155,7 @@ class Measured(Distributed):
         return self.basis.interaction(fields, orbitals)
 
     def reduction_bytes(self, order: int) -> int:
-        """The bytes that `reduce` needs."""
+        """The bytes that `reduce` needs. It raises if that would give no answer."""
         return 48 * dimension(self.modes, order) ** 2
 
     def rdms(self, coefficients: Array, order: int) -> list[Array]:
@@ -210,6 +210,10 @@ class Representation(Measured):
 
     def energy(self, coefficients: Array, h: Array, v: Interaction, truncation: Truncation) -> Array:
         return self.mean(coefficients, h, v, truncation.particles)
+
+    def settled(self, coefficients: Array, v: Callable[[], Interaction], particles: Array) -> Array:
+        """With what has no rate, but follows the rest at once, brought up to date. `v` gives the interaction."""
+        return coefficients
 
     def is_closed(self, particles: Array) -> bool:
         """Whether it is known to hold all the particles, and so to need no closure."""

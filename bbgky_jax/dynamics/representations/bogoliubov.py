@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -11,27 +12,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Banded, Scalar, Split, banded, capacity
+from ...base import TINY, Array, Banded, Scalar, Split, as_count, banded, capacity
 from ...fock.interactions import Applied, Interaction, OnSite
 from ...fock.operators import from_tensor
 from ...fock.packing import pack
 from ...systems.base import System
+from ...systems.continuum import Continuum, is_three_dimensional, reaches_beyond
 from ...systems.spaces import grid_of, is_grid
 from ...systems.trap import GridSystem
 from ..bases import Basis, Elements, Fields
 from ..equations import bogoliubov as equations
 from ..equations.bogoliubov import Action, Cloud, Hamiltonian
-from .base import Representation, Truncation
+from . import sampling
+from .abilities import Sampled
+from .base import Truncation
 from .profiles import Profiled
 
 _COPIES = 14  # Of the state in a solve, whose steps take a few columns at a time.
 _KEPT_BYTES = 2**26  # A run keeps all its states up to this size, and else their distributions.
+_SAMPLED_BYTES = 2**29  # The same with samples, whose errors need the states.
+_LEAST_SAMPLED = 4  # Modes: the condensate, and room for an exact column and for random ones.
+_SAMPLED = 1e-4  # The tolerance that leaves the depletion right to about 0.2%, below the error of eight samples.
 _IDEAL = 1e-20  # A depletion that is only rounding.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
 
 
 def _on_grid(system: GridSystem, t: Scalar, rows: Split) -> Split:
-    return Split(*system.one_body(t, jnp.stack([rows.real, rows.imag])))
+    return Split(*system.one_body(t, rows.stacked))
 
 
 def _on_sites(real: Banded, imaginary: Banded | None, rows: Split) -> Split:
@@ -50,24 +57,40 @@ def _as_action(h: Array | Action) -> Action:
 
 
 @dataclasses.dataclass(frozen=True)
-class Bogoliubov(Profiled, Representation):
+class Bogoliubov(Profiled, Sampled):
     """The coefficients are the real and the imaginary part of the rows φ, A, all u and all v.
 
-    A pure state has as many columns as modes, and a thermal one twice as many.
+    A pure state has as many columns as modes, and a thermal one twice as many. With `samples`, it has a few exact
+    columns and then that many random ones, each with its own share of A. On a 3D grid, a last row has the share of the
+    atoms that are beyond the grid at each point.
     """
 
     columns: int
+    samples: int = 0
 
     order_remedy = 'The order "bogoliubov" gives ρ₁ and ρ₂.'
     unstable_remedy = "The condensate is unstable, or has gone, so that its quasiparticles grow without end."
 
     @classmethod
-    def plan(cls, basis: Basis, order: int | str, particles: Scalar, thermal: bool = False) -> Self:
-        return cls(basis, 2, basis.modes * (1 + thermal))
+    def plan(
+        cls, basis: Basis, order: int | str, particles: Scalar, samples: int | None = None, paired: bool = False
+    ) -> Self:
+        """With `paired`, the columns span the modes and their adjoints, as those of a thermal state must."""
+        if samples is None:
+            return cls(basis, 2, basis.modes * (1 + paired))
+        if as_count("samples", samples, 0) < 2:
+            raise ValueError(f"samples = {samples} is too few to estimate their own error. Use 2 or more, such as 8.")
+        if basis.modes < _LEAST_SAMPLED:
+            raise ValueError(f"Sampling needs at least {_LEAST_SAMPLED} modes, not {basis.modes}. Leave samples out.")
+        return cls(basis, 2, sampling.exact_count(basis.space) * (1 + paired) + int(samples), int(samples))
+
+    @property
+    def shifts(self) -> int:
+        return self.columns if self.samples else 1
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return 2, 2 + 2 * self.columns, self.modes
+        return 2, 1 + self.shifts + 2 * self.columns + is_three_dimensional(self.space), self.modes
 
     @property
     def description(self) -> str:
@@ -75,41 +98,99 @@ class Bogoliubov(Profiled, Representation):
 
     @property
     def memory_remedy(self) -> str:
+        if self.samples:
+            return f"Lower samples. With these, about {capacity() * self.modes // self.workspace():,} fit."
         most = math.isqrt(capacity() * self.modes**2 // self.workspace())
-        return f"The largest that fits has about {most:,}."
+        return f"The largest that fits has about {most:,}. With samples=8, a few columns stand for all the modes."
 
     def workspace(self, truncation: Truncation | None = None) -> int:
         return 8 * _COPIES * self.size
 
     def reduction_bytes(self, order: int) -> int:
+        if self.samples:
+            raise ValueError(
+                "A sampled state gives no RDM as a matrix, and no natural populations past the first: they would be "
+                "noise. Use depletion, density, g1, g2, expectation or variance, or leave samples out."
+            )
         return 128 * self.modes ** (2 * order)
 
     def default_keep(self, saves: int) -> int | None:
-        return None if 8 * self.size * saves <= _KEPT_BYTES else 0
+        return None if 8 * self.size * saves <= (_SAMPLED_BYTES if self.samples else _KEPT_BYTES) else 0
 
     # The parts of a state
 
-    def parts(self, coefficients: Array) -> tuple[Split, Cloud]:
-        return Split(*coefficients[:, 0]), Cloud.of(coefficients[:, 1:])
+    def cloud(self, coefficients: Array) -> Cloud:
+        """With all its shares of the shift."""
+        edges = np.cumsum([1, self.shifts, self.columns, self.columns])
+        return Cloud(*(Split(*coefficients[:, first:last]) for first, last in zip(edges, edges[1:])))
 
-    def joined(self, phi: Split, cloud: Cloud) -> Array:
-        rows = jax.tree.map(lambda *x: jnp.concatenate(x), phi[None], *cloud)
-        return jnp.stack([rows.real, rows.imag])
+    def parts(self, coefficients: Array) -> tuple[Split, Cloud]:
+        shift, u, v = self.cloud(coefficients)
+        return Split(*coefficients[:, 0]), Cloud(shift.sum(0, keepdims=True), u, v)
+
+    def beyond(self, coefficients: Array) -> Array:
+        """The share of the atoms that are beyond the grid, at each point."""
+        return coefficients[0, -1] if is_three_dimensional(self.space) else jnp.zeros(self.modes)
+
+    def joined(self, phi: Split, cloud: Cloud, beyond: Scalar = 0.0) -> Array:
+        last = [Split.of(beyond + jnp.zeros((1, self.modes)))] * is_three_dimensional(self.space)
+        rows = jax.tree.map(lambda *x: jnp.concatenate(x), phi[None], *cloud, *last)
+        return rows.stacked
+
+    def by_shares(self, f: Callable[[Cloud, Array | None], Cloud], cloud: Cloud, beyond: Array | None) -> Cloud:
+        """f of each share with its columns. Only the first feels the potential from beyond the grid."""
+        if not self.samples:
+            return f(cloud, beyond)
+        potentials = None if beyond is None else np.eye(self.columns, 1) * beyond
+        return jax.tree.map(lambda x: x[:, 0], jax.vmap(f)(cloud.by_column(), potentials))
 
     def turned(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """The complex φ, u and v, once the shift has been taken as a turn of the whole state."""
         phi, (shift, u, v) = self.parts(coefficients)
-        new, turn = equations.turned(phi.whole, shift.whole.sum(0))
+        new, turn = equations.turned(phi.whole, shift.whole[0])
         return new, turn(u.whole), turn(v.whole)
 
-    def noise(self, seed: int, particles: Array) -> Array:
-        """The size of a column."""
-        return particles**-0.5
+    def unshifted(self, u: Split, v: Split) -> Cloud:
+        return Cloud(Split.of(jnp.zeros((self.shifts, self.modes))), u, v)
+
+    def noise(self, seed: int, particles: Array) -> tuple[Array, np.ndarray | None]:
+        """The size of a column, and any random ones."""
+        return particles**-0.5, sampling.draws(seed, self.samples, self.modes) if self.samples else None
 
     def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
-        phi = Split.of(orbitals[0])
-        u = equations.across(phi, Split.of(noise * jnp.eye(self.columns, self.modes)))
-        return self.joined(phi, Cloud(_nothing(phi[None]), u, _nothing(u)))
+        (size, random), phi = noise, Split.of(orbitals[0])
+        if random is None:
+            columns = jnp.eye(self.columns, self.modes)
+        else:
+            columns = sampling.completed(sampling.smooth_rows(self.space, orbitals[0]), random)
+        u = equations.across(phi, Split.of(size * columns))
+        return self.joined(phi, self.unshifted(u, _nothing(u)))
+
+    # Samples
+
+    @property
+    def sets(self) -> int:
+        return self.samples
+
+    def without(self, coefficients: Array, index: Array) -> tuple[Array, Self]:
+        fewer, exact = (
+            dataclasses.replace(self, columns=self.columns - 1, samples=self.samples - 1),
+            self.columns - self.samples,
+        )
+        kept = np.arange(fewer.columns) + (np.arange(fewer.columns) >= exact + index)
+        weights = np.r_[np.ones(exact), np.full(fewer.samples, self.samples / fewer.samples)][:, None]
+        shift, u, v = (x[kept] for x in self.cloud(coefficients))
+        cloud = Cloud(shift * weights, u * np.sqrt(weights), v * np.sqrt(weights))
+        return fewer.joined(Split(*coefficients[:, 0]), cloud, self.beyond(coefficients)), fewer
+
+    @property
+    def pair_weights(self) -> np.ndarray | float:
+        """Those of a sum over two columns. A random one with itself would give a bias, so the others make up for it."""
+        if not self.samples:
+            return 1.0
+        weights = np.ones((self.columns,) * 2)
+        weights[-self.samples :, -self.samples :] = (1 - np.eye(self.samples)) * self.samples / max(self.samples - 1, 1)
+        return weights
 
     # Measurements
 
@@ -117,25 +198,26 @@ class Bogoliubov(Profiled, Representation):
         """Rows with ρ₁ = Σ |row⟩⟨row|, the condensate first."""
         phi, _, v = self.turned(coefficients)
         # A run that has lost its condensate must not go on to NaN.
-        return jnp.concatenate([jnp.sqrt(jnp.abs(1 - self.depletion(coefficients))) * phi[None], v])
+        return jnp.concatenate([jnp.sqrt(jnp.abs(1 - Split.of(v).square.sum())) * phi[None], v])
 
     def factors(self, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array]:
         return (rows := self._occupied(coefficients)), rows
 
     def depletion(self, coefficients: Array) -> Array:
-        return self.parts(coefficients)[1].v.square.sum()
+        return self.cloud(coefficients).v.square.sum() + self.beyond(coefficients).sum()
 
     def profiles(self, coefficients: Array) -> Array:
         rows = self._occupied(coefficients)
-        squares = [Split.of(x).square for x in (rows, self.space.to_momentum(rows))]
-        return jnp.array([[x[0] for x in squares], [x[1:].sum(0) for x in squares]])
+        points, momenta = (Split.of(x).square for x in (rows, self.space.to_momentum(rows)))
+        beyond = self.beyond(coefficients)  # These atoms move with the condensate, and the rows count them with it.
+        return jnp.array([[points[0] - beyond, momenta[0]], [points[1:].sum(0) + beyond, momenta[1:].sum(0)]])
 
     def reduce(self, coefficients: Array, order: int) -> Array:
         if order < 2:
             rows = self._occupied(coefficients)
             return pack(rows.T @ rows.conj()) if order else jnp.ones((1, 1))
         phi, (shift, u, v) = self.parts(coefficients)
-        return from_tensor(pack(equations.pair_tensor(phi.whole, shift.whole.sum(0), u.whole, v.whole)))
+        return from_tensor(pack(equations.pair_tensor(phi.whole, shift.whole[0], u.whole, v.whole)))
 
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
         return Applied(fields)
@@ -148,10 +230,21 @@ class Bogoliubov(Profiled, Representation):
 
     def series(self, coefficients: Array, now: Elements, system: System, particles: Array) -> dict[str, Array]:
         found = {"depletion": self.depletion(coefficients)}
-        if is_grid(self.space):
+        if self.samples:
+            each = jax.lax.stop_gradient(self.cloud(coefficients).v.square.sum(-1)[-self.samples :])
+            found["sampling_error"] = jnp.sqrt(self.samples * each.var(ddof=1))
+        if isinstance(now.v, Continuum):
+            found["beyond_grid"] = self.beyond(coefficients).sum()
+        elif is_grid(self.space):
             phi = self.parts(jax.lax.stop_gradient(coefficients))[0]
             found["coarseness"] = jax.lax.stop_gradient(coarseness(system, now.v, particles * phi.square))
         return found
+
+    def energy(self, coefficients: Array, h: Array, v: Interaction, truncation: Truncation) -> Array:
+        on_grid, partners = super().energy(coefficients, h, v, truncation), truncation.particles - 1
+        if not isinstance(v, Continuum):
+            return on_grid
+        return on_grid + v.energy(partners * self.parts(coefficients)[0].square)
 
     # Motion
 
@@ -160,19 +253,36 @@ class Bogoliubov(Profiled, Representation):
         if not is_grid(self.space):
             return super().elements(system, t, orbitals)
         fields = eqx.Partial(_fields, system, t)
-        v = OnSite(fields(jnp.ones((1, self.modes)))[0]) if system.coupling.is_contact else Applied(fields)
-        return Elements(eqx.Partial(_on_grid, system, t), v)
+        h = eqx.Partial(_on_grid, system, t)
+        if reaches_beyond(system):
+            return Elements(h, Continuum.of(system, t, fields))
+        return Elements(
+            h, OnSite(fields(jnp.ones((1, self.modes)))[0]) if system.coupling.is_contact else Applied(fields)
+        )
 
     def generators(self, h: PyTree, v: Interaction, rates: object, truncation: Truncation) -> Hamiltonian:
         return Hamiltonian(_as_action(h), v, truncation.particles - 1)
 
     def rate(self, coefficients: Array, generators: Hamiltonian, truncation: Truncation) -> Array:
-        phi, cloud = self.parts(coefficients)
+        phi, cloud = self.parts(coefficients)[0], self.cloud(coefficients)
         velocity, chemical = equations.condensate_rate(generators, phi)
-        return self.joined(velocity, equations.cloud_rate(generators, phi, chemical, cloud))
+        beyond = equations.from_beyond(generators.v, generators.partners, phi)
+        return self.joined(
+            velocity, self.by_shares(partial(equations.cloud_rate, generators, phi, chemical), cloud, beyond)
+        )
+
+    def settled(self, coefficients: Array, v: Callable[[], Interaction], particles: Array) -> Array:
+        """The atoms beyond the grid follow the density and the interaction at once."""
+        if not is_three_dimensional(self.space):
+            return coefficients
+        now, phi = v(), self.parts(coefficients)[0]
+        atoms = now.atoms((particles - 1) * phi.square) if isinstance(now, Continuum) else 0.0
+        return jnp.asarray(coefficients).at[0, -1].set(atoms / particles)
 
     def tolerance(self, particles: Array, smooth: bool) -> Scalar:
         """Errors count in units of the correlations themselves, so N has no part in it."""
+        if self.samples:
+            return _SAMPLED
         return _ON_GRIDS if is_grid(self.space) else self.basis.tolerance
 
     def column_size(self, coefficients: Array) -> Array:
@@ -180,7 +290,7 @@ class Bogoliubov(Profiled, Representation):
         return jnp.sqrt(self.parts(coefficients)[1].u.square.sum() / self.columns + TINY)
 
     def magnitudes(self, coefficients: Array) -> Array:
-        powers = np.r_[0, 2, np.ones(2 * self.columns)]
+        powers = np.r_[0, np.full(self.shifts, 2), np.ones(self.shape[1] - 1 - self.shifts)]
         return jnp.broadcast_to((self.column_size(coefficients) ** powers)[:, None], self.shape).ravel()
 
     def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:

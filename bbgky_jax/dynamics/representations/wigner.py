@@ -24,7 +24,8 @@ from ...fock.interactions import DensityDensity, Interaction, OnSite
 from ...fock.kernels import isolated, lift
 from ...fock.packing import pack, to_parts, unpack
 from ..bases import Basis
-from .base import Representation, Truncation
+from .abilities import Sampled
+from .base import Truncation
 
 GROUPS = 8  # Independent sets of samples, whose scatter is the sampling error.
 _LEAST_SAMPLES = 64  # Four antithetic pairs a group.
@@ -51,7 +52,7 @@ def _force_on_site(v: OnSite, z: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Ensemble(Representation):
+class Ensemble(Sampled):
     """The coefficients have shape (groups, 2, modes, samples a group): the real and the imaginary part of z."""
 
     samples: int
@@ -111,6 +112,16 @@ class Ensemble(Representation):
         overlap = (orbital.conj() * across).sum(1, keepdims=True) / (1 + orbital[0].conj())
         z = along * orbital + across - (orbital + np.eye(self.modes, 1)) * overlap
         return to_parts(z / jnp.sqrt((z * z.conj()).real.sum(1, keepdims=True))).swapaxes(0, 1)
+
+    @property
+    def sets(self) -> int:
+        return GROUPS
+
+    def without(self, coefficients: Array, index: Array) -> tuple[Array, Self]:
+        """Every group holds all the samples that are left."""
+        others = jnp.roll(coefficients, -index, 0)[1:]
+        larger = dataclasses.replace(self, samples=(GROUPS - 1) * self.samples)
+        return jnp.broadcast_to(jnp.concatenate(list(others), -1), larger.shape), larger
 
     @staticmethod
     def _mean_square(real: Array, imaginary: Array) -> Array:

@@ -1,0 +1,54 @@
+"""The error that random samples leave in any observable."""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..base import Array, check_type
+from ..dynamics.representations.abilities import Sampled
+from ..results.result import Result
+from ..states.state import Measurable, State, check_source
+from .spectra import depletion
+
+
+def _jackknife(state: State, f: Callable[[State], PyTree]) -> PyTree:
+    kind = cast(Sampled, state.representation)
+
+    def without(index: Array) -> PyTree:
+        coefficients, fewer = kind.without(state.coefficients, index)
+        return f(State(coefficients, None, state.count, fewer))
+
+    def spread(values: Array) -> Array:
+        variance = (kind.sets - 1) * values.var(0)
+        return jnp.where(
+            variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
+        )  # Its slope stays finite.
+
+    return jax.tree.map(spread, jax.lax.map(without, np.arange(kind.sets)))
+
+
+def _is_sampled(kind: object) -> bool:
+    return isinstance(kind, Sampled) and kind.sets > 0
+
+
+def sampling_error(f: Callable[[State], PyTree], source: Measurable) -> PyTree:
+    """The standard error of f(state), from leaving out one sample at a time. For a result, it is given at each time.
+
+    The state is one with `samples` at the order "bogoliubov", or a Wigner ensemble, whose eight sets are left out.
+    """
+    check_type("f", f, Callable, "a function of a state, such as depletion")
+    check_source(source)
+    if _is_sampled(source.representation):
+        return source.map(_jackknife, f)
+    if not isinstance(source, Result) or not _is_sampled(source.solved):
+        raise ValueError("This state has no samples, and so no sampling error. For its other errors, use converge.")
+    if f is depletion and "depletion" in source.series:
+        return source.sampling_error
+    raise ValueError(
+        "This run kept its samples only at the last time. Use result.state, "
+        "or solve with observe={name: functools.partial(sampling_error, f)}."
+    )
