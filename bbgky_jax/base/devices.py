@@ -20,7 +20,7 @@ def along_first_axis(devices: Sequence[jax.Device]) -> NamedSharding:
 
 
 def on_devices(f: Callable[..., PyTree], devices: Sequence[jax.Device], shared: PyTree, *batches: PyTree) -> PyTree:
-    """f(shared, *batches), with each device taking an equal part of their first axis. All devices get the whole value."""
+    """f(shared, *batches), with each device taking an equal part of their first axis. Each gets the whole value."""
     if len(devices) == 1:
         return f(shared, *batches)
     sharding, (arrays, rest) = along_first_axis(devices), eqx.partition(shared, eqx.is_array)

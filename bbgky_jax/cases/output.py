@@ -64,6 +64,6 @@ def read_output(table: Table, system: System) -> dict[str, PyTree]:
                 raise ValueError(f"{operators.label(name)} repeats the name of another observable. Rename it.")
             f = partial(measure, operator=operator)
             observe[name] = f if species is None else partial(_of_species, species, f)
-    if table.flag("errors", False):
+    if table.flag("errors"):
         observe |= {f"{name}_error": partial(sampling_error, f) for name, f in observe.items()}
     return {"observe": observe, "keep": table.count("keep", at_least=0) if "keep" in table else None}

@@ -8,7 +8,7 @@ import h5py
 import jax
 import numpy as np
 
-from ..base import Cause, Doubt, TooLarge, beyond, check_free, exclusive, warn
+from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, warn
 from ..dynamics.methods import method_of
 from ..results.health import lowest_rdms
 from ..results.result import load_result
@@ -84,10 +84,23 @@ def _judge(problem: Problem, path: Path, notes: Notes) -> list[Doubt]:
     return after
 
 
+def _problem(case: Case, start: Start) -> Problem:
+    devices = {"devices": jax.devices()} if jax.process_count() > 1 else {}
+    return make_problem(case.system, start.state, case.times, **start.options, **devices)
+
+
+def assist(case: Case) -> None:
+    """Take a part of the columns of a run that process 0 writes."""
+    with collecting(silent=True):
+        problem = _problem(case, case.start)
+    for _ in stream(problem, problem.cursor):
+        pass
+
+
 def _run(
     case: Case, start: Start, inputs: dict[str, bytes], path: Path, progress: bool, interrupted: Callable[[], bool]
 ) -> list[Doubt]:
-    problem = make_problem(case.system, start.state, case.times, **start.options)
+    problem = _problem(case, start)
     warn(early := beyond(start.doubts, beforehand(problem)))
     notes = Notes(problem.closure_name, start.doubts + early)
     pieces = stream(problem, problem.cursor, progress=progress)

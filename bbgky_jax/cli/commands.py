@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from ..base import TooLarge, allocating, check_free, collecting, say
 from ..cases.case import Case, example_names, example_text, read_case, read_example
 from ..cases.output import read_operators
-from ..cases.running import resume_case, run_case
+from ..cases.running import assist, resume_case, run_case
 from ..cases.variations import state_at, sweep_case
 from ..plots import overview
 from ..plots.canvas import Figure
@@ -109,6 +109,9 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
 
 def run(arguments: Namespace) -> int:
     case, stem = _case(arguments)
+    if jax.process_index() > 0:
+        assist(case)
+        return DONE
     if "sweep" in case.root:
         say("this runs the case once. `bbgky sweep` runs its [sweep] table.")
     path = _output(arguments, stem, ".h5")

@@ -1,4 +1,4 @@
-"""Joining the other processes of a sweep."""
+"""Joining the other processes of a sweep, or of a run."""
 
 import atexit
 import hashlib
@@ -43,7 +43,12 @@ def _meet(folder: Path, rank: int, one_machine: bool) -> str:
     return note.read_text()
 
 
-def join_cluster(arguments: Namespace) -> None:
+def is_joint(arguments: Namespace) -> bool:
+    """Only on request, as the tasks of one launch may each run a case of their own."""
+    return arguments.together or (arguments.coordinator, arguments.processes, arguments.process_id) != (None,) * 3
+
+
+def join_cluster(arguments: Namespace, exchanges: bool = False) -> None:
     """Join the other processes, if the flags name them or SLURM or Open MPI started several."""
     address, count, rank = flags = (arguments.coordinator, arguments.processes, arguments.process_id)
     devices, bind = None, address
@@ -60,5 +65,6 @@ def join_cluster(arguments: Namespace) -> None:
         count, devices = None, _own_devices(_number("SLURM_LOCALID", 0))
     else:
         return
-    jax.config.update("jax_cpu_collectives_implementation", None)  # The processes exchange no arrays.
+    if not exchanges:  # The processes of a sweep pass each other no arrays.
+        jax.config.update("jax_cpu_collectives_implementation", None)
     jax.distributed.initialize(address, count, rank, local_device_ids=devices, coordinator_bind_address=bind)

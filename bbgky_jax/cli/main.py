@@ -34,6 +34,10 @@ def _parser() -> argparse.ArgumentParser:
     source.add_argument("--example", metavar="NAME", help="one of `bbgky examples`")
     case.add_argument("-o", "--output", type=Path, help="where to write (default: named after the case)")
     case.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    cluster = argparse.ArgumentParser(add_help=False)
+    cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens, without SLURM or MPI")
+    cluster.add_argument("--processes", type=int, help="how many processes take part")
+    cluster.add_argument("--process-id", type=int, help="this one's number, from 0")
 
     def command(
         action: Callable[[argparse.Namespace], int], text: str, *parents: argparse.ArgumentParser
@@ -42,7 +46,8 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(action=action)
         return sub
 
-    command(commands.run, "run a case, and write its result and a picture", case)
+    sub = command(commands.run, "run a case, and write its result and a picture", case, cluster)
+    sub.add_argument("--together", action="store_true", help="share the columns among all tasks of SLURM or MPI")
     sub = command(commands.resume, "finish an interrupted run, or extend a finished one", solving)
     sub.add_argument("result", type=Path)
     sub.add_argument("--t-end", type=float, help="carry on to this later time")
@@ -51,11 +56,10 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--rdm", type=int, default=1, help="the order of the RDM to compare (default: 1)")
     sub = command(commands.spectrum, "find and draw the lowest excitations of a case's stationary state", case)
     sub.add_argument("--count", type=int, help="how many frequencies (default: the case's, or 6)")
-    sub = command(commands.sweep, "run a case for all values in its [sweep] table, skipping what is done", case)
+    sub = command(
+        commands.sweep, "run a case for all values in its [sweep] table, skipping what is done", case, cluster
+    )
     sub.add_argument("--batch", type=int, help="members a batch (default: from the memory)")
-    sub.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens, without SLURM or MPI")
-    sub.add_argument("--processes", type=int, help="how many processes take part")
-    sub.add_argument("--process-id", type=int, help="this one's number, from 0")
     sub = command(commands.examples, "list the example cases, or print one to start from")
     sub.add_argument("name", nargs="?")
     sub = command(commands.plot, "draw a result")
@@ -75,6 +79,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *rest: say(f"warning: {message}")  # type: ignore[assignment, misc]
         try:
+            if parsed.action is commands.run and launchers.is_joint(parsed):
+                launchers.join_cluster(parsed, exchanges=True)
             if parsed.action is commands.sweep:
                 launchers.join_cluster(parsed)
                 if arguments is None:

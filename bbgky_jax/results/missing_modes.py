@@ -111,6 +111,7 @@ def too_few_orbitals(state: State, found: Depletion, when: str) -> list[Doubt]:
     text = (
         f"The orbitals leave out much of the depletion {when}: with modes={state.modes} it is {found.held:.2g}, "
         f"where all modes would give about {min(total, 1):.2g}. Correlations and variances are then far off. "
-        f'Use the order "bogoliubov"{"" if fits else " with samples=8"}, which has all modes, or raise modes and compare.'
+        f'Use the order "bogoliubov"{"" if fits else " with samples=8"}, which has all modes, '
+        "or raise modes and compare."
     )
     return [Doubt(Cause.MODES, text)]

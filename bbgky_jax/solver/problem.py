@@ -42,6 +42,7 @@ from ..systems.snapshot import Snapshot
 from ..systems.spaces import is_grid
 from ..systems.trap import wall_height
 from . import lawson
+from .columns import ByColumns
 from .control import Limits
 from .march import Stepping, march
 from .options import Options, as_options
@@ -141,6 +142,11 @@ class Problem(eqx.Module):
         """Empty where none is needed."""
         needed = self.equation.closure is not None and not self.equation.closed
         return type(self.equation.closure).__name__ if needed else ""
+
+    @property
+    def spans_processes(self) -> bool:
+        solver = self.stepping.solver
+        return isinstance(solver, ByColumns) and len({device.process_index for device in solver.devices}) > 1
 
     def record(self, t: Array, y: Array) -> dict[str, PyTree]:
         """What is stored at a save time."""

@@ -64,6 +64,8 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
     else:
         problem.require(run, problem)
         result, cut_short = run(problem), []
+        if problem.spans_processes and not is_traced(result):  # Each process may then use it without the others.
+            result = jax.device_get(result)
     if is_traced(result):
         return result
     result = judged(problem, result, before + cut_short)

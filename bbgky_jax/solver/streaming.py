@@ -56,6 +56,7 @@ def stream(
     problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False, steps: int | None = None
 ) -> Iterator[Piece]:
     """Carry the run on from `cursor` until it ends or fails, so many `steps` or about a second at a time."""
+    steps = steps or (1 if problem.spans_processes else None)  # Their clocks differ, and their pieces must not.
     stops, length, budget = problem.stops, piece_length(problem), steps or 1
     # Without the schedule, one compiled program serves runs of every length.
     core = eqx.tree_at(lambda p: (p.times, p.stops, p.slots, p.cursor), problem, (None,) * 4)
