@@ -21,6 +21,7 @@ WARNINGS = {
     "momentum": "The cloud reaches the edge of the grid in momentum",
     "orbitals": "The least occupied orbital",
     "healing": "The grid does not resolve the healing length",
+    "thermal": "The thermal cloud does not fit",
     "correction": "The correction did not meet",
     "degenerate": "The lowest eigenstate of h is degenerate",
     "drift": "This ground state drifts",

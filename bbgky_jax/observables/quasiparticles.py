@@ -13,6 +13,7 @@ import numpy as np
 from ..base import TINY, Array, Linear, Split
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..states.state import POINTS, State
+from ..systems.continuum import is_three_dimensional
 
 # The share of depleted atoms in what is measured, over which Wick's theorem takes over. At the lower end, first order
 # is off by about 2% of g².
@@ -40,9 +41,13 @@ def _first_order_variance(state: State, apply: Linear) -> tuple[Array, Array]:
     condensed, depleted = _square(kick).sum() * (1 - _square(v).sum()), _square(moved).sum()
     single = condensed + depleted + 2 * jnp.vdot(shifted, kick).real
     along_u, along_v = u @ kick.conj(), v @ kick.conj()
+    share = depleted / (condensed + depleted + TINY)
+    if is_three_dimensional(state.space):
+        # Beyond the grid, the next terms are known only in part. The leading one alone obeys Kohn's theorem.
+        return n**2 * _square(along_u + along_v.conj()).sum(), share
     pairs = 2 * (n - 1) * (along_v * (along_v.conj() + along_u)).real.sum()
     mean = 2 * jnp.vdot(shift, kick).real + jnp.vdot(v, moved).real
-    return n * (single + pairs) - (n * mean) ** 2, depleted / (condensed + depleted + TINY)
+    return n * (single + pairs) - (n * mean) ** 2, share
 
 
 def _wick_variance(state: State, apply: Linear, seen: Linear) -> Array:

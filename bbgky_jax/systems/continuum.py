@@ -10,7 +10,6 @@ are written in τ = 1 / (k + √(k² + 4mν)) at the edge, in which nothing canc
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -51,25 +50,33 @@ class Continuum(Applied):
         total = jnp.asarray(sum(strength * limit(directions) for strength, limit in terms))
         return Continuum(fields, total, system.mass, grid, isotropic)
 
-    def _at_the_edge(self, others: Array) -> tuple[Zone, Array, Array, Array]:
-        """The zone with the volumes of the points in its angles, ν, (2mν)² τ and 2mν τ²."""
-        volumes, (edges, angles, directions) = self.grid.weights.ravel(), zone_of(self.grid, self.isotropic)
-        volumes, edges, angles = opaque((volumes, edges, angles))
-        pairing = self.limit * (others / volumes)
+    @property
+    def _zone(self) -> Zone:
+        return opaque(zone_of(self.grid, self.isotropic))
+
+    def _at_the_edge(self, others: Array) -> tuple[Array, Array, Array]:
+        """ν, (2mν)² τ and 2mν τ², for each direction and point."""
+        pairing, edges = self.limit * (others / self.grid.weights.ravel()), self._zone.edges
         square = 2 * self.mass * pairing
         tau = 1 / (edges + jnp.sqrt(jnp.maximum(edges**2 + 2 * square, _COLLAPSED * edges**2)))
-        return Zone(edges, angles * volumes, directions), pairing, square**2 * tau, square * tau**2
+        return pairing, square**2 * tau, square * tau**2
+
+    def _in_each_cell(self, integrand: Array) -> Array:
+        # The volumes come last. XLA crashes on a sum that starts from a product of two constant tables.
+        return (self._zone.angles * integrand).sum(0) * self.grid.weights.ravel()
 
     def atoms(self, others: Array) -> Array:
         """At each point."""
-        zone, _, leading, small = self._at_the_edge(others)
-        return (zone.angles * leading * (1 / 2 - small / 3)).sum(0)
+        _, leading, small = self._at_the_edge(others)
+        return self._in_each_cell(leading * (1 / 2 - small / 3))
 
     def energy(self, others: Array) -> Array:
-        zone, pairing, leading, small = self._at_the_edge(others)
-        born = self.mass * zone.edges * pairing / 2
-        return (zone.angles * pairing * (born + leading * (1 / 2 + small / 6 - small**2 / 5))).sum()
+        pairing, leading, small = self._at_the_edge(others)
+        born = self.mass * self._zone.edges * pairing / 2
+        return self._in_each_cell(pairing * (born + leading * (1 / 2 + small / 6 - small**2 / 5))).sum()
 
     def potential(self, others: Array) -> Array:
-        """That on one atom. It moves the condensate, together with its atoms beyond the grid."""
-        return jax.grad(self.energy)(others)
+        """The slope of the energy. It moves the condensate, together with its atoms beyond the grid."""
+        pairing, leading, small = self._at_the_edge(others)
+        born = self.mass * self._zone.edges * pairing
+        return (self._zone.angles * self.limit * (born + leading * (3 / 2 - small / 3))).sum(0)

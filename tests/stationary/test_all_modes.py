@@ -156,7 +156,7 @@ def figures(caught):
 
 
 def sphere():
-    grid = bb.ProductGrid(*[bb.FourierGrid(24, -6.5, 6.5)] * 3)
+    grid = bb.ProductGrid(*[bb.FourierGrid(32, -6.5, 6.5)] * 3)
     return bb.GridSystem(grid, lambda x, y, z, t: (x**2 + y**2 + z**2) / 2, bb.Contact(4 * np.pi * 0.005))
 
 
@@ -184,6 +184,7 @@ def test_too_few_orbitals_get_both_figures(system, particles, modes, truth):
     with pytest.warns(bb.AccuracyWarning) as caught:
         state = bb.ground_state(system(), particles, 2, modes=modes)
     held, estimate = figures(caught)
+    assert ("samples=8" in str(caught[-1].message)) == (system is sphere)
     assert held == pytest.approx(float(bb.depletion(state)), 0.05, 1e-12)
     assert 0.5 < estimate / (truth or bb.depletion(bb.ground_state(system(), particles, ALL))) < 2
 
