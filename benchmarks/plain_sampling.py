@@ -27,7 +27,7 @@ def series(functions: Sequence[Linear], apply: Linear, low: float, high: float, 
 
 
 class Plain:
-    """φ is the mean field's ground state, over the points of a cube. `g(t)` includes N − 1 and the volume of a point."""
+    """φ is the mean field's ground state on a cube. `g(t)` includes N − 1 and the volume of a point."""
 
     def __init__(self, phi: np.ndarray, length: float, g: Callable[[float], float]) -> None:
         points = len(phi)

@@ -5,8 +5,10 @@ atoms, such as the pairs of opposite momenta, or the wings of a thermal cloud. T
 order. It is not used in the bulk: its terms are of second order there, where others that are not known cancel them.
 """
 
+from functools import partial
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -51,8 +53,17 @@ def _first_order_variance(state: State, apply: Linear) -> tuple[Array, Array]:
 
 
 def _wick_variance(state: State, apply: Linear, seen: Linear) -> Array:
+    """With samples it is taken to first order in A, as the square of its noise would leave a bias."""
+    of_coefficients = partial(_turned_variance, state, apply, seen)
+    if not _kind(state).samples:
+        return of_coefficients(state.coefficients)
+    shift = _kind(state).shift_alone(state.coefficients)
+    return jnp.add(*jax.jvp(of_coefficients, (state.coefficients - shift,), (shift,)))
+
+
+def _turned_variance(state: State, apply: Linear, seen: Linear, coefficients: Array) -> Array:
     """The operator is linear in b through the condensate, and quadratic among the depleted atoms."""
-    n, (phi, u, v) = state.count, map(seen, _kind(state).turned(state.coefficients))
+    n, (phi, u, v) = state.count, map(seen, _kind(state).turned(coefficients))
     centre = jnp.vdot(phi, apply(phi)).real
     kick, moved = (apply(x) - centre * x for x in (phi, v))
     linear = (1 - _square(v).sum()) * _square(u @ kick.conj() + v.conj() @ kick).sum()

@@ -50,10 +50,11 @@ def lobatto(flights: int) -> Scheme:
     """
     polynomial = np.polynomial.Legendre.basis(flights)
     nodes = np.r_[-1, polynomial.deriv().roots(), 1]
-    return Scheme(4, tuple(1 / (flights * (flights + 1) * polynomial(nodes) ** 2)), tuple(np.diff(nodes) / 2))
+    kicks = 1 / (flights * (flights + 1) * polynomial(nodes) ** 2)
+    return Scheme(4, tuple(kicks.tolist()), tuple((np.diff(nodes) / 2).tolist()))
 
 
-FOR_SAMPLES = lobatto(5)
+FOR_SAMPLES = lobatto(10)  # With 3 or 5, an error of 0.2% takes a third more flights.
 
 
 class _Kick(NamedTuple):

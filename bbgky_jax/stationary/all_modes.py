@@ -90,15 +90,15 @@ def _diagonalised(system: System, phi: Array, count: Array, scale: Array, temper
     def response(forces: Array) -> Array:
         return quasiparticles.static_response(modes, forces[0].real if real else forces[0])[None]
 
-    u, v = (across(Split.of(phi), Split.of(gapped * x.T)) for x in columns)
-    return Columns(u, v, response)
+    us, vs = (across(Split.of(phi), Split.of(gapped * x.T)) for x in columns)
+    return Columns(us, vs, response)
 
 
 class Request(NamedTuple):
     """What is wanted besides the condensate."""
 
     kind: Bogoliubov
-    count: Array
+    particles: Array
     scale: Array
     temperature: Array | None
     random: Array | None  # The draws, if it is sampled.

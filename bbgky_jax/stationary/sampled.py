@@ -22,6 +22,8 @@ import numpy as np
 from ..base import Array, Linear, Split, held
 from ..dynamics.equations.bogoliubov import Cloud, Hamiltonian, across, cloud_rate, condensate_rate, mean_field
 from ..dynamics.representations import sampling
+from ..fock.interactions import DensityDensity
+from ..fock.kernels import isolated
 from ..fock.packing import to_complex, to_parts
 from ..systems.spaces import Space
 from .chebyshev import Interval, apply_functions, interval_of
@@ -47,14 +49,23 @@ class Curvature(NamedTuple):
         return rate.u.times_minus_i() * -1.0, rate.v.times_minus_i() * -1.0
 
     def phase(self, rows: Array) -> Array:
-        (h, v, partners), x = self.hamiltonian, Split(*rows)
-        return (h(x) + mean_field(v, partners, self.phi)(x) - x * self.chemical).stacked
+        """F, about a real condensate. It acts on all rows alike, which XLA vectorises far better than on parts."""
+        h, v, partners = self.hamiltonian
+        if not isinstance(v, DensityDensity):
+            x = Split(*rows)
+            return (h(x) + mean_field(v, partners, self.phi)(x) - x * self.chemical).stacked
+        return h(Split(*rows)).stacked + (partners * v.fields(self.phi.square) - self.chemical) * rows
 
     def density(self, rows: Array) -> Array:
-        return self._images(Split(*rows), Split(*rows).conj())[0].stacked
+        """B, likewise."""
+        (_, v, partners), phi = self.hamiltonian, self.phi.real
+        if not isinstance(v, DensityDensity):
+            return self._images(Split(*rows), Split(*rows).conj())[0].stacked
+        pushes = 2 * partners * phi * v.fields((phi * rows).reshape(-1, len(phi))).reshape(rows.shape)
+        return self.phase(rows) + sampling.across(phi, pushes)
 
     def real_squares(self, rows: Array) -> Array:
-        return self.phase(self.density(rows))
+        return isolated(self.phase, isolated(self.density, rows))
 
     def whole(self, rows: Array) -> Array:
         """H, on rows that hold u and then v*."""
@@ -67,7 +78,7 @@ class Curvature(NamedTuple):
         return _signed(self.whole(rows))
 
     def squares(self, rows: Array) -> Array:
-        return self.turning(self.turning(rows))
+        return isolated(self.turning, isolated(self.turning, rows))
 
 
 class Columns(NamedTuple):

@@ -227,7 +227,8 @@ def test_three_devices_give_the_run_and_the_gradient_of_one():
 import jax, numpy as np, bbgky_jax as bb
 def depletion(g, devices, **how):
     system = bb.GridSystem(bb.FourierGrid(24, -6, 6), lambda x, t: x**2 / 2, bb.Contact(g))
-    return bb.depletion(bb.solve(system, bb.condensate(system, 100, "bogoliubov", **how), [0, 0.3], devices=devices))[-1]
+    state = bb.condensate(system, 100, "bogoliubov", **how)
+    return bb.depletion(bb.solve(system, state, [0, 0.3], devices=devices))[-1]
 shared, alone = (jax.value_and_grad(depletion)(0.01, x, samples=3) for x in (jax.devices(), jax.devices()[:1]))
 np.testing.assert_allclose(shared, alone, 1e-10)
 np.testing.assert_allclose(depletion(0.01, jax.devices()), depletion(0.01, None), 1e-10)

@@ -32,7 +32,7 @@ _COPIES = 14  # Of the state in a solve, whose steps take a few columns at a tim
 _KEPT_BYTES = 2**26  # A run keeps all its states up to this size, and else their distributions.
 _SAMPLED_BYTES = 2**29  # The same with samples, whose errors need the states.
 _LEAST_SAMPLED = 4  # Modes: the condensate, and room for an exact column and for random ones.
-_SAMPLED = 1e-4  # The tolerance that leaves the depletion right to about 0.2%, below the error of eight samples.
+_SAMPLED = 1e-3  # The tolerance that leaves the depletion right to about 0.2%, below the error of eight samples.
 _IDEAL = 1e-20  # A depletion that is only rounding.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
 
@@ -107,7 +107,7 @@ class Bogoliubov(Profiled, Sampled):
         return 8 * _COPIES * self.size
 
     def reduction_bytes(self, order: int) -> int:
-        if self.samples:
+        if self.samples and order > 0:
             raise ValueError(
                 "A sampled state gives no RDM as a matrix, and no natural populations past the first: they would be "
                 "noise. Use depletion, density, g1, g2, expectation or variance, or leave samples out."
@@ -150,6 +150,10 @@ class Bogoliubov(Profiled, Sampled):
         new, turn = equations.turned(phi.whole, shift.whole[0])
         return new, turn(u.whole), turn(v.whole)
 
+    def shift_alone(self, coefficients: Array) -> Array:
+        """The coefficients, with zero for all but A."""
+        return jnp.zeros(self.shape).at[:, 1 : 1 + self.shifts].set(coefficients[:, 1 : 1 + self.shifts])
+
     def unshifted(self, u: Split, v: Split) -> Cloud:
         return Cloud(Split.of(jnp.zeros((self.shifts, self.modes))), u, v)
 
@@ -160,7 +164,7 @@ class Bogoliubov(Profiled, Sampled):
     def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
         (size, random), phi = noise, Split.of(orbitals[0])
         if random is None:
-            columns = jnp.eye(self.columns, self.modes)
+            columns: Array = jnp.eye(self.columns, self.modes)
         else:
             columns = sampling.completed(sampling.smooth_rows(self.space, orbitals[0]), random)
         u = equations.across(phi, Split.of(size * columns))
@@ -194,28 +198,41 @@ class Bogoliubov(Profiled, Sampled):
 
     # Measurements
 
-    def _occupied(self, coefficients: Array) -> Array:
-        """Rows with ρ₁ = Σ |row⟩⟨row|, the condensate first."""
-        phi, _, v = self.turned(coefficients)
+    def _shift_noise(self, coefficients: Array) -> Array:
+        """Rows whose Σ |row⟩⟨row| estimates what the scatter of the samples adds to |A⟩⟨A|."""
+        shares = self.cloud(coefficients).shift.whole[self.shifts - self.samples :]
+        return (shares - shares.sum(0) / max(self.samples, 1)) * np.sqrt(self.samples / max(self.samples - 1, 1))
+
+    def _occupied(self, coefficients: Array) -> tuple[Array, np.ndarray]:
+        """Rows and signs with ρ₁ = Σ sign |row⟩⟨row|. The last `columns` are of the depleted atoms.
+
+        The noise of A fills the whole grid, and its square would pass for atoms. So that is taken out.
+        """
+        (phi, _, v), shift = self.turned(coefficients), self.parts(coefficients)[1].shift
+        noise = self._shift_noise(coefficients) / jnp.sqrt(1 + shift.square.sum())
         # A run that has lost its condensate must not go on to NaN.
-        return jnp.concatenate([jnp.sqrt(jnp.abs(1 - Split.of(v).square.sum())) * phi[None], v])
+        condensed = jnp.abs((1 - Split.of(v).square.sum()) / (1 - Split.of(noise).square.sum()))
+        rows = jnp.concatenate([jnp.sqrt(condensed) * jnp.concatenate([phi[None], noise]), v])
+        return rows, np.repeat([1.0, -1.0, 1.0], [1, self.samples, self.columns])[:, None]
 
     def factors(self, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array]:
-        return (rows := self._occupied(coefficients)), rows
+        rows, signs = self._occupied(coefficients)
+        return rows, signs * rows
 
     def depletion(self, coefficients: Array) -> Array:
         return self.cloud(coefficients).v.square.sum() + self.beyond(coefficients).sum()
 
     def profiles(self, coefficients: Array) -> Array:
-        rows = self._occupied(coefficients)
-        points, momenta = (Split.of(x).square for x in (rows, self.space.to_momentum(rows)))
-        beyond = self.beyond(coefficients)  # These atoms move with the condensate, and the rows count them with it.
-        return jnp.array([[points[0] - beyond, momenta[0]], [points[1:].sum(0) + beyond, momenta[1:].sum(0)]])
+        rows, signs = self._occupied(coefficients)
+        each = jnp.stack([signs * Split.of(x).square for x in (rows, self.space.to_momentum(rows))], 1)
+        # The atoms beyond the grid move with the condensate, and the rows count them with it.
+        beyond = np.array([[1], [0]]) * self.beyond(coefficients)
+        return jnp.stack([each[: -self.columns].sum(0) - beyond, each[-self.columns :].sum(0) + beyond])
 
     def reduce(self, coefficients: Array, order: int) -> Array:
         if order < 2:
-            rows = self._occupied(coefficients)
-            return pack(rows.T @ rows.conj()) if order else jnp.ones((1, 1))
+            left, right = self.factors(coefficients, None)
+            return pack(left.T @ right.conj()) if order else jnp.ones((1, 1))
         phi, (shift, u, v) = self.parts(coefficients)
         return from_tensor(pack(equations.pair_tensor(phi.whole, shift.whole[0], u.whole, v.whole)))
 

@@ -48,7 +48,7 @@ def smooth_rows(space: Space, phi: Array) -> Array:
     shares, rows = (phi * phi.conj()).real.reshape(space.shape), []
     for powers in _powers(space):
         row = (phi + _FLOOR / np.sqrt(space.size)).reshape(space.shape)
-        for axis in np.flatnonzero(powers):
+        for axis in np.flatnonzero(powers).tolist():
             x, marginal = space.coordinates[axis], jnp.moveaxis(shares, axis, 0).reshape(space.shape[axis], -1).sum(1)
             row *= _factor(x.ravel(), marginal, powers[axis]).reshape(x.shape)
         rows.append(row.ravel())
