@@ -31,6 +31,8 @@ ONE = {"atoms of a species", "g1 of a species", "variance of a species"}
 TWO = {"g1", "mean of pairs"}
 TWO_ON_GRID = TWO | NO_FOURTH | {"mean of an interaction"}
 NO_DENSITY_MATRIX = NO_PSI | NO_FOURTH
+NOISE = {"populations", "pair populations", "entropy", "clusters", "natural orbital", "D", "G", "distance"}
+NOISE |= NO_DENSITY_MATRIX | {"covariance of momenta"}
 
 
 @dataclasses.dataclass
@@ -109,6 +111,7 @@ class Row:
 
 STEP = 1e-4
 URSELL = {"closure": bb.UrsellClosure()}
+MANY = {"samples": 2**11}
 ROWS = [
     Row("wavefunction", Gas((4,)), "full", ONE),
     Row("wavefunction", Gas((3,), grid=True), "full", ONE | NO_FOURTH, slow=True),
@@ -129,6 +132,7 @@ ROWS = [
     Row("wigner", Gas((4,), interacts=False), "wigner", ONE | NO_DENSITY_MATRIX, False, {"samples": 2**15}, {}, 0.03),
     Row("bogoliubov", Gas((4,), interacts=False), "bogoliubov", ONE | NO_DENSITY_MATRIX),
     Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),
+    Row("bogoliubov", Gas((3,), interacts=False, points=4), "bogoliubov", ONE | NOISE, True, MANY, {}, 0.03),
     Row("toy", Gas((4,), interacts=False), "toy", ONE | NO_DENSITY_MATRIX, slow=True),
     Row("toy", Gas((4,), grid=True, interacts=False), "toy", ONE | NO_DENSITY_MATRIX, False, {"modes": None}),
 ]

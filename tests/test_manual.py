@@ -15,7 +15,7 @@ from models import expects
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("README", "all-modes", "getting-started", "choosing", "gradients", "ground-states", "real-gases")
+QUICK_PAGES = ("case-files", "gpus-and-clusters", "result-format", "theory")
 LAYERS = """
 base fock systems closures corrections dynamics states storage results observables solver stationary studies plots
 cases cli __init__ __main__
@@ -30,7 +30,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem not in QUICK_PAGES))
         for page in PAGES
         if blocks(page, "(?:python|toml)")
     ],

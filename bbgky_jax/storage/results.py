@@ -82,8 +82,8 @@ def decode_representation(text: str) -> Representation:
     method = stored_as(fields.get("representation", "wavefunction" if fields["wave"] else "rdm"))
     basis = FixedBasis if fields.get("fixed") else method.basis_on(space)
     kind = cast(type[Representation], method.kind if fields["order"] else method.light)
-    own = (fields[field.name] for field in dataclasses.fields(kind)[1:])
-    return kind(basis(space, fields["modes"], tuple(species.values())), *own)
+    own = {field.name: fields.get(field.name, field.default) for field in dataclasses.fields(kind)[1:]}
+    return kind(basis(space, fields["modes"], tuple(species.values())), **own)
 
 
 def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
