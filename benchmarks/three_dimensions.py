@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -85,15 +86,15 @@ def cigar() -> None:
 
 
 def step() -> None:
-    def steps(points: int) -> float:
+    def steps(points: int, count: int) -> float:
         system = trap(points)
         state = bb.condensate(system, 10_000, ALL, samples=8)
-        one, three = best(
-            *(lambda n=n: bb.solve(system, state, [0, n * 1e-3], dt=1e-3, keep=0) for n in (1, 3)), rounds=2
-        )
-        return (three - one) / 2
+        runs = [lambda n=n: bb.solve(system, state, [0, n * 1e-3], dt=1e-3, keep=0) for n in (1, 1 + count)]
+        with warnings.catch_warnings(action="ignore", category=bb.AccuracyWarning):  # No depletion has built up yet.
+            short, long = best(*runs, rounds=2)
+        return (long - short) / count
 
-    small, big = steps(32), steps(64)
+    small, big = steps(32, 12), steps(64, 3)
     table("A step", ["32³ / s", "64³ / s", "ratio"], [[small, big, verdict(big / small, at_most=12)]])
 
 

@@ -139,18 +139,23 @@ def test_the_gradient_of_the_final_depletion():
 
 
 @slow
-@expects("edge", "momentum")
+@expects("edge", "momentum", "healing")
 @pytest.mark.parametrize("rotation", [0.0, 0.3])
-def test_a_dipolar_gas_conserves_its_energy_under_every_solver(rotation):
+def test_a_dipolar_gas_is_the_same_under_every_solver_and_conserves_its_energy(rotation):
     def system(g):
-        grid, forces = bb.ProductGrid(*[bb.FourierGrid(8, -3.5, 3.5)] * 3), bb.Contact(g) + bb.Dipolar(0.04)
+        grid, forces = bb.ProductGrid(*[bb.FourierGrid(6, -3, 3)] * 3), bb.Contact(g) + bb.Dipolar(0.04)
         return bb.GridSystem(grid, lambda x, y, z, t: (x**2 + 1.2 * y**2 + z**2) / 2, forces, rotation=rotation)
+
+    def without_its_phase(state):
+        rows = state.coefficients[0, :-1] + 1j * state.coefficients[1, :-1]
+        return rows * rows[0, 129].conj()
 
     state = bb.ground_state(system(0.06), 300, ALL, samples=2)
     ours, plainly = (bb.solve(system(0.08), state, [0, 0.2], rtol=1e-9, solver=x) for x in (None, diffrax.Tsit5()))
-    close(ours.state.coefficients, plainly.state.coefficients, 1e-6)
-    close(ours.energy[1], ours.energy[0], 1e-4)
+    close(without_its_phase(ours.state), without_its_phase(plainly.state), 1e-7)
     assert ours.beyond_grid[1] > 1.3 * ours.beyond_grid[0] > 0
+    exact = bb.solve(system(0.08), bb.ground_state(system(0.06), 300, ALL), [0, 0.2])
+    close(exact.energy[1], exact.energy[0], 1e-4)  # Samples conserve it only in the mean.
 
 
 def test_a_grid_too_large_without_samples_names_them():

@@ -48,7 +48,7 @@ def measured(state):
 @slow
 @pytest.mark.parametrize("rotation, temperature", [(0.4, None), (0.4, 1.0), (0, None)])
 def test_the_mean_over_seeds_is_the_unsampled_answer(rotation, temperature):
-    """In the state itself, and after a quench."""
+    """In the state itself, and after a quench. With 50 seeds, the spread itself would be uncertain by 10%."""
 
     def ends(**how):
         system = plane(rotation=rotation)
@@ -59,11 +59,11 @@ def test_the_mean_over_seeds_is_the_unsampled_answer(rotation, temperature):
         return state, bb.solve(plane(0.07, rotation), state, [0, 0.3], rtol=1e-6).state
 
     guess = bb.ground_state(plane(rotation=rotation), 300, ALL) if temperature is None else None
-    states = [ends(samples=6, seed=seed) for seed in range(50)]
+    states = [ends(samples=6, seed=seed) for seed in range(150)]
     values = np.array([[measured(x) for x in pair] for pair in states])
     errors = np.array([[bb.sampling_error(measured, x) for x in pair] for pair in states])
     spread, exact = values.std(0, ddof=1), np.array([measured(x) for x in ends()])
-    deviations = (values.mean(0) - exact) / (spread / np.sqrt(50))
+    deviations = (values.mean(0) - exact) / (spread / np.sqrt(len(states)))
     ratios = np.sqrt((errors**2).mean(0)) / spread
     print(
         f"\nIn standard errors of the mean:\n{deviations.round(2)}\nsampling_error over the spread:\n{ratios.round(2)}"
