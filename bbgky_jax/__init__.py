@@ -26,6 +26,8 @@ from .observables.operators import OfMomentum, OfPairs
 from .observables.representability import condition_matrix, condition_spectrum, first_negative
 from .observables.sampling import sampling_error
 from .observables.spectra import cluster_norms, depletion, entropy, fock_distribution
+from .observables.time_of_flight import time_of_flight
+from .plots.animation import animate
 from .plots.overview import plot
 from .results.result import Result
 from .results.sweep import Sweep
@@ -35,6 +37,7 @@ from .solver.spectral import depleting_part, effective_hamiltonian, population_r
 from .states.condensate import condensate
 from .states.given import from_rdm, from_wavefunction
 from .states.ideal import number_state
+from .states.regrid import regrid
 from .states.state import State
 from .states.transform import embed
 from .stationary.average import time_average
@@ -57,6 +60,7 @@ from .systems.lattice import bose_hubbard
 from .systems.mixture import Mixture
 from .systems.modes import ModeSystem
 from .systems.trap import GridSystem
+from .systems.units import Units
 
 # What is imported above is what is promised. The subpackages, which Python adds to this namespace, are not.
 __all__ = ["__version__", "fock"]

@@ -11,10 +11,13 @@ from .checks import (
     check_choice,
     check_hermitian,
     check_type,
+    flat_column,
     held,
+    is_function,
     is_traced,
     namespace,
     nearest,
+    pairs_apart,
     show,
 )
 from .compiling import Program, is_transformed, program

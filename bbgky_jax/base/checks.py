@@ -2,9 +2,9 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import cast
+from typing import TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -41,11 +41,40 @@ def show(value: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
+def is_qobj(value: object) -> bool:
+    """QuTiP's arrays are known by their attributes, so that it need not be imported."""
+    return hasattr(value, "full") and hasattr(value, "isket")
+
+
+def is_function(value: object) -> TypeGuard[Callable[..., PyTree]]:
+    return callable(value) and not is_qobj(value)
+
+
+def _dense(value: PyTree) -> object:
+    if is_qobj(value):
+        array = value.full().ravel() if value.isket else value.full()
+        return array if array.imag.any() else array.real
+    if isinstance(value, list | tuple) and any(map(is_qobj, value)):
+        return [_dense(x) for x in value]
+    return value.toarray() if hasattr(value, "toarray") else value  # SciPy's sparse matrices have it.
+
+
+def flat_column(array: Array) -> Array:
+    """A column vector as a plain one, and anything else as it is."""
+    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 < len(array) else array
+
+
+def pairs_apart(value: PyTree, modes: int) -> PyTree:
+    """QuTiP's operator on two particles as the tensor ⟨ij|v|qp⟩, and anything else as it is."""
+    is_pair = is_qobj(value) and value.dims == [[modes] * 2] * 2
+    return np.reshape(np.asarray(_dense(value)), (modes,) * 4) if is_pair else value
+
+
 def as_array(name: str, value: object, *, real: bool = False, finite: bool = True) -> Array:
     """`value` in double precision: a NumPy array of its own if concrete, else a tracer."""
     xp = namespace(value)
     try:
-        array = xp.asarray(value.toarray() if hasattr(value, "toarray") else value)  # SciPy's sparse matrices have it.
+        array = xp.asarray(_dense(value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or a rectangular array of numbers, not {show(value)}.") from error
     if array.dtype.kind not in "biufc":

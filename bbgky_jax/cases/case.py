@@ -21,6 +21,7 @@ from ..solver.warnings import will_be_unstable
 from ..states.state import State
 from ..stationary.failure import NotConverged
 from ..systems.base import System
+from ..systems.units import NAMES, Units
 from .formula import CONSTANTS, FUNCTIONS
 from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
 from .output import read_output
@@ -29,7 +30,7 @@ from .systems import read_dissipation, read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = "parameters system state solve closure correction dissipation output spectrum sweep".split()
+_TABLES = "units parameters system state solve closure correction dissipation output spectrum sweep".split()
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
 URSELL_CHOSEN = "The cluster closure is spuriously unstable here, so this case runs with the Ursell closure."
@@ -41,6 +42,15 @@ class Start(NamedTuple):
     state: State
     options: dict[str, PyTree]
     doubts: list[Doubt]  # Those that the preparation of the state has raised.
+
+
+def _read_units(table: Table) -> Units:
+    table.allow(["atom"])
+    named = isinstance(atom := table.raw("atom"), str) and any(map(str.isalpha, atom))
+    try:
+        return Units(atom if named else table.number("atom"))
+    except ValueError as error:
+        raise ValueError(f"In {table.label('atom')}: {error}") from None
 
 
 class Case:
@@ -63,6 +73,9 @@ class Case:
         numbers: dict[str, float] = {}
         self.root = root = Table("", parse_toml(text) if entries is None else entries, numbers, sources)
         root.allow(_TABLES)
+        if "units" in root:
+            root.units = _read_units(root.table("units"))
+            numbers |= {name.lower(): getattr(root.units, name) for name in NAMES}
         parameters, state, solve = root.table("parameters", {}), root.table("state"), root.table("solve")
         solve.allow(SOLVE_KEYS)
         particles = read_particles(state) if particles is None else particles
@@ -81,6 +94,8 @@ class Case:
         self.system: System = read_system(root.table("system"))
         self._preparation = read_preparation(state, root.table("system")) or self.system
         self.written = options = read_options(solve) | read_output(root.table("output", {}), self.system)
+        if root.units is not None:
+            options["units"] = root.units
         if jumps := read_dissipation(root.table("dissipation", {}), self.system):
             options["dissipation"] = jumps
         method = for_order(self.order, self.system.space, bool(jumps))

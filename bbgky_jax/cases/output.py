@@ -67,3 +67,8 @@ def read_output(table: Table, system: System) -> dict[str, PyTree]:
     if table.flag("errors"):
         observe |= {f"{name}_error": partial(sampling_error, f) for name, f in observe.items()}
     return {"observe": observe, "keep": table.count("keep", at_least=0) if "keep" in table else None}
+
+
+def without_errors(observe: dict[str, Callable[[State], Array]]) -> dict[str, Callable[[State], Array]]:
+    """Without the sampling errors that `errors` adds."""
+    return {name: f for name, f in observe.items() if getattr(f, "func", None) is not sampling_error}

@@ -102,7 +102,7 @@ def _run(
 ) -> list[Doubt]:
     problem = _problem(case, start)
     warn(early := beyond(start.doubts, beforehand(problem)))
-    notes = Notes(problem.closure_name, start.doubts + early)
+    notes = problem.notes._replace(before=start.doubts + early)
     pieces = stream(problem, problem.cursor, progress=progress)
     first = next(pieces)
 

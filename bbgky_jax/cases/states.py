@@ -13,12 +13,14 @@ from ..solver.problem import check_pair
 from ..states.condensate import condensate
 from ..states.given import from_rdm, from_wavefunction
 from ..states.ideal import number_state
+from ..states.regrid import regrid
 from ..states.state import State
 from ..states.transform import embed
 from ..stationary.average import time_average
 from ..stationary.ground import WAYS, ground_state
 from ..stationary.thermal import thermal_state
 from ..systems.base import System
+from ..systems.spaces import grid_of
 from .options import read_order
 from .systems import coordinate_names, read_system
 from .tables import Table
@@ -29,7 +31,7 @@ STATE_KEYS = {
     "number": ("occupations", *_SHARED),
     "thermal": ("particles", "modes", "temperature", "samples", "seed", *_SHARED),
     "ground": ("particles", "modes", "order", "tolerance", "max_time", "method", "samples", "seed", *_SHARED),
-    "result": ("file", "modes", *_SHARED),
+    "result": ("file", "modes", "regrid", *_SHARED),
     "rdm": ("particles", "rho", "orbitals", *_SHARED),
     "wavefunction": ("particles", "psi", "weights", "orbitals", *_SHARED),
 }
@@ -50,9 +52,12 @@ def _by_species(table: Table, key: str, read: Callable[[Table, str], object]) ->
 
 
 def _merged(entries: Mapping[str, Json], changes: Mapping[str, Json]) -> dict[str, Json]:
-    """An interaction g replaces a lone w, and the reverse. The tables of a mixture change key by key."""
-    lone = len({"g", "w"} & set(entries)) == 1 and {"g", "w"} & set(changes)
-    merged = {key: value for key, value in entries.items() if not (lone and key in ("g", "w"))}
+    """One of g, scattering_length and w replaces a lone other. The tables of a mixture change key by key."""
+    forces = {"g", "scattering_length", "w"}
+    replaced = forces if len(forces & set(entries)) == 1 and forces & set(changes) else set()
+    if replaced and "scattering_length" not in changes:
+        replaced.add("across")
+    merged = {key: value for key, value in entries.items() if key not in replaced}
     for key, value in changes.items():
         nested = key != "grid" and isinstance(value, dict) and isinstance(merged.get(key), dict)
         merged[key] = _merged(merged[key], value) if nested else value
@@ -79,7 +84,8 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None) 
     if kind == "number":
         return number_state(system, table.value("occupations"), order)
     if kind == "result":
-        return _earlier(table) if modes is None else embed(system, _earlier(table), modes)
+        state = regrid(_earlier(table), grid_of(system.space)) if table.flag("regrid") else _earlier(table)
+        return state if modes is None else embed(system, state, modes)
     particles, orbitals = read_particles(table), table.value("orbitals", (), None)
     sampling: PyTree = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
     if kind == "thermal":

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import as_count
+from ..base import Scalar, as_count
 from ..systems.base import System
 from ..systems.dipoles import Dipolar
 from ..systems.dissipation import Dephasing, Dissipator, Loss
@@ -18,12 +18,14 @@ from ..systems.mixture import Mixture
 from ..systems.modes import ModeSystem
 from ..systems.spaces import Space
 from ..systems.trap import GridSystem
+from ..systems.units import scattering
 from .formula import Formula
 from .tables import Table, Value
 
+_FORCES = ("g", "scattering_length", "across", "w", "dipolar", "dipolar_axis")
 _KEYS: dict[str, tuple[str, ...]] = {
     "bose-hubbard": ("sites", "J", "U", "V", "potential", "periodic", "bonds", "breaks"),
-    "grid": ("grid", "potential", "g", "w", "dipolar", "dipolar_axis", "mass", "rotation", "breaks"),
+    "grid": ("grid", "potential", *_FORCES, "mass", "rotation", "breaks"),
     "modes": ("h", "v", "breaks"),
 }
 _KEYS["mixture"] = ("species", "couplings", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
@@ -73,19 +75,35 @@ def _axis(table: Table) -> AbstractGrid:
     return AXES[kind](table.count("points"), **ends)
 
 
+def read_grid(table: Table) -> AbstractGrid:
+    if isinstance(axes := table.raw("grid"), list):
+        return ProductGrid(*(_axis(table.child("grid", axis)) for axis in axes))
+    return _axis(table.table("grid"))
+
+
 def _trap(table: Table) -> GridSystem:
-    axes = table.raw("grid")
-    if isinstance(axes, list):
-        grid: AbstractGrid = ProductGrid(*(_axis(table.child("grid", axis)) for axis in axes))
-    else:
-        grid = _axis(table.table("grid"))
+    grid = read_grid(table)
     potential = _driven(table, table.function("potential", (*coordinate_names(grid.shape), "t")))
     rotation = _driven(table, table.value("rotation", ("t",), 0.0))
-    return GridSystem(grid, potential, _interaction(table), mass=table.number("mass", 1.0), rotation=rotation)
+    mass = table.number("mass", 1.0 if table.units is None else table.units.mass, above=0)
+    return GridSystem(grid, potential, _interaction(table, (mass, mass)), mass=mass, rotation=rotation)
 
 
-def _interaction(table: Table) -> AbstractInteraction:
+def _scattering(table: Table, masses: tuple[Scalar, Scalar]) -> AbstractInteraction:
+    if table.units is None:
+        raise ValueError(f'{table.label("scattering_length")} needs a table [units], such as atom = "Rb87". Or give g.')
+    if "g" in table:
+        raise ValueError(f"{table.label('g')} and {table.label('scattering_length')} say the same. Remove one.")
+    length = _driven(table, table.value("scattering_length", ("t",)))
+    return scattering(length, table.value("across", (), []), masses)
+
+
+def _interaction(table: Table, masses: tuple[Scalar, Scalar]) -> AbstractInteraction:
     terms: list[AbstractInteraction] = []
+    if "scattering_length" in table:
+        terms.append(_scattering(table, masses))
+    elif "across" in table:
+        raise ValueError(f"{table.label('across')} needs {table.label('scattering_length')}. Add it, in place of g.")
     if "g" in table:
         terms.append(Contact(_driven(table, table.value("g", ("t",)))))
     if "w" in table:
@@ -97,8 +115,8 @@ def _interaction(table: Table) -> AbstractInteraction:
         raise ValueError(f"{table.label('dipolar_axis')} needs {table.label('dipolar')}, the strength. Add it.")
     if not terms:
         raise ValueError(
-            f"Give one interaction or more: {table.label('g')} for a contact, {table.label('w')} as a formula in r, "
-            f"or {table.label('dipolar')}."
+            f"Give one interaction or more: {table.label('g')} or {table.label('scattering_length')} for a contact, "
+            f"{table.label('w')} as a formula in r, or {table.label('dipolar')}."
         )
     return sum(terms[1:], terms[0])
 
@@ -117,9 +135,12 @@ def _mixture(table: Table) -> Mixture:
             if "grid" not in table and not any(isinstance(system, GridSystem) for system in species.values()):
                 couplings[first, second] = _driven(partners, partners.value(second, ("t",)))
                 continue
-            own = partners.child(second, x if isinstance(x := partners.raw(second), dict) else {"g": x})
-            own.allow(("g", "w", "dipolar", "dipolar_axis", "breaks"))
-            couplings[first, second] = _interaction(own)
+            forces = x if isinstance(x := partners.raw(second), dict) else {"g": x}
+            if "scattering_length" in forces and "across" in shared:
+                forces = {"across": shared["across"], **forces}
+            (own := partners.child(second, forces)).allow((*_FORCES, "breaks"))
+            masses = [getattr(species.get(name), "mass", 1.0) for name in (first, second)]  # Mixture checks the names.
+            couplings[first, second] = _interaction(own, (masses[0], masses[1]))
     return Mixture(species, couplings)
 
 

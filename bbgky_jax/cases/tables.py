@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Json, as_array, as_count, as_scalar, check_choice, namespace, nearest, require, show
+from ..systems.units import Units
 from .formula import Formula, parse_formula
 
 REQUIRED = object()
@@ -74,6 +75,7 @@ class Table:
     entries: Mapping[str, Json]
     numbers: Mapping[str, float]  # What formulas may use besides their variables.
     sources: Sources
+    units: Units | None = None
     jumps: list[float] = dataclasses.field(default_factory=list)  # Of the formulas read so far.
 
     def __contains__(self, key: str) -> bool:
@@ -96,7 +98,7 @@ class Table:
     def child(self, key: str, entries: Json) -> "Table":
         if not isinstance(entries, dict):
             raise TypeError(f"{self.label(key)} must be a table, not {show(entries)}.")
-        return Table(self.label(key), entries, self.numbers, self.sources)
+        return Table(self.label(key), entries, self.numbers, self.sources, self.units)
 
     def table(self, key: str, default: Json = REQUIRED) -> "Table":
         return self.child(key, self.raw(key, default))

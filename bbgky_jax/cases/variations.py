@@ -11,18 +11,22 @@ from jaxtyping import PyTree
 from ..base import Json, nearest, show
 from ..closures.base import Subject
 from ..dynamics.methods import Order
+from ..fock.basis import dimension
 from ..results.sweep import Sweep, points_of
 from ..states.arguments import ModeCounts
 from ..states.state import State, modes_by_species
 from ..states.transform import embed
+from ..studies.neighbours import ALL_MODES
 from ..studies.sweep import MAX_MEMBERS, as_values, sweep
 from ..systems.base import System
 from .case import Case
 from .states import STATE_KEYS
 from .tables import Table
 
+_OF_ORBITALS = ("modes", "order", "method", "max_time", "average")  # Keys of [state] that "bogoliubov" does not take.
+_MOST_STATES = 10**5  # Of a wavefunction that is searched for only to compare with.
 _RANGE = ("from", "to", "count", "log")
-_SWEPT_TABLES = ("parameters", "system", "state", "solve", "closure", "correction", "dissipation")
+_SWEPT_TABLES = ("units", "parameters", "system", "state", "solve", "closure", "correction", "dissipation")
 
 
 def varied(case: Case, changes: dict[str, Json]) -> Case:
@@ -41,18 +45,24 @@ def varied(case: Case, changes: dict[str, Json]) -> Case:
     return Case(case.text, case.sources, entries=entries, say=case.say)
 
 
-def state_at(case: Case, order: Order, modes: ModeCounts) -> State:
-    """The case's initial state at another order, and on a grid with more orbitals. Its closure stays."""
+def state_at(case: Case, order: Order, modes: ModeCounts, samples: int | None = None) -> State:
+    """The case's initial state at another order, and on a grid with more orbitals. Its closure stays, if it can."""
     if order == case.order and modes is None:
         return case.state
     table = case.root.table("state")
     changes: dict[str, Json] = {"solve.order": order}
+    if order == ALL_MODES:
+        changes |= dict.fromkeys(["closure", "correction", *(f"state.{key}" for key in _OF_ORBITALS)])
+        return varied(case, changes | {"state.samples": samples}).as_written.state
     if case.options["closure"] is not None and case.options["closure"].closes is Subject.CUMULANTS:
         changes["closure.kind"] = "ursell"
     if isinstance(own := table.raw("order", None), int | float) and not isinstance(order, str) and own < order:
         changes["state.order"] = None
     if modes is not None and "modes" in STATE_KEYS[table.kind(STATE_KEYS, "condensate")]:
         changes["state.modes"] = modes
+        if isinstance(modes, int) and dimension(modes, int(case.state.count)) > _MOST_STATES and "order" in table:
+            # The default search gives the same state for a condensate, at a cost that does not grow with N.
+            changes |= {"state.order": None, "closure": None, "correction": None, "state.method": "variational"}
     state = varied(case, changes).as_written.state
     return state if modes in (None, modes_by_species(state.representation.basis)) else embed(case.system, state, modes)
 

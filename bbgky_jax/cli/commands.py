@@ -13,17 +13,20 @@ from jaxtyping import PyTree
 
 from ..base import TooLarge, allocating, check_free, collecting, say
 from ..cases.case import Case, example_names, example_text, read_case, read_example
-from ..cases.output import read_operators
+from ..cases.output import read_operators, without_errors
 from ..cases.running import assist, resume_case, run_case
 from ..cases.variations import state_at, sweep_case
 from ..plots import overview
+from ..plots.animation import FRAMES, animate
 from ..plots.canvas import Figure
 from ..plots.studies import draw_spectrum
+from ..results.export import export as write_export
 from ..results.result import load_result
 from ..stationary.spectra.excitations import excitations
 from ..storage.results import open_file
 from ..studies.converge import converge as judge
 from ..studies.loading import load
+from ..studies.neighbours import ALL_MODES
 
 DONE, BAD_INPUT, STOPPED = 0, 2, 3
 _PLOTTED_TIMES = 1001
@@ -123,16 +126,30 @@ def resume(arguments: Namespace) -> int:
     return _carry_out(lambda **how: resume_case(path, t_end=arguments.t_end, **how), path, arguments)
 
 
+def _free_beside(picture: Path) -> Path:
+    paths = (picture.with_name(f"{picture.stem}-{k}.h5" if k > 1 else f"{picture.stem}.h5") for k in itertools.count(1))
+    return next(path for path in paths if not path.exists())
+
+
 def converge(arguments: Namespace) -> int:
     case, stem = _case(arguments)
-    picture = _output(arguments, f"{stem}-convergence", ".png")
-    check_free(picture, arguments.overwrite)
-    if picture.suffix not in (".png", ".pdf", ".svg") or not picture.parent.is_dir():
-        raise ValueError(f"The output {picture} must be a .png, .pdf or .svg picture, in a folder that exists.")
-    options: PyTree = case.options | {"keep": arguments.rdm, "observe": None, "progress": not arguments.quiet}
-    options |= {"tolerance": arguments.tolerance, "rdm": arguments.rdm}
+    named = _output(arguments, f"{stem}-convergence", ".png")
+    if named.suffix not in (".h5", ".png", ".pdf", ".svg") or not named.parent.is_dir():
+        raise ValueError(f"The output {named} must be .h5, or a .png, .pdf or .svg picture, in a folder that exists.")
+    check_free(named, arguments.overwrite)
+    if named.suffix == ".h5":
+        path, picture = named, _picture_beside(named)
+    else:  # A result that only happens to have the picture's name is never replaced.
+        ours = arguments.overwrite and arguments.output is None
+        path, picture = named.with_suffix(".h5") if ours else _free_beside(named), named
+    options: PyTree = case.options | {"progress": not arguments.quiet}
+    options |= {"tolerance": arguments.tolerance, "rdm": arguments.rdm, "observe": without_errors(options["observe"])}
+    if case.order != ALL_MODES:
+        options["keep"] = max(arguments.rdm, options["keep"] or 1)
     report = judge(case.system, functools.partial(state_at, case), case.times, order=case.order, **options)
     print(repr(report))
+    report.result.save(path, overwrite=arguments.overwrite)
+    print(f"Wrote {path}")
     if not arguments.no_plot:
         _save(overview.plot(report), picture)
     return DONE
@@ -175,6 +192,32 @@ def examples(arguments: Namespace) -> int:
     return DONE
 
 
+def _check_not_source(output: Path, source: Path) -> None:
+    if output.exists() and source.exists() and output.samefile(source):
+        raise ValueError(f"The output {output} is the result itself. Choose another path.")
+
+
 def plot(arguments: Namespace) -> int:
-    _draw(arguments.result, arguments.output)
+    path, picture = arguments.result, arguments.output
+    if picture is not None:
+        _check_not_source(picture, path)
+    if not arguments.animate:
+        _draw(path, picture)
+        return DONE
+    picture = picture or _picture_beside(path).with_suffix(".gif")
+    animate(load_result(path, most=FRAMES), picture)
+    print(f"Drew {picture}")
+    return DONE
+
+
+def export(arguments: Namespace) -> int:
+    output = arguments.output or _picture_beside(arguments.result).with_suffix(".csv")
+    _check_not_source(output, arguments.result)
+    try:
+        left_out = write_export(load_result(arguments.result), output, arguments.overwrite)
+    except ModuleNotFoundError as error:
+        raise ValueError(f"{error} Or export to .csv.") from None
+    if left_out:
+        say(f"too wide for a table, and left out: {', '.join(left_out)}. An export to .nc has everything.")
+    print(f"Wrote {output}")
     return DONE

@@ -51,8 +51,8 @@ def _parser() -> argparse.ArgumentParser:
     sub = command(commands.resume, "finish an interrupted run, or extend a finished one", solving)
     sub.add_argument("result", type=Path)
     sub.add_argument("--t-end", type=float, help="carry on to this later time")
-    sub = command(commands.converge, "estimate the error of a case, from neighbouring orders and orbital counts", case)
-    sub.add_argument("--tolerance", type=float, default=1e-2, help="in trace distance (default: 0.01)")
+    sub = command(commands.converge, "run a case, and put error bars on it from neighbouring runs", case)
+    sub.add_argument("--tolerance", type=float, default=1e-2, help="the relative error of what the case observes (default: 0.01)")
     sub.add_argument("--rdm", type=int, default=1, help="the order of the RDM to compare (default: 1)")
     sub = command(commands.spectrum, "find and draw the lowest excitations of a case's stationary state", case)
     sub.add_argument("--count", type=int, help="how many frequencies (default: the case's, or 6)")
@@ -65,6 +65,11 @@ def _parser() -> argparse.ArgumentParser:
     sub = command(commands.plot, "draw a result")
     sub.add_argument("result", type=Path)
     sub.add_argument("-o", "--output", type=Path, help="the picture (default: the result's name with .png)")
+    sub.add_argument("--animate", action="store_true", help="draw the density in time, as a GIF")
+    sub = command(commands.export, "write the series of a result as a table or as NetCDF")
+    sub.add_argument("result", type=Path)
+    sub.add_argument("-o", "--output", type=Path, help="a .csv or .nc file (default: the result's name with .csv)")
+    sub.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
     return parser
 
 

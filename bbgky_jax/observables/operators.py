@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import ROUNDING, Array, allowance, as_array, check_type, dagger, is_traced, require
+from ..base import flat_column, is_function, pairs_apart, ROUNDING, Array, allowance, as_array, check_type, dagger, is_traced, require
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..fock.interactions import General, Interaction, Product
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tuples_left
@@ -167,8 +167,8 @@ def as_operator(operator: Observable, source: Measurable) -> OneBody | TwoBody:
     if isinstance(operator, OfMomentum):
         values = _sampled(operator.f, space.momenta, space.shape)
         return _InMomentum(values.ravel(), not np.iscomplexobj(values))
-    given = _sampled(operator, space.coordinates, space.shape) if callable(operator) else operator
-    values = as_array("operator", given)
+    given = _sampled(operator, space.coordinates, space.shape) if is_function(operator) else operator
+    values = flat_column(as_array("operator", pairs_apart(given, m)))
     if values.shape == (n, n):
         return OneBody(values, _is_hermitian(values))
     if values.shape in (space.shape, (n,)):

@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -16,8 +17,12 @@ from ..dynamics.representations.base import Representation
 from ..states.cursor import Cursor, Status
 from ..states.state import Measurable, State
 from ..storage.notes import SIZE, Notes, read_notes
-from ..storage.results import Contents, new_file, open_file, read_result, write_result
+from ..storage.results import ERRORS, Contents, new_file, open_file, read_result, write_result
 from .health import WALL, diagnose, grid_signs, is_unphysical, lowest_rdms
+from .labelled import labelled, to_dataset
+
+if TYPE_CHECKING:
+    import xarray
 
 _THINNED_BYTES, _LEAST_ROWS = 2**24, 20  # What is read of a thinned run, for a picture.
 _REASONS = {
@@ -108,6 +113,11 @@ class Result(Measurable):
         return self.masked(self.observed)
 
     @property
+    def errors(self) -> dict[str, Array]:
+        """The error bars by name, if `converge` has judged this run. Else there are none."""
+        return {name.removeprefix(ERRORS): self.masked(x) for name, x in self.series.items() if name.startswith(ERRORS)}
+
+    @property
     def steps_per_interval(self) -> Array:
         """The steps taken since the previous save time."""
         return self.masked(self.series["steps"])
@@ -140,7 +150,9 @@ class Result(Measurable):
         """One species of a mixture, to which the usual observables apply. The energy stays that of the whole."""
         last = self.state.species(name)
         cursor = self.cursor._replace(y=last.vector, saved_y=last.vector)
-        return dataclasses.replace(self, states=self.states.species(name), cursor=cursor, solved=last.representation)
+        series = {key: x for key, x in self.series.items() if key != f"{ERRORS}depletion"}  # That is of all atoms.
+        own: PyTree = {"states": self.states.species(name), "solved": last.representation}
+        return dataclasses.replace(self, series=series, cursor=cursor, **own)
 
     def state_at(self, index: int) -> State:
         """The state kept at `times[index]`."""
@@ -180,14 +192,23 @@ class Result(Measurable):
     @property
     def closure(self) -> str:
         """The name of the closure's class. It is empty if the run needed none, or if its file does not say."""
-        return read_notes(np.reshape(self.notes, (-1, SIZE))[0]).closure
+        return self._first_notes.closure
+
+    @property
+    def in_laboratory(self) -> bool:
+        """Whether its lengths are known to be in µm and its times in ms, as `Units` has them."""
+        return self._first_notes.in_laboratory
+
+    @property
+    def _first_notes(self) -> Notes:
+        return read_notes(np.reshape(self.notes, (-1, SIZE))[0])
 
     @property
     def doubts(self) -> list[Doubt]:
         """The warnings with their causes. A run that was traced or killed is judged now, by its numbers alone."""
         if np.ndim(self.times) > 1:
             raise ValueError("This result holds several runs, from vmap. Ask each for its warnings, or use sweep.")
-        _, before, after = read_notes(self.notes)
+        _, before, after, _ = read_notes(self.notes)
         if after is None:
             after = beyond(before, diagnose(self.contents, lowest_rdms(self.contents)))
         return [*before, *after]
@@ -234,6 +255,10 @@ class Result(Measurable):
     @property
     def contents(self) -> Contents:
         return Contents(*(getattr(self, name) for name in Contents._fields))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Every series with its named axes. It needs the package xarray."""
+        return to_dataset(labelled(self))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an HDF5 file that `load` reads back."""

@@ -16,6 +16,7 @@ from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
 from ..states.state import State
 from ..systems.dissipation import Dephasing, Loss
+from ..systems.units import Units
 
 
 def _number(default: float | None = None) -> PyTree:
@@ -48,6 +49,7 @@ class Options:
     observe: Functions of the whole state, by name, whose values go to the result's `observables`.
     devices: At the order "bogoliubov", those that share the columns. The default is all of this process. With
         `jax.devices()` those of all processes do, and each of these must then make the same call.
+    units: Marks the result as being in these `Units`. A system with their `contact` is marked anyway.
     """
 
     closure: Closure | None = None
@@ -66,6 +68,7 @@ class Options:
     keep: int | None = None
     observe: Mapping[str, Callable[[State], ArrayLike]] | None = None
     devices: Sequence[jax.Device] | None = None
+    units: Units | None = None
 
     @property
     def jumps(self) -> list[Loss | Dephasing]:

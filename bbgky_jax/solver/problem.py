@@ -36,11 +36,13 @@ from ..results.health import edge_shares
 from ..states.cursor import Cursor, Status, start
 from ..states.state import State, as_kept, check_state
 from ..states.transform import converted, in_natural_orbitals
+from ..storage.notes import Notes
 from ..systems.base import System, check_system
 from ..systems.dissipation import Dissipator
 from ..systems.snapshot import Snapshot
 from ..systems.spaces import is_grid
-from ..systems.trap import wall_height
+from ..systems.trap import frozen_axes, wall_height
+from ..systems.units import Units
 from . import lawson
 from .columns import ByColumns
 from .control import Limits
@@ -127,6 +129,7 @@ class Problem(eqx.Module):
     slots: Array  # The position of each save time among the stops.
     cursor: Cursor
     keep: int | None = eqx.field(static=True)
+    in_laboratory: bool = eqx.field(static=True)  # Whether its lengths are in µm and its times in ms.
 
     @property
     def representation(self) -> Representation:
@@ -142,6 +145,10 @@ class Problem(eqx.Module):
         """Empty where none is needed."""
         needed = self.equation.closure is not None and not self.equation.closed
         return type(self.equation.closure).__name__ if needed else ""
+
+    @property
+    def notes(self) -> Notes:
+        return Notes(self.closure_name, in_laboratory=self.in_laboratory)
 
     @property
     def spans_processes(self) -> bool:
@@ -247,8 +254,12 @@ def _limits(equation: Equation, state: State, times: Array, options: Options) ->
 def _observers(observe: Mapping[str, Callable[[State], ArrayLike]] | None, state: State) -> dict[str, Snapshot]:
     check_type("observe", observe, Mapping | None, "a dict from names to functions of a state")
     for name, f in (observe or {}).items():
-        if not (isinstance(name, str) and name.isidentifier() and callable(f)):
-            raise TypeError(f"observe must map names like 'width' to functions of a state, not {name!r} to {show(f)}.")
+        storable = isinstance(name, str) and name.isprintable() and name.strip(". ") and "/" not in name  # In HDF5.
+        if not (storable and callable(f)):
+            raise TypeError(
+                f"observe must map names like 'width', without a slash, to functions of a state, "
+                f"not {name!r} to {show(f)}."
+            )
     return {name: Snapshot(f, state) for name, f in (observe or {}).items()}
 
 
@@ -272,4 +283,7 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)
     cursor = start(namespace(times).asarray(times[0]), stir(state, stepping.limits.tangent))
-    return Problem(equation, stepping, _observers(options.observe, state), times, stops, slots, cursor, keep)
+    check_type("units", options.units, Units | None, 'None or those of a laboratory, such as Units("Rb87")')
+    in_laboratory = options.units is not None or any(x is not None for x in frozen_axes(system))
+    observers = _observers(options.observe, state)
+    return Problem(equation, stepping, observers, times, stops, slots, cursor, keep, in_laboratory)

@@ -8,7 +8,6 @@ from ..base import Cause, Doubt, TooLarge, is_traced, is_transformed, program, r
 from ..results.result import Result
 from ..states.cursor import Status
 from ..states.state import State
-from ..storage.notes import Notes
 from ..systems.base import System
 from .options import with_options
 from .problem import Problem, make_problem
@@ -23,7 +22,7 @@ def run(problem: Problem) -> Result:
     if len(problem.slots) < len(problem.stops.time):
         records = jax.tree.map(lambda x: x[problem.slots], records)
     rows = records["states"], records["series"] | records["work"], records["observables"]
-    return Result(problem.times, *rows, cursor, problem.representation, notes=Notes(problem.closure_name).array)
+    return Result(problem.times, *rows, cursor, problem.representation, notes=problem.notes.array)
 
 
 def _run_in_pieces(problem: Problem, progress: bool) -> tuple[Result, list[Doubt]]:

@@ -13,10 +13,10 @@ from ..dynamics.right_hand_side import Equation
 from ..fock.interactions import as_interaction
 from ..fock.packing import unpack
 from ..results import missing_modes
+from ..results.frozen_axes import thawed
 from ..results.health import WALL, diagnose, lowest_rdms
 from ..results.result import Result
 from ..states.state import State
-from ..storage.notes import Notes
 from ..systems.drive import Drive
 from ..systems.modes import ModeSystem
 from ..systems.spaces import is_grid
@@ -139,6 +139,8 @@ def _missing_modes(problem: Problem, result: Result, rho1: np.ndarray) -> list[D
 
 def afterwards(problem: Problem, result: Result, rdms: list[np.ndarray], unstable: Doubt | None) -> list[Doubt]:
     found = diagnose(result.contents, rdms, interacts=_interacts(problem.equation), unstable=unstable)
+    system, first = problem.equation.system, result.state.with_vector(np.asarray(problem.cursor.y))
+    found += thawed(system, float(problem.times[0]), first) or thawed(system, result.t_end, result.state)
     broken = not result.ok or any(doubt.cause in _NO_CONDENSATE for doubt in found)
     if missing_modes.is_judged(result.state) and not broken:
         return found + _missing_modes(problem, result, rdms[0])
@@ -149,4 +151,4 @@ def judged(problem: Problem, result: Result, before: Sequence[Doubt], rdms: list
     """The result with all its warnings. `before` holds those that were known at its start."""
     rdms = lowest_rdms(result.contents) if rdms is None else rdms
     found = afterwards(problem, result, rdms, instability(problem, result, *rdms[:1]))
-    return dataclasses.replace(result, notes=Notes(problem.closure_name, before, beyond(before, found)).array)
+    return dataclasses.replace(result, notes=problem.notes._replace(before=before, after=beyond(before, found)).array)

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import ROUNDING, Array, Cause, Doubt, as_array, as_count, is_traced, namespace, program, warn
+from ..base import flat_column, is_function, ROUNDING, Array, Cause, Doubt, as_array, as_count, is_traced, namespace, program, warn
 from ..dynamics.methods import Order
 from ..dynamics.representations.base import Representation
 from ..systems.base import System
@@ -27,9 +27,9 @@ def _condensed(orbitals: list[Array], noise: PyTree, representation: Representat
 
 def _given_orbital(space: Space, orbital: Orbital) -> Array:
     shape, each = space.shape, "grid point" if is_grid(space) else "mode"
-    if is_grid(space) and callable(orbital):
+    if is_grid(space) and is_function(orbital):
         orbital = orbital(*space.coordinates) * np.ones(shape)
-    values = as_array("orbital", orbital)
+    values = flat_column(as_array("orbital", orbital))
     if values.shape not in (shape, (space.size,)):
         raise ValueError(f"orbital has shape {values.shape}, but it needs one value a {each}: shape {shape}.")
     values = values.reshape(-1) * np.sqrt(space.weights).ravel()

@@ -3,7 +3,7 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, allowance, as_array, check_hermitian, is_traced, show
+from ..base import flat_column, Array, allowance, as_array, check_hermitian, is_traced, show
 from ..dynamics.methods import Order
 from ..dynamics.representations.abilities import NumberStates
 from ..fock.basis import dimension, order_of
@@ -66,7 +66,8 @@ def from_wavefunction(
     whole = plan_state("from_wavefunction", NumberStates, system, particles, "full", modes)[0]
     representation, count = plan_state("from_wavefunction", NumberStates, system, particles, order, modes)
     psi, mixed = as_array("psi", psi), weights is not None
-    weights = as_array("weights", weights if mixed else [1.0], real=True)
+    psi = psi if mixed else flat_column(psi)
+    weights = flat_column(as_array("weights", weights if mixed else [1.0], real=True))
     shape = (*(weights.shape if mixed else ()), whole.states)
     if psi.shape != shape or weights.ndim != 1:
         raise ValueError(

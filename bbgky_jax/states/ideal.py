@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import ROUNDING, Array, as_array, as_count, dagger, show, warn
+from ..base import flat_column, ROUNDING, Array, as_array, as_count, dagger, show, warn
 from ..dynamics.methods import Order
 from ..dynamics.representations.abilities import Hierarchy, NumberStates
 from ..dynamics.representations.base import Representation
@@ -34,7 +34,7 @@ def _levels(system: System, representation: Representation) -> Array | None:
 def number_state(system: System, occupations: ArrayLike, order: Order) -> State:
     """One permanent, with these occupations of the modes or, on a grid, of the lowest eigenstates of h."""
     one_species("number_state", system)
-    filling = as_array("occupations", occupations, real=True)
+    filling = flat_column(as_array("occupations", occupations, real=True))
     if isinstance(system, GridSystem):
         if filling.ndim != 1:
             raise ValueError(f"occupations must be a list with one entry an orbital, not {show(occupations)}.")

@@ -11,6 +11,7 @@ from ..base import Array, Cause, Doubt, held, is_traced, namespace, program, war
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.profiles import Profiled
 from ..results import missing_modes
+from ..results.frozen_axes import thawed
 from ..results.health import edge_shares, grid_signs, outermost
 from ..states.state import POINTS, State
 from ..systems.base import System
@@ -43,6 +44,7 @@ def doubts_about_grid(system: System, state: State) -> list[Doubt]:
             state,
         )
     found = [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
+    found += thawed(system, 0.0, state)
     if not missing_modes.is_judged(state):
         return found
     depletion = missing_modes.estimate(system, 0.0, state, np.asarray(state.rdm(1)))

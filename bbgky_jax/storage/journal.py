@@ -149,8 +149,8 @@ class Journal:
     def append(self, rows: Mapping[str, np.ndarray], stop: int, cursor: Cursor, notes: Notes) -> None:
         with open(self.path, "rb+") as file:
             _put(file, self.places["notes"], 0, notes.text)
-            for name, values in rows.items():
-                _put(file, self.places[name], self.filled, values)
+            for name in rows.keys() & self.places:  # An older file lacks the newer series.
+                _put(file, self.places[name], self.filled, rows[name])
             _flush(file)
             checkpoint = Checkpoint(self.sequence + 1, stop, cursor)
             _put(file, self.places["checkpoints"], checkpoint.sequence % 2, encode_checkpoint(checkpoint))

@@ -1,4 +1,4 @@
-"""What a result says in words: its closure and its warnings.
+"""What a result says in words: its closure, its warnings and its units.
 
 They are JSON in a fixed number of bytes. So results with different words are pytrees of one structure, which stack and
 share compiled programs, and a running file can overwrite them in place.
@@ -20,6 +20,7 @@ class Notes(NamedTuple):
     closure: str = ""  # The name of its class.
     before: Sequence[Doubt] = ()  # About the system and the initial state.
     after: Sequence[Doubt] | None = None  # About the run, or None if it has not been judged.
+    in_laboratory: bool = False  # Whether lengths are in µm and times in ms.
 
     @property
     def text(self) -> bytes:
@@ -39,6 +40,7 @@ def read_notes(data: bytes | ArrayLike) -> Notes:
     """From their text or their array. A crash can tear them, and the run is then judged anew."""
     try:
         fields = json.loads(np.asarray(data).tobytes().rstrip(b"\0"))
-        return Notes(fields["closure"], _doubts(fields["before"]), fields["after"] and _doubts(fields["after"]))
+        doubts = _doubts(fields["before"]), fields["after"] and _doubts(fields["after"])
+        return Notes(fields["closure"], *doubts, fields.get("in_laboratory", False))
     except (ValueError, TypeError, KeyError):
         return Notes()

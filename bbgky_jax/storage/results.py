@@ -25,12 +25,13 @@ from ..fock.packing import pack
 from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State
 from ..systems.grids import AXES, AbstractGrid, ProductGrid
-from ..systems.spaces import Sites, Stacked
+from ..systems.spaces import Sites, Stacked, axis_names
 from .notes import Notes, read_notes
 
 FORMAT_VERSION = 3  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
-_SERIES += ["depletion", "coarseness", "beyond_grid"]
+_SERIES += ["depletion", "coarseness", "beyond_grid", "mean_field"]
+ERRORS = "errors/"  # The start of the names of those series that hold the error bars from `converge`.
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 
 
@@ -143,10 +144,16 @@ def write_header(
     group.attrs.update(solved=encode_representation(solved), kept=encode_representation(states.representation))
     raise_version(group.file, method_of(solved).version)
     group.attrs.update(case=case, closure=notes.closure, particles=int(np.ravel(states.count)[0]))
+    if notes.in_laboratory:
+        group.attrs.update(length_unit="um", time_unit="ms")
     group["times"] = times
-    if isinstance(grid := solved.space.base, AbstractGrid):
-        group["grid/weights"] = grid.weights
-        for name, axis in zip("xyz", grid.axes):
+    base = solved.space.base
+    group["grid/momentum_weights"] = base.momentum_weights
+    for name, momenta in zip(axis_names(base), base.momenta):
+        group[f"grid/k{name}"] = momenta.ravel()
+    if isinstance(base, AbstractGrid):
+        group["grid/weights"] = base.weights
+        for name, axis in zip(axis_names(base), base.axes):
             group[f"grid/{name}"] = axis.x
 
 
@@ -232,6 +239,7 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
             return values
 
         series = {name: read(name) for name in _SERIES if name in group}
+        series |= {ERRORS + name: read(ERRORS + name) for name in group.get("errors", ())}
         count = np.full(len(times), float(group.attrs["particles"]))
         if light and "profiles" in group:
             states = State(read("profiles"), None, count, kept_as(solved, 0))

@@ -6,20 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fock.basis import dimension
-from ..observables.distance import trace_distance
-from ..results.result import Result
 from ..states.state import State
 
 _AFFORDABLE = 10**6  # Number states, for a run of minutes.
-SAFETY = 1.5  # The neighbours have errors of their own, often on the same side.
+_REMEDIES = {
+    "orbitals": "Raise modes by two, and judge that run in turn.",
+    "grid": "Use more points in the same box.",
+    "samples": "Raise samples. Four times as many halve their error.",
+}
 
 
 class Evidence(NamedTuple):
     state: State
     limit: str | None
     horizon: float
-    neighbours: dict[str, Result]
-    tolerance: float
+    higher_orders_agree: bool
+    all_modes: bool  # Whether a run on all modes could be had.
     unstable: bool  # Whether the cluster closure is spuriously so.
     wigner: bool  # Whether an ensemble applies.
     dissipates: bool
@@ -31,12 +33,13 @@ def advise(evidence: Evidence) -> str:
         return "Use closure=UrsellClosure(), as the cluster closure is unstable at this coupling."
     if evidence.limit is None:
         return f"Keep order {state.order}: it is good enough for all the times asked."
-    if evidence.limit == "orbitals":
-        return "Raise modes by two, and judge that run in turn."
-    above = [evidence.neighbours.get(f"order {top + k}") for k in (1, 2)]
-    if above[0] is not None and above[1] is not None:
-        if np.max(np.asarray(trace_distance(above[0], above[1]))) < evidence.tolerance / SAFETY:
-            return f"Use order {top + 1}, which agrees with order {top + 2} at all the times asked."
+    if evidence.limit == "orbitals" and evidence.all_modes:
+        return 'Use the order "bogoliubov" while the gas is a condensate, as it has all modes. Else raise modes by two.'
+    if evidence.limit in _REMEDIES:
+        return _REMEDIES[evidence.limit]
+    if evidence.higher_orders_agree:
+        closure = " under UrsellClosure()" * (state.order == "bogoliubov")
+        return f"Use order {top + 1}{closure}, which agrees with order {top + 2} at all the times asked."
     options = []
     states = math.prod(dimension(*group) for group in basis.species or [(state.modes, int(state.count))])
     if states <= _AFFORDABLE and not evidence.dissipates:
@@ -45,5 +48,7 @@ def advise(evidence: Evidence) -> str:
         options.append('"wigner", which follows a fragmenting condensate but misses revivals')
     if options:
         return f"No order that was tried reaches the end. For all the times asked, use {', or '.join(options)}."
-    until = "" if np.isnan(evidence.horizon) else f" Until then, believe it only up to t = {evidence.horizon:g}."
+    until = "" if np.isnan(evidence.horizon) else f" Believe this run only up to t = {evidence.horizon:g}."
+    if state.order == "bogoliubov":
+        return f"No method here goes beyond first order in 1/N on so many modes. Quote the error bars.{until}"
     return f"Try order {top + 2}, with a correction if it blows up.{until}"

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import SINGLE_PRECISION, SYMMETRIC, TINY, Array, Scalar, as_array, check_type, namespace
+from ..base import SINGLE_PRECISION, SYMMETRIC, TINY, Array, Scalar, as_array, check_type, flat_column, is_function, namespace
 from .snapshot import Snapshot
 
 
@@ -52,8 +52,8 @@ def breaks_of(*terms: object) -> Array:
 
 def as_term(name: str, value: TermLike, *, real: bool = False) -> Term:
     """A value, a function of t or a Drive: as an array if it is constant, and else as a Drive of its snapshot."""
-    if not callable(value):
-        return as_array(name, value, real=real)
+    if not is_function(value):
+        return flat_column(as_array(name, value, real=real))
     try:
         snapshot = Snapshot(value, np.float64(0))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

@@ -19,6 +19,7 @@ from ..base import Array, as_count, as_scalar, check_type, namespace, require
 from ..fock.packing import to_parts
 
 _FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
+_TAIL = 6.0  # Oscillator lengths past the last point, within which the highest level falls to rounding.
 
 
 class AbstractGrid(abc.ABC):
@@ -146,6 +147,15 @@ class Axis(AbstractGrid):
     @abc.abstractmethod
     def fourier(self, values: Array) -> Array: ...
 
+    @property
+    @abc.abstractmethod
+    def reach(self) -> tuple[float, float, float]:
+        """The ends of the interval in which its functions live, and their largest momentum."""
+
+    @abc.abstractmethod
+    def cardinals(self, x: np.ndarray) -> np.ndarray:
+        """The orthonormal function that belongs to each point, as a column of its values at x within the `reach`."""
+
     @cached_property
     def _eigenstates(self) -> tuple[np.ndarray, np.ndarray]:
         return np.linalg.eigh(self.kinetic_matrix)
@@ -160,6 +170,18 @@ class Axis(AbstractGrid):
 
     def kinetic_along(self, values: Array, axis: int) -> Array:
         return _along(self.kinetic_matrix, values, axis)
+
+
+def _oscillator_levels(count: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their values at x, as rows that lack a factor, and the logarithm of that. The Gaussian alone would underflow."""
+    phi, log_factor = np.zeros((count + 1, len(x))), -(x**2) / 2 - np.log(np.pi) / 4
+    phi[1] = 1.0
+    for k in range(1, count):
+        phi[k + 1] = np.sqrt(2 / k) * x * phi[k] - np.sqrt((k - 1) / k) * phi[k - 1]
+        large = np.abs(phi[k + 1]) > 1e100
+        phi[:, large] *= 1e-100
+        log_factor[large] += np.log(1e100)
+    return phi[1:], log_factor
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,17 +200,18 @@ class HarmonicGrid(Axis):
         n = self.points
         x = scipy.linalg.eigvalsh_tridiagonal(np.zeros(n), np.sqrt(np.arange(1, n) / 2))
         x = (x - x[::-1]) / 2
-        # The recurrence keeps its digits at the outer nodes, where eigenvectors lose them.
-        # The Gaussian factor is carried as a logarithm, because it underflows there.
-        phi, log_factor = np.zeros((n + 1, n)), -(x**2) / 2 - np.log(np.pi) / 4
-        phi[1] = 1.0
-        for k in range(1, n):
-            phi[k + 1] = np.sqrt(2 / k) * x * phi[k] - np.sqrt((k - 1) / k) * phi[k - 1]
-            large = np.abs(phi[k + 1]) > 1e100
-            phi[:, large] *= 1e-100
-            log_factor[large] += np.log(1e100)
-        norm = np.linalg.norm(phi[1:], axis=0)
-        return x, np.exp(-2 * (log_factor + np.log(norm))), phi[1:] / norm
+        phi, log_factor = _oscillator_levels(n, x)  # They keep their digits at the outer nodes, unlike eigenvectors.
+        norm = np.linalg.norm(phi, axis=0)
+        return x, np.exp(-2 * (log_factor + np.log(norm))), phi / norm
+
+    @property
+    def reach(self) -> tuple[float, float, float]:
+        end = self._quadrature[0][-1] + _TAIL
+        return -end * self.length, end * self.length, end / self.length
+
+    def cardinals(self, x: np.ndarray) -> np.ndarray:
+        phi, log_factor = _oscillator_levels(self.points, x / self.length)
+        return (phi * np.exp(log_factor)).T @ self._quadrature[2] / np.sqrt(self.length)
 
     @property
     def x(self) -> np.ndarray:
@@ -240,6 +263,10 @@ class UniformAxis(Axis):
         return np.full(self.points, self.spacing)
 
     @property
+    def reach(self) -> tuple[float, float, float]:
+        return self.low, self.high, np.pi / self.spacing
+
+    @property
     def k(self) -> np.ndarray:
         return np.fft.fftshift(2 * np.pi * np.fft.fftfreq(self.points, self.spacing))
 
@@ -263,6 +290,10 @@ class SineGrid(UniformAxis):
     def _sines(self) -> np.ndarray:
         j = np.arange(1, self.points + 1)
         return np.sqrt(2 / (self.points + 1)) * np.sin(np.pi * np.outer(j, j) / (self.points + 1))
+
+    def cardinals(self, x: np.ndarray) -> np.ndarray:
+        waves = np.sin(np.outer(x - self.low, np.sqrt(2 * self.levels)))
+        return waves @ self._sines * np.sqrt(2 / (self.high - self.low))
 
     @property
     def levels(self) -> np.ndarray:
@@ -292,6 +323,10 @@ class FourierGrid(UniformAxis):
     @property
     def x(self) -> np.ndarray:
         return np.linspace(self.low, self.high, self.points, endpoint=False)
+
+    def cardinals(self, x: np.ndarray) -> np.ndarray:
+        waves = np.exp(1j * np.outer(x - self.low, np.fft.ifftshift(self.k)))
+        return np.fft.fft(waves, norm="ortho") / np.sqrt(self.high - self.low)
 
     @cached_property
     def kinetic_matrix(self) -> np.ndarray:

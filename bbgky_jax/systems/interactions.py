@@ -24,6 +24,7 @@ class Coupling(eqx.Module):
     rules: tuple[Rule, ...] = eqx.field(static=True)
     # For each term whose Fourier transform does not fall off: what it tends to in each direction, over its strength.
     limits: tuple[Limit | None, ...] = eqx.field(static=True, default=(None,))
+    across: Array | None = None  # The frequencies of any frozen axes, if it was given in a laboratory's units.
 
     @property
     def is_contact(self) -> bool:
@@ -51,7 +52,8 @@ class _Sum(AbstractInteraction):
 
     def on(self, grid: AbstractGrid) -> Coupling:
         first, second = self.first.on(grid), self.second.on(grid)
-        return Coupling(first.strengths + second.strengths, first.rules + second.rules, first.limits + second.limits)
+        terms = first.strengths + second.strengths, first.rules + second.rules, first.limits + second.limits
+        return Coupling(*terms, second.across if first.across is None else first.across)
 
 
 def as_strength(name: str, value: TermLike) -> Term:

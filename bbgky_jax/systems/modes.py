@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 import numpy as np
 
-from ..base import SYMMETRIC, Array, Scalar, allowance, check_hermitian, dagger, is_traced
+from ..base import pairs_apart, SYMMETRIC, Array, Scalar, allowance, check_hermitian, dagger, is_traced
 from ..fock.interactions import KINDS, as_interaction
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_term, keeps, samples, shape_of, tolerance_of, value_at
@@ -53,11 +53,12 @@ class ModeSystem(AbstractSystem):
     space: Sites = eqx.field(static=True)
 
     def __init__(self, h: TermLike, v: TermLike, *, shape: tuple[int, ...] | None = None) -> None:
-        h, v = as_term("h", h), as_term("v", v)
+        h = as_term("h", h)
         square = shape_of(h)
         if len(square) != 2 or square[0] != square[1] or square[0] == 0:
             raise ValueError(f"h must be a square matrix, but it has shape {square}.")
         m = square[0]
+        v = as_term("v", pairs_apart(v, m))
         if shape_of(v) not in ((m,), (m, m), (m,) * 4):
             raise ValueError(
                 f"v has shape {shape_of(v)}, but h has {m} modes. Give v the shape {(m,) * 4}, "

@@ -104,6 +104,11 @@ def grid_of(space: Space) -> AbstractGrid:
     return cast(AbstractGrid, space.base)
 
 
+def axis_names(space: Space) -> list[str]:
+    """Those of one species. A lattice may have more than three."""
+    return ["xyz"[k] if k < 3 else f"x{k}" for k in range(len(space.base.shape))]
+
+
 def by_name(space: Space, values: Sequence[T]) -> T | dict[str, T]:
     """One value for each species, as users give and get them: a dict in a mixture, and else the value itself."""
     return dict(zip(space.names, values)) if space.names else values[0]

@@ -13,7 +13,7 @@ from .drive import Drive, Term, TermLike, as_field, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, as_strength
 
-UNITS = "Check the units: ħ = 1 here, so an energy is given as the angular frequency E/ħ, and a mass as m/ħ."
+UNITS = "Check the units: ħ = 1 here, so an energy is given as E/ħ, and a mass as m/ħ. Units(atom) converts them."
 _WALL = 300  # Times the largest kinetic energy. Such a potential makes a run that many times slower.
 _KILOGRAMS = 1e-20  # No atom or molecule weighs more, and no sensible unit makes a mass smaller.
 _JOULES = 1e-20  # A trap that is this much weaker than the kinetic energy has lost a factor of ħ.
@@ -135,6 +135,11 @@ def spins_apart(system: AbstractSystem, t: Scalar) -> list[Doubt]:
                 )
                 return [Doubt(Cause.ROTATION, text)]
     return []
+
+
+def frozen_axes(system: AbstractSystem) -> list[Array | None]:
+    """Their frequencies for each species, or None unless its interaction was given in a laboratory's units."""
+    return [x.coupling.across if isinstance(x, GridSystem) else None for x in system.components]
 
 
 def mistaken_units(system: AbstractSystem) -> list[Doubt]:

@@ -246,14 +246,15 @@ class Bogoliubov(Profiled, Sampled):
         return self.mean(coefficients, _nothing, v, particles)
 
     def series(self, coefficients: Array, now: Elements, system: System, particles: Array) -> dict[str, Array]:
-        found = {"depletion": self.depletion(coefficients)}
+        phi = self.parts(jax.lax.stop_gradient(coefficients))[0]
+        felt = equations.overlap(phi, equations.mean_field(now.v, particles - 1, phi)(phi)).real[0]
+        found = {"depletion": self.depletion(coefficients), "mean_field": jax.lax.stop_gradient(felt)}
         if self.samples:
             each = jax.lax.stop_gradient(self.cloud(coefficients).v.square.sum(-1)[-self.samples :])
             found["sampling_error"] = jnp.sqrt(self.samples * each.var(ddof=1))
         if isinstance(now.v, Continuum):
             found["beyond_grid"] = self.beyond(coefficients).sum()
         elif is_grid(self.space):
-            phi = self.parts(jax.lax.stop_gradient(coefficients))[0]
             found["coarseness"] = jax.lax.stop_gradient(coarseness(system, now.v, particles * phi.square))
         return found
 

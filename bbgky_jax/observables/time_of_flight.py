@@ -1,0 +1,82 @@
+"""The density after a free expansion."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import Array, Cause, Doubt, Scalar, as_scalar, is_traced, require, warn
+from ..states.state import Measurable, State, check_source
+from ..systems.base import System, check_system
+from ..systems.grids import AbstractGrid, Axis, FourierGrid, UniformAxis
+from ..systems.overlaps import along_axes, check_other_grid, overlaps
+from ..systems.spaces import by_species, grid_of
+
+_MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
+_AT_REST = 1e-8  # The kinetic phase below which nothing moves, and Fresnel's integrals would only lose digits.
+
+
+def _propagator(axis: Axis, x: np.ndarray, span: Array) -> Array:
+    """From the points of an axis to values at x, after a time of `span` times the mass.
+
+    Each point stands for a sinc function, whose flight is a Fresnel integral. So nothing wraps round or is reflected.
+    """
+    if not isinstance(axis, UniformAxis):
+        low, high, momentum = axis.reach
+        uniform = FourierGrid(math.ceil((high - low) * momentum / np.pi), low, high)
+        return _propagator(uniform, x, span) @ overlaps(uniform, axis)
+    distance, highest = x[:, None] - axis.x, np.pi / axis.spacing
+    moves = span * highest**2 > _AT_REST
+    span = jnp.where(moves, span, 1.0)
+    ends = jnp.stack([highest * span - distance, -highest * span - distance])
+    sine, cosine = jax.scipy.special.fresnel(ends / jnp.sqrt(np.pi * span))
+    integral = cosine[0] - cosine[1] - 1j * (sine[0] - sine[1])
+    flown = integral * jnp.exp(0.5j * distance**2 / span) * jnp.sqrt(axis.spacing / (4 * np.pi * span))
+    return jnp.where(moves, flown, np.sinc(distance / axis.spacing) / np.sqrt(axis.spacing))
+
+
+def _density(state: State, spans: Array, grid: AbstractGrid) -> Array:
+    pairs = by_species(state.space, jnp.stack(state.factors, 1))
+
+    def of_species(index: int) -> Array:
+        axes = zip(grid_of(state.space).axes, grid.axes)
+        matrices = [_propagator(old, new.x, spans[index]) for old, new in axes]
+
+        def add(total: Array, pair: Array) -> tuple[Array, None]:
+            left, right = along_axes(matrices, pair)
+            return total + (left * right.conj()).real, None
+
+        return jax.lax.scan(add, jnp.zeros(grid.size), pairs[:, :, index])[0].reshape(grid.shape)
+
+    densities = jnp.stack([of_species(index) for index in range(len(spans))])
+    return densities if state.space.names else densities[0]
+
+
+def time_of_flight(system: System, source: Measurable, duration: Scalar, grid: AbstractGrid) -> Array:
+    """The density at the points of `grid`, once the gas has flown for `duration` without its trap and its interaction.
+
+    It integrates to 1, as `density()` does. `system` gives the mass. A warning says if `grid` misses some atoms.
+    """
+    check_system(system)
+    check_source(source)
+    source.holds(1)
+    check_other_grid("time_of_flight", grid, source.space.base)
+    if system.space.names != source.space.names or not isinstance(system.space.base, AbstractGrid):
+        raise ValueError("system must be a trap with the same species as the state, as it gives their masses.")
+    if not getattr(source, "states", source).has_points:
+        raise ValueError("This run did not keep its orbitals. Use result.state, or solve without keep=0.")
+    duration, times = as_scalar("duration", duration, at_least=0), np.shape(getattr(source, "times", 0))
+    size = 8 * grid.size * (math.prod(times) * len(system.components) + 16)
+    require(size, f"A flight onto {grid.size:,} points", "Use fewer points, or result.state.")
+    density = source.map(_density, duration / jnp.array([x.mass for x in system.components]), grid)
+    if not is_traced(density):
+        totals = (np.asarray(density) * grid.weights).reshape(*times, -1).sum(-1)
+        total = totals.ravel()[np.nanargmax(np.abs(totals - 1))]
+        if abs(total - 1) > _MISSED:
+            text = (
+                f"The flight leaves its grid, which holds {total:.1%} of the atoms. The values at its points are right. "
+                "Widen the grid or shorten the flight, or add points if it is too coarse for the cloud."
+            )
+            warn([Doubt(Cause.EDGE, text)])
+    return density

@@ -1,0 +1,89 @@
+"""From the distances between a run and its neighbours to its errors, each by its cause."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base import TINY
+from ..observables.correlations import momentum_distribution
+from ..observables.distance import trace_distance
+from ..observables.spectra import depletion
+from ..results import missing_modes
+from ..results.health import DEPLETED
+from ..results.result import Result
+from ..systems.base import System
+
+SAFETY = 1.5  # The neighbours have errors of their own, often on the same side.
+_OF_ALL_MODES = 1.2  # The same for the run on all modes, which lacks none.
+_LIFETIME = 0.5  # The share of its life for which a run that blows up is believed, if another outlives it.
+_MOST_COMPARED = 512  # Rows, up to which RDMs over all modes are compared as matrices.
+Causes = dict[str, np.ndarray]  # Errors at each time. They are infinite where nothing is known.
+
+
+def measured(run: Result) -> dict[str, np.ndarray]:
+    return {name: np.asarray(x) for name, x in {"depletion": depletion(run), **run.observables}.items()}
+
+
+def _least_distance(a: Result, b: Result) -> np.ndarray:
+    """That between two ρ₁ is at least the one between their depletions, their densities, and their momenta."""
+    found = [np.abs(depletion(a) - depletion(b))]
+    if a.states.has_points and b.states.has_points:
+        for f, weights in ((Result.density, a.space.weights), (momentum_distribution, a.space.momentum_weights)):
+            found.append(np.abs(f(a) - f(b)).reshape(len(a.times), -1) @ np.ravel(weights) / 2)
+    return np.max(found, 0)
+
+
+def distance(a: Result, b: Result, rdm: int) -> np.ndarray:
+    """The trace distance. Where the RDMs are not to be had, each of the `rdm` atoms adds the least that it can."""
+    on_all_modes = [x for x in (a, b) if not x.solved.dense_order]
+    if not on_all_modes:
+        return np.asarray(trace_distance(a, b, rdm))
+    whole = all(x.representation.order and "sampling_error" not in x.series for x in on_all_modes)
+    if whole and a.space.size**rdm <= _MOST_COMPARED:
+        return np.asarray(trace_distance(a, b, rdm))
+    return rdm * _least_distance(a, b)
+
+
+def believed(runs: Mapping[str, Result], cause_of: Mapping[str, str]) -> dict[str, np.ndarray]:
+    """For each neighbour, the times at which it counts."""
+    found = {}
+    for name, run in runs.items():
+        times, found[name] = np.asarray(run.times), np.asarray(run.reached)
+        if cause_of[name] == "modes":
+            found[name] = np.maximum.accumulate(np.asarray(depletion(run))) <= DEPLETED
+        elif any(cause_of[key] == cause_of[name] and other.t_end > run.t_end for key, other in runs.items()):
+            found[name] = times - times[0] <= _LIFETIME * (run.t_end - times[0])
+    return found
+
+
+class Comparison(NamedTuple):
+    """What is known besides the distances of one quantity."""
+
+    cause_of: Mapping[str, str]  # For each neighbour that was wanted.
+    believed: Mapping[str, np.ndarray]  # For each that was run.
+    beyond_orbitals: float  # The depletion in all modes that is missing, over that in the next two.
+    beyond_orders: np.ndarray  # How many times larger a Wigner ensemble finds the error than the next orders do.
+
+    def _farthest(self, cause: str, distances: Mapping[str, np.ndarray], like: np.ndarray) -> np.ndarray:
+        """NaN where no neighbour for this cause counts."""
+        own = [name for name in distances if self.cause_of[name] == cause]
+        masked = [np.where(self.believed[name], distances[name].T, np.nan).T for name in own]
+        return np.fmax.reduce([np.full(like.shape, np.nan), *masked])
+
+    def causes(self, distances: Mapping[str, np.ndarray], like: np.ndarray) -> Causes:
+        order, orbitals, modes = (self._farthest(x, distances, like) for x in ("order", "orbitals", "modes"))
+        found = {"order": SAFETY * (order.T * self.beyond_orders).T}
+        found["orbitals"] = np.fmax(orbitals * self.beyond_orbitals, _OF_ALL_MODES * modes)
+        wanted = {cause: x for cause, x in found.items() if cause in self.cause_of.values()}
+        return {cause: np.where(np.isnan(x), np.inf, x) for cause, x in wanted.items()}
+
+
+def beyond_orbitals(system: System, result: Result, more: Result | None) -> float:
+    """From the local density. It stands in where the run on all modes cannot be had."""
+    if more is None or not missing_modes.is_judged(result.state) or not (result.ok and more.ok):
+        return 1.0
+    rho1, share = np.asarray(result.rdm(1)), np.asarray(depletion(result))
+    age = missing_modes.age_of(rho1[0], float(np.ptp(np.asarray(result.times))))
+    missing = missing_modes.estimate(system, result.t_end, result.state, rho1[-1], age).missing
+    return max(SAFETY * missing / (np.abs(np.asarray(depletion(more)) - share).max() + TINY), 1.0)
