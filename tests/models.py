@@ -22,6 +22,7 @@ WARNINGS = {
     "orbitals": "The least occupied orbital",
     "healing": "The grid does not resolve the healing length",
     "thermal": "The thermal cloud does not fit",
+    "modes": "The orbitals leave out much",
     "correction": "The correction did not meet",
     "degenerate": "The lowest eigenstate of h is degenerate",
     "drift": "This ground state drifts",

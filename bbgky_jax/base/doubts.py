@@ -29,6 +29,7 @@ class Cause(enum.StrEnum):
     HEALING = "healing"  # The grid does not resolve that length.
     MODES = "modes"  # The orbitals leave out much of the depletion.
     FROZEN = "frozen"  # The gas would excite an axis that is taken to be so.
+    FLIGHT = "flight"  # It leaves its grid.
     CORRECTION = "correction"
     MEMORY = "memory"
     STATE = "state"  # It was prepared with a doubt of its own.

@@ -10,9 +10,11 @@ from ..observables import correlations, spectra
 from ..observables.expectations import expectation, variance
 from ..observables.operators import Observable
 from ..observables.sampling import sampling_error
+from ..observables.time_of_flight import FLIGHT, Flight
 from ..states.state import State, species_index
 from ..systems.base import System
-from .systems import coordinate_names
+from ..systems.overlaps import check_other_grid
+from .systems import coordinate_names, read_grid
 from .tables import Table
 
 _NAMED: dict[str, Callable[[State], Array]] = {
@@ -47,9 +49,16 @@ def read_operators(table: Table, system: System) -> dict[str, tuple[str | None, 
     return found
 
 
+def _flight(table: Table, system: System) -> Flight:
+    table.allow(("duration", "grid"))
+    grid = read_grid(table)
+    check_other_grid(table.name, grid, system.space.base)
+    return Flight(system, table.number("duration", at_least=0), grid)
+
+
 def read_output(table: Table, system: System) -> dict[str, PyTree]:
-    """The arguments `keep` and `observe` of `solve`. In a mixture, each named observable is taken of each species."""
-    table.allow(("keep", "observables", "expectations", "variances", "errors"))
+    """The arguments `keep`, `observe` and `labels` of `solve`. A named observable is taken of each species."""
+    table.allow(("keep", "observables", "expectations", "variances", "errors", FLIGHT, "labels"))
     listed = table.raw("observables", [])
     observe: dict[str, Callable[[State], Array]] = {}
     for entry in listed if isinstance(listed, list) else [listed]:
@@ -57,6 +66,7 @@ def read_output(table: Table, system: System) -> dict[str, PyTree]:
         f, name = _NAMED[name], name.replace("-", "_")
         names = system.space.names
         observe |= {f"{name}_{x}": partial(_of_species, x, f) for x in names} if names else {name: f}
+    labels = {}
     for key, measure in (("expectations", expectation), ("variances", variance)):
         operators = table.table(key, {})
         for name, (species, operator) in read_operators(operators, system).items():
@@ -64,9 +74,15 @@ def read_output(table: Table, system: System) -> dict[str, PyTree]:
                 raise ValueError(f"{operators.label(name)} repeats the name of another observable. Rename it.")
             f = partial(measure, operator=operator)
             observe[name] = f if species is None else partial(_of_species, species, f)
+            labels |= {name: f"Variance of {name}"} if measure is variance else {}
+    if FLIGHT in table:
+        observe[FLIGHT] = _flight(table.table(FLIGHT), system)
+    given = table.table("labels", {})
+    labels |= {name: given.text(name) for name in given.entries}
     if table.flag("errors"):
         observe |= {f"{name}_error": partial(sampling_error, f) for name, f in observe.items()}
-    return {"observe": observe, "keep": table.count("keep", at_least=0) if "keep" in table else None}
+    keep = table.count("keep", at_least=0) if "keep" in table else None
+    return {"observe": observe, "keep": keep, "labels": labels}
 
 
 def without_errors(observe: dict[str, Callable[[State], Array]]) -> dict[str, Callable[[State], Array]]:

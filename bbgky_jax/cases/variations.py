@@ -62,7 +62,7 @@ def state_at(case: Case, order: Order, modes: ModeCounts, samples: int | None = 
         changes["state.modes"] = modes
         if isinstance(modes, int) and dimension(modes, int(case.state.count)) > _MOST_STATES and "order" in table:
             # The default search gives the same state for a condensate, at a cost that does not grow with N.
-            changes |= {"state.order": None, "closure": None, "correction": None, "state.method": "variational"}
+            changes |= {"state.order": None, "closure": None, "correction": None}
     state = varied(case, changes).as_written.state
     return state if modes in (None, modes_by_species(state.representation.basis)) else embed(case.system, state, modes)
 

@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("result", type=Path)
     sub.add_argument("--t-end", type=float, help="carry on to this later time")
     sub = command(commands.converge, "run a case, and put error bars on it from neighbouring runs", case)
-    sub.add_argument("--tolerance", type=float, default=1e-2, help="the relative error of what the case observes (default: 0.01)")
+    sub.add_argument("--tolerance", type=float, default=1e-2, help="the relative error allowed (default: 0.01)")
     sub.add_argument("--rdm", type=int, default=1, help="the order of the RDM to compare (default: 1)")
     sub = command(commands.spectrum, "find and draw the lowest excitations of a case's stationary state", case)
     sub.add_argument("--count", type=int, help="how many frequencies (default: the case's, or 6)")

@@ -11,7 +11,19 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import flat_column, is_function, pairs_apart, ROUNDING, Array, allowance, as_array, check_type, dagger, is_traced, require
+from ..base import (
+    ROUNDING,
+    Array,
+    allowance,
+    as_array,
+    check_type,
+    dagger,
+    flat_column,
+    is_function,
+    is_traced,
+    pairs_apart,
+    require,
+)
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..fock.interactions import General, Interaction, Product
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tuples_left

@@ -1,5 +1,6 @@
 """The density after a free expansion."""
 
+import dataclasses
 import math
 
 import jax
@@ -13,6 +14,7 @@ from ..systems.grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 from ..systems.overlaps import along_axes, check_other_grid, overlaps
 from ..systems.spaces import by_species, grid_of
 
+FLIGHT = "time_of_flight"  # The name under which a case observes it.
 _MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
 _AT_REST = 1e-8  # The kinetic phase below which nothing moves, and Fresnel's integrals would only lose digits.
 
@@ -71,12 +73,30 @@ def time_of_flight(system: System, source: Measurable, duration: Scalar, grid: A
     require(size, f"A flight onto {grid.size:,} points", "Use fewer points, or result.state.")
     density = source.map(_density, duration / jnp.array([x.mass for x in system.components]), grid)
     if not is_traced(density):
-        totals = (np.asarray(density) * grid.weights).reshape(*times, -1).sum(-1)
-        total = totals.ravel()[np.nanargmax(np.abs(totals - 1))]
-        if abs(total - 1) > _MISSED:
-            text = (
-                f"The flight leaves its grid, which holds {total:.1%} of the atoms. The values at its points are right. "
-                "Widen the grid or shorten the flight, or add points if it is too coarse for the cloud."
-            )
-            warn([Doubt(Cause.EDGE, text)])
+        warn(leaves(grid, np.reshape(density, (math.prod(times), -1))))
     return density
+
+
+def leaves(grid: AbstractGrid, densities: Array) -> list[Doubt]:
+    """`densities` has time as its first axis."""
+    totals = (np.reshape(densities, (len(densities), -1, grid.size)) @ grid.weights.ravel()).sum(-1)
+    total = totals[np.argmax(np.nan_to_num(np.abs(totals - 1)))]
+    if not abs(total - 1) > _MISSED:
+        return []
+    text = (
+        f"The flight leaves its grid, which holds {total:.1%} of the atoms. The values at its points are right. "
+        "Widen the grid or shorten the flight, or add points if it is too coarse for the cloud."
+    )
+    return [Doubt(Cause.FLIGHT, text)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Flight:
+    """An observable whose grid is noted in the result, for its picture and its export."""
+
+    system: System
+    duration: float
+    grid: AbstractGrid
+
+    def __call__(self, state: State) -> Array:
+        return time_of_flight(self.system, state, self.duration, self.grid)

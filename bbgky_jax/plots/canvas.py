@@ -1,20 +1,26 @@
-"""An empty figure of panels."""
+"""An empty figure of panels, and what many panels draw with."""
 
+import itertools
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+import scipy
 
 from ..base import Array, Json
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
     from matplotlib.figure import Figure
 else:
-    Axes = Figure = object  # matplotlib is slow to import, so it is imported only to draw.
+    Axes = Figure = QuadMesh = object  # matplotlib is slow to import, so it is imported only to draw.
 
+Panel: TypeAlias = Callable[[Axes], None]
 _LETTERS, _LINE = 75, 0.16  # Of a warning: the letters that fit under one panel, and the inches of a line.
+_PIXELS = 160  # Along an axis, from which an image looks smooth.
+_MARGIN = 0.5  # Of a curve's range: how far its panel grows to show an error band.
 
 
 def canvas(panels: int, title: str, columns: int = 2, warnings: Sequence[str] = ()) -> tuple[Figure, list[Axes]]:
@@ -23,16 +29,52 @@ def canvas(panels: int, title: str, columns: int = 2, warnings: Sequence[str] = 
     rows = -(-panels // columns)
     lines = [line for text in warnings for line in textwrap.wrap(f"Warning: {text}", _LETTERS * columns)]
     figure = Drawn(figsize=(5.2 * columns, 3.3 * rows + 0.3 + _LINE * len(lines)), layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(title, fontsize="x-large")
     if lines:
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9, color="firebrick", parse_math=False)
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
 
 
-def image(axes: Axes, x: Array, y: Array, values: Array, **style: Json) -> None:
-    axes.figure.colorbar(axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **style), ax=axes)
+def filled(panels: Sequence[Panel], title: str, warnings: Sequence[str] = ()) -> Figure:
+    """Users' names stay text, also with dollar signs in them."""
+    figure, all_axes = canvas(len(panels), title, 3 if len(panels) > 4 else 2, warnings)
+    for axes, draw in zip(all_axes, panels):
+        draw(axes)
+        in_legend = legend.get_texts() if (legend := axes.get_legend()) else []
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *in_legend):
+            text.set_parse_math(False)
+    return figure
 
 
-def band(times: Array, values: Array, errors: Array, axes: Axes) -> None:
-    low, high = np.asarray(values - errors), np.asarray(values + errors)
-    axes.fill_between(np.asarray(times), low, high, alpha=0.3, linewidth=0, label="standard error")
+def dashes() -> Iterator[str]:
+    """Curves that coincide stay visible."""
+    return itertools.cycle(["-", "-.", "--", ":"])
+
+
+def image(axes: Axes, x: Array, y: Array, values: Array, label: str = "", **style: Json) -> QuadMesh:
+    mesh = axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **({"cmap": "magma"} | style))
+    axes.figure.colorbar(mesh, ax=axes, label=label)
+    return mesh
+
+
+def refined(points: np.ndarray, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """A spline along one axis, at the points themselves and at equal steps between them."""
+    parts = -(-_PIXELS // len(points))
+    if parts == 1 or len(points) < 4:
+        return points, values
+    fine = np.interp(np.arange(parts * (len(points) - 1) + 1) / parts, np.arange(len(points)), points)
+    return fine, scipy.interpolate.make_interp_spline(points, values, axis=axis, check_finite=False)(fine)
+
+
+def band(x: Array, values: Array, errors: Array, label: str, axes: Axes) -> None:
+    """Where the error is unknown, or far larger than the curve, the band fills the panel."""
+    x, values, errors = map(np.asarray, (x, values, errors))
+    known = np.isfinite(values)
+    if not known.any():
+        return
+    reach = max(np.abs(values[known]).max(), _MARGIN * np.ptp(values[known])) or 1.0
+    shown = np.minimum(errors, 4 * reach)
+    axes.fill_between(x, values - shown, values + shown, alpha=0.3, linewidth=0, label=label)
+    if np.any(errors > reach):
+        axes.set_ylim(values[known].min() - _MARGIN * reach, values[known].max() + _MARGIN * reach)
+    axes.legend(fontsize="small")

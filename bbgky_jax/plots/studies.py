@@ -1,38 +1,58 @@
 """Pictures of convergence reports and sweeps."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
-from ..base import ROUNDING
 from ..observables.operators import Observable
 from ..observables.spectra import depletion
 from ..results.sweep import Sweep
 from ..stationary.spectra.excitations import Excitations
 from ..studies.converge import Convergence
-from .canvas import Figure, canvas
+from ..studies.estimates import measured
+from .canvas import Axes, Figure, Panel, canvas, dashes, filled
+from .labels import Labels, heading
+from .run import flight_panels
+from .series import depletion_panel, observed_panels
+
+_LOWEST = 1e-4  # Of the tolerance: the smallest error that is drawn.
+
+
+def _signs(report: Convergence, axes: Axes) -> None:
+    times, labels = report.result.times, Labels(report.result)
+    for name, distance in report.distances.items():
+        axes.plot(times, distance, linewidth=1, label=f"distance to {name}")
+    if report.witness is not None:
+        axes.plot(times, report.witness, linewidth=1, alpha=0.5, label="distance to a Wigner ensemble")
+    axes.plot(times, report.error, color="black", label="estimated error")
+    if np.nanmax(report.negativity) > _LOWEST * report.tolerance:
+        axes.plot(times, report.negativity, linewidth=1, label="negativity")
+    axes.axhline(report.tolerance, color="black", linestyle=":", label="tolerance")
+    axes.set(yscale="log", ylim=(_LOWEST * report.tolerance, 1), xlabel=labels.time, ylabel="trace distance")
+    axes.set_title("Error of the RDM")
+    axes.legend(fontsize="small")
+
+
+def _beside_neighbours(report: Convergence, name: str, draw: Panel, axes: Axes) -> None:
+    """The times past the horizon are grey."""
+    draw(axes)
+    axes.set_ylim(axes.get_ylim())  # A neighbour may blow up.
+    for (other, run), style in zip(report.runs.items(), dashes()):
+        if (values := measured(run).get(name)) is not None:
+            axes.plot(run.times, values.real, style, linewidth=0.8, label=other)
+    axes.legend(fontsize="small")
+    if report.limit:
+        times = np.asarray(report.result.times)
+        axes.axvspan(np.fmax(report.horizon, times[0]), times[-1], color="0.92", zorder=0)
 
 
 def draw_convergence(report: Convergence) -> Figure:
-    figure, (axes, populations) = canvas(2, repr(report).splitlines()[0], warnings=report.result.warnings)
-    for name, distance in report.distances.items():
-        axes.plot(report.result.times, distance, linewidth=1, label=f"distance to {name}")
-    if report.witness is not None:
-        axes.plot(report.result.times, report.witness, linewidth=1, alpha=0.5, label="distance to a Wigner ensemble")
-    axes.plot(report.result.times, report.error, color="black", label="estimated error")
-    axes.plot(report.result.times, report.negativity, linewidth=1, label="negativity")
-    axes.axhline(report.tolerance, color="black", linestyle=":", label="tolerance")
-    axes.set(yscale="log", ylim=(1e-4 * report.tolerance, 1), xlabel="t", title="Signs of error")
-    axes.legend(fontsize="small")
-    times, share = report.result.times, np.asarray(depletion(report.result))
-    band = np.clip([share - report.error, share + report.error], 0, 1)  # No population can be off by more.
-    populations.fill_between(times, *band, alpha=0.3, linewidth=0)
-    populations.plot(times, share, linewidth=1)
-    top = min(1.0, 2 * np.nanmax(share) + ROUNDING)
-    populations.set(title="Depletion, with its error band", xlabel="t", ylim=(0, top))
-    for panel in (axes, populations) if report.limit else ():
-        panel.axvspan(np.fmax(report.horizon, float(times[0])), float(times[-1]), color="0.9", zorder=0)
-    return figure
+    result = report.result
+    drawn = {**observed_panels(result), "depletion": partial(depletion_panel, result)}
+    panels: list[Panel] = [partial(_beside_neighbours, report, name, draw) for name, draw in drawn.items()]
+    title = f"{heading(result)}\n{repr(report).splitlines()[0]}"
+    return filled([*panels, *flight_panels(result), partial(_signs, report)], title, result.warnings)
 
 
 def draw_sweep(sweep: Sweep) -> Figure:
@@ -45,7 +65,7 @@ def draw_sweep(sweep: Sweep) -> Figure:
         colour = along.plot(result.times, share, linewidth=0.8)[0].get_color()
         numeric = all(isinstance(x, int | float) for x in sweep.values[key])
         across.plot([value if numeric else str(value)], [share[-1]], "o", color=colour)
-    along.set(title="Depletion", xlabel="t")
+    along.set(title="Depletion", xlabel=Labels(sweep[int(finished[0])]).time if len(finished) else "t")
     across.set(title="Depletion at the end", xlabel=key)
     return figure
 

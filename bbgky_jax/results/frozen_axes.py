@@ -24,7 +24,7 @@ def thawed(system: System, t: float, state: State) -> list[Doubt]:
     if not ratio > 1:
         return []
     text = (
-        f"The chemical potential would excite the frozen axes at t = {t:g}: it is {ratio:.2g} times their level spacing. "
-        "Use a grid in 3D, fewer atoms, or higher frequencies in across."
+        f"The chemical potential would excite the frozen axes at t = {t:g}: it is {ratio:.2g} times their level "
+        "spacing. Use a grid in 3D, fewer atoms, or higher frequencies in across."
     )
     return [Doubt(Cause.FROZEN, text)]

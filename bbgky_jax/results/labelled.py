@@ -48,6 +48,8 @@ def _axes(result: "Result") -> dict[str, Series]:
     found = {"time": (result.times, "ms" * result.in_laboratory)}
     for name, points, momenta in zip(axis_names(space), space.coordinates, space.momenta):
         found |= {name: (points, "um" * length), f"k{name}": (momenta, "um^-1" * length)}
+    if result.flight:
+        found |= {f"{name}_flown": (axis.x, "um" * length) for name, axis in zip("xyz", result.flight[1].axes)}
     if space.names:
         found["species"] = (np.array(space.names), "")
     return {name: Series((name,), np.ravel(np.asarray(values)), unit) for name, (values, unit) in found.items()}
@@ -82,6 +84,9 @@ def _observed(name: str, values: np.ndarray, result: "Result", own: dict[str, Se
         if values.ndim > 1 and _is_same(known, values):
             return known._replace(values=values.reshape(known.values.shape))
     base, names = result.space.base, axis_names(result.space)
+    if result.flight and name.removesuffix("_error") == "time_of_flight":
+        axes = ("time", *("species",) * bool(result.space.names), *(f"{x}_flown" for x in names))
+        return Series(axes, values, f"um^-{len(names)}" * result.in_laboratory)
     plain = next((name.removesuffix(f"_{x}") for x in result.space.names if name.endswith(f"_{x}")), name)
     prefix = {"density": "", "momentum_distribution": "k"}.get(plain)
     if prefix is not None and values[0].size == base.size:
@@ -124,6 +129,8 @@ def to_dataset(table: Labelled) -> "xarray.Dataset":
         raise ModuleNotFoundError("This needs xarray. Install it with pip install xarray.", name="xarray") from None
 
     def variables(group: dict[str, Series]) -> dict[str, "xarray.Variable"]:
-        return {name: xarray.Variable(x.axes, x.values, {"units": x.unit} if x.unit else {}) for name, x in group.items()}
+        return {
+            name: xarray.Variable(x.axes, x.values, {"units": x.unit} if x.unit else {}) for name, x in group.items()
+        }
 
     return xarray.Dataset(variables(table.series), variables(table.axes), table.about)

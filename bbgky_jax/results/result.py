@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import json
 import os
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -18,6 +19,7 @@ from ..states.cursor import Cursor, Status
 from ..states.state import Measurable, State
 from ..storage.notes import SIZE, Notes, read_notes
 from ..storage.results import ERRORS, Contents, new_file, open_file, read_result, write_result
+from ..systems.grids import AbstractGrid, described
 from .health import WALL, diagnose, grid_signs, is_unphysical, lowest_rdms
 from .labelled import labelled, to_dataset
 
@@ -197,7 +199,20 @@ class Result(Measurable):
     @property
     def in_laboratory(self) -> bool:
         """Whether its lengths are known to be in µm and its times in ms, as `Units` has them."""
-        return self._first_notes.in_laboratory
+        return self._first_notes.legend.in_laboratory
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What pictures say in place of a name."""
+        return dict(self._first_notes.legend.labels)
+
+    @property
+    def flight(self) -> tuple[float, AbstractGrid] | None:
+        """The duration and the grid of the observable "time_of_flight", if a case file has asked for it."""
+        if not (text := self._first_notes.legend.flight):
+            return None
+        duration, axes = json.loads(text)
+        return duration, described(axes)
 
     @property
     def _first_notes(self) -> Notes:

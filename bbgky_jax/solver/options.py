@@ -50,6 +50,7 @@ class Options:
     devices: At the order "bogoliubov", those that share the columns. The default is all of this process. With
         `jax.devices()` those of all processes do, and each of these must then make the same call.
     units: Marks the result as being in these `Units`. A system with their `contact` is marked anyway.
+    labels: What pictures say in place of a name, which is that of an observable, or "t", "x", "site" or "mode 0".
     """
 
     closure: Closure | None = None
@@ -69,6 +70,7 @@ class Options:
     observe: Mapping[str, Callable[[State], ArrayLike]] | None = None
     devices: Sequence[jax.Device] | None = None
     units: Units | None = None
+    labels: Mapping[str, str] | None = None
 
     @property
     def jumps(self) -> list[Loss | Dephasing]:

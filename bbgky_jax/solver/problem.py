@@ -36,16 +36,16 @@ from ..results.health import edge_shares
 from ..states.cursor import Cursor, Status, start
 from ..states.state import State, as_kept, check_state
 from ..states.transform import converted, in_natural_orbitals
-from ..storage.notes import Notes
+from ..storage.notes import Legend, Notes
 from ..systems.base import System, check_system
 from ..systems.dissipation import Dissipator
 from ..systems.snapshot import Snapshot
 from ..systems.spaces import is_grid
-from ..systems.trap import frozen_axes, wall_height
-from ..systems.units import Units
+from ..systems.trap import wall_height
 from . import lawson
 from .columns import ByColumns
 from .control import Limits
+from .legend import legend_of
 from .march import Stepping, march
 from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
@@ -129,7 +129,7 @@ class Problem(eqx.Module):
     slots: Array  # The position of each save time among the stops.
     cursor: Cursor
     keep: int | None = eqx.field(static=True)
-    in_laboratory: bool = eqx.field(static=True)  # Whether its lengths are in µm and its times in ms.
+    legend: Legend = eqx.field(static=True)
 
     @property
     def representation(self) -> Representation:
@@ -148,7 +148,7 @@ class Problem(eqx.Module):
 
     @property
     def notes(self) -> Notes:
-        return Notes(self.closure_name, in_laboratory=self.in_laboratory)
+        return Notes(self.closure_name, legend=self.legend)
 
     @property
     def spans_processes(self) -> bool:
@@ -283,7 +283,5 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)
     cursor = start(namespace(times).asarray(times[0]), stir(state, stepping.limits.tangent))
-    check_type("units", options.units, Units | None, 'None or those of a laboratory, such as Units("Rb87")')
-    in_laboratory = options.units is not None or any(x is not None for x in frozen_axes(system))
     observers = _observers(options.observe, state)
-    return Problem(equation, stepping, observers, times, stops, slots, cursor, keep, in_laboratory)
+    return Problem(equation, stepping, observers, times, stops, slots, cursor, keep, legend_of(system, options))

@@ -12,6 +12,7 @@ from ..dynamics.equations.stability import spurious_growth
 from ..dynamics.right_hand_side import Equation
 from ..fock.interactions import as_interaction
 from ..fock.packing import unpack
+from ..observables.time_of_flight import FLIGHT, leaves
 from ..results import missing_modes
 from ..results.frozen_axes import thawed
 from ..results.health import WALL, diagnose, lowest_rdms
@@ -141,6 +142,8 @@ def afterwards(problem: Problem, result: Result, rdms: list[np.ndarray], unstabl
     found = diagnose(result.contents, rdms, interacts=_interacts(problem.equation), unstable=unstable)
     system, first = problem.equation.system, result.state.with_vector(np.asarray(problem.cursor.y))
     found += thawed(system, float(problem.times[0]), first) or thawed(system, result.t_end, result.state)
+    if flight := result.flight:
+        found += leaves(flight[1], result.observables[FLIGHT])
     broken = not result.ok or any(doubt.cause in _NO_CONDENSATE for doubt in found)
     if missing_modes.is_judged(result.state) and not broken:
         return found + _missing_modes(problem, result, rdms[0])

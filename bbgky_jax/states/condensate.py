@@ -7,7 +7,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import flat_column, is_function, ROUNDING, Array, Cause, Doubt, as_array, as_count, is_traced, namespace, program, warn
+from ..base import (
+    ROUNDING,
+    Array,
+    Cause,
+    Doubt,
+    as_array,
+    as_count,
+    flat_column,
+    is_function,
+    is_traced,
+    namespace,
+    program,
+    warn,
+)
 from ..dynamics.methods import Order
 from ..dynamics.representations.base import Representation
 from ..systems.base import System

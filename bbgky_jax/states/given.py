@@ -3,7 +3,7 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import flat_column, Array, allowance, as_array, check_hermitian, is_traced, show
+from ..base import Array, allowance, as_array, check_hermitian, flat_column, is_traced, show
 from ..dynamics.methods import Order
 from ..dynamics.representations.abilities import NumberStates
 from ..fock.basis import dimension, order_of

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import flat_column, ROUNDING, Array, as_array, as_count, dagger, show, warn
+from ..base import ROUNDING, Array, as_array, as_count, dagger, flat_column, show, warn
 from ..dynamics.methods import Order
 from ..dynamics.representations.abilities import Hierarchy, NumberStates
 from ..dynamics.representations.base import Representation

@@ -24,7 +24,7 @@ from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import pack
 from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State
-from ..systems.grids import AXES, AbstractGrid, ProductGrid
+from ..systems.grids import AbstractGrid, ProductGrid, describe, described
 from ..systems.spaces import Sites, Stacked, axis_names
 from .notes import Notes, read_notes
 
@@ -58,9 +58,7 @@ def encode_representation(representation: Representation) -> str:
     space = representation.space.base
     fields: dict[str, Json] = {"sites": space.shape}
     if isinstance(space, AbstractGrid):
-        kinds = {kind: name for name, kind in AXES.items()}
-        axes = [{"kind": kinds[type(axis)], **dataclasses.asdict(axis)} for axis in space.axes]
-        fields = {"axes": axes, "product": isinstance(space, ProductGrid)}
+        fields = {"axes": describe(space), "product": isinstance(space, ProductGrid)}
         fields |= {} if representation.basis.moves else {"fixed": True}
     if names := representation.space.names:
         fields["species"] = {name: x._asdict() for name, x in zip(names, representation.basis.species)}
@@ -72,8 +70,8 @@ def encode_representation(representation: Representation) -> str:
 def _decode_space(fields: dict[str, Json]) -> Sites | AbstractGrid:
     if "sites" in fields:
         return Sites(tuple(fields["sites"]))
-    axes = [AXES[axis.pop("kind")](**axis) for axis in fields["axes"]]
-    return ProductGrid(*axes) if fields["product"] else axes[0]
+    grid = described(fields["axes"])
+    return grid if fields["product"] else grid.axes[0]
 
 
 def decode_representation(text: str) -> Representation:
@@ -144,7 +142,7 @@ def write_header(
     group.attrs.update(solved=encode_representation(solved), kept=encode_representation(states.representation))
     raise_version(group.file, method_of(solved).version)
     group.attrs.update(case=case, closure=notes.closure, particles=int(np.ravel(states.count)[0]))
-    if notes.in_laboratory:
+    if notes.legend.in_laboratory:
         group.attrs.update(length_unit="um", time_unit="ms")
     group["times"] = times
     base = solved.space.base

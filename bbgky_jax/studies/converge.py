@@ -162,8 +162,8 @@ def converge(
     """Run at `order`, and estimate the error of its RDM, of its depletion and of each function in `observe`.
 
     The estimates come from the next two orders. On a grid, they also count two more orbitals, and all the modes that
-    those leave out. The order "bogoliubov" is judged by its collisions, its grid and its samples. A neighbour that blows
-    up or is too dear is dropped, and named in the notes. docs/error-bars.md has the rules.
+    those leave out. The order "bogoliubov" is judged by its collisions, its grid and its samples. A neighbour that
+    blows up or is too dear is dropped, and named in the notes. docs/error-bars.md has the rules.
 
     Args:
         prepare: A function of the keywords `order` and `modes` that returns the initial state, such as
@@ -211,6 +211,8 @@ def converge(
     notes += [result.message] * (not result.ok) + [text for cause, text in result.doubts if cause in _NOTED]
     unstable, dissipates = any(cause is Cause.CLOSURE for cause, _ in result.doubts), bool(options.get("dissipation"))
     agree = higher_orders_agree(runs, state.representation.order, sizes, tolerance)
-    advice = advise(Evidence(state, limit, horizon, agree, ALL_MODES in runs, unstable, witness is not None, dissipates))
+    advice = advise(
+        Evidence(state, limit, horizon, agree, ALL_MODES in runs, unstable, witness is not None, dissipates)
+    )
     found = distances, error, negativity, tuple(notes), advice, witness
     return Convergence(result, horizon, limit, tolerance, *found, runs, relative)

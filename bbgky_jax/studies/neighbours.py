@@ -81,7 +81,9 @@ def _higher_orders(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
     if result.on_grid or kind.samples:
         return {}
     ursell = {"closure": UrsellClosure()}
-    return {f"order {k}": Neighbour("order", {"order": k, "modes": None}, Cumulants(kind.basis, k), ursell) for k in orders}
+    return {
+        f"order {k}": Neighbour("order", {"order": k, "modes": None}, Cumulants(kind.basis, k), ursell) for k in orders
+    }
 
 
 def _more_orbitals(result: Result) -> dict[str, Neighbour]:
@@ -176,7 +178,9 @@ def run_neighbour(
             run = solve(system, state, result.times, **{**options, **own, **neighbour.options})
     except (TooLarge, NotConverged, ValueError, TypeError, KeyError) as failure:  # `prepare` may not know the order.
         return None, [f"{head}. {failure}"]
-    notes = [f"Could not check {key} against {name}, which does not give it." for key in wanted if key not in run.observed]
+    notes = [
+        f"Could not check {key} against {name}, which does not give it." for key in wanted if key not in run.observed
+    ]
     if run.t_end < result.t_end:
         why = "became too dear" if run.steps >= most_steps else "stopped"
         notes.append(f"{head} past t = {run.t_end:g}, where that run {why}.")

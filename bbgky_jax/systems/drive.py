@@ -10,7 +10,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import SINGLE_PRECISION, SYMMETRIC, TINY, Array, Scalar, as_array, check_type, flat_column, is_function, namespace
+from ..base import (
+    SINGLE_PRECISION,
+    SYMMETRIC,
+    TINY,
+    Array,
+    Scalar,
+    as_array,
+    check_type,
+    flat_column,
+    is_function,
+    namespace,
+)
 from .snapshot import Snapshot
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from ..base import Array, as_count, as_scalar, check_type, namespace, require
+from ..base import Array, Json, as_count, as_scalar, check_type, namespace, require
 from ..fock.packing import to_parts
 
 _FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
@@ -372,3 +372,13 @@ class ProductGrid(AbstractGrid):
 
 
 AXES: dict[str, Callable[..., Axis]] = {"harmonic": HarmonicGrid, "sine": SineGrid, "fourier": FourierGrid}
+
+
+def describe(grid: AbstractGrid) -> list[dict[str, Json]]:
+    """Its axes as JSON."""
+    kinds = {kind: name for name, kind in AXES.items()}
+    return [{"kind": kinds[type(axis)], **dataclasses.asdict(axis)} for axis in grid.axes]
+
+
+def described(axes: list[dict[str, Json]]) -> ProductGrid:
+    return ProductGrid(*(AXES[x["kind"]](**{key: x[key] for key in x.keys() - {"kind"}}) for x in axes))

@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 import numpy as np
 
-from ..base import pairs_apart, SYMMETRIC, Array, Scalar, allowance, check_hermitian, dagger, is_traced
+from ..base import SYMMETRIC, Array, Scalar, allowance, check_hermitian, dagger, is_traced, pairs_apart
 from ..fock.interactions import KINDS, as_interaction
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_term, keeps, samples, shape_of, tolerance_of, value_at

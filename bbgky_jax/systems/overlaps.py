@@ -36,7 +36,7 @@ def check_other_grid(what: str, grid: AbstractGrid, own: object) -> AbstractGrid
     """It returns the state's own grid."""
     check_type("grid", grid, AbstractGrid, "a grid, such as FourierGrid(256, -40, 40)")
     if not isinstance(own, AbstractGrid):
-        raise ValueError(f"{what} needs a gas on a grid, not on a fixed basis. On a lattice, see momentum_distribution.")
+        raise ValueError(f"{what} needs a gas on a grid. On a lattice, see momentum_distribution.")
     if len(grid.axes) != len(own.axes):
         raise ValueError(f"grid has {len(grid.axes)} axes, but the state has {len(own.axes)}. Give one for each.")
     return own

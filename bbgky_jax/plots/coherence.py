@@ -1,0 +1,71 @@
+"""Panels of the last state's phase and of its pair correlations."""
+
+import numpy as np
+
+from ..base import Array
+from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..observables.correlations import g2
+from ..results.result import Result
+from ..states.state import State
+from .canvas import Axes, dashes, image
+from .clouds import OCCUPIED, occupied, plane, zoom
+from .labels import Labels
+
+_DENSE = 1e-2  # The share of the peak density from which g² is drawn. In the wings it would dwarf the rest.
+
+
+def _condensate(state: State) -> Array:
+    if isinstance(state.representation, Bogoliubov):
+        phi = state.representation.parts(state.coefficients)[0].whole.reshape(state.space.shape)
+        return phi / np.sqrt(state.space.weights)
+    return state.natural_orbitals()[..., 0].reshape(state.space.shape)
+
+
+def _middle_plane(result: Result) -> np.ndarray:
+    """The condensate there, with the phase zero at its peak."""
+    phi = np.asarray(result.state.map(_condensate))
+    while phi.ndim > 2:
+        phi = phi[..., phi.shape[-1] // 2]
+    return phi * np.exp(-1j * np.angle(phi.flat[np.abs(phi).argmax()]))
+
+
+def has_phase(result: Result) -> bool:
+    """Whether it goes half way round within the cloud, as about a vortex."""
+    phi = _middle_plane(result)
+    return bool(np.ptp(np.angle(phi[np.abs(phi) ** 2 >= _DENSE * np.abs(phi).max() ** 2])) > np.pi)
+
+
+def phase_panel(result: Result, axes: Axes) -> None:
+    phi = _middle_plane(result)
+    x, y, fine = plane(result, result.space, phi, axes)
+    phase = np.where(np.abs(fine) ** 2 > OCCUPIED / 10 * np.abs(fine).max() ** 2, np.angle(fine), np.nan)
+    image(axes, x, y, phase, "radians", cmap="twilight", vmin=-np.pi, vmax=np.pi)
+    zoom(result.space, np.abs(phi) ** 2, axes)
+    axes.set_title(f"Phase of the condensate at {Labels(result).at(result.t_end)}")
+
+
+def pair_map(result: Result, axes: Axes) -> None:
+    """g² − 1 between all points of one axis."""
+    labels, density = Labels(result), np.asarray(result.state.density())
+    dense, shown = density > _DENSE * density.max(), occupied(density) if result.on_grid else slice(None)
+    values = np.where(np.outer(dense, dense), np.asarray(g2(result.state)) - 1, np.nan)[shown, shown]
+    x, reach = result.space.coordinates[0][shown], np.nanmax(np.abs(values))
+    image(axes, x, x, values, "g² − 1", cmap="RdBu_r", vmin=-reach, vmax=reach)
+    axes.set(title=f"g² − 1 at {labels.at(result.t_end)}", aspect="equal")
+    axes.set(xlabel=labels.position(0), ylabel=labels.position(0, "′"))
+
+
+def pair_cuts(result: Result, axes: Axes) -> None:
+    """g² − 1 with the densest point, along each axis through it."""
+    labels, space = Labels(result), result.space
+    density = np.asarray(result.state.density()).reshape(space.shape)
+    peak = np.unravel_index(density.argmax(), space.shape)
+    values = np.asarray(g2(result.state, int(density.argmax()))).reshape(space.shape) - 1
+    values = np.where(density > _DENSE * density.max(), values, np.nan)
+    for axis, (points, style) in enumerate(zip(space.coordinates, dashes())):
+        cut, x = values[(*peak[:axis], slice(None), *peak[axis + 1 :])], points.ravel()
+        axes.plot(x - x[peak[axis]], cut, style, marker=".", label=f"along {labels.position(axis)}")
+    axes.axhline(-1 / float(result.state.count), color="0.5", linewidth=0.8, label="an ideal condensate")
+    axes.legend(fontsize="small")
+    axes.set(title=f"Pair correlation at {labels.at(result.t_end)}", xlabel="distance from the densest point")
+    axes.set_ylabel("g² − 1")

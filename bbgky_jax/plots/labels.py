@@ -1,0 +1,70 @@
+"""The words on a picture: names, units, and the method."""
+
+from typing import NamedTuple
+
+from ..dynamics.methods import label
+from ..results.result import Result
+from ..systems.spaces import axis_names
+
+_METHODS = {"bogoliubov": "Bogoliubov theory", "wigner": "Truncated Wigner ensemble"}
+_POWERS = {-3: "⁻³", -2: "⁻²", -1: "⁻¹", 1: "", 2: "²", 3: "³"}
+
+
+class Labels(NamedTuple):
+    result: Result
+
+    def named(self, name: str) -> str:
+        """What the user has asked to see in place of a name."""
+        return self.result.labels.get(name, name)
+
+    def _with_length(self, quantity: str, power: int) -> str:
+        known = self.result.in_laboratory and self.result.on_grid
+        return f"{quantity} (µm{_POWERS[power]})" if known else quantity
+
+    @property
+    def time(self) -> str:
+        return self.named("t") + " (ms)" * self.result.in_laboratory
+
+    @property
+    def energy(self) -> str:
+        return "E / ħ (ms⁻¹)" if self.result.in_laboratory else "E"
+
+    def at(self, t: float) -> str:
+        return f"t = {t:g}" + " ms" * self.result.in_laboratory
+
+    def position(self, axis: int, mark: str = "") -> str:
+        if not self.result.on_grid and len(self.result.space.base.shape) == 1:
+            return self.named("site") + mark
+        return self._with_length(self.named(axis_names(self.result.space)[axis]) + mark, 1)
+
+    @property
+    def momentum(self) -> str:
+        several = len(self.result.space.base.shape) > 1
+        return self._with_length("k along x" if several else "k", -1)
+
+    def density(self, dimensions: int) -> str:
+        if not self.result.on_grid:
+            return "atoms a site"
+        unit = ("length", "area", "volume")[dimensions - 1]
+        return self._with_length(f"atoms per {unit}", -dimensions)
+
+    @property
+    def momentum_density(self) -> str:
+        return self._with_length("share of the atoms per k", 1) if self.result.on_grid else "share of the atoms"
+
+
+def method(result: Result) -> str:
+    order, modes = label(result.solved), result.modes
+    basis = f"{modes} orbital{'s' * (modes > 1)}" if result.solved.basis.moves else f"{modes:,} modes"
+    if order == "full":
+        return f"MCTDHB with {basis}" if result.on_grid else f"Exact solution on {basis}"
+    if isinstance(order, str):
+        samples = getattr(result.solved, "samples", 0)
+        return f"{_METHODS.get(order, f'Order {order}')} on {basis}" + f", {samples} samples" * bool(samples)
+    closure = result.closure.removesuffix("Closure")
+    return f"BBGKY order {order} on {basis}" + f", {closure} closure" * bool(closure)
+
+
+def heading(result: Result) -> str:
+    stopped = "" if result.ok else f". It stopped at {Labels(result).at(result.t_end)}"
+    return f"{int(result.state.count):,} atoms: {method(result)}{stopped}"

@@ -1,0 +1,110 @@
+"""What is drawn, and what it is called."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import bbgky_jax as bb
+from bbgky_jax.cases.case import read_example
+from bbgky_jax.cli.main import main
+from bbgky_jax.plots.animation import stage
+from models import close, dimer, expects
+
+pytestmark = pytest.mark.slow
+PLANE = bb.ProductGrid(bb.HarmonicGrid(20), bb.FourierGrid(24, -6, 6))
+
+
+def panels_of(thing):
+    return {axes.get_title(): axes for axes in bb.plot(thing).axes}
+
+
+def pixels(axes):
+    """The centres of an image, and its values."""
+    mesh = axes.collections[0]
+    corners = mesh.get_coordinates()
+    return *np.moveaxis(corners[1:, 1:] + corners[:-1, :-1], -1, 0) / 2, mesh.get_array()
+
+
+def run_example(name):
+    case = read_example(name)
+    return bb.solve(case.system, case.state, case.times[:6], **case.options)
+
+
+def swinging(grid, order=1):
+    """A Gaussian whose centre is at cos t."""
+    system = bb.GridSystem(grid, lambda *x: sum(q**2 for q in x[:-1]) / 2, bb.Contact(0))
+    state = bb.condensate(system, 50, order, orbital=lambda x, *y: np.exp(-((x - 1) ** 2 + sum(q**2 for q in y)) / 2))
+    return bb.solve(system, state, np.linspace(0, 2, 5))
+
+
+def test_a_vortex_is_smooth_and_has_its_phase():
+    system = bb.GridSystem(PLANE, lambda x, y, t: (x**2 + y**2) / 2, bb.Contact(0))
+    state = bb.condensate(system, 10, 1, orbital=lambda x, y: (x + 1j * y) * np.exp(-(x**2 + y**2) / 2))
+    panels = panels_of(bb.solve(system, state, [0, 0.5]))
+    x, y, density = pixels(panels["Density at t = 0.5"])
+    assert min(density.shape) > 150
+    close(density, 10 * (x**2 + y**2) * np.exp(-(x**2) - y**2) / np.pi, 0.05)
+    x, y, phase = pixels(panels["Phase of the condensate at t = 0.5"])
+    turned = (np.exp(1j * phase) / (x + 1j * y) * np.hypot(x, y))[(np.hypot(x, y) > 0.3) & (np.hypot(x, y) < 2)]
+    assert np.abs(turned - turned[0]).max() < 0.05
+
+
+def test_momenta_are_drawn_for_moving_orbitals():
+    axes = panels_of(swinging(bb.FourierGrid(48, -8, 8)))["Momentum distribution"]
+    for line, t in zip(axes.lines, (0, 2), strict=True):
+        k, drawn = line.get_data()
+        close(drawn, np.exp(-((k + np.sin(t)) ** 2)) / np.sqrt(np.pi), 1e-6)
+        assert line.get_label() == f"t = {t}"
+
+
+@expects("modes")
+def test_pairs_in_two_dimensions_are_cuts_through_the_densest_point():
+    system = bb.GridSystem(PLANE, lambda x, y, t: (x**2 + 2 * y**2) / 2, bb.Contact(0.05))
+    result = bb.solve(system, bb.condensate(system, 20, 2, modes=3), [0, 0.3])
+    row, column = np.unravel_index(np.argmax(result.state.density()), PLANE.shape)
+    expected = bb.g2(result.state, (row, column)) - 1
+    along_x, along_y, ideal = panels_of(result)["Pair correlation at t = 0.3"].lines
+    close(along_x.get_ydata()[8:12], expected[8:12, column])
+    close(along_y.get_ydata()[10:15], expected[row, 10:15])
+    assert along_y.get_label() == "along y" and ideal.get_ydata()[0] == -1 / 20
+
+
+@expects("modes")
+def test_the_examples_name_their_method_and_what_they_measure():
+    result = run_example("splitting")
+    assert bb.plot(result).get_suptitle() == "200 atoms: BBGKY order 3 on 2 orbitals, Ursell closure"
+    variance = panels_of(result)["Variance of the imbalance N(right) − N(left)"]
+    close(variance.lines[0].get_ydata(), result.observables["imbalance"])
+    result = run_example("spin-mixing")
+    lines = panels_of(result)["Atoms in each mode"].lines
+    assert [line.get_label() for line in lines] == ["m = +1", "m = 0", "m = −1"]
+    assert len({line.get_linestyle() for line in lines}) == 3
+    close(lines[0].get_ydata(), result.observables["n_plus"])
+
+
+def test_a_name_stays_text(tmp_path):
+    result = bb.solve(*dimer(), [0, 1], observe={r"$\nonsense$": bb.depletion}, labels={"t": r"$\time$"})
+    result.save(tmp_path / "run.h5")
+    assert main(["plot", str(tmp_path / "run.h5")]) == 0
+    assert panels_of(bb.load(tmp_path / "run.h5"))[r"$\nonsense$"].get_xlabel() == r"$\time$"
+
+
+def test_an_animation_follows_the_density(tmp_path):
+    figure, turn = stage(swinging(bb.FourierGrid(48, -8, 8), "bogoliubov"))
+    turn(3)
+    x, drawn = figure.axes[0].lines[0].get_data()
+    close(drawn, 50 * np.exp(-((x - np.cos(1.5)) ** 2)) / np.sqrt(np.pi), 0.02)
+    assert figure.axes[0].get_title() == "t = 1.5"
+
+    result = swinging(PLANE)
+    figure, turn = stage(result)
+    turn(4)
+    x, y, drawn = pixels(figure.axes[0])
+    close(drawn, 50 * np.exp(-((x - np.cos(2)) ** 2) - y**2) / np.pi, 0.3)
+    result.save(tmp_path / "run.h5")
+    assert main(["plot", str(tmp_path / "run.h5"), "--animate"]) == 0
+    with Image.open(tmp_path / "run.gif") as animation:
+        assert animation.n_frames == 5
+    with pytest.raises(ValueError, match="must end in .gif"):
+        bb.animate(result, tmp_path / "run.mp4")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["run.gif", "run.h5"]
