@@ -66,7 +66,7 @@ def read_output(table: Table, system: System) -> dict[str, PyTree]:
         f, name = _NAMED[name], name.replace("-", "_")
         names = system.space.names
         observe |= {f"{name}_{x}": partial(_of_species, x, f) for x in names} if names else {name: f}
-    labels = {}
+    labels: dict[str, str] = {}
     for key, measure in (("expectations", expectation), ("variances", variance)):
         operators = table.table(key, {})
         for name, (species, operator) in read_operators(operators, system).items():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +46,7 @@ def _density(state: State, spans: Array, grid: AbstractGrid) -> Array:
         axes = zip(grid_of(state.space).axes, grid.axes)
         matrices = [_propagator(old, new.x, spans[index]) for old, new in axes]
 
-        def add(total: Array, pair: Array) -> tuple[Array, None]:
+        def add(total: jax.Array, pair: Array) -> tuple[jax.Array, None]:
             left, right = along_axes(matrices, pair)
             return total + (left * right.conj()).real, None
 
@@ -66,7 +67,7 @@ def time_of_flight(system: System, source: Measurable, duration: Scalar, grid: A
     check_other_grid("time_of_flight", grid, source.space.base)
     if system.space.names != source.space.names or not isinstance(system.space.base, AbstractGrid):
         raise ValueError("system must be a trap with the same species as the state, as it gives their masses.")
-    if not getattr(source, "states", source).has_points:
+    if not cast(State, getattr(source, "states", source)).has_points:
         raise ValueError("This run did not keep its orbitals. Use result.state, or solve without keep=0.")
     duration, times = as_scalar("duration", duration, at_least=0), np.shape(getattr(source, "times", 0))
     size = 8 * grid.size * (math.prod(times) * len(system.components) + 16)

@@ -51,8 +51,10 @@ def dashes() -> Iterator[str]:
     return itertools.cycle(["-", "-.", "--", ":"])
 
 
-def image(axes: Axes, x: Array, y: Array, values: Array, label: str = "", **style: Json) -> QuadMesh:
-    mesh = axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **({"cmap": "magma"} | style))
+def image(
+    axes: Axes, x: Array, y: Array, values: Array, label: str = "", cmap: str = "magma", **style: Json
+) -> QuadMesh:
+    mesh = axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, cmap=cmap, **style)
     axes.figure.colorbar(mesh, ax=axes, label=label)
     return mesh
 

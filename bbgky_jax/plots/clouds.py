@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, Json
 from ..dynamics.representations.profiles import Profiled
 from ..results.result import Result
 from ..states.state import MOMENTA, POINTS, State
@@ -65,12 +65,11 @@ def plane(result: Result, space: Space, values: np.ndarray, axes: Axes) -> tuple
 
 def zoom(space: Space, density: np.ndarray, axes: Axes) -> None:
     if is_grid(space):
-        for k, limit in enumerate((axes.set_xlim, axes.set_ylim)):
-            points = space.coordinates[k].ravel()
-            limit(*points[occupied(density.max(1 - k))][[0, -1]])
+        x, y = (space.coordinates[k].ravel()[occupied(density.max(1 - k))] for k in (0, 1))
+        axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
 
 
-def column(result: Result, space: Space, density: Array, title: str, axes: Axes, **style: float) -> QuadMesh:
+def column(result: Result, space: Space, density: Array, title: str, axes: Axes, **style: Json) -> QuadMesh:
     """A density in atoms, over the first two axes and summed along any third."""
     values = summed(space, density, 2)[0]
     mesh = image(axes, *plane(result, space, values, axes), Labels(result).density(2), vmin=0, **style)

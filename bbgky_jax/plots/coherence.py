@@ -59,11 +59,11 @@ def pair_cuts(result: Result, axes: Axes) -> None:
     """g² − 1 with the densest point, along each axis through it."""
     labels, space = Labels(result), result.space
     density = np.asarray(result.state.density()).reshape(space.shape)
-    peak = np.unravel_index(density.argmax(), space.shape)
+    peak = tuple(map(int, np.unravel_index(density.argmax(), space.shape)))
     values = np.asarray(g2(result.state, int(density.argmax()))).reshape(space.shape) - 1
     values = np.where(density > _DENSE * density.max(), values, np.nan)
     for axis, (points, style) in enumerate(zip(space.coordinates, dashes())):
-        cut, x = values[(*peak[:axis], slice(None), *peak[axis + 1 :])], points.ravel()
+        cut, x = np.moveaxis(values, axis, -1)[peak[:axis] + peak[axis + 1 :]], points.ravel()
         axes.plot(x - x[peak[axis]], cut, style, marker=".", label=f"along {labels.position(axis)}")
     axes.axhline(-1 / float(result.state.count), color="0.5", linewidth=0.8, label="an ideal condensate")
     axes.legend(fontsize="small")

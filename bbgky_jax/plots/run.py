@@ -40,7 +40,7 @@ def _of_species(name: str, draw: Panel, axes: Axes) -> None:
 
 def _species_panels(whole: Result, name: str) -> list[Panel]:
     result = whole.species(name)
-    panels = [*_in_space(result), partial(series.populations_panel, result, 1)]
+    panels: list[Panel] = [*_in_space(result), partial(series.populations_panel, result, 1)]
     return [partial(_of_species, name, draw) for draw in panels]
 
 

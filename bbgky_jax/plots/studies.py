@@ -49,7 +49,7 @@ def _beside_neighbours(report: Convergence, name: str, draw: Panel, axes: Axes) 
 
 def draw_convergence(report: Convergence) -> Figure:
     result = report.result
-    drawn = {**observed_panels(result), "depletion": partial(depletion_panel, result)}
+    drawn: dict[str, Panel] = {**observed_panels(result), "depletion": partial(depletion_panel, result)}
     panels: list[Panel] = [partial(_beside_neighbours, report, name, draw) for name, draw in drawn.items()]
     title = f"{heading(result)}\n{repr(report).splitlines()[0]}"
     return filled([*panels, *flight_panels(result), partial(_signs, report)], title, result.warnings)

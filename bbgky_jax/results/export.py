@@ -17,7 +17,7 @@ _FORMULA = tuple("=+-@\t\r")  # A spreadsheet runs a cell that starts with one o
 
 def _real(table: Labelled) -> Labelled:
     """Neither format has complex numbers."""
-    series = {}
+    series: dict[str, Series] = {}
     for name, x in table.series.items():
         parts = {f"{name}_real": x.values.real, f"{name}_imag": x.values.imag}
         series |= {key: x._replace(values=y) for key, y in parts.items()} if np.iscomplexobj(x.values) else {name: x}

@@ -71,7 +71,7 @@ def _on_all_modes(state: State, grid: AbstractGrid, matrices: list[np.ndarray]) 
     phi, shift, u, v = (along_axes(isometries, x.whole) for x in before)
     phi /= jnp.linalg.norm(phi)
     if kind.samples:
-        u = u.at[-kind.samples :].add(_new_modes(lefts, old, grid, kind.samples) / jnp.sqrt(state.count))
+        u = jnp.asarray(u).at[-kind.samples :].add(_new_modes(lefts, old, grid, kind.samples) / jnp.sqrt(state.count))
     elif added:
         vacuum = _new_modes(lefts, old, grid, 0) / jnp.sqrt(state.count)
         u, v = jnp.concatenate([u, vacuum]), jnp.concatenate([v, 0 * vacuum])

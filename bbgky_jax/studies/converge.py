@@ -188,7 +188,8 @@ def converge(
     probed = _run_itself(system, state, times, options)
     result = first_order.without_probes(probed)
 
-    wanted, runs, notes = neighbours_of(result, modes), {}, []
+    wanted, notes = neighbours_of(result, modes), []
+    runs: dict[str, Result] = {}
     for name, neighbour in wanted.items():
         run, said = run_neighbour(system, make, result, name, neighbour, options | {"keep": rdm, "devices": None})
         runs |= {} if run is None else {name: run}

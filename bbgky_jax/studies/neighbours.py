@@ -172,7 +172,7 @@ def run_neighbour(
     try:
         with collecting(silent=True):  # The run that is judged says it all.
             state = _prepared(prepare, neighbour, result)
-            own = {"closure": _closure_for(options.get("closure"), state), "max_steps": most_steps}
+            own: PyTree = {"closure": _closure_for(options.get("closure"), state), "max_steps": most_steps}
             # Its ρ₁ stays good for a while after its top RDM has grown large.
             own |= {"observe": _comparable(wanted, result, state), "bound": _YARDSTICK_BOUND}
             run = solve(system, state, result.times, **{**options, **own, **neighbour.options})

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..base import ROUNDING
+from ..base import ROUNDING, Array
 from ..observables.distance import trace_distance
 from ..results.result import Result
 from .estimates import SAFETY, Causes
@@ -13,7 +13,7 @@ _FLOOR = 0.01  # Of its largest value: the least size that an observable is give
 _VANISHES = 1e-7  # Times N: an observable that changes its sign within this is zero, but for the solver's noise.
 
 
-def largest(x: np.ndarray) -> np.ndarray:
+def largest(x: Array) -> np.ndarray:
     """Of all elements, at each time."""
     return np.fmax.reduce(np.abs(x).reshape(len(x), -1), 1)
 

@@ -18,7 +18,8 @@ def gaussian(x, t, mass, centre=0.0, kick=0.0):
 
 def packet(axis, order=1, mass=2.0):
     system = bb.GridSystem(axis, lambda x, t: x**2, bb.Contact(0.1), mass=mass)
-    return system, bb.condensate(system, 10, order, orbital=lambda x: np.exp(-((x - 1) ** 2) / 2 + 0.7j * x))
+    orbital = np.exp(-((axis.x - 1) ** 2) / 2 + 0.7j * axis.x)
+    return system, bb.condensate(system, 10, order, modes=1 if order == 1 else None, orbital=orbital)
 
 
 @pytest.mark.parametrize("axis", AXES, ids=lambda axis: type(axis).__name__)
@@ -40,7 +41,9 @@ def test_it_has_a_gradient_by_the_duration():
 def test_three_unequal_axes():
     grid = bb.ProductGrid(bb.FourierGrid(32, -8, 8), bb.HarmonicGrid(16), bb.SineGrid(35, -8, 8))
     system = bb.GridSystem(grid, lambda x, y, z, t: 0 * x, bb.Contact(0.1))
-    state = bb.condensate(system, 5, 1, orbital=lambda x, y, z: np.exp(-((x - 1) ** 2 + y**2 + z**2) / 2 + 0.5j * z))
+    state = bb.condensate(
+        system, 5, 1, modes=1, orbital=lambda x, y, z: np.exp(-((x - 1) ** 2 + y**2 + z**2) / 2 + 0.5j * z)
+    )
     screen = bb.ProductGrid(*(bb.SineGrid(n, -30, 30) for n in (20, 22, 24)))
     x, y, z = screen.coordinates
     expected = gaussian(x, 6, 1, 1) * gaussian(y, 6, 1) * gaussian(z, 6, 1, 0, 0.5)
@@ -63,7 +66,7 @@ def test_a_long_flight_shows_the_momenta_of_a_correlated_gas(order, modes):
 def test_each_species_flies_with_its_own_mass():
     mixture = bb.Mixture({"a": packet(AXES[0])[0], "b": packet(AXES[0], mass=3.0)[0]})
     orbital = np.exp(-(AXES[0].x ** 2) / 2)
-    state = bb.condensate(mixture, {"a": 3, "b": 1}, 1, orbital={"a": orbital, "b": orbital})
+    state = bb.condensate(mixture, {"a": 3, "b": 1}, 1, modes={"a": 1, "b": 1}, orbital={"a": orbital, "b": orbital})
     expected = [0.75 * gaussian(SCREEN.x, 20, 2), 0.25 * gaussian(SCREEN.x, 20, 3)]
     close(bb.time_of_flight(mixture, state, 20, SCREEN), expected, 1e-7)
 
@@ -85,7 +88,7 @@ def test_from_a_case_it_is_stored_resumed_drawn_and_exported(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     case = """
     system = { kind = "grid", grid = { kind = "harmonic", points = 24 }, potential = "x^2 / 2", g = 0 }
-    state = { particles = 7 }
+    state = { particles = 7, modes = 1 }
     solve = { order = 1, t_end = 1, save_every = 0.5 }
     output.time_of_flight = { duration = 5, grid = { kind = "sine", points = 59, low = -30, high = 30 } }
     """

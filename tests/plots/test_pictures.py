@@ -33,13 +33,19 @@ def run_example(name):
 def swinging(grid, order=1):
     """A Gaussian whose centre is at cos t."""
     system = bb.GridSystem(grid, lambda *x: sum(q**2 for q in x[:-1]) / 2, bb.Contact(0))
-    state = bb.condensate(system, 50, order, orbital=lambda x, *y: np.exp(-((x - 1) ** 2 + sum(q**2 for q in y)) / 2))
+    state = bb.condensate(
+        system,
+        50,
+        order,
+        modes=1 if order == 1 else None,
+        orbital=lambda x, *y: np.exp(-((x - 1) ** 2 + sum(q**2 for q in y)) / 2),
+    )
     return bb.solve(system, state, np.linspace(0, 2, 5))
 
 
 def test_a_vortex_is_smooth_and_has_its_phase():
     system = bb.GridSystem(PLANE, lambda x, y, t: (x**2 + y**2) / 2, bb.Contact(0))
-    state = bb.condensate(system, 10, 1, orbital=lambda x, y: (x + 1j * y) * np.exp(-(x**2 + y**2) / 2))
+    state = bb.condensate(system, 10, 1, modes=1, orbital=lambda x, y: (x + 1j * y) * np.exp(-(x**2 + y**2) / 2))
     panels = panels_of(bb.solve(system, state, [0, 0.5]))
     x, y, density = pixels(panels["Density at t = 0.5"])
     assert min(density.shape) > 150
@@ -73,11 +79,11 @@ def test_pairs_in_two_dimensions_are_cuts_through_the_densest_point():
 def test_the_examples_name_their_method_and_what_they_measure():
     result = run_example("splitting")
     assert bb.plot(result).get_suptitle() == "200 atoms: BBGKY order 3 on 2 orbitals, Ursell closure"
-    variance = panels_of(result)["Variance of the imbalance N(right) − N(left)"]
+    variance = panels_of(result)["Variance of the imbalance N(right) - N(left)"]
     close(variance.lines[0].get_ydata(), result.observables["imbalance"])
     result = run_example("spin-mixing")
     lines = panels_of(result)["Atoms in each mode"].lines
-    assert [line.get_label() for line in lines] == ["m = +1", "m = 0", "m = −1"]
+    assert [line.get_label() for line in lines] == ["m = +1", "m = 0", "m = -1"]
     assert len({line.get_linestyle() for line in lines}) == 3
     close(lines[0].get_ydata(), result.observables["n_plus"])
 

@@ -65,7 +65,7 @@ def test_nothing_is_overwritten_unasked_and_the_source_never(capsys):
 @pytest.mark.slow
 def test_momenta_have_their_axes_on_a_grid():
     system = bb.GridSystem(GRID, lambda x, y, t: (x**2 + y**2) / 2, bb.Contact(0))
-    state = bb.condensate(system, 5, 1, orbital=lambda x, y: np.exp(-(x**2 + y**2) / 2 + 0.5j * x))
+    state = bb.condensate(system, 5, 1, modes=1, orbital=lambda x, y: np.exp(-(x**2 + y**2) / 2 + 0.5j * x))
     bb.solve(system, state, [0, 0.1], observe={"k": bb.momentum_distribution}).save("grid.h5")
     first = bb.load("grid.h5").to_xarray().isel(time=0)
     gaussian = np.exp(-((first.kx - 0.5) ** 2) - first.ky**2) / np.pi

@@ -22,13 +22,13 @@ def wave(x, kick=0.7):
 
 @pytest.mark.parametrize("old", [OLD, bb.HarmonicGrid(30), bb.SineGrid(50, -8, 9)], ids=str)
 def test_a_known_function_keeps_its_values(old):
-    state = bb.condensate(trap(old), 5, 1, orbital=wave)
+    state = bb.condensate(trap(old), 5, 1, modes=1, orbital=wave)
     for new in (bb.FourierGrid(101, -11, 13), bb.SineGrid(90, -10, 10), bb.HarmonicGrid(60, length=1.1)):
         close(bb.regrid(state, new).orbitals[:, 0], wave(new.x), 1e-7)
 
 
 def test_it_refuses_to_lose_atoms():
-    state = bb.condensate(trap(OLD), 5, 1, orbital=wave)
+    state = bb.condensate(trap(OLD), 5, 1, modes=1, orbital=wave)
     for grid in (bb.FourierGrid(48, -8, 2), bb.FourierGrid(12, -8, 8)):
         with pytest.raises(ValueError, match="would lose"):
             bb.regrid(state, grid)

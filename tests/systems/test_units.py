@@ -23,6 +23,7 @@ scattering_length = "100 * a0"
 across = ["2 * pi * kHz", "2 * pi * kHz"]
 [state]
 particles = 100
+modes = 1
 [solve]
 order = 1
 t_end = "2 * ms"
@@ -73,7 +74,7 @@ def test_the_scattering_length_has_a_gradient():
     def energy(a):
         return bb.energy(tube(LAB.kHz, 32, a), state)
 
-    state = bb.condensate(tube(LAB.kHz, 32), 100, 1)
+    state = bb.condensate(tube(LAB.kHz, 32), 100, 1, modes=1)
     close(jax.jit(jax.grad(energy))(0.005) * 0.005, energy(0.005) - energy(0.0), 1e-9)
 
 
@@ -81,7 +82,7 @@ def test_the_scattering_length_has_a_gradient():
 def test_axes_that_are_not_frozen_get_a_warning():
     soft = tube(50 * LAB.Hz, 64)
     with pytest.warns(bb.AccuracyWarning, match="would excite the frozen axes"):
-        state = bb.ground_state(soft, 5000, 1)
+        state = bb.ground_state(soft, 5000, 1, modes=1)
     with pytest.warns(bb.AccuracyWarning, match="would excite the frozen axes"):
         assert "frozen axes" in bb.solve(soft, state, [0, 0.1]).warnings[0]
 
@@ -117,7 +118,8 @@ def test_bad_units_in_a_case(tmp_path, old, new, words):
 
 
 def test_a_mixture_takes_the_reduced_mass(tmp_path):
-    case = TUBE.replace('kind = "grid"', 'kind = "mixture"').replace("particles = 100", "particles = { a = 3, b = 2 }")
+    case = TUBE.replace('kind = "grid"', 'kind = "mixture"')
+    case = case.replace("particles = 100\nmodes = 1", "particles = { a = 3, b = 2 }\nmodes = { a = 1, b = 1 }")
     pair = 'species.a = {}\nspecies.b = { mass = "mass / 2" }\ncouplings.a.b = { scattering_length = "50 * a0" }\n'
     (tmp_path / "case.toml").write_text(case.replace("[state]", pair + "[state]"))
     system = bb.read_case(tmp_path / "case.toml").system
