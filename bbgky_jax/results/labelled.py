@@ -1,6 +1,6 @@
 """The series of a result with named axes and units, for other programs."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Labelled(NamedTuple):
 
 def _of_state(state: State) -> dict[str, Array]:
     kind, space = state.representation, state.space
-    found = {"depletion": kind.depletion(state.coefficients)}
+    found = {"depletion": cast(Array, kind.depletion(state.coefficients))}
     if kind.lossy:
         found["atoms"] = state.atoms
     if kind.dense_order:

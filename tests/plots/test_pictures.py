@@ -33,13 +33,9 @@ def run_example(name):
 def swinging(grid, order=1):
     """A Gaussian whose centre is at cos t."""
     system = bb.GridSystem(grid, lambda *x: sum(q**2 for q in x[:-1]) / 2, bb.Contact(0))
-    state = bb.condensate(
-        system,
-        50,
-        order,
-        modes=1 if order == 1 else None,
-        orbital=lambda x, *y: np.exp(-((x - 1) ** 2 + sum(q**2 for q in y)) / 2),
-    )
+    x, *others = grid.coordinates
+    orbital = np.exp(-((x - 1) ** 2 + sum(q**2 for q in others)) / 2)
+    state = bb.condensate(system, 50, order, modes=1 if order == 1 else None, orbital=orbital)
     return bb.solve(system, state, np.linspace(0, 2, 5))
 
 
