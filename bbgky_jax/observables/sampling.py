@@ -31,7 +31,7 @@ def _jackknife(state: State, f: Callable[[State], PyTree]) -> PyTree:
     return jax.tree.map(spread, jax.lax.map(without, np.arange(kind.sets)))
 
 
-def _is_sampled(kind: object) -> bool:
+def is_sampled(kind: object) -> bool:
     return isinstance(kind, Sampled) and kind.sets > 0
 
 
@@ -42,9 +42,9 @@ def sampling_error(f: Callable[[State], PyTree], source: Measurable) -> PyTree:
     """
     check_type("f", f, Callable, "a function of a state, such as depletion")
     check_source(source)
-    if _is_sampled(source.representation):
+    if is_sampled(source.representation):
         return source.map(_jackknife, f)
-    if not isinstance(source, Result) or not _is_sampled(source.solved):
+    if not isinstance(source, Result) or not is_sampled(source.solved):
         raise ValueError("This state has no samples, and so no sampling error. For its other errors, use converge.")
     if f is depletion and "depletion" in source.series:
         return source.sampling_error

@@ -1,10 +1,13 @@
 """Panels of the last state's phase and of its pair correlations."""
 
+from functools import partial
+
 import numpy as np
 
 from ..base import Array
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..observables.correlations import g2
+from ..observables.sampling import is_sampled, sampling_error
 from ..results.result import Result
 from ..states.state import State
 from .canvas import Axes, dashes, image
@@ -53,19 +56,33 @@ def pair_map(result: Result, axes: Axes) -> None:
     image(axes, x, x, values, "g² − 1", cmap="RdBu_r", vmin=-reach, vmax=reach)
     axes.set(title=f"g² − 1 at {labels.at(result.t_end)}", aspect="equal")
     axes.set(xlabel=labels.position(0), ylabel=labels.position(0, "′"))
+    if not result.on_grid:
+        axes.locator_params(integer=True)
+
+
+def _most_correlated(state: State, density: np.ndarray) -> int:
+    """Where the condensate and the other atoms overlap most. At the centre of a trap, a few orbitals all have a node."""
+    if isinstance(state.representation, Bogoliubov):
+        return int(density.argmax())
+    condensed = float(state.natural_populations()[0]) * np.abs(np.asarray(state.map(_condensate))) ** 2
+    overlap = condensed * (density - condensed)
+    return int(np.where(density > _DENSE * density.max(), overlap, -np.inf).argmax())
 
 
 def pair_cuts(result: Result, axes: Axes) -> None:
-    """g² − 1 with the densest point, along each axis through it."""
-    labels, space = Labels(result), result.space
-    density = np.asarray(result.state.density()).reshape(space.shape)
-    peak = tuple(map(int, np.unravel_index(density.argmax(), space.shape)))
-    values = np.asarray(g2(result.state, int(density.argmax()))).reshape(space.shape) - 1
-    values = np.where(density > _DENSE * density.max(), values, np.nan)
+    """g² − 1 with one point, along each axis through it."""
+    labels, space, state = Labels(result), result.space, result.state
+    density = np.asarray(state.density()).reshape(space.shape)
+    point = _most_correlated(state, density)
+    index, with_point = tuple(map(int, np.unravel_index(point, space.shape))), partial(g2, at=point)
+    values = np.where(density > _DENSE * density.max(), np.reshape(with_point(state), space.shape) - 1, np.nan)
+    errors = np.reshape(sampling_error(with_point, state), space.shape) if is_sampled(state.representation) else None
     for axis, (points, style) in enumerate(zip(space.coordinates, dashes())):
-        cut, x = np.moveaxis(values, axis, -1)[peak[:axis] + peak[axis + 1 :]], points.ravel()
-        axes.plot(x - x[peak[axis]], cut, style, marker=".", label=f"along {labels.position(axis)}")
-    axes.axhline(-1 / float(result.state.count), color="0.5", linewidth=0.8, label="an ideal condensate")
+        line, x = (*index[:axis], slice(None), *index[axis + 1 :]), points.ravel()
+        bars = None if errors is None else errors[line]
+        axes.errorbar(x, values[line], bars, linestyle=style, marker=".", label=f"along {labels.position(axis)}")
+    axes.axhline(-1 / float(state.count), color="0.5", linewidth=0.8, label="an ideal condensate")
     axes.legend(fontsize="small")
-    axes.set(title=f"Pair correlation at {labels.at(result.t_end)}", xlabel="distance from the densest point")
-    axes.set_ylabel("g² − 1")
+    place = ", ".join(f"{points.ravel()[i]:.2g}" for points, i in zip(space.coordinates, index))
+    axes.set(title=f"Pair correlation at {labels.at(result.t_end)}", xlabel="position of the second atom")
+    axes.set_ylabel(f"g² − 1, with one atom at ({place})")

@@ -60,15 +60,18 @@ def test_momenta_are_drawn_for_moving_orbitals():
 
 
 @expects("modes")
-def test_pairs_in_two_dimensions_are_cuts_through_the_densest_point():
+def test_pairs_in_two_dimensions_are_cuts_through_a_point_where_the_excited_orbitals_live():
     system = bb.GridSystem(PLANE, lambda x, y, t: (x**2 + 2 * y**2) / 2, bb.Contact(0.05))
     result = bb.solve(system, bb.condensate(system, 20, 2, modes=3), [0, 0.3])
-    row, column = np.unravel_index(np.argmax(result.state.density()), PLANE.shape)
+    axes = panels_of(result)["Pair correlation at t = 0.3"]
+    place = map(float, axes.get_ylabel().split("(")[1].rstrip(")").split(","))
+    row, column = (int(np.abs(points.ravel() - x).argmin()) for points, x in zip(PLANE.coordinates, place))
     expected = bb.g2(result.state, (row, column)) - 1
-    along_x, along_y, ideal = panels_of(result)["Pair correlation at t = 0.3"].lines
+    along_x, along_y, ideal = axes.lines
     close(along_x.get_ydata()[8:12], expected[8:12, column])
     close(along_y.get_ydata()[10:15], expected[row, 10:15])
-    assert along_y.get_label() == "along y" and ideal.get_ydata()[0] == -1 / 20
+    assert np.ptp(expected[8:12, column]) > 1e-4
+    assert axes.containers[1].get_label() == "along y" and ideal.get_ydata()[0] == -1 / 20
 
 
 @expects("modes")

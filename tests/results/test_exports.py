@@ -32,7 +32,7 @@ def scratch(tmp_path, monkeypatch):
 
 def test_pandas_reads_the_same_numbers():
     assert main(["export", "run.h5"]) == 0
-    table, result = pandas.read_csv("run.csv", float_precision="round_trip"), lattice_run()
+    table, result = pandas.read_csv("run.csv"), lattice_run()
     assert np.array_equal(table["time"], result.times) and np.array_equal(table["energy"], result.energy)
     assert np.array_equal(table["'=1+1"], result.observables["=1+1"])
     assert np.array_equal(table["energy_observed_imag"], result.observables["energy"].imag)

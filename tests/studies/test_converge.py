@@ -31,10 +31,8 @@ def test_lost_positivity_is_named():
 @expects("momentum", "orbitals")
 @pytest.mark.slow
 def test_too_few_orbitals_are_named():
-    system = small_trap(0.5)
-    report = bb.converge(
-        system, partial(bb.condensate, system, 4), np.linspace(0, 2, 21), order=3, modes=2, tolerance=2e-3
-    )
+    system, times = small_trap(0.5), np.append(0, np.geomspace(1e-3, 2, 20))  # The missing modes fill at once.
+    report = bb.converge(system, partial(bb.condensate, system, 4), times, order=3, modes=2, tolerance=2e-3)
     assert report.limit == "orbitals" and 0 < report.horizon < 1
 
 
