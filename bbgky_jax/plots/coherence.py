@@ -61,7 +61,7 @@ def pair_map(result: Result, axes: Axes) -> None:
 
 
 def _most_correlated(state: State, density: np.ndarray) -> int:
-    """Where the condensate and the other atoms overlap most. At the centre of a trap, a few orbitals all have a node."""
+    """Where the condensate and the other atoms overlap most. In the very centre, a few orbitals all have nodes."""
     if isinstance(state.representation, Bogoliubov):
         return int(density.argmax())
     condensed = float(state.natural_populations()[0]) * np.abs(np.asarray(state.map(_condensate))) ** 2
