@@ -13,7 +13,8 @@ from .closures.base import AbstractClosure
 from .closures.cluster import ClusterClosure
 from .closures.cumulant import CumulantClosure
 from .closures.learned import LearnedClosure
-from .closures.ursell import UrsellClosure
+from .closures.learned_ursell import LearnedUrsellClosure
+from .closures.ursell import AbstractUrsellClosure, UrsellClosure
 from .corrections.base import AbstractCorrection, AbstractFlow, AbstractProjection, Outcome, Setting
 from .corrections.damping import CumulantDamping
 from .corrections.eom import EomCorrection

@@ -13,6 +13,7 @@ from ..closures.base import Closure
 from ..closures.cluster import ClusterClosure
 from ..closures.cumulant import CumulantClosure
 from ..closures.learned import LearnedClosure
+from ..closures.learned_ursell import LearnedUrsellClosure
 from ..closures.ursell import UrsellClosure
 from ..corrections.base import AbstractCorrection
 from ..corrections.damping import CumulantDamping
@@ -64,19 +65,26 @@ def read_times(table: Table) -> np.ndarray:
     return save_times(table.number("t_start", 0.0), table.number("t_end"), read_spacing(table))
 
 
+def _weights(table: Table) -> io.BytesIO:
+    file = io.BytesIO(table.sources.read(table.label("weights"), table.text("weights")))
+    file.name = table.text("weights")
+    return file
+
+
 def read_closure(table: Table) -> Closure:
-    kind = table.kind({**dict.fromkeys(_CLOSURES, ()), "learned": ("weights", "pretrained")}, "cluster")
-    if kind != "learned":
+    trained = {"learned": ("weights", "pretrained"), "learned_ursell": ("weights",)}
+    kind = table.kind(dict.fromkeys(_CLOSURES, ()) | trained, "cluster")
+    if kind in _CLOSURES:
         return _CLOSURES[kind]()
+    if kind == "learned_ursell":
+        return LearnedUrsellClosure.load(_weights(table))
     if ("weights" in table) == ("pretrained" in table):
         raise ValueError(
             'A learned closure needs one of closure.weights, a file, and closure.pretrained, such as "dimer".'
         )
     if "pretrained" in table:
         return LearnedClosure.pretrained(table.text("pretrained").lower())
-    file = io.BytesIO(table.sources.read(table.label("weights"), table.text("weights")))
-    file.name = table.text("weights")
-    return LearnedClosure.load(file)
+    return LearnedClosure.load(_weights(table))
 
 
 def read_correction(table: Table) -> AbstractCorrection | None:

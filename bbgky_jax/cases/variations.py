@@ -55,7 +55,7 @@ def state_at(case: Case, order: Order, modes: ModeCounts, samples: int | None = 
         changes |= dict.fromkeys(["closure", "correction", *(f"state.{key}" for key in _OF_ORBITALS)])
         return varied(case, changes | {"state.samples": samples}).as_written.state
     if case.options["closure"] is not None and case.options["closure"].closes is Subject.CUMULANTS:
-        changes["closure.kind"] = "ursell"
+        changes["closure"] = {"kind": "ursell"}
     if isinstance(own := table.raw("order", None), int | float) and not isinstance(order, str) and own < order:
         changes["state.order"] = None
     if modes is not None and "modes" in STATE_KEYS[table.kind(STATE_KEYS, "condensate")]:

@@ -36,6 +36,15 @@ class Closure(eqx.Module):
         """Raise ValueError if the closure is not defined for this many modes at this order."""
 
 
+def check_made_for(closure: Closure, own: int, order: int) -> None:
+    if order != own:
+        name = type(closure).__name__
+        raise ValueError(
+            f"This {name} was made for order {own}, but it is asked to close order {order}. "
+            f"Solve at order {own}, or train {name}({order})."
+        )
+
+
 class AbstractClosure(Closure):
     """An approximation of ρ_{ō+1} from the lower RDMs. A subclass defines `propose`.
 

@@ -4,21 +4,19 @@ import importlib.resources
 import io
 import os
 from collections.abc import Sequence
-from pathlib import Path
-from typing import BinaryIO
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, as_count, check_choice, replacing
+from ..base import Array, as_count, check_choice
 from ..fock.clusters import sum_of_joins, uncorrelated
 from ..fock.kernels import family, lift, partial_trace
 from ..fock.packing import anticommutator, pack, unpack
-from .base import AbstractClosure
+from .base import AbstractClosure, check_made_for
+from .files import Source, check_fit, read_weights, write_weights
 
-FORMAT_VERSION = 1
 _PRETRAINED = ("dimer",)
 _INVARIANTS = 9
 _PARTNERS = 4
@@ -89,11 +87,7 @@ class LearnedClosure(AbstractClosure):
         self.layers = tuple((jnp.asarray(matrix), jnp.asarray(np.zeros(len(matrix)))) for matrix in (*hidden, last))
 
     def check(self, modes: int, order: int) -> None:
-        if order != self.order:
-            raise ValueError(
-                f"This LearnedClosure was made for order {self.order}, but it is asked to close order {order}. "
-                f"Solve at order {self.order}, or train LearnedClosure({order})."
-            )
+        check_made_for(self, self.order, order)
 
     def propose_packed(self, top: Array, modes: int, order: int, particles: Array) -> Array:
         x, terms, partners = _ingredients(top, modes, order, particles)
@@ -111,38 +105,20 @@ class LearnedClosure(AbstractClosure):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights as plain arrays in NumPy's .npz format, replacing any file at `path`."""
         arrays = {f"{name}_{k}": x for k, layer in enumerate(self.layers) for name, x in zip(("matrix", "bias"), layer)}
-        with replacing(Path(path)) as scratch, open(scratch, "wb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, order=self.order, **arrays)  # type: ignore[arg-type]
+        write_weights(path, self.order, arrays)
 
     @classmethod
-    def load(cls, source: str | os.PathLike[str] | BinaryIO) -> "LearnedClosure":
+    def load(cls, source: Source) -> "LearnedClosure":
         """Read weights that `save` wrote. Nothing is unpickled."""
-        name = getattr(source, "name", source) if isinstance(source, io.IOBase) else source
-        try:
-            # NumPy leaves a file open that it has opened itself, if the archive is damaged.
-            stream = io.BytesIO(Path(source).read_bytes()) if isinstance(source, str | os.PathLike) else source
-            with np.load(stream, allow_pickle=False) as file:
-                arrays = dict(file)
-            version, order = int(arrays.pop("format_version")), int(arrays.pop("order"))
-            if version == FORMAT_VERSION:
-                layers = tuple((arrays[f"matrix_{k}"], arrays[f"bias_{k}"]) for k in range(len(arrays) // 2))
-                closure = cls(order, width=len(layers[0][1]), depth=len(layers) - 1)
-                for found, wanted in zip(jax.tree.leaves(layers), jax.tree.leaves(closure), strict=True):
-                    if found.shape != wanted.shape or found.dtype != float or not np.isfinite(found).all():
-                        raise ValueError(
-                            f"an array of shape {found.shape} does not fit order {order}, or is not finite"
-                        )
-                return eqx.tree_at(lambda c: c.layers, closure, jax.tree.map(jnp.asarray, layers))
-        except (FileNotFoundError, PermissionError):
-            raise
-        except Exception as error:  # NumPy, zipfile and zlib each have their own ways to report damage.
-            reason = "it is not an archive of plain arrays" if "pickle" in str(error) else error
-            raise ValueError(
-                f"{name} does not hold the weights of a LearnedClosure, or it is damaged: {reason}"
-            ) from None
-        raise ValueError(
-            f"{name} has weights of format version {version}, but this release reads {FORMAT_VERSION}. Upgrade."
-        )
+
+        def build(order: int, arrays: dict[str, np.ndarray]) -> LearnedClosure:
+            layers = tuple((arrays[f"matrix_{k}"], arrays[f"bias_{k}"]) for k in range(len(arrays) // 2))
+            closure = cls(order, width=len(layers[0][1]), depth=len(layers) - 1)
+            for found, wanted in zip(jax.tree.leaves(layers), jax.tree.leaves(closure), strict=True):
+                check_fit(found, wanted, order)
+            return eqx.tree_at(lambda c: c.layers, closure, jax.tree.map(jnp.asarray, layers))
+
+        return read_weights(source, "LearnedClosure", build)
 
     @classmethod
     def pretrained(cls, name: str) -> "LearnedClosure":

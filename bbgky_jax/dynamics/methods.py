@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar, cast
 from ..base import Array, show
 from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
-from ..closures.ursell import UrsellClosure
+from ..closures.ursell import UrsellClosure, proposing
 from ..corrections.base import AbstractCorrection
 from ..systems.dissipation import Dissipator
 from ..systems.spaces import Space, is_grid
@@ -147,7 +147,7 @@ def under(own: Representation, closure: Closure, dissipates: bool = False) -> Hi
         raise ValueError(f'The order "{method.order}" takes no closure. {method.remark}Leave it out.')
     rows, own = _fitting(method.order, method.mixture, dissipates or own.lossy), cast(Hierarchy, own)
     target = next((row for row in rows if row.closes is closure.closes), None)
-    if target is None:
+    if target is None or (method.mixture and proposing(closure)):
         what = "A mixture" if method.mixture else "A gas with dissipation"
         raise ValueError(f"{what} works under {type(rows[0].closure).__name__}(), not {name}. Leave closure out.")
     if target is not method and not own.is_bosonic:

@@ -15,6 +15,7 @@ from ..base.doubts import Cause, Doubt, warn
 from ..base.linalg import radius
 from ..base.numbers import ROUNDING, Array, Scalar
 from ..base.progress import late_bar
+from ..closures.base import Closure
 from ..dynamics.bases import Elements
 from ..dynamics.right_hand_side import Equation
 from ..fock.packing import unpack
@@ -127,7 +128,7 @@ def _settled(state: State, rows: Array) -> tuple[Array, Array]:
     return jnp.where(drift < _RESONANT, window / window.sum() @ jnp.nan_to_num(rows), rows[0]), drift
 
 
-def switch_on(system: System, state: State, periods: int) -> State:
+def switch_on(system: System, state: State, periods: int, closure: Closure | None = None) -> State:
     """From the cumulants of the mean-field ground state. It is then watched, and averaged, for so many periods."""
     representation = state.representation
     if max(representation.basis.mode_counts) == 1 or representation.order == 1:
@@ -144,7 +145,7 @@ def switch_on(system: System, state: State, periods: int) -> State:
     times = np.append(0.0, _PERIODS + np.linspace(0, 2 * np.pi * periods, _LOOKS * periods + 1)) / gap
     representation.require(representation.workspace() + 3 * 8 * len(times) * representation.size)
     tolerance = namespace(state.count).clip(_PER_PARTICLE / state.count, _TIGHTEST, _LOOSEST)
-    problem = make_problem(ModeSystem(h, v), frozen, times, rtol=tolerance, max_steps=6 * _MOST_STEPS)
+    problem = make_problem(ModeSystem(h, v), frozen, times, closure=closure, rtol=tolerance, max_steps=6 * _MOST_STEPS)
     switching = problem.equation.as_kind(_Switching, duration=duration, missing=missing, squeezing=squeezing)
     saved = _saved(dataclasses.replace(problem, equation=switching))
     if len(saved) < 2:

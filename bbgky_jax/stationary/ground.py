@@ -60,7 +60,7 @@ def _mean_field(land: Landscape, wanted: Hierarchy) -> State:
     return state if state.representation == wanted else embed(land.still, state, modes_by_species(wanted.basis))
 
 
-def _switched(land: Landscape, found: Found, wanted: Hierarchy) -> State:
+def _switched(land: Landscape, found: Found, wanted: Hierarchy, closure: Closure | None = None) -> State:
     """From the condensate of what was found, by switching the interaction on slowly."""
     cumulants = under(wanted, UrsellClosure())
     cumulants.require(cumulants.workspace())
@@ -74,15 +74,15 @@ def _switched(land: Landscape, found: Found, wanted: Hierarchy) -> State:
             warn([Doubt(Cause.STATE, text)])
         start = adapted(land, start, _bosonic(switch_on(land.system, start, 0).truncate(2)).rdm(2))
     if wanted == cumulants:
-        return switch_on(land.system, start, _TO_STAY)
+        return switch_on(land.system, start, _TO_STAY, closure)
     return _bosonic(switch_on(land.system, start, _TO_LEAVE))
 
 
-def _hierarchy(land: Landscape, wanted: Hierarchy, adiabatic: bool) -> State:
+def _hierarchy(land: Landscape, wanted: Hierarchy, adiabatic: bool, closure: Closure | None = None) -> State:
     if wanted.order == 1:
         return _mean_field(land, wanted)
     if adiabatic:
-        return _switched(land, best_affordable(land) if land.moves else lowest_mean_field(land), wanted)
+        return _switched(land, best_affordable(land) if land.moves else lowest_mean_field(land), wanted, closure)
     found = best_affordable(land)
     known = 0.0 if is_traced(found.point) else found.tail
     if known >= land.tolerable or (found.sector == land.condensed and max(land.modes) > 1):
@@ -98,7 +98,7 @@ def _variational(land: Landscape, closure: Closure | None, adiabatic: bool) -> S
     if not isinstance(wanted, Hierarchy):
         return checked(land, lowest_wave(land), wanted)
     if closure is not None and wanted.order < sum(land.particles):
-        return _hierarchy(land, under(wanted, closure), adiabatic or closure.closes is Subject.CUMULANTS)
+        return _hierarchy(land, under(wanted, closure), adiabatic or closure.closes is Subject.CUMULANTS, closure)
     return _hierarchy(land, wanted, adiabatic)
 
 

@@ -1,16 +1,18 @@
 """Tools to judge a closure."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, as_count, check_type, dagger
-from ..closures.base import AbstractClosure, Closure, Subject
+from ..closures.base import AbstractClosure, Closure
+from ..closures.ursell import AbstractUrsellClosure
 from ..dynamics.bases import FixedBasis
 from ..dynamics.representations.rdm import Rdm
 from ..fock.basis import dimension
+from ..fock.dense import as_matrix
 from ..fock.kernels import family, partial_trace
 from ..fock.operators import change_basis
 from ..fock.packing import pack, unpack
@@ -18,22 +20,21 @@ from ..fock.sectors import product_wave
 from ..observables.spectra import trace_norm
 from ..states.state import Measurable, State, check_source
 from ..systems.spaces import Sites
+from .proposals import cumulant_defects, cumulant_misfit, require_room
 
 
-def check_proposes(closure: Closure) -> None:
+def check_is_closure(closure: Closure) -> None:
     check_type("closure", closure, Closure, "a closure, such as ClusterClosure() or LearnedClosure(2)")
-    if closure.closes is not Subject.RDMS:
-        raise ValueError(
-            f"{type(closure).__name__} propagates cumulants of labelled particles, and proposes no RDM over number "
-            'states. To judge it, solve with it and take the trace_distance to a "full" run, or use converge.'
-        )
 
 
-def _check(closure: AbstractClosure, modes: int, order: int) -> None:
-    check_proposes(closure)
+def _check(closure: Closure, modes: int, order: int) -> None:
+    check_is_closure(closure)
     closure.check(modes, order)
-    representation = Rdm(FixedBasis(Sites((modes,)), modes), order)
-    representation.require(representation.forming_workspace(1))
+    if isinstance(closure, AbstractUrsellClosure):
+        require_room(modes, order)
+    else:
+        representation = Rdm(FixedBasis(Sites((modes,)), modes), order)
+        representation.require(representation.forming_workspace(1))
 
 
 def _apply(state: State, closure: AbstractClosure, order: int) -> Array:
@@ -43,18 +44,32 @@ def _apply(state: State, closure: AbstractClosure, order: int) -> Array:
 def apply_closure(closure: AbstractClosure, source: Measurable, order: int) -> Array:
     """The compatible RDM of order + 1 that the closure makes from the RDM of this order."""
     check_source(source, order)
+    if isinstance(closure, AbstractUrsellClosure):
+        raise ValueError(
+            f"{type(closure).__name__} closes cumulants of labelled particles, and proposes no RDM over number "
+            "states. To judge it, use closure_error or converge."
+        )
     _check(closure, source.modes, order)
     return source.map(_apply, closure, int(order))
 
 
-def _error(state: State, closure: AbstractClosure, order: int) -> Array:
-    return trace_norm(_apply(state, closure, order) - state.rdm(order + 1)) / 2
+def misfit(state: State, closure: Closure, order: int) -> Array:
+    """The closure's RDM of order + 1 less the true one. An Ursell closure's is over labelled particles."""
+    if isinstance(closure, AbstractUrsellClosure):
+        return as_matrix(cumulant_misfit(state, closure, order))
+    return _apply(state, cast(AbstractClosure, closure), order) - state.rdm(order + 1)
 
 
-def closure_error(closure: AbstractClosure, exact: Measurable, order: int) -> Array:
+def _error(state: State, closure: Closure, order: int) -> Array:
+    return trace_norm(misfit(state, closure, order)) / 2
+
+
+def closure_error(closure: Closure, exact: Measurable, order: int) -> Array:
     """The trace distance between the closure at this order and the true RDM of order + 1, along a "full" run."""
     check_source(exact, as_count("order", order) + 1)
     _check(closure, exact.modes, order)
+    if isinstance(closure, AbstractUrsellClosure) and exact.representation.basis.species:
+        raise ValueError("A proposed cumulant is for one species. Pass exact.species(name).")
     return exact.map(_error, closure, int(order))
 
 
@@ -68,8 +83,12 @@ class ClosureDefects(NamedTuple):
     condensate: float  # The error on a pure condensate.
 
 
-@eqx.filter_jit
-def _defects(closure: AbstractClosure, rho: Array, u: Array, order: int, particles: Array) -> list[Array]:
+def _condensate(orbital: Array, order: int) -> Array:
+    psi = product_wave(orbital, order)
+    return psi[:, None] * psi.conj()
+
+
+def _rdm_defects(closure: AbstractClosure, rho: Array, u: Array, order: int, particles: Array) -> list[Array]:
     m = len(u)
 
     def extended(rho: Array) -> Array:
@@ -77,20 +96,25 @@ def _defects(closure: AbstractClosure, rho: Array, u: Array, order: int, particl
 
     proposal = closure.propose(family(rho, m, order), particles)
     below, above, closed = change_basis(u, order), change_basis(u, order + 1), extended(rho)
-    pure = [psi[:, None] * psi.conj() for psi in (product_wave(u[:, 0], o) for o in (order, order + 1))]
-    differences = (
+    return [
         proposal - dagger(proposal),
         partial_trace(proposal, m, order + 1) - rho,
         partial_trace(closed, m, order + 1) - rho,
         extended(below @ rho @ dagger(below)) - above @ closed @ dagger(above),
-        extended(pure[0]) - pure[1],
-    )
+        extended(_condensate(u[:, 0], order)) - _condensate(u[:, 0], order + 1),
+    ]
+
+
+@eqx.filter_jit
+def _defects(closure: Closure, rho: Array, u: Array, order: int, particles: Array) -> list[Array]:
+    if isinstance(closure, AbstractUrsellClosure):
+        differences = cumulant_defects(closure, rho, _condensate(u[:, 0], order), u, order, particles)
+    else:
+        differences = _rdm_defects(cast(AbstractClosure, closure), rho, u, order, particles)
     return [jnp.abs(x).max() for x in differences]
 
 
-def check_closure(
-    closure: AbstractClosure, modes: int, order: int, *, particles: int = 20, seed: int = 0
-) -> ClosureDefects:
+def check_closure(closure: Closure, modes: int, order: int, *, particles: int = 20, seed: int = 0) -> ClosureDefects:
     """Test a closure on a random complex RDM, and under a random change of basis."""
     modes, order, rng = as_count("modes", modes), as_count("order", order), np.random.default_rng(seed)
     _check(closure, modes, order)

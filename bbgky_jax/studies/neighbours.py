@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from ..base import Array, TooLarge, collecting, say
 from ..closures.base import Closure
-from ..closures.ursell import UrsellClosure
+from ..closures.ursell import UrsellClosure, proposing
 from ..dynamics.bases import FixedBasis, Species
 from ..dynamics.methods import Order, label
 from ..dynamics.representations.base import Representation
@@ -122,7 +122,7 @@ def _closure_for(closure: Closure | None, state: State) -> Closure | None:
         if closure is not None:
             closure.check(state.modes, state.representation.order)
     except ValueError:
-        return None
+        return UrsellClosure() if proposing(closure) else None
     return closure
 
 

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from ..base import TINY, Array, as_count, check_type, dagger, show
-from ..closures.base import AbstractClosure
+from ..closures.base import Closure, Subject
 from ..closures.learned import LearnedClosure
 from ..fock.operators import change_basis
 from ..results.result import Result
@@ -24,7 +24,7 @@ from ..solver.problem import make_problem
 from ..solver.solve import solve
 from ..states.state import State
 from ..systems.base import System
-from .closures import check_proposes
+from .closures import check_is_closure, misfit
 from .devices import map_devices, signature, stack
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ _FLOOR = 1e-10  # Squared errors below this count as none.
 class Training:
     """The outcome of `train_closure`. A loss is the mean over runs of log₁₀ of the rms error."""
 
-    closure: AbstractClosure  # The one with the lowest validation loss, which may be the one that came in.
+    closure: Closure  # The one with the lowest validation loss, which may be the one that came in.
     losses: list[float]
     validation: dict[int, float]  # By step.
     diverged: int = 0  # Members of all batches that blew up.
@@ -88,7 +88,7 @@ def _squared_error(state: State, exact: State) -> Array:
     return total
 
 
-def _loss(closure: AbstractClosure, window: _Window, options: dict[str, object]) -> tuple[Array, bool]:
+def _loss(closure: Closure, window: _Window, options: dict[str, object]) -> tuple[Array, bool]:
     result = solve(window.system, jax.tree.map(lambda x: x[0], window.exact), window.times, closure=closure, **options)
     errors = jax.vmap(_squared_error)(result.states, window.exact)[1:]
     counted = jnp.diff(window.times) > 0
@@ -97,17 +97,22 @@ def _loss(closure: AbstractClosure, window: _Window, options: dict[str, object])
     return jnp.log10((counted * errors).sum() / counted.sum() + _FLOOR) / 2, result.ok
 
 
-def _member_loss(window: _Window, closure: AbstractClosure, options: dict[str, object]) -> Array:
+def _member_loss(window: _Window, closure: Closure, options: dict[str, object]) -> Array:
     return _loss(closure, window, options)[0]
 
 
-def _member_gradient(window: _Window, closure: AbstractClosure, options: dict[str, object]) -> PyTree:
-    return eqx.filter_value_and_grad(_loss, has_aux=True)(closure, window, options)
+def _member_gradient(window: _Window, closure: Closure, options: dict[str, object]) -> PyTree:
+    (loss, finished), gradient = eqx.filter_value_and_grad(_loss, has_aux=True)(closure, window, options)
+    # The cluster closure often blows up before it is trained, and must learn from the part before.
+    # An Ursell closure starts stable, and that part would only pull it about.
+    if closure.closes is Subject.CUMULANTS:
+        gradient = jax.tree.map(lambda g: jnp.where(finished, g, jnp.nan), gradient)
+    return (loss, finished), gradient
 
 
 @eqx.filter_jit
 def _update(
-    closure: AbstractClosure, gradients: PyTree, optimiser: "optax.GradientTransformation", memory: PyTree
+    closure: Closure, gradients: PyTree, optimiser: "optax.GradientTransformation", memory: PyTree
 ) -> tuple[PyTree, PyTree]:
     """No member may pull harder than twice the median, and one without a finite gradient does not pull at all."""
     norms = jnp.sqrt(sum((g**2).reshape(len(g), -1).sum(1) for g in jax.tree.leaves(gradients)))
@@ -119,8 +124,16 @@ def _update(
     return eqx.apply_updates(closure, updates), memory
 
 
+def _weights(closure: Closure) -> PyTree:
+    weights = eqx.filter(closure, eqx.is_inexact_array)
+    if not jax.tree.leaves(weights):
+        family = "LearnedUrsellClosure" if closure.closes is Subject.CUMULANTS else "LearnedClosure"
+        raise ValueError(f"{type(closure).__name__} holds no arrays to train. Use a {family}, or add some.")
+    return weights
+
+
 def train_closure(
-    closure: AbstractClosure,
+    closure: Closure,
     runs: Sequence[Run],
     validation: Sequence[Run],
     *,
@@ -142,7 +155,7 @@ def train_closure(
     Args:
         runs, validation: Pairs (system, result), with results of order "full". They may differ in N,
             couplings and times. Validation runs are only solved, from start to end, to pick the best weights.
-        order: The order to close. A `LearnedClosure` knows its own.
+        order: The order to close. A learned closure knows its own.
         window: Train on stretches of this many save intervals, each from an exact state. Short ones are
             cheaper and tamer. By default the runs are taken whole.
         optimiser: By default Adam, with a rate that decays from 1e-3.
@@ -151,15 +164,13 @@ def train_closure(
     """
     import optax
 
-    check_proposes(closure)
+    check_is_closure(closure)
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     steps, batch, every = as_count("steps", steps), as_count("batch", batch), as_count("validate_every", validate_every)
     runs, validation = _truncated("runs", runs, order), _truncated("validation", validation, order)
     closure.check(runs[0][1].modes, order)
     make_problem(runs[0][0], runs[0][1].state_at(0), runs[0][1].times, closure=closure, **options)
-    weights = eqx.filter(closure, eqx.is_inexact_array)
-    if not jax.tree.leaves(weights):
-        raise ValueError(f"{type(closure).__name__} holds no arrays to train. Use a LearnedClosure, or add some.")
+    weights = _weights(closure)
     if path is not None and not hasattr(closure, "save"):
         raise TypeError(f"path needs a closure with a save method, which {type(closure).__name__} lacks.")
     optimiser = optimiser or optax.adam(optax.cosine_decay_schedule(1e-3, steps, 0.01))
@@ -194,6 +205,10 @@ def train_closure(
     except KeyboardInterrupt:
         outcome.interrupted = True
         warnings.warn("The training was interrupted. Its best closure so far is kept.", stacklevel=2)
+    if outcome.diverged:
+        skipped = "were skipped" if closure.closes is Subject.CUMULANTS else "were skipped from there on"
+        text = f"{outcome.diverged} of the {batch * len(outcome.losses)} runs in training blew up, and {skipped}."
+        warnings.warn(f"{text} The weights with the best validation loss are kept.", stacklevel=2)
     return outcome
 
 
@@ -210,8 +225,8 @@ def _results_in(exact: Sequence[Result | Run]) -> list[Result]:
 
 
 def fit_closure(
-    closure: AbstractClosure, exact: Sequence[Result | Run], *, order: int | None = None, steps: int = 1000
-) -> Array:
+    closure: Closure, exact: Sequence[Result | Run], *, order: int | None = None, steps: int = 1000
+) -> Closure:
     """The closure fitted to the true RDMs of order + 1 in "full" runs, without the solver.
 
     It is a quick start for `train_closure`, but it does not see how errors grow along a run. It takes results,
@@ -219,19 +234,19 @@ def fit_closure(
     """
     import optax
 
-    check_proposes(closure)
+    check_is_closure(closure)
     results = _results_in(exact)
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     kept = [jax.tree.map(itemgetter(np.asarray(r.reached)), r.states.truncate(order + 1)) for r in results]
     states = jax.tree.map(lambda *x: np.concatenate(x), *kept)
     closure.check(states.modes, order)
-    weights, rest = eqx.partition(closure, eqx.is_inexact_array)
+    weights, rest = _weights(closure), eqx.filter(closure, eqx.is_inexact_array, inverse=True)
     optimiser = optax.lbfgs(memory_size=30)
 
     def errors(weights: PyTree, states: State) -> Array:
         def one(state: State) -> Array:
-            guess = eqx.combine(weights, rest).extend(state.packed(order), state.modes, order, state.count)
-            return ((guess - state.coefficients) ** 2).sum()
+            difference = misfit(state, eqx.combine(weights, rest), order)
+            return (difference.real**2 + difference.imag**2).sum()
 
         return jax.vmap(one)(states)
 

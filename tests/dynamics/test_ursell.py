@@ -199,13 +199,8 @@ def test_what_does_not_fit_is_refused_with_a_remedy():
             bb.solve(system, state, TIMES, closure=URSELL, correction=correction)
     with pytest.raises(ValueError, match="Add closure=UrsellClosure"):
         bb.solve(system, state, TIMES, correction=bb.CumulantDamping())
-    for study in (
-        lambda: bb.apply_closure(URSELL, state, 2),
-        lambda: bb.closure_error(URSELL, state, 2),
-        lambda: bb.check_closure(URSELL, 3, 2),
-    ):
-        with pytest.raises(ValueError, match="proposes no RDM.*converge"):
-            study()
+    with pytest.raises(ValueError, match="proposes no RDM.*converge"):
+        bb.apply_closure(URSELL, state, 2)
     chain = bb.bose_hubbard(10, U=0.1)
     with pytest.raises(ValueError, match="Order 5 of UrsellClosure.*too large.*Lower the order"):
         bb.solve(chain, bb.condensate(chain, 100, 5), TIMES, closure=URSELL)

@@ -98,3 +98,9 @@ def cumulant_rates(cumulants: Sequence[Array], maps: Liouvillian, species: Seque
         one = rate.one + fold(rate.two, d, 1, k - 2) if k > 1 else rate.one
         rates.append(fold(one, d, 1, k - 1) + rate.none)
     return rates
+
+
+def rate_from_next(cumulant: Array, d: int, order: int, pair: PairTerm, partners: Partners) -> Array:
+    """What a closure's c_{o+1} adds to dc_o/dt. It enters only Q, and only at the top degree."""
+    q = unfold(unfold(cumulant, d, order + 1), d, order)
+    return fold(partners.others(1, order - 1) * pair.traced(q, pair.half(q), partners.modes), d, 1, order - 1)

@@ -1,4 +1,4 @@
-"""The Ursell cumulants of labelled particles: the state under `UrsellClosure`."""
+"""The Ursell cumulants of labelled particles: the state under an `AbstractUrsellClosure`."""
 
 import dataclasses
 import math
@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from ...base import Array, Scalar, magnitude, spread
+from ...closures.ursell import proposing
 from ...corrections.damping import CumulantSetting
 from ...fock import labelled
 from ...fock.basis import dimension
@@ -22,11 +23,12 @@ from ...systems.dissipation import Rates
 from ..bases import Basis, Elements
 from ..equations import two_modes
 from ..equations.liouvillian import Liouvillian
-from ..equations.ursell import Partners, cumulant_rates
+from ..equations.ursell import Partners, cumulant_rates, rate_from_next
 from .abilities import Densities, Hierarchy
 from .base import Truncation
 
 _UNDERFLOW = 1e-280  # Below this, a tolerance times an entry is no longer a double.
+_DENSE_BYTES = 6 * 16  # For each entry of a proposed cumulant: a few complex copies of it, and its index.
 _RESOLVED = 1e-7  # Of its terms, what a trace must keep to stand clear of their errors.
 
 
@@ -74,10 +76,15 @@ class Cumulants(Hierarchy):
             return 'The correlations may be too strong for this order: try order 3, "full" or a shorter run.'
         return "Above order 2 the cumulants can outgrow their size: try correction=CumulantDamping(), or a lower order."
 
+    @property
+    def proposal_bytes(self) -> int:
+        return _DENSE_BYTES * self.coordinates ** (self.order + 1)
+
     def workspace(self, truncation: Truncation | None = None) -> int:
         d, order = self.coordinates, self.order
         pairs = d * d * dimension(d, order - 2) if order > 1 else d
-        return super().workspace() + 8 * 8 * pairs + 8 * math.comb(order, order // 2) * self.shape[0]
+        proposal = self.proposal_bytes if truncation and proposing(truncation.closure) else 0
+        return super().workspace() + proposal + 8 * 8 * pairs + 8 * math.comb(order, order // 2) * self.shape[0]
 
     def reduction_bytes(self, order: int) -> int:
         d, low = self.coordinates, order // 2
@@ -194,8 +201,20 @@ class Cumulants(Hierarchy):
         frequency = spread(now.h) / 2 + (particles - 1) * now.v.strength
         return CumulantSetting(squares, self.lengths, particles, frequency)
 
+    def _proposed_pairs(self, coefficients: Array, truncation: Truncation) -> Scalar:
+        """What a closure of order 1 adds to `_pair_moment`."""
+        if self.order > 1 or (closure := proposing(truncation.closure)) is None:
+            return 0.0
+        return unfold(closure.next_cumulant([coefficients], self.modes, truncation.particles), self.coordinates, 2)
+
     def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
-        return Densities(self.reduce(coefficients, 1), jnp.add(*labelled.pair_parts(self._pair_moment(coefficients))))
+        pairs = self._pair_moment(coefficients) + self._proposed_pairs(coefficients, truncation)
+        return Densities(self.reduce(coefficients, 1), jnp.add(*labelled.pair_parts(pairs)))
+
+    def energy(self, coefficients: Array, h: Array, v: Interaction, truncation: Truncation) -> Array:
+        n, pairs = truncation.particles, self._proposed_pairs(coefficients, truncation)
+        proposed = jnp.vdot(labelled.pair_coordinates(v.tensor), pairs) if jnp.ndim(pairs) else 0.0
+        return self.mean(coefficients, h, v, n) + n * (n - 1) / 2 * proposed
 
     def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
         matrix, among = v.in_coordinates(~self.basis.alike)
@@ -207,9 +226,15 @@ class Cumulants(Hierarchy):
         return Liouvillian(h, v, rates)
 
     def rate(self, coefficients: Array, generators: Liouvillian, truncation: Truncation) -> Array:
-        n = truncation.particles
-        if self.modes == 2 and self.order >= two_modes.FROM_ORDER and not self.lossy:
-            scales = np.repeat([_scale(k) for k in range(1, self.order + 1)], self.lengths)
-            return two_modes.two_mode_rates(coefficients * scales, self.order, generators, n) * (1 / scales)
+        n, order, cumulants = truncation.particles, self.order, self.split(coefficients)
         everyone = Partners(n, np.ones(self.modes, bool), lambda k: np.array([float(k)]))
-        return self.merge(cumulant_rates(self.split(coefficients), generators, [everyone]))
+        if self.modes == 2 and order >= two_modes.FROM_ORDER and not self.lossy:
+            scales = np.repeat([_scale(k) for k in range(1, order + 1)], self.lengths)
+            rate = two_modes.two_mode_rates(coefficients * scales, order, generators, n) * (1 / scales)
+        else:
+            rate = self.merge(cumulant_rates(cumulants, generators, [everyone]))
+        if (closure := proposing(truncation.closure)) is None:
+            return rate
+        proposed = closure.next_cumulant(cumulants, self.modes, n)
+        added = rate_from_next(proposed, self.coordinates, order, generators.pair, everyone)
+        return rate.at[-len(added) :].add(added / _scale(order))
