@@ -72,11 +72,11 @@ def _weights(table: Table) -> io.BytesIO:
 
 
 def read_closure(table: Table) -> Closure:
-    trained = {"learned": ("weights", "pretrained"), "learned_ursell": ("weights",)}
+    trained = {"learned": ("weights", "pretrained"), "learned-ursell": ("weights",)}
     kind = table.kind(dict.fromkeys(_CLOSURES, ()) | trained, "cluster")
     if kind in _CLOSURES:
         return _CLOSURES[kind]()
-    if kind == "learned_ursell":
+    if kind == "learned-ursell":
         return LearnedUrsellClosure.load(_weights(table))
     if ("weights" in table) == ("pretrained" in table):
         raise ValueError(

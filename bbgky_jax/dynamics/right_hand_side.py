@@ -104,8 +104,18 @@ class Equation(eqx.Module):
     def mean_field(self, orbitals: Array, now: Elements, densities: Densities) -> Array:
         return mean_field(orbitals, now.fields, *densities[:2], self.particles, self.regularisation)
 
+    def orbital_rate(self, orbitals: Array, now: Elements, densities: Densities, h: Array | None = None) -> Array:
+        """`h` is the part of the one-body term that the orbitals leave to the coefficients."""
+        basis = self.representation.basis
+        force = now.h_orbitals + project_out(orbitals, self.mean_field(orbitals, now, densities))
+        if h is not None:
+            force -= transform(h.T, orbitals)
+        if basis.species:  # Rounding must not carry an orbital over to another species.
+            force *= np.repeat(basis.owners.T, basis.space.base.size, axis=1)
+        return times_minus_i(force)
+
     def _moving_rates(self, coefficients: Array, orbitals: Array, now: Elements) -> tuple[Array, Array]:
-        representation, basis = cast(InOrbitals, self.representation), self.representation.basis
+        representation = cast(InOrbitals, self.representation)
         densities = representation.densities(coefficients, self.truncation)
         # h − g, the part of h that the orbitals leave to the coefficients. In the gauge "h" they take all of it.
         h = now.h if self.gauge == "zero" else None
@@ -113,12 +123,7 @@ class Equation(eqx.Module):
             h = natural_gauge(now.v.tensor, densities.rho1, densities.rho2, self.particles)
         generators = representation.generators(h, now.v, None, self.truncation)
         rate = representation.rate_beside(coefficients, generators, self.truncation, densities)
-        force = now.h_orbitals + project_out(orbitals, self.mean_field(orbitals, now, densities))
-        if h is not None:
-            force -= transform(h.T, orbitals)
-        if basis.species:  # Rounding must not carry an orbital over to another species.
-            force *= np.repeat(basis.owners.T, basis.space.base.size, axis=1)
-        return rate, times_minus_i(force)
+        return rate, self.orbital_rate(orbitals, now, densities, h)
 
     def correct(self, coefficients: Array, now: Elements, *rate: Array) -> tuple[Array, Array]:
         """The correction's change, of the `rate` if it is a flow, and its totals: its norm and its failures."""

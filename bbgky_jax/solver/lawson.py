@@ -1,7 +1,8 @@
 """The integrator for fine grids: the kinetic energy is applied exactly, so the steps follow the physics."""
 
+import abc
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -12,9 +13,13 @@ from jaxtyping import PyTree
 
 from ..base import TINY, Array, Scalar, held
 from ..dynamics.right_hand_side import Equation
+from ..fock.kernels import computed_once
+from ..systems.grids import AbstractGrid
 from ..systems.spaces import by_species, grid_of
 from ..systems.trap import potential_over_kinetic
-from .wrapped import AbstractWrapper
+from .scanned import Scanned
+from .schedule import Clock
+from .wrapped import AbstractOneStep
 
 _RESOLVED = 10.0  # The largest phase that a state may gain in a step, and still feel the rest of the equation.
 _SECULAR = 0.1  # An error that adds up from step to step is judged over this share of the whole run.
@@ -35,17 +40,27 @@ def kinetic_levels(equation: Equation) -> Array:
     return grid_of(system.space).kinetic_levels / masses[:, None]
 
 
-def _turn(x: Array, angle: ArrayLike) -> Array:
-    cosine, sine = jnp.cos(angle), jnp.sin(angle)
-    return jnp.stack([cosine * x[0] - sine * x[1], cosine * x[1] + sine * x[0]])
+def _turn(x: Array, angle: ArrayLike, sign: int = 1) -> Array:
+    """x · exp(i · sign · angle). XLA would take the sines again for each orbital, and again for each sign."""
+    cosine, sine = computed_once(jnp.cos(angle)), computed_once(jnp.sin(angle))
+    return jnp.stack([cosine * x[0] - sign * sine * x[1], cosine * x[1] + sign * sine * x[0]])
 
 
 class FreeFlight(eqx.Module):
     """The kinetic term, for the orbitals in the solver's vector. Time is in units of `duration`."""
 
     equation: Equation
-    duration: Array
+    clock: Clock
     whole_run: Array
+    tolerance: Array
+
+    @property
+    def duration(self) -> Array:
+        return self.clock.length
+
+    @property
+    def grid(self) -> AbstractGrid:
+        return grid_of(self.equation.system.space)
 
     @property
     def frequencies(self) -> Array:
@@ -63,14 +78,24 @@ class FreeFlight(eqx.Module):
 
     def levels(self, vector: Array) -> Array:
         """The orbitals over the eigenstates of p²."""
-        return grid_of(self.equation.system.space).to_levels(self.orbitals(vector))
+        return self.grid.to_levels(self.orbitals(vector))
 
     def with_levels(self, vector: Array, levels: Array) -> Array:
-        return self.with_orbitals(vector, grid_of(self.equation.system.space).to_levels(levels, True))
+        return self.with_orbitals(vector, self.grid.to_levels(levels, True))
 
-    def leave(self, vector: Array, tau: Scalar) -> Array:
-        """From the interaction picture that began τ ago, whose orbitals are over those eigenstates."""
-        return self.with_levels(vector, _turn(self.orbitals(vector), -tau * self.frequencies))
+
+class Picture(NamedTuple):
+    """The interaction picture of one step. Its orbitals are over the eigenstates of p², and τ counts from `start`."""
+
+    flow: FreeFlight
+    start: Scalar
+    resolved: Array  # The eigenstates that feel the rest of the equation.
+
+    def leave(self, orbitals: Array, tau: Scalar) -> Array:
+        return self.flow.grid.to_levels(_turn(orbitals, tau * self.flow.frequencies, -1), True)
+
+    def enter(self, force: Array, tau: Scalar) -> Array:
+        return self.resolved * _turn(self.flow.grid.to_levels(force), tau * self.flow.frequencies)
 
 
 def _own_frequencies(flow: FreeFlight, levels: Array) -> Array:
@@ -106,13 +131,17 @@ def _withheld(rate: Callable[[Array, Array], Array], flow: FreeFlight, y: Array,
     return (now + step * slope) * reach + span * (resonance * now + shift * levels)
 
 
-class Lawson(AbstractWrapper):
-    """Takes each step of an explicit Runge-Kutta method in the interaction picture of a linear flow.
+class AbstractLawson(AbstractOneStep):
+    """Takes each step in the interaction picture of a linear flow.
 
     The flow is the solve's `args`, and the term holds the rest of the equation. That rest is withheld from states that
     turn too fast for the stages, both by themselves and beside the orbital: it would pump their noise by aliasing.
     The error estimate counts what is withheld.
     """
+
+    @abc.abstractmethod
+    def within(self, terms: diffrax.ODETerm, step: Scalar, z0: Array, picture: Picture) -> tuple[Array, Array]:
+        """The state after the step and its error, both in the picture."""
 
     def advance(
         self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: FreeFlight
@@ -120,23 +149,25 @@ class Lawson(AbstractWrapper):
         step, start = t1 - t0, args.levels(y0)
         frequencies, detunings = held((args.frequencies, args.frequencies - _own_frequencies(args, start)))
         resolved = held(step) * jnp.minimum(frequencies, jnp.abs(detunings)) < _RESOLVED
-
-        def field(t: Scalar, z: Array, flow: FreeFlight) -> Array:
-            force = terms.vf(t, flow.leave(z, t - t0), flow)
-            return flow.with_orbitals(force, resolved * _turn(flow.levels(force), (t - t0) * flow.frequencies))
-
-        term, z0 = diffrax.ODETerm(field), args.with_orbitals(y0, start)
-        z1, error, *_ = self.solver.step(term, t0, t1, z0, args, self.solver.init(term, t0, t1, z0, args), True)
-        y1 = args.leave(z1, step)
+        picture = Picture(args, t0, resolved)
+        z1, error = self.within(terms, step, args.with_orbitals(y0, start), picture)
+        y1 = args.with_orbitals(z1, picture.leave(args.orbitals(z1), step))
         reach = jnp.where(resolved, 0.0, 1 / jnp.where(resolved, 1.0, detunings))
         withheld = held(_withheld(lambda tau, y: terms.vf(t1 - tau, y, args), *held((args, y1, step, reach))))
         return y1, args.with_levels(error, _turn(args.orbitals(error), -step * frequencies) + withheld)
 
 
-def around(solver: diffrax.AbstractERK, adjoint: diffrax.AbstractAdjoint) -> Lawson:
-    """diffrax fits the loop over the stages to the adjoint, but only in a Runge-Kutta solver that it can see."""
-    if isinstance(adjoint, diffrax.ForwardMode):
-        return Lawson(type(solver)(scan_kind="lax"))
-    if isinstance(adjoint, diffrax.DirectAdjoint):
-        return Lawson(type(solver)(scan_kind="bounded"))
-    return Lawson(solver)
+class Lawson(AbstractLawson):
+    """With the stages of an explicit Runge-Kutta method."""
+
+    stages: Scanned
+
+    def order(self, terms: diffrax.ODETerm) -> int | None:
+        return self.stages.order(terms)
+
+    def within(self, terms: diffrax.ODETerm, step: Scalar, z0: Array, picture: Picture) -> tuple[Array, Array]:
+        def field(tau: Scalar, z: Array, flow: FreeFlight) -> Array:
+            force = terms.vf(picture.start + tau, flow.with_orbitals(z, picture.leave(flow.orbitals(z), tau)), flow)
+            return flow.with_orbitals(force, picture.enter(flow.orbitals(force), tau))
+
+        return self.stages.advance(diffrax.ODETerm(field), 0.0, step, z0, picture.flow)

@@ -14,19 +14,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, held
-from ..dynamics.representations.base import Representation
 from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
 from .columns import ByColumns
 from .control import AdaptiveSteps, FixedSteps, Limits
-from .lawson import FreeFlight
+from .lawson import FreeFlight, Lawson
+from .scanned import Scanned
 from .schedule import Clock, Stops
 from .unrolled import Unrolled
 
 _CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
 _DIRECT_STEPS = 2**16  # DirectAdjoint needs a bound on the steps of a segment.
 _KEPT_BYTES = 2**25  # Up to this, checkpoints are small beside the compiled program itself.
+_KEPT_STAGE = 2**23  # Bytes of a right-hand side, up to which a reverse gradient keeps those of a whole step.
 _LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
 _UNROLLED = 2**18  # From here, unrolled stages halve the time of a step, for 3 s more of compilation.
 
@@ -52,21 +53,29 @@ def _coefficient_rate(equation: Equation, t: Array, coefficients: Array, ceiling
     return length * equation(t, jnp.clip(coefficients, -ceiling, ceiling), None)[0]
 
 
-def _fitted(solver: diffrax.AbstractSolver, representation: Representation) -> diffrax.AbstractSolver:
-    if representation.cheap_rate and representation.size >= _UNROLLED and isinstance(solver, diffrax.AbstractERK):
-        return Unrolled(solver, representation.shape)
-    return solver
+def _fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
+    """An explicit Runge-Kutta solver, with the loop over its stages that suits the problem."""
+    solver, kind, adaptive = stepping.solver, equation.representation, stepping.limits.dt is None
+    if not isinstance(solver, diffrax.AbstractERK) or not isinstance(solver.tableau, diffrax.ButcherTableau):
+        return solver
+    if kind.cheap_rate and kind.size >= _UNROLLED:
+        return Unrolled(solver, kind.shape)
+    scanned = Scanned(solver, adaptive, equation.workspace > _KEPT_STAGE)
+    if not equation.kinetic:
+        return Lawson(scanned)
+    hands_on_a_stage = adaptive and solver.tableau.fsal and solver.tableau.b_error[-1]  # Only diffrax's loop does.
+    return solver if hands_on_a_stage else scanned
 
 
 def _arguments(equation: Equation, stepping: Stepping, clock: Clock) -> PyTree:
     """What a solver needs besides the vector field."""
     if isinstance(stepping.solver, ByColumns):
         return lambda: (equation, clock)  # In a closure, as diffrax warns of any complex array among its arguments.
-    return None if equation.kinetic else FreeFlight(equation, clock.length, stepping.limits.duration)
+    return None if equation.kinetic else FreeFlight(equation, clock, stepping.limits.duration, stepping.limits.atol)
 
 
 def _segment(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops, active: Array) -> Cursor:
-    clock, solver = Clock(cursor.t, stop), _fitted(stepping.solver, equation.representation)
+    clock, solver = Clock(cursor.t, stop), _fitted(equation, stepping)
     length, ceiling = clock.length, _CEILING * stepping.limits.bound
 
     def field(s: Scalar, vector: Array, args: object) -> Array:

@@ -45,6 +45,7 @@ from ..systems.trap import wall_height
 from . import lawson
 from .columns import ByColumns
 from .control import Limits
+from .extrapolated import Extrapolated, suits
 from .legend import legend_of
 from .march import Stepping, march
 from .options import Options, as_options
@@ -225,7 +226,7 @@ def _solver(equation: Equation, options: Options, start: Array) -> tuple[diffrax
     # High order pays, except where a correction's kinks or the user limit the step.
     explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
     if adaptive and equation.representation.basis.moves and lawson.pays(equation, start):
-        return lawson.around(explicit, _adjoint(options.adjoint)), dataclasses.replace(equation, kinetic=False)
+        return Extrapolated() if suits(equation) else explicit, dataclasses.replace(equation, kinetic=False)
     return explicit, equation
 
 

@@ -96,24 +96,25 @@ def test_the_exact_next_cumulant_moves_the_orbitals_exactly(order):
 def test_the_cumulants_are_handed_over_with_a_row_and_a_column_for_each_particle():
     system, start = gas(3, 8, "full", 0.3)
     state = bb.solve(system, start, [0, 0.7]).state
-    second, third = cumulant(state, 2), cumulant(state, 3)
+    first, second, third = (cumulant(state, k) for k in (1, 2, 3))
 
     class Compares(bb.AbstractUrsellClosure):
         def propose_cumulant(self, cumulants, particles):
-            off = jnp.abs(cumulants[2] - second).max() + jnp.abs(cumulants[1] - moment(state, 1)).max()
+            off = jnp.abs(cumulants[2] - second).max() + jnp.abs(cumulants[1] - first).max()
             return third * (1 + off) * particles / 8
 
     assert bb.closure_error(Compares(), state, 2) < 1e-12
 
 
 @slow
+@expects("negative")
 @pytest.mark.parametrize("case", ["modes", "orbitals", "loss"])
 def test_proposing_zero_is_the_ursell_closure(case):
     system, state = gas(3, 40, 2)
     more = {"dissipation": bb.Loss([0, 0.01, 0.02], 2)} if case == "loss" else {}
     if case == "orbitals":
-        system = small_trap(0.1)
-        state = bb.condensate(system, 20, 2, modes=3)
+        system = small_trap(0.4)
+        state = bb.solve(system, bb.condensate(system, 6, "full", modes=3), [0, 0.5]).state.truncate(2)
     plain = bb.solve(system, state, TIMES, closure=URSELL, dt=0.002, **more)
     for closure in (zero(3, 2), bb.LearnedUrsellClosure(2)):
         close(bb.solve(system, state, TIMES, closure=closure, dt=0.002, **more).rdm(2), plain.rdm(2), 1e-10)
@@ -181,7 +182,7 @@ def test_a_case_names_the_weights_and_its_ground_state_is_at_rest_under_them(tmp
         system = { kind = "bose_hubbard", sites = 2, U = 0.2, potential = [0, 3] }
         state = { kind = "ground", particles = 100 }
         solve = { order = 2, t_end = 1 }
-        closure = { kind = "learned_ursell", weights = "w.npz" }
+        closure = { kind = "learned-ursell", weights = "w.npz" }
     """
     (tmp_path / "case.toml").write_text(case)
     assert main(["run", "case.toml", "-q"]) == 0
@@ -201,7 +202,7 @@ def test_fitting_and_training_improve_it_and_a_run_that_blows_up_is_skipped(tmp_
     assert bb.closure_error(fitted, exact, 2).sum() < 0.5 * bb.closure_error(URSELL, exact, 2).sum()
 
     runs, wild = [(system, exact)], (bb.bose_hubbard(2, U=300.0), exact)
-    options = {"steps": 8, "validate_every": 2, "dt": 0.02, "optimiser": optax.adam(1e-2), "progress": False}
+    options = {"steps": 8, "validate_every": 2, "dt": 0.02, "optimiser": optax.adam(3e-2), "progress": False}
     with pytest.warns(UserWarning, match="8 of the 16 runs in training blew up, and were skipped"):
         training = bb.train_closure(learned(size=0), [*runs, wild], runs, batch=2, path=tmp_path / "w.npz", **options)
     assert min(training.validation.values()) < training.validation[0] - 0.05

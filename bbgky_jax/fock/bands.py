@@ -1,0 +1,57 @@
+"""An interaction on two modes, as a band matrix over their number states: it moves at most two particles.
+
+Bands have shape (2, 5, states). Entry [:, 2 + j, r] is the real and the imaginary part of ⟨r|H|r + j⟩.
+"""
+
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import Array
+from .kernels import opaque
+from .operators import from_tensor
+from .packing import to_parts
+
+REACH = 2
+_OFFSETS = range(2 * REACH + 1)
+
+
+@lru_cache(4)
+def _weights(particles: int) -> np.ndarray:
+    """[a, b, r]: the element of row r that takes out a pair with b in the second mode, and puts back one with a."""
+    second = np.arange(particles - 1.0)  # In what is left.
+    first = particles - 2 - second
+    pair = np.sqrt([(first + 1) * (first + 2) / 2, (first + 1) * (second + 1), (second + 1) * (second + 2) / 2])
+    return np.stack([np.pad(pair[a] * pair, ((0, 0), (a, 2 - a))) for a in range(3)])
+
+
+def bands_of(v: Array, particles: int) -> Array:
+    pairs, weights = to_parts(from_tensor(v)), opaque(_weights(particles))
+
+    def band(j: int) -> Array:
+        return jnp.asarray(sum(pairs[:, a, a + j, None] * weights[a, a + j] for a in range(3) if 0 <= a + j < 3))
+
+    return jnp.stack([band(j - REACH) for j in _OFFSETS], 1)
+
+
+def padded(psi: Array) -> Array:
+    return jnp.pad(psi, ((0, 0), (REACH, REACH)))
+
+
+def apply_bands(bands: Array, psi: Array) -> Array:
+    """H ψ, from the `padded` ψ."""
+    states, signs = bands.shape[-1], np.array([[-1.0], [1.0]])
+    real = sum(bands[0, j] * psi[:, j : j + states] for j in _OFFSETS)
+    return real + signs * sum(bands[1, j] * psi[::-1, j : j + states] for j in _OFFSETS if j != REACH)
+
+
+def shifted(bands: Array, shift: Array) -> Array:
+    """H + shift."""
+    return bands + shift * np.outer([1, 0], np.equal(_OFFSETS, REACH))[..., None]
+
+
+def spectral_bounds(bands: Array) -> tuple[Array, Array]:
+    """Gershgorin's."""
+    radius = sum(jnp.sqrt(bands[0, j] ** 2 + bands[1, j] ** 2) for j in _OFFSETS if j != REACH)
+    return (bands[0, REACH] - radius).min(), (bands[0, REACH] + radius).max()
