@@ -17,9 +17,19 @@ import numpy as np
 
 import bbgky_jax as bb
 from harness import table, trap, verdict
-from horizon import URSELL, chain, fock
 
 ALL = "bogoliubov"
+URSELL = {"closure": bb.UrsellClosure()}
+
+
+def chain(sites: int, particles: int, coupling: float, orbital: Any = None, **more: Any) -> tuple[Any, Any]:
+    system = bb.bose_hubbard(sites, U=2 * coupling / (particles - 1), **more)
+    return system, partial(bb.condensate, system, particles, orbital=np.eye(sites)[0] if orbital is None else orbital)
+
+
+def fock(occupations: list[int], u: float) -> tuple[Any, Any]:
+    system = bb.bose_hubbard(len(occupations), U=u)
+    return system, lambda order, modes: bb.number_state(system, occupations, order)
 
 
 def observers(system: Any) -> dict[str, Any]:

@@ -66,7 +66,7 @@ class Convergence:
     def __repr__(self) -> str:
         span = "not even at the start" if np.isnan(self.horizon) else f"up to t = {self.horizon:g}"
         others = [*self.distances, *["a Wigner ensemble"] * (self.witness is not None)]
-        alone = "nothing" if self.limit or self.error[-1] else "nothing, as the run is exact"
+        alone = "no other run" if self.limit or self.error[-1] else "nothing, as the run is exact"
         last, values = int(np.sum(self.result.reached)) - 1, estimates.measured(self.result)
         ends = [f"{name} = {values[name][last]:.5g} ± {x[last]:.2g}" for name, x in self.errors.items() if x.ndim == 1]
         lines = [
