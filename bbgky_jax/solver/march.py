@@ -27,7 +27,6 @@ from .unrolled import Unrolled
 _CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
 _DIRECT_STEPS = 2**16  # DirectAdjoint needs a bound on the steps of a segment.
 _KEPT_BYTES = 2**25  # Up to this, checkpoints are small beside the compiled program itself.
-_KEPT_STAGE = 2**23  # Bytes of a right-hand side, up to which a reverse gradient keeps those of a whole step.
 _LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
 _UNROLLED = 2**18  # From here, unrolled stages halve the time of a step, for 3 s more of compilation.
 
@@ -60,7 +59,7 @@ def _fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
         return solver
     if kind.cheap_rate and kind.size >= _UNROLLED:
         return Unrolled(solver, kind.shape)
-    scanned = Scanned(solver, adaptive, equation.workspace > _KEPT_STAGE)
+    scanned = Scanned(solver, adaptive)
     if not equation.kinetic:
         return Lawson(scanned)
     hands_on_a_stage = adaptive and solver.tableau.fsal and solver.tableau.b_error[-1]  # Only diffrax's loop does.
