@@ -26,14 +26,15 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def marks_of(page):
+    shows_a_failure = page.stem == "getting-started"
+    return [pytest.mark.slow] * (page.stem not in QUICK_PAGES) + [expects("negative")] * shows_a_failure
+
+
 @expects("condensate")
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem not in QUICK_PAGES))
-        for page in PAGES
-        if blocks(page, "(?:python|toml)")
-    ],
+    [pytest.param(page, id=page.stem, marks=marks_of(page)) for page in PAGES if blocks(page, "(?:python|toml)")],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
