@@ -78,7 +78,7 @@ def pair_cuts(result: Result, axes: Axes) -> None:
     values = np.where(density > _DENSE * density.max(), np.reshape(with_point(state), space.shape) - 1, np.nan)
     errors = np.reshape(sampling_error(with_point, state), space.shape) if is_sampled(state.representation) else None
     for axis, (points, style) in enumerate(zip(space.coordinates, dashes())):
-        line, x = (*index[:axis], slice(None), *index[axis + 1 :]), points.ravel()
+        line, x = tuple(slice(None) if k == axis else i for k, i in enumerate(index)), points.ravel()
         bars = None if errors is None else errors[line]
         axes.errorbar(x, values[line], bars, linestyle=style, marker=".", label=f"along {labels.position(axis)}")
     axes.axhline(-1 / float(state.count), color="0.5", linewidth=0.8, label="an ideal condensate")
