@@ -58,7 +58,9 @@ def measure(command: str, environment: dict[str, str]) -> tuple[str, bool]:
     program, *arguments = shlex.split(command)
     start, is_test = time.perf_counter(), program == "pytest"
     words = [sys.executable, *["-m", "pytest", "-q"] * is_test, *arguments]
-    done = subprocess.run(words, cwd=HERE.parent if is_test else HERE, env=environment, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(
+        words, cwd=HERE.parent if is_test else HERE, env=environment, stdout=subprocess.PIPE, text=True
+    )
     outcome = f"FAILED with status {done.returncode} after" if done.returncode else "took"
     return f"`{command}` {outcome} {time.perf_counter() - start:.0f} s.\n\n{done.stdout}", done.returncode == 0
 

@@ -1,6 +1,7 @@
 """Compiler options for our own programs. They are given program by program, so that nobody else's change."""
 
 import functools
+import threading
 from collections.abc import Callable
 
 import equinox as eqx
@@ -12,6 +13,15 @@ from .memory import allocating
 
 # XLA's older CPU code generator compiles a solve in two thirds of the time, and the result runs no slower.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Unoptimised code compiles in half the time, and runs half as fast. That pays for a brief program, used only once.
+_HASTY = {"xla_backend_optimization_level": 0}
+_BRIEF = 2**15  # Numbers among the arguments, up to which a search or a measurement runs for less than it compiles.
+_single_use = threading.Event()
+
+
+def expect_single_use() -> None:
+    """Say that this process solves one problem and ends."""
+    _single_use.set()
 
 
 @functools.cache
@@ -34,23 +44,34 @@ def is_transformed() -> bool:
 class Program:
     """`eqx.filter_jit`, with our options wherever `f` is the outermost program. JAX allows them only there."""
 
-    def __init__(self, f: Callable[..., PyTree]) -> None:
+    def __init__(self, f: Callable[..., PyTree], brief: bool = False) -> None:
+        """`brief` says that `f` runs for a short time if its arguments are small, as a solve need not."""
         jit: Callable[..., PyTree] = eqx.filter_jit  # Its signature leaves out the keywords that it passes on to JAX.
-        self._nested, self._outermost = jit(f), functools.cache(lambda: jit(f, compiler_options=compiler_options()))
+
+        @functools.cache
+        def with_options(hasty: bool) -> PyTree:
+            options = compiler_options()
+            return jit(f, compiler_options=options | _HASTY if options and hasty else options)
+
+        self._nested, self._with_options, self._brief = jit(f), with_options, brief
         functools.update_wrapper(self, f)
+
+    def _outermost(self, arguments: PyTree) -> PyTree:
+        may_hurry = self._brief and _single_use.is_set()
+        return self._with_options(may_hurry and sum(getattr(x, "size", 0) for x in jax.tree.leaves(arguments)) < _BRIEF)
 
     def __call__(self, *arguments: object) -> PyTree:
         if is_transformed():
             return self._nested(*arguments)
         with allocating():
-            return jax.block_until_ready(self._outermost()(*arguments))
+            return jax.block_until_ready(self._outermost(arguments)(*arguments))
 
     def memory(self, *arguments: object) -> int:
         """The bytes that a call will allocate, or 0 if they are not known. The call reuses this compilation."""
         if is_transformed():
             return 0
         with allocating():
-            sizes = self._outermost().lower(*arguments).compile().compiled.memory_analysis()
+            sizes = self._outermost(arguments).lower(*arguments).compile().compiled.memory_analysis()
         if sizes is None:
             return 0
         # Values come back as copies on the host, and the runtime keeps buffers of its own for matrix products.
@@ -59,3 +80,4 @@ class Program:
 
 
 program = Program
+brief_program = functools.partial(Program, brief=True)

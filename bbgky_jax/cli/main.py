@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 from ..base import __version__, allocating, quietly, say
+from ..base.compiling import expect_single_use
 from ..stationary.failure import NotConverged
 from . import commands, launchers, machine
 from .commands import BAD_INPUT, STOPPED
@@ -77,6 +78,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parsed = _parser().parse_args(arguments)
     if arguments is None:  # The process is ours.
         machine.use_compilation_cache()
+        if parsed.action is commands.run:
+            expect_single_use()
         gc.freeze()  # Tracing makes many collections, which then skip all that the imports left.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -5,7 +5,6 @@ the coefficients move by exponentials, while the orbitals leapfrog. That scheme 
 different numbers of substeps extrapolate to high order (Gragg, SIAM J. Numer. Anal. 2, 384).
 """
 
-import os
 from functools import partial
 from typing import NamedTuple
 
@@ -15,28 +14,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, held
+from ..base import Array, Scalar, held, is_transformed
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.wavefunction import Wavefunction
 from ..dynamics.right_hand_side import Equation
 from ..fock.bands import bands_of
 from ..fock.packing import to_complex, to_parts
+from ..systems.trap import potential_over_kinetic
 from .exponential import exponential
-from .lawson import AbstractLawson, Picture
+from .lawson import AbstractLawson, Picture, kinetic_levels
 
-_SUBSTEPS = np.array(eval(os.environ.get("SEQ", "[2, 4, 6, 8]")))
-_FROM_ATOMS = 100
-_NEGLIGIBLE = float(os.environ.get("NEG", 1e-2))  # Of the tolerance: the terms that an exponential may drop.
-_FEWEST, _TIGHTEST = (
-    float(os.environ.get("FEW", 1e-6)),
-    1e-13,
-)  # Limits to `_strictness`. Below that tolerance, rounding would stall the run.
+_SUBSTEPS = np.array([2, 4, 6, 8])  # Order 6 takes twice the steps, and orders 10 and 12 take no fewer.
+_NEGLIGIBLE = 1e-2  # Of the tolerance: the terms that an exponential may drop.
+_FEWEST, _TIGHTEST = 1e-6, 1e-13  # Limits to `_strictness`. Below that tolerance, rounding would stall the run.
 _LARGEST = 100.0  # No orbital comes near it. A rejected step must not overflow, as its NaN would spoil a gradient.
+_OF_POTENTIAL, _OF_KINETIC = 0.5, 0.05  # How the ranges of these limit a step, beside the estimate in `suits`.
+_TRACED_FROM = 5000  # Atoms. A derivative takes short steps anyway, and with fewer atoms explicit ones are cheaper.
 
 
-def suits(equation: Equation) -> bool:
-    kind = equation.representation
-    return isinstance(kind, Wavefunction) and kind.basis.mode_counts == (2,) and kind.order >= _FROM_ATOMS
+def suits(equation: Equation, times: Array) -> bool:
+    """Whether the coefficients would limit explicit steps. The state has no say, so a resumed run chooses alike."""
+    kind, system = equation.representation, equation.system
+    if not isinstance(kind, Wavefunction) or kind.basis.mode_counts != (2,) or kind.order < 2 or len(times) < 2:
+        return False
+    if is_transformed():
+        return kind.order >= _TRACED_FROM
+    # The energy of a gas that fills the whole grid. The true spectrum is some five times wider.
+    uniform = np.ravel(kind.space.weights) / np.sum(kind.space.weights)
+    width = kind.order**2 / 2 * abs(np.asarray(system.fields(times[0], uniform[None]))[0] @ uniform)
+    potential, kinetic = potential_over_kinetic(system, times[0])[0], np.max(kinetic_levels(equation))
+    return bool(width > max(_OF_POTENTIAL * potential, _OF_KINETIC * kinetic, 1 / np.median(np.diff(times))))
 
 
 def _weights(substeps: np.ndarray) -> np.ndarray:
@@ -79,7 +86,7 @@ def _substep(picture: Picture, point: _Point, leaps: Array, length: Array, end: 
 
 
 def _strictness(kind: Representation, psi: Array, tolerance: Array) -> Array:
-    """While an orbital is nearly empty, errors count beside the amplitude of its atoms: all that follows grows from it."""
+    """While an orbital is nearly empty, errors count beside the amplitude of its atoms, from which all else grows."""
     rho1 = kind.reduce(psi, 1)
     atoms = kind.order * (1 - jnp.vdot(rho1, rho1)) / 2
     return jnp.maximum(jax.lax.rsqrt(jnp.maximum(atoms, _FEWEST)).clip(max=tolerance / _TIGHTEST), 1.0)

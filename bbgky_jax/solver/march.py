@@ -25,6 +25,7 @@ from .schedule import Clock, Stops
 from .unrolled import Unrolled
 
 _CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
+_FEWEST_CHECKPOINTS, _CHECKPOINTS_IN_ALL = 16, 1024  # Unused ones are copied too, so there is no gain from more.
 _DIRECT_STEPS = 2**16  # DirectAdjoint needs a bound on the steps of a segment.
 _KEPT_BYTES = 2**25  # Up to this, checkpoints are small beside the compiled program itself.
 _LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
@@ -118,13 +119,22 @@ def _project(equation: Equation, cursor: Cursor) -> Cursor:
     return cursor._replace(y=y, correction_totals=cursor.correction_totals + totals)
 
 
+def _checkpoint_bytes(equation: Equation) -> int:
+    return 3 * 8 * equation.representation.size  # It holds y, its rate and the saved y.
+
+
+def checkpoints_for(equation: Equation, segments: int) -> int:
+    """Those of each segment. A gradient takes again the steps that have none, so long segments get more."""
+    in_all = min(_CHECKPOINTS_IN_ALL, _KEPT_BYTES // (2 * _checkpoint_bytes(equation)))  # Drives may add segments.
+    return max(in_all // segments, _FEWEST_CHECKPOINTS)
+
+
 def _keeps_checkpoints(equation: Equation, stepping: Stepping, segments: int) -> bool:
     """Whether diffrax's checkpoints of all segments are small. Keeping them spares the backward pass one solve."""
     count = getattr(stepping.adjoint, "checkpoints", None)
     if count is None or equation.interval is not None:
         return False
-    each = 3 * 8 * equation.representation.size  # It holds y, its rate and the saved y.
-    return segments * count * each <= _KEPT_BYTES
+    return segments * count * _checkpoint_bytes(equation) <= _KEPT_BYTES
 
 
 def _work(cursor: Cursor) -> dict[str, Array]:

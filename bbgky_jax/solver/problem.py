@@ -47,7 +47,7 @@ from .columns import ByColumns
 from .control import Limits
 from .extrapolated import Extrapolated, suits
 from .legend import legend_of
-from .march import Stepping, march
+from .march import Stepping, checkpoints_for, march
 from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
 from .splitting import FOR_SAMPLES, SIXTH_ORDER, Splitting
@@ -55,7 +55,6 @@ from .staged import Staged
 from .survey import look_ahead
 from .tangent import stir
 
-CHECKPOINTS = 16  # Of a segment, for reverse gradients. diffrax needs a number where the steps have no bound.
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
@@ -188,11 +187,11 @@ class Problem(eqx.Module):
         return 64 + observed + 8 * (math.prod(self.kept.shape) if self.keep == 0 else self.kept.size)
 
 
-def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint:
+def _adjoint(given: diffrax.AbstractAdjoint | None, equation: Equation, times: Array) -> diffrax.AbstractAdjoint:
     supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint | None
     check_type("adjoint", given, supported, "diffrax's RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint")
     if given is None or given == diffrax.RecursiveCheckpointAdjoint():
-        return diffrax.RecursiveCheckpointAdjoint(CHECKPOINTS)
+        return diffrax.RecursiveCheckpointAdjoint(checkpoints_for(equation, len(times)))
     return given
 
 
@@ -205,7 +204,7 @@ def _devices(kind: Bogoliubov, given: Sequence[jax.Device] | None) -> tuple[jax.
     return tuple(given)
 
 
-def _solver(equation: Equation, options: Options, start: Array) -> tuple[diffrax.AbstractSolver, Equation]:
+def _solver(equation: Equation, options: Options, times: Array) -> tuple[diffrax.AbstractSolver, Equation]:
     """With the equation that is left for it."""
     solver, adaptive = options.solver, options.dt is None
     if options.devices is not None and (solver is not None or not isinstance(equation.representation, Bogoliubov)):
@@ -225,8 +224,8 @@ def _solver(equation: Equation, options: Options, start: Array) -> tuple[diffrax
             return Staged(devices), equation
     # High order pays, except where a correction's kinks or the user limit the step.
     explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
-    if adaptive and equation.representation.basis.moves and lawson.pays(equation, start):
-        return Extrapolated() if suits(equation) else explicit, dataclasses.replace(equation, kinetic=False)
+    if adaptive and equation.representation.basis.moves and lawson.pays(equation, times[0]):
+        return Extrapolated() if suits(equation, times) else explicit, dataclasses.replace(equation, kinetic=False)
     return explicit, equation
 
 
@@ -276,8 +275,8 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
     """From the arguments of `solve`."""
     options, times = as_options(given), as_times(times)
     equation = make_equation(system, state, times, options)
-    solver, equation = _solver(equation, options, times[0])
-    stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, state, times, options))
+    solver, equation = _solver(equation, options, times)
+    stepping = Stepping(solver, _adjoint(options.adjoint, equation, times), _limits(equation, state, times, options))
     keep = _keep(state, options.keep, len(times))
     stops, slots = schedule(times, equation.breaks, equation.interval)
     if equation.gauge == "natural" and not is_traced(state):

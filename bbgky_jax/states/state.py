@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, as_count, check_choice, check_type, eigh, is_traced, magnitude, program, require
+from ..base import TINY, Array, as_count, check_choice, check_type, eigh, is_traced, magnitude, require
+from ..base.compiling import brief_program
 from ..dynamics.bases import Basis, Fields
 from ..dynamics.methods import Order, able, kept_as, label, lowered
 from ..dynamics.representations.abilities import Hierarchy
@@ -187,7 +188,7 @@ class State(Measurable):
         return self.map(_truncate, self.available(order))
 
 
-@program
+@brief_program
 def map_states(f: Callable[..., PyTree], states: tuple[PyTree, ...], arguments: tuple[object, ...]) -> PyTree:
     """f(*states, *arguments) over the leading axes of the states, a bounded number at a time."""
     batch = states[0].coefficients.shape[: -len(states[0].representation.shape)]

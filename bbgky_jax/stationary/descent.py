@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import TINY, Array, Linear, Scalar, chosen, is_traced, late_bar, program, transform
+from ..base import TINY, Array, Linear, Scalar, chosen, is_traced, late_bar, transform
+from ..base.compiling import brief_program
 from ..fock.sectors import Hamiltonian
 from .davidson import lowest_vector
 from .variational import EMPTY, Point, Variational, orthonormalised
@@ -153,7 +154,7 @@ def _is_over(variational: Variational, s: Search, goal: Scalar) -> Array:
     return (s.least <= goal) | (s.idle >= _PATIENCE[variational.moves]) | (s.iterations >= MOST_ITERATIONS)
 
 
-@program
+@brief_program
 def _advance(variational: Variational, search: Search, goal: Array, until: Array) -> Search:
     def step(s: Search) -> Search:
         s = (_moving_step if variational.moves else _fixed_step)(variational, s, goal)
