@@ -6,7 +6,7 @@ different numbers of substeps extrapolate to high order (Gragg, SIAM J. Numer. A
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import jax
@@ -74,7 +74,8 @@ def _chosen(condition: Array, a: _Point, b: _Point) -> _Point:
 
 def _substep(picture: Picture, point: _Point, leaps: Array, length: Array, end: Array) -> tuple[_Point, Array]:
     """The next point, and what its exponential has left out. Times count from the start of the step."""
-    flow, equation, kind = picture.flow, picture.flow.equation, picture.flow.equation.representation
+    flow, equation = picture.flow, picture.flow.equation
+    kind = cast(Wavefunction, equation.representation)
     z = jnp.where(leaps, point.earlier + 2 * length * point.rate, point.orbitals + length * point.rate)
     orbitals = jnp.clip(picture.leave(z, end), -_LARGEST, _LARGEST).reshape(2, kind.modes, -1)
     now = equation.elements(flow.clock(picture.start + end), orbitals)

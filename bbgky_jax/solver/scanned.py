@@ -32,7 +32,7 @@ class Scanned(AbstractWrapper):
         def rate(share: Array, y: Array) -> Array:
             return step * terms.vf(t0 + share * step, y, args)
 
-        def stage(stages: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def stage(stages: jax.Array, row: PyTree) -> tuple[jax.Array, None]:
             index, share, weights = row
             found = rate(share, y0 + weights @ stages)
             return jax.lax.dynamic_update_index_in_dim(stages, found, index, 0, allow_negative_indices=False), None
