@@ -69,7 +69,7 @@ def barrier_ramp() -> tuple[Any, ...]:
 def many_atoms(name: str, tolerances: list[float]) -> list[Any]:
     """For each tolerance: seconds, steps, and the second population at each time."""
     problem, rows = globals()[name](), []
-    bb.solve(*problem[:2], 1e-3 * np.array(problem[2]), rtol=1e-6)
+    bb.solve(*problem, max_steps=3)  # It compiles.
     for rtol in tolerances:
         runs = [timed(lambda rtol=rtol: bb.solve(*problem, rtol=rtol))]
         while sum(seconds for _, seconds in runs) < 2:

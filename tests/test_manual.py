@@ -100,3 +100,11 @@ def test_options_are_spelled_out_and_checked():
     for call in (bb.solve, partial(bb.converge, order=2), lambda *unused, **how: bb.sweep(print, {"x": [1]}, **how)):
         with pytest.raises(TypeError, match="Did you mean 'rtol'"):
             call(system, state, [0, 1], rtoll=1e-8)
+
+
+def test_one_command_finds_every_benchmark_of_the_page():
+    command = [sys.executable, ROOT / "benchmarks" / "run.py", "--list"]
+    listed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "Gradients: python gradients.py" in listed and "train_dimer" not in listed
+    for program, file in re.findall(r": (python|pytest).*? (\S+\.py)", listed):
+        assert (ROOT / ("benchmarks" if program == "python" else "") / file).is_file(), file
