@@ -35,11 +35,11 @@ def version(package: str) -> str:
         return "absent"
 
 
-def machine(environment: dict[str, str]) -> str:
-    ask = [sys.executable, "-c", "import jax; print(len(jax.devices()), '×', jax.devices()[0].device_kind)"]
-    devices = subprocess.run(ask, env=environment, capture_output=True, text=True)
-    if devices.returncode:
-        sys.exit(f"JAX finds no such device: {devices.stderr.strip().splitlines()[-1]}")
+def machine(environment: dict[str, str], device: str | None) -> str:
+    code = "import jax; found = jax.devices(); print(f'{found[0].platform}: {len(found)} × {found[0].device_kind}')"
+    devices = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    if devices.returncode or not devices.stdout.startswith(device or ""):  # Without a GPU, JAX quietly takes the CPU.
+        sys.exit(f"JAX finds no {device or 'device'} here. {devices.stdout or devices.stderr}".strip())
     cpus = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
     commit = subprocess.run(["git", "describe", "--always", "--dirty"], cwd=HERE, capture_output=True, text=True)
@@ -83,7 +83,7 @@ def main() -> int:
         print("\n".join(f"{heading}: {command}" for command, heading in chosen.items()))
         return 0
     environment = os.environ | ({"JAX_PLATFORMS": PLATFORMS[given.device]} if given.device else {})
-    report, failed = machine(environment), 0
+    report, failed = machine(environment, given.device), 0
     given.output.parent.mkdir(parents=True, exist_ok=True)
     print(report)
     for command, heading in chosen.items():

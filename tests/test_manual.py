@@ -108,3 +108,10 @@ def test_one_command_finds_every_benchmark_of_the_page():
     assert "Gradients: python gradients.py" in listed and "train_dimer" not in listed
     for program, file in re.findall(r": (python|pytest).*? (\S+\.py)", listed):
         assert (ROOT / ("benchmarks" if program == "python" else "") / file).is_file(), file
+
+
+@pytest.mark.slow
+def test_the_benchmarks_never_stand_a_cpu_in_for_another_device(tmp_path):
+    options = ["kernels", "--device", "tpu", "--output", tmp_path / "report.md"]
+    done = subprocess.run([sys.executable, ROOT / "benchmarks" / "run.py", *options], capture_output=True, text=True)
+    assert done.returncode == 1 and "JAX finds no tpu" in done.stderr and not (tmp_path / "report.md").exists()

@@ -43,20 +43,15 @@ def isolated(f: Callable[..., Array], *arrays: Array) -> Array:
     XLA would fuse a long elementwise sum into the gathers that read it, and then vectorise none of it. It fuses
     nothing across a branch. Small arrays are not worth the branch, and a GPU would wait for the host at each.
     """
-    return f(*arrays) if max(x.size for x in arrays) < _WORTH_A_BRANCH else in_a_branch(f, *arrays)
-
-
-def in_a_branch(f: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
-    """f(*arrays), on a CPU in a branch that is always taken."""
+    if max(x.size for x in arrays) < _WORTH_A_BRANCH:
+        return f(*arrays)
     traced = jax.jit(f)
+    value = traced.eval_shape(*arrays)
 
-    def never(*unused: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape(*arrays))
+    def in_a_branch(*arrays: Array) -> Array:
+        return jax.lax.cond(opaque(True), traced, lambda *unused: jnp.zeros(value.shape, value.dtype), *arrays)
 
-    def branching(*arrays: PyTree) -> PyTree:
-        return jax.lax.cond(opaque(True), traced, never, *arrays)
-
-    return jax.lax.platform_dependent(*arrays, cpu=branching, default=traced)
+    return jax.lax.platform_dependent(*arrays, cpu=in_a_branch, default=traced)
 
 
 def _flat(table: Table, size: int) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from ...closures.base import AbstractClosure
 from ...corrections.base import Setting
 from ...fock.basis import dimension, number_states, places_among
 from ...fock.interactions import Interaction
-from ...fock.kernels import in_a_branch, partial_trace
+from ...fock.kernels import partial_trace
 from ...fock.operators import Operator, change_basis, to_tensor
 from ...fock.packing import pack, unpack
 from ...systems.dissipation import Rates
@@ -27,9 +27,6 @@ from .abilities import Densities, Hierarchy, NumberStates
 from .base import Truncation
 
 CONTRACT_FROM = 9  # Modes from which the contracted path beats forming the RDM above the top.
-# Entries of an RDM at which the generators are built apart. Beside the closure, XLA would hand their many small kernels
-# to another thread, and waking it takes longer than they do.
-_MID_SIZED = range(2**9, 2**13)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -149,8 +146,7 @@ class Rdm(Hierarchy, NumberStates):
     def generators(self, h: Array | None, v: Interaction, rates: Rates | None, truncation: Truncation) -> PyTree:
         if self.contracts(truncation):
             return h, v
-        build = partial(hierarchy.generators, h, v, self.order, truncation.particles, truncation.closed)
-        return in_a_branch(build) if self.size in _MID_SIZED else build()
+        return hierarchy.generators(h, v, self.order, truncation.particles, truncation.closed)
 
     def rate(self, coefficients: Array, generators: PyTree, truncation: Truncation) -> Array:
         if self.contracts(truncation):
