@@ -1,3 +1,5 @@
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -31,7 +33,12 @@ def test_sweeps_and_convergence(tmp_path, capsys):
     member = bb.load("case-sweep.h5")[1]
     single = bb.solve(*josephson(3), member.times, closure=bb.UrsellClosure(), correction=bb.CumulantDamping())
     close(member.rdm(3), single.rdm(3), 1e-9)
-    assert main(["converge", "case.toml", "-q"]) == 0 and "up to t = 2" in capsys.readouterr().out
+    assert main(["converge", "case.toml", "-q"]) == 0
+    said = capsys.readouterr().out
+    value, bar = map(float, re.search(r"At t = 2: depletion = (\S+) ± ([^,]+),", said).groups())
+    exact = bb.depletion(bb.solve(*josephson("full"), member.times))
+    assert abs(value - exact[-1]) < bar < 0.1 * value
+    assert np.abs(bb.depletion(single) - exact).max() > 0.01 * exact.max() and "The order limits it" in said
 
 
 @pytest.mark.slow
