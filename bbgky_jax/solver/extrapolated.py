@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, held, is_transformed
+from ..base import Array, Scalar, chosen, held, is_transformed
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.wavefunction import Wavefunction
 from ..dynamics.right_hand_side import Equation
@@ -68,10 +68,6 @@ class _Point(NamedTuple):
     v: Array  # Its real and imaginary parts.
 
 
-def _chosen(condition: Array, a: _Point, b: _Point) -> _Point:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
-
-
 def _substep(picture: Picture, point: _Point, leaps: Array, length: Array, end: Array) -> tuple[_Point, Array]:
     """The next point, and what its exponential has left out. Times count from the start of the step."""
     flow, equation = picture.flow, picture.flow.equation
@@ -104,9 +100,9 @@ class Extrapolated(AbstractLawson):
         @partial(jax.checkpoint, prevent_cse=False)
         def advance(carry: tuple[_Point, _Point], row: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
             (start, point), (share, end, opens) = carry, row
-            point, tail = _substep(picture, _chosen(opens, start, point), ~opens, share * step, end * step)
+            point, tail = _substep(picture, chosen(opens, start, point), ~opens, share * step, end * step)
             smoothed = (point.earlier + point.orbitals + share * step * point.rate) / 2
-            return (_chosen(end == 0, point, start), point), (point.psi, smoothed, tail)
+            return (chosen(end == 0, point, start), point), (point.psi, smoothed, tail)
 
         start = _Point(kind.unflatten(z0)[0], orbitals, orbitals, jnp.zeros_like(orbitals), jnp.zeros((2,) * 5))
         psis, smoothed, tails = jax.lax.scan(advance, (start, start), _schedule())[1]

@@ -40,10 +40,10 @@ def kinetic_levels(equation: Equation) -> Array:
     return grid_of(system.space).kinetic_levels / masses[:, None]
 
 
-def _turn(x: Array, angle: ArrayLike, sign: int = 1) -> Array:
-    """x · exp(i · sign · angle). XLA would take the sines again for each orbital, and again for each sign."""
+def _turn(x: Array, angle: ArrayLike) -> Array:
+    """x · exp(i · angle). XLA would take the sines again for each orbital."""
     cosine, sine = computed_once(jnp.cos(angle)), computed_once(jnp.sin(angle))
-    return jnp.stack([cosine * x[0] - sign * sine * x[1], cosine * x[1] + sign * sine * x[0]])
+    return jnp.stack([cosine * x[0] - sine * x[1], cosine * x[1] + sine * x[0]])
 
 
 class FreeFlight(eqx.Module):
@@ -92,7 +92,7 @@ class Picture(NamedTuple):
     resolved: Array  # The eigenstates that feel the rest of the equation.
 
     def leave(self, orbitals: Array, tau: Scalar) -> Array:
-        return self.flow.grid.to_levels(_turn(orbitals, tau * self.flow.frequencies, -1), True)
+        return self.flow.grid.to_levels(_turn(orbitals, -tau * self.flow.frequencies), True)
 
     def enter(self, force: Array, tau: Scalar) -> Array:
         return self.resolved * _turn(self.flow.grid.to_levels(force), tau * self.flow.frequencies)
