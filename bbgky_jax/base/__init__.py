@@ -24,7 +24,7 @@ from .compiling import Program, is_transformed, program
 from .devices import along_first_axis, local_devices, on_devices
 from .doubts import Cause, Doubt, beyond, collecting, warn
 from .files import check_free, exclusive, replacing
-from .flow import bounded_loop, chosen, either, repeat
+from .flow import bounded_loop, chosen, either, for_any, repeat
 from .linalg import (
     Linear,
     checked_solve,

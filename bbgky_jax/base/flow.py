@@ -37,14 +37,14 @@ def chosen(condition: ArrayLike, if_true: T, if_false: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _for_any(condition: Array) -> Array:
+def for_any(condition: Array) -> Array:
     """Under vmap, whether it holds for any member. A branch on that stays a branch, and is not run for all."""
     return condition
 
 
-@_for_any.def_vmap
+@for_any.def_vmap
 def _for_any_member(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _for_any(condition.any()), False
+    return for_any(condition.any()), False
 
 
 def bounded_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T, most: int) -> T:
@@ -59,7 +59,7 @@ def bounded_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T, 
 
         @jax.checkpoint
         def part(state: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
-            wanted = _for_any(jax.lax.stop_gradient(alive(state)))
+            wanted = for_any(jax.lax.stop_gradient(alive(state)))
             return jax.lax.cond(wanted, lambda x: run(x, -(-steps // _BRANCHING)), lambda x: x, state), None
 
         return jax.lax.scan(part, state, length=min(steps, _BRANCHING))[0]

@@ -47,9 +47,10 @@ from .columns import ByColumns
 from .control import Limits
 from .extrapolated import Extrapolated, suits
 from .legend import legend_of
-from .march import Stepping, checkpoints_for, march
+from .march import march
 from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
+from .segment import Stepping
 from .splitting import FOR_SAMPLES, SIXTH_ORDER, Splitting
 from .staged import Staged
 from .survey import look_ahead
@@ -187,12 +188,10 @@ class Problem(eqx.Module):
         return 64 + observed + 8 * (math.prod(self.kept.shape) if self.keep == 0 else self.kept.size)
 
 
-def _adjoint(given: diffrax.AbstractAdjoint | None, equation: Equation, times: Array) -> diffrax.AbstractAdjoint:
+def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint | None:
     supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint | None
     check_type("adjoint", given, supported, "diffrax's RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint")
-    if given is None or given == diffrax.RecursiveCheckpointAdjoint():
-        return diffrax.RecursiveCheckpointAdjoint(checkpoints_for(equation, len(times)))
-    return given
+    return None if given == diffrax.RecursiveCheckpointAdjoint() else given
 
 
 def _devices(kind: Bogoliubov, given: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
@@ -276,7 +275,7 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
     options, times = as_options(given), as_times(times)
     equation = make_equation(system, state, times, options)
     solver, equation = _solver(equation, options, times)
-    stepping = Stepping(solver, _adjoint(options.adjoint, equation, times), _limits(equation, state, times, options))
+    stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, state, times, options))
     keep = _keep(state, options.keep, len(times))
     stops, slots = schedule(times, equation.breaks, equation.interval)
     if equation.gauge == "natural" and not is_traced(state):

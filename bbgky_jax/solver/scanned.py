@@ -1,7 +1,7 @@
-"""Runge-Kutta steps as one plain loop over the stages."""
+"""Runge-Kutta steps as one plain loop over the stages, and the same loop backwards."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -11,32 +11,63 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar
+from .butcher import Butcher, butcher
 from .wrapped import AbstractWrapper
+
+# From a time, a state and the cotangent of its rate, to the cotangents of the equation's numbers and of the state.
+PullBack = Callable[[Array, Array, Array], tuple[PyTree, Array]]
+
+
+def _with_row(rows: jax.Array, index: Array, row: Array) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
 
 class Scanned(AbstractWrapper):
     """The steps of an explicit solver, from its tableau.
 
     diffrax's own loop over the stages keeps checkpoints, which make a reverse gradient slow to compile.
-    Stages without weight, which serve only to interpolate, are left out.
     """
 
-    adaptive: bool = eqx.field(static=True, default=True)  # If not, the stages for the error are left out too.
+    adaptive: bool = eqx.field(static=True, default=True)  # If not, the stages for the error are left out.
 
-    def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> tuple[Array, Array]:
-        tableau, step = cast(diffrax.ButcherTableau, self.solver.tableau), t1 - t0
-        count = np.flatnonzero(np.abs(tableau.b_sol) + self.adaptive * np.abs(tableau.b_error))[-1] + 1
-        lower = np.stack([np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower[: count - 1])])
+    @property
+    def counted(self) -> Butcher:
+        """The stages that the result depends on."""
+        return butcher(self.solver, with_error=False)
+
+    def stages(
+        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree
+    ) -> tuple[Array, Array, Array]:
+        """The state after the step, its error, and the states of the counted stages."""
+        method, step = butcher(self.solver, self.adaptive), t1 - t0
 
         @partial(jax.checkpoint, prevent_cse=False)  # Storing what a gradient needs of it is no faster.
         def rate(share: Array, y: Array) -> Array:
             return step * terms.vf(t0 + share * step, y, args)
 
-        def stage(stages: jax.Array, row: PyTree) -> tuple[jax.Array, None]:
+        def stage(changes: jax.Array, row: PyTree) -> tuple[jax.Array, None]:
             index, share, weights = row
-            found = rate(share, y0 + weights @ stages)
-            return jax.lax.dynamic_update_index_in_dim(stages, found, index, 0, allow_negative_indices=False), None
+            return _with_row(changes, index, rate(share, y0 + weights @ changes)), None
 
-        rows = np.arange(count), np.append(0, tableau.c[: count - 1]), lower
-        stages = jax.lax.scan(stage, jnp.zeros((count, len(y0))), rows)[0]
-        return y0 + tableau.b_sol[:count] @ stages, tableau.b_error[:count] @ stages
+        rows = np.arange(len(method.shares)), method.shares, method.lower
+        changes = jax.lax.scan(stage, jnp.zeros((len(method.shares), len(y0))), rows)[0]
+        states = y0 + method.lower[: len(self.counted.shares)] @ changes
+        return y0 + method.weights @ changes, method.errors @ changes, states
+
+    def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> tuple[Array, Array]:
+        return self.stages(terms, t0, t1, y0, args)[:2]
+
+    def retreat(
+        self, pull_back: PullBack, t0: Array, t1: Array, states: Array, total: PyTree, after: Array
+    ) -> tuple[PyTree, Array]:
+        """The transpose of a step, from the cotangent `after` it to that before. The equation's is added to `total`."""
+        method, step = self.counted, t1 - t0
+
+        def stage(carry: tuple[PyTree, jax.Array], row: PyTree) -> tuple[tuple[PyTree, jax.Array], None]:
+            (total, of_states), (index, share, weight, weights, state) = carry, row
+            more, of_state = pull_back(t0 + share * step, state, step * (weight * after + weights @ of_states))
+            return (jax.tree.map(jnp.add, total, more), _with_row(of_states, index, of_state)), None
+
+        rows = np.arange(len(method.shares)), method.shares, method.weights, method.lower.T, states
+        total, of_states = jax.lax.scan(stage, (total, jnp.zeros_like(states)), rows, reverse=True)[0]
+        return total, after + of_states.sum(0)

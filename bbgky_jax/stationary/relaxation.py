@@ -17,9 +17,10 @@ from ..dynamics.imaginary import Relaxation
 from ..dynamics.representations.abilities import NumberStates
 from ..dynamics.representations.base import Representation
 from ..fock.packing import to_complex
-from ..solver.march import Stepping, march
+from ..solver.march import march
 from ..solver.problem import make_problem
 from ..solver.schedule import Stops, schedule
+from ..solver.segment import Stepping
 from ..states.arguments import pack_orbitals
 from ..states.cursor import Cursor, Status, start
 from ..states.state import State

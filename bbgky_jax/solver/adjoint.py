@@ -1,0 +1,128 @@
+"""The reverse gradient of a whole run, from a tape of its steps.
+
+The sizes of the steps count as constants. So this is the exact derivative of the steps that were taken.
+"""
+
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..base import Array, is_traced
+from ..dynamics.right_hand_side import Equation
+from ..states.cursor import CORRECTION_TOTALS, Cursor
+from .arrival import Progress, Record, arrive
+from .scanned import Scanned
+from .schedule import Clock, Stops
+from .segment import End, Stepping, as_term, as_vector, controller, fitted, rate
+from .tape import NEVER, Tape, Walk
+
+KEPT_BYTES = 2**25  # Up to this, what a gradient keeps is small beside the compiled program itself.
+_FEWEST_ROWS, _MOST_ROWS = 5, 1024  # A tape must be cleared, which a short run of a small state would feel.
+
+
+class Run(NamedTuple):
+    equation: Equation
+    record: Record
+    cursor: Cursor
+    stops: Stops
+
+
+class _Leg(NamedTuple):
+    """What the way back needs to know of a segment."""
+
+    progress: Progress  # At its start.
+    end: End
+    counts: tuple[Array, Array]  # Of the steps that were kept, at its start and at its end.
+
+
+def can_tape(run: Run, stepping: Stepping) -> bool:
+    """A rule of our own reaches only the arrays in the equation, and none that a user's function closes over."""
+    if not isinstance(fitted(run.equation, stepping), Scanned):
+        return False
+    arguments = run.equation, stepping.limits, Clock(run.cursor.t, jax.tree.map(lambda x: x[0], run.stops))
+    return not is_traced(eqx.filter_make_jaxpr(rate)(*arguments, jnp.zeros(()), as_vector(run.cursor))[0].consts)
+
+
+def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> Walk:
+    term = as_term(equation, stepping.limits, Clock(cursor.t, stop))
+    return Walk(cast(Scanned, fitted(equation, stepping)), term, controller(equation, stepping.limits, cursor, stop))
+
+
+def _blank_tape(run: Run, stepping: Stepping) -> Tape:
+    stages = len(cast(Scanned, fitted(run.equation, stepping)).counted.shares)
+    size = len(run.cursor.y) + CORRECTION_TOTALS
+    return Tape.blank(int(np.clip(KEPT_BYTES // (8 * stages * size), _FEWEST_ROWS, _MOST_ROWS)), stages, size)
+
+
+def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Cursor, PyTree], tuple[Tape, _Leg]]:
+    """The outcome of the run, and what is kept for `backward`."""
+
+    def advance(carry: tuple[Progress, Tape, Array], stop: Stops) -> tuple[PyTree, PyTree]:
+        progress, tape, count = carry
+        walk = _walk(run.equation, stepping, progress.cursor, stop)
+        start = walk.start(as_vector(progress.cursor), count)
+        point, tape = walk.forward(start, tape, jnp.where(progress.heads_for(stop), NEVER, 0))
+        end = End(point.vector, point.s, point.step_state)
+        onward, records = arrive(run.equation, run.record, progress, stop, end)
+        return (onward, tape, point.count), (records, _Leg(progress, end, (count, point.count)))
+
+    carry = Progress.at(run.cursor), _blank_tape(run, stepping), jnp.zeros((), int)
+    (progress, tape, _), (records, legs) = jax.lax.scan(advance, carry, run.stops)
+    return (progress.cursor, records), (tape, legs)
+
+
+def _plus(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def _zeros(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: Run, stepping: Stepping) -> Run:
+    """The cotangents of all that is `perturbed`. A name that starts with `of_` is a cotangent."""
+    (tape, legs), (of_last, of_records) = kept, cotangents
+    timed = perturbed.cursor.t or perturbed.cursor.saved_t or perturbed.stops.time
+    moving = jax.tree.map(lambda _: False, run.cursor)._replace(y=True, saved_y=True, t=timed, saved_t=timed)
+    # Of one segment: the equation, the record, the cursor at its start, and its stop.
+    varied = perturbed._replace(cursor=moving, stops=Stops(timed, *[False] * (len(Stops._fields) - 1)))
+    seen = jax.tree.map(lambda x: x is not None, of_records, is_leaf=lambda x: x is None)
+
+    def retreat(carry: tuple[Run, Tape], row: tuple[_Leg, Stops, PyTree]) -> tuple[tuple[Run, Tape], Stops]:
+        (total, tape), (leg, stop, of_record) = carry, row
+        free, fixed = eqx.partition(run._replace(cursor=leg.progress.cursor, stops=stop), varied)
+
+        def arrival(free: Run, vector: Array) -> tuple[Cursor, PyTree]:
+            equation, record, cursor, stop = eqx.combine(free, fixed)
+            progress, end = leg.progress._replace(cursor=cursor), leg.end._replace(vector=vector)
+            onward, records = arrive(equation, record, progress, stop, end)
+            return eqx.filter(onward.cursor, moving), eqx.filter(records, seen)
+
+        def pull_back(s: Array, vector: Array, of_rate: Array) -> tuple[PyTree, Array]:
+            def field(equation: Equation, clock: Clock, vector: Array) -> Array:
+                whole = eqx.combine((equation, clock), (fixed.equation, Clock(fixed.cursor.t, fixed.stops)))
+                return rate(whole[0], stepping.limits, whole[1], s, vector)
+
+            *of_numbers, of_vector = jax.vjp(field, free.equation, Clock(free.cursor.t, free.stops), vector)[1](of_rate)
+            return of_numbers, of_vector
+
+        found, of_vector = jax.vjp(arrival, free, leg.end.vector)[1]((total.cursor, of_record))
+        of_numbers = [_plus(total.equation, found.equation), Clock(found.cursor.t, found.stops)]
+        walk = _walk(run.equation, stepping, leg.progress.cursor, stop)
+        start = walk.start(as_vector(leg.progress.cursor), leg.counts[0])
+        is_taped = legs.counts[1][-1] - start.count <= tape.room
+        tape, (of_numbers, of_vector) = walk.backward(
+            pull_back, start, leg.counts[1], is_taped, tape, (of_numbers, of_vector)
+        )
+        of_equation, of_clock = of_numbers
+        of_cursor = found.cursor._replace(t=of_clock.start, y=found.cursor.y + of_vector[:-CORRECTION_TOTALS])
+        return (Run(of_equation, _plus(total.record, found.record), of_cursor, total.stops), tape), of_clock.stop
+
+    nothing = _zeros(eqx.filter(run._replace(stops=None), varied._replace(stops=False)))
+    total = nothing._replace(cursor=eqx.combine(eqx.filter(of_last, moving), nothing.cursor))
+    (total, _), of_stops = jax.lax.scan(retreat, (total, tape), (legs, run.stops, of_records), reverse=True)
+    return total._replace(stops=of_stops)

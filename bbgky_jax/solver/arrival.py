@@ -1,0 +1,69 @@
+"""What is done at a stop: the cursor moves, a projection may act, and a record is made."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..base import Array, chosen
+from ..dynamics.right_hand_side import Equation
+from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
+from .schedule import Clock, Stops
+from .segment import End
+
+Record = Callable[[Array, Array], PyTree]  # Of t and y.
+
+
+class Progress(NamedTuple):
+    cursor: Cursor
+    running: Array
+
+    @staticmethod
+    def at(cursor: Cursor) -> "Progress":
+        return Progress(cursor, cursor.step_state.status <= Status.PAUSED)
+
+    def heads_for(self, stop: Stops) -> Array:
+        """Whether there is anything to integrate."""
+        return self.running & ~stop.idle
+
+
+def _moved(equation: Equation, cursor: Cursor, stop: Stops, end: End) -> Cursor:
+    clock, totals = Clock(cursor.t, stop), jax.lax.stop_gradient(jnp.abs(end.vector[-CORRECTION_TOTALS:]))
+    return cursor._replace(
+        t=jnp.where(end.step_state.status == Status.OK, stop.time, cursor.t + end.s * clock.length),
+        y=equation.settled(clock(end.s), end.vector[:-CORRECTION_TOTALS]),
+        correction_totals=cursor.correction_totals + totals,
+        step_state=end.step_state,
+    )
+
+
+def _project(equation: Equation, cursor: Cursor) -> Cursor:
+    coefficients, orbitals = equation.representation.unflatten(cursor.y)
+    change, totals = equation.correct(coefficients, equation.elements(cursor.t, orbitals))
+    y = equation.representation.flatten(coefficients + change, orbitals)
+    return cursor._replace(y=y, correction_totals=cursor.correction_totals + totals)
+
+
+def _work(cursor: Cursor) -> dict[str, Array]:
+    """The series that say what was done since the last save time."""
+    steps, (size, failures) = cursor.step_state.steps - cursor.saved_steps, cursor.correction_totals
+    return {"steps": 1.0 * steps, "correction_size": size, "correction_failed": 1.0 * (failures > 0)}
+
+
+def arrive(
+    equation: Equation, record: Record, progress: Progress, stop: Stops, end: End
+) -> tuple[Progress, dict[str, PyTree]]:
+    cursor = chosen(progress.heads_for(stop), _moved(equation, progress.cursor, stop, end), progress.cursor)
+    reached = progress.running & (stop.idle | (cursor.step_state.status == Status.OK))
+    if equation.interval is not None:
+        cursor = jax.lax.cond(reached & stop.projects, lambda c: _project(equation, c), lambda c: c, cursor)
+    records = {"reached": reached, "work": _work(cursor)}
+    saved = cursor._replace(
+        saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.step_state.steps, correction_totals=np.zeros(())
+    )
+    cursor = chosen(reached & stop.saves, saved, cursor)
+    recorded = jax.checkpoint(lambda t, y: record(t, y), prevent_cse=False)  # A bound method would not hash.
+    return Progress(cursor, reached), records | recorded(cursor.saved_t, cursor.saved_y)

@@ -1,0 +1,125 @@
+"""The last steps of a run, kept for its reverse gradient.
+
+With the state of each stage at hand, a step is transposed without being taken again. The tape is a ring, so its memory
+does not grow with the run. Steps that have left it are taken again from the start of their segment, by bisection.
+Under vmap a loop runs while any member needs it, as JAX would otherwise copy the whole tape at each step.
+"""
+
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..base import Array, T, chosen, for_any
+from ..states.cursor import Status, StepState
+from .control import FixedSteps
+from .scanned import PullBack, Scanned
+
+NEVER = 2**62
+_DEPTH = 16  # Of the bisection. Beyond 2**16 tapes in one segment, steps are only taken again more often.
+
+
+def _entry(rows: T, index: Array) -> T:
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), rows)
+
+
+def _with_entry(rows: T, index: Array, entry: T) -> T:
+    def put(x: jax.Array, new: Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(x, new, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, rows, entry)
+
+
+class Tape(NamedTuple):
+    """Step n is in row n modulo `room`. The last row is a bin, for steps that are not kept."""
+
+    spans: Array  # Its two ends.
+    states: Array  # Those of its stages.
+
+    @staticmethod
+    def blank(rows: int, stages: int, size: int) -> "Tape":
+        return Tape(jnp.zeros((rows, 2)), jnp.zeros((rows, stages, size)))
+
+    @property
+    def room(self) -> int:
+        return len(self.spans) - 1
+
+    def row(self, count: Array) -> Array:
+        return jax.lax.rem(count, self.room)
+
+
+class Point(NamedTuple):
+    """Between two steps."""
+
+    vector: Array
+    s: Array
+    next_s: Array
+    step_state: StepState
+    count: Array  # Of the steps that the run has kept.
+
+
+class Walk(NamedTuple):
+    """The steps of one segment, taken one at a time as `diffrax.diffeqsolve` would."""
+
+    solver: Scanned
+    term: diffrax.ODETerm
+    control: FixedSteps
+
+    def start(self, vector: Array, count: Array) -> Point:
+        s = jnp.zeros(())
+        return Point(vector, s, *self.control.init(self.term, s, jnp.ones(())), count)
+
+    def forward(self, point: Point, tape: Tape, until: Array) -> tuple[Point, Tape]:
+        """To the end of the segment, or until the count is reached."""
+
+        def going(point: Point) -> Array:
+            return (point.s < 1) & (point.step_state.status == Status.OK) & (point.count < until)
+
+        def step(carry: tuple[Point, Tape]) -> tuple[Point, Tape]:
+            point, tape = carry
+            span, order = (point.s, point.next_s), self.solver.error_order(self.term)
+            vector, error, states = self.solver.stages(self.term, *span, point.vector, None)
+            verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
+            keep, s, next_s, _, step_state, _ = verdict
+            moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.count + keep)
+            row = jnp.where(going(point) & keep, tape.row(point.count), tape.room)
+            tape = _with_entry(tape, row, Tape(jnp.stack(span), states))
+            return chosen(going(point), moved, point), tape
+
+        return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), step, (point, tape))
+
+    def _unwind(self, pull_back: PullBack, tape: Tape, first: Array, end: Array, cotangents: PyTree) -> PyTree:
+        def step(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            count = carry[0] - 1
+            span, states = _entry(tape, tape.row(count))
+            return count, self.solver.retreat(pull_back, span[0], span[1], states, *carry[1])
+
+        return jax.lax.while_loop(lambda carry: carry[0] > first, step, (end, cotangents))[1]
+
+    def backward(
+        self, pull_back: PullBack, start: Point, end: Array, is_taped: Array, tape: Tape, cotangents: PyTree
+    ) -> tuple[Tape, PyTree]:
+        """Carry the cotangents, of the equation and of the state, from the count `end` back to the start."""
+
+        def going(end: Array) -> Array:
+            return end > start.count
+
+        def stretch(carry: PyTree) -> PyTree:
+            end, depth, stack, tape, cotangents = carry
+            origin = _entry(stack, depth)
+            halves = going(end) & (end < NEVER) & (end - origin.count > tape.room) & (depth < _DEPTH - 1)
+            goal = jnp.where(halves, (origin.count + end) // 2, end)
+            point, tape = self.forward(origin, tape, jnp.where(is_taped, 0, goal))
+            stack = _with_entry(stack, jnp.where(halves, depth + 1, _DEPTH), point)
+            end = jnp.where(is_taped | halves, end, point.count)
+            first = jnp.where(halves, end, jnp.maximum(origin.count, end - tape.room))
+            cotangents = self._unwind(pull_back, tape, first, end, cotangents)
+            return first, jnp.maximum(depth + halves - (first == origin.count), 0), stack, tape, cotangents
+
+        # Steps that are taken again may round differently, so their number is found afresh.
+        end = jnp.where(is_taped | ~going(end), end, NEVER)
+        stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (_DEPTH + 1, *x.shape)), start)  # The last entry is a bin.
+        carry = end, jnp.zeros_like(end), stack, tape, cotangents
+        return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), stretch, carry)[3:]
