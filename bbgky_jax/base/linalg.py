@@ -20,10 +20,22 @@ def dagger(a: Array) -> Array:
     return a.conj().swapaxes(-1, -2)
 
 
+@jax.custom_jvp
+def _written_out(a: Array, b: Array) -> Array:
+    return jnp.asarray(sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
+
+
+@_written_out.defjvp
+def _written_out_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """As one sum, since the transpose of each slice would be a kernel of its own."""
+    (a, b), (da, db) = primals, tangents
+    return _written_out(a, b), (da[..., None] * b[..., None, :, :] + a[..., None] * db[..., None, :, :]).sum(-2)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """a @ b. A tiny product is written out, so that it fuses with its neighbours and vectorises under vmap."""
     if a.shape[-1] <= _WRITTEN_OUT and a.shape[-2] * b.shape[-1] <= _WRITTEN_OUT**2:
-        return jnp.asarray(sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
+        return _written_out(a, b)
     return jnp.matmul(a, b)
 
 

@@ -1,6 +1,7 @@
 """Join, partial trace and raise. They take real-packed or complex matrices; `join` needs complex ones."""
 
 from collections.abc import Callable
+from functools import partial
 from math import comb
 
 import jax
@@ -16,6 +17,7 @@ from .tables import Table, addition, removal
 # slow compilation, so the kernel computes its indices from the small per-row tables.
 _FLAT_TABLE = 2**17
 _WORTH_A_BRANCH, _WRITTEN_OUT = 2**8, 8  # Entries of an array in `isolated`, and terms of a sum in `gather`.
+_DENSE_TANGENT = 64  # Rows in times rows out, up to which one product transposes faster than a scatter for each term.
 
 
 def take(x: Array, index: Array) -> Array:
@@ -62,14 +64,28 @@ def _flat(table: Table, size: int) -> tuple[Array, Array]:
     return index[:, :, None] * size + index[:, None, :], weight[:, :, None] * weight[:, None, :]
 
 
-def gather(op: Array, table: Table, factor: float) -> Array:
-    """out[a, b] = factor · Σ_r w[r, a] w[r, b] op[i[r, a], i[r, b]]."""
+def _gathered(table: Table, factor: float, op: Array) -> Array:
     index, weight = _flat(table, len(op))
     flat = computed_once(op.ravel())
     if len(index) > _WRITTEN_OUT:
         return (take(flat, index) * (factor * weight)).sum(0)
     # Written out, the sum becomes one fused loop.
     return jnp.asarray(sum(take(flat, index[r]) * (factor * weight[r]) for r in range(len(index))))
+
+
+def _as_matrix(table: Table, size: int) -> np.ndarray:
+    """A gather, between flattened matrices."""
+    return sum(np.kron(rows, rows) for rows in np.eye(size)[table.index] * table.weight[:, :, None])
+
+
+def gather(op: Array, table: Table, factor: float) -> Array:
+    """out[a, b] = factor · Σ_r w[r, a] w[r, b] op[i[r, a], i[r, b]]."""
+    linear = partial(_gathered, table, factor)
+    if len(op) * table.index.shape[1] > _DENSE_TANGENT:
+        return linear(op)
+    tiny = jax.custom_jvp(linear)
+    tiny.defjvps(lambda tangent, out, _: (factor * _as_matrix(table, len(tangent)) @ tangent.ravel()).reshape(out.shape))
+    return tiny(op)
 
 
 def checked(op: Array, modes: int, order: int) -> Array:
