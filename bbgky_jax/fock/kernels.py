@@ -84,7 +84,9 @@ def gather(op: Array, table: Table, factor: float) -> Array:
     if len(op) * table.index.shape[1] > _DENSE_TANGENT:
         return linear(op)
     tiny = jax.custom_jvp(linear)
-    tiny.defjvps(lambda tangent, out, _: (factor * _as_matrix(table, len(tangent)) @ tangent.ravel()).reshape(out.shape))
+    tiny.defjvps(
+        lambda tangent, out, _: (factor * _as_matrix(table, len(tangent)) @ tangent.ravel()).reshape(out.shape)
+    )
     return tiny(op)
 
 

@@ -5,6 +5,7 @@ The sizes of the steps count as constants. So this is the exact derivative of th
 
 from typing import NamedTuple, cast
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,10 @@ from ..base import Array, is_traced
 from ..dynamics.right_hand_side import Equation
 from ..states.cursor import CORRECTION_TOTALS, Cursor
 from .arrival import Progress, Record, arrive
-from .scanned import Scanned
 from .schedule import Clock, Stops
-from .segment import End, Stepping, as_term, as_vector, controller, fitted, rate
+from .segment import End, Stepping, as_vector, controller, fitted, posed, rate
 from .tape import NEVER, Tape, Walk
+from .wrapped import AbstractOneStep, Cotangents, Posed, plus
 
 KEPT_BYTES = 2**25  # Up to this, what a gradient keeps is small beside the compiled program itself.
 _FEWEST_ROWS, _MOST_ROWS = 5, 1024  # A tape must be cleared, which a short run of a small state would feel.
@@ -41,21 +42,20 @@ class _Leg(NamedTuple):
 
 def can_tape(run: Run, stepping: Stepping) -> bool:
     """A rule of our own reaches only the arrays in the equation, and none that a user's function closes over."""
-    if not isinstance(fitted(run.equation, stepping), Scanned):
+    if not isinstance(fitted(run.equation, stepping), AbstractOneStep):
         return False
     arguments = run.equation, stepping.limits, Clock(run.cursor.t, jax.tree.map(lambda x: x[0], run.stops))
     return not is_traced(eqx.filter_make_jaxpr(rate)(*arguments, jnp.zeros(()), as_vector(run.cursor))[0].consts)
 
 
 def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> Walk:
-    term = as_term(equation, stepping.limits, Clock(cursor.t, stop))
-    return Walk(cast(Scanned, fitted(equation, stepping)), term, controller(equation, stepping.limits, cursor, stop))
+    solver, control = fitted(equation, stepping), controller(equation, stepping.limits, cursor, stop)
+    return Walk(cast(AbstractOneStep, solver), *posed(equation, stepping, Clock(cursor.t, stop)), control)
 
 
 def _blank_tape(run: Run, stepping: Stepping) -> Tape:
-    stages = len(cast(Scanned, fitted(run.equation, stepping)).counted.shares)
-    size = len(run.cursor.y) + CORRECTION_TOTALS
-    return Tape.blank(int(np.clip(KEPT_BYTES // (8 * stages * size), _FEWEST_ROWS, _MOST_ROWS)), stages, size)
+    noted, size = cast(AbstractOneStep, fitted(run.equation, stepping)).noted, len(run.cursor.y) + CORRECTION_TOTALS
+    return Tape.blank(int(np.clip(KEPT_BYTES // (8 * noted * size), _FEWEST_ROWS, _MOST_ROWS)), noted, size)
 
 
 def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Cursor, PyTree], tuple[Tape, _Leg]]:
@@ -75,8 +75,9 @@ def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Curs
     return (progress.cursor, records), (tape, legs)
 
 
-def _plus(a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, a, b)
+def _numbers(run: Run) -> tuple[Equation, Clock]:
+    """Those that the steps of one segment depend on."""
+    return run.equation, Clock(run.cursor.t, run.stops)
 
 
 def _zeros(tree: PyTree) -> PyTree:
@@ -102,25 +103,19 @@ def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: R
             onward, records = arrive(equation, record, progress, stop, end)
             return eqx.filter(onward.cursor, moving), eqx.filter(records, seen)
 
-        def pull_back(s: Array, vector: Array, of_rate: Array) -> tuple[PyTree, Array]:
-            def field(equation: Equation, clock: Clock, vector: Array) -> Array:
-                whole = eqx.combine((equation, clock), (fixed.equation, Clock(fixed.cursor.t, fixed.stops)))
-                return rate(whole[0], stepping.limits, whole[1], s, vector)
-
-            *of_numbers, of_vector = jax.vjp(field, free.equation, Clock(free.cursor.t, free.stops), vector)[1](of_rate)
-            return of_numbers, of_vector
+        def pose(numbers: tuple[Equation, Clock]) -> tuple[diffrax.ODETerm, PyTree]:
+            equation, clock = eqx.combine(numbers, _numbers(fixed))
+            return posed(equation, stepping, clock)
 
         found, of_vector = jax.vjp(arrival, free, leg.end.vector)[1]((total.cursor, of_record))
-        of_numbers = [_plus(total.equation, found.equation), Clock(found.cursor.t, found.stops)]
+        after = Cotangents(_numbers(found._replace(equation=plus(total.equation, found.equation))), of_vector)
         walk = _walk(run.equation, stepping, leg.progress.cursor, stop)
         start = walk.start(as_vector(leg.progress.cursor), leg.counts[0])
         is_taped = legs.counts[1][-1] - start.count <= tape.room
-        tape, (of_numbers, of_vector) = walk.backward(
-            pull_back, start, leg.counts[1], is_taped, tape, (of_numbers, of_vector)
-        )
-        of_equation, of_clock = of_numbers
-        of_cursor = found.cursor._replace(t=of_clock.start, y=found.cursor.y + of_vector[:-CORRECTION_TOTALS])
-        return (Run(of_equation, _plus(total.record, found.record), of_cursor, total.stops), tape), of_clock.stop
+        tape, before = walk.backward(Posed(pose, _numbers(free)), start, leg.counts[1], is_taped, tape, after)
+        of_equation, of_clock = before.numbers
+        of_cursor = found.cursor._replace(t=of_clock.start, y=found.cursor.y + before.state[:-CORRECTION_TOTALS])
+        return (Run(of_equation, plus(total.record, found.record), of_cursor, total.stops), tape), of_clock.stop
 
     nothing = _zeros(eqx.filter(run._replace(stops=None), varied._replace(stops=False)))
     total = nothing._replace(cursor=eqx.combine(eqx.filter(of_last, moving), nothing.cursor))

@@ -80,10 +80,6 @@ def rate(equation: Equation, limits: Limits, clock: Clock, s: Scalar, vector: Ar
     return clock.length * _field(equation, clock(s), vector, ceiling)
 
 
-def as_term(equation: Equation, limits: Limits, clock: Clock) -> diffrax.ODETerm:
-    return diffrax.ODETerm(lambda s, vector, args: rate(equation, limits, clock, s, vector))
-
-
 def as_vector(cursor: Cursor) -> Array:
     return jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)])
 
@@ -94,23 +90,25 @@ def controller(equation: Equation, limits: Limits, cursor: Cursor, stop: Stops) 
     return control(*held((equation, limits, cursor.t, length, inside, cursor.step_state)))
 
 
-def _arguments(equation: Equation, stepping: Stepping, clock: Clock) -> PyTree:
-    """What a solver needs besides the vector field."""
+def posed(equation: Equation, stepping: Stepping, clock: Clock) -> tuple[diffrax.ODETerm, PyTree]:
+    """The term, and the `args` that the solver needs besides."""
+    limits = stepping.limits
+    term: diffrax.ODETerm = diffrax.ODETerm(lambda s, vector, args: rate(equation, limits, clock, s, vector))
     if isinstance(stepping.solver, ByColumns):
-        return lambda: (equation, clock)  # In a closure, as diffrax warns of any complex array among its arguments.
-    return None if equation.kinetic else FreeFlight(equation, clock, stepping.limits.duration, stepping.limits.atol)
+        return term, lambda: (equation, clock)  # In a closure, as diffrax warns of complex arrays among its arguments.
+    return term, None if equation.kinetic else FreeFlight(equation, clock, limits.duration, limits.atol)
 
 
 def integrate(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops, active: Array) -> End:
-    clock = Clock(cursor.t, stop)
+    term, args = posed(equation, stepping, Clock(cursor.t, stop))
     solution = diffrax.diffeqsolve(
-        as_term(equation, stepping.limits, clock),
+        term,
         fitted(equation, stepping),
         0.0,
         jnp.where(active, 1.0, 0.0),
         None,
         as_vector(cursor),
-        args=_arguments(equation, stepping, clock),
+        args=args,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=controller(equation, stepping.limits, cursor, stop),
         adjoint=stepping.adjoint or diffrax.ForwardMode(),

@@ -1,8 +1,8 @@
 """The last steps of a run, kept for its reverse gradient.
 
-With the state of each stage at hand, a step is transposed without being taken again. The tape is a ring, so its memory
-does not grow with the run. Steps that have left it are taken again from the start of their segment, by bisection.
-Under vmap a loop runs while any member needs it, as JAX would otherwise copy the whole tape at each step.
+The tape is a ring, so its memory does not grow with the run. Steps that have left it are taken again from the start of
+their segment, by bisection. Under vmap a loop runs while any member needs it, as JAX would otherwise copy the whole
+tape at each step.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from ..base import Array, T, chosen, for_any
 from ..states.cursor import Status, StepState
 from .control import FixedSteps
-from .scanned import PullBack, Scanned
+from .wrapped import AbstractOneStep, Cotangents, Posed
 
 NEVER = 2**62
 _DEPTH = 16  # Of the bisection. Beyond 2**16 tapes in one segment, steps are only taken again more often.
@@ -36,11 +36,11 @@ class Tape(NamedTuple):
     """Step n is in row n modulo `room`. The last row is a bin, for steps that are not kept."""
 
     spans: Array  # Its two ends.
-    states: Array  # Those of its stages.
+    states: Array  # Those that the solver has noted.
 
     @staticmethod
-    def blank(rows: int, stages: int, size: int) -> "Tape":
-        return Tape(jnp.zeros((rows, 2)), jnp.zeros((rows, stages, size)))
+    def blank(rows: int, noted: int, size: int) -> "Tape":
+        return Tape(jnp.zeros((rows, 2)), jnp.zeros((rows, noted, size)))
 
     @property
     def room(self) -> int:
@@ -63,8 +63,9 @@ class Point(NamedTuple):
 class Walk(NamedTuple):
     """The steps of one segment, taken one at a time as `diffrax.diffeqsolve` would."""
 
-    solver: Scanned
+    solver: AbstractOneStep
     term: diffrax.ODETerm
+    args: PyTree
     control: FixedSteps
 
     def start(self, vector: Array, count: Array) -> Point:
@@ -80,7 +81,7 @@ class Walk(NamedTuple):
         def step(carry: tuple[Point, Tape]) -> tuple[Point, Tape]:
             point, tape = carry
             span, order = (point.s, point.next_s), self.solver.error_order(self.term)
-            vector, error, states = self.solver.stages(self.term, *span, point.vector, None)
+            vector, error, states = self.solver.advance_noting(self.term, *span, point.vector, self.args)
             verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
             keep, s, next_s, _, step_state, _ = verdict
             moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.count + keep)
@@ -90,18 +91,18 @@ class Walk(NamedTuple):
 
         return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), step, (point, tape))
 
-    def _unwind(self, pull_back: PullBack, tape: Tape, first: Array, end: Array, cotangents: PyTree) -> PyTree:
-        def step(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+    def _unwind(self, problem: Posed, tape: Tape, first: Array, end: Array, cotangents: Cotangents) -> Cotangents:
+        def step(carry: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
             count = carry[0] - 1
             span, states = _entry(tape, tape.row(count))
-            return count, self.solver.retreat(pull_back, span[0], span[1], states, *carry[1])
+            return count, self.solver.retreat(problem, span[0], span[1], states, carry[1])
 
         return jax.lax.while_loop(lambda carry: carry[0] > first, step, (end, cotangents))[1]
 
     def backward(
-        self, pull_back: PullBack, start: Point, end: Array, is_taped: Array, tape: Tape, cotangents: PyTree
-    ) -> tuple[Tape, PyTree]:
-        """Carry the cotangents, of the equation and of the state, from the count `end` back to the start."""
+        self, problem: Posed, start: Point, end: Array, is_taped: Array, tape: Tape, cotangents: Cotangents
+    ) -> tuple[Tape, Cotangents]:
+        """Carry the cotangents from the count `end` back to the start."""
 
         def going(end: Array) -> Array:
             return end > start.count
@@ -115,7 +116,7 @@ class Walk(NamedTuple):
             stack = _with_entry(stack, jnp.where(halves, depth + 1, _DEPTH), point)
             end = jnp.where(is_taped | halves, end, point.count)
             first = jnp.where(halves, end, jnp.maximum(origin.count, end - tape.room))
-            cotangents = self._unwind(pull_back, tape, first, end, cotangents)
+            cotangents = self._unwind(problem, tape, first, end, cotangents)
             return first, jnp.maximum(depth + halves - (first == origin.count), 0), stack, tape, cotangents
 
         # Steps that are taken again may round differently, so their number is found afresh.
