@@ -75,7 +75,7 @@ def _gathered(table: Table, factor: float, op: Array) -> Array:
 
 def _as_matrix(table: Table, size: int) -> np.ndarray:
     """A gather, between flattened matrices."""
-    return sum(np.kron(rows, rows) for rows in np.eye(size)[table.index] * table.weight[:, :, None])
+    return np.sum([np.kron(rows, rows) for rows in np.eye(size)[table.index] * table.weight[:, :, None]], 0)
 
 
 def gather(op: Array, table: Table, factor: float) -> Array:
@@ -83,10 +83,12 @@ def gather(op: Array, table: Table, factor: float) -> Array:
     linear = partial(_gathered, table, factor)
     if len(op) * table.index.shape[1] > _DENSE_TANGENT:
         return linear(op)
+
+    def tangent(moved: Array, out: Array, _: Array) -> Array:
+        return (factor * _as_matrix(table, len(moved)) @ moved.ravel()).reshape(out.shape)
+
     tiny = jax.custom_jvp(linear)
-    tiny.defjvps(
-        lambda tangent, out, _: (factor * _as_matrix(table, len(tangent)) @ tangent.ravel()).reshape(out.shape)
-    )
+    tiny.defjvps(tangent)
     return tiny(op)
 
 

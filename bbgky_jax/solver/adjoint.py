@@ -21,8 +21,7 @@ from .segment import End, Stepping, as_vector, controller, fitted, posed, rate
 from .tape import NEVER, Tape, Walk
 from .wrapped import AbstractOneStep, Cotangents, Posed, plus
 
-KEPT_BYTES = 2**25  # Up to this, what a gradient keeps is small beside the compiled program itself.
-_FEWEST_ROWS, _MOST_ROWS = 5, 1024  # A tape must be cleared, which a short run of a small state would feel.
+_FEWEST_ROWS, _MOST_ROWS, _TAPE_BYTES = 5, 1024, 2**24  # A tape must be cleared, which a short run would feel.
 
 
 class Run(NamedTuple):
@@ -55,7 +54,7 @@ def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -
 
 def _blank_tape(run: Run, stepping: Stepping) -> Tape:
     noted, size = cast(AbstractOneStep, fitted(run.equation, stepping)).noted, len(run.cursor.y) + CORRECTION_TOTALS
-    return Tape.blank(int(np.clip(KEPT_BYTES // (8 * noted * size), _FEWEST_ROWS, _MOST_ROWS)), noted, size)
+    return Tape.blank(int(np.clip(_TAPE_BYTES // (8 * noted * size), _FEWEST_ROWS, _MOST_ROWS)), noted, size)
 
 
 def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Cursor, PyTree], tuple[Tape, _Leg]]:
@@ -68,7 +67,7 @@ def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Curs
         point, tape = walk.forward(start, tape, jnp.where(progress.heads_for(stop), NEVER, 0))
         end = End(point.vector, point.s, point.step_state)
         onward, records = arrive(run.equation, run.record, progress, stop, end)
-        return (onward, tape, point.count), (records, _Leg(progress, end, (count, point.count)))
+        return (onward, tape, point.kept), (records, _Leg(progress, end, (count, point.kept)))
 
     carry = Progress.at(run.cursor), _blank_tape(run, stepping), jnp.zeros((), int)
     (progress, tape, _), (records, legs) = jax.lax.scan(advance, carry, run.stops)
@@ -80,17 +79,14 @@ def _numbers(run: Run) -> tuple[Equation, Clock]:
     return run.equation, Clock(run.cursor.t, run.stops)
 
 
-def _zeros(tree: PyTree) -> PyTree:
-    return jax.tree.map(jnp.zeros_like, tree)
-
-
 def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: Run, stepping: Stepping) -> Run:
     """The cotangents of all that is `perturbed`. A name that starts with `of_` is a cotangent."""
     (tape, legs), (of_last, of_records) = kept, cotangents
     timed = perturbed.cursor.t or perturbed.cursor.saved_t or perturbed.stops.time
-    moving = jax.tree.map(lambda _: False, run.cursor)._replace(y=True, saved_y=True, t=timed, saved_t=timed)
+    unmoved = jax.tree.map(lambda _: False, run)
+    moving = unmoved.cursor._replace(y=True, saved_y=True, t=timed, saved_t=timed)
     # Of one segment: the equation, the record, the cursor at its start, and its stop.
-    varied = perturbed._replace(cursor=moving, stops=Stops(timed, *[False] * (len(Stops._fields) - 1)))
+    varied = perturbed._replace(cursor=moving, stops=unmoved.stops._replace(time=timed))
     seen = jax.tree.map(lambda x: x is not None, of_records, is_leaf=lambda x: x is None)
 
     def retreat(carry: tuple[Run, Tape], row: tuple[_Leg, Stops, PyTree]) -> tuple[tuple[Run, Tape], Stops]:
@@ -111,13 +107,13 @@ def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: R
         after = Cotangents(_numbers(found._replace(equation=plus(total.equation, found.equation))), of_vector)
         walk = _walk(run.equation, stepping, leg.progress.cursor, stop)
         start = walk.start(as_vector(leg.progress.cursor), leg.counts[0])
-        is_taped = legs.counts[1][-1] - start.count <= tape.room
+        is_taped = legs.counts[1][-1] - start.kept <= tape.room
         tape, before = walk.backward(Posed(pose, _numbers(free)), start, leg.counts[1], is_taped, tape, after)
         of_equation, of_clock = before.numbers
         of_cursor = found.cursor._replace(t=of_clock.start, y=found.cursor.y + before.state[:-CORRECTION_TOTALS])
         return (Run(of_equation, plus(total.record, found.record), of_cursor, total.stops), tape), of_clock.stop
 
-    nothing = _zeros(eqx.filter(run._replace(stops=None), varied._replace(stops=False)))
+    nothing = jax.tree.map(jnp.zeros_like, eqx.filter(run, varied._replace(stops=unmoved.stops)))
     total = nothing._replace(cursor=eqx.combine(eqx.filter(of_last, moving), nothing.cursor))
     (total, _), of_stops = jax.lax.scan(retreat, (total, tape), (legs, run.stops, of_records), reverse=True)
     return total._replace(stops=of_stops)

@@ -11,12 +11,13 @@ from ..base import held
 from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor
 from . import adjoint
-from .adjoint import KEPT_BYTES, Run
+from .adjoint import Run
 from .arrival import Progress, Record, arrive
 from .schedule import Stops
 from .segment import Stepping, integrate
 
 _FEWEST_CHECKPOINTS, _CHECKPOINTS_IN_ALL = 16, 1024  # Unused ones are copied too, so there is no gain from more.
+_KEPT_BYTES = 2**25  # Up to this, checkpoints are small beside the compiled program itself.
 
 
 def _checkpoint_bytes(equation: Equation) -> int:
@@ -25,7 +26,7 @@ def _checkpoint_bytes(equation: Equation) -> int:
 
 def _checkpoints_for(equation: Equation, segments: int) -> int:
     """Those of each segment. A gradient takes again the steps that have none, so long segments get more."""
-    in_all = min(_CHECKPOINTS_IN_ALL, KEPT_BYTES // (2 * _checkpoint_bytes(equation)))  # Drives may add segments.
+    in_all = min(_CHECKPOINTS_IN_ALL, _KEPT_BYTES // (2 * _checkpoint_bytes(equation)))  # Drives may add segments.
     return max(in_all // segments, _FEWEST_CHECKPOINTS)
 
 
@@ -34,7 +35,7 @@ def _keeps_checkpoints(equation: Equation, stepping: Stepping, segments: int) ->
     count = getattr(stepping.adjoint, "checkpoints", None)
     if count is None or equation.interval is not None:
         return False
-    return segments * count * _checkpoint_bytes(equation) <= KEPT_BYTES
+    return segments * count * _checkpoint_bytes(equation) <= _KEPT_BYTES
 
 
 def _scan(run: Run, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:

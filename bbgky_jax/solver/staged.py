@@ -51,11 +51,14 @@ def _change(shared: _Shared, stage: _Stage, cloud: Cloud) -> Cloud:
     return jax.tree.map(lambda x: shared.step * x, cloud_rate(hamiltonian, stage.phi, stage.chemical, cloud, beyond))
 
 
-def _mixed(weight: float, weights: np.ndarray, start: Cloud, stack: Cloud) -> Cloud:
+@partial(jax.jit, static_argnums=(0, 1))  # Most arrays have one shape, and are then traced only once.
+def _weighted(weight: float, weights: tuple[float, ...], start: Array, rows: Array) -> Array:
     """Written out, so that only the rows that count are read."""
-    return jax.tree.map(
-        lambda x, rows: sum((w * rows[k] for k, w in enumerate(weights) if w), weight * x), start, stack
-    )
+    return sum((w * rows[k] for k, w in enumerate(weights) if w), weight * start)
+
+
+def _mixed(weight: float, weights: np.ndarray, start: Cloud, stack: Cloud) -> Cloud:
+    return jax.tree.map(partial(_weighted, weight, tuple(weights)), start, stack)
 
 
 def _sweep(

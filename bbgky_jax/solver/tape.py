@@ -5,7 +5,7 @@ their segment, by bisection. Under vmap a loop runs while any member needs it, a
 tape at each step.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import jax
@@ -57,7 +57,7 @@ class Point(NamedTuple):
     s: Array
     next_s: Array
     step_state: StepState
-    count: Array  # Of the steps that the run has kept.
+    kept: Array  # The count of the steps that the run has kept.
 
 
 class Walk(NamedTuple):
@@ -76,16 +76,16 @@ class Walk(NamedTuple):
         """To the end of the segment, or until the count is reached."""
 
         def going(point: Point) -> Array:
-            return (point.s < 1) & (point.step_state.status == Status.OK) & (point.count < until)
+            return (point.s < 1) & (point.step_state.status == Status.OK) & (point.kept < until)
 
         def step(carry: tuple[Point, Tape]) -> tuple[Point, Tape]:
             point, tape = carry
-            span, order = (point.s, point.next_s), self.solver.error_order(self.term)
+            span, order = (point.s, point.next_s), cast(int, self.solver.error_order(self.term))
             vector, error, states = self.solver.advance_noting(self.term, *span, point.vector, self.args)
             verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
             keep, s, next_s, _, step_state, _ = verdict
-            moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.count + keep)
-            row = jnp.where(going(point) & keep, tape.row(point.count), tape.room)
+            moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
+            row = jnp.where(going(point) & keep, tape.row(point.kept), tape.room)
             tape = _with_entry(tape, row, Tape(jnp.stack(span), states))
             return chosen(going(point), moved, point), tape
 
@@ -105,19 +105,19 @@ class Walk(NamedTuple):
         """Carry the cotangents from the count `end` back to the start."""
 
         def going(end: Array) -> Array:
-            return end > start.count
+            return end > start.kept
 
         def stretch(carry: PyTree) -> PyTree:
             end, depth, stack, tape, cotangents = carry
             origin = _entry(stack, depth)
-            halves = going(end) & (end < NEVER) & (end - origin.count > tape.room) & (depth < _DEPTH - 1)
-            goal = jnp.where(halves, (origin.count + end) // 2, end)
+            halves = going(end) & (end < NEVER) & (end - origin.kept > tape.room) & (depth < _DEPTH - 1)
+            goal = jnp.where(halves, (origin.kept + end) // 2, end)
             point, tape = self.forward(origin, tape, jnp.where(is_taped, 0, goal))
             stack = _with_entry(stack, jnp.where(halves, depth + 1, _DEPTH), point)
-            end = jnp.where(is_taped | halves, end, point.count)
-            first = jnp.where(halves, end, jnp.maximum(origin.count, end - tape.room))
+            end = jnp.where(is_taped | halves, end, point.kept)
+            first = jnp.where(halves, end, jnp.maximum(origin.kept, end - tape.room))
             cotangents = self._unwind(problem, tape, first, end, cotangents)
-            return first, jnp.maximum(depth + halves - (first == origin.count), 0), stack, tape, cotangents
+            return first, jnp.maximum(depth + halves - (first == origin.kept), 0), stack, tape, cotangents
 
         # Steps that are taken again may round differently, so their number is found afresh.
         end = jnp.where(is_taped | ~going(end), end, NEVER)

@@ -68,25 +68,38 @@ def across(phi: Split, rows: Split) -> Split:
     return rows - overlap(phi, rows) * phi
 
 
+def _beat(phi: Split, u: Split, v: Split) -> Split:
+    """φ* u + φ v*, in four products with φ. Each would cost a gradient a sum over the columns."""
+    total, difference = u + v, u - v
+    real = phi.real * total.real + phi.imag * total.imag
+    return Split(real, phi.real * difference.imag - phi.imag * difference.real)
+
+
+def _with_conjugate(waves: Split, phi: Split) -> tuple[Split, Split]:
+    """D φ and D* φ, in four products too."""
+    even, odd = phi * waves.real, phi.times_minus_i() * waves.imag
+    return even - odd, even + odd
+
+
 def ripples(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud) -> tuple[Split, Array]:
     """The potentials D of the columns, and Ṽ(δρ)."""
     density = phi.square
-    waves = (phi.conj() * cloud.u + phi * cloud.v.conj()).map(lambda x: partners * v.fields(x))
+    waves = _beat(partners * phi, cloud.u, cloud.v).map(v.fields)
     depleted = cloud.v.square.sum(0, keepdims=True)
     change = 2 * (phi.conj() * cloud.shift).real + depleted - density * depleted.sum()
     return waves - (waves * density).sum(-1, keepdims=True), partners * v.fields(change)
 
 
 @singledispatch
-def mean_field(v: Interaction, partners: Scalar, phi: Split) -> Action:
-    """Ṽ|φ|²."""
+def mean_field(v: Interaction, partners: Scalar, phi: Split, chemical: Scalar = 0.0) -> Action:
+    """Ṽ|φ|² − μ."""
     field = partners * v.direct(ketbra(phi.whole, phi.whole))
-    return lambda rows: Split.of(rows.whole @ field.T)
+    return lambda rows: Split.of(rows.whole @ field.T) - rows * chemical
 
 
 @mean_field.register
-def _mean_field_of_densities(v: DensityDensity, partners: Scalar, phi: Split) -> Action:
-    field = partners * v.fields(phi.square)
+def _mean_field_of_densities(v: DensityDensity, partners: Scalar, phi: Split, chemical: Scalar = 0.0) -> Action:
+    field = partners * v.fields(phi.square) - chemical
     return lambda rows: rows * field
 
 
@@ -110,7 +123,7 @@ def collisions(v: Interaction, partners: Scalar, phi: Split, cloud: Cloud) -> Cl
 def _collisions_of_densities(v: DensityDensity, partners: Scalar, phi: Split, cloud: Cloud) -> Cloud:
     waves, field = ripples(v, partners, phi, cloud)
     force = phi * field + _summed(waves, cloud.v, 0)
-    return Cloud(across(phi, force), waves * phi, waves.conj() * phi)
+    return Cloud(across(phi, force), *_with_conjugate(waves, phi))
 
 
 def from_beyond(v: Interaction, partners: Scalar, phi: Split) -> Array | None:
@@ -137,8 +150,8 @@ def cloud_rate(
     hamiltonian: Hamiltonian, phi: Split, chemical: Array, cloud: Cloud, beyond: Array | None = None
 ) -> Cloud:
     h, v, partners = hamiltonian
-    field, pushes = mean_field(v, partners, phi), forces(v, partners, phi, cloud, beyond)
-    rates = (h(x) + field(x) - x * chemical + push for x, push in zip(cloud, pushes))
+    field, pushes = mean_field(v, partners, phi, chemical), forces(v, partners, phi, cloud, beyond)
+    rates = (h(x) + field(x) + push for x, push in zip(cloud, pushes))
     return Cloud(*(x.times_minus_i() for x in rates))
 
 
