@@ -25,7 +25,7 @@ def response(p, order=1, **options):
 
 @pytest.mark.parametrize("options", [{"dt": 0.1}, pytest.param({"max_steps": 150}, marks=pytest.mark.slow)])
 def test_steps_that_left_the_tape_are_taken_again_for_each_member(monkeypatch, options):
-    """At fixed steps, the first run fits on the tape and the last outgrows the bisection. Adaptive ones stop it early."""
+    """The first run fits on the tape. The last outgrows the bisection, and with adaptive steps it stops early."""
     monkeypatch.setattr(adjoint, "_MOST_ROWS", 5)
     monkeypatch.setattr(tape, "_DEPTH", 3)
     points = np.array([[0.2, 0.4, 0.1], [0.2, 0.3, 1.5], [0.1, 0.5, 20.0]])
