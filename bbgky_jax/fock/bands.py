@@ -3,13 +3,13 @@
 Bands have shape (2, 5, states). Entry [:, 2 + j, r] is the real and the imaginary part of ⟨r|H|r + j⟩.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array
-from .kernels import opaque
+from ..base import Array, Split
+from .kernels import computed_once, opaque
 from .operators import from_tensor
 from .packing import to_parts
 
@@ -35,15 +35,27 @@ def bands_of(v: Array, particles: int) -> Array:
     return jnp.stack([band(j - REACH) for j in _OFFSETS], 1)
 
 
-def padded(psi: Array) -> Array:
-    return jnp.pad(psi, ((0, 0), (REACH, REACH)))
+def pair_density(psi: Array) -> Array:
+    """The complex ρ₂, from the transpose of `bands_of`. It needs no gather."""
+    split, weights = Split(*computed_once(psi)), _weights(psi.shape[1] - 1)
+    rho = jnp.zeros((3, 3), complex)
+    for j in range(REACH + 1):
+        ends = np.arange(3 - j)
+        products = split[: psi.shape[1] - j] * split[j:].conj()
+        band = products.map(partial(jnp.matmul, opaque(weights[ends, ends + j, : psi.shape[1] - j]))).whole
+        rho += jnp.diag(band, j) + (jnp.diag(band.conj(), -j) if j else 0)
+    return rho * (1 / jnp.trace(rho).real)
 
 
-def apply_bands(bands: Array, psi: Array) -> Array:
+def padded(psi: Split) -> Split:
+    return psi.map(lambda x: jnp.pad(x, REACH))
+
+
+def apply_bands(bands: Array, psi: Split) -> Split:
     """H ψ, from the `padded` ψ."""
-    states, signs = bands.shape[-1], np.array([[-1.0], [1.0]])
-    real = sum(bands[0, j] * psi[:, j : j + states] for j in _OFFSETS)
-    return real + signs * sum(bands[1, j] * psi[::-1, j : j + states] for j in _OFFSETS if j != REACH)
+    states = bands.shape[-1]
+    elements = (bands[0, j] if j == REACH else Split(*bands[:, j]) for j in _OFFSETS)
+    return reduce(Split.__add__, (psi[j : j + states] * element for j, element in enumerate(elements)))
 
 
 def shifted(bands: Array, shift: Array) -> Array:

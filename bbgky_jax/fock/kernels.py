@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact, PyTree
 
-from ..base import Array
+from ..base import Array, T
 from .basis import dimension
 from .tables import Table, addition, removal
 
@@ -39,19 +39,19 @@ def computed_once(x: Array) -> Array:
     return x if jnp.iscomplexobj(x) else x / opaque(jnp.ones(x.shape))
 
 
-def isolated(f: Callable[..., Array], *arrays: Array) -> Array:
+def isolated(f: Callable[..., T], *arrays: PyTree) -> T:
     """f(*arrays) as a kernel of its own, which reads its arguments from memory and writes its value there.
 
     XLA would fuse a long elementwise sum into the gathers that read it, and then vectorise none of it. It fuses
     nothing across a branch. Small arrays are not worth the branch, and a GPU would wait for the host at each.
     """
-    if max(x.size for x in arrays) < _WORTH_A_BRANCH:
+    if max(x.size for x in jax.tree.leaves(arrays)) < _WORTH_A_BRANCH:
         return f(*arrays)
     traced = jax.jit(f)
     value = traced.eval_shape(*arrays)
 
-    def in_a_branch(*arrays: Array) -> Array:
-        return jax.lax.cond(opaque(True), traced, lambda *unused: jnp.zeros(value.shape, value.dtype), *arrays)
+    def in_a_branch(*arrays: PyTree) -> T:
+        return jax.lax.cond(opaque(True), traced, lambda *unused: jax.tree.map(jnp.zeros_like, value), *arrays)
 
     return jax.lax.platform_dependent(*arrays, cpu=in_a_branch, default=traced)
 

@@ -73,13 +73,14 @@ def _substep(picture: Picture, point: _Point, leaps: Array, length: Array, end: 
     flow, equation = picture.flow, picture.flow.equation
     kind = cast(Wavefunction, equation.representation)
     z = jnp.where(leaps, point.earlier + 2 * length * point.rate, point.orbitals + length * point.rate)
-    orbitals = jnp.clip(picture.leave(z, end), -_LARGEST, _LARGEST).reshape(2, kind.modes, -1)
+    leave, enter = picture.at(end)
+    orbitals = jnp.clip(leave(z), -_LARGEST, _LARGEST).reshape(2, kind.modes, -1)
     now = equation.elements(flow.clock(picture.start + end), orbitals)
     v = to_parts(now.v.tensor)
     bands = bands_of(to_complex(point.v + v) * (length * flow.duration / 2), kind.order)
     psi, tail = exponential(bands, point.psi, _NEGLIGIBLE * flow.tolerance)
     force = equation.orbital_rate(orbitals, now, kind.densities(psi, equation.truncation))
-    return _Point(psi, z, point.orbitals, flow.duration * picture.enter(force.reshape(z.shape), end), v), tail
+    return _Point(psi, z, point.orbitals, flow.duration * enter(force.reshape(z.shape)), v), tail
 
 
 def _strictness(kind: Representation, psi: Array, tolerance: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, Scalar, held
+from ..base import TINY, Array, Linear, Scalar, held
 from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import computed_once
 from ..systems.grids import AbstractGrid
@@ -40,10 +40,18 @@ def kinetic_levels(equation: Equation) -> Array:
     return grid_of(system.space).kinetic_levels / masses[:, None]
 
 
-def _turn(x: Array, angle: ArrayLike) -> Array:
-    """x · exp(i · angle). XLA would take the sines again for each orbital."""
-    cosine, sine = computed_once(jnp.cos(angle)), computed_once(jnp.sin(angle))
+def _phases(angle: ArrayLike) -> tuple[Array, Array]:
+    """XLA would take the sines again for each orbital."""
+    return computed_once(jnp.cos(angle)), computed_once(jnp.sin(angle))
+
+
+def _rotated(x: Array, cosine: Array, sine: Array) -> Array:
     return jnp.stack([cosine * x[0] - sine * x[1], cosine * x[1] + sine * x[0]])
+
+
+def _turn(x: Array, angle: ArrayLike) -> Array:
+    """x · exp(i · angle)."""
+    return _rotated(x, *_phases(angle))
 
 
 class FreeFlight(eqx.Module):
@@ -91,11 +99,17 @@ class Picture(NamedTuple):
     start: Scalar
     resolved: Array  # The eigenstates that feel the rest of the equation.
 
-    def leave(self, orbitals: Array, tau: Scalar) -> Array:
-        return self.flow.grid.to_levels(_turn(orbitals, -tau * self.flow.frequencies), True)
+    def at(self, tau: Scalar) -> tuple[Linear, Linear]:
+        """The maps that take orbitals out of the picture, and a force into it."""
+        grid, (cosine, sine) = self.flow.grid, _phases(tau * self.flow.frequencies)
 
-    def enter(self, force: Array, tau: Scalar) -> Array:
-        return self.resolved * _turn(self.flow.grid.to_levels(force), tau * self.flow.frequencies)
+        def leave(orbitals: Array) -> Array:
+            return grid.to_levels(_rotated(orbitals, cosine, -sine), True)
+
+        def enter(force: Array) -> Array:
+            return self.resolved * _rotated(grid.to_levels(force), cosine, sine)
+
+        return leave, enter
 
 
 def _own_frequencies(flow: FreeFlight, levels: Array) -> Array:
@@ -151,7 +165,8 @@ class AbstractLawson(AbstractOneStep):
         resolved = held(step) * jnp.minimum(frequencies, jnp.abs(detunings)) < _RESOLVED
         picture = Picture(args, t0, resolved)
         z1, error = self.within(terms, step, args.with_orbitals(y0, start), picture)
-        y1 = args.with_orbitals(z1, picture.leave(args.orbitals(z1), step))
+        leave = picture.at(step)[0]
+        y1 = args.with_orbitals(z1, leave(args.orbitals(z1)))
         reach = jnp.where(resolved, 0.0, 1 / jnp.where(resolved, 1.0, detunings))
         withheld = held(_withheld(lambda tau, y: terms.vf(t1 - tau, y, args), *held((args, y1, step, reach))))
         return y1, args.with_levels(error, _turn(args.orbitals(error), -step * frequencies) + withheld)
@@ -167,7 +182,8 @@ class Lawson(AbstractLawson):
 
     def within(self, terms: diffrax.ODETerm, step: Scalar, z0: Array, picture: Picture) -> tuple[Array, Array]:
         def field(tau: Scalar, z: Array, flow: FreeFlight) -> Array:
-            force = terms.vf(picture.start + tau, flow.with_orbitals(z, picture.leave(flow.orbitals(z), tau)), flow)
-            return flow.with_orbitals(force, picture.enter(flow.orbitals(force), tau))
+            leave, enter = picture.at(tau)
+            force = terms.vf(picture.start + tau, flow.with_orbitals(z, leave(flow.orbitals(z))), flow)
+            return flow.with_orbitals(force, enter(flow.orbitals(force)))
 
         return self.stages.advance(diffrax.ODETerm(field), 0.0, step, z0, picture.flow)
