@@ -15,6 +15,10 @@ from .packing import to_parts
 
 REACH = 2
 _OFFSETS = range(2 * REACH + 1)
+_PLACES = np.array(
+    [[0, 3, 5], [3, 1, 4], [5, 4, 2]]
+)  # Of the elements of ρ₂, in its upper diagonals one after another.
+_ABOVE = np.sign(np.arange(3) - np.arange(3)[:, None])
 
 
 @lru_cache(4)
@@ -37,13 +41,14 @@ def bands_of(v: Array, particles: int) -> Array:
 
 def pair_density(psi: Array) -> Array:
     """The complex ρ₂, from the transpose of `bands_of`. It needs no gather."""
-    split, weights = Split(*computed_once(psi)), _weights(psi.shape[1] - 1)
-    rho = jnp.zeros((3, 3), complex)
-    for j in range(REACH + 1):
-        ends = np.arange(3 - j)
-        products = split[: psi.shape[1] - j] * split[j:].conj()
-        band = products.map(partial(jnp.matmul, opaque(weights[ends, ends + j, : psi.shape[1] - j]))).whole
-        rho += jnp.diag(band, j) + (jnp.diag(band.conj(), -j) if j else 0)
+    split, states = Split(*computed_once(psi)), psi.shape[1]
+
+    def band(j: int) -> Split:
+        rows, products = np.arange(3 - j), split[: states - j] * split[j:].conj()
+        return products.map(partial(jnp.matmul, opaque(_weights(states - 1)[rows, rows + j, : states - j])))
+
+    upper = jnp.concatenate([band(j).stacked for j in range(REACH + 1)], 1)
+    rho = upper[0, _PLACES] + 1j * _ABOVE * upper[1, _PLACES]
     return rho * (1 / jnp.trace(rho).real)
 
 

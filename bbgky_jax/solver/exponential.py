@@ -53,10 +53,8 @@ def _with_tangent(primals: PyTree, tangents: PyTree) -> tuple[Recurrence, Recurr
         def downwards(carry: Recurrence, row: tuple[Array, Array]) -> tuple[Recurrence, None]:
             return jax.lax.cond(row[0] < primals[3], partial(_two_terms, bands, psi, row[1]), lambda x: x, carry), None
 
-        rows = np.arange(len(series)), series
-        return jax.lax.scan(jax.checkpoint(downwards, prevent_cse=False), (padded(psi * 0.0),) * 2, rows, reverse=True)[
-            0
-        ]
+        rows, start = (np.arange(len(series)), series), (padded(psi * 0.0),) * 2
+        return jax.lax.scan(jax.checkpoint(downwards, prevent_cse=False), start, rows, reverse=True)[0]
 
     return jax.jvp(bounded, primals[:3], tangents[:3])
 
