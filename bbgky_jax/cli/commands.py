@@ -18,7 +18,7 @@ from ..cases.running import assist, resume_case, run_case
 from ..cases.variations import state_at, sweep_case
 from ..plots import overview
 from ..plots.animation import FRAMES, animate
-from ..plots.canvas import Figure
+from ..plots.canvas import Figure, save
 from ..plots.studies import draw_spectrum
 from ..results.export import export as write_export
 from ..results.result import load_result
@@ -71,7 +71,7 @@ def _picture_beside(path: Path) -> Path:
 
 
 def _save(figure: Figure, picture: Path) -> None:
-    figure.savefig(picture, dpi=130)
+    save(figure, picture)
     print(f"Drew {picture}")
 
 

@@ -11,6 +11,7 @@ import jax
 
 from ..base import __version__, allocating, quietly, say
 from ..base.compiling import expect_single_use
+from ..plots.canvas import preparations
 from ..stationary.failure import NotConverged
 from . import commands, launchers, machine
 from .commands import BAD_INPUT, STOPPED
@@ -79,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:  # The process is ours.
         machine.use_compilation_cache()
         if parsed.action is commands.run:
-            expect_single_use()
+            expect_single_use(() if parsed.no_plot else preparations())
         gc.freeze()  # Tracing makes many collections, which then skip all that the imports left.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -1,8 +1,12 @@
 """An empty figure of panels, and what many panels draw with."""
 
+import importlib
+import io
 import itertools
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -19,6 +23,7 @@ else:
 
 Panel: TypeAlias = Callable[[Axes], None]
 _LETTERS, _LINE = 75, 0.16  # Of a warning: the letters that fit under one panel, and the inches of a line.
+_DPI = 130
 _PIXELS = 160  # Along an axis, from which an image looks smooth.
 _MARGIN = 0.5  # Of a curve's range: how far its panel grows to show an error band.
 
@@ -44,6 +49,26 @@ def filled(panels: Sequence[Panel], title: str, warnings: Sequence[str] = ()) ->
         for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *in_legend):
             text.set_parse_math(False)
     return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    """For the last time. With its layout fixed first, it is drawn once and not twice."""
+    figure.set_dpi(_DPI)
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(path, dpi=_DPI)
+
+
+def _draw_a_formula() -> None:
+    figure = canvas(1, "$10^{-1}$")[0]
+    figure.savefig(io.BytesIO(), dpi=10)
+
+
+def preparations() -> list[Callable[[], object]]:
+    """What makes the first picture slow, and can be done before there is anything to draw."""
+    imports = (partial(importlib.import_module, name) for name in ("matplotlib.figure", "scipy.interpolate"))
+    return [*imports, _draw_a_formula]
 
 
 def dashes() -> Iterator[str]:

@@ -40,8 +40,8 @@ class _Leg(NamedTuple):
 
 
 def can_tape(run: Run, stepping: Stepping) -> bool:
-    """A rule of our own reaches only the arrays in the equation, and none that a user's function closes over."""
-    if not isinstance(fitted(run.equation, stepping), AbstractOneStep):
+    """A rule of our own misses any array that a user's code closes over. That of a projection would go unseen here."""
+    if run.equation.interval is not None or not isinstance(fitted(run.equation, stepping), AbstractOneStep):
         return False
     arguments = run.equation, stepping.limits, Clock(run.cursor.t, jax.tree.map(lambda x: x[0], run.stops))
     return not is_traced(eqx.filter_make_jaxpr(rate)(*arguments, jnp.zeros(()), as_vector(run.cursor))[0].consts)

@@ -38,7 +38,7 @@ class Options:
     dt: Take fixed steps of at most this size.
     solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`. On a fine
         grid, its adaptive steps are taken in the interaction picture of the kinetic energy.
-    adjoint: diffrax's `RecursiveCheckpointAdjoint` (the default) for `grad`, or `ForwardMode` for `jacfwd`.
+    adjoint: diffrax's `ForwardMode` for `jacfwd`. `grad` needs none, but may take its `RecursiveCheckpointAdjoint`.
     gauge: How orbitals on a grid rotate among themselves: "h" (the default), "zero" or "natural".
     regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-10, and at most 1e-6 / N.
     max_step: The longest adaptive step.
