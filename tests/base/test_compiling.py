@@ -1,3 +1,5 @@
+import threading
+
 import jax
 import numpy as np
 
@@ -19,3 +21,12 @@ def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
     monkeypatch.setattr(compiling, "_OPTIONS", {"xla_no_such_option": False})
     monkeypatch.setattr(compiling, "compiler_options", compiling.compiler_options.__wrapped__)
     close(compiling.program(lambda x: 2 * x)(np.ones(2)), 2)
+
+
+def test_chores_are_done_while_a_program_compiles_once(monkeypatch, caplog):
+    threads = []
+    monkeypatch.setattr(compiling, "_chores", [lambda: threads.append(threading.current_thread())])
+    with jax.log_compiles():
+        assert compiling.program(lambda x: (x @ x).sum())(np.eye(3)) == 3
+    assert threads == [threading.current_thread()]
+    assert sum("Finished XLA compilation of jit(<lambda>)" in text for text in caplog.messages) == 1

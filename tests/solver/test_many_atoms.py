@@ -9,13 +9,23 @@ import scipy
 
 import bbgky_jax as bb
 import waiting
-from bbgky_jax.fock.bands import bands_of
+from bbgky_jax.fock.bands import bands_of, pair_density
+from bbgky_jax.fock.operators import from_tensor
 from bbgky_jax.solver import extrapolated
 from bbgky_jax.solver.exponential import exponential
 from models import brute_hamiltonian, close, expects, hamiltonian, noise
 
 slow = pytest.mark.slow
 TIMES = np.array([0, 0.4, 0.8])
+
+
+@pytest.mark.parametrize("particles", [2, 3, 7])
+def test_the_pair_density_gives_the_first_quantised_energy(particles):
+    rng = np.random.default_rng(particles)
+    v, psi = hamiltonian(rng, 2, 0.3)[1], noise(rng, particles + 1)
+    energy = psi.conj() @ brute_hamiltonian(np.zeros((2, 2)), v, particles) @ psi / (psi.conj() @ psi)
+    rho = jax.jit(pair_density)(np.stack([psi.real, psi.imag]))
+    close(particles * (particles - 1) / 2 * np.trace(from_tensor(v) @ rho), energy, 1e-13)
 
 
 def test_the_exponential_is_that_of_the_first_quantised_hamiltonian():
