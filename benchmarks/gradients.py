@@ -29,7 +29,7 @@ def quench(x: Any) -> Any:
 def cost(name: str, loss: Callable[[Any], Any]) -> list[Any]:
     forward, reverse = jax.jit(loss), jax.jit(jax.grad(loss))
     compiling = timed(lambda: reverse(1.0))[1]
-    plain, gradient = best(lambda: forward(1.0), lambda: reverse(1.0), rounds=3)
+    plain, gradient = best(lambda: forward(1.0), lambda: reverse(1.0), rounds=5)
     return [name, plain, gradient, verdict(gradient / plain, at_most=8), compiling - gradient]
 
 
@@ -46,5 +46,6 @@ if __name__ == "__main__":
         cost("trap, 4 orbitals, order 2", quench),
     ]
     rows.append(cost("4 modes, order 4, one save", lattice(4, 2, 2)))
+    rows.append(cost("the same, ten times as long", lattice(4, 20, 2)))  # It outgrows the tape.
     table("A reverse gradient", ["problem", "solve / s", "gradient / s", "ratio", "compilation / s"], rows)
     table("Memory of a gradient, 4 modes, order 4", ["steps", "peak GiB"], [fresh(memory, t) for t in (1, 10)])

@@ -42,7 +42,7 @@ def gradient(name: str) -> list[float]:
     """Seconds for the first gradient, a solve and a gradient, and the gradient itself."""
     forward, reverse = jax.jit(loss_of(name)), jax.jit(jax.grad(loss_of(name)))
     value, first = timed(lambda: reverse(1.0))
-    return [first, *best(lambda: forward(1.0), lambda: reverse(1.0), rounds=5), float(value)]
+    return [first, *best(lambda: forward(1.0), lambda: reverse(1.0), rounds=15), float(value)]
 
 
 def soliton_pair() -> tuple[Any, ...]:
