@@ -15,9 +15,8 @@ from .packing import to_parts
 
 REACH = 2
 _OFFSETS = range(2 * REACH + 1)
-_PLACES = np.array(
-    [[0, 3, 5], [3, 1, 4], [5, 4, 2]]
-)  # Of the elements of ρ₂, in its upper diagonals one after another.
+# The places of the elements of ρ₂, in its upper diagonals one after another.
+_PLACES = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
 _ABOVE = np.sign(np.arange(3) - np.arange(3)[:, None])
 
 

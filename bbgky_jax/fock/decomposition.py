@@ -8,13 +8,12 @@ from math import comb, prod
 
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Inexact
 
 from ..base import Array
 from .basis import dimension
 from .kernels import checked, family, partial_trace, raise_order
-from .tables import addition
+from .tables import addition, as_matrix
 
 # Entries up to which a chain of traces and raises is faster as one dense matrix.
 DENSE_MAP = 2**15
@@ -33,10 +32,7 @@ def component_gain(modes: int, order: int, k: int) -> float:
 @lru_cache(64)
 def trace_matrix(modes: int, order: int) -> np.ndarray:
     """tr₁ as a dense matrix on flattened operators. Its transpose raises."""
-    rows = np.arange(dimension(modes, order - 1))
-    shape = len(rows), dimension(modes, order)
-    ladders = [scipy.sparse.csr_array((w, (rows, i)), shape) for i, w in zip(*addition(modes, 1, order - 1))]
-    return np.sum([scipy.sparse.kron(a, a).toarray() for a in ladders], axis=0) / order
+    return as_matrix(addition(modes, 1, order - 1), dimension(modes, order)) / order
 
 
 @lru_cache(64)

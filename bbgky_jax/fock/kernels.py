@@ -11,7 +11,7 @@ from jaxtyping import Inexact, PyTree
 
 from ..base import Array, T
 from .basis import dimension
-from .tables import Table, addition, removal
+from .tables import Table, addition, as_matrix, removal
 
 # Entries up to which a kernel's flat index table is written into the program. Beyond it the table would
 # slow compilation, so the kernel computes its indices from the small per-row tables.
@@ -73,11 +73,6 @@ def _gathered(table: Table, factor: float, op: Array) -> Array:
     return jnp.asarray(sum(take(flat, index[r]) * (factor * weight[r]) for r in range(len(index))))
 
 
-def _as_matrix(table: Table, size: int) -> np.ndarray:
-    """A gather, between flattened matrices."""
-    return np.sum([np.kron(rows, rows) for rows in np.eye(size)[table.index] * table.weight[:, :, None]], 0)
-
-
 def gather(op: Array, table: Table, factor: float) -> Array:
     """out[a, b] = factor · Σ_r w[r, a] w[r, b] op[i[r, a], i[r, b]]."""
     linear = partial(_gathered, table, factor)
@@ -85,7 +80,7 @@ def gather(op: Array, table: Table, factor: float) -> Array:
         return linear(op)
 
     def tangent(moved: Array, out: Array, _: Array) -> Array:
-        return (factor * _as_matrix(table, len(moved)) @ moved.ravel()).reshape(out.shape)
+        return (factor * as_matrix(table, len(moved)) @ moved.ravel()).reshape(out.shape)
 
     tiny = jax.custom_jvp(linear)
     tiny.defjvps(tangent)

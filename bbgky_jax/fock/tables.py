@@ -52,3 +52,10 @@ def compact_removal(modes: int, q: int) -> tuple[np.ndarray, Table]:
     table = removal(modes, 1, q)
     mode = np.argsort(table.weight == 0, axis=0, kind="stable")[: q + 1].astype(np.int32)
     return mode, Table(*(np.take_along_axis(column, mode, axis=0) for column in table))
+
+
+def as_matrix(table: Table, size: int) -> np.ndarray:
+    """The gather by a table from both indices of a (size, size) matrix, as a map between flattened matrices."""
+    rows = np.arange(table.index.shape[1])
+    ladders = [scipy.sparse.csr_array((w, (rows, i)), (len(rows), size)) for i, w in zip(*table)]
+    return np.sum([scipy.sparse.kron(a, a).toarray() for a in ladders], axis=0)

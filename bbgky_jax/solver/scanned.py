@@ -11,11 +11,7 @@ from jaxtyping import PyTree
 
 from ..base import Array, Scalar
 from .butcher import Butcher, butcher
-from .wrapped import AbstractWrapper, Cotangents, Posed, plus
-
-
-def _with_row(rows: jax.Array, index: Array, row: Array) -> jax.Array:
-    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+from .wrapped import AbstractWrapper, Cotangents, Posed, plus, with_row
 
 
 class Scanned(AbstractWrapper):
@@ -46,7 +42,7 @@ class Scanned(AbstractWrapper):
 
         def stage(changes: jax.Array, row: PyTree) -> tuple[jax.Array, None]:
             index, share, weights = row
-            return _with_row(changes, index, rate(share, y0 + weights @ changes)), None
+            return with_row(changes, index, rate(share, y0 + weights @ changes)), None
 
         rows = np.arange(len(method.shares)), method.shares, method.lower
         changes = jax.lax.scan(stage, jnp.zeros((len(method.shares), len(y0))), rows)[0]
@@ -68,7 +64,7 @@ class Scanned(AbstractWrapper):
             (total, of_states), (index, share, weight, weights, state) = carry, row
             pull_back = jax.vjp(partial(rate, share), problem.numbers, state)[1]
             more, of_state = pull_back(weight * after.state + weights @ of_states)
-            return (plus(total, more), _with_row(of_states, index, of_state)), None
+            return (plus(total, more), with_row(of_states, index, of_state)), None
 
         rows = np.arange(self.noted), method.shares, method.weights, method.lower.T, states
         total, of_states = jax.lax.scan(stage, (after.numbers, jnp.zeros_like(states)), rows, reverse=True)[0]

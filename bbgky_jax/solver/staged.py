@@ -17,7 +17,7 @@ from ..dynamics.equations.bogoliubov import Cloud, Hamiltonian, cloud_rate, cond
 from ..dynamics.right_hand_side import Equation
 from .butcher import Butcher, butcher
 from .columns import ByColumns, Probe, Span, size_of
-from .wrapped import Cotangents, Posed, plus
+from .wrapped import Cotangents, Posed, plus, with_row
 
 _WITH_ERROR, _COUNTED = butcher(diffrax.Dopri8, with_error=True), butcher(diffrax.Dopri8, with_error=False)
 
@@ -78,7 +78,7 @@ def _sweep(
     def stage(carry: tuple[PyTree, Cloud], index: Array) -> tuple[tuple[PyTree, Cloud], PyTree]:
         total, stack = carry
         total, row, more = f(total, index, jax.lax.switch(index, sums, start, stack))
-        stack = jax.tree.map(lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, index, 0), stack, row)
+        stack = with_row(stack, index, row)
         return (total, stack), more
 
     empty = jax.tree.map(lambda x: jnp.zeros((len(sums), *x.shape)), start)

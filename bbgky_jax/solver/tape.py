@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from ..base import Array, T, chosen, for_any
 from ..states.cursor import Status, StepState
 from .control import FixedSteps
-from .wrapped import AbstractOneStep, Cotangents, Posed
+from .wrapped import AbstractOneStep, Cotangents, Posed, with_row
 
 NEVER = 2**62
 _DEPTH = 16  # Of the bisection. Beyond 2**16 tapes in one segment, steps are only taken again more often.
@@ -23,13 +23,6 @@ _DEPTH = 16  # Of the bisection. Beyond 2**16 tapes in one segment, steps are on
 
 def _entry(rows: T, index: Array) -> T:
     return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), rows)
-
-
-def _with_entry(rows: T, index: Array, entry: T) -> T:
-    def put(x: jax.Array, new: Array) -> jax.Array:
-        return jax.lax.dynamic_update_index_in_dim(x, new, index, 0, allow_negative_indices=False)
-
-    return jax.tree.map(put, rows, entry)
 
 
 class Tape(NamedTuple):
@@ -86,7 +79,7 @@ class Walk(NamedTuple):
             keep, s, next_s, _, step_state, _ = verdict
             moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
             row = jnp.where(going(point) & keep, tape.row(point.kept), tape.room)
-            tape = _with_entry(tape, row, Tape(jnp.stack(span), states))
+            tape = with_row(tape, row, Tape(jnp.stack(span), states))
             return chosen(going(point), moved, point), tape
 
         return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), step, (point, tape))
@@ -113,7 +106,7 @@ class Walk(NamedTuple):
             halves = going(end) & (end < NEVER) & (end - origin.kept > tape.room) & (depth < _DEPTH - 1)
             goal = jnp.where(halves, (origin.kept + end) // 2, end)
             point, tape = self.forward(origin, tape, jnp.where(is_taped, 0, goal))
-            stack = _with_entry(stack, jnp.where(halves, depth + 1, _DEPTH), point)
+            stack = with_row(stack, jnp.where(halves, depth + 1, _DEPTH), point)
             end = jnp.where(is_taped | halves, end, point.kept)
             first = jnp.where(halves, end, jnp.maximum(origin.kept, end - tape.room))
             cotangents = self._unwind(problem, tape, first, end, cotangents)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar
+from ..base import Array, Scalar, T
 
 # What diffrax expects of a step: the state, its error, the ends to interpolate between, a memory, and the outcome.
 Step = tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]
@@ -30,6 +30,15 @@ class Cotangents(NamedTuple):
 
 def plus(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
+
+
+def with_row(stacks: T, index: Array, row: T) -> T:
+    """Each array of a tree, with one row replaced."""
+
+    def put(stack: jax.Array, new: Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(stack, new, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, stacks, row)
 
 
 class AbstractOneStep(diffrax.AbstractAdaptiveSolver):

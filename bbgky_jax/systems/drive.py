@@ -20,8 +20,10 @@ from ..base import (
     check_type,
     flat_column,
     is_function,
+    is_traced,
     namespace,
 )
+from ..fock.kernels import computed_once
 from .snapshot import Snapshot
 
 
@@ -49,7 +51,11 @@ TermLike = ArrayLike | Sequence[object] | Callable[..., ArrayLike]  # The same a
 
 
 def value_at(term: Term, t: Scalar) -> Array:
-    return jnp.asarray(term(t)) * 1.0 if isinstance(term, Drive) else term
+    if not isinstance(term, Drive):
+        return term
+    value = jnp.asarray(term(t)) * 1.0
+    # In a compiled program, XLA would evaluate the drive again for each element that it multiplies.
+    return computed_once(value) if is_traced(t) else value
 
 
 def shape_of(term: Term) -> tuple[int, ...]:
