@@ -25,7 +25,8 @@ def turned(frame: Any, t: Any) -> Any:
 @eqx.filter_jit
 def integrate(state: bb.State, solver: Any, picture: bool, tolerance: Any) -> tuple[bb.State, Any]:
     def state_at(t: Any, y: Any) -> bb.State:
-        return dataclasses.replace(state, body=y[0], frame=turned(y[1], t) @ BASIS.T if picture else y[1])
+        orbitals = turned(y[1], t) @ BASIS.T if picture else y[1]
+        return dataclasses.replace(state, coefficients=y[0], packed_orbitals=orbitals)
 
     def field(t: Any, y: Any, args: Any) -> Any:
         rate = bb.derivative(SYSTEM, state_at(t, y), t).rate
