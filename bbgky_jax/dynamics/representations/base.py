@@ -73,9 +73,9 @@ class Layout(abc.ABC):
         return math.prod(self.shape) + self.basis.size
 
     def flatten(self, coefficients: Array, orbitals: Array | None) -> Array:
-        batch = coefficients.shape[: -len(self.shape)]
-        parts = [part.reshape(*batch, -1) for part in (coefficients, orbitals) if part is not None]
-        return namespace(parts).concatenate(parts, -1)
+        xp, batch = namespace(coefficients, orbitals), coefficients.shape[: -len(self.shape)]
+        parts = [xp.asarray(part).reshape(*batch, -1) for part in (coefficients, orbitals) if part is not None]
+        return xp.concatenate(parts, -1)
 
     def unflatten(self, vector: Array) -> tuple[Array, Array | None]:
         cut, batch = math.prod(self.shape), vector.shape[:-1]
