@@ -1,4 +1,7 @@
-"""Ground states, spectra and fine grids, beside an earlier commit: `python stationary.py COMMIT [PART ...]`."""
+"""Ground states, spectra and fine grids, beside an earlier commit: `python stationary.py COMMIT [PART ...]`.
+
+The targets are gains over aafa36e, which relaxed in imaginary time and took explicit steps.
+"""
 
 import sys
 import tempfile

@@ -204,6 +204,7 @@ def test_it_is_drawn(row):
     np.testing.assert_allclose(drawn[0], curve)
 
 
+@pytest.mark.slow
 def test_only_a_user_asks_for_the_dense_pair_matrix(tmp_path, monkeypatch):
     """Here the toy runs from a case file, with its observables, its warnings, its file and its picture."""
     reduce = toy.Toy.reduce

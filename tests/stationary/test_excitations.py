@@ -157,6 +157,7 @@ def current(sites, winding, count):
     return bb.excitations(ring, bb.condensate(ring, 1000, 1, orbital=orbital), count)
 
 
+@pytest.mark.slow
 def test_a_mode_of_negative_energy(tmp_path):
     with pytest.warns(bb.AccuracyWarning, match="no minimum: a mode has the negative energy -0.3847"):
         found = current(8, 1, 3)

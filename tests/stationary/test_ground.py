@@ -53,6 +53,7 @@ def quench(ground):
     return bb.solve(trap(0.4), ground, [0, *REFERENCE["quench_from_ground_state"]["times"]])
 
 
+@pytest.mark.xdist_group("ground quench")  # One worker runs the quench for both tests.
 def test_quench_from_the_ground_state(ground, quench):
     start, reference = REFERENCE["trap_ground_states"]["modes"]["4"], REFERENCE["quench_from_ground_state"]
     close(bb.energy(trap(), ground), start["energy"], 1e-8)
@@ -62,6 +63,7 @@ def test_quench_from_the_ground_state(ground, quench):
     close(mean_x2(quench)[1:], reference["mean_x2"], 1e-5)  # Guards what is reached. The target is below.
 
 
+@pytest.mark.xdist_group("ground quench")
 @pytest.mark.xfail(strict=True, raises=AssertionError, reason="⟨x²⟩ drifts from the reference by a phase, to 7.1e-6")
 def test_the_width_in_that_quench_meets_its_target(quench):
     """Ours moves by only 2e-10 under tolerances 1000 times tighter."""
