@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Cause, Doubt, beyond, program
-from ..dynamics.equations.stability import spurious_growth
+from ..dynamics.equations.stability import outruns_growth, spurious_growth
 from ..dynamics.right_hand_side import Equation
 from ..fock.interactions import as_interaction
 from ..fock.packing import unpack
@@ -48,17 +48,18 @@ def _spurious_rate(
 ) -> float:
     """The largest rate at some times with these packed ρ₁ and orbitals, or 0 if it does not matter over the run."""
     system, order = equation.system, equation.representation.order
-    if isinstance(system, ModeSystem) and not system.driven:
-        hamiltonians = [(np.asarray(system.h), as_interaction(np.asarray(system.v)))] * len(times)
-    else:
-        hs, vs = jax.device_get(_elements(equation, times, orbitals))
-        hamiltonians = [(h, type(vs)(values)) for h, values in zip(hs, vs.values)]
     partners = float(equation.particles) - order
-    rates = [
-        spurious_growth(h, v.times(partners), natural, order)
-        for (h, v), populations, natural in zip(hamiltonians, *np.linalg.eigh(unpack(rho1)))
-        if _CONDENSED < populations[-1] < _UNPHYSICAL
-    ]
+    if isinstance(system, ModeSystem) and not system.driven:
+        hs = np.broadcast_to(system.h, rho1.shape)
+        vs = [as_interaction(partners * np.asarray(system.v))] * len(times)
+    else:
+        hs, stacked = jax.device_get(_elements(equation, times, orbitals))
+        vs = [type(stacked)(partners * values) for values in stacked.values]
+    populations, natural = np.linalg.eigh(unpack(rho1))
+    condensed = np.flatnonzero((_CONDENSED < populations[:, -1]) & (populations[:, -1] < _UNPHYSICAL))
+    # This quick test settles most weakly coupled runs, of which a sweep may have thousands.
+    safe = outruns_growth(hs, np.array([v.bound for v in vs]), natural[..., -1], order)
+    rates = [0.0 if safe[k] else spurious_growth(hs[k], vs[k], natural[k], order) for k in condensed]
     return max(rates) if rates and np.mean(rates) * duration >= _E_FOLDS else 0.0
 
 
@@ -140,12 +141,15 @@ def _missing_modes(problem: Problem, result: Result, rho1: np.ndarray) -> list[D
 
 def afterwards(problem: Problem, result: Result, rdms: list[np.ndarray], unstable: Doubt | None) -> list[Doubt]:
     found = diagnose(result.contents, rdms, interacts=_interacts(problem.equation), unstable=unstable)
-    system, first = problem.equation.system, result.state.with_vector(np.asarray(problem.cursor.y))
-    found += thawed(system, float(problem.times[0]), first) or thawed(system, result.t_end, result.state)
+    if not is_grid(result.solved.space):
+        return found
+    system, last = problem.equation.system, result.state
+    first = last.with_vector(np.asarray(problem.cursor.y))
+    found += thawed(system, float(problem.times[0]), first) or thawed(system, result.t_end, last)
     if flight := result.flight:
         found += leaves(flight[1], result.observables[FLIGHT])
     broken = not result.ok or any(doubt.cause in _NO_CONDENSATE for doubt in found)
-    if missing_modes.is_judged(result.state) and not broken:
+    if missing_modes.is_judged(last) and not broken:
         return found + _missing_modes(problem, result, rdms[0])
     return found
 

@@ -7,7 +7,9 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
-from models import REFERENCE, dimer, expects, harmonic_interaction, josephson, wide_trap
+from bbgky_jax.dynamics.equations.stability import outruns_growth, spurious_growth
+from bbgky_jax.fock.interactions import as_interaction
+from models import REFERENCE, dimer, expects, hamiltonian, harmonic_interaction, josephson, unitary, wide_trap
 
 
 def solved(*arguments, **options):
@@ -145,3 +147,15 @@ def test_a_hard_wall_is_named():
     with pytest.warns(bb.AccuracyWarning, match="reaches 1e.10.*wall.*SineGrid"):
         result = bb.solve(system, bb.condensate(system, 10, 2, modes=2, orbital=lambda x: np.exp(-(x**2))), [0, 1])
     assert not result.ok and "wall" in result.message
+
+
+def test_the_quick_test_for_stability_passes_only_what_the_full_one_does():
+    rng, verdicts = np.random.default_rng(0), set()
+    for _ in range(300):
+        modes, order = rng.integers(2, 5, 2)
+        strength = 10 ** rng.uniform(-2, 1)
+        h, dense = hamiltonian(rng, modes, strength / modes**2)
+        v, natural = as_interaction(dense if rng.random() < 0.5 else strength * np.ones(modes)), unitary(rng, modes)
+        (safe,) = outruns_growth(h[None], np.array([v.bound]), natural[None, :, -1], order)
+        verdicts.add((bool(safe), spurious_growth(h, v, natural, order) > 0))
+    assert verdicts == {(True, False), (False, False), (False, True)}

@@ -65,6 +65,21 @@ def _most_squeezed(h: Array, v: Interaction, natural: np.ndarray, chemical: Scal
     return chi / np.linalg.norm(chi), squeezing[0]
 
 
+def _lasting_growth(speed: Scalar, order: int) -> Scalar:
+    """Growth that is slower than the condensate's own motion does not last: its direction turns away."""
+    return (1 + order / 4) * speed
+
+
+def outruns_growth(h: np.ndarray, bound: np.ndarray, phi: np.ndarray, order: int) -> np.ndarray:
+    """For each condensate along the first axis, whether h alone turns it so fast that `spurious_growth` is 0.
+
+    `bound` is that of the interaction, with the number of partners. It can slow the condensate by no more than that.
+    """
+    pull = (h @ phi[..., None])[..., 0]
+    across = pull - phi * (phi.conj() * pull).sum(-1, keepdims=True)
+    return _ONSET * order * bound <= _lasting_growth(np.linalg.norm(across, axis=-1) - bound, order)
+
+
 def spurious_growth(h: Array, interaction: Interaction, natural: np.ndarray, order: int) -> float:
     """The growth rate beyond what mean field explains. The interaction includes the number of partners.
 
@@ -73,8 +88,7 @@ def spurious_growth(h: Array, interaction: Interaction, natural: np.ndarray, ord
     phi = natural[:, -1:]
     pull = (dagger(natural) @ h @ phi).ravel() + interaction.between(natural, phi, phi, phi).ravel()
     chemical, speed = pull[-1].real, np.linalg.norm(pull[:-1])
-    # Growth that is slower than the condensate's own motion does not last: its direction turns away.
-    least = (1 + order / 4) * speed
+    least = _lasting_growth(speed, order)
     if _ONSET * order * interaction.bound <= least:
         return 0.0
     chi, squeezing = _most_squeezed(h, interaction, natural, chemical)
