@@ -50,7 +50,7 @@ def _spurious_rate(
     system, order = equation.system, equation.representation.order
     partners = float(equation.particles) - order
     if isinstance(system, ModeSystem) and not system.driven:
-        hs = np.broadcast_to(system.h, rho1.shape)
+        hs = np.broadcast_to(np.asarray(system.h), rho1.shape)
         vs = [as_interaction(partners * np.asarray(system.v))] * len(times)
     else:
         hs, stacked = jax.device_get(_elements(equation, times, orbitals))

@@ -87,7 +87,7 @@ def spurious_growth(h: Array, interaction: Interaction, natural: np.ndarray, ord
     """
     phi = natural[:, -1:]
     pull = (dagger(natural) @ h @ phi).ravel() + interaction.between(natural, phi, phi, phi).ravel()
-    chemical, speed = pull[-1].real, np.linalg.norm(pull[:-1])
+    chemical, speed = pull[-1].real, float(np.linalg.norm(pull[:-1]))
     least = _lasting_growth(speed, order)
     if _ONSET * order * interaction.bound <= least:
         return 0.0
