@@ -21,7 +21,7 @@ from ..dynamics.representations.mixtures import MixedCumulants
 from ..dynamics.representations.profiles import Profiled
 from ..dynamics.representations.wavefunction import Wavefunction
 from ..fock.basis import dimension
-from ..fock.interactions import Interaction
+from ..fock.interactions import General, Interaction
 from ..fock.packing import unpack
 from ..systems.spaces import Space, by_name, by_species, function_values, is_grid, shaped
 from .arguments import ModeCounts, Particles
@@ -45,6 +45,11 @@ class Measurable(eqx.Module):
     @property
     def modes(self) -> int:
         return self.representation.modes
+
+    @property
+    def layout(self) -> Representation:
+        """A former name of `representation`."""
+        return self.representation
 
     @property
     def space(self) -> Space:
@@ -187,6 +192,26 @@ class State(Measurable):
         """The state that holds only the RDMs up to `order`."""
         return self.map(_truncate, self.available(order))
 
+    # The library no longer uses what follows, but programs written for earlier releases may.
+
+    @property
+    def body(self) -> Array:
+        return self.coefficients
+
+    @property
+    def frame(self) -> Array | None:
+        return self.packed_orbitals
+
+    @property
+    def basis(self) -> Array:
+        return self.mode_functions
+
+    @property
+    def pair_tensor(self) -> Array:
+        """⟨ij|ρ₂|qp⟩."""
+        self.available(2)
+        return self.map(_pair_tensor)
+
 
 @brief_program
 def map_states(f: Callable[..., PyTree], states: tuple[PyTree, ...], arguments: tuple[object, ...]) -> PyTree:
@@ -263,6 +288,14 @@ def _species(state: State, index: int) -> State:
 
 def _rdm(state: State, order: int) -> Array:
     return unpack(state.packed(order))
+
+
+def _pair_tensor(state: State) -> Array:
+    """The slope of ⟨Σ v⟩ by v. Unlike `rdm(2)`, that holds the parts of Ursell's ρ₂ outside the number states."""
+    slope = jax.grad(lambda v: state.pair_mean(General(v)))(jnp.zeros((state.modes,) * 4, complex))
+    symmetric = slope + slope.transpose(1, 0, 3, 2)
+    hermitian = symmetric.conj() + symmetric.transpose(2, 3, 0, 1)
+    return hermitian / jnp.einsum("ijij", hermitian)
 
 
 def _populations(state: State, order: int) -> Array:

@@ -46,6 +46,12 @@ class AbstractInteraction(eqx.Module):
         return _Sum(self, other)
 
 
+class _OneTerm(AbstractInteraction):
+    def strength(self, grid: AbstractGrid) -> Term:
+        """The term that holds its numbers on the grid. Programs written for earlier releases may ask for it."""
+        return self.on(grid).strengths[0]
+
+
 class _Sum(AbstractInteraction):
     first: AbstractInteraction
     second: AbstractInteraction
@@ -70,7 +76,7 @@ def convolve(spectrum: Array, densities: Array, grid: AbstractGrid, lengths: tup
     return padded[(slice(None), *map(slice, grid.shape))].reshape(densities.shape)
 
 
-class Contact(AbstractInteraction):
+class Contact(_OneTerm):
     """g δ(x − x′). `g` is a number, a function of t or a `Drive`."""
 
     g: Term
@@ -101,7 +107,7 @@ def _separation(axis: Axis, steps: np.ndarray) -> np.ndarray:
     return axis.spacing * (np.minimum(steps, axis.points - steps) if isinstance(axis, FourierGrid) else steps)
 
 
-class PairPotential(AbstractInteraction):
+class PairPotential(_OneTerm):
     """`w(r, t)` of the distance r. Along a `FourierGrid`, r is measured to the nearest periodic image.
 
     It is applied by FFT on sine and Fourier grids. With a harmonic axis it is a dense matrix over the points.
