@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -152,6 +153,7 @@ def part_limit() -> None:
 
 
 def part_sweep() -> None:
+    warnings.filterwarnings("ignore", ".*The condensate that order")  # Each solve of the loop would print its own.
     couplings, times, rows = np.linspace(0.01, 0.1, 256), np.linspace(0, 40, 101), []
     figure, (axes,) = canvas(1, "256 dimers", columns=1)
     for order in (2, 4):
