@@ -66,7 +66,7 @@ def test_quench_from_the_ground_state(ground, quench):
 @pytest.mark.xdist_group("ground quench")
 @pytest.mark.xfail(strict=True, raises=AssertionError, reason="⟨x²⟩ drifts from the reference by a phase, to 7.1e-6")
 def test_the_width_in_that_quench_meets_its_target(quench):
-    """Ours moves by only 2e-10 under tolerances 1000 times tighter."""
+    """Ours moves by only 3e-11 under tolerances 1000 times tighter."""
     close(mean_x2(quench)[1:], REFERENCE["quench_from_ground_state"]["mean_x2"], 5e-6)
 
 
