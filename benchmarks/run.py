@@ -14,7 +14,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 PACKAGES = ("bbgky_jax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "qutip", "quspin")
-NO_TABLE = ("run.py", "train_dimer.py")  # The second would replace the weights that ship.
+NO_TABLE = ("run.py", "train_dimer.py")  # The second trains new weights, and measures nothing that ships.
 PLATFORMS = {"cpu": "cpu", "gpu": "cuda,cpu", "tpu": "tpu,cpu"}  # The first is the default device.
 
 
