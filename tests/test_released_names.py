@@ -1,6 +1,7 @@
 """Programs written for a release keep working. Each line of names.txt is a name that it exported, with its members."""
 
 import dataclasses
+import inspect
 
 import numpy as np
 import pytest
@@ -17,11 +18,20 @@ def members(thing):
     return {*dir(thing), *(field.name for field in fields)}
 
 
-@pytest.mark.parametrize("release", ["aafa36e", "3479468"])
+@pytest.mark.parametrize("release", ["aafa36e", "3479468", "6422732"])
 def test_every_released_name_is_still_there(release):
     for line in (DATA / release / "names.txt").read_text(encoding="utf-8").splitlines():
         name, *released = line.split()
         assert set(released) - members(getattr(bb, name)) == NEVER_WORKED.get(name, set()) & set(released), name
+
+
+def test_every_released_argument_is_still_there_and_in_its_place():
+    for line in (DATA / "6422732/arguments.txt").read_text(encoding="utf-8").splitlines():
+        name, *released = line.split()
+        parameters = inspect.signature(getattr(bb, name)).parameters
+        assert set(released) <= set(parameters), name
+        positional = [x for x in released if parameters[x].kind is not inspect.Parameter.KEYWORD_ONLY]
+        assert list(parameters)[: len(positional)] == positional, name
 
 
 def test_former_names_mean_what_they_did():
