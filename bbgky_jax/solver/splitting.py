@@ -49,7 +49,7 @@ def lobatto(flights: int) -> Scheme:
     To first order in the interaction it has twice that order, and so it follows fast pairs with the fewest flights.
     """
     polynomial = np.polynomial.Legendre.basis(flights)
-    nodes = np.r_[-1, polynomial.deriv().roots(), 1]
+    nodes = np.r_[-1, polynomial.deriv().roots().real, 1]  # From NumPy 2.5 on, real roots have a complex type too.
     kicks = 1 / (flights * (flights + 1) * polynomial(nodes) ** 2)
     return Scheme(4, tuple(kicks.tolist()), tuple((np.diff(nodes) / 2).tolist()))
 
