@@ -20,7 +20,6 @@ from ..fock.interactions import Interaction
 from ..fock.packing import to_parts
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, species_index, tuples_left
 from . import quasiparticles
-from .quasiparticles import shot_noise
 
 Index = int | tuple[int, ...] | None
 Correlation = Callable[[State, np.ndarray], Array]  # From the second points: shape (all, second).
@@ -54,11 +53,16 @@ def _pairs(state: State, second: np.ndarray, interaction: Callable[[Fields], Int
     return jax.grad(energy)(jnp.zeros((state.space.size, len(second))))
 
 
-def _pairs_and_covariance(state: State, second: np.ndarray) -> tuple[Array, Array]:
-    pairs, counts = _pairs(state, second, state.interaction), tuples_left(state, 1) * state.shares[POINTS]
+def _connected(state: State, second: np.ndarray) -> Array:
+    """The covariance of the numbers of atoms at two points, without its shot noise."""
     if isinstance(state.representation, Bogoliubov):
-        return quasiparticles.corrected(state, second, pairs)
-    return pairs, pairs + shot_noise(counts, second) - jnp.outer(counts, counts[second])
+        return quasiparticles.connected(state, second)
+    counts = tuples_left(state, 1) * state.shares[POINTS]
+    return _pairs(state, second, state.interaction) - jnp.outer(counts, counts[second])
+
+
+def _shot_noise(counts: Array, second: np.ndarray) -> Array:
+    return (jnp.arange(len(counts))[:, None] == second) * counts[:, None]
 
 
 def _g1(state: State, second: np.ndarray) -> Array:
@@ -68,12 +72,13 @@ def _g1(state: State, second: np.ndarray) -> Array:
 
 def _g2(state: State, second: np.ndarray) -> Array:
     counts = tuples_left(state, 1) * state.shares[POINTS]
-    return _ratio(_pairs_and_covariance(state, second)[0], jnp.outer(counts, counts[second]))
+    return 1 + _ratio(_connected(state, second), jnp.outer(counts, counts[second]))
 
 
 def _covariance(state: State, second: np.ndarray) -> Array:
     weights = jnp.ravel(state.space.weights)
-    return _pairs_and_covariance(state, second)[1] / jnp.outer(weights, weights[second])
+    counts = tuples_left(state, 1) * state.shares[POINTS]
+    return (_connected(state, second) + _shot_noise(counts, second)) / jnp.outer(weights, weights[second])
 
 
 def _momentum_covariance(state: State, second: np.ndarray) -> Array:
@@ -84,14 +89,14 @@ def _momentum_covariance(state: State, second: np.ndarray) -> Array:
                 "A sampled state gives no momentum_covariance, which would be noise. "
                 "Use the variance of an OfMomentum, or leave samples out."
             )
-        connected = quasiparticles.wick_covariance(state, second, space.to_momentum)
+        connected = quasiparticles.connected(state, second, space.to_momentum)
     else:
         require(64 * state.modes**2 * (state.modes**2 + space.size), "momentum_covariance", "Use fewer modes.")
         modes = to_parts(space.to_momentum(state.mode_functions))  # They are like orbitals over the momenta.
         between = partial(MovingOrbitals(space, state.modes).interaction, orbitals=modes)
         connected = _pairs(state, second, between) - jnp.outer(counts, counts[second])
     weights = jnp.ravel(space.momentum_weights)
-    return (connected + shot_noise(counts, second)) / jnp.outer(weights, weights[second])
+    return (connected + _shot_noise(counts, second)) / jnp.outer(weights, weights[second])
 
 
 def _evaluate(state: State, f: Correlation, first: np.ndarray, second: np.ndarray, shape: tuple[int, ...]) -> Array:

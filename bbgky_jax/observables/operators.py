@@ -6,6 +6,7 @@ from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -66,6 +67,10 @@ class OneBody(eqx.Module):
     def apply(self, rows: Array) -> Array:
         return rows @ self.values.T
 
+    def on_points(self, rows: Array, space: Space) -> Array:
+        """The operator on functions over the points, whichever basis it is given in."""
+        return self.apply(rows)
+
     def mean(self, state: State) -> Array:
         if self.diagonal_in is not None:
             return tuples_left(state, 1) * (state.shares[self.diagonal_in] @ self.values)
@@ -80,8 +85,7 @@ class OneBody(eqx.Module):
 
     def variance(self, state: State) -> Array:
         if isinstance(state.representation, Bogoliubov):
-            seen = partial(self.seen, space=state.space)
-            return quasiparticles.variance(state, self.apply, seen if self.diagonal_in == MOMENTA else None)
+            return quasiparticles.variance(state, partial(self.on_points, space=state.space))
         atoms, mean = tuples_left(state, 1), self.mean(state).real
         # Centring avoids cancelling terms of order N². It would change the variance if the number itself varied.
         centre = 0 * mean if state.representation.lossy else mean / atoms
@@ -110,6 +114,10 @@ class _InMomentum(OneBody):
 
     def seen(self, rows: Array, space: Space) -> Array:
         return space.to_momentum(rows)
+
+    def on_points(self, rows: Array, space: Space) -> Array:
+        transposed = jax.linear_transpose(space.to_momentum, rows)  # The map is unitary, so this leads back.
+        return transposed(self.apply(space.to_momentum(rows)).conj())[0].conj()
 
     def apply(self, rows: Array) -> Array:
         return self.values * rows

@@ -1,118 +1,210 @@
-"""Fluctuations at the order "bogoliubov".
+"""Fluctuations at the order "bogoliubov". docs/theory.md derives the one formula that gives them all.
 
-To first order in 1/N, every pair has one atom of the condensate in it. That misses what is measured mostly on depleted
-atoms, such as the pairs of opposite momenta, or the wings of a thermal cloud. There, Wick's theorem gives the leading
-order. It is not used in the bulk: its terms are of second order there, where others that are not known cancel them.
+A one-body operator has a part that is linear in the field b across the condensate, and one that is quadratic. Wick's
+theorem would give far too much of the second in an interacting bulk: there b is mostly a phase, and the condensate
+gives way so that the density stays. So it is applied to the operator as the condensate screens it.
+
+The shift A enters only through the shot noise, which is that of the atoms where ρ₁ has them.
 """
 
-from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 
-from ..base import TINY, Array, Linear, Split
+from ..base import Array, Linear, Split
 from ..dynamics.representations.bogoliubov import Bogoliubov
-from ..states.state import POINTS, State
-from ..systems.continuum import is_three_dimensional
+from ..dynamics.representations.sampling import across, smooth_rows
+from ..states.state import State
 
-# The share of depleted atoms in what is measured, over which Wick's theorem takes over. At the lower end, first order
-# is off by about 2% of g².
-_CONDENSED, _DEPLETED = 0.1, 0.25
-
-
-def _wick_weight(share: Array) -> Array:
-    return jnp.clip((share - _CONDENSED) / (_DEPLETED - _CONDENSED), 0, 1)
+Rows = Complex[Array, "rows points"]
+RealRows = Float[Array, "rows points"]
+_EMPTY = 1e-20  # A share of the condensate at a point that is only the residual of its search. It has no phase.
+_OUTNUMBERED = 100  # Where the depleted atoms are this many times the condensed ones, those no longer screen them.
+_RIDGE = 1e-8  # Beside a phase variance of order 1. It lets the trial functions depend on each other, or vanish.
+_NOISY = 0.1  # The share of a density that is not the condensate's, from which samples give g² mostly as noise.
 
 
 def _square(z: Array) -> Array:
     return Split.of(z).square
 
 
+def _over_root(x: Array, square: Array, least: float = 0.0) -> Array:
+    """x / √square, and zero where the square is at most `least`. Its slope is finite there too."""
+    counts = square > least
+    return jnp.where(counts, x / jnp.sqrt(jnp.where(counts, square, 1.0)), 0.0)
+
+
 def _kind(state: State) -> Bogoliubov:
     return cast(Bogoliubov, state.representation)
 
 
-def _first_order_variance(state: State, apply: Linear) -> tuple[Array, Array]:
-    """With the share that the depleted atoms have in the sum of the squares of the operator."""
-    n, (condensate, cloud) = state.count, _kind(state).parts(state.coefficients)
-    phi, shift, u, v = condensate.whole, cloud.shift.whole.sum(0), cloud.u.whole, cloud.v.whole
-    centre = jnp.vdot(phi, apply(phi)).real
-    kick, shifted, moved = (apply(x) - centre * x for x in (phi, shift, v))
-    condensed, depleted = _square(kick).sum() * (1 - _square(v).sum()), _square(moved).sum()
-    single = condensed + depleted + 2 * jnp.vdot(shifted, kick).real
-    along_u, along_v = u @ kick.conj(), v @ kick.conj()
-    share = depleted / (condensed + depleted + TINY)
-    if is_three_dimensional(state.space):
-        # Beyond the grid, the next terms are known only in part. The leading one alone obeys Kohn's theorem.
-        return n**2 * _square(along_u + along_v.conj()).sum(), share
-    pairs = 2 * (n - 1) * (along_v * (along_v.conj() + along_u)).real.sum()
-    mean = 2 * jnp.vdot(shift, kick).real + jnp.vdot(v, moved).real
-    return n * (single + pairs) - (n * mean) ** 2, share
+class Gas(NamedTuple):
+    """A state over the points or over the momenta. It counts atoms: ⟨b†b⟩ is v v†, and ⟨bb⟩ is u vᵀ."""
+
+    phi: Complex[Array, " points"]
+    u: Rows
+    v: Rows
+    condensed: Array  # The number of atoms in φ.
+
+    @staticmethod
+    def of(state: State) -> "Gas":
+        phi, cloud = _kind(state).parts(state.coefficients)
+        root = jnp.sqrt(state.count)
+        condensed = state.count * jnp.abs(1 - cloud.v.square.sum())  # A condensate that is gone has its own warning.
+        return Gas(phi.whole, root * cloud.u.whole, root * cloud.v.whole, condensed)
+
+    def seen(self, transform: Linear) -> "Gas":
+        return Gas(transform(self.phi), transform(self.u), transform(self.v), self.condensed)
+
+    def at(self, points: np.ndarray) -> "Gas":
+        return self.seen(lambda rows: rows[..., points])
+
+    @property
+    def phase(self) -> Array:
+        """That of φ, as a factor."""
+        return _over_root(self.phi, _square(self.phi), _EMPTY)
+
+    @property
+    def modulus(self) -> Array:
+        return (self.phi * self.phase.conj()).real
 
 
-def _wick_variance(state: State, apply: Linear, seen: Linear) -> Array:
-    """With samples it is taken to first order in A, as the square of its noise would leave a bias."""
-    of_coefficients = partial(_turned_variance, state, apply, seen)
+def _outside(state: State, gas: Gas) -> tuple[Rows, Rows]:
+    """Factors of N ρ₁ less the condensate: the depleted atoms, and what the shift moves."""
+    left, right = state.factors
+    left = jnp.concatenate([state.count * left, -gas.condensed * gas.phi[None]])
+    return left, jnp.concatenate([right, gas.phi[None]])
+
+
+# The screening
+
+
+def _trials(state: State, gas: Gas, *further: RealRows) -> RealRows | None:
+    """Samples know no matrix over all points, so they seek the screening among a few functions."""
     if not _kind(state).samples:
-        return of_coefficients(state.coefficients)
-    shift = _kind(state).shift_alone(state.coefficients)
-    return jnp.add(*jax.jvp(of_coefficients, (state.coefficients - shift,), (shift,)))
+        return None
+    rows = jnp.concatenate([smooth_rows(state.space, gas.modulus), *further])
+    return _over_root(rows, (rows**2).sum(1, keepdims=True))
 
 
-def _turned_variance(state: State, apply: Linear, seen: Linear, coefficients: Array) -> Array:
-    """The operator is linear in b through the condensate, and quadratic among the depleted atoms."""
-    n, (phi, u, v) = state.count, map(seen, _kind(state).turned(coefficients))
-    centre = jnp.vdot(phi, apply(phi)).real
-    kick, moved = (apply(x) - centre * x for x in (phi, v))
-    linear = (1 - _square(v).sum()) * _square(u @ kick.conj() + v.conj() @ kick).sum()
-    created = u.conj() @ moved.T  # The amplitudes of the pairs of quasiparticles that it makes.
-    return n**2 * (linear + (_kind(state).pair_weights * _square(created + created.T)).sum() / 2)
+def _screening(state: State, gas: Gas, along_kicks: Linear, trials: RealRows | None) -> tuple[RealRows, Array]:
+    """The potentials that the condensate may add to an operator, and how much of each it adds to each operator.
+
+    With D and P the covariances of the density and of the phase, the kick k = Re Q o φ is felt as P⁻¹ D k. Here the
+    phase of φ is taken out of all rows. `along_kicks` gives the overlaps of real rows with the kicks.
+    """
+
+    def on_trials(rows: Array) -> Array:
+        return rows if trials is None else rows @ trials.T
+
+    u = gas.u * gas.phase.conj()
+    v = gas.v * gas.phase.conj()
+    density = jnp.concatenate([(u + v).real, (u - v).imag])  # D = densityᵀ density.
+    phase = jnp.concatenate([(u - v).real, (u + v).imag])
+    excess = on_trials(density).T @ along_kicks(density) - on_trials(phase).T @ along_kicks(phase)
+    with_own = on_trials(jnp.concatenate([phase, gas.modulus[None]]))
+    amounts = jnp.linalg.solve(with_own.T @ with_own + _RIDGE * jnp.eye(len(excess)), excess)
+
+    present = gas.modulus**2 + _square(gas.v).sum(0) / (_OUTNUMBERED * state.count)
+    per_amplitude = gas.modulus / (present + _EMPTY)
+    return jnp.diag(per_amplitude) if trials is None else trials * per_amplitude, amounts
 
 
-def variance(state: State, apply: Linear, to_momentum: Linear | None) -> Array:
-    """That of a one-body operator on rows over the points, or over the momenta if a map to them is given."""
+# One operator
+
+
+def variance(state: State, apply: Linear) -> Array:
+    """That of Σ o, for a Hermitian o that `apply` applies to rows over the points."""
+    kind, gas = _kind(state), Gas.of(state)
+    kick = across(gas.phi, apply(gas.phi))
+    linear = gas.condensed * _square(gas.u @ kick.conj() + gas.v.conj() @ kick).sum()
+    if not kind.depleted_atoms_fluctuate:
+        return linear
+
+    in_phase = (kick * gas.phase.conj()).real
+    shapes, amounts = _screening(state, gas, lambda rows: rows @ in_phase, _trials(state, gas, in_phase[None]))
+    potential = amounts @ shapes
+    centre = jnp.vdot(gas.phi, apply(gas.phi) + potential * gas.phi).real
+
+    def felt(rows: Rows) -> Rows:
+        return apply(rows) + (potential - centre) * rows
+
+    moved = felt(gas.v)
+    created = gas.u.conj() @ moved.T  # The amplitudes of the pairs of quasiparticles that it makes.
+    wick = (kind.pair_weights * _square(created + created.T)).sum() / 2
+    left, right = _outside(state, gas)
+    by_shift = jnp.vdot(felt(right), felt(left)).real - _square(moved).sum()
+    return linear + wick + by_shift
+
+
+# The numbers of atoms at all points, or at all momenta
+
+
+def _moments(first: Gas, second: Gas) -> tuple[Array, Array]:
+    """⟨b†_y b_x⟩ and ⟨b_x b_y⟩, with x of the first and y of the second."""
+    return first.v.T @ second.v.conj(), first.u.T @ second.v
+
+
+def _with_condensate(first: Gas, second: Gas) -> Array:
+    """The linear part, without its shot noise."""
+    normal, anomalous = _moments(first, second)
+    beat = 2 * (first.phi[:, None].conj() * (normal * second.phi + anomalous * second.phi.conj())).real
+    return first.condensed * (beat - jnp.outer(_square(first.phi), _square(second.phi)))
+
+
+def _among_depleted(first: Gas, second: Gas) -> Array:
+    """Wick's terms, without their shot noise. The last comes from the commutator [b, b†] = 1 − φφ†."""
+    normal, anomalous = _moments(first, second)
+    return _square(normal) + _square(anomalous) - (first.phi[:, None].conj() * normal * second.phi).real
+
+
+def _screening_of_numbers(state: State, gas: Gas, seen: Linear) -> tuple[RealRows, Array]:
+    """The last shape is uniform. It takes out the condensate's mean, as the number of all atoms is fixed."""
+    phi = seen(gas.phi)
+
+    def along_kicks(rows: RealRows) -> Array:
+        return (seen(rows * gas.phase) * phi.conj()).real
+
+    shapes, amounts = _screening(state, gas, along_kicks, _trials(state, gas))
+    centres = _square(phi) + shapes @ _square(gas.phi) @ amounts
+    return jnp.concatenate([shapes, jnp.ones((1, state.modes))]), jnp.concatenate([amounts, -centres[None]])
+
+
+def _unknown(state: State, second: np.ndarray) -> Array:
+    """NaN in the wings of a sampled cloud, and else zero."""
+    phi, cloud = _kind(state).parts(state.coefficients)
+    shifted = _square((phi.conj() * cloud.shift.sum(0)).whole)  # Far out, the shift too may rival the condensate.
+    foreign = cloud.v.square.sum(0) + 2 * jnp.sqrt(shifted)
+    noisy = foreign > _NOISY * (phi.square + foreign)
+    return jnp.where(noisy[:, None] | noisy[second], np.nan, 0.0)
+
+
+def connected(state: State, second: np.ndarray, to_momentum: Linear | None = None) -> Float[Array, "points second"]:
+    """The covariance of the numbers of atoms at all points and at the `second` ones, without its shot noise.
+
+    It is the bilinear form of `variance`. With samples, it lacks the pairs in which both atoms are depleted.
+    """
+    here, seen = Gas.of(state), to_momentum or jnp.asarray
+    there = here.seen(seen)
+    found = _with_condensate(there, there.at(second))
+    if not _kind(state).depleted_atoms_fluctuate:
+        return found
+    shapes, amounts = _screening_of_numbers(state, here, seen)
+    left, right = _outside(state, here)
+
+    # The covariances of each shape with the numbers at the points, and with those that are asked for.
+    with_points = shapes * (left * right.conj()).real.sum(0)
+    if _kind(state).samples:
+        found += _unknown(state, second)
+    else:
+        with_points += shapes @ _among_depleted(here, here)
+        found += _among_depleted(there, there.at(second))
+    with_numbers = with_points
     if to_momentum is not None:
-        return _wick_variance(state, apply, to_momentum)
-    first_order, share = _first_order_variance(state, apply)
-    return first_order + _wick_weight(share) * (_wick_variance(state, apply, jnp.asarray) - first_order)
+        single = (left.T @ seen(right).conj() * seen(jnp.eye(state.modes))).real
+        with_numbers = shapes @ (single + _among_depleted(here, there))
 
-
-def shot_noise(counts: Array, second: np.ndarray) -> Array:
-    return (jnp.arange(len(counts))[:, None] == second) * counts[:, None]
-
-
-def wick_covariance(state: State, second: np.ndarray, seen: Linear = jnp.asarray) -> Array:
-    """That of the numbers of atoms at all points and at the `second` ones, without the shot noise."""
-    n, (phi, u, v) = state.count, map(seen, _kind(state).turned(state.coefficients))
-    density, depleted = _square(phi), _square(v).sum(0)
-    normal, anomalous = v.T @ v[:, second].conj(), u.T @ v[:, second]
-    left, right = phi[:, None].conj(), phi[second]
-    # The terms with 1/N come from the commutator [b, b†] = 1 − φφ†, whose first part is the shot noise.
-    linear = 2 * (left * (normal * right + anomalous * right.conj())).real - jnp.outer(density, density[second]) / n
-    quadratic = _square(normal) + _square(anomalous) - (left * normal * right).real / n
-    # Each depleted atom is missing from the condensate, which brings in the covariances with their number.
-    with_all = depleted / n + (v * ((v.conj() @ v.T) @ v.conj()) + u * ((v @ v.conj().T) @ u.conj())).real.sum(0)
-    missing = with_all - density * with_all.sum() / 2
-    conserving = jnp.outer(missing, density[second]) + jnp.outer(density, missing[second])
-    return n**2 * ((1 - depleted.sum()) * linear + quadratic - conserving)
-
-
-def corrected(state: State, second: np.ndarray, pairs: Array) -> tuple[Array, Array]:
-    """From the pairs of first order: the pairs and the covariance, with Wick's theorem where that is needed."""
-    n, (phi, cloud) = state.count, _kind(state).parts(state.coefficients)
-    depleted, shifted = cloud.v.square.sum(0), phi.conj() * cloud.shift.sum(0)
-    foreign = depleted + 2 * jnp.sqrt(shifted.square + TINY)  # Far out, the shift too may rival the condensate.
-    weight = _wick_weight(foreign / (phi.square + foreign))
-    weight = jnp.maximum(weight[:, None], weight[second])
-
-    # The covariance is what is left of terms of the order N², so it takes the counts of the same order as its pairs.
-    counts, turned = n * (phi.square * (1 - depleted.sum()) + depleted + 2 * shifted.real), n * state.shares[POINTS]
-    first_order = pairs + shot_noise(counts, second) - jnp.outer(counts, counts[second])
-    if _kind(state).samples:  # Where Wick's theorem is needed, samples give mostly noise.
-        unknown = jnp.where(weight > 0, np.nan, 0.0)
-        return pairs + unknown, first_order + unknown
-    wick = wick_covariance(state, second)
-    covariance = (1 - weight) * first_order + weight * (wick + shot_noise(turned, second))
-    return (1 - weight) * pairs + weight * (wick + jnp.outer(turned, turned[second])), covariance
+    screened = with_numbers[:, second] + with_points @ (shapes.T @ amounts[:, second])
+    return found + amounts.T @ screened + with_numbers.T @ amounts[:, second]

@@ -68,6 +68,7 @@ class Bogoliubov(Profiled, Sampled):
     columns: int
     samples: int = 0
 
+    depleted_atoms_fluctuate = True  # An error bar leaves that out, to see what it adds.
     order_remedy = 'The order "bogoliubov" gives ρ₁ and ρ₂.'
     unstable_remedy = "The condensate is unstable, or has gone, so that its quasiparticles grow without end."
 
@@ -149,10 +150,6 @@ class Bogoliubov(Profiled, Sampled):
         phi, (shift, u, v) = self.parts(coefficients)
         new, turn = equations.turned(phi.whole, shift.whole[0])
         return new, turn(u.whole), turn(v.whole)
-
-    def shift_alone(self, coefficients: Array) -> Array:
-        """The coefficients, with zero for all but A."""
-        return jnp.zeros(self.shape).at[:, 1 : 1 + self.shifts].set(coefficients[:, 1 : 1 + self.shifts])
 
     def unshifted(self, u: Split, v: Split) -> Cloud:
         return Cloud(Split.of(jnp.zeros((self.shifts, self.modes))), u, v)
