@@ -10,6 +10,7 @@ from .checks import (
     as_scalar,
     check_choice,
     check_hermitian,
+    check_takes,
     check_type,
     flat_column,
     held,
@@ -23,7 +24,7 @@ from .checks import (
 from .compiling import Program, is_transformed, program
 from .devices import along_first_axis, local_devices, on_devices
 from .doubts import Cause, Doubt, beyond, collecting, warn
-from .files import check_free, exclusive, replacing
+from .files import NoRoom, check_free, exclusive, replacing, writing
 from .flow import bounded_loop, chosen, either, for_any, repeat
 from .linalg import (
     Linear,

@@ -1,8 +1,9 @@
 """Input checks. They look at values only where those are concrete, so they also pass under jit and grad."""
 
 import difflib
+import inspect
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from types import ModuleType
 from typing import TypeGuard, cast
 
@@ -144,11 +145,23 @@ def check_type(name: str, value: object, kind: object, example: str) -> PyTree:
     return value
 
 
-def nearest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest known word, and the others."""
+def check_takes(name: str, f: Callable[..., object], count: int, what: str, keywords: Iterable[str] = ()) -> None:
+    """That a user's function can be called with so many arguments, and these keywords."""
+    try:
+        signature = inspect.signature(f, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some built-in functions do not tell.
+        return
+    try:
+        signature.bind(*range(count), **dict.fromkeys(keywords))
+    except TypeError:
+        raise TypeError(f"{name} must take {what}, but it takes ({', '.join(signature.parameters)}).") from None
+
+
+def nearest(word: str, known: Iterable[str], never: Collection[str] = ()) -> str:
+    """A sentence that offers the closest known word, unless that is one to offer `never`, and then all."""
     by_lower_case = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
-    guess = f"Did you mean '{by_lower_case[close[0]]}'? " if close else ""
+    guess = f"Did you mean '{by_lower_case[close[0]]}'? " if close and close[0] not in never else ""
     return f"{guess}Choose from: {', '.join(by_lower_case.values()) or '(none)'}."
 
 

@@ -13,7 +13,8 @@ from jaxtyping import PyTree
 from .memory import allocating
 
 # XLA's older CPU code generator compiles a solve in two thirds of the time, and the result runs no slower.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# JAX 0.11 no longer has it.
+_OPTIONS: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}
 # Unoptimised code compiles in half the time, and runs half as fast. That pays for a brief program, used only once.
 _HASTY = {"xla_backend_optimization_level": 0}
 _BRIEF = 2**15  # Numbers among the arguments, up to which a search or a measurement runs for less than it compiles.
@@ -37,13 +38,18 @@ def _beside_chores(compile: Callable[[], object]) -> None:
 
 
 @functools.cache
-def compiler_options() -> dict[str, bool] | None:
-    """The options, or None if this version of XLA does not know them."""
+def _is_known(name: str, value: int) -> bool:
+    """Whether this version of XLA takes the option."""
     try:
-        jax.jit(lambda x: x, compiler_options=_OPTIONS).lower(0.0).compile()
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return _OPTIONS
+        return False
+    return True
+
+
+def compiler_options(hasty: bool = False) -> dict[str, int] | None:
+    wanted = {**_OPTIONS, **_HASTY} if hasty else _OPTIONS
+    return {name: value for name, value in wanted.items() if _is_known(name, value)} or None
 
 
 def is_transformed() -> bool:
@@ -62,8 +68,7 @@ class Program:
 
         @functools.cache
         def with_options(hasty: bool) -> PyTree:
-            options = compiler_options()
-            return jit(f, compiler_options=options | _HASTY if options and hasty else options)
+            return jit(f, compiler_options=compiler_options(hasty))
 
         self._nested, self._with_options, self._brief = jit(f), with_options, brief
         functools.update_wrapper(self, f)

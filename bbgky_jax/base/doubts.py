@@ -34,6 +34,12 @@ class Cause(enum.StrEnum):
     MEMORY = "memory"
     STATE = "state"  # It was prepared with a doubt of its own.
     SPECTRUM = "spectrum"
+    DRIFT = "drift"  # That of the energy.
+    SHIFT = "shift"  # That of the condensate has grown, at the order "bogoliubov".
+    VARIANCE = "variance"  # It is negative.
+    SCATTERING = "scattering"  # Its length rivals the width of a frozen axis.
+    FRINGES = "fringes"  # Those of a momentum distribution between walls.
+    LOST_CLOSURE = "lost closure"  # The state came from another one.
 
 
 # What else a cause brings about.

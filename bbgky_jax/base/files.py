@@ -1,11 +1,25 @@
 """Writing files so that no crash and no second writer can damage them."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
+
+_REMEDIES = {
+    errno.ENOSPC: "Free some space on its disk.",
+    errno.EDQUOT: "Free some of your quota on its disk.",
+    errno.EFBIG: "Raise the limit on the size of a file (ulimit -f), or use another file system.",
+}
+
+
+class NoRoom(OSError):
+    """It is made of an error number and a text, and shows only the text."""
+
+    def __str__(self) -> str:
+        return str(self.strerror)
 
 
 @contextlib.contextmanager
@@ -37,13 +51,26 @@ def check_free(path: Path, overwrite: bool) -> None:
 
 
 @contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Give a lack of room the name of the file, and its remedy."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _REMEDIES or isinstance(error, NoRoom):
+            raise
+        reason = f"{path} cannot be written: {os.strerror(error.errno).lower()}. {_REMEDIES[error.errno]}"
+        raise NoRoom(error.errno, reason) from None
+
+
+@contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path that becomes `path`, whole and at once, if the block ends well."""
     scratch = path.with_name(f".{path.name}.partial")
     try:
-        yield scratch
-        with open(scratch, "rb+") as file:
-            os.fsync(file.fileno())
+        with writing(path):
+            yield scratch
+            with open(scratch, "rb+") as file:
+                os.fsync(file.fileno())
         os.replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)

@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-import jax
 import psutil
+
+from .devices import local_devices
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -39,13 +40,20 @@ def _host_room() -> int:
     return max(min(rooms), 0)
 
 
-def capacity() -> int:
-    """The bytes that this process may still take on the default device, within every limit on it."""
-    chosen = jax.default_device.value
-    statistics = (chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]).memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
-    return _host_room()
+def _card_room() -> int | None:
+    """None if the default device has no memory of its own."""
+    statistics = local_devices()[0].memory_stats() or {}
+    if "bytes_limit" not in statistics:
+        return None
+    return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
+
+
+def capacity(on_host: bool = False) -> int:
+    """The bytes that this process may still take on the default device, and with `on_host` on the host as well."""
+    card = _card_room()
+    if card is None:
+        return _host_room()
+    return min(card, _host_room()) if on_host else card
 
 
 @contextlib.contextmanager
@@ -64,11 +72,11 @@ def magnitude(count: float) -> str:
     return f"{round(count):,}" if count < 1e12 else f"about 1e{math.log10(count):.0f}"
 
 
-def require(size: float, what: str, remedy: str) -> None:
-    """Raise unless `size` bytes fit."""
-    if size > 2**26 and size > capacity():
+def require(size: float, what: str, remedy: str, *, on_host: bool = True) -> None:
+    """Raise unless `size` bytes fit. Tables and results pass through the host, and a program's workspace does not."""
+    if size > 2**26 and size > (room := capacity(on_host)):
         needed = f"{size / 2**30:.1f}" if size < 2**37 else magnitude(size // 2**30)
         raise TooLarge(
             f"{what} is too large: it needs roughly {needed} GiB of memory, "
-            f"and {capacity() / 2**30:.1f} GiB are left. {remedy}"
+            f"and {room / 2**30:.1f} GiB are left. {remedy}"
         )

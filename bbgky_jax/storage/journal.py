@@ -16,7 +16,7 @@ from typing import BinaryIO, NamedTuple
 import h5py
 import numpy as np
 
-from ..base import Array, replacing
+from ..base import Array, NoRoom, replacing, writing
 from ..states.cursor import Cursor
 from .notes import SIZE, Notes
 from .results import Checkpoint, encode_checkpoint, latest_checkpoint, open_file, stamp
@@ -70,7 +70,7 @@ def _lay_out(
     free = shutil.disk_usage(path.parent).free
     if size + 2**16 > free:
         needs = f"{path} needs {size / 2**20:,.1f} MiB, and the disk has {free / 2**20:,.1f} MiB free"
-        raise OSError(errno.ENOSPC, f"{needs}. Free some space, raise save_every or lower keep")
+        raise NoRoom(errno.ENOSPC, f"{needs}. Free some space, raise save_every or lower keep.")
     with open(scratch, "wb+") as handle, h5py.File(handle, "w") as file:
         stamp(file, "result")
         header(file)
@@ -142,12 +142,12 @@ class Journal:
         return "notes" in self.places and self.places["notes"].dtype.itemsize == SIZE
 
     def note(self, notes: Notes) -> None:
-        with open(self.path, "rb+") as file:
+        with writing(self.path), open(self.path, "rb+") as file:
             _put(file, self.places["notes"], 0, notes.text)
             _flush(file)
 
     def append(self, rows: Mapping[str, np.ndarray], stop: int, cursor: Cursor, notes: Notes) -> None:
-        with open(self.path, "rb+") as file:
+        with writing(self.path), open(self.path, "rb+") as file:
             _put(file, self.places["notes"], 0, notes.text)
             for name in rows.keys() & self.places:  # An older file lacks the newer series.
                 _put(file, self.places[name], self.filled, rows[name])

@@ -17,9 +17,9 @@ def test_programs_run_inside_transformations_that_their_arguments_do_not_show():
     close(jax.jit(lambda a: a * total(1.0))(2.0), 6)
 
 
-def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
+def test_an_option_that_xla_does_not_know_is_dropped_alone(monkeypatch):
     monkeypatch.setattr(compiling, "_OPTIONS", {"xla_no_such_option": False})
-    monkeypatch.setattr(compiling, "compiler_options", compiling.compiler_options.__wrapped__)
+    assert compiling.compiler_options(hasty=True) == compiling._HASTY
     close(compiling.program(lambda x: 2 * x)(np.ones(2)), 2)
 
 

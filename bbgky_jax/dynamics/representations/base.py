@@ -22,6 +22,7 @@ from ...systems.spaces import Space
 from ..bases import Basis, Elements, Fields
 
 _STAGES = 40  # Copies of the state that a solve holds: the stages of a step, its errors and diffrax's buffers.
+_ON_HOST = 6  # Copies of the state there: a cursor has two, and is written to a file twice.
 _PER_PARTICLE = 1e-7  # Depletion is of order 1/N, so the default tolerance is at most this over N.
 _TIGHTEST = 1e-13  # Below this, rounding takes over.
 _AT_KINKS = 1e-8  # A correction with kinks makes a tighter tolerance dear.
@@ -91,8 +92,9 @@ class Layout(abc.ABC):
         return "Lower the order or the number of modes."
 
     def require(self, size: int) -> None:
-        """Raise unless `size` bytes fit in memory."""
-        require(size, self.description, self.memory_remedy)
+        """Raise unless `size` bytes fit on the device, and the host has room for its own copies of a state."""
+        require(size, self.description, self.memory_remedy, on_host=False)
+        require(min(size, 8 * _ON_HOST * self.size), self.description, self.memory_remedy)
 
 
 class Distributed(Layout):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, as_count, dagger, gram, magnitude, namespace, times_minus_i
+from ...base import Array, Scalar, as_count, dagger, gram, magnitude, namespace, require, times_minus_i
 from ...fock.bands import pair_density
 from ...fock.basis import dimension, places_among, state_index
 from ...fock.interactions import Interaction
@@ -138,7 +138,7 @@ class Wavefunction(NumberStates):
 
     def generators(self, h: Array | None, v: Interaction, *unused: object) -> _Generators:
         bodies = min(v.bodies, self.order)
-        self.require(_TABLE_BYTES * self.states * dimension(self.modes, bodies))
+        require(_TABLE_BYTES * self.states * dimension(self.modes, bodies), self.description, self.memory_remedy)
         return _Generators(fock_tables(self.sector, bodies).hamiltonian(h, v), bodies)
 
     def _applied(self, psi: Array, generators: _Generators, pieces: list[Array] | None = None) -> tuple[Array, Array]:
