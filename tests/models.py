@@ -26,6 +26,9 @@ WARNINGS = {
     "correction": "The correction did not meet",
     "degenerate": "The lowest eigenstate of h is degenerate",
     "drift": "This ground state drifts",
+    "variance": "A variance is negative",
+    "shift": "The shift of the condensate",
+    "energy": "The energy drifts",
     "members": r"\d+ of the members",
 }
 
@@ -152,3 +155,13 @@ def harmonic_interaction(strength, points=128):
 
 def depleted(source):
     return np.asarray(source.atoms * bb.depletion(source))
+
+
+LAB = bb.Units("Rb87")
+AXIAL = 2 * np.pi * 20 * LAB.Hz
+
+
+def rubidium_tube(a=100 * LAB.a0, grid=None, across=2 * np.pi * LAB.kHz):
+    """That of docs/laboratory.md."""
+    contact = LAB.contact(a, across=(across, across))
+    return bb.GridSystem(grid or bb.FourierGrid(160, -40, 40), lambda x, t: LAB.mass * (AXIAL * x) ** 2 / 2, contact)

@@ -21,7 +21,7 @@ from ..solver.warnings import will_be_unstable
 from ..states.state import State
 from ..stationary.failure import NotConverged
 from ..systems.base import System
-from ..systems.units import NAMES, Units
+from ..systems.units import FURTHER_NAMES, NAMES, Units
 from .formula import CONSTANTS, FUNCTIONS
 from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
 from .output import read_output
@@ -82,8 +82,11 @@ class Case:
         if isinstance(particles, dict):
             numbers |= {f"n_{name}": float(count) for name, count in particles.items()}
         numbers["n"] = float(sum(particles.values()) if isinstance(particles, dict) else particles)
+        taken = {*_RESERVED, *numbers}
+        if root.units is not None:
+            numbers |= {name.lower(): getattr(root.units, name) for name in FURTHER_NAMES}
         for name in parameters.entries:
-            if name in (*_RESERVED, *numbers) or not name.isidentifier():
+            if name in taken or not name.isidentifier():
                 raise ValueError(f"parameters.{name} cannot be used in formulas, which ignore letter case. Rename it.")
             numbers[name] = parameters.number(name)
         self.order: Order = read_order(solve)

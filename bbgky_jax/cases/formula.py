@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, namespace, nearest, show
+from ..systems.units import FURTHER_NAMES, NAMES
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 CONSTANTS = {"pi": math.pi, "e": math.e}
+_UNITS = {name.lower() for name in (*NAMES, *FURTHER_NAMES)} - {"mass"}  # No hint offers one: it would be off by far.
 FORTRAN_NUMBER = r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([+-]?\d+)"
 
 _PLAIN = "sin cos tan sinh cosh tanh exp log log10 sqrt abs sign floor ceil arcsin arccos arctan".split()
@@ -151,8 +153,13 @@ class _Reader:
                 return name
             case ast.Name(id=name) if name in self.numbers:
                 return self.constant(self.numbers[name])
+            case ast.Name(id=name) if name.replace("μ", "u") in _UNITS:
+                if (spelled := name.replace("μ", "u")) not in self.numbers:
+                    raise self.fail(f"'{name}' is a unit, which needs a table [units], such as atom = \"Rb87\"")
+                return self.constant(self.numbers[spelled])
             case ast.Name(id=name):
-                raise self.fail(f"'{name}' is unknown here. {nearest(name, [*self.variables, *self.numbers])[:-1]}")
+                hint = nearest(name, [*self.variables, *self.numbers], never=_UNITS)
+                raise self.fail(f"'{name}' is unknown here. {hint[:-1]}")
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return self.operation(_OPERATORS[type(op)], each(left, right))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:

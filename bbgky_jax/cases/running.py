@@ -8,7 +8,7 @@ import h5py
 import jax
 import numpy as np
 
-from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, warn
+from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, local_devices, warn
 from ..dynamics.methods import method_of
 from ..results.health import lowest_rdms
 from ..results.result import load_result
@@ -85,7 +85,7 @@ def _judge(problem: Problem, path: Path, notes: Notes) -> list[Doubt]:
 
 
 def _problem(case: Case, start: Start) -> Problem:
-    devices = {"devices": jax.devices()} if jax.process_count() > 1 else {}
+    devices = {"devices": jax.devices(local_devices()[0].platform)} if jax.process_count() > 1 else {}
     return make_problem(case.system, start.state, case.times, **start.options, **devices)
 
 

@@ -16,9 +16,9 @@ from ..systems.interactions import AbstractInteraction, Contact, PairPotential
 from ..systems.lattice import bose_hubbard
 from ..systems.mixture import Mixture
 from ..systems.modes import ModeSystem
+from ..systems.scattering import scattering
 from ..systems.spaces import Space
 from ..systems.trap import GridSystem
-from ..systems.units import scattering
 from .formula import Formula
 from .tables import Table, Value
 
@@ -86,22 +86,22 @@ def _trap(table: Table) -> GridSystem:
     potential = _driven(table, table.function("potential", (*coordinate_names(grid.shape), "t")))
     rotation = _driven(table, table.value("rotation", ("t",), 0.0))
     mass = table.number("mass", 1.0 if table.units is None else table.units.mass, above=0)
-    return GridSystem(grid, potential, _interaction(table, (mass, mass)), mass=mass, rotation=rotation)
+    return GridSystem(grid, potential, _interaction(table, mass), mass=mass, rotation=rotation)
 
 
-def _scattering(table: Table, masses: tuple[Scalar, Scalar]) -> AbstractInteraction:
+def _scattering(table: Table, mass: Scalar) -> AbstractInteraction:
     if table.units is None:
         raise ValueError(f'{table.label("scattering_length")} needs a table [units], such as atom = "Rb87". Or give g.')
     if "g" in table:
         raise ValueError(f"{table.label('g')} and {table.label('scattering_length')} say the same. Remove one.")
     length = _driven(table, table.value("scattering_length", ("t",)))
-    return scattering(length, table.value("across", (), []), masses)
+    return scattering(length, table.value("across", (), []), mass)
 
 
-def _interaction(table: Table, masses: tuple[Scalar, Scalar]) -> AbstractInteraction:
+def _interaction(table: Table, mass: Scalar) -> AbstractInteraction:
     terms: list[AbstractInteraction] = []
     if "scattering_length" in table:
-        terms.append(_scattering(table, masses))
+        terms.append(_scattering(table, mass))
     elif "across" in table:
         raise ValueError(f"{table.label('across')} needs {table.label('scattering_length')}. Add it, in place of g.")
     if "g" in table:
@@ -139,8 +139,7 @@ def _mixture(table: Table) -> Mixture:
             if "scattering_length" in forces and "across" in shared:
                 forces = {"across": shared["across"], **forces}
             (own := partners.child(second, forces)).allow((*_FORCES, "breaks"))
-            masses = [getattr(species.get(name), "mass", 1.0) for name in (first, second)]  # Mixture checks the names.
-            couplings[first, second] = _interaction(own, (masses[0], masses[1]))
+            couplings[first, second] = _interaction(own, 1.0)  # The mixture puts in the masses of its species.
     return Mixture(species, couplings)
 
 

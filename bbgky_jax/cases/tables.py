@@ -17,6 +17,7 @@ from .formula import Formula, parse_formula
 REQUIRED = object()
 Value: TypeAlias = PyTree  # An array, or a function of the variables that were allowed.
 _DATA_FILE = re.compile(r"(?i)(.+\.np[yz])(?::(\w+))?")
+_OTHER_FILE = re.compile(r"(?i)[^()*^]+\.(?![ed][+-]?\d)[a-z][a-z0-9]{0,4}(:\w+)?")  # But 2.e3 is a number.
 
 
 @dataclasses.dataclass
@@ -131,6 +132,11 @@ class Table:
         if isinstance(value, str):
             if file := _DATA_FILE.fullmatch(value.strip()):
                 return self.sources.array(label, file[1], file[2])
+            if _OTHER_FILE.fullmatch(value.strip()):
+                raise ValueError(
+                    f"{label} = {show(value)} names a file of a kind that is not read. "
+                    "Save its values with NumPy, as a .npy or .npz file."
+                )
             formula = parse_formula(label, value, variables, self.numbers)
             self.jumps.extend(formula.jumps())
             return formula if formula.used else formula(*[0.0] * len(variables))

@@ -13,19 +13,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, require, show
+from ..base import Array, is_traced, require, show, warn
 from ..dynamics.bases import Fields, MovingOrbitals
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..fock.interactions import Interaction
 from ..fock.packing import to_parts
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, species_index, tuples_left
+from ..systems.walls import has_walls, touches_walls
 from . import quasiparticles
 
 Index = int | tuple[int, ...] | None
 Correlation = Callable[[State, np.ndarray], Array]  # From the second points: shape (all, second).
 
 
-def _momentum_distribution(state: State) -> Array:
+def _shares(state: State) -> Array:
+    return state.shares
+
+
+def warn_of_fringes(source: Measurable) -> None:
+    if has_walls(source.space) and not is_traced(shares := source.map(_shares)):
+        warn(touches_walls(source.space, *np.moveaxis(np.asarray(shares), -2, 0)))
+
+
+def over_momenta(state: State) -> Array:
     space = state.space
     return state.shares[MOMENTA].reshape(space.shape) / space.momentum_weights
 
@@ -33,7 +43,8 @@ def _momentum_distribution(state: State) -> Array:
 def momentum_distribution(source: Measurable) -> Array:
     """The distribution over `source.space.momenta`. It integrates to 1 on a grid, and sums to 1 on a lattice."""
     check_source(source)
-    return source.map(_momentum_distribution)
+    warn_of_fringes(source)
+    return source.map(over_momenta)
 
 
 def _ratio(numerator: Array, denominator: Array, power: float = 1.0) -> Array:

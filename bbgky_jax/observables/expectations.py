@@ -1,8 +1,13 @@
 """Means and variances of one- and two-body operators."""
 
-from ..base import Array, is_traced
+import numpy as np
+
+from ..base import ROUNDING, Array, Cause, Doubt, is_traced, warn
 from ..states.state import Measurable, State
 from .operators import Observable, OneBody, TwoBody, as_operator
+from .sampling import is_sampled
+
+_INTEGRATED = 1e-6  # Of the variance of uncorrelated atoms: how far below zero the integrator's errors may take a zero.
 
 
 def _expectation(state: State, operator: OneBody | TwoBody) -> Array:
@@ -11,6 +16,24 @@ def _expectation(state: State, operator: OneBody | TwoBody) -> Array:
 
 def _variance(state: State, operator: OneBody | TwoBody) -> Array:
     return operator.variance(state)
+
+
+def _negative(source: Measurable, operator: OneBody | TwoBody, values: Array) -> list[Doubt]:
+    lowest = np.fmin.reduce(np.ravel(values), initial=0.0)
+    if not lowest < 0:
+        return []
+    atoms = np.nanmax(source.atoms)
+    if operator.bodies == 1:
+        largest = atoms * np.abs(np.asarray(operator.values)).max()
+    else:
+        largest = np.nanmax(np.abs(source.map(_expectation, operator)))
+    if lowest >= -(_INTEGRATED / atoms + ROUNDING) * largest**2:
+        return []
+    if is_sampled(source.representation):
+        cause = "It is lost in the noise of the samples: raise samples."
+    else:
+        cause = 'The gas is more squeezed than this order can follow. Use "wigner" or "full".'
+    return [Doubt(Cause.VARIANCE, f"A variance is negative: this one goes down to {lowest:.3g}. {cause}")]
 
 
 def expectation(source: Measurable, operator: Observable) -> Array:
@@ -42,4 +65,7 @@ def variance(source: Measurable, operator: Observable) -> Array:
         )
     else:
         source.available(4)
-    return source.map(_variance, form)
+    values = source.map(_variance, form)
+    if not is_traced(values, form):
+        warn(_negative(source, form, values))
+    return values

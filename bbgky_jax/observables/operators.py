@@ -17,6 +17,7 @@ from ..base import (
     Array,
     allowance,
     as_array,
+    check_takes,
     check_type,
     dagger,
     flat_column,
@@ -31,8 +32,11 @@ from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tup
 from ..systems.drive import Drive
 from ..systems.grids import AbstractGrid
 from ..systems.interactions import AbstractInteraction, Coupling
-from ..systems.spaces import Space
+from ..systems.overlaps import along_axes
+from ..systems.spaces import Space, grid_of
+from ..systems.walls import all_momenta, has_walls
 from . import quasiparticles
+from .correlations import warn_of_fringes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +127,16 @@ class _InMomentum(OneBody):
         return self.values * rows
 
 
+class _BetweenWalls(OneBody):
+    """`values` is its diagonal over more momenta than the grid has. `maps` lead there, one for each axis."""
+
+    maps: tuple[Array, ...]
+
+    def apply(self, rows: Array) -> Array:
+        images = self.values * along_axes(self.maps, rows)
+        return along_axes([dagger(x) for x in self.maps], images)
+
+
 class TwoBody(eqx.Module):
     """A tensor ⟨ij|B|qp⟩ over the modes."""
 
@@ -162,6 +176,7 @@ def _is_hermitian(matrix: Array) -> bool:
 
 
 def _sampled(f: Callable[..., ArrayLike], points: Sequence[np.ndarray], shape: tuple[int, ...]) -> Array:
+    check_takes("operator", f, len(points), "one array for each coordinate or momentum")
     return as_array("operator", f(*points) * np.ones(shape))
 
 
@@ -179,14 +194,25 @@ def _between_points(operator: AbstractInteraction | OfPairs, space: Space) -> _O
     return _OfDensities(eqx.Partial(Coupling.fields, coupling, 0.0, grid=space))
 
 
+def _of_momentum(operator: OfMomentum, source: Measurable) -> OneBody:
+    space = source.space
+    if has_walls(space) and source.representation.order > 0:
+        momenta, maps = zip(*map(all_momenta, grid_of(space).axes))
+        shape = *space.shape[: -len(maps)], *map(len, momenta)  # The species come first, if there are any.
+        values = _sampled(operator.f, np.ix_(*momenta), shape)
+        return _BetweenWalls(values.ravel(), not np.iscomplexobj(values), maps)
+    warn_of_fringes(source)
+    values = _sampled(operator.f, space.momenta, space.shape)
+    return _InMomentum(values.ravel(), not np.iscomplexobj(values))
+
+
 def as_operator(operator: Observable, source: Measurable) -> OneBody | TwoBody:
     check_source(source)
     space, m, n = source.space, source.modes, source.space.size
     if isinstance(operator, AbstractInteraction | OfPairs):
         return _between_points(operator, space)
     if isinstance(operator, OfMomentum):
-        values = _sampled(operator.f, space.momenta, space.shape)
-        return _InMomentum(values.ravel(), not np.iscomplexobj(values))
+        return _of_momentum(operator, source)
     given = _sampled(operator, space.coordinates, space.shape) if is_function(operator) else operator
     values = flat_column(as_array("operator", pairs_apart(given, m)))
     if values.shape == (n, n):

@@ -12,31 +12,46 @@ from ..base import Array, Cause, Doubt, Scalar, as_scalar, is_traced, require, w
 from ..states.state import Measurable, State, check_source
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid, Axis, FourierGrid, UniformAxis
-from ..systems.overlaps import along_axes, check_other_grid, overlaps
+from ..systems.overlaps import along_axes, check_other_grid, gauss_rule, overlaps
 from ..systems.spaces import by_species, grid_of
 
 FLIGHT = "time_of_flight"  # The name under which a case observes it.
 _MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
-_AT_REST = 1e-8  # The kinetic phase below which nothing moves, and Fresnel's integrals would only lose digits.
+_SHORT = 30.0  # Twice the largest kinetic phase, below which the slope of Fresnel's integrals loses its digits.
+
+
+def _by_quadrature(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
+    """Gauss's rule over the momenta. Unlike Fresnel's integrals, it keeps its slope for the shortest flights."""
+    highest, centre = np.pi / axis.spacing, axis.x.mean()
+    steepest = highest * (np.abs(x - centre).max() + np.ptp(axis.x) / 2) + _SHORT  # Of the phase, over half the range.
+    nodes, weights = gauss_rule(steepest)
+    k = highest * jnp.asarray(nodes)
+    arrive = jnp.exp(1j * jnp.outer(x - centre, k)) * weights * jnp.exp(-0.5j * span * k**2)
+    return arrive @ jnp.exp(-1j * jnp.outer(k, axis.x - centre)) / (2 * np.sqrt(axis.spacing))
+
+
+def _by_fresnel(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
+    distance, highest = x[:, None] - axis.x, np.pi / axis.spacing
+    ends = jnp.stack([highest * span - distance, -highest * span - distance])
+    sine, cosine = jax.scipy.special.fresnel(ends / jnp.sqrt(np.pi * span))
+    integral = cosine[0] - cosine[1] - 1j * (sine[0] - sine[1])
+    return integral * jnp.exp(0.5j * distance**2 / span) * jnp.sqrt(axis.spacing / (4 * np.pi * span))
 
 
 def _propagator(axis: Axis, x: np.ndarray, span: Array) -> Array:
     """From the points of an axis to values at x, after a time of `span` times the mass.
 
-    Each point stands for a sinc function, whose flight is a Fresnel integral. So nothing wraps round or is reflected.
+    Each point stands for a sinc function, whose flight is an integral over its momenta. So nothing wraps round or is
+    reflected.
     """
     if not isinstance(axis, UniformAxis):
         low, high, momentum = axis.reach
         uniform = FourierGrid(math.ceil((high - low) * momentum / np.pi), low, high)
         return _propagator(uniform, x, span) @ overlaps(uniform, axis)
-    distance, highest = x[:, None] - axis.x, np.pi / axis.spacing
-    moves = span * highest**2 > _AT_REST
-    span = jnp.where(moves, span, 1.0)
-    ends = jnp.stack([highest * span - distance, -highest * span - distance])
-    sine, cosine = jax.scipy.special.fresnel(ends / jnp.sqrt(np.pi * span))
-    integral = cosine[0] - cosine[1] - 1j * (sine[0] - sine[1])
-    flown = integral * jnp.exp(0.5j * distance**2 / span) * jnp.sqrt(axis.spacing / (4 * np.pi * span))
-    return jnp.where(moves, flown, np.sinc(distance / axis.spacing) / np.sqrt(axis.spacing))
+    border = _SHORT * (axis.spacing / np.pi) ** 2
+    is_short = span < border
+    long = jnp.where(is_short, border, span)  # Under vmap both branches run, and neither may give NaN.
+    return jax.lax.cond(is_short, lambda: _by_quadrature(axis, x, span), lambda: _by_fresnel(axis, x, long))
 
 
 def _density(state: State, spans: Array, grid: AbstractGrid) -> Array:

@@ -14,6 +14,7 @@ from ..base import (
     Doubt,
     as_array,
     as_count,
+    check_takes,
     flat_column,
     is_function,
     is_traced,
@@ -41,6 +42,7 @@ def _condensed(orbitals: list[Array], noise: PyTree, representation: Representat
 def _given_orbital(space: Space, orbital: Orbital) -> Array:
     shape, each = space.shape, "grid point" if is_grid(space) else "mode"
     if is_grid(space) and is_function(orbital):
+        check_takes("orbital", orbital, len(shape), "one array for each coordinate")
         orbital = orbital(*space.coordinates) * np.ones(shape)
     values = flat_column(as_array("orbital", orbital))
     if values.shape not in (shape, (space.size,)):

@@ -12,6 +12,7 @@ from ..systems.base import System
 from ..systems.trap import GridSystem
 from .arguments import Particles, one_species, orbital_columns, pack_orbitals, plan_state
 from .state import State
+from .tensor_products import over_number_states
 
 _NORMALISED = 1e-8  # The defect of a trace or a norm that is divided out without a word.
 
@@ -36,7 +37,7 @@ def from_rdm(system: System, rho: ArrayLike, particles: Particles, *, orbitals: 
     the values of the modes, with shape (*grid.shape, modes). This works under `jit` and `grad`.
     """
     modes, packed = given_orbitals(system, orbitals)
-    rho = as_array("rho", rho)
+    rho = as_array("rho", over_number_states("rho", rho, modes))
     order = order_of(len(rho), modes) if rho.ndim == 2 and rho.shape[0] == rho.shape[1] else None
     if order is None:
         sizes = ", ".join(str(dimension(modes, o)) for o in range(1, 5))
@@ -65,7 +66,7 @@ def from_wavefunction(
     modes, packed = given_orbitals(system, orbitals)
     whole = plan_state("from_wavefunction", NumberStates, system, particles, "full", modes)[0]
     representation, count = plan_state("from_wavefunction", NumberStates, system, particles, order, modes)
-    psi, mixed = as_array("psi", psi), weights is not None
+    psi, mixed = as_array("psi", over_number_states("psi", psi, modes)), weights is not None
     psi = psi if mixed else flat_column(psi)
     weights = flat_column(as_array("weights", weights if mixed else [1.0], real=True))
     shape = (*(weights.shape if mixed else ()), whole.states)

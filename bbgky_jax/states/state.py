@@ -27,6 +27,7 @@ from ..systems.spaces import Space, by_name, by_species, function_values, is_gri
 from .arguments import ModeCounts, Particles
 
 POINTS, MOMENTA = 0, 1  # The rows of a state's `shares`.
+_MADE_UNDER = "_made_under"
 _VECTORISED, _ALL_VECTORISED = 2**10, 2**21  # Numbers in one state and in all, up to which vmap beats a loop.
 
 
@@ -229,6 +230,16 @@ def map_states(f: Callable[..., PyTree], states: tuple[PyTree, ...], arguments: 
     small = each < _VECTORISED and each * math.prod(batch) < _ALL_VECTORISED
     out = jax.vmap(one)(flat) if small else jax.lax.map(one, flat)
     return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), out)
+
+
+def noting_closure(state: State, name: str) -> State:
+    """Note which closure has made a new state. That is no part of the pytree, so all states stay of one kind."""
+    vars(state)[_MADE_UNDER] = name
+    return state
+
+
+def noted_closure(state: State) -> str:
+    return vars(state).get(_MADE_UNDER, "")
 
 
 def check_state(state: object) -> None:

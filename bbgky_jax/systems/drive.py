@@ -17,6 +17,7 @@ from ..base import (
     Array,
     Scalar,
     as_array,
+    check_takes,
     check_type,
     flat_column,
     is_function,
@@ -71,6 +72,7 @@ def as_term(name: str, value: TermLike, *, real: bool = False) -> Term:
     """A value, a function of t or a Drive: as an array if it is constant, and else as a Drive of its snapshot."""
     if not is_function(value):
         return flat_column(as_array(name, value, real=real))
+    check_takes(name, value.f if isinstance(value, Drive) else value, 1, "the time t alone, if it is a function")
     try:
         snapshot = Snapshot(value, np.float64(0))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

@@ -287,13 +287,14 @@ class SineGrid(UniformAxis):
         return np.linspace(self.low, self.high, self.points + 2)[1:-1]
 
     @property
-    def _sines(self) -> np.ndarray:
+    def sines(self) -> np.ndarray:
+        """The levels at the points: a symmetric, orthogonal matrix."""
         j = np.arange(1, self.points + 1)
         return np.sqrt(2 / (self.points + 1)) * np.sin(np.pi * np.outer(j, j) / (self.points + 1))
 
     def cardinals(self, x: np.ndarray) -> np.ndarray:
         waves = np.sin(np.outer(x - self.low, np.sqrt(2 * self.levels)))
-        return waves @ self._sines * np.sqrt(2 / (self.high - self.low))
+        return waves @ self.sines * np.sqrt(2 / (self.high - self.low))
 
     @property
     def levels(self) -> np.ndarray:
@@ -301,17 +302,17 @@ class SineGrid(UniformAxis):
 
     @cached_property
     def kinetic_matrix(self) -> np.ndarray:
-        return (self._sines * self.levels) @ self._sines
+        return (self.sines * self.levels) @ self.sines
 
     @cached_property
     def slope_matrix(self) -> np.ndarray:
         j, k = np.ix_(*[np.arange(1, self.points + 1)] * 2)
         odd = (j + k) % 2
-        return self._sines @ (4 * odd * j * k / ((j**2 - k**2) * odd + 1 - odd)) @ self._sines / (self.high - self.low)
+        return self.sines @ (4 * odd * j * k / ((j**2 - k**2) * odd + 1 - odd)) @ self.sines / (self.high - self.low)
 
     def diagonalise(self, packed: Array, back: bool) -> Array:
         if self.points < _FFT_FROM:
-            return packed @ self._sines
+            return packed @ self.sines
         padded = jnp.pad(packed, [(0, 0)] * (packed.ndim - 1) + [(1, self.points + 1)])
         return jnp.fft.rfft(padded).imag[..., 1:-1] * -np.sqrt(2 / (self.points + 1))
 

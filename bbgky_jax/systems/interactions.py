@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +18,22 @@ Rule = Callable[[Array, Array, AbstractGrid], Array]
 Limit = Callable[[np.ndarray], np.ndarray | float]  # From unit vectors, along the first axis.
 
 
+class Partner(NamedTuple):
+    """What a scattering length needs to know of an atom."""
+
+    mass: Scalar
+    across: Array  # The frequencies of its frozen axes. It is empty if there are none, or they are not known.
+
+
+class Laboratory(NamedTuple):
+    """What is known of an interaction that was given as a scattering length."""
+
+    length: Term
+    across: Array  # The frequencies of the frozen axes,
+    widths: Array  # and their oscillator lengths.
+    mass: Scalar
+
+
 class Coupling(eqx.Module):
     """An interaction on one grid: a sum of terms, each with its numbers and the rule that applies them."""
 
@@ -24,7 +41,12 @@ class Coupling(eqx.Module):
     rules: tuple[Rule, ...] = eqx.field(static=True)
     # For each term whose Fourier transform does not fall off: what it tends to in each direction, over its strength.
     limits: tuple[Limit | None, ...] = eqx.field(static=True, default=(None,))
-    across: Array | None = None  # The frequencies of any frozen axes, if it was given in a laboratory's units.
+    laboratory: Laboratory | None = None
+
+    @property
+    def across(self) -> Array | None:
+        """The frequencies of any frozen axes, if it was given in a laboratory's units."""
+        return None if self.laboratory is None else self.laboratory.across
 
     @property
     def is_contact(self) -> bool:
@@ -40,6 +62,10 @@ class AbstractInteraction(eqx.Module):
 
     @abc.abstractmethod
     def on(self, grid: AbstractGrid) -> Coupling: ...
+
+    def between(self, first: Partner, second: Partner) -> "AbstractInteraction":
+        """The same as the coupling of two species."""
+        return self
 
     def __add__(self, other: "AbstractInteraction") -> "AbstractInteraction":
         check_type("what is added to an interaction", other, AbstractInteraction, "another, such as Contact(g)")
@@ -59,7 +85,10 @@ class _Sum(AbstractInteraction):
     def on(self, grid: AbstractGrid) -> Coupling:
         first, second = self.first.on(grid), self.second.on(grid)
         terms = first.strengths + second.strengths, first.rules + second.rules, first.limits + second.limits
-        return Coupling(*terms, second.across if first.across is None else first.across)
+        return Coupling(*terms, first.laboratory or second.laboratory)
+
+    def between(self, first: Partner, second: Partner) -> AbstractInteraction:
+        return _Sum(self.first.between(first, second), self.second.between(first, second))
 
 
 def as_strength(name: str, value: TermLike) -> Term:

@@ -5,6 +5,7 @@ from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
@@ -13,9 +14,9 @@ from ..fock.interactions import stack_interactions
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_term, keeps, samples, shape_of, value_at
 from .grids import AbstractGrid
-from .interactions import AbstractInteraction, Coupling
+from .interactions import AbstractInteraction, Coupling, Partner
 from .modes import ModeSystem
-from .spaces import Sites, Stacked, by_species, is_grid
+from .spaces import Stacked, by_species, is_grid
 from .trap import GridSystem
 
 CouplingLike = TermLike | AbstractInteraction
@@ -29,10 +30,16 @@ def _pair(key: tuple[str, str], names: tuple[str, ...]) -> tuple[int, int]:
     return names.index(key[0]), names.index(key[1])
 
 
-def _coupling(name: str, value: CouplingLike, space: Sites | AbstractGrid) -> Term | Coupling:
+def _partner(system: AbstractSystem) -> Partner:
+    across = system.coupling.across
+    return Partner(system.mass, np.zeros(0) if across is None else across)
+
+
+def _coupling(name: str, value: CouplingLike, first: AbstractSystem, second: AbstractSystem) -> Term | Coupling:
+    space = first.space
     if isinstance(space, AbstractGrid):
         check_type(name, value, AbstractInteraction, "an interaction, such as Contact(g)")
-        return cast(AbstractInteraction, value).on(space)
+        return cast(AbstractInteraction, value).between(_partner(first), _partner(second)).on(space)
     if isinstance(value, AbstractInteraction):
         raise TypeError(f"{name} is on a fixed basis, so it must be a number, an array or a drive, not an interaction.")
     term, m = as_term(name, value), space.size
@@ -82,7 +89,7 @@ class Mixture(AbstractSystem):
             if a == b or (b, a) in pairs:
                 raise ValueError(f"The coupling {key} is given twice. That within a species belongs to its own system.")
             pairs.append((a, b))
-            terms.append(_coupling(f"The coupling {key}", value, space.base))
+            terms.append(_coupling(f"The coupling {key}", value, self.systems[a], self.systems[b]))
         self.couplings, self.pairs = tuple(terms), tuple(pairs)
 
     @property

@@ -12,6 +12,11 @@ from .grids import AbstractGrid, Axis
 _SPARE_NODES = 32  # Beyond the π to a wavelength that Gauss's rule needs.
 
 
+def gauss_rule(wave_number: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights that integrate waves up to this wave number from −1 to 1."""
+    return scipy.special.roots_legendre(int(0.6 * wave_number) + _SPARE_NODES)
+
+
 def overlaps(new: Axis, old: Axis) -> np.ndarray:
     """The matrix that projects the functions of `old` on those of `new`."""
     if new == old:
@@ -19,7 +24,7 @@ def overlaps(new: Axis, old: Axis) -> np.ndarray:
     (low, high, momentum), (start, end, other) = new.reach, old.reach
     low, high = max(low, start), min(high, end)
     half = max(high - low, 0) / 2
-    nodes, weights = scipy.special.roots_legendre(int(0.6 * (momentum + other) * half) + _SPARE_NODES)
+    nodes, weights = gauss_rule((momentum + other) * half)
     x = low + half * (nodes + 1)
     return (new.cardinals(x).conj().T * half * weights) @ old.cardinals(x)
 

@@ -3,12 +3,13 @@
 import warnings
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from ..base import Array, as_array, eigh, is_traced, namespace
+from ..base import Array, Scalar, as_array, eigh, is_traced, namespace, refuse_derivative
 from .base import System
 from .drive import Drive, Term
 from .grids import AbstractGrid
@@ -73,6 +74,26 @@ def _product_eigenstates(
     return energies, vectors
 
 
+def _traced_eigenstates(system: GridSystem, potential: Array, rotation: Scalar, count: int) -> tuple[Array, Array]:
+    """The host finds them while the program runs, so they are those of a plain call. They are NaN if it fails."""
+    grid, kind = system.grid, float if system.rotation is None else complex
+
+    def on_host(potential: Array, mass: Array, rotation: Array) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            energies, vectors = _product_eigenstates(grid, np.asarray(potential), float(mass), float(rotation), count)
+        except ValueError:
+            return np.full(count, np.nan), np.full((grid.size, count), np.nan, kind)
+        return np.asarray(energies), np.asarray(vectors, kind)
+
+    reason = (
+        "On a ProductGrid the eigenstates of h have no derivative. Use ground_state, give the orbital, "
+        "or prepare the state outside grad."
+    )
+    shapes = jax.ShapeDtypeStruct((count,), float), jax.ShapeDtypeStruct((grid.size, count), kind)
+    numbers = refuse_derivative((potential, system.mass, rotation), reason)
+    return jax.pure_callback(on_host, shapes, *numbers, vmap_method="sequential")
+
+
 def initial_value(name: str, term: Term) -> Array:
     """The term at t = 0, in NumPy unless it is traced."""
     if not isinstance(term, Drive):
@@ -91,10 +112,7 @@ def lowest_orbitals(system: System, count: int) -> tuple[Array, Array]:
         potential = initial_value("potential", system.potential)
         rotation = 0.0 if system.rotation is None else initial_value("rotation", system.rotation).real
         if is_traced(potential, system.mass, rotation):
-            raise TypeError(
-                "On a ProductGrid the eigenstates of h cannot be traced. Prepare the state outside jit and "
-                "grad, or pass orbitals to from_rdm."
-            )
+            return _traced_eigenstates(system, potential, rotation, count)
         return _product_eigenstates(system.grid, np.asarray(potential), float(system.mass), float(rotation), count)
     xp = namespace(h)
     energies, vectors = eigh(h) if xp is jnp else np.linalg.eigh(h)

@@ -12,6 +12,7 @@ from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_field, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, as_strength
+from .scattering import doubts_about_length
 
 UNITS = "Check the units: ħ = 1 here, so an energy is given as E/ħ, and a mass as m/ħ. Units(atom) converts them."
 _WALL = 300  # Times the largest kinetic energy. Such a potential makes a run that many times slower.
@@ -27,7 +28,8 @@ class GridSystem(AbstractSystem):
     """H = Σ [p² / (2 mass) + potential(x, t) − rotation · L_z] + Σ_{i<j} interaction, on moving orbitals.
 
     `potential` takes one coordinate an axis and then t, and may be wrapped in a `Drive`. `rotation` is the angular
-    frequency of the frame about the z axis: a number, a function of t or a `Drive`.
+    frequency of the frame about the z axis: a number, a function of t or a `Drive`. `mass` is 1 by default, or
+    that of the atom if the interaction comes from `Units.contact`.
     """
 
     grid: AbstractGrid = eqx.field(static=True)
@@ -42,13 +44,15 @@ class GridSystem(AbstractSystem):
         potential: Callable[..., ArrayLike],
         interaction: AbstractInteraction,
         *,
-        mass: Scalar = 1.0,
+        mass: Scalar | None = None,
         rotation: TermLike = 0.0,
     ) -> None:
         check_type("grid", grid, AbstractGrid, "a grid, such as HarmonicGrid(64)")
         check_type("interaction", interaction, AbstractInteraction, "Contact(g), PairPotential(w) or Dipolar(strength)")
         self.grid, self.coupling = grid, interaction.on(grid)
         self.potential = as_field("potential", potential, grid.coordinates, f"{point_arguments(grid)}, t")
+        if mass is None:
+            mass = 1.0 if self.coupling.laboratory is None else self.coupling.laboratory.mass
         self.mass = as_scalar("mass", mass, above=0)
         term = as_strength("rotation", rotation)
         self.rotation = term if isinstance(term, Drive) or is_traced(term) or term else None
@@ -107,7 +111,9 @@ def _now(term: Term, t: Scalar) -> Array:
 
 
 def _traps(system: AbstractSystem, t: Scalar) -> list[GridSystem]:
-    return [] if is_traced(system, t) else [x for x in system.components if isinstance(x, GridSystem)]
+    """Those whose one-body terms are known. Their interaction may be traced."""
+    traps = [x for x in system.components if isinstance(x, GridSystem)]
+    return [x for x in traps if not is_traced(x.potential, x.mass, x.rotation, t)]
 
 
 def potential_over_kinetic(system: AbstractSystem, t: Scalar) -> tuple[float, float]:
@@ -140,6 +146,18 @@ def spins_apart(system: AbstractSystem, t: Scalar) -> list[Doubt]:
 def frozen_axes(system: AbstractSystem) -> list[Array | None]:
     """Their frequencies for each species, or None unless its interaction was given in a laboratory's units."""
     return [x.coupling.across if isinstance(x, GridSystem) else None for x in system.components]
+
+
+def _scattering_doubts(system: AbstractSystem, times: Array) -> list[Doubt]:
+    couplings = [x.coupling for x in system.components if isinstance(x, GridSystem)]
+    couplings += [x for x in getattr(system, "couplings", ()) if isinstance(x, Coupling)]
+    found = [doubt for x in couplings if x.laboratory for doubt in doubts_about_length(x.laboratory, times)]
+    return sorted(found, key=lambda doubt: doubt.cause is not Cause.UNITS)[:1]
+
+
+def implausible(system: AbstractSystem, times: Array = np.zeros(1)) -> list[Doubt]:
+    """A doubt about the units, or about a scattering length at any of these times."""
+    return mistaken_units(system) or _scattering_doubts(system, times)
 
 
 def mistaken_units(system: AbstractSystem) -> list[Doubt]:
