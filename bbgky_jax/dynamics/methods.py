@@ -89,7 +89,7 @@ def stored_as(name: str) -> Method:
 
 def method_of(representation: Layout) -> Method:
     mixture = bool(representation.basis.species)
-    return next(x for x in METHODS if type(representation) in (x.kind, x.light) and x.mixture == mixture)
+    return next(x for x in METHODS if isinstance(representation, (x.kind, x.light or ())) and x.mixture == mixture)
 
 
 def label(representation: Layout) -> Order:

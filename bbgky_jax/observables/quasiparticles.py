@@ -151,7 +151,7 @@ def _with_condensate(first: Gas, second: Gas) -> Array:
     """The linear part, without its shot noise."""
     normal, anomalous = _moments(first, second)
     beat = 2 * (first.phi[:, None].conj() * (normal * second.phi + anomalous * second.phi.conj())).real
-    return first.condensed * (beat - jnp.outer(_square(first.phi), _square(second.phi)))
+    return first.condensed * (beat - _square(first.phi)[:, None] * _square(second.phi))
 
 
 def _among_depleted(first: Gas, second: Gas) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, check_type
+from ..base import Array, check_takes, check_type
 from ..dynamics.representations.abilities import Sampled
 from ..results.result import Result
 from ..states.state import Measurable, State, check_source
@@ -41,6 +41,7 @@ def sampling_error(f: Callable[[State], PyTree], source: Measurable) -> PyTree:
     The state is one with `samples` at the order "bogoliubov", or a Wigner ensemble, whose eight sets are left out.
     """
     check_type("f", f, Callable, "a function of a state, such as depletion")
+    check_takes("f", f, 1, "the state alone")
     check_source(source)
     if is_sampled(source.representation):
         return source.map(_jackknife, f)

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +20,26 @@ def _real(table: Labelled) -> Labelled:
     """Neither format has complex numbers."""
     series: dict[str, Series] = {}
     for name, x in table.series.items():
-        parts = {f"{name}_real": x.values.real, f"{name}_imag": x.values.imag}
-        series |= {key: x._replace(values=y) for key, y in parts.items()} if np.iscomplexobj(x.values) else {name: x}
+        if not np.iscomplexobj(x.values):
+            series[name] = x
+            continue
+        while any(f"{name}_{part}" in (*table.series, *series) for part in ("real", "imag")):
+            name += "_complex"
+        series[f"{name}_real"] = x._replace(values=x.values.real)
+        series[f"{name}_imag"] = x._replace(values=x.values.imag)
     return table._replace(series=series)
+
+
+def _plain(name: str) -> str:
+    """In letters, digits and underscores. Other letters are spelled out, so that ρ₁ is rho1."""
+
+    def spelled(found: re.Match[str]) -> str:
+        words = unicodedata.name(found[0], "").split()
+        if words[:1] == ["GREEK"]:
+            return words[-1].capitalize() if "CAPITAL" in words else words[-1].lower()
+        return f"u{ord(found[0]):04x}" if found[0].isalnum() else "_"
+
+    return re.sub(r"\W", spelled, unicodedata.normalize("NFKD", name), flags=re.ASCII)
 
 
 def _headings(name: str, series: Series, axes: dict[str, Series]) -> list[str]:
@@ -53,7 +71,7 @@ def _write_netcdf(table: Labelled, path: Path) -> list[str]:
     dataset = to_dataset(table)
     taken = {str(name) for name in (*dataset.variables, *dataset.dims)}
     for name in sorted(taken):
-        if (plain := re.sub(r"\W", "_", name, flags=re.ASCII)) != name:
+        if (plain := _plain(name)) != name:
             while plain in taken:
                 plain += "_"
             taken.add(plain)

@@ -1,35 +1,31 @@
 """Signs that a run should not be trusted."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..base import Array, Cause, Doubt, program
+from ..base import ROUNDING, Array, Cause, Doubt, program
 from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
 from ..states.state import State, spare_populations
 from ..storage.results import Contents
 from ..systems.spaces import Space
+from .all_mode_signs import all_mode_signs
+from .frozen_axes import thawed
+from .signs import DEPLETED, Sign, onset_of, since
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
 _OUTER = 1 / 40  # The share of an axis, at each end, that counts as its edge.
 EDGE = 1e-4  # The share of the particles that may sit there.
 SPARE_ORBITAL = 1e-2  # The population that the least occupied orbital may reach.
-DEPLETED = 0.15  # Beyond this depletion, the error of order 2 is soon as large as what it adds to the mean field.
-_COARSE = 1 / 4  # From this `coarseness`, a spacing of 1.6 healing lengths, a 1D grid misses about 1% of the depletion.
-_BEYOND = 1 / 2  # The share of the depletion that a 3D grid may leave to the local density.
+_NEGATIVE_VARIANCE = -1e-3  # Of that of uncorrelated atoms. The best squeezing in laboratories is ten times as large.
+_BREAKDOWNS = (Cause.NEGATIVE, Cause.CONDENSATE)
 _BLOCK = 2**20  # Matrix elements that are looked at together. It bounds the memory on a large lattice.
 WALL = (
     "The potential has a wall far above the kinetic energies of the grid, and its height sets the step. "
     "Use a SineGrid, whose ends are hard walls, or lower the wall to some hundred times the chemical potential."
 )
-
-
-class Sign(NamedTuple):
-    onset: int  # The index of the first save time that shows it.
-    doubt: Doubt
 
 
 def outermost(space: Space) -> np.ndarray:
@@ -87,25 +83,31 @@ def _depletion_if_large(packed: np.ndarray) -> np.ndarray:
     return 1 - largest / np.where(traces > 0, traces, np.nan)
 
 
-def _since(times: np.ndarray | None, index: int) -> str:
-    return "in this state" if times is None else f"from t = {times[index]:g}"
-
-
-def _first(flagged: np.ndarray) -> int | None:
-    return int(flagged.argmax()) if flagged.any() else None
-
-
 def _negativity(times: np.ndarray, lowest: dict[int, np.ndarray]) -> Sign | None:
     """Of the RDM that shows it first. The text lacks its remedy."""
-    onsets = [(onset, order) for order, values in lowest.items() if (onset := _first(values < NEGATIVE)) is not None]
+    onsets = [(onset, order) for order, values in lowest.items() if (onset := onset_of(values < NEGATIVE)) is not None]
     if not onsets:
         return None
     onset, order = min(onsets)
     text = (
-        f"The {order}-RDM is not physical {_since(times, onset)}: an eigenvalue goes negative, down to "
+        f"The {order}-RDM is not physical {since(times, onset)}: an eigenvalue goes negative, down to "
         f"{np.nanmin(lowest[order]):.2g}. Distrust later times."
     )
     return Sign(onset, Doubt(Cause.NEGATIVE, text))
+
+
+def _negative_variance(contents: Contents, times: np.ndarray) -> Sign | None:
+    if "least_variance" not in contents.series:
+        return None
+    least = np.asarray(contents.series["least_variance"])[: len(times)]
+    rounding = ROUNDING * np.max(contents.states.count)  # A variance is what is left of terms of the order N².
+    if (onset := onset_of(least < _NEGATIVE_VARIANCE - rounding)) is None:
+        return None
+    text = (
+        f"A variance is negative {since(times, onset)}: down to {np.nanmin(least):.2g} times that of uncorrelated "
+        f'atoms. The gas is more squeezed than order {contents.solved.order} can follow. Use "wigner" or "full".'
+    )
+    return Sign(onset, Doubt(Cause.VARIANCE, text))
 
 
 def _lost_condensate(contents: Contents, times: np.ndarray, rho1: np.ndarray) -> Sign | None:
@@ -115,10 +117,10 @@ def _lost_condensate(contents: Contents, times: np.ndarray, rho1: np.ndarray) ->
     edges = np.cumsum([0, *basis.mode_counts])
     blocks = [rho1[:, a:b, a:b] for a, b, count in zip(edges, edges[1:], counts) if count > order]
     depletion = np.fmax.reduce([np.zeros(len(times)), *map(_depletion_if_large, blocks)])
-    if (onset := _first(depletion > DEPLETED)) is None:
+    if (onset := onset_of(depletion > DEPLETED)) is None:
         return None
     text = (
-        f"The condensate that order {order} assumes is gone {_since(times, onset)}: the depletion passes "
+        f"The condensate that order {order} assumes is gone {since(times, onset)}: the depletion passes "
         f"{DEPLETED:.0%}, and reaches {min(depletion.max(), 1):.0%}. Let converge estimate the error, or use an exact "
         'order: "full", or order=particles for a mixed state.'
     )
@@ -131,48 +133,19 @@ def grid_signs(times: np.ndarray | None, edges: np.ndarray, spare: np.ndarray) -
         (edges[:, 0], Cause.EDGE, "position", "Widen the grid, unless its walls or its ring are physical."),
         (edges[:, 1], Cause.MOMENTUM, "momentum", "Use more points, unless an attraction makes the gas collapse."),
     ):
-        if (onset := _first(share > EDGE)) is not None:
+        if (onset := onset_of(share > EDGE)) is not None:
             text = (
-                f"The cloud reaches the edge of the grid in {where} {_since(times, onset)}: "
+                f"The cloud reaches the edge of the grid in {where} {since(times, onset)}: "
                 f"up to {np.nanmax(share):.2g} of it is in the outermost points. {remedy}"
             )
             found.append(Sign(onset, Doubt(cause, text)))
     least = spare.max(-1)
-    if (onset := _first(least > SPARE_ORBITAL)) is not None:
+    if (onset := onset_of(least > SPARE_ORBITAL)) is not None:
         text = (
             f"The least occupied orbital holds up to {np.nanmax(least):.2g} of the "
-            f"particles {_since(times, onset)}, so there may be too few. Raise modes and compare."
+            f"particles {since(times, onset)}, so there may be too few. Raise modes and compare."
         )
         found.append(Sign(onset, Doubt(Cause.ORBITALS, text)))
-    return found
-
-
-def all_mode_signs(times: np.ndarray | None, series: Mapping[str, Array]) -> list[Sign]:
-    """From the series that the order "bogoliubov" records."""
-    found, depletion, coarseness = [], np.asarray(series["depletion"]), np.asarray(series.get("coarseness", [0]))
-    if (onset := _first(depletion > DEPLETED)) is not None:
-        text = (
-            f'The condensate that order "bogoliubov" assumes is gone {_since(times, onset)}: the depletion passes '
-            f"{DEPLETED:.0%}, and reaches {min(depletion.max(), 1):.0%}. "
-            f"Do not believe {'it' if times is None else 'that time or any later one'}."
-        )
-        found.append(Sign(onset, Doubt(Cause.CONDENSATE, text)))
-    if (onset := _first(coarseness > _COARSE)) is not None:
-        text = (
-            f"The grid does not resolve the healing length {_since(times, onset)}: its spacing is up to "
-            f"{np.pi * np.sqrt(coarseness.max()):.2g} times that length, so it misses some of the depleted atoms. "
-            f"Use at least {np.sqrt(coarseness.max() / _COARSE):.2g} times the points."
-        )
-        found.append(Sign(onset, Doubt(Cause.HEALING, text)))
-    beyond = np.asarray(series.get("beyond_grid", [0]))
-    # Beside the largest depletion, as the atoms on the grid take time to leave an ideal condensate.
-    if (onset := _first(beyond > _BEYOND * depletion.max())) is not None:
-        text = (
-            f"The grid leaves over half of the depletion beyond it {_since(times, onset)}: "
-            f"{beyond.max() / depletion.max():.0%}, which is only estimated from the local density. "
-            "Use more points, or a smaller box."
-        )
-        found.append(Sign(onset, Doubt(Cause.HEALING, text)))
     return found
 
 
@@ -186,7 +159,7 @@ def _failed_intervals(contents: Contents) -> np.ndarray:
 
 def _failed_correction(contents: Contents) -> list[Sign]:
     failed = _failed_intervals(contents)
-    if (onset := _first(failed)) is None:
+    if (onset := onset_of(failed)) is None:
         return []
     text = (
         f"The correction did not meet its constraints in {failed.sum()} save intervals, first before "
@@ -215,11 +188,17 @@ def _breakdown(contents: Contents, negative: Sign, others: list[Sign]) -> list[D
 
 
 def diagnose(
-    contents: Contents, rdms: list[np.ndarray], *, interacts: bool = True, unstable: Doubt | None = None
+    contents: Contents,
+    rdms: list[np.ndarray],
+    *,
+    interacts: bool = True,
+    unstable: Doubt | None = None,
+    drift: Sign | None = None,
 ) -> list[Doubt]:
     """The doubts about one run, one for each cause. `rdms` is what `lowest_rdms` gives.
 
     An ideal gas needs no condensate. A closure that is `unstable` explains all but what is wrong from the start.
+    A `drift` of the energy explains all that shows with it or later, unless the run had broken down before.
     """
     times, series = np.asarray(contents.times), contents.series
     reached = slice(int(np.sum(times <= np.asarray(contents.cursor.saved_t))))
@@ -231,6 +210,8 @@ def diagnose(
         signs = grid_signs(times, np.asarray(series["edges"])[reached], spare) + signs
     if "depletion" in series:
         signs += all_mode_signs(times, {name: np.asarray(x)[reached] for name, x in series.items()})
+    if "thawing" in series:
+        signs += thawed(times, np.asarray(series["thawing"])[reached])
     if unstable is not None:
         return [unstable, *(sign.doubt for sign in signs if sign.onset == 0)]
     if contents.solved.can_go_negative:
@@ -240,6 +221,11 @@ def diagnose(
         negative = _negativity(times, lowest)
         if interacts and (lost := _lost_condensate(contents, times, rdms[0])):
             signs.insert(0, lost)
+    breakdown = [sign for sign in (negative, *signs) if sign and sign.doubt.cause in _BREAKDOWNS]
+    if not breakdown and (squeezed := _negative_variance(contents, times)):
+        signs.append(squeezed)
+    if drift is not None and all(drift.onset <= sign.onset for sign in breakdown):
+        return [drift.doubt, *(sign.doubt for sign in signs if sign.onset < drift.onset)]
     return [sign.doubt for sign in signs] if negative is None else _breakdown(contents, negative, signs)
 
 

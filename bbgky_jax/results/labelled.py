@@ -110,7 +110,13 @@ def labelled(result: "Result") -> Labelled:
         series.setdefault(name, found)
         return name
 
-    stored_as = {name: add(name, _observed(name, np.asarray(x), result, own)) for name, x in result.observables.items()}
+    stored_as: dict[str, str] = {}
+    observed = result.observables
+    sampling_errors = [name for name in observed if name.endswith("_error") and name.removesuffix("_error") in observed]
+    for name in (*(x for x in observed if x not in sampling_errors), *sampling_errors):
+        # The error of an observable that had to change its name follows it.
+        wanted = f"{stored_as[name.removesuffix('_error')]}_error" if name in sampling_errors else name
+        stored_as[name] = add(wanted, _observed(name, np.asarray(observed[name]), result, own))
     for name, values in errors.items():
         of = series[key := stored_as.get(name, name)]
         add(f"{key}_uncertainty", of._replace(values=np.reshape(values, of.values.shape)))

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import TINY, Array, Cause, Doubt, capacity, program
-from ..dynamics.bases import FixedBasis
+from ..dynamics.bases import Basis, FixedBasis
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..states.state import State
 from ..systems.base import System
 from ..systems.grids import AbstractGrid
-from ..systems.spaces import grid_of
+from ..systems.spaces import by_species, grid_of
 
 _MUCH = 0.2  # The share of the depletion that may be missing.
 _FEW_ATOMS = 0.01  # So few missing atoms change no correlation by much.
@@ -30,6 +30,7 @@ _LONGEST = 1e-3  # The least momentum of a shell, as a share of the largest.
 class Depletion(NamedTuple):
     held: float  # By the orbitals.
     missing: float
+    atoms: float  # Those of which both are shares.
 
 
 def _shells(grid: AbstractGrid) -> tuple[np.ndarray, np.ndarray]:
@@ -43,31 +44,41 @@ def _shells(grid: AbstractGrid) -> tuple[np.ndarray, np.ndarray]:
 
 @program
 def _pairing(system: System, t: Array, shares: Array, momenta: Array) -> Array:
-    """The energy of two atoms in a density wave of each of these momenta, along each axis."""
-    grid = grid_of(system.space)
+    """The energy of two atoms in a density wave: by its momentum, its axis, and the species of each atom.
+
+    `shares` has one row a species, which sums to 1.
+    """
+    grid, species = grid_of(system.space), len(shares)
 
     def along(axis: int, k: Array) -> Array:
         phase = jnp.minimum(k, np.abs(grid.axes[axis].k).max()) * grid.coordinates[axis]
         waves = jnp.stack([shares * jnp.broadcast_to(f(phase), grid.shape).ravel() for f in (jnp.cos, jnp.sin)])
-        return jnp.vdot(waves, system.fields(t, waves))
+        apart = (waves[:, :, None] * np.eye(species)[..., None]).reshape(2 * species, -1)
+        felt = system.fields(t, apart).reshape(2, species, species, -1)
+        return jnp.einsum("wabx,wbx->ab", felt, waves)
 
     return jax.lax.map(lambda k: jnp.stack([along(axis, k) for axis in range(len(grid.axes))]), momenta)
 
 
-def _missing_atoms(system: System, t: float, state: State, shares: np.ndarray, age: float) -> float:
-    """`age` is the time for which the interaction has been at work."""
-    grid, partners = grid_of(system.space), float(state.count) - 1
+def _missing_atoms(system: System, t: float, state: State, all_shares: np.ndarray, own: int, age: float) -> float:
+    """Of the species `own`. `age` is the time for which the interaction has been at work."""
+    grid, basis, shares = grid_of(system.space), state.representation.basis, all_shares[own]
     (momenta, modes), weights = _shells(grid), grid.weights.ravel()
-    probes = momenta[:1] if system.coupling.is_contact else np.linspace(0, momenta[-1], _PROBES)
-    probed = np.sqrt((np.asarray(_pairing(system, np.asarray(t), shares, probes)) ** 2).mean(1))
+    is_contact = not basis.species and system.coupling.is_contact
+    probes = momenta[:1] if is_contact else np.linspace(0, momenta[-1], _PROBES)
+    # An atom pairs with those of each species, and the depleted atoms go with the square of that energy.
+    counts = np.array(basis.particle_counts(float(state.count)), float)
+    partners = counts - (np.arange(len(counts)) == own)
+    energies = np.asarray(_pairing(system, np.asarray(t), all_shares, probes))[:, :, own]
+    probed = np.sqrt((energies**2).mean(1) @ (counts[own] * partners))
 
     density = shares / weights
     level = (density / density.max() * (_DENSITIES - 1)).astype(int)
     volumes = np.bincount(level, weights)
     relative = np.bincount(level, shares) / (volumes + TINY) / (shares @ density)
 
-    kinetic = momenta**2 / (2 * float(system.mass))
-    pairing = partners * np.outer(relative, np.interp(momenta, probes, probed))
+    kinetic = momenta**2 / (2 * float(system.components[own].mass))
+    pairing = np.outer(relative, np.interp(momenta, probes, probed))
     energy = np.sqrt(kinetic * (kinetic + 2 * pairing))
     occupation = pairing**2 / (2 * energy * (kinetic + pairing + energy) + TINY)
     if age < np.inf:  # From an ideal condensate it is (pairing sin(energy age) / energy)², here without its beat.
@@ -75,43 +86,59 @@ def _missing_atoms(system: System, t: float, state: State, shares: np.ndarray, a
 
     fullest = np.argsort(-occupation, axis=None)
     cells = np.outer(volumes, modes).ravel()[fullest]
-    left_out = np.clip(np.cumsum(cells) - state.modes, 0, cells)
+    left_out = np.clip(np.cumsum(cells) - basis.mode_counts[own], 0, cells)
     return float(left_out @ occupation.ravel()[fullest])
 
 
-def _natural(state: State, rho1: Array) -> tuple[np.ndarray, float]:
-    """The shares of the atoms at the points, and the depletion."""
-    real, imaginary = np.asarray(state.packed_orbitals)
+def estimate(system: System, t: float, state: State, rho1: Array, age: float = np.inf) -> list[Depletion]:
+    """For each species, as shares of its own atoms."""
+    basis, (real, imaginary) = state.representation.basis, np.asarray(state.packed_orbitals)
     rows = real + 1j * imaginary
-    shares = ((rho1.T @ rows) * rows.conj()).real.sum(0)
-    return np.maximum(shares, 0), max(1 - float(np.linalg.eigvalsh(rho1)[-1]), 0.0)
+    shares = np.maximum(np.asarray(by_species(state.space, ((rho1.T @ rows) * rows.conj()).real.sum(0))), 0)
+    shares /= shares.sum(1, keepdims=True)
+    found = []
+    for own, atoms in enumerate(basis.particle_counts(float(state.count))):
+        held = _depletion(rho1, basis.owners[own])
+        found.append(Depletion(held, _missing_atoms(system, t, state, shares, own, age) / atoms, atoms))
+    return found
 
 
-def estimate(system: System, t: float, state: State, rho1: Array, age: float = np.inf) -> Depletion:
-    shares, held = _natural(state, rho1)
-    return Depletion(held, _missing_atoms(system, t, state, shares, age) / float(state.count))
+def _depletion(rho1: Array, own: np.ndarray) -> float:
+    populations = np.linalg.eigvalsh(rho1[np.ix_(own, own)])
+    return max(1 - float(populations[-1] / populations.sum()), 0.0)
 
 
 def is_judged(state: State) -> bool:
-    """Order 1 claims no correlations, and no method has all the modes of a mixture."""
+    """Order 1 claims no correlations."""
     kind = state.representation
-    return kind.basis.moves and kind.order > 1 and not kind.basis.species and kind.modes < kind.space.size
+    return kind.basis.moves and kind.order > 1 and kind.modes < kind.space.size
 
 
-def age_of(rho1: Array, duration: float) -> float:
-    """Correlations take time to grow from an ideal condensate. Any other state is taken to have them already."""
-    return duration if 1 - np.linalg.eigvalsh(rho1)[-1] < _PURE else np.inf
+def age_of(basis: Basis, rho1: Array, duration: float) -> float:
+    """Correlations take time to grow from ideal condensates. Any other state is taken to have them already."""
+    return duration if all(_depletion(rho1, own) < _PURE for own in basis.owners) else np.inf
 
 
-def too_few_orbitals(state: State, found: Depletion, when: str) -> list[Doubt]:
-    total = found.held + found.missing
-    if not (found.missing > _MUCH * total and found.missing * float(state.count) > _FEW_ATOMS):
-        return []
+def _remedy(state: State) -> str:
+    if state.space.names:
+        return "Raise modes and compare."
     fits = Bogoliubov.plan(FixedBasis(state.space, state.space.size), "", state.count).workspace() < capacity()
-    text = (
-        f"The orbitals leave out much of the depletion {when}: with modes={state.modes} it is {found.held:.2g}, "
-        f"where all modes would give about {min(total, 1):.2g}. Correlations and variances are then far off. "
-        f'Use the order "bogoliubov"{"" if fits else " with samples=8"}, which has all modes, '
-        "or raise modes and compare."
-    )
-    return [Doubt(Cause.MODES, text)]
+    samples = "" if fits else " with samples=8"
+    return f'Use the order "bogoliubov"{samples}, which has all modes, or raise modes and compare.'
+
+
+def too_few_orbitals(
+    system: System, t: float, state: State, rho1: Array, when: str, age: float = np.inf
+) -> list[Doubt]:
+    """Of the first species that lacks much."""
+    subjects = [f"the depletion of {name}" for name in state.space.names] or ["the depletion"]
+    estimates = estimate(system, t, state, rho1, age)
+    for subject, modes, found in zip(subjects, state.representation.basis.mode_counts, estimates):
+        total = found.held + found.missing
+        if found.missing > _MUCH * total and found.missing * found.atoms > _FEW_ATOMS:
+            text = (
+                f"The orbitals leave out much of {subject} {when}: with modes={modes} it is {found.held:.2g}, where "
+                f"all modes would give about {min(total, 1):.2g}. Correlations and variances are then far off. "
+            )
+            return [Doubt(Cause.MODES, text + _remedy(state))]
+    return []

@@ -16,7 +16,7 @@ from ..base import Array, Cause, Doubt, beyond, is_traced, namespace
 from ..dynamics.methods import label
 from ..dynamics.representations.base import Representation
 from ..states.cursor import Cursor, Status
-from ..states.state import Measurable, State
+from ..states.state import Measurable, State, noting_closure
 from ..storage.notes import SIZE, Notes, read_notes
 from ..storage.results import ERRORS, Contents, new_file, open_file, read_result, write_result
 from ..systems.grids import AbstractGrid, described
@@ -84,7 +84,10 @@ class Result(Measurable):
     @property
     def state(self) -> State:
         """The state at `t_end`, ready for another solve."""
-        return State(*self.solved.unflatten(self.cursor.saved_y), self.states.count[..., 0], self.solved)
+        return self._noted(State(*self.solved.unflatten(self.cursor.saved_y), self.states.count[..., 0], self.solved))
+
+    def _noted(self, state: State) -> State:
+        return state if is_traced(self.notes) else noting_closure(state, self.closure)
 
     @property
     def reached(self) -> Array:
@@ -160,7 +163,7 @@ class Result(Measurable):
         """The state kept at `times[index]`."""
         if not is_traced(self.cursor, index) and not np.asarray(self.reached)[index]:
             raise ValueError(f"index = {index} is past t_end = {self.t_end:g}, where the run stopped.")
-        return jax.tree.map(lambda x: x[index], self.states)
+        return self._noted(jax.tree.map(lambda x: x[index], self.states))
 
     @property
     def message(self) -> str:

@@ -4,6 +4,7 @@ Each segment is integrated over s from 0 to 1, with t = start + s · length. Its
 equation as parameters, which makes the gradients by save times and jump times exact.
 """
 
+import math
 from functools import partial
 
 import diffrax
@@ -25,6 +26,7 @@ _SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no s
 _FIRST, _LEAST_FIRST = 1e-3, 1e-9  # The first step, as a share of its segment and of the run.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on the step (Hairer, Nørsett and Wanner).
 _VANISHED = 1e-15  # A step of this share of t no longer moves it.
+_ORBITAL_NORM = 1e-5  # An orbital's error in norm may reach this, or the tolerance if that is looser.
 _TANGENT_TOLERANCE = 1e-10  # A tighter one would only make a derivative dear.
 Reasons = list[tuple[Array, Status]]  # To stop, each with whether it holds.
 Verdict = tuple[Array, StepState, Reasons]  # With whether to keep the step, and the new state of the control.
@@ -165,6 +167,11 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         y_error = y_error if limits.weigh is None else limits.weigh(y_error)
         magnitudes = representation.magnitudes(representation.unflatten(y0)[0])
         atol = self.atol if magnitudes is None else self.atol * magnitudes
+        if representation.basis.moves:
+            # Errors at many points add up: at the limit of stability, each of them holds noise of the size of atol.
+            of_orbitals = jnp.arange(len(y0)) >= math.prod(representation.shape)
+            in_norm = jnp.maximum(atol, _ORBITAL_NORM) / np.sqrt(representation.space.size)
+            atol = jnp.where(of_orbitals, jnp.minimum(atol, in_norm), atol)
         scaled = jnp.abs(y_error) / (atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
         return scaled[limits.averaged :].max(initial=jnp.sqrt((scaled**2).mean()) if limits.averaged else 0.0)

@@ -14,11 +14,15 @@ from jaxtyping import PyTree
 
 from ..base import (
     Array,
+    Cause,
+    Doubt,
     Program,
     as_count,
     as_scalar,
     check_choice,
+    check_takes,
     check_type,
+    held,
     is_traced,
     local_devices,
     namespace,
@@ -32,9 +36,11 @@ from ..dynamics.representations.base import Representation
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import resolve
+from ..observables.least_variance import least_variance
+from ..results.frozen_axes import has_frozen_axes, thawing
 from ..results.health import edge_shares
 from ..states.cursor import Cursor, Status, start
-from ..states.state import State, as_kept, check_state
+from ..states.state import State, as_kept, check_state, noted_closure
 from ..states.transform import converted, in_natural_orbitals
 from ..storage.notes import Legend, Notes
 from ..systems.base import System, check_system
@@ -119,6 +125,18 @@ def make_equation(system: System, state: State, times: Array, options: Options =
     return equation
 
 
+def lost_closure(state: State, closure: Closure | None) -> list[Doubt]:
+    """A doubt, if no closure is named, and the default is not the one that the state came from."""
+    former, default = noted_closure(state), type(method_of(state.representation).closure).__name__
+    if closure is not None or former in ("", default):
+        return []
+    text = (
+        f"This state comes from {former}, but it goes on under {default}, as a state does not hold its closure. "
+        "Name the one that you want as closure."
+    )
+    return [Doubt(Cause.LOST_CLOSURE, text)]
+
+
 class Problem(eqx.Module):
     """A run that is ready to start."""
 
@@ -131,6 +149,7 @@ class Problem(eqx.Module):
     cursor: Cursor
     keep: int | None = eqx.field(static=True)
     legend: Legend = eqx.field(static=True)
+    doubts: tuple[Doubt, ...] = eqx.field(static=True, default=())  # About its arguments.
 
     @property
     def representation(self) -> Representation:
@@ -164,6 +183,10 @@ class Problem(eqx.Module):
         series |= self.representation.series(state.coefficients, now, self.equation.system, state.count)
         if self.kept.order < 2 <= self.representation.order and self.representation.can_go_negative:
             series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
+        if self.representation.can_go_negative and self.representation.order >= 2 and not self.equation.closed:
+            series["least_variance"] = least_variance(jax.lax.stop_gradient(state))
+        if has_frozen_axes(self.equation.system):
+            series["thawing"] = thawing(*held((state, self.equation.system, t)))
         if state.on_grid:
             walls = jnp.array([self.equation.system.confines, True])
             series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * walls
@@ -259,6 +282,7 @@ def _observers(observe: Mapping[str, Callable[[State], ArrayLike]] | None, state
                 f"observe must map names like 'width', without a slash, to functions of a state, "
                 f"not {name!r} to {show(f)}."
             )
+        check_takes(f"observe[{name!r}]", f, 1, "the state alone")
     return {name: Snapshot(f, state) for name, f in (observe or {}).items()}
 
 
@@ -274,6 +298,7 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
     """From the arguments of `solve`."""
     options, times = as_options(given), as_times(times)
     equation = make_equation(system, state, times, options)
+    doubts = tuple(lost_closure(state, options.closure))
     solver, equation = _solver(equation, options, times)
     stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, state, times, options))
     keep = _keep(state, options.keep, len(times))
@@ -283,4 +308,5 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
     state = converted(state, equation.representation)
     cursor = start(namespace(times).asarray(times[0]), stir(state, stepping.limits.tangent))
     observers = _observers(options.observe, state)
-    return Problem(equation, stepping, observers, times, stops, slots, cursor, keep, legend_of(system, options))
+    legend = legend_of(system, options)
+    return Problem(equation, stepping, observers, times, stops, slots, cursor, keep, legend, doubts)

@@ -4,7 +4,7 @@ Only its end is saved and nothing raises, so it holds no host callback. That let
 a GPU. Landing on each save time also spares it interpolation errors.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -61,7 +61,11 @@ def _coefficient_rate(equation: Equation, t: Array, coefficients: Array, ceiling
 def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     """An explicit Runge-Kutta solver, with the loop over its stages that suits the problem."""
     solver, kind, adaptive = stepping.solver, equation.representation, stepping.limits.dt is None
-    if not isinstance(solver, diffrax.AbstractERK) or not isinstance(solver.tableau, diffrax.ButcherTableau):
+    # diffrax's wrappers pass `isinstance` for what they wrap, but lack its attributes.
+    if not issubclass(type(solver), diffrax.AbstractERK):
+        return solver
+    solver = cast(diffrax.AbstractERK, solver)
+    if not isinstance(solver.tableau, diffrax.ButcherTableau):
         return solver
     if kind.cheap_rate and kind.size >= _UNROLLED:
         return Unrolled(solver, kind.shape)

@@ -51,7 +51,8 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
     stops = len(problem.stops.time)
     stored = 2 * stops * problem.row_bytes
     remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
-    require(problem.equation.workspace + stored, f"Storing {stops:,} states", remedy)
+    require(problem.equation.workspace + stored, f"Storing {stops:,} states", remedy, on_host=False)
+    require(stored, f"Storing {stops:,} states", remedy)
     if is_traced(problem):
         if progress:
             raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")

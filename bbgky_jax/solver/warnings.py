@@ -14,21 +14,21 @@ from ..fock.interactions import as_interaction
 from ..fock.packing import unpack
 from ..observables.time_of_flight import FLIGHT, leaves
 from ..results import missing_modes
-from ..results.frozen_axes import thawed
 from ..results.health import WALL, diagnose, lowest_rdms
 from ..results.result import Result
 from ..states.state import State
 from ..systems.drive import Drive
 from ..systems.modes import ModeSystem
 from ..systems.spaces import is_grid
-from ..systems.trap import UNITS, mistaken_units, spins_apart, wall_height
+from ..systems.trap import UNITS, implausible, spins_apart, wall_height
+from .drift import energy_drift
 from .problem import Problem
 
 SAMPLED_TIMES = 4  # Enough to see a ramp, and cheap beside a short run.
 _E_FOLDS = 4.0  # The amplification over a run from which it matters.
 _CONDENSED = 0.6  # The least population of an orbital that counts as a condensate.
 _UNPHYSICAL = 1.01  # With a larger one, the run has already broken down, and its state says nothing.
-_NO_CONDENSATE = (Cause.CLOSURE, Cause.NEGATIVE, Cause.CONDENSATE)  # After these, there is none to estimate from.
+_NO_CONDENSATE = (Cause.CLOSURE, Cause.NEGATIVE, Cause.CONDENSATE, Cause.DRIFT)  # They leave none to estimate from.
 _LEAST_PHASE, _MOST_PHASE = 1e-12, 1e13  # Energy times duration: below is rounding, and above would take years.
 
 
@@ -113,12 +113,16 @@ def _absurd_phase(problem: Problem) -> list[Doubt]:
     return [Doubt(Cause.UNITS, f"The energies are about {energy:.1g}, so over these times {outcome}. {UNITS}")]
 
 
-def beforehand(problem: Problem) -> list[Doubt]:
+def _mistake(problem: Problem) -> list[Doubt]:
     """The first sign of a mistake that the run would hide, or take very long to show."""
     system, start = problem.equation.system, problem.times[0]
     if height := wall_height(system, start):
         return [Doubt(Cause.WALL, f"This run will be slow, as the potential reaches {height:.2g}. {WALL}")]
-    return spins_apart(system, start) or _absurd_phase(problem) or mistaken_units(system)
+    return spins_apart(system, start) or _absurd_phase(problem) or implausible(system, problem.times)
+
+
+def beforehand(problem: Problem) -> list[Doubt]:
+    return [*_mistake(problem), *problem.doubts]
 
 
 def _interacts(equation: Equation) -> bool:
@@ -132,24 +136,22 @@ def _missing_modes(problem: Problem, result: Result, rho1: np.ndarray) -> list[D
     first, times = result.state.with_vector(np.asarray(problem.cursor.y)), np.asarray(result.times)
     ends = [(result.state, -1), (first, 0)]
     for state, index in ends:
-        age = missing_modes.age_of(unpack(rho1[0]), times[index] - times[0])
-        found = missing_modes.estimate(problem.equation.system, times[index], state, unpack(rho1[index]), age)
-        if doubts := missing_modes.too_few_orbitals(state, found, f"at t = {times[index]:g}"):
+        t, system = times[index], problem.equation.system
+        age = missing_modes.age_of(result.solved.basis, unpack(rho1[0]), t - times[0])
+        if doubts := missing_modes.too_few_orbitals(system, t, state, unpack(rho1[index]), f"at t = {t:g}", age):
             return doubts
     return []
 
 
 def afterwards(problem: Problem, result: Result, rdms: list[np.ndarray], unstable: Doubt | None) -> list[Doubt]:
-    found = diagnose(result.contents, rdms, interacts=_interacts(problem.equation), unstable=unstable)
+    interacts, drift = _interacts(problem.equation), energy_drift(problem, result)
+    found = diagnose(result.contents, rdms, interacts=interacts, unstable=unstable, drift=drift)
     if not is_grid(result.solved.space):
         return found
-    system, last = problem.equation.system, result.state
-    first = last.with_vector(np.asarray(problem.cursor.y))
-    found += thawed(system, float(problem.times[0]), first) or thawed(system, result.t_end, last)
     if flight := result.flight:
         found += leaves(flight[1], result.observables[FLIGHT])
     broken = not result.ok or any(doubt.cause in _NO_CONDENSATE for doubt in found)
-    if missing_modes.is_judged(last) and not broken:
+    if missing_modes.is_judged(result.state) and not broken:
         return found + _missing_modes(problem, result, rdms[0])
     return found
 

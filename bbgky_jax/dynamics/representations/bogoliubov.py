@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Banded, Scalar, Split, as_count, banded, capacity
+from ...base import TINY, Array, Banded, Scalar, Split, as_count, banded, capacity, held
 from ...fock.interactions import Applied, Interaction, OnSite
 from ...fock.operators import from_tensor
 from ...fock.packing import pack
@@ -33,6 +33,7 @@ _KEPT_BYTES = 2**26  # A run keeps all its states up to this size, and else thei
 _SAMPLED_BYTES = 2**29  # The same with samples, whose errors need the states.
 _LEAST_SAMPLED = 4  # Modes: the condensate, and room for an exact column and for random ones.
 _SAMPLED = 1e-3  # The tolerance that leaves the depletion right to about 0.2%, below the error of eight samples.
+_CLEAR = 2  # Standard errors, by which a signal stands clear of the samples' noise.
 _IDEAL = 1e-20  # A depletion that is only rounding.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
 
@@ -99,10 +100,15 @@ class Bogoliubov(Profiled, Sampled):
 
     @property
     def memory_remedy(self) -> str:
+        share = capacity() / self.workspace()
+        most = int(self.modes * (share if self.samples else math.sqrt(share)))
+        if most < _LEAST_SAMPLED:
+            return "Hardly any memory is left for this process. Free some, or raise its limit."
+        # The compiler's own figure may be above ours, and then tells nothing of what would fit.
+        fewer = f"The largest that fits has about {most:,} points." if most < self.modes else "Use fewer points."
         if self.samples:
-            return f"Lower samples. With these, about {capacity() * self.modes // self.workspace():,} fit."
-        most = math.isqrt(capacity() * self.modes**2 // self.workspace())
-        return f"The largest that fits has about {most:,}. With samples=8, a few columns stand for all the modes."
+            return f"{fewer} Fewer samples need less, too." if self.samples > 2 else fewer
+        return f"{fewer} With samples=8, a few columns stand for all the modes."
 
     def workspace(self, truncation: Truncation | None = None) -> int:
         return 8 * _COPIES * self.size
@@ -195,10 +201,29 @@ class Bogoliubov(Profiled, Sampled):
 
     # Measurements
 
+    def _scatter(self, shares: Array) -> Array:
+        """From the shares of A: rows whose Σ |row⟩⟨row| estimates what the samples' scatter adds to |A⟩⟨A|."""
+        random = shares[self.shifts - self.samples :]
+        return (random - random.sum(0) / max(self.samples, 1)) * np.sqrt(self.samples / max(self.samples - 1, 1))
+
     def _shift_noise(self, coefficients: Array) -> Array:
-        """Rows whose Σ |row⟩⟨row| estimates what the scatter of the samples adds to |A⟩⟨A|."""
-        shares = self.cloud(coefficients).shift.whole[self.shifts - self.samples :]
-        return (shares - shares.sum(0) / max(self.samples, 1)) * np.sqrt(self.samples / max(self.samples - 1, 1))
+        return self._scatter(self.cloud(coefficients).shift.whole)
+
+    def _speeds(self, coefficients: Array, hamiltonian: Hamiltonian) -> Array:
+        """How fast the condensate, its shift and its depleted atoms move.
+
+        The first two are measured by the quasiparticles' amplitudes, whose norm stays the same along an oscillation.
+        Of the shift, only what stands clear of the samples' noise counts.
+        """
+        velocity, rates = self._rates(coefficients, hamiltonian)
+        cloud, exact = self.cloud(coefficients), slice(self.columns - self.samples)
+        rows = jnp.concatenate([velocity.whole[None], rates.shift.whole])
+        amplitudes = rows.conj() @ cloud.u.whole[exact].T - rows @ cloud.v.whole[exact].conj().T
+        amplitudes *= jnp.sqrt(hamiltonian.partners + 1)
+        noise = jnp.linalg.norm(self._scatter(amplitudes[1:]))
+        shift = jnp.maximum(jnp.linalg.norm(amplitudes[1:].sum(0)) - _CLEAR * noise, 0)
+        depleted = jnp.abs(2 * (cloud.v.conj() * rates.v).real.sum(0)).sum()
+        return jnp.stack([jnp.linalg.norm(amplitudes[0]), shift, depleted])
 
     def _occupied(self, coefficients: Array) -> tuple[Array, np.ndarray]:
         """Rows and signs with ρ₁ = Σ sign |row⟩⟨row|. The last `columns` are of the depleted atoms.
@@ -246,7 +271,10 @@ class Bogoliubov(Profiled, Sampled):
         phi = self.parts(jax.lax.stop_gradient(coefficients))[0]
         felt = equations.overlap(phi, equations.mean_field(now.v, particles - 1, phi)(phi)).real[0]
         found = {"depletion": self.depletion(coefficients), "mean_field": jax.lax.stop_gradient(felt)}
+        hamiltonian = self.generators(now.h, now.v, None, Truncation(None, particles, False))
+        found["speeds"] = self._speeds(*held((coefficients, hamiltonian)))
         if self.samples:
+            found["shift_noise"] = jnp.linalg.norm(self._shift_noise(jax.lax.stop_gradient(coefficients)))
             each = jax.lax.stop_gradient(self.cloud(coefficients).v.square.sum(-1)[-self.samples :])
             found["sampling_error"] = jnp.sqrt(self.samples * each.var(ddof=1))
         if isinstance(now.v, Continuum):
@@ -278,13 +306,14 @@ class Bogoliubov(Profiled, Sampled):
     def generators(self, h: PyTree, v: Interaction, rates: object, truncation: Truncation) -> Hamiltonian:
         return Hamiltonian(_as_action(h), v, truncation.particles - 1)
 
-    def rate(self, coefficients: Array, generators: Hamiltonian, truncation: Truncation) -> Array:
+    def _rates(self, coefficients: Array, hamiltonian: Hamiltonian) -> tuple[Split, Cloud]:
         phi, cloud = self.parts(coefficients)[0], self.cloud(coefficients)
-        velocity, chemical = equations.condensate_rate(generators, phi)
-        beyond = equations.from_beyond(generators.v, generators.partners, phi)
-        return self.joined(
-            velocity, self.by_shares(partial(equations.cloud_rate, generators, phi, chemical), cloud, beyond)
-        )
+        velocity, chemical = equations.condensate_rate(hamiltonian, phi)
+        beyond = equations.from_beyond(hamiltonian.v, hamiltonian.partners, phi)
+        return velocity, self.by_shares(partial(equations.cloud_rate, hamiltonian, phi, chemical), cloud, beyond)
+
+    def rate(self, coefficients: Array, generators: Hamiltonian, truncation: Truncation) -> Array:
+        return self.joined(*self._rates(coefficients, generators))
 
     def settled(self, coefficients: Array, v: Callable[[], Interaction], particles: Array) -> Array:
         """The atoms beyond the grid follow the density and the interaction at once."""

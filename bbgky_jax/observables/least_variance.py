@@ -1,0 +1,39 @@
+"""The most squeezed variance of a state. A truncation can turn it negative while ρ₁ and ρ₂ still look physical."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import TINY, Array
+from ..fock.interactions import General
+from ..fock.packing import unpack
+from ..states.state import State, tuples_left
+
+
+def _condensate(rho1: Array, own: np.ndarray) -> Array:
+    """Nearly the most occupied natural orbital of a species. Any orbital would give true variances."""
+    column = rho1[:, jnp.argmax(own * jnp.diagonal(rho1).real)]
+    orbital = rho1 @ column
+    return orbital / jnp.sqrt((orbital * orbital.conj()).real.sum() + TINY)
+
+
+def least_variance(state: State) -> Array:
+    """Per atom, among the operators |χ⟩⟨φ| + |φ⟩⟨χ| that move atoms of the condensate φ to any normalised χ.
+
+    It is 1 for uncorrelated atoms and a χ across φ. With χ = iφ the operator vanishes, so the least is at most 0.
+    """
+    m, atoms, rho1 = state.modes, tuples_left(state, 1), unpack(state.packed(1))
+    # ⟨Σ_{i≠j} a ⊗ b⟩ = Re Σ pairs[i, j, q, p] a[i, q] b[j, p], for Hermitian a and b.
+    slope = jax.grad(lambda v: state.pair_mean(General(v)))(jnp.zeros((m,) * 4, complex))
+    pairs = slope + slope.transpose(1, 0, 3, 2)
+
+    def of_species(own: np.ndarray) -> Array:
+        targets = np.concatenate([np.eye(m), 1j * np.eye(m)])
+        moves = targets[:, :, None] * _condensate(rho1, own).conj()
+        operators = moves + moves.conj().swapaxes(1, 2)
+        means = atoms * jnp.einsum("aij,ji->a", operators, rho1).real
+        same = atoms * jnp.einsum("aij,bjk,ki->ab", operators, operators, rho1).real
+        different = jnp.einsum("aiq,ijqp,bjp->ab", operators, pairs, operators).real
+        return jnp.linalg.eigvalsh(same + different - means[:, None] * means)[0]
+
+    return jnp.stack([of_species(own) for own in state.representation.basis.owners]).min() / state.count
