@@ -64,7 +64,8 @@ def newton_step(variational: Variational, orbitals: Array) -> Array:
 def adapted(land: Landscape, state: State, rho2: Array) -> State:
     """The state in the orbitals, near its own, that are best for this ρ₂."""
     fock = Prescribed([], state.modes, 2, [], np.eye(1, state.modes) * sum(land.particles), rho2)
-    variational = Variational(land.system, fock, land.scale, land.representation.basis.owners.T * 1.0, True)
+    owners = land.representation.basis.owners.T * 1.0
+    variational = Variational(land.system, fock, land.scale, owners, True, zero_point=land.zero_point)
     orbitals = newton_step(variational, state.packed_orbitals)
     if not is_traced(plain := held(orbitals)) and np.isnan(plain).any():
         text = 'The orbitals could not be adapted to the Ursell closure, so this state moves. Compare with "full".'

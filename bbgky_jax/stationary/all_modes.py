@@ -17,7 +17,7 @@ from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..dynamics.representations.rdm import Rdm
 from ..dynamics.representations.sampling import draws
 from ..fock.packing import pack, to_complex, to_parts
-from ..results.health import all_mode_signs
+from ..results.all_mode_signs import all_mode_signs
 from ..states.arguments import ModeCounts, Particles, plan_state, sampling_of
 from ..states.state import State, check_state
 from ..systems.base import System

@@ -8,7 +8,7 @@ from ..base.doubts import Cause, Doubt, collecting, warn
 from ..base.linalg import eigh
 from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
-from ..closures.ursell import UrsellClosure
+from ..closures.ursell import UrsellClosure, proposing
 from ..dynamics.methods import Order, label, lowered, under
 from ..dynamics.representations.abilities import Hierarchy, InOrbitals
 from ..dynamics.representations.rdm import Rdm
@@ -17,7 +17,7 @@ from ..fock.kernels import partial_trace
 from ..results.health import NEGATIVE
 from ..states.arguments import ModeCounts, Particles, plan_state, refuse_samples
 from ..states.condensate import condensate
-from ..states.state import State, check_state, modes_by_species
+from ..states.state import State, check_state, modes_by_species, noting_closure
 from ..states.transform import embed
 from ..systems.base import System, check_system
 from .adapted import adapted
@@ -186,4 +186,4 @@ def ground_state(
             state = _variational(land, closure, method == "adiabatic")
     if not is_traced(plain := held(state)):
         warn([*doubts, *doubts_about_grid(land.still, plain)])
-    return state
+    return noting_closure(state, type(closure).__name__) if foreign or proposing(closure) else state

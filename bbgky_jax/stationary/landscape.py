@@ -19,7 +19,7 @@ from ..states.arguments import stack_species
 from ..states.state import State
 from ..systems.base import System
 from ..systems.spaces import by_species, is_grid
-from ..systems.spectrum import lowest_orbitals
+from ..systems.spectrum import initial_value, lowest_orbitals
 from .chart import follow
 from .davidson import BASIS
 from .descent import minimise
@@ -101,6 +101,15 @@ class Landscape:
         """The weight of the outermost shells up to which a cap is more accurate than the hierarchy."""
         return float(np.clip(0.1 / sum(self.particles), 1e-5, 2e-3))
 
+    @property
+    def zero_point(self) -> Array:
+        """How far the lowest level lies above the bottom of the potential: the most of any species on a grid."""
+        if not is_grid(self.system.space):
+            return np.zeros(())
+        bottoms = [initial_value("potential", part.potential).min() for part in self.still.components]
+        heights = [levels[0] - bottom for (levels, _), bottom in zip(self.spectra, bottoms)]
+        return namespace(heights).asarray(namespace(heights).stack(heights).max())
+
     def bodies(self, in_orbitals: bool) -> int:
         """How many particles H moves at once."""
         return 2 if in_orbitals else jax.eval_shape(lambda: as_interaction(self.still.at(0.0)[1])).bodies
@@ -119,7 +128,8 @@ class Landscape:
         require(tables + vectors, what, self.representation.memory_remedy)
         owners = np.repeat(np.eye(len(sector.modes)), sector.modes, axis=0)
         levels = self._levels_of_all() if moves and not is_grid(self.system.space) else None
-        return Variational(self.still, _on_device(fock_tables(sector, order)), self.scale, owners, moves, levels)
+        fock = _on_device(fock_tables(sector, order))
+        return Variational(self.still, fock, self.scale, owners, moves, levels, self.zero_point)
 
     def search(self, sector: Sector, start: Point) -> Found:
         variational = self.variational(sector, start.orbitals is not None, self.moves)

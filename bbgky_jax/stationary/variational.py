@@ -50,6 +50,7 @@ class Variational(eqx.Module):
     owners: Array  # For each orbital, whether it belongs to each species.
     moves: bool = eqx.field(static=True)  # Whether the orbitals are varied.
     levels: tuple[Array, Array] | None = None  # If they are, on a fixed basis: the eigenvalues and vectors of h.
+    zero_point: Scalar = 0.0  # On a grid, how far the lowest level of h lies above the bottom of the potential.
 
     @property
     def particles(self) -> Array:
@@ -89,7 +90,8 @@ class Variational(eqx.Module):
 
             return solve
         # The kinetic and the potential term each get their own factor, as in Antoine, Levitt and Tang (2017).
-        grid = grid_of(space)
+        # Below the zero-point energy, as for the narrow band of a deep lattice, they would no longer be near h⁻¹.
+        grid, shift = grid_of(space), jnp.maximum(shift, self.zero_point)
         potential = jnp.stack([jnp.ravel(value_at(part.potential, 0.0)) for part in system.components])
         if density is not None:
             potential += system.fields(0.0, density[None]).reshape(potential.shape)

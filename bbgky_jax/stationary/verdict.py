@@ -11,12 +11,13 @@ from ..base import Array, Cause, Doubt, held, is_traced, namespace, program, war
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.profiles import Profiled
 from ..results import missing_modes
-from ..results.frozen_axes import thawed
+from ..results.frozen_axes import has_frozen_axes, thawed, thawing
 from ..results.health import edge_shares, grid_signs, outermost
+from ..results.signs import more_points
 from ..states.state import POINTS, State
 from ..systems.base import System
 from ..systems.spaces import grid_of
-from ..systems.trap import mistaken_units, spins_apart, wall_height
+from ..systems.trap import implausible, mistaken_units, spins_apart, wall_height
 from .failure import NotConverged
 from .landscape import Found, Landscape
 
@@ -34,7 +35,8 @@ def doubts_about_grid(system: System, state: State) -> list[Doubt]:
     """It raises if the gas has collapsed."""
     if not state.on_grid:
         return []
-    if found := mistaken_units(system):
+    found = implausible(system)
+    if any(doubt.cause is Cause.UNITS for doubt in found):
         return found
     edges = np.asarray(state.map(edge_shares)) * [bool(system.confines), True]
     if edges[1] > _COLLAPSED and _interaction_attracts(system, state):
@@ -43,12 +45,12 @@ def doubts_about_grid(system: System, state: State) -> list[Doubt]:
             "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points.",
             state,
         )
-    found = [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
-    found += thawed(system, 0.0, state)
+    found += [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
+    if has_frozen_axes(system):
+        found += [sign.doubt for sign in thawed(None, np.atleast_1d(state.map(thawing, system, 0.0)))]
     if not missing_modes.is_judged(state):
         return found
-    depletion = missing_modes.estimate(system, 0.0, state, np.asarray(state.rdm(1)))
-    return found + missing_modes.too_few_orbitals(state, depletion, "in this state")
+    return found + missing_modes.too_few_orbitals(system, 0.0, state, np.asarray(state.rdm(1)), "in this state")
 
 
 @program
@@ -72,7 +74,7 @@ def doubts_about_heat(system: System, state: State, temperature: float) -> list[
     if temperature > _HOT * highest:
         text = (
             f"The thermal cloud does not fit the momenta of the grid, whose kinetic energies end at {highest:.3g}. "
-            f"Use {np.sqrt(temperature / (_HOT * highest)):.2g} times the points, or lower the temperature."
+            f"{more_points(np.sqrt(temperature / (_HOT * highest)))}, or lower the temperature."
         )
         found.append(Doubt(Cause.MOMENTUM, text))
     return found
@@ -95,7 +97,9 @@ def _rounding(land: Landscape, energy: Array) -> Array:
 def _failure(land: Landscape, found: Found, state: State) -> NotConverged:
     if not is_traced(state):
         doubts_about_grid(land.still, state)  # A collapse is the better explanation.
-    why, remedy = "the search stalled", "Raise tolerance, lower modes, or carry on with its state as the guess."
+    why = "the search stalled"
+    fewer = "lower modes, " * (land.moves and max(land.modes) > 1)
+    remedy = f"Accept it with a tolerance above its residual, {fewer}or start from a guess."
     if found.residual < _rounding(land, found.energy):
         why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."
     for doubt in mistaken_units(land.still):
