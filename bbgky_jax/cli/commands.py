@@ -97,7 +97,7 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
         except OSError as error:
             if error.errno is None or not path.is_file() or path.stat().st_mtime_ns == before:
                 raise
-            say(f"writing failed: {error}. Make room, then run `bbgky resume {path}`.")
+            say(f"writing failed: {str(error).rstrip('.')}. The work so far is saved. Then run `bbgky resume {path}`.")
             return STOPPED
     result = load_result(path, light=True)
     print(f"{result.summary(without=shown)}\nWrote {path}")

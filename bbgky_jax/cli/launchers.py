@@ -3,6 +3,7 @@
 import atexit
 import hashlib
 import os
+import re
 import socket
 import time
 from argparse import Namespace
@@ -13,16 +14,27 @@ import jax
 from ..base import replacing
 
 _PATIENCE = 300.0  # Seconds to wait for process 0.
+_SILENCE = 30  # Seconds without a heartbeat, after which a process counts as dead and the others stop.
+_MOST_GPUS = 2**20  # Stands for a number of tasks that is not known, and gives each task one GPU.
 
 
 def _number(name: str, default: int) -> int:
     return int(os.environ.get(name, default))
 
 
-def _own_devices(local_rank: int) -> list[int]:
-    """JAX takes the local rank as the ordinal. That fails where a task sees only the GPUs that were bound to it."""
+def _own_devices(local_rank: int, local_tasks: int) -> list[int]:
+    """An equal share of the GPUs that this task sees. It may see only those that were bound to it."""
     visible = [name for name in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
-    return [local_rank % len(visible) if visible else local_rank]
+    if not visible:
+        return [local_rank]
+    return list(range(len(visible)))[local_rank % len(visible) :: local_tasks]
+
+
+def _slurm_devices() -> list[int]:
+    """Of a list such as 4(x2),3 the largest count is taken, so that no two tasks get the same GPU."""
+    counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    tasks = max(map(int, counts), default=_number("SLURM_STEP_NUM_TASKS", _MOST_GPUS))
+    return _own_devices(_number("SLURM_LOCALID", 0), tasks)
 
 
 def _meet(folder: Path, rank: int, one_machine: bool) -> str:
@@ -56,15 +68,24 @@ def join_cluster(arguments: Namespace, exchanges: bool = False) -> None:
         if None in flags or not 0 <= rank < count:
             raise ValueError("Give --coordinator HOST:PORT, --processes COUNT and a --process-id below COUNT together.")
         if "SLURM_LOCALID" in os.environ:
-            devices = _own_devices(_number("SLURM_LOCALID", 0))
+            devices = _slurm_devices()
     elif (count := _number("OMPI_COMM_WORLD_SIZE", 1)) > 1:
-        rank, one_machine = _number("OMPI_COMM_WORLD_RANK", 0), _number("OMPI_COMM_WORLD_LOCAL_SIZE", 0) == count
+        rank, local_tasks = _number("OMPI_COMM_WORLD_RANK", 0), _number("OMPI_COMM_WORLD_LOCAL_SIZE", _MOST_GPUS)
+        one_machine = local_tasks == count
         address = _meet(arguments.output.parent if arguments.output else Path(), rank, one_machine)
-        devices, bind = _own_devices(_number("OMPI_COMM_WORLD_LOCAL_RANK", 0)), address if one_machine else None
+        devices = _own_devices(_number("OMPI_COMM_WORLD_LOCAL_RANK", 0), local_tasks)
+        bind = address if one_machine else None
     elif _number("SLURM_STEP_NUM_TASKS", 1) > 1:
-        count, devices = None, _own_devices(_number("SLURM_LOCALID", 0))
+        count, devices = None, _slurm_devices()
     else:
         return
     if not exchanges:  # The processes of a sweep pass each other no arrays.
         jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.distributed.initialize(address, count, rank, local_device_ids=devices, coordinator_bind_address=bind)
+    jax.distributed.initialize(
+        address,
+        count,
+        rank,
+        local_device_ids=devices,
+        coordinator_bind_address=bind,
+        heartbeat_timeout_seconds=_SILENCE,
+    )

@@ -4,10 +4,13 @@ import contextlib
 import os
 import signal
 import socket
+import sys
 import threading
 from pathlib import Path
 
 import jax
+
+_GRACE = 5.0  # Seconds in which processes that all fail alike end in good order.
 
 
 def use_compilation_cache() -> None:
@@ -34,6 +37,18 @@ def device_named(name: str) -> jax.Device | str:
             f"--device {name} is not available: JAX finds only {found}. "
             'A GPU needs an NVIDIA driver and the cuda extra, from pip install ".[cuda]".'
         ) from None
+
+
+def leave_soon(status: int) -> None:
+    """At its exit, a process waits minutes for the others to get there too. After a failure they never may."""
+
+    def leave() -> None:
+        sys.stderr.flush()
+        os._exit(status)
+
+    timer = threading.Timer(_GRACE, leave)
+    timer.daemon = True
+    timer.start()
 
 
 def stop_on_sigterm(status: int) -> None:

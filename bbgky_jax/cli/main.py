@@ -14,7 +14,7 @@ from ..base.compiling import expect_single_use
 from ..plots.canvas import preparations
 from ..stationary.failure import NotConverged
 from . import commands, launchers, machine
-from .commands import BAD_INPUT, STOPPED
+from .commands import BAD_INPUT, DONE, STOPPED
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _carry_out(arguments: Sequence[str] | None) -> int:
     parsed = _parser().parse_args(arguments)
     if arguments is None:  # The process is ours.
         machine.use_compilation_cache()
@@ -106,3 +106,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             say("interrupted.")
             return STOPPED
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    status = BAD_INPUT
+    try:
+        status = _carry_out(arguments)
+        return status
+    finally:
+        if status != DONE and arguments is None and jax.distributed.is_initialized():
+            machine.leave_soon(status)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable
 import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 from jaxtyping import PyTree
 
@@ -47,10 +46,3 @@ def signature(tree: PyTree) -> Hashable:
     """Equal for pytrees that can be stacked, and that share one compilation."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(x.shape if eqx.is_array(x) else x for x in leaves)
-
-
-def wait_for_all() -> None:
-    """Wait until every process is here. A collective operation would time out while the slowest still works."""
-    if jax.process_count() > 1:
-        with multihost_utils.live_devices(jax.devices()):  # It asks the coordinator, which waits without a limit.
-            pass

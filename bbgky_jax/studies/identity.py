@@ -1,24 +1,58 @@
 """Whether a stored member of a sweep is the result of a given problem."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Hashable
+from pathlib import Path
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, __version__
+from ..base import Array, __version__, local_devices
 from ..observables.distance import trace_distance
 from ..results.result import Result
+from ..solver.columns import ByColumns
 from ..solver.problem import Problem
+from ..solver.staged import Staged
 from ..solver.streaming import stream
 from ..states.state import State
 from ..storage.sweeps import Definition
 from .devices import signature
 
-_SOFTWARE = f"{__version__} {jax.__version__}"
+
+@functools.cache
+def _software() -> str:
+    """Any change of our source may change the lowered programs, also within one version."""
+    digest = hashlib.sha256()
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(file.read_bytes())
+    return f"{__version__}+{digest.hexdigest()[:12]} {jax.__version__}"
+
+
+def _lowered(problem: Problem) -> str:
+    """The equation and the observables, for one CPU whichever devices run them."""
+    arrays, rest = eqx.partition(_defining(problem), eqx.is_array)
+
+    def program(arrays: Problem) -> PyTree:
+        problem = eqx.combine(arrays, rest)
+        t, y = problem.cursor.t, problem.cursor.y
+        return problem.equation(t, *problem.representation.unflatten(y)), problem.record(t, y)["observables"]
+
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
+    with jax.default_device(local_devices()[0]):
+        return jax.jit(program).trace(shapes).lower(lowering_platforms=("cpu",)).as_text()
+
+
+def _solver(problem: Problem) -> str:
+    """Without its devices. `Staged` takes the steps of Dopri8, and is chosen where there are several."""
+    solver = problem.stepping.solver
+    if isinstance(solver, Staged):
+        return str(diffrax.Dopri8())
+    return type(solver).__name__ if isinstance(solver, ByColumns) else str(solver)
 
 
 def _defining(problem: Problem) -> Problem:
@@ -45,27 +79,18 @@ class Recogniser:
     def _code(self, problem: Problem) -> str:
         """The digest of the lowered equation and observables, and of the settings. Empty if it cannot tell all."""
         if (key := signature(problem)) not in self._codes:
-
-            def lowered(problem: Problem) -> PyTree:
-                t, y = problem.cursor.t, problem.cursor.y
-                return problem.equation(t, *problem.representation.unflatten(y)), problem.record(t, y)["observables"]
-
-            jitted: PyTree = eqx.filter_jit(lowered)
-            text = jitted.lower(_defining(problem)).as_text()
-            correction = jax.tree.structure(problem.equation.correction)
-            settings = str(
-                (problem.representation, problem.keep, problem.stepping.solver, correction, *problem.observe)
-            )
+            text, correction = _lowered(problem), jax.tree.structure(problem.equation.correction)
+            settings = str((problem.representation, problem.keep, _solver(problem), correction, *problem.observe))
             digest = hashlib.sha256((text + re.sub(r" at 0x\w+", "", settings)).encode()).hexdigest()
             self._codes[key] = "" if "callback" in text else digest
         return self._codes[key]
 
     def define(self, problem: Problem) -> Definition:
-        return Definition(_SOFTWARE, self._code(problem), _numbers(problem)[0])
+        return Definition(_software(), self._code(problem), _numbers(problem)[0])
 
     def recognises(self, problem: Problem, stored: Definition | None, result: Callable[[], Result]) -> bool:
         """`result()` reads the member. It is needed only if other software wrote it, or its code calls the host."""
-        if stored is None or stored.software != _SOFTWARE:
+        if stored is None or stored.software != _software():
             return _reproduces(problem, result())
         numbers, margins = _numbers(problem)
         if stored.code != self._code(problem) or stored.numbers.shape != numbers.shape:

@@ -20,7 +20,7 @@ from tqdm import tqdm
 from ..base.checks import as_count, check_type, nearest, show
 from ..base.devices import local_devices
 from ..base.doubts import Doubt, beyond, collecting, warn
-from ..base.files import check_free, exclusive
+from ..base.files import exclusive
 from ..base.memory import capacity, require
 from ..base.numbers import Json
 from ..results.health import lowest_rdms
@@ -32,8 +32,9 @@ from ..solver.solve import run
 from ..solver.warnings import beforehand, judged
 from ..stationary.failure import NotConverged
 from ..storage import sweeps
-from .devices import map_devices, signature, stack, wait_for_all
+from .devices import map_devices, signature, stack
 from .identity import Recogniser
+from .processes import Team
 
 Store = Callable[[Mapping[int, Problem], dict[int, Result]], None]
 MAX_MEMBERS = 10**5
@@ -87,12 +88,12 @@ def _member_bytes(problem: Problem) -> int:
 def _batch_size(problem: Problem, members: int) -> int:
     """As many as fit, but split evenly, so that all threads have work and little of the last batch is padding."""
     devices, each = local_devices(), _member_bytes(problem)
-    require(each, "One member of the sweep", "Save at fewer times, or lower keep.")
+    require(each, "One member of the sweep", "Save at fewer times, or lower keep.", on_host=False)
     if devices[0].platform == "cpu":
         cached = len(devices) * min(_CPU_BATCH_BYTES // problem.equation.workspace, 256)
         most = min(capacity() // 8 // _threads() // each, cached)
     else:
-        most = len(devices) * min(capacity() // 4 // each, 4096)
+        most = len(devices) * min(capacity(on_host=True) // 4 // each, 4096)
     return math.ceil(members / max(math.ceil(members / max(most, 1)), _threads()))
 
 
@@ -229,9 +230,7 @@ def sweep(
         return Sweep(values, paired, members)
 
     file = Path(path)
-    if not sweeps.is_same(file, values, paired, case):
-        check_free(file, overwrite)  # In every process, so that they all stop.
-    recogniser = Recogniser()
+    team, recogniser = Team(file), Recogniser()
 
     def verify(index: int, source: Path) -> None:
         def stored() -> Result:
@@ -242,23 +241,26 @@ def sweep(
         if not recogniser.recognises(problem, sweeps.read_definition(source, index), stored):
             raise FileExistsError(
                 f"{file} holds the result of another problem at {points[index]}: a number, a function or a file has "
-                "changed. Choose another path, or ask to overwrite it (--overwrite, overwrite=True)."
+                "changed. Undo that change to carry the sweep on, or choose another path."
             )
 
     def write(problems: Mapping[int, Problem], results: dict[int, Result]) -> None:
         sweeps.write_batch(file, {i: (r.contents, recogniser.define(problems[i])) for i, r in results.items()})
+        team.check()
 
-    with exclusive(file) if rank == 0 else contextlib.nullcontext():
-        if rank == 0:
-            sweeps.begin(file, values, paired, case, overwrite)
-        wait_for_all()
-        done = sweeps.locations(file)
-        for index in sorted(done)[rank::processes]:
-            verify(index, done[index])
-        wait_for_all()
-        solve_all(done, write)
-        wait_for_all()
-        if rank == 0:
-            sweeps.merge(file)
-        wait_for_all()
+    with contextlib.ExitStack() as locks:
+        with team.step():
+            if rank == 0:
+                locks.enter_context(exclusive(file))
+                sweeps.begin(file, values, paired, case, overwrite)
+        with team.step():
+            done = sweeps.locations(file)
+            for index in sorted(done)[rank::processes]:
+                verify(index, done[index])
+                team.check()
+        with team.step():
+            solve_all(done, write)
+        with team.step():
+            if rank == 0:
+                sweeps.merge(file)
     return load_sweep(file)
