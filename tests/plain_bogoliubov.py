@@ -95,3 +95,22 @@ def run(plain_at, state, times):
 
     found = solve_ivp(field, (times[0], times[-1]), flat(state), "DOP853", times, rtol=1e-12, atol=1e-13)
     return [read(y) for y in found.y.T]
+
+
+def variance(o, state, particles):
+    """That of Σ o: the part that is linear in b, and Wick's theorem for the operator as the condensate screens it."""
+    (phi, _, n, M), one = state, np.eye(len(o))
+    turn = np.exp(-1j * np.angle(phi))
+    moved = particles * (
+        Plain(None, None, particles).rho1(state) - Plain(None, None, particles).rho1(state._replace(A=0))
+    )
+    o, n, moved = (turn[:, None] * x * turn.conj() for x in (o, n, moved))
+    M, phi = turn[:, None] * M * turn, abs(phi)
+    Q = one - np.outer(phi, phi)
+    kick = Q @ o @ phi
+    linear = (particles - np.trace(n)) * (kick.conj() @ (Q + 2 * n) @ kick + 2 * kick.conj() @ M @ kick.conj())
+    density, phase = one + 2 * (n + M).real, one + 2 * (n - M).real
+    change = np.linalg.solve(phase, density @ kick.real) - kick.real
+    felt = o + np.diag(change * phi / (phi**2 + np.diag(n).real / (100 * particles)))
+    felt = felt - phi @ felt @ phi * one
+    return (linear + np.trace(felt @ n @ felt @ (n + Q) + felt @ M @ felt.T @ M.conj() + moved @ felt @ felt)).real

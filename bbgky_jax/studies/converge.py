@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import ROUNDING, TINY, Cause, as_count, as_scalar, check_type, collecting
+from ..base import ROUNDING, TINY, Cause, as_count, as_scalar, check_takes, check_type, collecting, warn
 from ..closures.base import Closure, Subject
 from ..dynamics.methods import Order, for_order, label, method_of
 from ..dynamics.representations.abilities import InOrbitals
@@ -15,6 +15,7 @@ from ..observables.distance import trace_distance
 from ..observables.spectra import depletion
 from ..results.result import Result
 from ..solver.options import as_options
+from ..solver.problem import lost_closure
 from ..solver.solve import solve
 from ..states.arguments import ModeCounts
 from ..states.condensate import condensate
@@ -38,7 +39,17 @@ _LIMITS = {
     "positivity": "Lost positivity limits it.",
     None: "Nothing limits it within these times.",
 }
-_NOTED = (Cause.EDGE, Cause.MOMENTUM, Cause.MODES, Cause.HEALING, Cause.FROZEN)  # No neighbour would show these.
+# No neighbour would show these.
+_NOTED = (
+    Cause.EDGE,
+    Cause.MOMENTUM,
+    Cause.MODES,
+    Cause.HEALING,
+    Cause.FROZEN,
+    Cause.SCATTERING,
+    Cause.DRIFT,
+    Cause.SHIFT,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +127,13 @@ def _with_own(causes: Causes, own: Causes) -> Causes:
 
 
 def _compared(
-    system: System, result: Result, runs: dict[str, Result], cause_of: dict[str, str], excess: np.ndarray, rdm: int
+    system: System,
+    first: State,
+    result: Result,
+    runs: dict[str, Result],
+    cause_of: dict[str, str],
+    excess: np.ndarray,
+    rdm: int,
 ) -> tuple[dict[str, np.ndarray], Causes, dict[str, Causes]]:
     """The distances of the RDM, its errors, and those of each observable."""
     distances = {name: estimates.distance(result, run, rdm) for name, run in runs.items()}
@@ -133,8 +150,10 @@ def _compared(
         differences = {name: np.abs(x[key] - values) for name, x in others.items() if key in x}
         of_observables[key] = comparison.causes(differences, values)
     if label(result.solved) == ALL_MODES:
-        of_rdm = _with_own(of_rdm, {cause: rdm * x for cause, x in first_order.causes(result, "depletion").items()})
-        of_observables = {key: _with_own(x, first_order.causes(result, key)) for key, x in of_observables.items()}
+        of_wick = first_order.wick_share(system, first, result)
+        own = {key: first_order.causes(result, key, of_wick) for key in of_observables}
+        of_rdm = _with_own(of_rdm, {cause: rdm * x for cause, x in own["depletion"].items()})
+        of_observables = {key: _with_own(x, own[key]) for key, x in of_observables.items()}
     return distances, of_rdm, of_observables
 
 
@@ -180,9 +199,11 @@ def converge(
     as_options({name: value for name, value in options.items() if name != "progress"})
     tolerance, rdm = float(as_scalar("tolerance", tolerance, above=0)), as_count("rdm", rdm)
     make = from_state(system, prepare, order) if isinstance(prepare, State) else prepare
+    check_takes("prepare", make, 0, "the keywords order and modes", ("order", "modes"))
     state = make(order=order, modes=modes)
     (state.holds if order == ALL_MODES else state.available)(rdm)
     if closure is None and method_of(state.representation).closes is Subject.CUMULANTS:
+        warn(lost_closure(state, closure))
         closure = method_of(state.representation).closure  # Neighbours that are prepared anew must take it too.
     options |= {"closure": closure}
     probed = _run_itself(system, state, times, options)
@@ -197,7 +218,7 @@ def converge(
     both = _witness(system, state, result, options)
     witness, excess = (None, np.zeros(1)) if both is None else both
     cause_of = {name: neighbour.cause for name, neighbour in wanted.items()}
-    distances, of_rdm, of_observables = _compared(system, probed, runs, cause_of, excess, rdm)
+    distances, of_rdm, of_observables = _compared(system, state, probed, runs, cause_of, excess, rdm)
 
     values = estimates.measured(result)
     errors = {name: _so_far(causes, values[name]) for name, causes in of_observables.items()}

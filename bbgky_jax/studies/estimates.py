@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import TINY
-from ..observables.correlations import momentum_distribution
+from ..observables.correlations import over_momenta
 from ..observables.distance import trace_distance
 from ..observables.spectra import depletion
 from ..results import missing_modes
-from ..results.health import DEPLETED
 from ..results.result import Result
+from ..results.signs import DEPLETED
+from ..states.state import State
 from ..systems.base import System
 
 SAFETY = 1.5  # The neighbours have errors of their own, often on the same side.
@@ -29,8 +30,8 @@ def _least_distance(a: Result, b: Result) -> np.ndarray:
     """That between two ρ₁ is at least the one between their depletions, their densities, and their momenta."""
     found = [np.abs(depletion(a) - depletion(b))]
     if a.states.has_points and b.states.has_points:
-        for f, weights in ((Result.density, a.space.weights), (momentum_distribution, a.space.momentum_weights)):
-            found.append(np.abs(f(a) - f(b)).reshape(len(a.times), -1) @ np.ravel(weights) / 2)
+        for f, weights in ((State.density, a.space.weights), (over_momenta, a.space.momentum_weights)):
+            found.append(np.abs(a.map(f) - b.map(f)).reshape(len(a.times), -1) @ np.ravel(weights) / 2)
     return np.max(found, 0)
 
 
@@ -84,6 +85,7 @@ def beyond_orbitals(system: System, result: Result, more: Result | None) -> floa
     if more is None or not missing_modes.is_judged(result.state) or not (result.ok and more.ok):
         return 1.0
     rho1, share = np.asarray(result.rdm(1)), np.asarray(depletion(result))
-    age = missing_modes.age_of(rho1[0], float(np.ptp(np.asarray(result.times))))
-    missing = missing_modes.estimate(system, result.t_end, result.state, rho1[-1], age).missing
+    age = missing_modes.age_of(result.solved.basis, rho1[0], float(np.ptp(np.asarray(result.times))))
+    estimates = missing_modes.estimate(system, result.t_end, result.state, rho1[-1], age)
+    missing = sum(x.missing * x.atoms for x in estimates) / float(result.state.count)
     return max(SAFETY * missing / (np.abs(np.asarray(depletion(more)) - share).max() + TINY), 1.0)

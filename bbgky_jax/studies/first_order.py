@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from ..base import TINY, Array, Split
-from ..dynamics.equations.bogoliubov import across
+from ..base import ROUNDING, TINY, Array, Split
+from ..dynamics.equations.bogoliubov import Cloud, across, cloud_rate, condensate_rate, mean_field, overlap
+from ..dynamics.representations.base import Truncation
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..observables.sampling import sampling_error
-from ..results.health import DEPLETED
 from ..results.result import Result
+from ..results.signs import DEPLETED
 from ..states.state import State
+from ..systems.base import System
 from ..systems.spaces import grid_of
 
 _PROBE = "parts of "  # The start of the names under which a run records them.
@@ -27,7 +29,16 @@ _INNER = 2 / 3  # Of the largest momentum. With tails of k⁻² or k⁻⁴, what
 _LACKS = 1.5  # What it lacks, over that outer part. In 1D the truth is 0.4 for the depletion, and 2 for an energy.
 _LACKS_IN_3D = 0.15  # There the rest is added by the local density, and this is its error.
 _STANDARD_ERRORS = 2.0  # Of the sampling.
+_FULLEST = 8  # The natural orbitals of the depleted atoms that are searched for a crowd.
+_OF_CROWDING = 3.0  # A population falls as its energy rises, and a variance as its square. The rest is safety.
+_OF_TRIALS = 0.3  # Samples screen among a few functions only, which was seen to miss Wick's terms by this much.
 Observers = Mapping[str, Callable[[State], Array]]
+
+
+class _Linear(Bogoliubov):
+    """Its fluctuations lack Wick's terms."""
+
+    depleted_atoms_fluctuate = False
 
 
 def _slow(state: State, rows: Split) -> Split:
@@ -39,7 +50,7 @@ def _slow(state: State, rows: Split) -> Split:
 
 
 def _changes(f: Callable[[State], Array], state: State) -> Array:
-    """Those of f without the depleted atoms, without the shift, and without the fast atoms. Then its sampling error."""
+    """Those of f without the depleted atoms, the shift, the fast atoms and Wick's terms. Then its sampling error."""
     kind, coefficients = cast(Bogoliubov, state.representation), state.coefficients
     phi, cloud, beyond = kind.parts(coefficients)[0], kind.cloud(coefficients), kind.beyond(coefficients)
     variants = [
@@ -49,6 +60,8 @@ def _changes(f: Callable[[State], Array], state: State) -> Array:
         kind.joined(phi, cloud._replace(v=across(phi, _slow(state, cloud.v))), beyond),
     ]
     values = jax.lax.map(lambda x: 1.0 * f(dataclasses.replace(state, coefficients=x)), jnp.stack(variants))
+    linear = _Linear(kind.basis, kind.order, kind.columns, kind.samples)
+    values = jnp.concatenate([values, 1.0 * f(dataclasses.replace(state, representation=linear))[None]])
     noise = sampling_error(f, state) if kind.samples else jnp.zeros(values.shape[1:])
     return jnp.concatenate([jnp.abs(values[1:] - values[0]), noise[None]])
 
@@ -75,12 +88,42 @@ def relative_errors(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return largest + collisions, largest
 
 
-def causes(result: Result, name: str) -> dict[str, np.ndarray]:
-    """The errors of one observable."""
-    depleted, shifted, fast, noise = np.fmax.accumulate(np.asarray(result.observed[_PROBE + name])).swapaxes(0, 1)
-    of_depleted, of_shift = (x.reshape(-1, *[1] * (depleted.ndim - 1)) for x in relative_errors(result))
+def _crowding(state: State, system: System, t: Array) -> Array:
+    """What the depleted atoms of one mode add to their own energy, as a share of it: the most of the fullest modes."""
+    kind, count = cast(Bogoliubov, state.representation), state.count
+    phi, cloud = kind.parts(state.coefficients)
+    now = kind.elements(system, t, None)
+    hamiltonian = kind.generators(now.h, now.v, None, Truncation(None, count, False))
+    shares, mixtures = jnp.linalg.eigh(cloud.v.whole.conj() @ cloud.v.whole.T)
+    shares, mixtures = jnp.abs(shares[-_FULLEST:]), mixtures[:, -_FULLEST:]
+    modes = Split.of(mixtures.T @ cloud.v.whole / jnp.sqrt(shares + ROUNDING)[:, None])
+
+    def direct(mode: Split, atoms: Array) -> Array:
+        return overlap(mode, mean_field(now.v, atoms, mode)(mode)).real[0]
+
+    chemical = condensate_rate(hamiltonian, phi)[1]
+    alone = Cloud(cloud.shift * 0.0, modes, modes * 0.0)
+    energies = overlap(modes, cloud_rate(hamiltonian, phi, chemical, alone).u).imag[:, 0]
+    own = 2 * jax.vmap(direct)(modes, count * shares)  # The exchange doubles it.
+    return (jnp.abs(own) / (jnp.abs(energies) + TINY)).max()
+
+
+def wick_share(system: System, first: State, result: Result) -> np.ndarray:
+    """The relative error of Wick's terms, which take the depleted atoms to be free of each other."""
+    ends = (first, result.times[0]), (result.state, result.cursor.saved_t)
+    start, end = (float(state.map(_crowding, system, np.asarray(t))) for state, t in ends)
+    crowding = np.r_[start, np.full(len(result.times) - 1, max(start, end))]
+    return _OF_CROWDING * crowding + _OF_TRIALS * ("sampling_error" in result.series)
+
+
+def causes(result: Result, name: str, of_wick: np.ndarray) -> dict[str, np.ndarray]:
+    """The errors of one observable. `of_wick` is the `wick_share`."""
+    changes = np.fmax.accumulate(np.asarray(result.observed[_PROBE + name]))
+    depleted, shifted, fast, wick, noise = changes.swapaxes(0, 1)
+    shares = *relative_errors(result), of_wick
+    of_depleted, of_shift, of_wick = (x.reshape(-1, *[1] * (depleted.ndim - 1)) for x in shares)
     return {
-        "order": of_depleted * (depleted + TINY) + of_shift * (shifted + TINY),
+        "order": of_depleted * (depleted + TINY) + of_shift * (shifted + TINY) + of_wick * wick,
         "grid": fast * (_LACKS_IN_3D if "beyond_grid" in result.series else _LACKS),
         "samples": _STANDARD_ERRORS * noise,
     }
