@@ -20,7 +20,7 @@ class Gas:
 
     counts: tuple[int, ...]
     grid: bool = False
-    interacts: bool = True  # If not, every order is exact.
+    interacts: float = 1.0  # A factor on all couplings. At 0, every order is exact.
     jumps: str = ""  # Any of "d" for dephasing, "1" for the loss of single atoms and "2" for that of pairs.
     points: int = 3
 
@@ -117,3 +117,9 @@ class Gas:
         species = np.eye(len(self.counts))
         start = self.fock.condensates([np.kron(x, self._orbital(s, tilt)) for s, x in enumerate(species)], self.counts)
         return Exact(self.fock, evolve(start, self.exact_hamiltonian(tilt), jumps, duration) if duration else start)
+
+    @cache  # noqa: B019
+    def uncorrelated(self, tilt):
+        """All atoms of one species in the exact condensate: the best that a mean field could give."""
+        orbital = np.linalg.eigh(self.exact(tilt).rho1)[1][:, -1]
+        return Exact(self.fock, self.fock.condensates([orbital], self.counts))

@@ -35,6 +35,9 @@ class FockSpace:
 
 def evolve(rho, hamiltonian, jumps, duration):
     """By the master equation."""
+    if not jumps:
+        unitary = scipy.linalg.expm(-1j * duration * hamiltonian)
+        return unitary @ rho @ unitary.conj().T
     effective = hamiltonian - 0.5j * sum(jump.T @ jump for jump in jumps)
 
     def rate(t, x):

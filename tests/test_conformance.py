@@ -45,6 +45,7 @@ class Row:
     prepare: dict = dataclasses.field(default_factory=dict)
     options: dict = dataclasses.field(default_factory=dict)
     tolerance: float = 1e-7  # Of a value. A derivative is compared with differences, and gets 100 times as much.
+    approximates: bool = False  # It may then also be off by half of what the best mean field misses.
 
     @property
     def name(self):
@@ -56,6 +57,7 @@ class Row:
             "grid" * gas.grid,
             gas.jumps,
             "ideal" * (not gas.interacts),
+            "interacting" * self.approximates,
         ]
         return "-".join(str(word) for word in words if word)
 
@@ -76,10 +78,18 @@ class Row:
     def answered(self):
         return {name: cell for name, cell in self.cells.items() if name not in self.refuses}
 
-    def compare(self, values, exact, tolerance):
+    def missed(self, tilt):
+        """By the best mean field."""
+        uncorrelated, exact = self.gas.uncorrelated(tilt), self.exact(tilt)
+        return {name: np.ravel(cell.exact(uncorrelated) - exact[name]) for name, cell in self.answered.items()}
+
+    def compare(self, values, exact, tolerance, missed=None):
         assert set(values) == set(self.answered)
         errors = {name: np.abs(np.ravel(values[name]) - np.ravel(exact[name])).max() for name in values}
         limits = {name: tolerance * (1 + np.abs(exact[name]).max()) for name in values}
+        if self.approximates:
+            missed = missed or {name: np.abs(x).max() for name, x in self.missed(0.0).items()}
+            limits = {name: limits[name] + missed[name] / 2 for name in values}
         assert {name: error for name, error in errors.items() if not error <= limits[name]} == {}
 
     def exact(self, tilt=0.0):
@@ -106,12 +116,17 @@ class Row:
     def compare_slopes(self, slopes):
         above, below = (self.probes(self.exact(tilt)) for tilt in (STEP, -STEP))
         differences = {name: (above[name] - below[name]) / (2 * STEP) for name in above}
-        self.compare(slopes, differences, min(100 * self.tolerance, max(self.tolerance, 1e-3)))
+        missed = None
+        if self.approximates:  # A slope may pass through zero, so the value counts too.
+            above, below = self.missed(STEP), self.missed(-STEP)
+            missed = {name: np.linalg.norm([x, (x - below[name]) / (2 * STEP)]) for name, x in above.items()}
+        self.compare(slopes, differences, min(100 * self.tolerance, max(self.tolerance, 1e-3)), missed)
 
 
 STEP = 1e-4
 URSELL = {"closure": bb.UrsellClosure()}
 MANY = {"samples": 2**11}
+DEPLETED = Gas((12,), interacts=0.15)  # By 2.6%.
 ROWS = [
     Row("wavefunction", Gas((4,)), "full", ONE),
     Row("wavefunction", Gas((3,), grid=True), "full", ONE | NO_FOURTH, slow=True),
@@ -130,6 +145,8 @@ ROWS = [
     Row("mixed-cumulants", Gas((3, 2), interacts=False, jumps="d1", points=2), 2, TWO | NO_DENSITY_MATRIX, slow=True),
     Row("mixed-cumulants", Gas((2, 1), grid=True), 3, TWO_ON_GRID | NO_PSI, slow=True),
     Row("wigner", Gas((4,), interacts=False), "wigner", ONE | NO_DENSITY_MATRIX, False, {"samples": 2**15}, {}, 0.03),
+    Row("wigner", DEPLETED, "wigner", ONE | NO_DENSITY_MATRIX, True, {"samples": 2**15}, {}, 1e-3, True),
+    Row("bogoliubov", DEPLETED, "bogoliubov", ONE | NO_DENSITY_MATRIX, True, tolerance=1e-3, approximates=True),
     Row("bogoliubov", Gas((4,), interacts=False), "bogoliubov", ONE | NO_DENSITY_MATRIX),
     Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),
     Row("bogoliubov", Gas((3,), interacts=False, points=4), "bogoliubov", ONE | NOISE, True, MANY, {}, 0.03),

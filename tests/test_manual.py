@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import bbgky_jax as bb
+import device_cases
 from models import expects
 
 ROOT = Path(__file__).parent.parent
@@ -115,3 +116,20 @@ def test_the_benchmarks_never_stand_a_cpu_in_for_another_device(tmp_path):
     options = ["kernels", "--device", "tpu", "--output", tmp_path / "report.md"]
     done = subprocess.run([sys.executable, ROOT / "benchmarks" / "run.py", *options], capture_output=True, text=True)
     assert done.returncode == 1 and "JAX finds no tpu" in done.stderr and not (tmp_path / "report.md").exists()
+
+
+def compare_devices(*options):
+    command = [sys.executable, ROOT / "benchmarks" / "device.py", "--small", *options]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.slow
+def test_the_comparison_of_devices_with_the_cpu_on_both_sides():
+    done = compare_devices("--device", "cpu")
+    assert done.returncode == 0 and done.stdout.count("| agree |") == len(device_cases.CASES), done.stdout
+
+
+@pytest.mark.slow
+def test_the_comparison_of_devices_goes_on_past_a_failure():
+    done = compare_devices("--device", "tpu", "wigner", "exact")
+    assert done.returncode == 1 and done.stdout.count("FAILED on the tpu") == 2, done.stdout

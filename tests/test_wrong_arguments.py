@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_jax.results.signs import more_points
+from models import dimer
 
 SYSTEM, TIMES = bb.bose_hubbard(2, U=0.02), [0, 0.1]
 CLOSURE = bb.LearnedClosure(2, width=4, depth=1)
@@ -63,3 +65,25 @@ def test_fit_closure_takes_the_pairs_of_train_closure():
     result = bb.solve(SYSTEM, bb.condensate(SYSTEM, 6, "full", orbital=[1, 0]), np.linspace(0, 5, 6))
     plain, paired = (bb.fit_closure(CLOSURE, runs, steps=2) for runs in ([result], [(SYSTEM, result)]))
     np.testing.assert_array_equal(*(bb.apply_closure(x, result, 2) for x in (plain, paired)))
+
+
+def test_a_function_that_takes_other_arguments_is_told_which():
+    grid, (system, state) = bb.HarmonicGrid(8), dimer()
+    trap = bb.GridSystem(grid, lambda x, t: x**2, bb.Contact(0.1))
+    calls = {
+        r"the time t alone.*\(x, t\)": lambda: bb.Contact(lambda x, t: x),
+        r"the time t alone.*\(\)": lambda: bb.bose_hubbard(2, U=lambda: 1.0),
+        "prepare must take.*modes": lambda: bb.converge(
+            trap, lambda order: bb.condensate(trap, 100, order), [0, 1], order="bogoliubov"
+        ),
+        "one array for each coordinate": lambda: bb.condensate(trap, 10, 1, modes=1, orbital=lambda x, t: x),
+        "the state alone": lambda: bb.solve(system, state, [0, 1], observe={"x": lambda state, t: t}),
+    }
+    for words, call in calls.items():
+        with pytest.raises(TypeError, match=words):
+            call()
+
+
+@pytest.mark.parametrize("factor, words", [(1.001, "10% more points"), (1.45, "50% more"), (2.2, "3 times the points")])
+def test_advice_on_the_points_is_rounded_up(factor, words):
+    assert words in more_points(factor)

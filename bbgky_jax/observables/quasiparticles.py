@@ -172,6 +172,19 @@ def _screening_of_numbers(state: State, gas: Gas, seen: Linear) -> tuple[RealRow
     return jnp.concatenate([shapes, jnp.ones((1, state.modes))]), jnp.concatenate([amounts, -centres[None]])
 
 
+def _commutator_defect(state: State, gas: Gas, seen: Linear, second: np.ndarray) -> Array:
+    """What the linear part gains if the smooth waves take [b, b†] from the samples too, as `variance` does.
+
+    A long wave fluctuates far less than its shot noise. An exact commutator would leave it all the error of the rest.
+    """
+    trials = cast(Array, _trials(state, gas)) * gas.phase
+    u, v = (trials.conj() @ rows.T for rows in (gas.u, gas.v))
+    overlaps = trials.conj() @ trials.T
+    defect = u @ u.conj().T - v @ v.conj().T - overlaps
+    kicks = jnp.linalg.solve(overlaps + _RIDGE * jnp.eye(len(trials)), seen(trials).conj() * seen(gas.phi))
+    return gas.condensed * (kicks.conj().T @ defect @ kicks[:, second]).real
+
+
 def _unknown(state: State, second: np.ndarray) -> Array:
     """NaN in the wings of a sampled cloud, and else zero."""
     phi, cloud = _kind(state).parts(state.coefficients)
@@ -197,7 +210,7 @@ def connected(state: State, second: np.ndarray, to_momentum: Linear | None = Non
     # The covariances of each shape with the numbers at the points, and with those that are asked for.
     with_points = shapes * (left * right.conj()).real.sum(0)
     if _kind(state).samples:
-        found += _unknown(state, second)
+        found += _commutator_defect(state, here, seen, second) + _unknown(state, second)
     else:
         with_points += shapes @ _among_depleted(here, here)
         found += _among_depleted(there, there.at(second))

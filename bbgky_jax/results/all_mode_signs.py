@@ -72,7 +72,8 @@ def _growing_shift(times: np.ndarray | None, series: Series) -> Sign | None:
     condensate, shift, cloud = np.maximum.accumulate(series["speeds"]).T
     field, depletion = np.abs(series["mean_field"]), series["depletion"]
     push = np.maximum.accumulate(field * np.abs(depletion - depletion[0]))
-    explained = _PUSHED * (cloud + push) + _STILL * field.max()
+    # A quench sets the shift moving at once. Only what it gains later is a resonance.
+    explained = _PUSHED * (cloud + push + shift[0]) + _STILL * field.max()
     if (onset := onset_of(shift > np.maximum(_LAG * condensate, explained))) is None:
         return None
     text = (

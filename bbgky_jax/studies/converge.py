@@ -49,6 +49,7 @@ _NOTED = (
     Cause.SCATTERING,
     Cause.DRIFT,
     Cause.SHIFT,
+    Cause.VARIANCE,
 )
 
 

@@ -12,10 +12,8 @@ from .interactions import Contact, Coupling, Laboratory, Partner, as_strength
 
 _OLSHANII = 1.03  # In a tube of width l, g is larger by 1 / (1 − 1.03 a / l) (Olshanii, Phys. Rev. Lett. 81, 938).
 _CONFINED = 0.05  # How far that factor may be from 1.
-_SHORTEST, _LONGEST = (
-    1e-6,
-    10.0,
-)  # In µm. These are 0.02 and 190,000 Bohr radii, beyond any experiment.
+_SHORTEST = 1e-6  # In µm. It is 0.02 Bohr radii, far below any experiment's resolution.
+_LONGEST = 10.0  # In µm. It is 190,000 Bohr radii, the size of a cloud.
 
 
 def _scaled(length: Array, factor: Scalar) -> Array:

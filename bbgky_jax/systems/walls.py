@@ -14,7 +14,7 @@ from ..base import Array, Cause, Doubt
 from .grids import Axis, SineGrid
 from .spaces import Space, grid_of, is_grid
 
-_NO_TAIL = 1e-12  # A weight beyond the grid's momenta that is only rounding.
+_NO_TAIL = 1e-14  # A weight beyond the grid's momenta that is left out. Its root is the error of p².
 _TOUCHES = 0.01  # The share of the kinetic energy along an axis that its kinks may have.
 
 
@@ -29,7 +29,7 @@ def has_walls(space: Space) -> bool:
 
 @lru_cache(4)
 def _between_walls(axis: SineGrid) -> Momenta:
-    """The Fourier transform at multiples of π / length, and a Gaussian rule for its tail that makes p² exact."""
+    """The Fourier transform at multiples of π / length, and a Gaussian rule for its tail that keeps p²."""
     n, unit = axis.points, np.pi / (axis.high - axis.low)
     j, level = np.arange(-n, n + 1)[:, None], np.arange(1, n + 1)
     odd = (j + level) % 2 == 1

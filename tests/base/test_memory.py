@@ -1,3 +1,4 @@
+import errno
 import subprocess
 import sys
 
@@ -5,7 +6,7 @@ import jax
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.base import memory
+from bbgky_jax.base import memory, replacing
 from bbgky_jax.cases import running
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
@@ -51,3 +52,41 @@ def test_an_oversize_case_under_ulimit_ends_in_words(tmp_path, sites, order, clo
     command = ["bash", "-c", 'ulimit -v 4194304 && exec "$0" -m bbgky_jax run case.toml -q', sys.executable]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert done.returncode in (2, 3) and "memory" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("card, host", [(2**37, 2**28), (2**28, 2**37)])
+def test_a_card_and_its_host_each_have_their_own_limit(monkeypatch, card, host):
+    monkeypatch.setattr(memory, "_card_room", lambda: card)
+    monkeypatch.setattr(memory, "_host_room", lambda: host)
+    with pytest.raises(bb.base.TooLarge, match="0.2 GiB are left"):
+        memory.require(2**30, "A table", "")
+    assert memory.capacity() == card
+    system = bb.GridSystem(bb.FourierGrid(4096, -9, 9), lambda x, t: x**2, bb.Contact(0.1))
+    with pytest.raises(bb.base.TooLarge, match="0.2 GiB are left"):
+        bb.condensate(system, 100, "bogoliubov")
+
+
+@pytest.mark.parametrize("room, remedy", [(0, "Hardly any memory is left"), (2**27, r"has about [1-9][\d,]+ points")])
+@pytest.mark.parametrize("samples", [None, 8])
+def test_the_remedy_for_a_lack_of_memory_can_work(monkeypatch, room, remedy, samples):
+    monkeypatch.setattr(memory, "_host_room", lambda: room)
+    grid = bb.ProductGrid(*[bb.FourierGrid(64, -9, 9)] * 3)
+    system = bb.GridSystem(grid, lambda x, y, z, t: x**2 + y**2 + z**2, bb.Contact(0.1))
+    with pytest.raises(bb.base.TooLarge, match=remedy):
+        bb.condensate(system, 100, "bogoliubov", samples=samples)
+
+
+@pytest.mark.slow
+def test_a_limit_on_the_size_of_files_names_the_file(tmp_path):
+    command = ["bash", "-c", 'ulimit -f 16 && exec "$0" -m bbgky_jax run --example dimer -q', sys.executable]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert done.returncode in (2, 3) and "Traceback" not in done.stderr, done.stderr
+    assert "dimer.h5 cannot be written" in done.stderr and "ulimit -f" in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize("number, remedy", [(errno.EFBIG, "ulimit -f"), (errno.EDQUOT, "quota")])
+def test_a_lack_of_room_names_the_file_and_spares_the_old_one(tmp_path, number, remedy):
+    (tmp_path / "out.h5").write_text("old")
+    with pytest.raises(OSError, match=f"out.h5 cannot be written.*{remedy}"), replacing(tmp_path / "out.h5"):
+        raise OSError(number, "no room")
+    assert (tmp_path / "out.h5").read_text() == "old"

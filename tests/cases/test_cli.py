@@ -1,6 +1,8 @@
 import os
+import re
 import subprocess
 import sys
+import tomllib
 
 import h5py
 import numpy as np
@@ -68,6 +70,18 @@ def test_every_example_runs_and_only_the_known_ones_warn(name, capsys):
     causes = [WARNED_EXAMPLES[name]] if name in WARNED_EXAMPLES else []
     assert [doubt.cause for doubt in result.doubts] == causes and printed.count("arning") == len(causes)
     assert "Ursell closure" not in printed
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::bbgky_jax.AccuracyWarning")
+@pytest.mark.parametrize("name", example_names())
+def test_the_start_of_every_example(name, tmp_path):
+    """As it ships, but for its first twentieth."""
+    end = tomllib.loads(example_text(name))["solve"]["t_end"] / 20
+    text = re.sub(r"(?m)^save_every = .*", "", example_text(name))
+    (tmp_path / "case.toml").write_text(re.sub(r"(?m)^t_end = .*", f"t_end = {end}\nsave_every = {end / 2}", text))
+    assert main(["run", "case.toml", "-q"]) == 0 and (tmp_path / "case.png").exists()
+    assert {doubt.cause for doubt in bb.load("case.h5").doubts} <= {WARNED_EXAMPLES.get(name)}
 
 
 def test_a_blow_up_exits_with_3_and_is_saved(tmp_path, capsys):

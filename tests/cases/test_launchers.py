@@ -24,8 +24,8 @@ CASE = example_text("dimer").replace("t_end = 50", "t_end = 1")
 COMMAND = [sys.executable, "-m", "bbgky_jax", "sweep", "case.toml", "-q", "--no-plot"]
 
 
-@pytest.mark.parametrize("visible, ordinal", [("3", 0), ("0,1,2,3", 3), ("", 3)])
-def test_a_slurm_task_takes_a_gpu_that_it_can_see(monkeypatch, visible, ordinal):
+@pytest.mark.parametrize("visible, ordinals", [("3", [0]), ("0,1,2,3", [3]), ("", [3]), ("0,1,2,3,4,5,6,7", [3, 7])])
+def test_a_slurm_task_takes_its_share_of_the_gpus_that_it_can_see(monkeypatch, visible, ordinals):
     calls = []
     monkeypatch.setattr(
         jax.distributed, "initialize", lambda *_, local_device_ids, **__: calls.append(local_device_ids)
@@ -34,16 +34,69 @@ def test_a_slurm_task_takes_a_gpu_that_it_can_see(monkeypatch, visible, ordinal)
     for name, value in {"SLURM_STEP_NUM_TASKS": "4", "SLURM_LOCALID": "3", "CUDA_VISIBLE_DEVICES": visible}.items():
         monkeypatch.setenv(name, value)
     join_cluster(Namespace(coordinator=None, processes=None, process_id=None))
-    assert calls == [[ordinal]]
+    assert calls == [ordinals]
+
+
+def mpirun(folder, *flags):
+    """Two processes, as Open MPI starts them."""
+    shared = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    shared |= {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2", "PMIX_NAMESPACE": "prterun-node-7@1"}
+    ranks = [{"OMPI_COMM_WORLD_RANK": rank, "OMPI_COMM_WORLD_LOCAL_RANK": rank} for rank in "01"]
+    how = {"cwd": folder, "stderr": subprocess.PIPE, "text": True}
+    return [subprocess.Popen([*COMMAND, *flags], env=shared | rank, **how) for rank in ranks]
+
+
+def ends(workers):
+    """Their statuses, and all that they said. Without help, a process would wait 300 s for one that has failed."""
+    try:
+        said = "".join(worker.communicate(timeout=150)[1] for worker in workers)
+    finally:
+        for worker in workers:
+            worker.kill()
+    return [worker.returncode for worker in workers], said
+
+
+def forget(path, members):
+    with h5py.File(path, "r+") as file:
+        for index in members:
+            del file[f"members/{index}"]
+
+
+@pytest.mark.slow
+def test_a_sweep_resumes_on_other_devices_and_with_more_processes(tmp_path):
+    (tmp_path / "case.toml").write_text(CASE + "[sweep]\nsystem.U = [0.01, 0.02, 0.03, 0.04]")
+    subprocess.run(COMMAND, cwd=tmp_path, check=True)
+    path = tmp_path / "case-sweep.h5"
+    whole = bb.load(path).collect(bb.depletion)
+
+    forget(path, [1, 2])
+    two = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([*COMMAND, "--device", "cpu:1"], cwd=tmp_path, env=two, check=True)
+    close(bb.load(path).collect(bb.depletion), whole, 1e-12)
+
+    forget(path, [0, 3])
+    assert ends(mpirun(tmp_path))[0] == [0, 0]
+    close(bb.load(path).collect(bb.depletion), whole, 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("changed", [0, 1])
+def test_all_processes_stop_when_one_fails(tmp_path, monkeypatch, changed):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "case.toml").write_text(CASE + '[sweep]\nstate.orbital = ["0.npy", "1.npy"]')
+    for index in (0, 1):
+        np.save(f"{index}.npy", [1, index])
+    assert main(["sweep", "case.toml", "-q", "--no-plot"]) == 0
+    np.save(f"{changed}.npy", [1, 0.5])
+    statuses, said = ends(mpirun(tmp_path))
+    assert statuses == [2, 2] and f"Process {changed} has failed, so all stop" in said, said
+    assert "Traceback" not in said and "overwrite" not in said and bb.load("case-sweep.h5").ok.all()
 
 
 @pytest.mark.slow
 def test_open_mpi_5_processes_share_a_sweep_and_obey_sigterm(tmp_path):
     (tmp_path / "case.toml").write_text(CASE + "[sweep]\nsystem.U = {from = 0, to = 0.1, count = 600}")
-    shared = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    shared |= {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2", "PMIX_NAMESPACE": "prterun-node-7@1"}
-    ranks = [{"OMPI_COMM_WORLD_RANK": rank, "OMPI_COMM_WORLD_LOCAL_RANK": rank} for rank in "01"]
-    workers = [subprocess.Popen([*COMMAND, "--batch", "2"], env=shared | rank, cwd=tmp_path) for rank in ranks]
+    workers = mpirun(tmp_path, "--batch", "2")
     path, deadline = tmp_path / "case-sweep.h5", time.monotonic() + 120
     try:
         while not (path.exists() and {index % 2 for index in sweeps.locations(path)} == {0, 1}):

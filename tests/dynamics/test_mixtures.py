@@ -1,5 +1,7 @@
 """Mixtures against QuTiP, one species, and closed formulas."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,3 +167,18 @@ def test_an_operator_that_turns_one_species_into_the_other():
     close(bb.variance(bb.condensate(pair, {"a": 10, "b": 10}, 2), flip), 55)
     apart = bb.condensate(pair, {"a": 10, "b": 10}, 2, orbital={"a": [1, 1j], "b": [1, -1j]})
     close(bb.variance(apart, flip), 5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts, within", [((100, 100), 0.1), ((150, 30), 0.0)])
+def test_a_mixture_is_told_of_missing_modes(counts, within):
+    """The first is the README's gas, whose variance of Σx two orbitals each make three times too large."""
+    gas = bb.GridSystem(bb.FourierGrid(64, -12, 12), lambda x, t: x**2 / (2 * 2.6**2), bb.Contact(within))
+    mixture = bb.Mixture({"a": gas, "b": gas}, {("a", "b"): bb.Contact(0.1)})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if within:
+            bb.ground_state(mixture, dict(zip("ab", counts)), 2, modes=2)
+        else:
+            bb.solve(mixture, bb.condensate(mixture, dict(zip("ab", counts)), 2, modes=2), [0, 0.5])
+    assert any("The orbitals leave out much of the depletion of a" in str(x.message) for x in caught)

@@ -172,9 +172,8 @@ def test_random_chains_against_exact_diagonalisation():
     observe = {"variance": partial(bb.variance, operator=operator)}
     report = bb.converge(system, partial(bb.ground_state, system, 50), [0, 0.1], order=ALL, observe=observe)
     value, bar = report.result.observables["variance"][0], report.errors["variance"][0]
-    print(
-        f"\nWithin 15%: {np.mean(errors.max(1) < 0.15):.0%}. The worst: {value:.4g} ± {bar:.2g}, for {value / ratio:.4g}"
-    )
+    print(f"\nWithin 15%: {np.mean(errors.max(1) < 0.15):.0%}.")
+    print(f"The worst: {value:.4g} ± {bar:.2g}, for {value / ratio:.4g}")
     assert abs(value - value / ratio) < bar
 
 

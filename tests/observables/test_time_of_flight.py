@@ -101,3 +101,15 @@ def test_from_a_case_it_is_stored_resumed_drawn_and_exported(tmp_path, monkeypat
     close(result.to_xarray().time_of_flight.sel(time=2, x_flown=3, method="nearest").item(), gaussian(3, 5, 1), 1e-7)
     (tmp_path / "long.toml").write_text(case.replace("duration = 5", "duration = 50"))
     assert main(["run", "long.toml", "-q"]) == 0 and "leaves its grid" in bb.load("long.h5").warnings[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axis", AXES[::2], ids=lambda axis: type(axis).__name__)
+def test_the_gradient_keeps_its_limit_for_the_shortest_flights(axis):
+    system, state = packet(axis)
+    slope = jax.jit(jax.jacfwd(lambda t: bb.time_of_flight(system, state, t, axis)))
+    by_reverse = jax.jit(jax.grad(lambda t: bb.time_of_flight(system, state, t, axis) @ axis.x))
+    for t in (0.0, 1e-7, 1e-3, 0.4, 0.6):
+        ahead, behind = (gaussian(axis.x, t + d, 2.0, 1, 0.7) for d in (1e-5, -1e-5))
+        close(slope(t), (ahead - behind) / 2e-5, 1e-6)
+        close(by_reverse(t), (ahead - behind) @ axis.x / 2e-5, 1e-6)

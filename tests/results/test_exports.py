@@ -85,3 +85,24 @@ def test_files_of_earlier_releases_are_exported_and_drawn(path, capsys):
         np.testing.assert_allclose(pandas.read_csv("old.csv")["depletion"], bb.depletion(old), atol=1e-12)
     else:
         assert status == 2 and "not a single run" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_names_that_meet_are_all_kept():
+    def constant(value):
+        return lambda state: value + 0 * state.atoms
+
+    values = {"c": 1 + 2j, "c_real": 3.0, "ρ₁": 4.0, "ρ₂": 5.0, "rho1": 6.0, "Δ": 7.0}
+    observe = {"energy": bb.depletion, **{name: constant(value) for name, value in values.items()}}
+    system = bb.bose_hubbard(3, U=0.01)
+    state = bb.condensate(system, 100, "wigner", samples=64)
+    result = bb.solve(system, state, [0, 1], observe=observe)
+    result.save("names.h5")
+    assert main(["export", "names.h5"]) == main(["export", "names.h5", "-o", "names.nc"]) == 0
+
+    table = pandas.read_csv("names.csv").iloc[-1]
+    assert table[["c_complex_real", "c_complex_imag", "c_real", "ρ₁", "ρ₂"]].tolist() == [1, 2, 3, 4, 5]
+    close(table["energy_observed_error"], result.observables["energy_error"][-1], 1e-15)
+    assert "energy_error" not in table
+    with xarray.open_dataset("names.nc") as stored:
+        assert [stored[name].values[-1] for name in ("c_real", "rho1_", "rho2", "rho1", "Delta")] == [3, 4, 5, 6, 7]

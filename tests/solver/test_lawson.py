@@ -99,3 +99,16 @@ def test_nothing_is_withheld_from_a_derivative(adjoint):
 def test_a_derivative_follows_the_fastest_states_of_any_grid(points, k):
     ours, differences = response(points, k, diffrax.ForwardMode())
     close(ours / differences, 1, 5e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order, modes", [("bogoliubov", None), (2, 2)])
+def test_a_traced_interaction_takes_the_same_steps(order, modes):
+    def trap(g):
+        return bb.GridSystem(bb.FourierGrid(128, -20, 20), lambda x, t: x**2 / 2, bb.Contact(g))
+
+    def steps(g):
+        return bb.solve(trap(g), state, [0, 0.5]).steps[-1]
+
+    state = bb.condensate(trap(0.0), 100, order, modes=modes)
+    assert jax.jit(steps)(0.02) == steps(0.02)

@@ -207,3 +207,31 @@ def test_the_curvature_of_a_mixture_is_that_of_its_energy(grid):
     ours = mean_field_curvature(found.variational, found.point.orbitals, rng.normal(size=found.point.orbitals.shape))
     close(ours[0], least_curvature(chart, rng.normal(size=chart.origin.shape)), 1e-6)
     assert ours[0] > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("depth, wells, g", [(7.5, 8, 0.0), (7.5, 8, 1e-4), (15.0, 5, 0.0)])
+def test_a_deep_lattice_follows_mathieu(depth, wells, g):
+    grid = bb.FourierGrid(96, 0, wells * np.pi)
+    system = bb.GridSystem(grid, lambda x, t: depth * jnp.sin(x) ** 2, bb.Contact(g))
+    state = bb.ground_state(system, 800, 1, modes=1)
+    ideal = (scipy.special.mathieu_a(0, depth / 2) + depth) / 2
+    assert depth != 7.5 or round(ideal, 6) == 1.794619
+    wave = scipy.special.mathieu_cem(0, -depth / 2, np.degrees(grid.x))[0] ** 2
+    first_order = g * 799 / 2 * (wave @ wave) / wave.sum() ** 2 / grid.spacing
+    close(bb.energy(system, state) / 800, ideal + first_order, 1e-6 + 2e-3 * first_order)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order, modes", [(1, 1), ("bogoliubov", None)])
+def test_a_traced_potential_on_a_product_grid(order, modes):
+    def energy(omega):
+        grid = bb.ProductGrid(bb.HarmonicGrid(9), bb.HarmonicGrid(10))
+        system = bb.GridSystem(grid, lambda x, y, t: (omega**2 * x**2 + y**2) / 2, bb.Contact(0.01))
+        return bb.energy(system, bb.ground_state(system, 50, order, modes=modes))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bb.AccuracyWarning)  # The grid is small.
+        value, slope = jax.jit(jax.value_and_grad(energy))(1.1)
+        close(value, energy(1.1), 1e-8)
+        close(slope, (energy(1.1001) - energy(1.0999)) / 2e-4, 1e-5)

@@ -50,3 +50,20 @@ def test_they_mix_with_drives_and_columns():
 @pytest.mark.slow
 def test_qutip_is_not_imported():
     subprocess.run([sys.executable, "-c", "import sys, bbgky_jax; assert 'qutip' not in sys.modules"], check=True)
+
+
+@pytest.mark.parametrize("modes, particles", [(2, 2), (3, 3)])
+def test_a_tensor_product_is_read_by_its_dims(modes, particles):
+    system, ket = bb.bose_hubbard(modes), qutip.rand_ket(modes, seed=1)
+    state = bb.from_rdm(system, qutip.tensor(*[qutip.ket2dm(ket)] * particles), 10)
+    assert state.order == particles
+    close(state.rdm(particles), bb.condensate(system, 10, particles, orbital=ket).rdm(particles), 1e-12)
+    whole = bb.from_wavefunction(system, qutip.tensor(*[ket] * particles), particles, "full")
+    close(whole.rdm(1), qutip.ket2dm(ket).full(), 1e-12)
+
+
+def test_a_tensor_product_that_is_not_of_bosons_is_refused():
+    with pytest.raises(ValueError, match="not of bosons"):
+        bb.from_rdm(bb.bose_hubbard(2), qutip.tensor(*[qutip.maximally_mixed_dm(2)] * 2), 10)
+    with pytest.raises(ValueError, match="each particle has 2"):
+        bb.from_wavefunction(bb.bose_hubbard(2), qutip.basis([3, 3], [1, 1]), 8, "full")

@@ -1,5 +1,8 @@
 """Laboratory units, against SI formulas that are written out here."""
 
+import re
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -126,3 +129,90 @@ def test_a_mixture_takes_the_reduced_mass(tmp_path):
     one_atom_of_a = np.eye(64)[None, 5]
     felt_by_b = system.fields(0.0, one_atom_of_a)[0, 32 + 5] * system.space.base.weights[5]
     close(felt_by_b, 2 * 50 * LAB.a0 * 2 * np.pi * LAB.kHz, 1e-12)  # In a tube, the mass drops out.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("atom, hertz", [("Rb87", 100), ("Na23", 35)])
+def test_the_atom_gives_its_mass_to_the_trap(atom, hertz):
+    lab = bb.Units(atom)
+    omega, contact = 2 * np.pi * hertz * lab.Hz, lab.contact(50 * lab.a0, [2 * np.pi * 2 * lab.kHz] * 2)
+    radius = 9 / np.sqrt(lab.mass * omega)
+    system = bb.GridSystem(bb.FourierGrid(64, -radius, radius), lambda x, t: lab.mass * (omega * x) ** 2 / 2, contact)
+    state = bb.ground_state(system, 100, 1, modes=1)
+    np.testing.assert_allclose(bb.excitations(system, state, 1).frequencies[0] / (2 * np.pi * lab.Hz), hertz, 1e-6)
+
+
+def felt_between(system):
+    """The g between the two species."""
+    points = system.space.base.size
+    return system.fields(0.0, np.eye(2 * points)[None, 5])[0, points + 5] * system.space.base.weights.ravel()[5]
+
+
+@pytest.mark.parametrize("atom", ["K41", "Li7"])
+def test_unlike_masses_from_python(atom):
+    labs, grid = {"a": LAB, "b": bb.Units(atom)}, bb.ProductGrid(*[bb.FourierGrid(4, -2, 2)] * 3)
+    species = {name: bb.GridSystem(grid, lambda x, y, z, t: x**2, lab.contact(0.005)) for name, lab in labs.items()}
+    for lab in labs.values():
+        g = felt_between(bb.Mixture(species, {("a", "b"): lab.contact(0.003)}))
+        np.testing.assert_allclose(g, 2 * np.pi * 0.003 * (1 / LAB.mass + 1 / labs["b"].mass), 1e-12)
+
+
+@pytest.mark.parametrize("kilohertz", [(1.457, 1.457), (0.5, 3)])
+def test_unlike_frozen_widths(tmp_path, kilohertz):
+    mass = bb.Units("K41").mass
+    own = f'species.b = {{ mass = {mass}, across = ["2 * pi * {kilohertz[0]}", "2 * pi * {kilohertz[1]}"] }}\n'
+    pair = f'species.a = {{}}\n{own}couplings.a.b = {{ scattering_length = "100 * a0" }}\n'
+    case = TUBE.replace('kind = "grid"', 'kind = "mixture"').replace("[state]", pair + "[state]")
+    (tmp_path / "case.toml").write_text(case.replace("particles = 100", "particles = { a = 3, b = 2 }"))
+    g = felt_between(bb.read_case(tmp_path / "case.toml").system)
+    squares = (1 / LAB.mass + 1 / (mass * np.array(kilohertz))) / (2 * np.pi)
+    close(g, 200 * np.pi * LAB.a0 * (1 / LAB.mass + 1 / mass) / np.sqrt(np.pi * squares).prod(), 1e-12)
+    assert kilohertz[0] != 1.457 or round(float(g), 4) == 0.0845
+
+
+def doubts_of(lab, a, across):
+    grid = bb.FourierGrid(32, -16, 16)
+    system = bb.GridSystem(grid, lambda x, t: 0.01 * x**2, lab.contact(a, [2 * np.pi * across * lab.kHz] * 2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bb.AccuracyWarning)
+        return " ".join(bb.solve(system, bb.condensate(system, 2, 1, modes=1), [0, 0.01]).warnings)
+
+
+def test_a_scattering_length_near_the_frozen_width():
+    caesium = bb.Units("Cs133")
+    assert "1 / (1 − 1.03 a / width)" in doubts_of(caesium, 500 * LAB.a0, 12)
+    width = 1 / np.sqrt(LAB.mass * 2 * np.pi)
+    for share in (0.045, -0.05):
+        assert "width" not in doubts_of(LAB, share * width, 1) and "width" in doubts_of(LAB, 1.05 * share * width, 1)
+
+
+@pytest.mark.parametrize("a", [5.3e-9, 100.0])
+def test_a_scattering_length_without_its_unit(a):
+    assert "The units look wrong" in doubts_of(LAB, a, 1)
+
+
+def read_with(tmp_path, old, new):
+    (tmp_path / "case.toml").write_text(TUBE.replace(old, new), encoding="utf-8")
+    return bb.read_case(tmp_path / "case.toml")
+
+
+@pytest.mark.parametrize("text, value", [("20*us", 0.02), ("20 * µs", 0.02), ("2*uK / nK", 2000), ("μK / nK", 1000)])
+def test_microseconds_and_microkelvins(tmp_path, text, value):
+    close(read_with(tmp_path, "2 * ms", text).times[-1], value, 1e-12)
+
+
+def test_a_parameter_may_have_the_name_of_those_units(tmp_path):
+    assert read_with(tmp_path, '"2 * ms"', '"us"\n[parameters]\nus = 3').times[-1] == 3
+
+
+@pytest.mark.parametrize("unit", ["ns", "mK", "MHz", "mm"])
+def test_no_hint_offers_another_unit(tmp_path, unit):
+    with pytest.raises(ValueError, match="is unknown here") as caught:
+        read_with(tmp_path, "2 * ms", f"2 * {unit}")
+    assert not re.search("Did you mean '(s|ms|us|nk|uk|hz|khz|nm|um)'", str(caught.value))
+
+
+@pytest.mark.parametrize("name", ["trap.csv", "data/Trap-2.mat"])
+def test_a_file_of_another_kind_is_named_as_one(tmp_path, name):
+    with pytest.raises(ValueError, match=r"names a file of a kind that is not read.*\.npy or \.npz"):
+        read_with(tmp_path, "mass * (2 * pi * 20 * Hz * x)^2 / 2", name)

@@ -251,6 +251,11 @@ class Bogoliubov(Profiled, Sampled):
         beyond = np.array([[1], [0]]) * self.beyond(coefficients)
         return jnp.stack([each[: -self.columns].sum(0) - beyond, each[-self.columns :].sum(0) + beyond])
 
+    def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        """Without the shift. Its noise or its growth would reach any edge, and has a warning of its own."""
+        phi, (_, u, v) = self.parts(coefficients)
+        return super().edge_shares(self.joined(phi, self.unshifted(u, v), self.beyond(coefficients)), orbitals)
+
     def reduce(self, coefficients: Array, order: int) -> Array:
         if order < 2:
             left, right = self.factors(coefficients, None)
