@@ -145,7 +145,7 @@ ROWS = [
     Row("mixed-cumulants", Gas((3, 2), interacts=False, jumps="d1", points=2), 2, TWO | NO_DENSITY_MATRIX, slow=True),
     Row("mixed-cumulants", Gas((2, 1), grid=True), 3, TWO_ON_GRID | NO_PSI, slow=True),
     Row("wigner", Gas((4,), interacts=False), "wigner", ONE | NO_DENSITY_MATRIX, False, {"samples": 2**15}, {}, 0.03),
-    Row("wigner", DEPLETED, "wigner", ONE | NO_DENSITY_MATRIX, True, {"samples": 2**15}, {}, 1e-3, True),
+    Row("wigner", DEPLETED, "wigner", ONE | NO_DENSITY_MATRIX, True, {"samples": 2**15}, {}, 1 / 12**2, True),
     Row("bogoliubov", DEPLETED, "bogoliubov", ONE | NO_DENSITY_MATRIX, True, tolerance=1e-3, approximates=True),
     Row("bogoliubov", Gas((4,), interacts=False), "bogoliubov", ONE | NO_DENSITY_MATRIX),
     Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),

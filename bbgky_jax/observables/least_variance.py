@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import TINY, Array
+from ..dynamics.representations.sampling import across
 from ..fock.interactions import General
 from ..fock.packing import unpack
 from ..states.state import State, tuples_left
@@ -18,9 +19,9 @@ def _condensate(rho1: Array, own: np.ndarray) -> Array:
 
 
 def least_variance(state: State) -> Array:
-    """Per atom, among the operators |χ⟩⟨φ| + |φ⟩⟨χ| that move atoms of the condensate φ to any normalised χ.
+    """Per atom, among the operators |χ⟩⟨φ| + |φ⟩⟨χ| that move atoms of the condensate φ to a normalised χ across it.
 
-    It is 1 for uncorrelated atoms and a χ across φ. With χ = iφ the operator vanishes, so the least is at most 0.
+    Uncorrelated atoms have 1. The two directions along φ count as 0, so that is the most that is returned.
     """
     m, atoms, rho1 = state.modes, tuples_left(state, 1), unpack(state.packed(1))
     # ⟨Σ_{i≠j} a ⊗ b⟩ = Re Σ pairs[i, j, q, p] a[i, q] b[j, p], for Hermitian a and b.
@@ -28,8 +29,9 @@ def least_variance(state: State) -> Array:
     pairs = slope + slope.transpose(1, 0, 3, 2)
 
     def of_species(own: np.ndarray) -> Array:
-        targets = np.concatenate([np.eye(m), 1j * np.eye(m)])
-        moves = targets[:, :, None] * _condensate(rho1, own).conj()
+        phi = _condensate(rho1, own)
+        targets = across(phi, np.concatenate([np.eye(m), 1j * np.eye(m)]))
+        moves = targets[:, :, None] * phi.conj()
         operators = moves + moves.conj().swapaxes(1, 2)
         means = atoms * jnp.einsum("aij,ji->a", operators, rho1).real
         same = atoms * jnp.einsum("aij,bjk,ki->ab", operators, operators, rho1).real

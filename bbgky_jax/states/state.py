@@ -2,6 +2,7 @@
 
 import abc
 import math
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
@@ -27,7 +28,7 @@ from ..systems.spaces import Space, by_name, by_species, function_values, is_gri
 from .arguments import ModeCounts, Particles
 
 POINTS, MOMENTA = 0, 1  # The rows of a state's `shares`.
-_MADE_UNDER = "_made_under"
+_MADE_UNDER: dict[int, str] = {}  # The names of closures, by the identity of the states that they have made.
 _VECTORISED, _ALL_VECTORISED = 2**10, 2**21  # Numbers in one state and in all, up to which vmap beats a loop.
 
 
@@ -234,12 +235,13 @@ def map_states(f: Callable[..., PyTree], states: tuple[PyTree, ...], arguments: 
 
 def noting_closure(state: State, name: str) -> State:
     """Note which closure has made a new state. That is no part of the pytree, so all states stay of one kind."""
-    vars(state)[_MADE_UNDER] = name
+    _MADE_UNDER[id(state)] = name
+    weakref.finalize(state, _MADE_UNDER.pop, id(state), None)
     return state
 
 
 def noted_closure(state: State) -> str:
-    return vars(state).get(_MADE_UNDER, "")
+    return _MADE_UNDER.get(id(state), "")
 
 
 def check_state(state: object) -> None:

@@ -56,12 +56,12 @@ def test_an_oversize_case_under_ulimit_ends_in_words(tmp_path, sites, order, clo
 
 @pytest.mark.parametrize("card, host", [(2**37, 2**28), (2**28, 2**37)])
 def test_a_card_and_its_host_each_have_their_own_limit(monkeypatch, card, host):
+    system = bb.GridSystem(bb.FourierGrid(2048, -9, 9), lambda x, t: x**2, bb.Contact(0.1))
     monkeypatch.setattr(memory, "_card_room", lambda: card)
     monkeypatch.setattr(memory, "_host_room", lambda: host)
     with pytest.raises(bb.base.TooLarge, match="0.2 GiB are left"):
         memory.require(2**30, "A table", "")
     assert memory.capacity() == card
-    system = bb.GridSystem(bb.FourierGrid(4096, -9, 9), lambda x, t: x**2, bb.Contact(0.1))
     with pytest.raises(bb.base.TooLarge, match="0.2 GiB are left"):
         bb.condensate(system, 100, "bogoliubov")
 
@@ -69,9 +69,9 @@ def test_a_card_and_its_host_each_have_their_own_limit(monkeypatch, card, host):
 @pytest.mark.parametrize("room, remedy", [(0, "Hardly any memory is left"), (2**27, r"has about [1-9][\d,]+ points")])
 @pytest.mark.parametrize("samples", [None, 8])
 def test_the_remedy_for_a_lack_of_memory_can_work(monkeypatch, room, remedy, samples):
-    monkeypatch.setattr(memory, "_host_room", lambda: room)
     grid = bb.ProductGrid(*[bb.FourierGrid(64, -9, 9)] * 3)
     system = bb.GridSystem(grid, lambda x, y, z, t: x**2 + y**2 + z**2, bb.Contact(0.1))
+    monkeypatch.setattr(memory, "_host_room", lambda: room)
     with pytest.raises(bb.base.TooLarge, match=remedy):
         bb.condensate(system, 100, "bogoliubov", samples=samples)
 

@@ -93,7 +93,8 @@ def test_names_that_meet_are_all_kept():
         return lambda state: value + 0 * state.atoms
 
     values = {"c": 1 + 2j, "c_real": 3.0, "ρ₁": 4.0, "ρ₂": 5.0, "rho1": 6.0, "Δ": 7.0}
-    observe = {"energy": bb.depletion, **{name: constant(value) for name, value in values.items()}}
+    observe = {name: constant(value) for name, value in values.items()}
+    observe |= {"energy": bb.depletion, "energy_error": lambda state: bb.sampling_error(bb.depletion, state)}
     system = bb.bose_hubbard(3, U=0.01)
     state = bb.condensate(system, 100, "wigner", samples=64)
     result = bb.solve(system, state, [0, 1], observe=observe)

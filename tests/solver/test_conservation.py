@@ -30,9 +30,9 @@ def onset_of(result):
 def test_steps_that_are_too_long_show_in_the_energy(floor):
     system = bb.bose_hubbard(3, U=0.3, potential=np.array([0, 0.5, 0]) + floor)
     state = bb.condensate(system, 6, "full", orbital=[1, 0, 1j])
-    result = only_warning("Lower dt from 0.4", lambda: bb.solve(system, state, [0, 4, 8], dt=0.4))
-    assert "The energy drifts from t = 4" in result.warnings[0]
-    assert not bb.solve(system, state, [0, 4, 8], dt=0.05).warnings
+    result = only_warning("Lower dt from 0.25", lambda: bb.solve(system, state, [0, 200, 400], dt=0.25))
+    assert "The energy drifts from t = 200" in result.warnings[0]
+    assert not bb.solve(system, state, [0, 200, 400], dt=0.05).warnings
 
 
 @slow
@@ -106,7 +106,7 @@ def twisting():
 
 def test_a_negative_variance_is_named():
     result = only_warning('Use "wigner" or "full"', twisting)
-    assert -0.01 < result.series["least_variance"][-1] < -0.0041  # It looks in more directions than the plane below.
+    close(result.series["least_variance"][-1], -0.0041, 1e-4)
     y, z = np.array([[0, -0.5j], [0.5j, 0]]), np.diag([0.5, -0.5])
     a, b, both = (float(bb.variance(result.state, x)) for x in (y, z, y + z))
     weights = np.linalg.eigh([[a, (both - a - b) / 2], [(both - a - b) / 2, b]])[1][:, 0]

@@ -108,7 +108,7 @@ def test_a_traced_interaction_takes_the_same_steps(order, modes):
         return bb.GridSystem(bb.FourierGrid(128, -20, 20), lambda x, t: x**2 / 2, bb.Contact(g))
 
     def steps(g):
-        return bb.solve(trap(g), state, [0, 0.5]).steps[-1]
+        return bb.solve(trap(g), state, [0, 0.5]).steps
 
     state = bb.condensate(trap(0.0), 100, order, modes=modes)
     assert jax.jit(steps)(0.02) == steps(0.02)

@@ -209,6 +209,7 @@ def test_the_curvature_of_a_mixture_is_that_of_its_energy(grid):
     assert ours[0] > 0.01
 
 
+@expects("edge")  # The ring is physical.
 @pytest.mark.slow
 @pytest.mark.parametrize("depth, wells, g", [(7.5, 8, 0.0), (7.5, 8, 1e-4), (15.0, 5, 0.0)])
 def test_a_deep_lattice_follows_mathieu(depth, wells, g):
