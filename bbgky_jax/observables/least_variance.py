@@ -10,11 +10,15 @@ from ..fock.interactions import General
 from ..fock.packing import unpack
 from ..states.state import State, tuples_left
 
+_SQUARINGS = 4  # Of ρ₁. At a depletion of 15%, they leave 1e-12 of the other orbitals.
+
 
 def _condensate(rho1: Array, own: np.ndarray) -> Array:
     """Nearly the most occupied natural orbital of a species. Any orbital would give true variances."""
-    column = rho1[:, jnp.argmax(own * jnp.diagonal(rho1).real)]
-    orbital = rho1 @ column
+    power = rho1 * np.outer(own, own)
+    for _ in range(_SQUARINGS):
+        power = power @ power / (jnp.trace(power).real ** 2 + TINY)
+    orbital = power[:, jnp.argmax(jnp.diagonal(power).real)]
     return orbital / jnp.sqrt((orbital * orbital.conj()).real.sum() + TINY)
 
 

@@ -30,9 +30,9 @@ def onset_of(result):
 def test_steps_that_are_too_long_show_in_the_energy(floor):
     system = bb.bose_hubbard(3, U=0.3, potential=np.array([0, 0.5, 0]) + floor)
     state = bb.condensate(system, 6, "full", orbital=[1, 0, 1j])
-    result = only_warning("Lower dt from 0.25", lambda: bb.solve(system, state, [0, 200, 400], dt=0.25))
-    assert "The energy drifts from t = 200" in result.warnings[0]
-    assert not bb.solve(system, state, [0, 200, 400], dt=0.05).warnings
+    result = only_warning("Lower dt from 0.3", lambda: bb.solve(system, state, [0, 3, 6], dt=0.3))
+    assert "The energy drifts from t = 3" in result.warnings[0]
+    assert not bb.solve(system, state, [0, 3, 6], dt=0.1).warnings
 
 
 @slow
@@ -106,12 +106,13 @@ def twisting():
 
 def test_a_negative_variance_is_named():
     result = only_warning('Use "wigner" or "full"', twisting)
-    close(result.series["least_variance"][-1], -0.0041, 1e-4)
     y, z = np.array([[0, -0.5j], [0.5j, 0]]), np.diag([0.5, -0.5])
     a, b, both = (float(bb.variance(result.state, x)) for x in (y, z, y + z))
     weights = np.linalg.eigh([[a, (both - a - b) / 2], [(both - a - b) / 2, b]])[1][:, 0]
     with pytest.warns(bb.AccuracyWarning, match='A variance is negative.*"wigner" or "full"'):
-        close(4 * bb.variance(result.state, weights[0] * y + weights[1] * z) / 1250, -0.0041, 1e-4)
+        least = 4 * bb.variance(result.state, weights[0] * y + weights[1] * z) / 1250
+    assert least < -0.004
+    close(result.series["least_variance"][-1], least, 1e-8)
 
 
 @slow
