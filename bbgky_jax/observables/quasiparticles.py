@@ -172,17 +172,20 @@ def _screening_of_numbers(state: State, gas: Gas, seen: Linear) -> tuple[RealRow
     return jnp.concatenate([shapes, jnp.ones((1, state.modes))]), jnp.concatenate([amounts, -centres[None]])
 
 
-def _commutator_defect(state: State, gas: Gas, seen: Linear, second: np.ndarray) -> Array:
-    """What the linear part gains if the smooth waves take [b, b†] from the samples too, as `variance` does.
+def _commutator_defect(state: State, gas: Gas, second: np.ndarray) -> Array:
+    """What the linear part gains if the smooth waves take [b, b†] from the samples too, as far as they are squeezed.
 
     A long wave fluctuates far less than its shot noise. An exact commutator would leave it all the error of the rest.
     """
-    trials = cast(Array, _trials(state, gas)) * gas.phase
-    u, v = (trials.conj() @ rows.T for rows in (gas.u, gas.v))
-    overlaps = trials.conj() @ trials.T
-    defect = u @ u.conj().T - v @ v.conj().T - overlaps
-    kicks = jnp.linalg.solve(overlaps + _RIDGE * jnp.eye(len(trials)), seen(trials).conj() * seen(gas.phi))
-    return gas.condensed * (kicks.conj().T @ defect @ kicks[:, second]).real
+    trials = cast(Array, _trials(state, gas))
+    u, v = (trials @ (rows * gas.phase.conj()).T for rows in (gas.u, gas.v))
+    overlaps = trials @ trials.T
+    inverse = jnp.linalg.inv(overlaps + _RIDGE * jnp.eye(len(trials)))
+    defect = (u @ u.conj().T - v @ v.conj().T).real - overlaps
+    squeezed = overlaps - ((u + v.conj()) @ (u.conj() + v).T).real
+    both = defect @ inverse @ squeezed
+    kicks = inverse @ (trials * gas.modulus)
+    return gas.condensed * kicks.T @ (both + both.T) @ kicks[:, second] / 2
 
 
 def _unknown(state: State, second: np.ndarray) -> Array:
@@ -210,7 +213,7 @@ def connected(state: State, second: np.ndarray, to_momentum: Linear | None = Non
     # The covariances of each shape with the numbers at the points, and with those that are asked for.
     with_points = shapes * (left * right.conj()).real.sum(0)
     if _kind(state).samples:
-        found += _commutator_defect(state, here, seen, second) + _unknown(state, second)
+        found += _commutator_defect(state, here, second) + _unknown(state, second)
     else:
         with_points += shapes @ _among_depleted(here, here)
         found += _among_depleted(there, there.at(second))
