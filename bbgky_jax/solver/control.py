@@ -18,8 +18,8 @@ from ..base import TINY, Array, Linear
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import is_broken
 from ..states.cursor import CORRECTION_TOTALS, Status, StepState
-from .survey import Survey
-from .tangent import Tangent, tangent_error
+from .drives.survey import Survey
+from .drives.tangent import Tangent, tangent_error
 
 _WINDOW, _STALL = 20_000, 1e-4  # A run has stalled if so many steps cover less than this share of it.
 _SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.

@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 from ..base import held
 from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor
-from . import adjoint
-from .adjoint import Run
 from .arrival import Progress, Record, arrive
+from .reverse import adjoint
+from .reverse.adjoint import Run
 from .schedule import Stops
 from .segment import Stepping, integrate
 

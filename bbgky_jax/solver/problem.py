@@ -48,19 +48,19 @@ from ..systems.dissipation import Dissipator
 from ..systems.snapshot import Snapshot
 from ..systems.spaces import is_grid
 from ..systems.trap import wall_height
-from . import lawson
-from .columns import ByColumns
 from .control import Limits
-from .extrapolated import Extrapolated, suits
+from .drives.survey import look_ahead
+from .drives.tangent import stir
 from .legend import legend_of
 from .march import march
 from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
 from .segment import Stepping
-from .splitting import FOR_SAMPLES, SIXTH_ORDER, Splitting
-from .staged import Staged
-from .survey import look_ahead
-from .tangent import stir
+from .steppers import lawson
+from .steppers.columns import ByColumns
+from .steppers.extrapolated import Extrapolated, suits
+from .steppers.splitting import FOR_SAMPLES, SIXTH_ORDER, Splitting
+from .steppers.staged import Staged
 
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.

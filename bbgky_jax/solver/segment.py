@@ -16,12 +16,12 @@ from ..base import Array, Scalar, held
 from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status, StepState
-from .columns import ByColumns
 from .control import AdaptiveSteps, FixedSteps, Limits
-from .lawson import FreeFlight, Lawson
-from .scanned import Scanned
 from .schedule import Clock, Stops
-from .unrolled import Unrolled
+from .steppers.columns import ByColumns
+from .steppers.lawson import FreeFlight, Lawson
+from .steppers.scanned import Scanned
+from .steppers.unrolled import Unrolled
 
 _CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
 _DIRECT_STEPS = 2**16  # DirectAdjoint needs a bound on the steps of a segment.

@@ -20,13 +20,13 @@ from ..states.condensate import condensate
 from ..states.state import State, check_state, modes_by_species, noting_closure
 from ..states.transform import embed
 from ..systems.base import System, check_system
-from .adapted import adapted
-from .adiabatic import switch_on
-from .all_modes import in_equilibrium, is_on_all_modes
-from .eigenstate import best_affordable, lowest_wave
-from .landscape import Found, Landscape, with_one_orbital_each
-from .mean_field import lowest_mean_field
-from .relaxation import relax
+from .condensed.mean_field import lowest_mean_field
+from .correlated.adapted import adapted
+from .correlated.adiabatic import switch_on
+from .correlated.eigenstate import best_affordable, lowest_wave
+from .correlated.relaxation import relax
+from .quasiparticles.equilibrium import in_equilibrium, is_on_all_modes
+from .search.landscape import Found, Landscape, with_one_orbital_each
 from .verdict import checked, doubts_about_grid, require_confinement
 
 WAYS = ("auto", "adiabatic", "imaginary-time")

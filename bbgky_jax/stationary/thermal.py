@@ -6,7 +6,7 @@ from ..states.arguments import one_species, refuse_samples
 from ..states.ideal import ideal_gas
 from ..states.state import State
 from ..systems.base import System
-from .all_modes import in_equilibrium, is_on_all_modes
+from .quasiparticles.equilibrium import in_equilibrium, is_on_all_modes
 
 
 def thermal_state(

@@ -19,7 +19,7 @@ from ..systems.base import System
 from ..systems.spaces import grid_of
 from ..systems.trap import implausible, mistaken_units, spins_apart, wall_height
 from .failure import NotConverged
-from .landscape import Found, Landscape
+from .search.landscape import Found, Landscape
 
 _COLLAPSED = 0.02  # The share of the particles at the largest momenta of the grid.
 _CROWDED = 0.003  # The share of a thermal cloud in the outermost points, from which about 1% of it is missing.

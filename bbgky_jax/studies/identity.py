@@ -15,9 +15,9 @@ from jaxtyping import PyTree
 from ..base import Array, __version__, local_devices
 from ..observables.distance import trace_distance
 from ..results.result import Result
-from ..solver.columns import ByColumns
 from ..solver.problem import Problem
-from ..solver.staged import Staged
+from ..solver.steppers.columns import ByColumns
+from ..solver.steppers.staged import Staged
 from ..solver.streaming import stream
 from ..states.state import State
 from ..storage.sweeps import Definition

@@ -11,8 +11,8 @@ import bbgky_jax as bb
 import waiting
 from bbgky_jax.fock.bands import bands_of, pair_density
 from bbgky_jax.fock.operators import from_tensor
-from bbgky_jax.solver import extrapolated
-from bbgky_jax.solver.exponential import exponential
+from bbgky_jax.solver.steppers import extrapolated
+from bbgky_jax.solver.steppers.exponential import exponential
 from models import brute_hamiltonian, close, expects, hamiltonian, noise
 
 slow = pytest.mark.slow

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.solver import adjoint, tape
+from bbgky_jax.solver.reverse import adjoint, tape
 from models import close, dimer, hamiltonian, hermitian, imbalance, noise
 
 RNG = np.random.default_rng(3)

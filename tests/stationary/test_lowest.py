@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.stationary import descent
+from bbgky_jax.stationary.search import descent
 from models import (
     REFERENCE,
     close,

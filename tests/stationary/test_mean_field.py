@@ -10,10 +10,10 @@ import pytest
 import scipy
 
 import bbgky_jax as bb
-from bbgky_jax.stationary import mean_field
-from bbgky_jax.stationary.chart import Chart
-from bbgky_jax.stationary.curvature import least_curvature, mean_field_curvature
-from bbgky_jax.stationary.landscape import Landscape
+from bbgky_jax.stationary.condensed import mean_field
+from bbgky_jax.stationary.search.chart import Chart
+from bbgky_jax.stationary.search.curvature import least_curvature, mean_field_curvature
+from bbgky_jax.stationary.search.landscape import Landscape
 from gases import Gas
 from models import close, expects
 

@@ -7,8 +7,8 @@ from ...systems.base import System
 from ...systems.grids import FourierGrid
 from ...systems.spaces import is_grid
 from ...systems.spectrum import initial_value
-from ..chart import Chart
-from ..curvature import FLAT, least_curvature
+from ..search.chart import Chart
+from ..search.curvature import FLAT, least_curvature
 from .normal_modes import Modes, curve, smooth, uncurve
 
 _SLACK = 1e-3  # The share of a sum rule that the errors of the modes may explain.

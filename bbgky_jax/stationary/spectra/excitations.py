@@ -25,11 +25,11 @@ from ...states.state import State
 from ...states.transform import converted
 from ...storage.spectra import Spectrum
 from ...systems.base import System
-from ..all_modes import mean_field_of
-from ..chart import Chart
 from ..failure import NotConverged
-from ..landscape import Landscape, with_one_orbital_each
-from ..variational import ONE_STATE, Point, to_state
+from ..quasiparticles.equilibrium import mean_field_of
+from ..search.chart import Chart
+from ..search.landscape import Landscape, with_one_orbital_each
+from ..search.variational import ONE_STATE, Point, to_state
 from .certificates import check_modes
 from .normal_modes import Modes, charted, lowest_modes, polished
 from .response import SPARE, responding_modes

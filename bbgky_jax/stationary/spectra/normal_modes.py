@@ -10,8 +10,8 @@ import scipy
 
 from ...base import TINY, Array, program
 from ...fock.packing import to_parts
-from ..chart import Chart
-from ..variational import Point, Variational, orthonormalised
+from ..search.chart import Chart
+from ..search.variational import Point, Variational, orthonormalised
 
 _BLOCK = 8  # Vectors that go through a compiled program together.
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 300, 10

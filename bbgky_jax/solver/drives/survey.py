@@ -1,0 +1,101 @@
+"""The drives, sampled before the run. A state at rest lets the steps grow, and they would then jump over a pulse."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ...base import TINY, Array, held, is_traced, program
+from ...dynamics.right_hand_side import Equation
+from ...fock.kernels import opaque
+from ...systems.drive import Drive, shape_of
+from .signals import Terms, derivative_orders, drive_orders, signal, tangent_signal
+from .tangent import Tangent, difference
+
+SAMPLES = 2**14  # Over the whole run. The narrowest pulse that is sure to be found is one spacing wide.
+_DEGREE, _HOP = 8, 4  # A window of 9 samples is smooth if its 8th difference is small. Windows overlap by half.
+_UNSEEN = 1e3  # The area of a pulse that may go unseen, in units of atol.
+_BATCH = 2**18  # Elements of the drives that are evaluated together.
+_INSET = 1e-6  # In spacings: the first and the last sample stay inside the run, where the drives are defined.
+_MARGIN = 1e-3  # In spacings: a jump this close to a window counts as within it.
+
+
+@lru_cache(1)
+def _windows() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The samples of each window, at every power of 2 as their stride; its stride; and the windows over each bin."""
+    strides = 2 ** np.arange(int(np.log2(SAMPLES // _DEGREE)) + 1)
+    counts, bins = SAMPLES // (_HOP * strides) - 1, np.arange(SAMPLES // _HOP)
+    stride = np.repeat(strides, counts)
+    first = np.concatenate([np.arange(count) for count in counts]) * _HOP * stride
+    offsets = (np.cumsum(counts) - counts)[:, None]
+    over = [offsets + np.clip(bins // strides[:, None] - back, 0, counts[:, None] - 1) for back in (0, 1)]
+    return (first + np.arange(_DEGREE + 1)[:, None] * stride).astype(np.int32), stride, np.vstack(over).astype(np.int32)
+
+
+class Survey(NamedTuple):
+    """The drives over the whole run."""
+
+    start: Array
+    spacing: Array  # Of the bins.
+    reach: Array  # For each bin, the latest time that a step from within it may end at,
+    longest: Array  # and the longest that such a step may be.
+    size: Array  # The largest signal.
+
+    def longest_step(self, t: Array) -> Array:
+        index = jnp.clip((t - self.start) / self.spacing, 0, len(self.reach) - 1).astype(int)
+        return jnp.minimum(jnp.asarray(self.reach)[index] - t, jnp.asarray(self.longest)[index])
+
+
+def _sample(f: Callable[[Array], Array], terms: Terms, times: Array) -> Array:
+    elements = sum(int(np.prod(shape_of(term))) for term in (*terms[0], *terms[1]) if isinstance(term, Drive))
+    batch = int(np.clip(2 ** int(np.log2(_BATCH / elements)), 1, SAMPLES))
+    # The last sample is taken with a batch of its own, so the others are padded to whole batches.
+    padded = jnp.pad(times, (0, -len(times) % batch), mode="edge") if batch < SAMPLES else times
+    return jax.lax.map(f, padded, batch_size=batch if batch < SAMPLES else len(times))[: len(times)]
+
+
+def _is_rough(values: Array, windows: Array, allowed: Array) -> Array:
+    """For each window, whether a polynomial misses its samples by more than is allowed."""
+    values = jnp.nan_to_num(values, posinf=0.0, neginf=0.0)
+    miss = jnp.abs(sum(w * values[index] for w, index in zip(difference(_DEGREE) / 2**_DEGREE, windows)))
+    return miss > allowed + 1e-14 * jnp.abs(values).max()
+
+
+def _holds_no_break(breaks: Array, low: Array, high: Array) -> Array:
+    return jnp.searchsorted(jnp.sort(breaks), low) == jnp.searchsorted(jnp.sort(breaks), high)
+
+
+@program
+def survey(equation: Equation, first: Array, last: Array, atol: Array, flags: PyTree) -> tuple[Survey, Array | None]:
+    """The survey, and the size of the tangent signal if there are `flags`."""
+    terms, n, spacing = equation.terms, equation.particles, (last - first) / SAMPLES
+    times = first + spacing * jnp.clip(jnp.arange(SAMPLES + 1), _INSET, SAMPLES - _INSET)
+    windows, stride, over = opaque(_windows())
+    values, tangent_size = _sample(partial(signal, terms, n), terms, times), None
+    rough = _is_rough(values, windows, _UNSEEN * atol / (spacing * stride + TINY))
+    if flags is not None:  # Its scale is arbitrary, so it is judged beside its own size over a hundredth of the run.
+        slopes = _sample(partial(tangent_signal, terms, flags, n), terms, times)
+        tangent_size = jnp.abs(slopes).max()
+        rough |= _is_rough(slopes, windows, _UNSEEN * atol * tangent_size * (SAMPLES / 100) / stride)
+    if len(breaks := equation.breaks):  # The integrator stops at those anyway.
+        rough &= _holds_no_break(breaks, times[windows[0]] - _MARGIN * spacing, times[windows[-1]] + _MARGIN * spacing)
+    # A rough window limits the steps to half its length, or at the finest stride to one spacing.
+    longest = jnp.where(rough, spacing * jnp.where(stride > 1, _HOP * stride, 1), jnp.inf)[over].min(0)
+    entered = first + spacing * _HOP * jnp.arange(len(longest)) + longest
+    reach = jax.lax.cummin(jnp.append(entered[1:], jnp.inf), reverse=True)
+    return Survey(first, spacing * _HOP + TINY, reach, longest, jnp.nanmax(jnp.abs(values))), tangent_size
+
+
+def look_ahead(equation: Equation, inputs: PyTree, times: Array, atol: Array) -> tuple[Survey | None, Tangent | None]:
+    """`inputs` is all that a derivative could be taken by."""
+    traced = is_traced(inputs)
+    tangent = Tangent(jnp.asarray(sum(jax.tree.leaves(derivative_orders(inputs)))) > 0) if traced else None
+    if not equation.driven:
+        return None, tangent
+    flags = drive_orders(equation.terms) if traced else None
+    found, size = survey(*held((equation, times[0, ...], times[-1, ...], atol)), flags)
+    return found, tangent and tangent._replace(flags=flags, size=size)

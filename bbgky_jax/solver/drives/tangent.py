@@ -1,0 +1,67 @@
+"""Steps that suit a derivative too.
+
+A state at rest lets the steps grow without bound. They would then lose the tangent, which still moves.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ...base import ROUNDING, TINY, Array, held
+from ...dynamics.right_hand_side import Equation
+from ...states.state import State
+from ..steppers.lawson import kinetic_levels
+from .signals import tangent_signal
+
+_GRID_PHASE = 0.3  # Times the solver's order: what a step may advance the fastest state of a grid by.
+_JUMP = 100  # A step that is this many times shorter than the run counts less, so that one can pass a jump.
+_STIR = 1e-15  # The size of rounding errors.
+
+
+class Tangent(NamedTuple):
+    """What is known of a derivative that may be taken."""
+
+    taken: Array
+    flags: PyTree = None  # For each number of the drives, the order of the derivative that it takes part in.
+    size: PyTree = None  # The largest tangent signal.
+
+
+def difference(degree: int) -> np.ndarray:
+    """The weights of the finite difference that vanishes on polynomials below this degree."""
+    return np.array([(-1.0) ** k * math.comb(degree, k) for k in range(degree + 1)])
+
+
+def tangent_error(
+    equation: Equation, tangent: Tangent, nodes: Array, step: Array, y: Array, tolerance: Array, share: Array
+) -> Array:
+    """The error of a step in the derivative, in units of the tolerance.
+
+    The tangent oscillates at the Bogoliubov frequencies, and is forced by the derivative of the drives. `nodes` are
+    evenly spaced times across the step, one more than the solver's order. `share` is the step's part of the run.
+    """
+    order, representation = len(nodes) - 1, equation.representation
+    phase = 0.9 * (order / 2) ** 2 * tolerance ** (1 / order)  # What a step may advance an oscillation by.
+    coefficients, orbitals = representation.unflatten(y)
+    now = equation.elements(nodes[-1], orbitals)
+    error = (step * representation.frequency(coefficients, now, equation.particles) / phase) ** order
+    if orbitals is not None:  # A tangent may live at momenta that the state does not. None is then withheld, either.
+        error += (step * kinetic_levels(equation).max() / (_GRID_PHASE * order)) ** order
+    if tangent.flags is not None:
+        forces = jax.vmap(partial(tangent_signal, equation.terms, tangent.flags, equation.particles))(nodes)
+        roughness = jnp.maximum(jnp.abs(difference(order) @ forces) / (tangent.size + TINY) - ROUNDING, 0)
+        error += roughness * jnp.minimum(1.0, _JUMP * share) * (order / phase) ** order
+    return jnp.nan_to_num(error, posinf=0.0)
+
+
+def stir(state: State, tangent: Tangent | None) -> Array:
+    """Rounding errors for a state that may have none, so that the steps respect the tangent's stability too."""
+    y = state.vector
+    if tangent is None:
+        return y
+    magnitudes = state.representation.magnitudes(held(state.coefficients))
+    return y + tangent.taken * _STIR * jnp.sin(jnp.arange(len(y)) ** 2.0) * (1.0 if magnitudes is None else magnitudes)

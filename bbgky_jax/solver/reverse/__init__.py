@@ -1,0 +1,1 @@
+"""The reverse gradient of a run, from a tape of its steps."""

@@ -1,0 +1,119 @@
+"""The last steps of a run, kept for its reverse gradient.
+
+The tape is a ring, so its memory does not grow with the run. Steps that have left it are taken again from the start of
+their segment, by bisection. Under vmap a loop runs while any member needs it, as JAX would otherwise copy the whole
+tape at each step.
+"""
+
+from typing import NamedTuple, cast
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ...base import Array, T, chosen, for_any
+from ...states.cursor import Status, StepState
+from ..control import FixedSteps
+from ..steppers.base import AbstractOneStep, Cotangents, Posed, with_row
+
+NEVER = 2**62
+_DEPTH = 16  # Of the bisection. Beyond 2**16 tapes in one segment, steps are only taken again more often.
+
+
+def _entry(rows: T, index: Array) -> T:
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), rows)
+
+
+class Tape(NamedTuple):
+    """Step n is in row n modulo `room`. The last row is a bin, for steps that are not kept."""
+
+    spans: Array  # Its two ends.
+    states: Array  # Those that the solver has noted.
+
+    @staticmethod
+    def blank(rows: int, noted: int, size: int) -> "Tape":
+        return Tape(jnp.zeros((rows, 2)), jnp.zeros((rows, noted, size)))
+
+    @property
+    def room(self) -> int:
+        return len(self.spans) - 1
+
+    def row(self, count: Array) -> Array:
+        return jax.lax.rem(count, self.room)
+
+
+class Point(NamedTuple):
+    """Between two steps."""
+
+    vector: Array
+    s: Array
+    next_s: Array
+    step_state: StepState
+    kept: Array  # The count of the steps that the run has kept.
+
+
+class Walk(NamedTuple):
+    """The steps of one segment, taken one at a time as `diffrax.diffeqsolve` would."""
+
+    solver: AbstractOneStep
+    term: diffrax.ODETerm
+    args: PyTree
+    control: FixedSteps
+
+    def start(self, vector: Array, count: Array) -> Point:
+        s = jnp.zeros(())
+        return Point(vector, s, *self.control.init(self.term, s, jnp.ones(())), count)
+
+    def forward(self, point: Point, tape: Tape, until: Array) -> tuple[Point, Tape]:
+        """To the end of the segment, or until the count is reached."""
+
+        def going(point: Point) -> Array:
+            return (point.s < 1) & (point.step_state.status == Status.OK) & (point.kept < until)
+
+        def step(carry: tuple[Point, Tape]) -> tuple[Point, Tape]:
+            point, tape = carry
+            span, order = (point.s, point.next_s), cast(int, self.solver.error_order(self.term))
+            vector, error, states = self.solver.advance_noting(self.term, *span, point.vector, self.args)
+            verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
+            keep, s, next_s, _, step_state, _ = verdict
+            moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
+            row = jnp.where(going(point) & keep, tape.row(point.kept), tape.room)
+            tape = with_row(tape, row, Tape(jnp.stack(span), states))
+            return chosen(going(point), moved, point), tape
+
+        return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), step, (point, tape))
+
+    def _unwind(self, problem: Posed, tape: Tape, first: Array, end: Array, cotangents: Cotangents) -> Cotangents:
+        def step(carry: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
+            count = carry[0] - 1
+            span, states = _entry(tape, tape.row(count))
+            return count, self.solver.retreat(problem, span[0], span[1], states, carry[1])
+
+        return jax.lax.while_loop(lambda carry: carry[0] > first, step, (end, cotangents))[1]
+
+    def backward(
+        self, problem: Posed, start: Point, end: Array, is_taped: Array, tape: Tape, cotangents: Cotangents
+    ) -> tuple[Tape, Cotangents]:
+        """Carry the cotangents from the count `end` back to the start."""
+
+        def going(end: Array) -> Array:
+            return end > start.kept
+
+        def stretch(carry: PyTree) -> PyTree:
+            end, depth, stack, tape, cotangents = carry
+            origin = _entry(stack, depth)
+            halves = going(end) & (end < NEVER) & (end - origin.kept > tape.room) & (depth < _DEPTH - 1)
+            goal = jnp.where(halves, (origin.kept + end) // 2, end)
+            point, tape = self.forward(origin, tape, jnp.where(is_taped, 0, goal))
+            stack = with_row(stack, jnp.where(halves, depth + 1, _DEPTH), point)
+            end = jnp.where(is_taped | halves, end, point.kept)
+            first = jnp.where(halves, end, jnp.maximum(origin.kept, end - tape.room))
+            cotangents = self._unwind(problem, tape, first, end, cotangents)
+            return first, jnp.maximum(depth + halves - (first == origin.kept), 0), stack, tape, cotangents
+
+        # Steps that are taken again may round differently, so their number is found afresh.
+        end = jnp.where(is_taped | ~going(end), end, NEVER)
+        stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (_DEPTH + 1, *x.shape)), start)  # The last entry is a bin.
+        carry = end, jnp.zeros_like(end), stack, tape, cotangents
+        return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), stretch, carry)[3:]

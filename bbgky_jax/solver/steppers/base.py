@@ -1,0 +1,94 @@
+"""What our own diffrax solvers share."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, cast
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from ...base import Array, Scalar, T
+
+# What diffrax expects of a step: the state, its error, the ends to interpolate between, a memory, and the outcome.
+Step = tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]
+
+
+class Posed(NamedTuple):
+    """A problem, as a function of the numbers by which it is differentiated."""
+
+    pose: Callable[[PyTree], tuple[diffrax.ODETerm, PyTree]]  # It gives the term and its `args`.
+    numbers: PyTree
+
+
+class Cotangents(NamedTuple):
+    numbers: PyTree
+    state: Array
+
+
+def plus(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def with_row(stacks: T, index: Array, row: T) -> T:
+    """Each array of a tree, with one row replaced."""
+
+    def put(stack: jax.Array, new: Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(stack, new, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, stacks, row)
+
+
+class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
+    """It keeps nothing between steps, and is read only at their ends. A subclass defines `advance`."""
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> None:
+        return None
+
+    def func(self, terms: diffrax.ODETerm, t0: Scalar, y0: Array, args: PyTree) -> Array:
+        return terms.vf(t0, y0, args)
+
+    @abc.abstractmethod
+    def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> tuple[Array, Array]:
+        """The state after the step, and its error."""
+
+    @property
+    def noted(self) -> int:
+        """The number of states that `retreat` needs of a step."""
+        return 1
+
+    def advance_noting(
+        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree
+    ) -> tuple[Array, Array, Array]:
+        """As `advance`, and with those states."""
+        return *self.advance(terms, t0, t1, y0, args), y0[None]
+
+    def retreat(self, problem: Posed, t0: Array, t1: Array, states: Array, after: Cotangents) -> Cotangents:
+        """The transpose of a step. It adds to the cotangents of the numbers."""
+
+        def moved(numbers: PyTree, y0: Array) -> Array:
+            terms, args = problem.pose(numbers)
+            return self.advance(terms, t0, t1, y0, args)[0]
+
+        more, before = jax.vjp(moved, problem.numbers, states[0])[1](after.state)
+        return Cotangents(plus(after.numbers, more), before)
+
+    def step(
+        self, terms: PyTree, t0: Scalar, t1: Scalar, y0: Array, args: PyTree, solver_state: None, made_jump: ArrayLike
+    ) -> Step:
+        y1, error = self.advance(terms, t0, t1, y0, args)
+        return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
+
+
+class AbstractWrapper(AbstractOneStep):
+    """It takes the steps of another in its own way."""
+
+    solver: diffrax.AbstractERK
+
+    def order(self, terms: diffrax.ODETerm) -> int | None:
+        return self.solver.order(terms)

@@ -1,0 +1,1 @@
+"""The lowest minimum of the mean field."""

@@ -1,0 +1,65 @@
+"""A proof that a mean field is the lowest, which spares the search for others.
+
+If the interaction repels every modulation of the density, the energy is convex in ρ₁. A condensate in the lowest level
+of its own field is then the global minimum.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from ...base import Array, is_positive, namespace, program
+from ...dynamics.bases import FixedBasis
+from ...fock.interactions import DensityDensity
+from ...fock.packing import to_complex
+from ...systems.base import System
+from ...systems.interactions import Coupling
+from ...systems.spaces import is_grid
+from ...systems.spectrum import initial_value
+
+_SLACK = 1e-9  # In units of the scale: how far below the condensate a level may lie.
+_NODELESS = 1e-6  # How far the phase of an orbital may vary, as a share of its weight.
+
+
+def _pairs(particles: Array) -> Array:
+    """The ordered pairs of atoms between each two species."""
+    xp = namespace(particles)
+    return xp.outer(particles, particles) - xp.diag(particles)
+
+
+def is_convex_on_grid(system: System, particles: tuple[int, ...]) -> ArrayLike:
+    """It is known only for contact interactions, and is of use only without rotation."""
+    parts = system.components
+    couplings: dict[tuple[int, int], Coupling] = {(s, s): part.coupling for s, part in enumerate(parts)}
+    couplings |= dict(zip(system.pairs, system.couplings)) if len(parts) > 1 else {}
+    contact = all(coupling.is_contact for coupling in couplings.values())
+    if not contact or any(part.rotation is not None for part in parts):
+        return False
+    one, matrix = np.eye(len(parts)), np.zeros((len(parts),) * 2)
+    for (a, b), coupling in couplings.items():
+        place = np.maximum(np.outer(one[a], one[b]), np.outer(one[b], one[a]))
+        matrix = matrix + place * sum(initial_value("g", g) for g in coupling.strengths)
+    return is_positive(matrix * _pairs(np.array(particles, float)))
+
+
+@program
+def _is_global_on_sites(system: System, orbitals: Array, particles: Array, scale: Array) -> Array:
+    h, v = FixedBasis(system.space, system.space.size).elements(system, 0.0, None)[:2]
+    owners, rows = np.repeat(np.arange(len(particles)), system.space.base.size), to_complex(orbitals)
+    pairs = _pairs(particles)[owners][:, owners]
+    if not isinstance(v, DensityDensity):  # No other is known to repel.
+        return jnp.asarray(False)
+    field = h + jnp.diag(pairs * v.couplings @ (orbitals**2).sum((0, 1)) / particles[owners])
+    chemical = (rows.conj() * (rows @ field.T)).real.sum(1)
+    lowest = jnp.linalg.eigvalsh(field - jnp.diag(chemical[owners]))[0]
+    return v.repels(pairs) & (lowest >= -_SLACK * scale)
+
+
+def is_global(system: System, particles: tuple[int, ...], orbitals: ArrayLike, scale: ArrayLike) -> ArrayLike:
+    """Whether these stationary orbitals, one for each species, are proved to have the least energy."""
+    if not is_grid(system.space):
+        return _is_global_on_sites(system, orbitals, np.array(particles, float), scale)
+    # Without rotation, the lowest level is the one without a node.
+    xp = namespace(orbitals)
+    rows = to_complex(xp.asarray(orbitals))
+    return is_convex_on_grid(system, particles) & (xp.abs((rows * xp.abs(rows)).sum(1)).min() > 1 - _NODELESS)

@@ -1,0 +1,103 @@
+"""Where the search for the mean field's lowest minimum starts.
+
+Each start is a function of h itself, and of fixed random numbers. None depends on which eigenvectors LAPACK picks in
+a degenerate level, so they are the same with and without `jit`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base import Array, namespace
+from ...fock.interactions import as_interaction
+from ...systems.base import System
+from ...systems.spaces import is_grid
+from ...systems.spectrum import initial_value
+
+_LEVELS = 4  # Those above the lowest that are tried. With currents, they hold the vortices.
+_SITES = 32  # The most sites that are each tried as the home of all atoms.
+_LUMPS = 4  # The same on a grid.
+_WAVES = 8  # The plane waves in a random start on a grid.
+_WAVE_NUMBER = 1.5  # Theirs, over the cloud's width: a few vortices or nodes fit into it.
+_NOISE = 0.03  # Added to a plain start. It breaks the symmetries, and keeps the start in its basin.
+_FLOOR = 0.01  # What a filter keeps of the levels that it does not aim at, for the same reason.
+_NARROW = 1e-3  # The width of a filter that aims at one level, in units of the scale.
+
+
+class Budget(NamedTuple):
+    least: int  # Starts that are always tried, unless the first is proved to be the best.
+    most: int
+
+
+def budget(system: System) -> Budget:
+    size = system.space.base.size
+    if is_grid(system.space):  # A start costs in proportion to the points.
+        most = int(np.clip(2**18 // size, 8, 32))
+        return Budget(min(most, 12), most)
+    least = 2 + _LEVELS + min(size, _SITES) + 16
+    return Budget(least, max(least, min(2**13 // size, 256)))
+
+
+def _noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Complex, with a norm of about 1 along the last axis."""
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2 * shape[-1])
+
+
+def _unit(rows: Array) -> Array:
+    return rows / namespace(rows).linalg.norm(rows, axis=-1, keepdims=True)
+
+
+def _filtered(rows: Array, weights: Array, vectors: Array) -> Array:
+    """f(h) on each row, where f has these values on the levels."""
+    return _unit((rows @ vectors.conj() * weights) @ vectors.T)
+
+
+def _on_sites(part: System, particles: int, count: int) -> Array:
+    """All atoms on one site, for the sites where that costs least."""
+    h, v = initial_value("h", part.h), initial_value("v", part.v)
+    xp, sites = namespace(h, v), np.arange(len(h))
+    cost = h[sites, sites].real + (particles - 1) / 2 * as_interaction(v).on_site
+    return 1.0 * (xp.argsort(cost, stable=True)[:count, None] == sites)
+
+
+def _on_grid(part: System, vectors: Array, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+    """Lumps, and random waves, within the cloud that the lowest levels cover."""
+    xp, grid = namespace(vectors), part.space
+    cloud = (xp.abs(vectors) ** 2).mean(1)
+    points = np.stack([np.broadcast_to(x, grid.shape).ravel() for x in grid.coordinates], 1)
+    points = points - cloud @ points
+    points = points / xp.sqrt(cloud @ points**2)  # In units of the cloud's width.
+    centres = rng.normal(size=(_LUMPS // 2, 1, points.shape[1]))
+    lumps = xp.exp(-2 * ((points - np.concatenate([centres, -centres])) ** 2).sum(-1))
+    shape = _WAVES, points.shape[1]
+    waves = [_noise(rng, _WAVES) @ xp.exp(_WAVE_NUMBER * 1j * rng.normal(size=shape) @ points.T) for _ in range(count)]
+    return lumps * xp.sqrt(cloud), xp.stack(waves) * xp.sqrt(cloud)
+
+
+def first_start(part: System, energies: Array, vectors: Array, scale: Array) -> Array:
+    """Close to the lowest level of h, and real if h is, but free of its symmetries."""
+    xp, rng, size = namespace(energies, scale), np.random.default_rng(0), len(vectors)
+    noise = _noise(rng, size) if np.iscomplexobj(vectors) else _noise(rng, size).real
+    nodeless = _unit(np.sqrt(part.space.weights).ravel())
+    return _filtered(nodeless + 0.1 * noise, xp.exp(-10 * (energies - energies[0]) / scale) + _FLOOR, vectors)
+
+
+def further_starts(
+    part: System, particles: int, energies: Array, vectors: Array, scale: Array, seed: int, count: int
+) -> Array:
+    """Rows for one species: the next levels of h, the uniform state, localised ones and random complex ones."""
+    xp, rng, size = namespace(energies, scale, part), np.random.default_rng(seed), len(vectors)
+    targets = energies[np.minimum(np.arange(1, _LEVELS + 1), len(energies) - 1), None]
+    near = xp.exp(-(((energies - targets) / (_NARROW * scale)) ** 2))
+    levels = _filtered(_noise(rng, _LEVELS, size), near + _FLOOR, vectors)
+    if is_grid(part.space):
+        uniform = xp.sqrt((xp.abs(vectors) ** 2).mean(1))[None]
+        lumps, random = _on_grid(part, vectors, rng, count)
+        plain = xp.concatenate([lumps[::2], uniform, lumps[1::2]])
+        rows = xp.concatenate([levels, random[:1], _unit(plain) + _NOISE * _unit(random[: len(plain)]), random[1:]])
+    else:
+        plain = _unit(xp.concatenate([np.ones((1, size)), _on_sites(part, particles, _SITES)]))
+        random = _noise(rng, count, size)
+        uneven = np.abs(random) ** (np.arange(count)[:, None] % 3)  # These favour minima on a few sites.
+        rows = xp.concatenate([levels, plain + _NOISE * _noise(rng, *plain.shape), random * uneven])
+    return _unit(rows[:count])

@@ -1,0 +1,1 @@
+"""Ground states of "full" and of the numbered orders from 2."""

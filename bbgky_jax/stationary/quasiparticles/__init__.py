@@ -1,0 +1,1 @@
+"""Ground and thermal states at the order "bogoliubov"."""

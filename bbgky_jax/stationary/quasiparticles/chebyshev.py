@@ -1,0 +1,137 @@
+"""Functions of a positive operator that is known only by its action, as Chebyshev series.
+
+A series holds within the interval that it was made for, and its terms grow exponentially on any level outside. That
+growth is how the interval is found, and checked.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...base import Array, Linear, bounded_loop
+
+_CHUNK, _MOST_CHUNKS = 16, 2**11  # Terms between two decisions.
+_NODES = 2 * _CHUNK * _MOST_CHUNKS
+_RUNG = 2 ** (1 / 4)  # The ends are powers of this, so that a small change of the operator leaves the series as it is.
+_GROWN, _EXPLODED = 4.0, 1e8  # Factors on a squared norm: that no level within can give, and that settles the matter.
+_TESTED = 3.0  # The depth at which an interval is checked.
+_ROUNDS = 60  # Of the search. Each moves one end by a rung or more.
+_TAPER = 0.25  # The share of the terms that fade out. That keeps the error of the lowest levels away from the others.
+_AT_ONCE = 2**17  # Numbers that go through a whole series together, and stay in the cache meanwhile.
+Pair = tuple[Array, Array]  # The last term and this one.
+
+
+class Interval(NamedTuple):
+    """It is NaN if the operator is not positive, or too nearly singular."""
+
+    low: Array
+    high: Array
+
+    def chunks(self, depth: float) -> Array:
+        """A function that is singular at zero is then right to about exp(−2 depth) at the lowest level."""
+        return jnp.ceil(depth * jnp.sqrt(self.high / self.low) / _CHUNK)
+
+    def scaled(self, apply: Linear, x: Array) -> Array:
+        """The operator, with the interval mapped onto [−1, 1]."""
+        return (2 * apply(x) - (self.high + self.low) * x) * (1 / (self.high - self.low))
+
+
+Search = tuple[Array, Interval, Array, Array]  # The round, the interval, the probe, and whether the interval holds.
+
+
+def _rung(x: Array, rounded: Callable[[Array], Array]) -> Array:
+    return _RUNG ** rounded(jnp.log(x) / np.log(_RUNG))
+
+
+def _last_term(apply: Linear, norm: Callable[[Array], Array], interval: Interval, start: Array) -> Array:
+    """That of a series on `start`, whose norm is 1. It stops early if the terms explode."""
+
+    def term(_: Array, pair: Pair) -> Pair:
+        return pair[1], 2 * interval.scaled(apply, pair[1]) - pair[0]
+
+    def going(carry: tuple[Array, Pair]) -> Array:
+        return (carry[0] < interval.chunks(_TESTED)) & (jnp.abs(norm(carry[1][1])) < _EXPLODED)
+
+    def chunk(carry: tuple[Array, Pair]) -> tuple[Array, Pair]:
+        return carry[0] + 1, jax.lax.fori_loop(0, _CHUNK, term, carry[1])
+
+    first: tuple[Array, Pair] = jnp.zeros(()), (interval.scaled(apply, start), start)
+    return jax.lax.while_loop(going, chunk, first)[1][1]
+
+
+def interval_of(apply: Linear, start: Array, widest: float, metric: Linear = jnp.asarray) -> Interval:
+    """One that holds all the levels that `start` has a part of, with a ratio of its ends up to `widest`.
+
+    The operator is symmetric in the scalar product of `metric`. Nothing here may have a derivative.
+    """
+
+    def norm(x: Array) -> Array:
+        return jnp.vdot(x, metric(x))
+
+    def level(x: Array) -> Array:
+        return jnp.vdot(metric(x), apply(x)) / norm(x)
+
+    def going(carry: Search) -> Array:
+        rounds, (low, high), _, holds = carry
+        return ~holds & (rounds < _ROUNDS) & (high < widest * low)
+
+    def test(carry: Search) -> Search:
+        rounds, (low, high), x, _ = carry
+        x = x / jnp.sqrt(norm(x))
+        grown = _last_term(apply, norm, Interval(low, high), x)
+        holds, outside = jnp.abs(norm(grown)) < _GROWN, level(grown)
+        above = ~holds & (outside > high)
+        lower = _rung(jnp.minimum(low, jnp.maximum(outside, 0)) / _RUNG, jnp.round)
+        interval = Interval(
+            jnp.where(holds | above, low, lower), jnp.where(above, _rung(outside * _RUNG, jnp.round), high)
+        )
+        # The levels below the interval have been amplified, and the next round sees them all the better.
+        return rounds + 1, interval, jnp.where(above, x, grown), holds
+
+    typical = _rung(level(start), jnp.round)
+    first: Search = jnp.zeros(()), Interval(typical / 2, 2 * typical), start, jnp.asarray(False)
+    _, (low, high), _, holds = jax.lax.while_loop(going, test, first)
+    return Interval(jnp.where(holds, low, np.nan), high)
+
+
+def _coefficients(f: Linear, interval: Interval, terms: Array) -> Array:
+    angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+    levels = interval.low + (interval.high - interval.low) * np.cos(angles / 2) ** 2
+    found = jax.scipy.fft.dct(jnp.asarray(f(levels)))[: _NODES // 2].at[0].multiply(0.5) / _NODES
+    return found * jnp.sin(np.pi / 2 * jnp.clip((1 - jnp.arange(len(found)) / terms) / _TAPER, 0, 1)) ** 2
+
+
+def _series(weights: Array, apply: Linear, interval: Interval, chunks: Array, x: Array) -> Array:
+    """`weights` runs over the chunks, their terms and the functions."""
+    Terms = tuple[Array, Array, list[Array]]  # The last, this one, and the sums.
+
+    def term(carry: Terms, weight: Array) -> tuple[Terms, None]:
+        before, now, sums = carry
+        return (now, 2 * interval.scaled(apply, now) - before, [y + w * now for w, y in zip(weight, sums)]), None
+
+    def chunk(carry: tuple[Array, Terms]) -> tuple[Array, Terms]:
+        return carry[0] + 1, jax.lax.scan(term, carry[1], weights[carry[0]])[0]
+
+    sums: list[Array] = [jnp.zeros_like(x) for _ in range(weights.shape[-1])]
+    start: tuple[Array, Terms] = jnp.asarray(0), (interval.scaled(apply, x), x, sums)
+    return jnp.stack(bounded_loop(lambda carry: carry[0] < chunks, chunk, start, _MOST_CHUNKS)[1][2])
+
+
+def apply_functions(functions: Sequence[Linear], apply: Linear, interval: Interval, depth: float, rows: Array) -> Array:
+    """Each function of the operator, along a new first axis. NaN if the series would be too long.
+
+    `rows` has the shape (2, count, length).
+    """
+    chunks, (_, count, length) = interval.chunks(depth), rows.shape
+    fits = chunks <= _MOST_CHUNKS
+    weights = jnp.stack([_coefficients(f, interval, _CHUNK * chunks) for f in functions], -1)
+    series = partial(_series, weights.reshape(_MOST_CHUNKS, _CHUNK, -1), apply, interval, jnp.where(fits, chunks, 0))
+
+    blocks = -(-count // max(_AT_ONCE // (2 * length), 1))
+    padded = jnp.pad(rows, ((0, 0), (0, -count % blocks), (0, 0))).reshape(2, blocks, -1, length)
+    sums = jnp.moveaxis(jax.lax.map(series, jnp.moveaxis(padded, 1, 0)), 0, 2)
+    return sums.reshape(len(functions), 2, -1, length)[:, :, :count] * jnp.where(fits, 1.0, np.nan)

@@ -1,0 +1,111 @@
+"""The quasiparticles of a stationary condensate, from dense matrices.
+
+The modes come as matrix functions of the Hessian, and not as its eigenvectors. They span the same space, and their
+derivatives survive degenerate levels.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from ...base import Array, dagger, ketbra, matrix_function
+from ...fock.interactions import Interaction
+
+
+class Hessian(NamedTuple):
+    """The energy of b is b† direct b + Re b† pairing b*. The direction of φ is lifted out of the way."""
+
+    direct: Array
+    pairing: Array
+
+    @property
+    def whole(self) -> Array:
+        """The matrix for b and b† together."""
+        return jnp.block([[self.direct, self.pairing], [self.pairing.conj(), self.direct.conj()]])
+
+
+class Modes(NamedTuple):
+    """b = u β + v β†, with the energy β† frequencies β. The columns are any unitary mixture of the normal modes."""
+
+    u: Array
+    v: Array
+    frequencies: Array
+
+
+def hessian(h: Array, v: Interaction, partners: Array, phi: Array, lift: Array) -> Hessian:
+    condensed, one = ketbra(phi, phi), jnp.eye(len(phi))
+    field = h + partners * v.direct(condensed)
+    direct = field - jnp.vdot(phi, field @ phi).real * one + partners * v.exchange(condensed)
+
+    def across(matrix: Array, right: Array) -> Array:
+        matrix = matrix - phi[:, None] * (phi.conj() @ matrix)
+        return matrix - ketbra(matrix @ right, right)
+
+    pairing = across(partners * v.pairing(phi[:, None] * phi), phi.conj())
+    return Hessian(across(direct, phi) + lift * condensed, pairing)
+
+
+def is_above(curvature: Hessian, least: Array) -> Array:
+    """Whether the energy curves by more than `least` in every direction."""
+    direct, pairing = curvature.direct - least * jnp.eye(len(curvature.direct)), curvature.pairing
+    if jnp.iscomplexobj(direct):
+        blocks = [Hessian(direct, pairing).whole]
+    else:
+        blocks = [direct + pairing, direct - pairing]
+    return jnp.stack([jnp.isfinite(jnp.linalg.cholesky(x)).all() for x in blocks]).all()
+
+
+def _inverse_fourth_root(x: Array, unused: Array) -> Array:
+    return x**-0.25
+
+
+def real_modes(curvature: Hessian) -> Modes:
+    """Density and phase decouple, which leaves one real eigenproblem of the size m. NaN unless both are stable."""
+    density, phase = curvature.direct + curvature.pairing, curvature.direct - curvature.pairing
+    root = jnp.linalg.cholesky(phase)
+    square = root.T @ density @ root  # That of the frequencies.
+    plus = root @ matrix_function(_inverse_fourth_root, square, jnp.zeros(()))
+    minus = jnp.linalg.inv(plus).T
+    return Modes((plus + minus) / 2, (plus - minus) / 2, plus.T @ density @ plus)
+
+
+def _root_if_positive(x: Array, unused: Array) -> Array:
+    return jnp.where(x > 0, jnp.sqrt(jnp.abs(x)), 0.0)
+
+
+def complex_modes(curvature: Hessian) -> Modes:
+    """By Colpa's method (Physica A 93, 327). NaN unless the Hessian is positive."""
+    whole, modes = curvature.whole, len(curvature.direct)
+    sign = np.repeat([1, -1], modes)
+    root = jnp.linalg.cholesky(whole)
+    forward = matrix_function(_root_if_positive, (dagger(root) * sign) @ root, jnp.zeros(()))
+    # These columns span the modes of positive norm, and Cholesky's factor makes them orthonormal.
+    spanning = solve_triangular(dagger(root), forward @ dagger(root)[:, :modes], lower=False)
+    norms = jnp.linalg.cholesky((dagger(spanning) * sign) @ spanning)
+    columns = dagger(solve_triangular(norms, dagger(spanning), lower=True))
+    u, v = jnp.split(columns, 2)
+    return Modes(u, v.conj(), dagger(columns) @ whole @ columns)
+
+
+def _root_of_occupation(energy: Array, temperature: Array) -> Array:
+    """√(1 / (exp(E/T) − 1)), written so that it and its slopes vanish with T."""
+    warm = temperature > 0
+    ratio = energy / jnp.where(warm, temperature, 1.0)
+    return jnp.where(warm, jnp.exp(-ratio / 2) * jax.lax.rsqrt(-jnp.expm1(-ratio)), 0.0)
+
+
+def thermal_columns(modes: Modes, temperature: Array) -> tuple[Array, Array]:
+    """A thermal β is √(1 + f) of one vacuum mode, and √f of the adjoint of another."""
+    few = matrix_function(_root_of_occupation, modes.frequencies, temperature)
+    more = jnp.linalg.cholesky(jnp.eye(len(few)) + few @ few)
+    u, v = modes.u, modes.v
+    return jnp.hstack([u @ more, v @ few.conj()]), jnp.hstack([v @ more.conj(), u @ few])
+
+
+def static_response(modes: Modes, force: Array) -> Array:
+    """The shift of b that balances a force: direct b + pairing b* = −force."""
+    amplitudes = jnp.linalg.solve(modes.frequencies, dagger(modes.u) @ force + modes.v.T @ force.conj())
+    return -(modes.u @ amplitudes + modes.v @ amplitudes.conj())

@@ -1,0 +1,185 @@
+"""The quasiparticles of a stationary condensate as a few columns, from the action of its Hessian H alone.
+
+With σ = diag(1, −1), and any z with z z† = 1 in the mean,
+
+    (u, v*) = f(σH) σ H^½ z,        f(ω) = [ω (1 − exp(−ω/T))]^(−½).
+
+For a real condensate at T = 0, H has the blocks F for the phase and B for the density, and half as many z will do:
+
+    u + v* = (FB)^(−¼) F^½ z,        u − v* = B (FB)^(−¾) F^½ z.
+
+Rows are real arrays of shape (2, count, length), with the real and the imaginary part first.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...base import Array, Linear, Split, held
+from ...dynamics.equations.bogoliubov import Cloud, Hamiltonian, across, cloud_rate, condensate_rate, mean_field
+from ...dynamics.representations import sampling
+from ...fock.interactions import DensityDensity
+from ...fock.kernels import isolated
+from ...fock.packing import to_complex, to_parts
+from ...systems.spaces import Space
+from .chebyshev import Interval, apply_functions, interval_of
+
+_SHORT, _LONG = 5.0, 3.0  # The depths of a series in an energy, which is cheap, and in the square of a frequency.
+_WIDEST = 1e6  # The ratio of the highest curvature to the lowest, beyond which a mode counts as having no gap.
+_WIDEST_SQUARES = 1e8  # And that of the squared frequencies, at which a series is as long as it may be.
+
+
+class Curvature(NamedTuple):
+    """The operators about a stationary condensate."""
+
+    hamiltonian: Hamiltonian
+    phi: Split
+    chemical: Array
+
+    @staticmethod
+    def about(hamiltonian: Hamiltonian, phi: Split) -> "Curvature":
+        return Curvature(hamiltonian, phi, condensate_rate(hamiltonian, phi)[1])
+
+    def _images(self, u: Split, v: Split) -> tuple[Split, Split]:
+        rate = cloud_rate(*self, Cloud(u[:0], u, v))
+        return rate.u.times_minus_i() * -1.0, rate.v.times_minus_i() * -1.0
+
+    def phase(self, rows: Array) -> Array:
+        """F, about a real condensate. It acts on all rows alike, which XLA vectorises far better than on parts."""
+        h, v, partners = self.hamiltonian
+        if not isinstance(v, DensityDensity):
+            x = Split(*rows)
+            return (h(x) + mean_field(v, partners, self.phi)(x) - x * self.chemical).stacked
+        return h(Split(*rows)).stacked + (partners * v.fields(self.phi.square) - self.chemical) * rows
+
+    def density(self, rows: Array) -> Array:
+        """B, likewise."""
+        (_, v, partners), phi = self.hamiltonian, self.phi.real
+        if not isinstance(v, DensityDensity):
+            return self._images(Split(*rows), Split(*rows).conj())[0].stacked
+        pushes = 2 * partners * phi * v.fields((phi * rows).reshape(-1, len(phi))).reshape(rows.shape)
+        return self.phase(rows) + sampling.across(phi, pushes)
+
+    def real_squares(self, rows: Array) -> Array:
+        return isolated(self.phase, isolated(self.density, rows))
+
+    def whole(self, rows: Array) -> Array:
+        """H, on rows that hold u and then v*."""
+        first, second = (Split(*x) for x in jnp.split(rows, 2, -1))
+        u, v = self._images(first, second.conj())
+        return jnp.concatenate([u.stacked, v.conj().stacked], -1)
+
+    def turning(self, rows: Array) -> Array:
+        """σH, whose levels are the frequencies of either sign."""
+        return _signed(self.whole(rows))
+
+    def squares(self, rows: Array) -> Array:
+        return isolated(self.turning, isolated(self.turning, rows))
+
+
+class Columns(NamedTuple):
+    u: Split
+    v: Split
+    response: Linear  # From complex rows of forces to the shifts that balance them.
+
+
+def _signed(rows: Array) -> Array:
+    return rows * np.repeat([1.0, -1.0], rows.shape[-1] // 2)
+
+
+def _across_both(phi: Array, rows: Array) -> Array:
+    first, second = jnp.split(rows, 2, -1)
+    return jnp.concatenate([sampling.across(phi, first), sampling.across(phi.conj(), second)], -1)
+
+
+def _power(exponent: float, x: Array) -> Array:
+    return x**exponent
+
+
+def _of_energy(exponent: float, apply: Linear, interval: Interval, rows: Array) -> Array:
+    """On complex rows."""
+    return to_complex(apply_functions([partial(_power, exponent)], apply, interval, _SHORT, to_parts(rows))[0])
+
+
+def _of_squares(functions: Sequence[Linear], apply: Linear, interval: Interval, rows: Array) -> Array:
+    return apply_functions(functions, apply, interval, _LONG, rows)
+
+
+def _unless_failed(rows: Array, *intervals: Interval) -> Array:
+    """With NaN, the search for the next interval ends at once."""
+    return rows + 0 * sum(interval.low for interval in intervals)
+
+
+def _in_pairs(rows: Array) -> Array:
+    """Real rows, two to a complex one."""
+    even = jnp.pad(rows.real, ((0, len(rows) % 2), (0, 0)))
+    return even[0::2] + 1j * even[1::2]
+
+
+def _unpaired(rows: Array, count: int) -> Array:
+    """The first `count` rows from their pairs, and then the others as they are."""
+    pairs = rows[: -(-count // 2)]
+    return jnp.concatenate(
+        [jnp.stack([pairs.real, pairs.imag], 1).reshape(2 * len(pairs), -1)[:count], rows[len(pairs) :]]
+    )
+
+
+def real_columns(curvature: Curvature, space: Space, exact: int, random: Array) -> Columns:
+    phi, still = curvature.phi.real, held(curvature)
+    random = sampling.across(phi, random[:, : len(phi)])
+    probe = held(to_parts(random[:1]))
+    phases, densities = interval_of(still.phase, probe, _WIDEST), interval_of(still.density, probe, _WIDEST)
+    squares = interval_of(still.real_squares, _unless_failed(probe, phases, densities), _WIDEST_SQUARES, still.density)
+    root = partial(_of_energy, 0.5, curvature.phase, phases)
+
+    lowest = _unpaired(root(_in_pairs(sampling.smooth_rows(space, phi))), exact).real
+    z = sampling.completed(lowest, random)
+    start = to_parts(root(jnp.concatenate([_in_pairs(z[:exact]), z[exact:]])))
+    plus, minus = _of_squares([partial(_power, -0.25), partial(_power, -0.75)], curvature.real_squares, squares, start)
+    plus, minus = (_unpaired(to_complex(x), exact) for x in (plus, curvature.density(minus)))
+
+    def response(forces: Array) -> Array:
+        """A sample's force has an imaginary part, whose mean is zero."""
+        return -_unpaired(_of_energy(-1, curvature.density, densities, _in_pairs(forces)), len(forces))
+
+    u, v = (across(curvature.phi, Split.of(x / 2)) for x in (plus + minus, (plus - minus).conj()))
+    return Columns(u, v, response)
+
+
+def _weights(temperature: Array, square: Array) -> tuple[Array, Array]:
+    """f(ω) and f(−ω)."""
+    frequency, warm = jnp.sqrt(square), temperature > 0
+    ratio = frequency / jnp.where(warm, temperature, 1.0)
+    forward = jax.lax.rsqrt(frequency * jnp.where(warm, -jnp.expm1(-ratio), 1.0))
+    return forward, jnp.where(warm, forward * jnp.exp(-ratio / 2), 0.0)
+
+
+def complex_columns(curvature: Curvature, space: Space, exact: int, random: Array, temperature: Array) -> Columns:
+    phi, still = curvature.phi.whole, held(curvature)
+    random = _across_both(phi, random)
+    probe = held(to_parts(random[:1]))
+    energies = interval_of(still.whole, probe, _WIDEST)
+    squares = interval_of(still.squares, _unless_failed(probe, energies), _WIDEST_SQUARES, still.whole)
+    root = partial(_of_energy, 0.5, curvature.whole, energies)
+
+    smooth = sampling.smooth_rows(space, phi)
+    both = jnp.stack([jnp.hstack([smooth, 0 * smooth]), jnp.hstack([0 * smooth, smooth.conj()])], 1)
+    z = sampling.completed(root(both.reshape(2 * len(smooth), -1)[:exact]), random)
+
+    def even(square: Array) -> Array:
+        return jnp.add(*_weights(temperature, square)) / 2
+
+    def odd(square: Array) -> Array:
+        return jnp.subtract(*_weights(temperature, square)) / (2 * jnp.sqrt(square))
+
+    first, second = _of_squares([even, odd], curvature.squares, squares, _signed(to_parts(root(z))))
+    u, v = jnp.split(_across_both(phi, to_complex(first + curvature.turning(second))), 2, -1)
+
+    def response(forces: Array) -> Array:
+        return -_of_energy(-1, curvature.whole, energies, jnp.hstack([forces, forces.conj()]))[:, : len(phi)]
+
+    return Columns(Split.of(u), Split.of(v.conj()), response)

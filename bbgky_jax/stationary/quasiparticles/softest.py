@@ -1,0 +1,63 @@
+"""Which mode keeps a condensate from having a ground state on all modes."""
+
+import numpy as np
+
+from ...base import Array
+from ...fock.packing import to_complex
+from ...systems.spaces import Space, grid_of, is_grid
+from ..failure import NotConverged
+from ..search.curvature import FLAT, mean_field_curvature
+from ..search.landscape import Found, Landscape
+
+GAP = 1e-7  # The least curvature that the residual of a mean field cannot explain, in units of the scale.
+_ALIKE = 0.9  # The overlap from which a mode is called a motion of the whole cloud.
+
+
+def _motions(space: Space, phi: Array) -> dict[str, np.ndarray]:
+    """The changes of φ under translations and rotations, by what they change."""
+    if not is_grid(space):
+        return {}
+    grid, found = grid_of(space), {}
+    for a, (name, axis) in enumerate(zip("xyz", grid.axes)):
+        slope = np.tensordot(axis.slope_matrix, phi.reshape(grid.shape), (1, a))
+        found[f"the cloud's position along {name}"] = np.moveaxis(slope, 0, a).ravel()
+    return found | ({"the cloud's angle about z": np.asarray(grid.curl(phi))} if len(grid.axes) > 1 else {})
+
+
+def _peak(values: Array, coordinates: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> str:
+    index = np.unravel_index(np.abs(values).argmax(), shape)
+    return ", ".join(f"{np.broadcast_to(x, shape)[index]:.3g}" for x in coordinates)
+
+
+def _described(space: Space, phi: Array, mode: Array) -> str:
+    for name, motion in _motions(space, phi).items():
+        motion = motion - np.vdot(phi, motion) * phi
+        if abs(np.vdot(motion, mode)) > _ALIKE * np.linalg.norm(motion) > 0:
+            return f"The mode that changes {name}"
+    place = _peak(mode, space.coordinates, space.shape)
+    momentum = _peak(np.asarray(space.to_momentum(mode)), space.momenta, space.shape)
+    return f"The mode that peaks at the {'position' if is_grid(space) else 'site'} ({place}) and momentum ({momentum})"
+
+
+def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, sampled: bool) -> None:
+    """Raise if the quasiparticles could not be found, or are more than the atoms. It names the softest mode."""
+    if depletion < 1:
+        return
+    orbitals = np.asarray(found.point.orbitals)
+    noise = np.random.default_rng(0).normal(size=orbitals.shape)
+    curvature, direction = map(np.asarray, mean_field_curvature(found.variational, orbitals, noise))
+    mode = _described(land.still.space, to_complex(orbitals)[0], to_complex(direction)[0])
+    if curvature < -FLAT:
+        why = f"{mode} is unstable: the energy falls along it, with the curvature {curvature * land.scale:.3g}."
+        remedy = "Leave guess out, or start from condensate and follow the instability in time."
+    elif np.isfinite(depletion) and curvature > FLAT:
+        why = f"The depleted atoms would be {depletion:.3g} times all there are. {mode} is the softest."
+        remedy = "Lower the temperature, or raise particles." if thermal else 'Use "full", or raise particles.'
+    elif sampled and curvature > FLAT:
+        why = f"{mode} is too slow beside the fastest of the grid, so samples cannot be drawn."
+        remedy = "Use fewer points or a stiffer trap, or leave samples out."
+    else:
+        why = f"{mode} has no gap, so its fluctuations have no bound."
+        remedy = "Pin it with a potential, or start from condensate."
+    state = "thermal" if thermal else "ground"
+    raise NotConverged(f'This condensate has no {state} state at the order "bogoliubov". {why} {remedy}')
