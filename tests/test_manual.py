@@ -18,8 +18,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUICK_PAGES = ("case-files", "gpus-and-clusters", "result-format", "theory")
 LAYERS = """
-base fock systems closures corrections dynamics states storage results observables solver stationary studies plots
-cases cli __init__ __main__
+base fock systems fields closures corrections dynamics states storage results observables solver stationary studies
+plots cases cli __init__ __main__
 """.split()
 
 

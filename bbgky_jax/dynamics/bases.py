@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, T, gram
+from ..fields.terms import Term
 from ..fock.interactions import DensityDensity, General, Interaction, as_interaction, pair_densities, pair_elements
 from ..fock.packing import to_complex
 from ..systems.base import System
@@ -28,6 +29,7 @@ class Elements(NamedTuple):
     h_orbitals: PyTree = None
     fields: PyTree = None
     rates: Rates | None = None  # Those of the dissipation.
+    further: tuple[Term, ...] = ()  # Those of a field's energy.
 
 
 class Species(NamedTuple):

@@ -71,7 +71,7 @@ class Equation(eqx.Module):
         return extra + representation.workspace(self.truncation)
 
     def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
-        now = self.representation.elements(self.system, t, orbitals)
+        now = self.representation.elements(self.system, t, orbitals, self.particles)
         if not self.kinetic:
             now = now._replace(h_orbitals=self.system.beyond_kinetic(t, orbitals))
         return now if self.dissipation is None else now._replace(rates=self.dissipation.at(t))
@@ -90,11 +90,11 @@ class Equation(eqx.Module):
         """Those of a fixed basis."""
         if self.constant_generators is not None:
             return self.constant_generators
-        return self.representation.generators(now.h, now.v, now.rates, self.truncation)
+        return self.representation.generators(now, self.truncation)
 
     def energy(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> Array:
         now = self.elements(t, orbitals)
-        return self.representation.energy(coefficients, now.h, now.v, self.truncation)
+        return self.representation.energy(coefficients, now, self.truncation)
 
     def settled(self, t: Scalar, y: Array) -> Array:
         coefficients, orbitals = self.representation.unflatten(y)
@@ -121,7 +121,7 @@ class Equation(eqx.Module):
         h = now.h if self.gauge == "zero" else None
         if self.gauge == "natural":
             h = natural_gauge(now.v.tensor, densities.rho1, densities.rho2, self.particles)
-        generators = representation.generators(h, now.v, None, self.truncation)
+        generators = representation.generators(now._replace(h=h), self.truncation)
         rate = representation.rate_beside(coefficients, generators, self.truncation, densities)
         return rate, self.orbital_rate(orbitals, now, densities, h)
 

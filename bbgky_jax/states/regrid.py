@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Split, dagger, held, is_traced
-from ..dynamics.equations.bogoliubov import Cloud
 from ..dynamics.representations import sampling
 from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..fields.rows import Cloud
 from ..fock.packing import to_parts
 from ..systems.grids import AbstractGrid
 from ..systems.overlaps import along_axes, check_other_grid, overlaps

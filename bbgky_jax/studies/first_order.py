@@ -14,9 +14,11 @@ import numpy as np
 import scipy
 
 from ..base import ROUNDING, TINY, Array, Split
-from ..dynamics.equations.bogoliubov import Cloud, across, cloud_rate, condensate_rate, mean_field, overlap
 from ..dynamics.representations.base import Truncation
 from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..fields.rows import Cloud, across, overlap
+from ..fields.tangents import condensate_rate, images
+from ..fields.terms import pairs_of
 from ..observables.sampling import sampling_error
 from ..results.result import Result
 from ..results.signs import DEPLETED
@@ -92,18 +94,18 @@ def _crowding(state: State, system: System, t: Array) -> Array:
     """What the depleted atoms of one mode add to their own energy, as a share of it: the most of the fullest modes."""
     kind, count = cast(Bogoliubov, state.representation), state.count
     phi, cloud = kind.parts(state.coefficients)
-    now = kind.elements(system, t, None)
-    hamiltonian = kind.generators(now.h, now.v, None, Truncation(None, count, False))
+    now = kind.elements(system, t, None, count)
+    energy = kind.generators(now, Truncation(None, count, False))
     shares, mixtures = jnp.linalg.eigh(cloud.v.whole.conj() @ cloud.v.whole.T)
     shares, mixtures = jnp.abs(shares[-_FULLEST:]), mixtures[:, -_FULLEST:]
     modes = Split.of(mixtures.T @ cloud.v.whole / jnp.sqrt(shares + ROUNDING)[:, None])
 
     def direct(mode: Split, atoms: Array) -> Array:
-        return overlap(mode, mean_field(now.v, atoms, mode)(mode)).real[0]
+        return 2 * pairs_of(now.v, atoms).energy(mode)
 
-    chemical = condensate_rate(hamiltonian, phi)[1]
+    chemical = condensate_rate(energy, phi)[1]
     alone = Cloud(cloud.shift * 0.0, modes, modes * 0.0)
-    energies = overlap(modes, cloud_rate(hamiltonian, phi, chemical, alone).u).imag[:, 0]
+    energies = overlap(modes, images(energy, phi, chemical, alone).u).real[:, 0]
     own = 2 * jax.vmap(direct)(modes, count * shares)  # The exchange doubles it.
     return (jnp.abs(own) / (jnp.abs(energies) + TINY)).max()
 

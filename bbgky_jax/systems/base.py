@@ -50,6 +50,10 @@ class AbstractSystem(eqx.Module):
         h, v = (opaque(x.ravel()).reshape(one.shape) for x in found)
         return h.T, v
 
+    def further_terms(self, t: Scalar, particles: Scalar) -> tuple[PyTree, ...]:
+        """Terms of fields/terms.py that the energy has besides h and v. Only a field carries them."""
+        return ()
+
     @abc.abstractmethod
     def is_hermitian_at(self, t: Scalar) -> Array | bool:
         """Whether the driven terms have the symmetries of a Hamiltonian. NaN passes."""

@@ -44,7 +44,7 @@ def beyond_a_box(sides, pairing, mass):
 def test_the_part_beyond_a_grid_with_unequal_spacings(dipolar):
     axes, tilt = [bb.FourierGrid(4, 0, 2), bb.SineGrid(4, 0, 4), bb.FourierGrid(4, 0, 1)], np.array([0.6, 0, 0.8])
     system = box(axes, bb.Contact(0.05) + bb.Dipolar(dipolar, tilt) if dipolar else bb.Contact(0.05), 0.7)
-    v = Bogoliubov.plan(bb.condensate(system, 9, ALL).representation.basis, ALL, 9).elements(system, 0.0, None).v
+    v = Bogoliubov.plan(bb.condensate(system, 9, ALL).representation.basis, ALL, 9).elements(system, 0.0, None, 9).v
     others, volume = jnp.full(64, 10.0), 0.5 * 0.8 * 0.25
 
     def pairing(n):

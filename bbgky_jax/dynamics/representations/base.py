@@ -17,7 +17,6 @@ from ...fock.interactions import Interaction
 from ...fock.kernels import family
 from ...fock.packing import unpack
 from ...systems.base import System
-from ...systems.dissipation import Rates
 from ...systems.spaces import Space
 from ..bases import Basis, Elements, Fields
 
@@ -202,16 +201,16 @@ class Representation(Measured):
     def noise(self, seed: int, particles: Array) -> PyTree:
         """The fluctuations that `condensates` needs, if any."""
 
-    def elements(self, system: System, t: Scalar, orbitals: Array | None) -> Elements:
+    def elements(self, system: System, t: Scalar, orbitals: Array | None, particles: Scalar) -> Elements:
         """The Hamiltonian, in the form that `generators` and `mean` take."""
         return self.basis.elements(system, t, orbitals)
 
-    def generators(self, h: Array | None, v: Interaction, rates: Rates | None, truncation: Truncation) -> PyTree:
+    def generators(self, now: Elements, truncation: Truncation) -> PyTree:
         """All of the rate that does not depend on the coefficients. h is None where the orbitals take all of it."""
-        return h, v
+        return now.h, now.v
 
-    def energy(self, coefficients: Array, h: Array, v: Interaction, truncation: Truncation) -> Array:
-        return self.mean(coefficients, h, v, truncation.particles)
+    def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
+        return self.mean(coefficients, now.h, now.v, truncation.particles)
 
     def settled(self, coefficients: Array, v: Callable[[], Interaction], particles: Array) -> Array:
         """With what has no rate, but follows the rest at once, brought up to date. `v` gives the interaction."""

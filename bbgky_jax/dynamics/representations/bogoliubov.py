@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Banded, Scalar, Split, as_count, banded, capacity, held
-from ...fock.interactions import Applied, Interaction, OnSite
+from ...base import TINY, Array, Scalar, Split, as_count, capacity, held
+from ...fields import tangents
+from ...fields.energy import Energy, elements_of, fields_at
+from ...fields.rows import Action, Cloud, across, overlap
+from ...fock.interactions import Applied, Interaction
 from ...fock.operators import from_tensor
 from ...fock.packing import pack
 from ...systems.base import System
 from ...systems.continuum import Continuum, is_three_dimensional, reaches_beyond
 from ...systems.spaces import grid_of, is_grid
-from ...systems.trap import GridSystem
 from ..bases import Basis, Elements, Fields
-from ..equations import bogoliubov as equations
-from ..equations.bogoliubov import Action, Cloud, Hamiltonian
 from . import sampling
 from .abilities import Sampled
 from .base import Truncation
@@ -38,23 +38,8 @@ _IDEAL = 1e-20  # A depletion that is only rounding.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
 
 
-def _on_grid(system: GridSystem, t: Scalar, rows: Split) -> Split:
-    return Split(*system.one_body(t, rows.stacked))
-
-
-def _on_sites(real: Banded, imaginary: Banded | None, rows: Split) -> Split:
-    image = rows.map(real.apply)
-    return image if imaginary is None else image - rows.map(imaginary.apply).times_minus_i()
-
-
 def _nothing(rows: Split) -> Split:
     return rows * 0.0
-
-
-def _as_action(h: Array | Action) -> Action:
-    if callable(h):
-        return h
-    return eqx.Partial(_on_sites, banded(h.real), banded(h.imag) if jnp.iscomplexobj(h) else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,7 +139,7 @@ class Bogoliubov(Profiled, Sampled):
     def turned(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """The complex φ, u and v, once the shift has been taken as a turn of the whole state."""
         phi, (shift, u, v) = self.parts(coefficients)
-        new, turn = equations.turned(phi.whole, shift.whole[0])
+        new, turn = tangents.turned(phi.whole, shift.whole[0])
         return new, turn(u.whole), turn(v.whole)
 
     def unshifted(self, u: Split, v: Split) -> Cloud:
@@ -170,7 +155,7 @@ class Bogoliubov(Profiled, Sampled):
             columns: Array = jnp.eye(self.columns, self.modes)
         else:
             columns = sampling.completed(sampling.smooth_rows(self.space, orbitals[0]), random)
-        u = equations.across(phi, Split.of(size * columns))
+        u = across(phi, Split.of(size * columns))
         return self.joined(phi, self.unshifted(u, _nothing(u)))
 
     # Samples
@@ -209,17 +194,17 @@ class Bogoliubov(Profiled, Sampled):
     def _shift_noise(self, coefficients: Array) -> Array:
         return self._scatter(self.cloud(coefficients).shift.whole)
 
-    def _speeds(self, coefficients: Array, hamiltonian: Hamiltonian) -> Array:
+    def _speeds(self, coefficients: Array, energy: Energy, particles: Array) -> Array:
         """How fast the condensate, its shift and its depleted atoms move.
 
         The first two are measured by the quasiparticles' amplitudes, whose norm stays the same along an oscillation.
         Of the shift, only what stands clear of the samples' noise counts.
         """
-        velocity, rates = self._rates(coefficients, hamiltonian)
+        velocity, rates = self._rates(coefficients, energy)
         cloud, exact = self.cloud(coefficients), slice(self.columns - self.samples)
         rows = jnp.concatenate([velocity.whole[None], rates.shift.whole])
         amplitudes = rows.conj() @ cloud.u.whole[exact].T - rows @ cloud.v.whole[exact].conj().T
-        amplitudes *= jnp.sqrt(hamiltonian.partners + 1)
+        amplitudes *= jnp.sqrt(particles)
         noise = jnp.linalg.norm(self._scatter(amplitudes[1:]))
         shift = jnp.maximum(jnp.linalg.norm(amplitudes[1:].sum(0)) - _CLEAR * noise, 0)
         depleted = jnp.abs(2 * (cloud.v.conj() * rates.v).real.sum(0)).sum()
@@ -261,23 +246,23 @@ class Bogoliubov(Profiled, Sampled):
             left, right = self.factors(coefficients, None)
             return pack(left.T @ right.conj()) if order else jnp.ones((1, 1))
         phi, (shift, u, v) = self.parts(coefficients)
-        return from_tensor(pack(equations.pair_tensor(phi.whole, shift.whole[0], u.whole, v.whole)))
+        return from_tensor(pack(tangents.pair_tensor(phi.whole, shift.whole[0], u.whole, v.whole)))
 
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
         return Applied(fields)
 
     def mean(self, coefficients: Array, h: Array | Action, v: Interaction, particles: Array) -> Array:
-        return particles * equations.mean(Hamiltonian(_as_action(h), v, particles - 1), *self.parts(coefficients))
+        return particles * tangents.mean(Energy.of(h, v, particles - 1), *self.parts(coefficients))
 
     def pair_mean(self, coefficients: Array, v: Interaction, particles: Array) -> Array:
         return self.mean(coefficients, _nothing, v, particles)
 
     def series(self, coefficients: Array, now: Elements, system: System, particles: Array) -> dict[str, Array]:
         phi = self.parts(jax.lax.stop_gradient(coefficients))[0]
-        felt = equations.overlap(phi, equations.mean_field(now.v, particles - 1, phi)(phi)).real[0]
-        found = {"depletion": self.depletion(coefficients), "mean_field": jax.lax.stop_gradient(felt)}
-        hamiltonian = self.generators(now.h, now.v, None, Truncation(None, particles, False))
-        found["speeds"] = self._speeds(*held((coefficients, hamiltonian)))
+        energy = held(self.generators(now, Truncation(None, particles, False)))
+        felt = overlap(phi, energy.mean_field(phi)).real[0]
+        found = {"depletion": self.depletion(coefficients), "mean_field": felt}
+        found["speeds"] = self._speeds(*held((coefficients, energy, particles)))
         if self.samples:
             found["shift_noise"] = jnp.linalg.norm(self._shift_noise(jax.lax.stop_gradient(coefficients)))
             each = jax.lax.stop_gradient(self.cloud(coefficients).v.square.sum(-1)[-self.samples :])
@@ -288,36 +273,29 @@ class Bogoliubov(Profiled, Sampled):
             found["coarseness"] = jax.lax.stop_gradient(coarseness(system, now.v, particles * phi.square))
         return found
 
-    def energy(self, coefficients: Array, h: Array, v: Interaction, truncation: Truncation) -> Array:
-        on_grid, partners = super().energy(coefficients, h, v, truncation), truncation.particles - 1
-        if not isinstance(v, Continuum):
-            return on_grid
-        return on_grid + v.energy(partners * self.parts(coefficients)[0].square)
+    def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
+        particles, (phi, cloud) = truncation.particles, self.parts(coefficients)
+        on_grid = particles * tangents.mean(self.generators(now, truncation), phi, cloud)
+        return on_grid + now.v.energy((particles - 1) * phi.square) if isinstance(now.v, Continuum) else on_grid
 
     # Motion
 
-    def elements(self, system: System, t: Scalar, orbitals: Array | None) -> Elements:
+    def elements(self, system: System, t: Scalar, orbitals: Array | None, particles: Scalar) -> Elements:
         """On a grid, h and v are functions that apply them."""
-        if not is_grid(self.space):
-            return super().elements(system, t, orbitals)
-        fields = eqx.Partial(_fields, system, t)
-        h = eqx.Partial(_on_grid, system, t)
+        h, v = elements_of(system, t)
         if reaches_beyond(system):
-            return Elements(h, Continuum.of(system, t, fields))
-        return Elements(
-            h, OnSite(fields(jnp.ones((1, self.modes)))[0]) if system.coupling.is_contact else Applied(fields)
-        )
+            v = Continuum.of(system, t, eqx.Partial(fields_at, system, t))
+        return Elements(h, v, further=system.further_terms(t, particles))
 
-    def generators(self, h: PyTree, v: Interaction, rates: object, truncation: Truncation) -> Hamiltonian:
-        return Hamiltonian(_as_action(h), v, truncation.particles - 1)
+    def generators(self, now: Elements, truncation: Truncation) -> Energy:
+        return Energy.of(now.h, now.v, truncation.particles - 1, now.further)
 
-    def _rates(self, coefficients: Array, hamiltonian: Hamiltonian) -> tuple[Split, Cloud]:
+    def _rates(self, coefficients: Array, energy: Energy) -> tuple[Split, Cloud]:
         phi, cloud = self.parts(coefficients)[0], self.cloud(coefficients)
-        velocity, chemical = equations.condensate_rate(hamiltonian, phi)
-        beyond = equations.from_beyond(hamiltonian.v, hamiltonian.partners, phi)
-        return velocity, self.by_shares(partial(equations.cloud_rate, hamiltonian, phi, chemical), cloud, beyond)
+        velocity, chemical = tangents.condensate_rate(energy, phi)
+        return velocity, self.by_shares(partial(tangents.cloud_rate, energy, phi, chemical), cloud, energy.beyond(phi))
 
-    def rate(self, coefficients: Array, generators: Hamiltonian, truncation: Truncation) -> Array:
+    def rate(self, coefficients: Array, generators: Energy, truncation: Truncation) -> Array:
         return self.joined(*self._rates(coefficients, generators))
 
     def settled(self, coefficients: Array, v: Callable[[], Interaction], particles: Array) -> Array:
@@ -350,12 +328,8 @@ class Bogoliubov(Profiled, Sampled):
         if not is_grid(self.space):
             return jnp.zeros(())
         fastest = Split.of((-1.0) ** np.indices(self.space.shape).sum(0).ravel() / np.sqrt(self.modes))
-        energy = jnp.abs(equations.overlap(fastest, now.h(fastest)).real[0])
+        energy = jnp.abs(overlap(fastest, now.h(fastest)).real[0])
         return jnp.where(self.depletion(coefficients) < _IDEAL, energy, 0.0)
-
-
-def _fields(system: System, t: Scalar, densities: Array) -> Array:
-    return system.fields(t, densities)
 
 
 def coarseness(system: System, v: PyTree, atoms: Array) -> Array:

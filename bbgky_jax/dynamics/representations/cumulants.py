@@ -19,7 +19,6 @@ from ...fock.interactions import Interaction
 from ...fock.kernels import opaque
 from ...fock.packing import pack, unpack
 from ...fock.symmetric import orderings, to_cumulants, to_moments, tuples, unfold
-from ...systems.dissipation import Rates
 from ..bases import Basis, Elements
 from ..equations import two_modes
 from ..equations.liouvillian import Liouvillian
@@ -211,10 +210,10 @@ class Cumulants(Hierarchy):
         pairs = self._pair_moment(coefficients) + self._proposed_pairs(coefficients, truncation)
         return Densities(self.reduce(coefficients, 1), jnp.add(*labelled.pair_parts(pairs)))
 
-    def energy(self, coefficients: Array, h: Array, v: Interaction, truncation: Truncation) -> Array:
+    def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
         n, pairs = truncation.particles, self._proposed_pairs(coefficients, truncation)
-        proposed = jnp.vdot(labelled.pair_coordinates(v.tensor), pairs) if jnp.ndim(pairs) else 0.0
-        return self.mean(coefficients, h, v, n) + n * (n - 1) / 2 * proposed
+        proposed = jnp.vdot(labelled.pair_coordinates(now.v.tensor), pairs) if jnp.ndim(pairs) else 0.0
+        return self.mean(coefficients, now.h, now.v, n) + n * (n - 1) / 2 * proposed
 
     def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
         matrix, among = v.in_coordinates(~self.basis.alike)
@@ -222,8 +221,8 @@ class Cumulants(Hierarchy):
         pair = jnp.vdot(matrix, self._pair_moment(coefficients, among))
         return particles * one + particles * (particles - 1) / 2 * pair
 
-    def generators(self, h: Array | None, v: Interaction, rates: Rates | None, truncation: Truncation) -> Liouvillian:
-        return Liouvillian(h, v, rates)
+    def generators(self, now: Elements, truncation: Truncation) -> Liouvillian:
+        return Liouvillian(now.h, now.v, now.rates)
 
     def rate(self, coefficients: Array, generators: Liouvillian, truncation: Truncation) -> Array:
         n, order, cumulants = truncation.particles, self.order, self.split(coefficients)

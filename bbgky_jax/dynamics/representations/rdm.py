@@ -19,7 +19,6 @@ from ...fock.interactions import Interaction
 from ...fock.kernels import partial_trace
 from ...fock.operators import Operator, change_basis, to_tensor
 from ...fock.packing import pack, unpack
-from ...systems.dissipation import Rates
 from ..bases import Basis, Elements
 from ..equations import contracted, hierarchy
 from ..equations.first_order import first_order_energy, first_order_rate
@@ -136,17 +135,18 @@ class Rdm(Hierarchy, NumberStates):
         rho2 = self.reduce(coefficients, 2)
         return self._mean_of(partial_trace(rho2, self.modes, 2), rho2, h, v, particles)
 
-    def energy(self, coefficients: Array, h: Array, v: Interaction, truncation: Truncation) -> Array:
+    def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
+        h, v = now.h, now.v
         if self.order == 1 and self.contracts(truncation):
             return first_order_energy(h, v, coefficients, truncation.particles)
         if truncation.closed and self.order == 1:  # A single particle has no ρ₂.
             return Operator(pack(h)).mean(coefficients)
         return self._mean_of(*self._lowest(coefficients, truncation), h, v, truncation.particles)
 
-    def generators(self, h: Array | None, v: Interaction, rates: Rates | None, truncation: Truncation) -> PyTree:
+    def generators(self, now: Elements, truncation: Truncation) -> PyTree:
         if self.contracts(truncation):
-            return h, v
-        return hierarchy.generators(h, v, self.order, truncation.particles, truncation.closed)
+            return now.h, now.v
+        return hierarchy.generators(now.h, now.v, self.order, truncation.particles, truncation.closed)
 
     def rate(self, coefficients: Array, generators: PyTree, truncation: Truncation) -> Array:
         if self.contracts(truncation):

@@ -136,10 +136,10 @@ class Wavefunction(NumberStates):
         rho2 = pack(pair_density(coefficients) if self.sector.is_two_mode else tables.density(coefficients, pieces))
         return Densities(partial_trace(rho2, self.modes, 2), to_tensor(rho2, self.modes), pieces)
 
-    def generators(self, h: Array | None, v: Interaction, *unused: object) -> _Generators:
-        bodies = min(v.bodies, self.order)
+    def generators(self, now: Elements, truncation: Truncation | None = None) -> _Generators:
+        bodies = min(now.v.bodies, self.order)
         require(_TABLE_BYTES * self.states * dimension(self.modes, bodies), self.description, self.memory_remedy)
-        return _Generators(fock_tables(self.sector, bodies).hamiltonian(h, v), bodies)
+        return _Generators(fock_tables(self.sector, bodies).hamiltonian(now.h, now.v), bodies)
 
     def _applied(self, psi: Array, generators: _Generators, pieces: list[Array] | None = None) -> tuple[Array, Array]:
         """⟨H⟩ and (H − ⟨H⟩)ψ. The shift removes a fast phase in real time, and keeps the norm in imaginary time."""
@@ -148,7 +148,7 @@ class Wavefunction(NumberStates):
         return mean, image - mean * psi
 
     def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
-        return self._applied(coefficients, self.generators(h, v))[0]
+        return self._applied(coefficients, self.generators(Elements(h, v)))[0]
 
     def rate(self, coefficients: Array, generators: _Generators, truncation: Truncation) -> Array:
         return times_minus_i(self._applied(coefficients, generators)[1])
@@ -157,4 +157,4 @@ class Wavefunction(NumberStates):
         return times_minus_i(self._applied(coefficients, generators, known.pieces)[1])
 
     def relaxation_rate(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
-        return -self._applied(coefficients, self.generators(now.h, now.v))[1]
+        return -self._applied(coefficients, self.generators(now))[1]

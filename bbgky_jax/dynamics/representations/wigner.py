@@ -8,8 +8,7 @@ These are the only covariant forms that are exact for every condensate. The samp
 """
 
 import dataclasses
-from collections.abc import Sequence
-from functools import singledispatch
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
@@ -19,11 +18,13 @@ import scipy
 from jaxtyping import PyTree
 
 from ...base import ROUNDING, Array, Cause, Doubt, Scalar, along_first_axis, as_count, local_devices, product, warn
+from ...base.split import Split
+from ...fields.terms import Term, pairs_of
 from ...fock.basis import dimension
-from ...fock.interactions import DensityDensity, Interaction, OnSite
+from ...fock.interactions import Interaction
 from ...fock.kernels import isolated, lift
 from ...fock.packing import pack, to_parts, unpack
-from ..bases import Basis
+from ..bases import Basis, Elements
 from .abilities import Sampled
 from .base import Truncation
 
@@ -33,22 +34,9 @@ _PAIRS_KEPT = 12  # Up to this many modes, ρ₂ is stored at each time unless t
 _PER_PARTICLE, _TIGHTEST, _LOOSEST = 1e-4, 1e-13, 1e-7  # The tolerance. The noise of the samples hides smaller errors.
 
 
-@singledispatch
-def _force(v: Interaction, z: Array) -> Array:
-    """Σ v[i, j, q, p] z_j* z_q z_p."""
-    x = jax.lax.complex(z[:, 0], z[:, 1])
-    field = jnp.einsum("ijqp,gjps->giqs", v.tensor, x.conj()[:, :, None] * x[:, None])
-    return to_parts((field * x[:, None]).sum(2)).swapaxes(0, 1)
-
-
-@_force.register
-def _force_of_densities(v: DensityDensity, z: Array) -> Array:
-    return z * product(v.values, (z[:, 0] ** 2 + z[:, 1] ** 2)[:, None])
-
-
-@_force.register
-def _force_on_site(v: OnSite, z: Array) -> Array:
-    return z * (v.values[:, None] * (z[:, 0] ** 2 + z[:, 1] ** 2)[:, None])
+def _each(f: Callable[[Split], Array], z: Array) -> Array:
+    """f of each sample. They stay along the last axis, which vectorises however few the modes are."""
+    return jax.vmap(jax.vmap(lambda parts: f(Split(*parts)), -1, -1))(z)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,10 +135,10 @@ class Ensemble(Sampled):
         distances = jnp.abs(jnp.linalg.eigvalsh(unpack(groups - groups.mean(0)))).sum(-1) / 2
         return {"sampling_error": jnp.sqrt((distances**2).mean() / (GROUPS - 1))}
 
-    def generators(self, h: PyTree, v: Interaction, *unused: object) -> tuple[Array, Interaction]:
-        """The h and v of the samples. For large N, the factor of v is N + m/2."""
+    def generators(self, now: Elements, truncation: Truncation | None = None) -> tuple[Array, Term]:
+        """The h and the interaction of the samples. For large N, each has N + m/2 partners."""
         share = (self.particles - 1) / (2 * self.particles - 1)
-        return h - share * v.field_of_identity, v.times(share * (2 * self.particles + self.modes + 1))
+        return now.h - share * now.v.field_of_identity, pairs_of(now.v, share * (2 * self.particles + self.modes + 1))
 
     @staticmethod
     def _one_body(h: Array, z: Array) -> Array:
@@ -158,18 +146,19 @@ class Ensemble(Sampled):
         return image + product(h.imag, z)[:, ::-1] * np.array([-1, 1])[:, None, None] if jnp.iscomplexobj(h) else image
 
     def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
-        z, n, (own, pair) = coefficients, self.particles, self.generators(h, v)
-        mean = jnp.vdot(z, self._one_body(own, z) + _force(pair, z) / 2) / self.samples
+        z, n, (own, pair) = coefficients, self.particles, self.generators(Elements(h, v))
+        mean = (jnp.vdot(z, self._one_body(own, z)) + _each(pair.energy, z).sum()) / self.samples
         constant = (n - 1) / (2 * n - 1) * jnp.trace(v.field_of_identity).real / 4 - jnp.trace(pack(h)) / 2
         return (n + self.modes / 2) * mean + constant
 
-    def rate(self, coefficients: Array, generators: tuple[Array, Interaction], truncation: Truncation) -> Array:
+    def rate(self, coefficients: Array, generators: tuple[Array, Term], truncation: Truncation) -> Array:
         z, devices = coefficients, local_devices()
         if len(devices) > 1 and GROUPS % len(devices) == 0:
             z = jax.lax.with_sharding_constraint(z, along_first_axis(devices))
-        h, v = generators
+        h, pair = generators
 
         def turn(z: Array, free: Array) -> Array:
-            return (free + _force(v, z))[:, ::-1] * np.array([1, -1])[:, None, None]
+            force = free + _each(lambda phi: pair.force(phi).stacked, z)
+            return force[:, ::-1] * np.array([1, -1])[:, None, None]
 
         return isolated(turn, z, self._one_body(h, z))

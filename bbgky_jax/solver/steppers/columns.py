@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, Scalar, Split, held, on_devices
-from ...dynamics.equations.bogoliubov import Cloud
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.right_hand_side import Equation
+from ...fields.rows import Cloud
 from ..schedule import Clock
 from .base import AbstractOneStep
 

@@ -4,7 +4,7 @@ Fast waves then cost no accuracy, and the commutator [b, b†] is kept to roundi
 of a pair of atoms with opposite momenta against the condensate.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import TINY, Array, Scalar, Split
-from ...dynamics.equations.bogoliubov import Cloud, from_beyond, kicked
 from ...dynamics.right_hand_side import Equation
-from ...fock.interactions import DensityDensity
+from ...fields.energy import Energy
+from ...fields.flight import Flight, flight, fly, phase
+from ...fields.rows import Cloud
+from ...fields.tangents import kicked
 from ...systems.drive import value_at
-from ...systems.flight import Flight, flight, fly, phase
 from ...systems.spaces import grid_of
 from .columns import ByColumns, Probe, Span, size_of
 
@@ -71,8 +72,8 @@ class _Stages(NamedTuple):
     kicks: _Kick  # The one after each flight.
 
 
-def _interaction(equation: Equation, t: Array) -> DensityDensity:
-    return cast(DensityDensity, equation.elements(t, None).v)
+def _energy(equation: Equation, t: Array) -> Energy:
+    return equation.generators(equation.elements(t, None))
 
 
 class Splitting(ByColumns):
@@ -87,10 +88,10 @@ class Splitting(ByColumns):
 
         def kick(phi: Split, reached: Scalar, share: Scalar) -> tuple[Split, _Kick]:
             t = span.time(reached)
-            v, partners = _interaction(equation, t), equation.particles - 1
-            field = partners * v.fields(phi.square)
+            energy = _energy(equation, t)
+            field = energy.potential(phi.square)
             turn = phase(-share * step * (value_at(system.potential, t).ravel() + field))
-            return phi * turn, _Kick(t, share * step, phi, turn, from_beyond(v, partners, phi))
+            return phi * turn, _Kick(t, share * step, phi, turn, energy.beyond(phi))
 
         def stage(phi: Split, shares: Array) -> tuple[Split, tuple[Flight, _Kick]]:
             free = flight(grid, shares[0] * step / system.mass)
@@ -105,7 +106,7 @@ class Splitting(ByColumns):
     def follow(self, equation: Equation, stages: _Stages, cloud: Cloud, first: Scalar = 0.0) -> Cloud:
         def kick(cloud: Cloud, at: _Kick) -> Cloud:
             beyond = None if at.beyond is None else first * at.beyond
-            moved = kicked(_interaction(equation, at.time), equation.particles - 1, at.phi, cloud, at.duration, beyond)
+            moved = kicked(_energy(equation, at.time), at.phi, cloud, at.duration, beyond)
             return Cloud(*(x * at.turn for x in moved))
 
         def stage(cloud: Cloud, both: tuple[Flight, _Kick]) -> tuple[Cloud, None]:

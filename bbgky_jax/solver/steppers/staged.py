@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import Array, Scalar, Split
-from ...dynamics.equations.bogoliubov import Cloud, Hamiltonian, cloud_rate, condensate_rate, from_beyond
 from ...dynamics.right_hand_side import Equation
+from ...fields.energy import Energy
+from ...fields.rows import Cloud
+from ...fields.tangents import cloud_rate, condensate_rate
 from .base import Cotangents, Posed, plus, with_row
 from .butcher import Butcher, butcher
 from .columns import ByColumns, Probe, Span, size_of
@@ -28,7 +30,7 @@ class _Stage(NamedTuple):
     phi: Split
     chemical: Array
     beyond: Array | None  # The potential from beyond the grid.
-    driven: PyTree  # The arrays of the Hamiltonian, unless it is constant.
+    driven: PyTree  # The arrays of the energy, unless it is constant.
 
 
 class _Stages(NamedTuple):
@@ -41,14 +43,14 @@ class _Shared(NamedTuple):
     """What is the same at all stages."""
 
     step: Array
-    constant: Hamiltonian
+    constant: Energy
     first: Scalar  # As in `follow`.
 
 
 def _change(shared: _Shared, stage: _Stage, cloud: Cloud) -> Cloud:
-    hamiltonian = shared.constant if stage.driven is None else eqx.combine(stage.driven, shared.constant)
+    energy = shared.constant if stage.driven is None else eqx.combine(stage.driven, shared.constant)
     beyond = None if stage.beyond is None else shared.first * stage.beyond
-    return jax.tree.map(lambda x: shared.step * x, cloud_rate(hamiltonian, stage.phi, stage.chemical, cloud, beyond))
+    return jax.tree.map(lambda x: shared.step * x, cloud_rate(energy, stage.phi, stage.chemical, cloud, beyond))
 
 
 @partial(jax.jit, static_argnums=(0, 1))  # Most arrays have one shape, and are then traced only once.
@@ -145,10 +147,10 @@ class Staged(ByColumns):
         def stage(rates: jax.Array, row: tuple[Array, Array, Array]) -> tuple[jax.Array, _Stage]:
             index, share, weights = row
             now = Split(*(start + step * jnp.tensordot(weights, rates, 1)))
-            hamiltonian = equation.generators(equation.elements(span.time(share), None))
-            rate, chemical = condensate_rate(hamiltonian, now)
-            beyond = from_beyond(hamiltonian.v, hamiltonian.partners, now)
-            driven = eqx.filter(hamiltonian, eqx.is_array) if equation.driven else None
+            energy = equation.generators(equation.elements(span.time(share), None))
+            rate, chemical = condensate_rate(energy, now)
+            beyond = energy.beyond(now)
+            driven = eqx.filter(energy, eqx.is_array) if equation.driven else None
             return rates.at[index].set(rate.stacked), _Stage(now, chemical, beyond, driven)
 
         rows = np.arange(len(method.shares)), method.shares, method.lower

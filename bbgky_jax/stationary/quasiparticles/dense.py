@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from ...base import Array, dagger, ketbra, matrix_function
-from ...fock.interactions import Interaction
+from ...base import Array, Split, dagger, ketbra, matrix_function
+from ...fields.rows import across
+from ...fock.kernels import opaque
+from .sampled import Curvature
 
 
 class Hessian(NamedTuple):
@@ -35,17 +37,13 @@ class Modes(NamedTuple):
     frequencies: Array
 
 
-def hessian(h: Array, v: Interaction, partners: Array, phi: Array, lift: Array) -> Hessian:
-    condensed, one = ketbra(phi, phi), jnp.eye(len(phi))
-    field = h + partners * v.direct(condensed)
-    direct = field - jnp.vdot(phi, field @ phi).real * one + partners * v.exchange(condensed)
-
-    def across(matrix: Array, right: Array) -> Array:
-        matrix = matrix - phi[:, None] * (phi.conj() @ matrix)
-        return matrix - ketbra(matrix @ right, right)
-
-    pairing = across(partners * v.pairing(phi[:, None] * phi), phi.conj())
-    return Hessian(across(direct, phi) + lift * condensed, pairing)
+def hessian(curvature: Curvature, lift: Array) -> Hessian:
+    phi = curvature.phi.whole
+    units = across(curvature.phi, Split.of(jnp.eye(len(phi))))
+    direct, pairing = (across(curvature.phi, x).whole for x in curvature.images(units, units * 0.0))
+    # Flat in between, or XLA would give an FFT the order of columns that a factorisation wants, and then fail.
+    direct, pairing = (opaque(x.ravel()).reshape(x.shape).T for x in (direct, pairing))
+    return Hessian(direct + lift * ketbra(phi, phi), pairing)
 
 
 def is_above(curvature: Hessian, least: Array) -> Array:

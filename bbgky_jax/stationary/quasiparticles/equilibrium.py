@@ -23,12 +23,14 @@ from ...base import (
     warn,
 )
 from ...dynamics.bases import FixedBasis, MovingOrbitals
-from ...dynamics.equations.bogoliubov import Hamiltonian, across, forces, from_beyond
 from ...dynamics.methods import Order, for_order
 from ...dynamics.representations.base import Truncation
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.representations.rdm import Rdm
 from ...dynamics.representations.sampling import draws
+from ...fields.energy import Energy
+from ...fields.rows import across
+from ...fields.tangents import forces
 from ...fock.packing import pack, to_complex, to_parts
 from ...results.all_mode_signs import all_mode_signs
 from ...states.arguments import ModeCounts, Particles, plan_state, sampling_of
@@ -90,10 +92,9 @@ def _may_be_real(system: System) -> bool:
     return not any(np.any(np.imag(x)) for x in (system.h, system.v))
 
 
-def _diagonalised(system: System, phi: Array, count: Array, scale: Array, temperature: Array | None) -> Columns:
+def _diagonalised(energy: Energy, phi: Array, scale: Array, temperature: Array | None) -> Columns:
     """From dense matrices, which are real if φ is. They are NaN if a mode is unstable or has no gap."""
-    h, v = FixedBasis(system.space, len(phi)).elements(system, 0.0, None)[:2]
-    curvature, real = dense.hessian(h, v, count - 1, phi, scale), not jnp.iscomplexobj(phi)
+    curvature, real = dense.hessian(Curvature.about(energy, Split.of(phi)), scale), not jnp.iscomplexobj(phi)
     if real:
         curvature = jax.tree.map(jnp.real, curvature)
     modes = (dense.real_modes if real else dense.complex_modes)(curvature)
@@ -117,9 +118,9 @@ class Request(NamedTuple):
     random: Array | None  # The draws, if it is sampled.
 
 
-def _sampled(hamiltonian: Hamiltonian, phi: Array, request: Request) -> Columns:
+def _sampled(energy: Energy, phi: Array, request: Request) -> Columns:
     kind, _, _, temperature, random = request
-    curvature, exact = Curvature.about(hamiltonian, Split.of(phi)), kind.columns - kind.samples
+    curvature, exact = Curvature.about(energy, Split.of(phi)), kind.columns - kind.samples
     assert random is not None
     if not jnp.iscomplexobj(phi) and temperature is None:
         return real_columns(curvature, kind.space, exact, random)
@@ -130,15 +131,12 @@ def _sampled(hamiltonian: Hamiltonian, phi: Array, request: Request) -> Columns:
 def _dressed(system: System, phi: Array, real: bool, request: Request) -> Array:
     """The coefficients, or NaN if a mode is unstable or has no gap."""
     kind, count, scale, temperature, _ = request
-    phi, now = phi.real / jnp.linalg.norm(phi.real) if real else phi, kind.elements(system, 0.0, None)
-    hamiltonian, condensate = kind.generators(now.h, now.v, None, Truncation(None, count, False)), Split.of(phi)
-    found = (
-        _sampled(hamiltonian, phi, request) if kind.samples else _diagonalised(system, phi, count, scale, temperature)
-    )
+    phi, now = phi.real / jnp.linalg.norm(phi.real) if real else phi, kind.elements(system, 0.0, None, count)
+    energy, condensate = kind.generators(now, Truncation(None, count, False)), Split.of(phi)
+    found = _sampled(energy, phi, request) if kind.samples else _diagonalised(energy, phi, scale, temperature)
     cloud = kind.unshifted(found.u * count**-0.5, found.v * count**-0.5)
 
-    potential = from_beyond(now.v, count - 1, condensate)
-    pushes = kind.by_shares(partial(forces, now.v, count - 1, condensate), cloud, potential).shift
+    pushes = kind.by_shares(partial(forces, energy, condensate), cloud, energy.beyond(condensate)).shift
     coefficients = kind.joined(condensate, cloud._replace(shift=Split.of(found.response(pushes.whole))))
     return kind.settled(coefficients, lambda: now.v, count)
 
@@ -146,7 +144,7 @@ def _dressed(system: System, phi: Array, real: bool, request: Request) -> Array:
 @program
 def _series(system: System, state: State) -> dict[str, Array]:
     kind = state.representation
-    series = kind.series(state.coefficients, kind.elements(system, 0.0, None), system, state.count)
+    series = kind.series(state.coefficients, kind.elements(system, 0.0, None, state.count), system, state.count)
     return {name: x[None] for name, x in series.items()}
 
 

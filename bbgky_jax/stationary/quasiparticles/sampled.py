@@ -20,9 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import Array, Linear, Split, held
-from ...dynamics.equations.bogoliubov import Cloud, Hamiltonian, across, cloud_rate, condensate_rate, mean_field
 from ...dynamics.representations import sampling
-from ...fock.interactions import DensityDensity
+from ...fields.energy import Energy
+from ...fields.rows import Cloud, across
+from ...fields.tangents import condensate_rate, images
 from ...fock.kernels import isolated
 from ...fock.packing import to_complex, to_parts
 from ...systems.spaces import Space
@@ -36,33 +37,31 @@ _WIDEST_SQUARES = 1e8  # And that of the squared frequencies, at which a series 
 class Curvature(NamedTuple):
     """The operators about a stationary condensate."""
 
-    hamiltonian: Hamiltonian
+    energy: Energy
     phi: Split
     chemical: Array
 
     @staticmethod
-    def about(hamiltonian: Hamiltonian, phi: Split) -> "Curvature":
-        return Curvature(hamiltonian, phi, condensate_rate(hamiltonian, phi)[1])
+    def about(energy: Energy, phi: Split) -> "Curvature":
+        return Curvature(energy, phi, condensate_rate(energy, phi)[1])
 
-    def _images(self, u: Split, v: Split) -> tuple[Split, Split]:
-        rate = cloud_rate(*self, Cloud(u[:0], u, v))
-        return rate.u.times_minus_i() * -1.0, rate.v.times_minus_i() * -1.0
+    def images(self, u: Split, v: Split) -> tuple[Split, Split]:
+        return images(*self, Cloud(u[:0], u, v))[1:]
 
     def phase(self, rows: Array) -> Array:
         """F, about a real condensate. It acts on all rows alike, which XLA vectorises far better than on parts."""
-        h, v, partners = self.hamiltonian
-        if not isinstance(v, DensityDensity):
-            x = Split(*rows)
-            return (h(x) + mean_field(v, partners, self.phi)(x) - x * self.chemical).stacked
-        return h(Split(*rows)).stacked + (partners * v.fields(self.phi.square) - self.chemical) * rows
+        x, energy = Split(*rows), self.energy
+        if not energy.is_of_density:
+            return self.images(x, x.conj() * -1.0)[0].stacked
+        return energy.h(x).stacked + (energy.potential(self.phi.square) - self.chemical) * rows
 
     def density(self, rows: Array) -> Array:
         """B, likewise."""
-        (_, v, partners), phi = self.hamiltonian, self.phi.real
-        if not isinstance(v, DensityDensity):
-            return self._images(Split(*rows), Split(*rows).conj())[0].stacked
-        pushes = 2 * partners * phi * v.fields((phi * rows).reshape(-1, len(phi))).reshape(rows.shape)
-        return self.phase(rows) + sampling.across(phi, pushes)
+        x, phi = Split(*rows), self.phi.real
+        if not self.energy.is_of_density:
+            return self.images(x, x.conj())[0].stacked
+        felt = self.energy.stiffness(phi**2, (phi * rows).reshape(-1, len(phi))).reshape(rows.shape)
+        return self.phase(rows) + sampling.across(phi, 2 * phi * felt)
 
     def real_squares(self, rows: Array) -> Array:
         return isolated(self.phase, isolated(self.density, rows))
@@ -70,7 +69,7 @@ class Curvature(NamedTuple):
     def whole(self, rows: Array) -> Array:
         """H, on rows that hold u and then v*."""
         first, second = (Split(*x) for x in jnp.split(rows, 2, -1))
-        u, v = self._images(first, second.conj())
+        u, v = self.images(first, second.conj())
         return jnp.concatenate([u.stacked, v.conj().stacked], -1)
 
     def turning(self, rows: Array) -> Array:

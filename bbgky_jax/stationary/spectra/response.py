@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import TINY, Array, Cause, Doubt, gram, program, times_minus_i, transform
+from ...dynamics.bases import Elements
 from ...dynamics.equations.orbitals import project_out
 from ...dynamics.right_hand_side import Equation
 from ...fock.interactions import OnSite
@@ -64,7 +65,7 @@ def _kicks(equation: Equation, state: State, inside: Array, outside: Array | Non
     representation, rho1 = state.representation, state.rdm(1)
 
     def one(h: Array, image: Array | None) -> tuple[Array, Array]:
-        free = representation.generators(h, OnSite(jnp.zeros(state.modes)), None, equation.truncation)
+        free = representation.generators(Elements(h, OnSite(jnp.zeros(state.modes))), equation.truncation)
         kick = representation.rate(state.coefficients, free, equation.truncation)
         slope = jax.grad(lambda c: state.count * jnp.vdot(pack(h), representation.reduce(c, 1)))(state.coefficients)
         if image is None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Scalar, Split
-from .grids import AbstractGrid, FourierGrid
+from ..systems.grids import AbstractGrid, FourierGrid
 
 Flight = Split  # The phase of each level of p².
 
