@@ -1,6 +1,7 @@
-"""The table of methods. Order, species, closure and dissipation choose one here, and every refusal comes from here."""
+"""The table of methods. Order, species, closure and dissipation choose one here, or are refused."""
 
 import dataclasses
+import enum
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar, cast
 
@@ -26,6 +27,13 @@ Order = int | str  # A whole number, or one of the words in the table.
 Able = TypeVar("Able", bound=Representation)
 
 
+class Steps(enum.Enum):
+    """The families of steppers. solver/steppers/choice.py picks one of a family."""
+
+    WHOLE = "the whole state goes through each stage"
+    COLUMNS = "a field leads, and its tangents follow in blocks"
+
+
 class Method(NamedTuple):
     name: str  # In result files.
     version: int  # The first format of those that knows the name.
@@ -37,6 +45,7 @@ class Method(NamedTuple):
     on_grid: type[Basis] | None = MovingOrbitals  # Its basis there, or None if it does not work there.
     sampled: bool = False  # Whether it takes `samples` and `seed`.
     light: type[Distributed] | None = None  # What stands for its states where a run keeps the least.
+    steps: Steps = Steps.WHOLE
     remark: str = ""  # What a refusal adds about it.
 
     @property
@@ -70,7 +79,15 @@ METHODS = [
     Method("mixed-wavefunction", 2, Wavefunction, "full", mixture=True, remark=_PURE),
     Method("wigner", 2, Ensemble, "wigner", on_grid=None, sampled=True, remark=_ENSEMBLE),
     Method(
-        "bogoliubov", 3, Bogoliubov, "bogoliubov", on_grid=FixedBasis, sampled=True, light=Profiles, remark=_ALL_MODES
+        "bogoliubov",
+        3,
+        Bogoliubov,
+        "bogoliubov",
+        on_grid=FixedBasis,
+        sampled=True,
+        light=Profiles,
+        steps=Steps.COLUMNS,
+        remark=_ALL_MODES,
     ),
 ]
 

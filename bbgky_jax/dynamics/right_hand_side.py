@@ -65,6 +65,11 @@ class Equation(eqx.Module):
         return None if self.correction is None else self.correction.spacing
 
     @property
+    def tolerance(self) -> Scalar:
+        """The default error of a step."""
+        return self.representation.tolerance(self.particles, self.smooth)
+
+    @property
     def workspace(self) -> int:
         representation = self.representation
         extra = self.correction.workspace(representation.modes, representation.order) if self.correction else 0

@@ -1,6 +1,7 @@
 """Functions over the points, as rows, and their algebra beside one field φ."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -46,15 +47,24 @@ def across(phi: Split, rows: Split) -> Split:
     return rows - overlap(phi, rows) * phi
 
 
-def by_component(values: Float[Array, "... points"], components: int) -> Float[Array, "... points"]:
-    """The sum over each component, at each of its points."""
+def inner(a: Split, b: Split) -> Array:
+    """Re⟨a|b⟩ of two fields."""
+    return jnp.vdot(a.real, b.real) + jnp.vdot(a.imag, b.imag)
+
+
+def dot_by_component(a: Float[Array, " points"], b: Float[Array, " points"], components: int) -> Array:
+    """Σ a b over each component. It broadcasts over the points."""
     if components == 1:
-        return values.sum(-1, keepdims=True)
-    parts = values.reshape(*values.shape[:-1], components, -1)
-    return jnp.broadcast_to(parts.sum(-1, keepdims=True), parts.shape).reshape(values.shape)
+        return jnp.vdot(a, b)
+    return jnp.repeat((a * b).reshape(components, -1).sum(1), len(a) // components)
 
 
-def along(phi: Split, rows: Split, components: int) -> Split:
-    """The part of each row along φ, component by component. Its norm is divided out, so no error in that can grow."""
-    share = (phi.conj() * rows).map(lambda x: by_component(x, components) / by_component(phi.square, components))
-    return share * phi
+def by_component(a: Split, b: Split, components: int) -> Split:
+    """⟨a|b⟩ within each component, likewise."""
+    dot = partial(dot_by_component, components=components)
+    return Split(dot(a.real, b.real) + dot(a.imag, b.imag), dot(a.real, b.imag) - dot(a.imag, b.real))
+
+
+def along(phi: Split, other: Split, components: int) -> Split:
+    """The part of another field along φ, by components. Their norms are divided out, so no error in those can grow."""
+    return by_component(phi, other, components) * (1 / by_component(phi, phi, components).real) * phi

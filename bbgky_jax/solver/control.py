@@ -23,7 +23,7 @@ from .drives.tangent import Tangent, tangent_error
 
 _WINDOW, _STALL = 20_000, 1e-4  # A run has stalled if so many steps cover less than this share of it.
 _SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.
-_FIRST, _LEAST_FIRST = 1e-3, 1e-9  # The first step, as a share of its segment and of the run.
+_LEAST_FIRST = 1e-9  # The first step, as a share of the run.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on the step (Hairer, Nørsett and Wanner).
 _VANISHED = 1e-15  # A step of this share of t no longer moves it.
 _ORBITAL_NORM = 1e-5  # An orbital's error in norm may reach this, or the tolerance if that is looser.
@@ -46,6 +46,7 @@ class Limits(eqx.Module):
     # A correction puts kinks into single elements, which are not worth resolving. So this many leading
     # elements, the corrected RDM, count only through the root mean square of all errors.
     averaged: int = eqx.field(static=True)
+    first: float = eqx.field(static=True)  # The first step, as a share of its segment.
     survey: Survey | None = None
     tangent: Tangent | None = None
     stalled: Status = eqx.field(static=True, default=Status.STALLED)  # What a stall is reported as.
@@ -158,7 +159,7 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
     norm = property(lambda self: max_norm)  # type: ignore[assignment, misc]
 
     def _opening_step(self) -> Array:
-        first = jnp.maximum(_FIRST * self.length, _LEAST_FIRST * self.limits.duration)
+        first = jnp.maximum(self.limits.first * self.length, _LEAST_FIRST * self.limits.duration)
         return jnp.where(self.step_state.step > 0, self.step_state.step, jnp.minimum(first, self.limits.max_step))
 
     def _error(self, y0: Array, y1: Array, y_error: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import diffrax
 import equinox as eqx
@@ -24,16 +24,15 @@ from ..base import (
     check_type,
     held,
     is_traced,
-    local_devices,
     namespace,
     show,
 )
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
 from ..dynamics.bases import GAUGES, Basis
+from ..dynamics.field_equation import FieldEquation, check_carried, is_field
 from ..dynamics.methods import kept_as, method_of, select
 from ..dynamics.representations.base import Representation
-from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import resolve
 from ..observables.least_variance import least_variance
@@ -46,27 +45,24 @@ from ..storage.notes import Legend, Notes
 from ..systems.base import System, check_system
 from ..systems.dissipation import Dissipator
 from ..systems.snapshot import Snapshot
-from ..systems.spaces import is_grid
 from ..systems.trap import wall_height
 from .control import Limits
 from .drives.survey import look_ahead
-from .drives.tangent import stir
+from .drives.tangent import fastest, stir
 from .legend import legend_of
 from .march import march
 from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
 from .segment import Stepping
-from .steppers import lawson
+from .steppers.choice import choose
 from .steppers.columns import ByColumns
-from .steppers.extrapolated import Extrapolated, suits
-from .steppers.splitting import FOR_SAMPLES, SIXTH_ORDER, Splitting
-from .steppers.staged import Staged
+from .steppers.field import FieldSplitting
 
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
-_BY_COLUMNS = 2**14  # Numbers in a state on all modes, from which its stages no longer fit in the cache.
-_SHARED = 2**17  # And from which a step outlasts the exchange between devices.
+_FIRST = 1e-3  # The first step, as a share of its segment.
+_FIRST_SPLIT = 0.05  # A splitting takes long steps, and would waste its first three on growing.
 _NEVER = np.asarray(2**62)
 
 
@@ -117,7 +113,9 @@ def make_equation(system: System, state: State, times: Array, options: Options =
     if correction is not None and correction.symmetry is not None:
         symmetry = resolve(correction.symmetry, system, state.representation, state.vector, _probe_times(times))
         correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
-    equation = Equation(system, closure, correction, count, epsilon, representation, closed, gauge, None, dissipator)
+    check_carried(system, representation, count)
+    kind = FieldEquation if is_field(representation) else Equation
+    equation = kind(system, closure, correction, count, epsilon, representation, closed, gauge, None, dissipator)
     representation.require(equation.workspace)
     if equation.driven and not is_traced(times, system, dissipator):
         for part in (system, dissipator) if dissipator else (system,):
@@ -217,44 +215,10 @@ def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint |
     return None if given == diffrax.RecursiveCheckpointAdjoint() else given
 
 
-def _devices(kind: Bogoliubov, given: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
-    """By default, those of this process share a state that is large enough to gain from it."""
-    if given is None:
-        return tuple(local_devices()[: None if kind.size >= _SHARED else 1])
-    if not isinstance(given, list | tuple) or not given or not all(isinstance(x, jax.Device) for x in given):
-        raise TypeError(f"devices must be a list of JAX's devices, such as jax.devices(), not {show(given)}.")
-    return tuple(given)
-
-
-def _solver(equation: Equation, options: Options, times: Array) -> tuple[diffrax.AbstractSolver, Equation]:
-    """With the equation that is left for it."""
-    solver, adaptive = options.solver, options.dt is None
-    if options.devices is not None and (solver is not None or not isinstance(equation.representation, Bogoliubov)):
-        raise ValueError('devices shares the columns of the order "bogoliubov", under its own solver. Leave it out.')
-    if solver is not None:
-        check_type("solver", solver, diffrax.AbstractSolver, "a diffrax solver, such as diffrax.Tsit5()")
-        if adaptive and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            raise ValueError(
-                f"solver = {type(solver).__name__} has no error estimate. Give dt, or use diffrax.Tsit5()."
-            )
-        return solver, equation
-    if isinstance(kind := equation.representation, Bogoliubov):
-        devices = _devices(kind, options.devices)
-        if is_grid(kind.space) and equation.system.rotation is None:
-            return Splitting(devices, FOR_SAMPLES if kind.samples else SIXTH_ORDER), equation
-        if kind.size >= _BY_COLUMNS or kind.samples or len(devices) > 1:
-            return Staged(devices), equation
-    # High order pays, except where a correction's kinks or the user limit the step.
-    explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
-    if adaptive and equation.representation.basis.moves and lawson.pays(equation, times[0]):
-        return Extrapolated() if suits(equation, times) else explicit, dataclasses.replace(equation, kinetic=False)
-    return explicit, equation
-
-
-def _limits(equation: Equation, state: State, times: Array, options: Options) -> Limits:
+def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, times: Array, options: Options) -> Limits:
     # Elements are at most 1, so one tolerance that is given stands for both.
     given = [x for x in (options.rtol, options.atol) if x is not None]
-    tolerances = given or [equation.representation.tolerance(equation.particles, equation.smooth)]
+    tolerances = given or [equation.tolerance]
     limits = Limits(
         rtol=as_scalar("rtol", tolerances[0], at_least=0),
         atol=as_scalar("atol", tolerances[-1], above=0),
@@ -265,11 +229,14 @@ def _limits(equation: Equation, state: State, times: Array, options: Options) ->
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
         averaged=0 if equation.smooth else state.coefficients.size,
+        first=_FIRST_SPLIT if isinstance(solver, FieldSplitting) else _FIRST,
         stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )
     if options.dt is not None:
         return limits
     survey, tangent = look_ahead(equation, (equation, state, times), times, limits.atol)
+    if tangent is not None and equation.representation.basis.moves:
+        tangent = tangent._replace(fastest=fastest(equation, state, times, isinstance(solver, FieldSplitting)))
     return dataclasses.replace(limits, survey=survey, tangent=tangent)
 
 
@@ -299,8 +266,8 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
     options, times = as_options(given), as_times(times)
     equation = make_equation(system, state, times, options)
     doubts = tuple(lost_closure(state, options.closure))
-    solver, equation = _solver(equation, options, times)
-    stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, state, times, options))
+    solver, equation = choose(equation, options, times)
+    stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, solver, state, times, options))
     keep = _keep(state, options.keep, len(times))
     stops, slots = schedule(times, equation.breaks, equation.interval)
     if equation.gauge == "natural" and not is_traced(state):

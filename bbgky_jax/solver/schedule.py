@@ -40,6 +40,27 @@ class Clock(NamedTuple):
         return jnp.clip(still, self.stop.earliest, self.stop.latest) + (t - still)
 
 
+class Span(NamedTuple):
+    """One step, between two readings of the clock."""
+
+    clock: Clock
+    start: Scalar
+    end: Scalar
+
+    @property
+    def duration(self) -> Array:
+        return (self.end - self.start) * self.clock.length
+
+    def _reading(self, share: Scalar) -> Scalar:
+        return self.start + share * (self.end - self.start)
+
+    def time(self, share: Scalar) -> Array:
+        return self.clock(self._reading(share))
+
+    def part(self, first: Scalar, last: Scalar) -> "Span":
+        return Span(self.clock, self._reading(first), self._reading(last))
+
+
 def as_times(times: ArrayLike) -> Array:
     times = as_array("times", times, real=True)
     if times.ndim != 1 or len(times) < 1:

@@ -18,7 +18,7 @@ from ..fock.kernels import isolated
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status, StepState
 from .control import AdaptiveSteps, FixedSteps, Limits
 from .schedule import Clock, Stops
-from .steppers.columns import ByColumns
+from .steppers.base import AbstractDirect
 from .steppers.lawson import FreeFlight, Lawson
 from .steppers.scanned import Scanned
 from .steppers.unrolled import Unrolled
@@ -98,7 +98,7 @@ def posed(equation: Equation, stepping: Stepping, clock: Clock) -> tuple[diffrax
     """The term, and the `args` that the solver needs besides."""
     limits = stepping.limits
     term: diffrax.ODETerm = diffrax.ODETerm(lambda s, vector, args: rate(equation, limits, clock, s, vector))
-    if isinstance(stepping.solver, ByColumns):
+    if isinstance(stepping.solver, AbstractDirect):
         return term, lambda: (equation, clock)  # In a closure, as diffrax warns of complex arrays among its arguments.
     return term, None if equation.kinetic else FreeFlight(equation, clock, limits.duration, limits.atol)
 

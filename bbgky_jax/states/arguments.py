@@ -20,14 +20,16 @@ ModeCounts = int | Mapping[str, int] | None
 _ORTHONORMAL = 1e-7  # Up to this defect in the overlaps, one Newton step removes it to rounding.
 
 
-def _mode_count(kind: type[Basis], size: int, modes: int | None) -> int:
+def _mode_count(kind: type[Basis], size: int, modes: int | None, order: Order) -> int:
     """For one species on `size` sites or points."""
     if not kind.moves:
         if modes is not None and as_count("modes", modes) != size:
             raise ValueError(f"modes = {modes}, but this fixed basis has {size}. Leave modes out.")
         return size
+    if modes is None and order == 1:
+        return 1
     if modes is None:
-        raise ValueError("On a grid, modes must give the number of orbitals. Try modes=4.")
+        raise ValueError("On a grid, modes must give the number of orbitals above order 1. Try modes=4.")
     if as_count("modes", modes) > size:
         raise ValueError(f"modes = {modes} is more orbitals than the grid's {size} points. Lower modes or add points.")
     return int(modes)
@@ -58,11 +60,13 @@ def stack_species(columns: list[Array]) -> Array:
     return xp.block([[x if s == t else zero[t] for t, x in enumerate(columns)] for s in range(len(columns))])
 
 
-def _basis(system: System, kind: type[Basis], particles: Particles, modes: ModeCounts) -> tuple[Basis, Scalar]:
+def _basis(
+    system: System, kind: type[Basis], particles: Particles, modes: ModeCounts, order: Order
+) -> tuple[Basis, Scalar]:
     """With the number of all particles."""
     space = system.space
     counts = each_species("particles", particles, system)
-    sizes = [_mode_count(kind, space.base.size, m) for m in each_species("modes", modes, system, True)]
+    sizes = [_mode_count(kind, space.base.size, m, order) for m in each_species("modes", modes, system, True)]
     if not space.names:
         return kind(space, sizes[0]), cast(Scalar, particles)
     whole = [as_count(f"particles of {name!r}", n) for name, n in zip(space.names, counts)]
@@ -100,7 +104,7 @@ def plan_state(
     kind = method.able(what, ability)
     if modes is not None and is_grid(system.space):
         method.require("Giving modes", lambda method: method.basis_on(system.space).moves)
-    basis, total = _basis(system, method.basis_on(system.space), particles, modes)
+    basis, total = _basis(system, method.basis_on(system.space), particles, modes, order)
     representation = kind.plan(basis, order, total, **sampling)
     if is_traced(total):
         count = as_scalar("particles", total)

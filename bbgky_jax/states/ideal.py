@@ -18,6 +18,7 @@ from ..fock.kernels import lift
 from ..fock.operators import change_basis
 from ..fock.packing import pack
 from ..systems.base import System
+from ..systems.spaces import is_grid
 from ..systems.spectrum import lowest_orbitals
 from ..systems.trap import GridSystem, mistaken_units
 from .arguments import one_species, pack_orbitals, plan_state
@@ -111,6 +112,8 @@ def _thermal(
 def ideal_gas(system: System, particles: int, order: Order, temperature: Array, modes: int | None) -> State:
     """The canonical ensemble of h at t = 0."""
     what = "thermal_state, which gives the ideal gas at a numbered order,"
+    if modes is None and is_grid(system.space):  # One orbital, which order 1 has by default, would hold no heat.
+        raise ValueError("On a grid, modes must give the number of orbitals that the heat fills. Try modes=4.")
     representation, count = plan_state(what, Hierarchy, system, particles, order, modes)
     warn(mistaken_units(system))
     orbitals = _levels(system, representation)

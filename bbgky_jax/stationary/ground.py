@@ -9,6 +9,7 @@ from ..base.linalg import eigh
 from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure, proposing
+from ..dynamics.field_equation import check_carried
 from ..dynamics.methods import Order, label, lowered, under
 from ..dynamics.representations.abilities import Hierarchy, InOrbitals
 from ..dynamics.representations.rdm import Rdm
@@ -133,6 +134,7 @@ def _landscape(
     if guess is not None and (guess.representation.basis != representation.basis or held(guess.count) != count):
         raise ValueError(f"guess is {guess}, which differs in particles or modes from what is asked for.")
     goal = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
+    check_carried(system, representation, count)
     require_confinement(system)
     return Landscape(system, representation, count, held(guess), goal)
 

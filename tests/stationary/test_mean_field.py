@@ -11,9 +11,11 @@ import scipy
 
 import bbgky_jax as bb
 from bbgky_jax.stationary.condensed import mean_field
+from bbgky_jax.stationary.condensed.field import mean_field_curvature
 from bbgky_jax.stationary.search.chart import Chart
-from bbgky_jax.stationary.search.curvature import least_curvature, mean_field_curvature
+from bbgky_jax.stationary.search.curvature import least_curvature
 from bbgky_jax.stationary.search.landscape import Landscape
+from bbgky_jax.stationary.search.variational import Variational
 from gases import Gas
 from models import close, expects
 
@@ -203,7 +205,8 @@ def test_the_curvature_of_a_mixture_is_that_of_its_energy(grid):
     gas = Gas((30, 20), grid=grid)
     representation = gas.state(0.0, 1).representation
     found = mean_field.lowest_mean_field(Landscape(gas.system(0.0), representation, sum(gas.counts), None, None))
-    chart, rng = Chart(found.variational, found.point), np.random.default_rng(0)
+    of_number_states = Variational(**vars(found.variational))
+    chart, rng = Chart(of_number_states, found.point), np.random.default_rng(0)
     ours = mean_field_curvature(found.variational, found.point.orbitals, rng.normal(size=found.point.orbitals.shape))
     close(ours[0], least_curvature(chart, rng.normal(size=chart.origin.shape)), 1e-6)
     assert ours[0] > 0.01

@@ -5,20 +5,22 @@ A state at rest lets the steps grow without bound. They would then lose the tang
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import ROUNDING, TINY, Array, held
+from ...base import ROUNDING, TINY, Array, Scalar, held
+from ...dynamics.field_equation import FieldEquation, as_field
 from ...dynamics.right_hand_side import Equation
 from ...states.state import State
 from ..steppers.lawson import kinetic_levels
-from .signals import tangent_signal
+from .signals import derivative_orders, tangent_signal
 
 _GRID_PHASE = 0.3  # Times the solver's order: what a step may advance the fastest state of a grid by.
+_KICKS_REACH = 5  # The twenty kicks of a split step follow a phase this many times as large.
 _JUMP = 100  # A step that is this many times shorter than the run counts less, so that one can pass a jump.
 _STIR = 1e-15  # The size of rounding errors.
 
@@ -29,11 +31,26 @@ class Tangent(NamedTuple):
     taken: Array
     flags: PyTree = None  # For each number of the drives, the order of the derivative that it takes part in.
     size: PyTree = None  # The largest tangent signal.
+    fastest: Scalar = 0.0  # On moving orbitals, the highest frequency of the grid that a step must follow.
 
 
 def difference(degree: int) -> np.ndarray:
     """The weights of the finite difference that vanishes on polynomials below this degree."""
     return np.array([(-1.0) ** k * math.comb(degree, k) for k in range(degree + 1)])
+
+
+def fastest(equation: Equation, state: State, times: Array, splits: bool) -> Array:
+    """A tangent may live at momenta that the state does not. Lawson's method then withholds none, either."""
+    highest = kinetic_levels(held(equation)).max()
+    if not splits:
+        return highest
+    # A change of the interaction acts through the state. Where that turns the phase, the state's own error shows it.
+    system, field = equation.system, cast(FieldEquation, held(equation))
+    of_one_body = system.terms[0], [part.mass for part in system.components], state.packed_orbitals
+    only_interaction = sum(jax.tree.leaves(derivative_orders(of_one_body))) == 0
+    start, end = held(times[0]), held(times[-1])
+    turned = field.energy_at(start).interaction(as_field(held(state.packed_orbitals), field.counts)) * (end - start)
+    return jnp.where(only_interaction & (jnp.abs(turned) > 1), 0.0, highest / _KICKS_REACH)
 
 
 def tangent_error(
@@ -49,8 +66,7 @@ def tangent_error(
     coefficients, orbitals = representation.unflatten(y)
     now = equation.elements(nodes[-1], orbitals)
     error = (step * representation.frequency(coefficients, now, equation.particles) / phase) ** order
-    if orbitals is not None:  # A tangent may live at momenta that the state does not. None is then withheld, either.
-        error += (step * kinetic_levels(equation).max() / (_GRID_PHASE * order)) ** order
+    error += (step * tangent.fastest / (_GRID_PHASE * order)) ** order
     if tangent.flags is not None:
         forces = jax.vmap(partial(tangent_signal, equation.terms, tangent.flags, equation.particles))(nodes)
         roughness = jnp.maximum(jnp.abs(difference(order) @ forces) / (tangent.size + TINY) - ROUNDING, 0)

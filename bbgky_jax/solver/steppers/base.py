@@ -85,6 +85,10 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
 
 
+class AbstractDirect(AbstractOneStep):
+    """It needs the parts of the equation, and not only its rate. `args` is a function that gives it and the clock."""
+
+
 class AbstractWrapper(AbstractOneStep):
     """It takes the steps of another in its own way."""
 

@@ -20,29 +20,8 @@ from ...base import TINY, Array, Scalar, Split, held, on_devices
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.right_hand_side import Equation
 from ...fields.rows import Cloud
-from ..schedule import Clock
-from .base import AbstractOneStep
-
-
-class Span(NamedTuple):
-    """One step, between two readings of the clock."""
-
-    clock: Clock
-    start: Scalar
-    end: Scalar
-
-    @property
-    def duration(self) -> Array:
-        return (self.end - self.start) * self.clock.length
-
-    def _reading(self, share: Scalar) -> Scalar:
-        return self.start + share * (self.end - self.start)
-
-    def time(self, share: Scalar) -> Array:
-        return self.clock(self._reading(share))
-
-    def part(self, first: Scalar, last: Scalar) -> "Span":
-        return Span(self.clock, self._reading(first), self._reading(last))
+from ..schedule import Clock, Span
+from .base import AbstractDirect
 
 
 class Probe(NamedTuple):
@@ -80,9 +59,7 @@ def size_of(rows: Split) -> Array:
     return jnp.sqrt(rows.square.sum())
 
 
-class ByColumns(AbstractOneStep):
-    """The solve's `args` is a function that gives the equation and the clock."""
-
+class ByColumns(AbstractDirect):
     devices: tuple[jax.Device, ...] = eqx.field(static=True)  # That share the blocks.
 
     @property

@@ -17,9 +17,10 @@ from ...dynamics.right_hand_side import Equation
 from ...fields.energy import Energy
 from ...fields.rows import Cloud
 from ...fields.tangents import cloud_rate, condensate_rate
+from ..schedule import Span
 from .base import Cotangents, Posed, plus, with_row
 from .butcher import Butcher, butcher
-from .columns import ByColumns, Probe, Span, size_of
+from .columns import ByColumns, Probe, size_of
 
 _WITH_ERROR, _COUNTED = butcher(diffrax.Dopri8, with_error=True), butcher(diffrax.Dopri8, with_error=False)
 

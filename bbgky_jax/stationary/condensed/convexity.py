@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 from ...base import Array, is_positive, namespace, program
 from ...dynamics.bases import FixedBasis
+from ...dynamics.field_equation import as_field
+from ...fields.energy import energy_of
 from ...fock.interactions import DensityDensity
 from ...fock.packing import to_complex
 from ...systems.base import System
@@ -49,7 +51,7 @@ def _is_global_on_sites(system: System, orbitals: Array, particles: Array, scale
     pairs = _pairs(particles)[owners][:, owners]
     if not isinstance(v, DensityDensity):  # No other is known to repel.
         return jnp.asarray(False)
-    field = h + jnp.diag(pairs * v.couplings @ (orbitals**2).sum((0, 1)) / particles[owners])
+    field = h + jnp.diag(energy_of(system, 0.0, particles).potential(as_field(orbitals, particles).square))
     chemical = (rows.conj() * (rows @ field.T)).real.sum(1)
     lowest = jnp.linalg.eigvalsh(field - jnp.diag(chemical[owners]))[0]
     return v.repels(pairs) & (lowest >= -_SLACK * scale)
@@ -57,6 +59,8 @@ def _is_global_on_sites(system: System, orbitals: Array, particles: Array, scale
 
 def is_global(system: System, particles: tuple[int, ...], orbitals: ArrayLike, scale: ArrayLike) -> ArrayLike:
     """Whether these stationary orbitals, one for each species, are proved to have the least energy."""
+    if system.further_terms(0.0, sum(particles)):
+        return False
     if not is_grid(system.space):
         return _is_global_on_sites(system, orbitals, np.array(particles, float), scale)
     # Without rotation, the lowest level is the one without a node.

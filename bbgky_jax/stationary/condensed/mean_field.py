@@ -13,12 +13,13 @@ from jax.typing import ArrayLike
 
 from ...base import Array, Cause, Doubt, Scalar, chosen, either, is_traced, namespace, repeat
 from ...fock.packing import to_parts
-from ..search.curvature import FLAT, mean_field_curvature
+from ..search.curvature import FLAT
 from ..search.descent import minimise
 from ..search.landscape import Found, Landscape
 from ..search.variational import ONE_STATE, Point, Variational
 from . import starts
 from .convexity import is_global
+from .field import CONJUGATE, MeanField, mean_field_curvature
 
 _ROUGH = 1e-6  # The residual of the survey. The energy is then right to about its square.
 _SURVEYING, _CONVERGING = 600, 3000  # The most iterations of a descent.
@@ -75,7 +76,7 @@ def survey_minima(land: Landscape, variational: Variational, unit: Array) -> Sur
     parts, budget = list(zip(land.still.components, land.particles, land.spectra)), starts.budget(land.still)
 
     def descend(start: Array) -> tuple[Array, Array]:
-        search = minimise(variational, Point(ONE_STATE, start), _ROUGH, _SURVEYING)
+        search = minimise(CONJUGATE, variational, Point(ONE_STATE, start), _ROUGH, _SURVEYING)
         found = search.best.orbitals, search.energy
         return found if is_traced(found) else jax.device_get(found)
 
@@ -118,7 +119,7 @@ def settle(
         return (found.descents == 0) | ((found.curvature < -FLAT) & (found.descents <= _PUSHES * push))
 
     def step(carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
-        search = minimise(variational, Point(ONE_STATE, carry[1]), goal, _CONVERGING)
+        search = minimise(CONJUGATE, variational, Point(ONE_STATE, carry[1]), goal, _CONVERGING)
         orbitals = search.best.orbitals
         curvature, beside = either(proved, lambda: (np.zeros(()), orbitals), lambda: examine(orbitals))
         return Minimum(orbitals, search.energy, search.least, curvature, carry[0].descents + 1), beside
@@ -147,7 +148,7 @@ def doubts_about(minimum: Minimum, survey: Survey | None, unit: Array) -> list[D
 
 def lowest_mean_field(land: Landscape) -> Found:
     """Or the one that the guess leads to. Under a transformation, a saddle counts as not converged."""
-    variational, unit = land.variational(land.condensed, True, True), sum(land.particles) * land.scale
+    variational, unit = land.variational(land.condensed, True, True, MeanField), sum(land.particles) * land.scale
     if land.guess is None:
         survey = survey_minima(land, variational, unit)
         minimum = settle(variational, survey.best, land.goal, proved=survey.proved)

@@ -5,8 +5,9 @@ import numpy as np
 from ...base import Array
 from ...fock.packing import to_complex
 from ...systems.spaces import Space, grid_of, is_grid
+from ..condensed.field import mean_field_curvature
 from ..failure import NotConverged
-from ..search.curvature import FLAT, mean_field_curvature
+from ..search.curvature import FLAT
 from ..search.landscape import Found, Landscape
 
 GAP = 1e-7  # The least curvature that the residual of a mean field cannot explain, in units of the scale.

@@ -1,12 +1,14 @@
 """The search for the lowest energy: an eigensolver for the wavefunction, inside L-BFGS for the orbitals."""
 
 import time
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ...base import TINY, Array, Linear, Scalar, chosen, is_traced, late_bar, transform
 from ...base.compiling import brief_program
@@ -43,7 +45,12 @@ class Search(NamedTuple):
     idle: Array
     iterations: Array
     shift: Array  # The energy of a typical excitation, for the preconditioner.
-    history: _History | None
+    history: PyTree  # What its method remembers.
+
+
+class Method(NamedTuple):
+    step: Callable[..., Search]  # Of the variational problem, the search and the goal.
+    memory: Callable[[Point], PyTree]  # The first history, from the start.
 
 
 def _wavefunction(
@@ -136,7 +143,7 @@ def _retreated(history: _History) -> _History:
 
 
 def _moving_step(variational: Variational, s: Search, goal: Array) -> Search:
-    history = cast(_History, s.history)
+    history = s.history
     # It is renewed at each power of two. The count decides, as the pieces of a search follow the clock.
     renews = s.iterations & (s.iterations - 1) == 0
     s = s._replace(shift=jax.lax.cond(renews, lambda: variational.shift(s.point), lambda: s.shift))
@@ -150,14 +157,23 @@ def _moving_step(variational: Variational, s: Search, goal: Array) -> Search:
     return chosen(accepted, moved, s._replace(energy=s.energy + rounding, history=_retreated(history)))
 
 
+def _no_history(start: Point) -> _History:
+    still, past = np.zeros(start.orbitals.shape), np.zeros((_MEMORY, *start.orbitals.shape))
+    return _History(still, still, past, past)
+
+
+FIXED_ORBITALS = Method(_fixed_step, lambda start: None)
+MOVING_ORBITALS = Method(_moving_step, _no_history)
+
+
 def _is_over(variational: Variational, s: Search, goal: Scalar) -> Array:
     return (s.least <= goal) | (s.idle >= _PATIENCE[variational.moves]) | (s.iterations >= MOST_ITERATIONS)
 
 
 @brief_program
-def _advance(variational: Variational, search: Search, goal: Array, until: Array) -> Search:
+def _advance(method: Method, variational: Variational, search: Search, goal: Array, until: Array) -> Search:
     def step(s: Search) -> Search:
-        s = (_moving_step if variational.moves else _fixed_step)(variational, s, goal)
+        s = method.step(variational, s, goal)
         fell = s.energy < s.mark[0] - _FALL * (jnp.abs(s.energy) + variational.scale)
         progress = fell | (s.residual < _SHRINK * s.mark[1])
         better = fell | (s.residual < s.least)
@@ -172,25 +188,24 @@ def _advance(variational: Variational, search: Search, goal: Array, until: Array
     return jax.lax.while_loop(lambda s: ~_is_over(variational, s, goal) & (s.iterations < until), step, search)
 
 
-def _begun(variational: Variational, start: Point) -> Search:
-    infinity, zero, history = np.asarray(np.inf), np.asarray(0), None
-    if variational.moves:
-        still, past = np.zeros(start.orbitals.shape), np.zeros((_MEMORY, *start.orbitals.shape))
-        history = _History(still, still, past, past)
-    return Search(start, infinity, infinity, start, infinity, np.full(2, np.inf), zero, zero, np.zeros(()), history)
+def _begun(method: Method, start: Point) -> Search:
+    infinity, zero, mark = np.asarray(np.inf), np.asarray(0), np.full(2, np.inf)
+    return Search(start, infinity, infinity, start, infinity, mark, zero, zero, np.zeros(()), method.memory(start))
 
 
-def minimise(variational: Variational, start: Point, goal: Scalar, most: int = MOST_ITERATIONS) -> Search:
+def minimise(
+    method: Method, variational: Variational, start: Point, goal: Scalar, most: int = MOST_ITERATIONS
+) -> Search:
     """It ends at the goal, or when it stalls. Outside `jit`, it runs a second at a time, and shows a long search."""
-    search, goal = _begun(variational, start), goal + np.zeros(())
+    search, goal = _begun(method, start), goal + np.zeros(())
     budget, layout = 2, "Ground state: {n} iterations [{elapsed}{postfix}]"
     with late_bar(layout) as bar:
         while True:
             before, clock = int(search.iterations), time.perf_counter()
             until = most if is_traced(variational, start) else min(before + budget, most)
-            search = _advance(variational, search, goal, np.asarray(until))
+            search = _advance(method, variational, search, goal, np.asarray(until))
             if is_traced(search):
-                return _advance(variational, search, goal, np.asarray(most)) if until < most else search
+                return _advance(method, variational, search, goal, np.asarray(most)) if until < most else search
             done = int(search.iterations)
             if _is_over(variational, jax.device_get(search), goal) or done >= most:
                 return search

@@ -22,7 +22,7 @@ from ...systems.spaces import by_species, is_grid
 from ...systems.spectrum import initial_value, lowest_orbitals
 from .chart import follow
 from .davidson import BASIS
-from .descent import minimise
+from .descent import FIXED_ORBITALS, MOVING_ORBITALS, minimise
 from .variational import Point, Variational, to_state
 
 GOAL = 1e-9  # The default residual. The energy is then right to rounding.
@@ -119,7 +119,9 @@ class Landscape:
         energies = namespace(self.spectra).concatenate([energies - energies[0] for energies, _ in self.spectra])
         return _on_device((energies, stack_species([vectors for _, vectors in self.spectra]) + 0j))
 
-    def variational(self, sector: Sector, in_orbitals: bool, moves: bool) -> Variational:
+    def variational(
+        self, sector: Sector, in_orbitals: bool, moves: bool, kind: type[Variational] = Variational
+    ) -> Variational:
         """It refuses a sector that is too large."""
         order = min(self.bodies(in_orbitals), sum(sector.particles))
         tables = 80 * max(sector.work(order), len(sector.modes) * sector.size)
@@ -129,11 +131,11 @@ class Landscape:
         owners = np.repeat(np.eye(len(sector.modes)), sector.modes, axis=0)
         levels = self._levels_of_all() if moves and not is_grid(self.system.space) else None
         fock = _on_device(fock_tables(sector, order))
-        return Variational(self.still, fock, self.scale, owners, moves, levels, self.zero_point)
+        return kind(self.still, fock, self.scale, owners, moves, levels, self.zero_point)
 
     def search(self, sector: Sector, start: Point) -> Found:
         variational = self.variational(sector, start.orbitals is not None, self.moves)
-        search = minimise(variational, start, self.goal)
+        search = minimise(MOVING_ORBITALS if self.moves else FIXED_ORBITALS, variational, start, self.goal)
         return Found(sector, variational, search.best, search.least, search.energy)
 
     def guessed(self) -> list[Array]:

@@ -25,11 +25,12 @@ from ...states.state import State
 from ...states.transform import converted
 from ...storage.spectra import Spectrum
 from ...systems.base import System
+from ..condensed.field import MeanField
 from ..failure import NotConverged
 from ..quasiparticles.equilibrium import mean_field_of
 from ..search.chart import Chart
 from ..search.landscape import Landscape, with_one_orbital_each
-from ..search.variational import ONE_STATE, Point, to_state
+from ..search.variational import ONE_STATE, Point, Variational, to_state
 from .certificates import check_modes
 from .normal_modes import Modes, charted, lowest_modes, polished
 from .response import SPARE, responding_modes
@@ -96,7 +97,7 @@ def _of_wavefunction(land: Landscape, state: State, count: int) -> tuple[State, 
     else:
         (sector, point), representation = _condensate(land), with_one_orbital_each(representation)
     moves = point.orbitals is not None
-    variational = land.variational(sector, moves, moves)
+    variational = land.variational(sector, moves, moves, Variational if state.order == "full" else MeanField)
     _require_stationary(float(charted(variational, point)[1]), _AT_REST)
     chart, zero = polished(variational, point)
     modes = lowest_modes(chart, count, zero)
@@ -127,7 +128,7 @@ def _of_cumulants(land: Landscape, state: State, count: int) -> tuple[State, Mod
     pace = float(land.scale + state.representation.frequency(state.coefficients, now, state.count))
     _require_stationary(float(_restlessness(equation, state)) / pace, _NEARLY_AT_REST)
     sector, point = _condensate(land)
-    chart, zero = polished(land.variational(sector, True, True), point)
+    chart, zero = polished(land.variational(sector, True, True, MeanField), point)
     return state, *responding_modes(equation, state, count, lowest_modes(chart, count + SPARE, zero), pace)
 
 

@@ -1,0 +1,41 @@
+"""Steps of one classical field on a grid, by a splitting."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+from ...base import Array, Scalar, held
+from ...dynamics.field_equation import FieldEquation, as_field, as_orbitals
+from ...fields.splitting import SIXTH_ORDER, Motion
+from ..schedule import Clock, Span
+from .base import AbstractDirect
+
+
+class FieldSplitting(AbstractDirect):
+    """It takes two half steps. Their distance from one whole step gives their error."""
+
+    def order(self, terms: object) -> int:
+        return SIXTH_ORDER.order + 1  # That of the error of one step.
+
+    def advance(
+        self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Callable[[], tuple[FieldEquation, Clock]]
+    ) -> tuple[Array, Array]:
+        equation, clock = args()
+        kind, counts = equation.representation, equation.counts
+        coefficients, orbitals = kind.unflatten(y0)
+
+        def moved(equation: FieldEquation, span: Span, orbitals: Array, halves: bool) -> Array:
+            motion = Motion(equation.system, equation.energy_at, span.time, span.duration)
+            scheme = SIXTH_ORDER.in_halves() if halves else SIXTH_ORDER
+            return as_orbitals(motion.step(scheme, as_field(orbitals, counts))[0], counts)
+
+        given = equation, Span(clock, t0, t1), orbitals
+        fine = moved(*given, halves=True)
+        distance = held(fine - moved(*held(given), halves=False))
+        # Richardson's factor holds for a short step. For one that resolves nothing, the whole distance is the error.
+        error = distance * (1 / (2**SIXTH_ORDER.order - 1) + jnp.linalg.norm(distance))
+        rest = y0[kind.size :]
+        return (
+            jnp.concatenate([coefficients.ravel(), fine.ravel(), rest]),
+            jnp.concatenate([0 * coefficients.ravel(), error.ravel(), 0 * rest]),
+        )
