@@ -15,12 +15,10 @@ import numpy as np
 
 from ..base import Array, is_traced, require, show, warn
 from ..dynamics.bases import Fields, MovingOrbitals
-from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..fock.interactions import Interaction
 from ..fock.packing import to_parts
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, species_index, tuples_left
 from ..systems.walls import has_walls, touches_walls
-from . import quasiparticles
 
 Index = int | tuple[int, ...] | None
 Correlation = Callable[[State, np.ndarray], Array]  # From the second points: shape (all, second).
@@ -66,8 +64,8 @@ def _pairs(state: State, second: np.ndarray, interaction: Callable[[Fields], Int
 
 def _connected(state: State, second: np.ndarray) -> Array:
     """The covariance of the numbers of atoms at two points, without its shot noise."""
-    if isinstance(state.representation, Bogoliubov):
-        return quasiparticles.connected(state, second)
+    if own := state.representation.fluctuations(state.coefficients, state.count):
+        return own.connected(second)
     counts = tuples_left(state, 1) * state.shares[POINTS]
     return _pairs(state, second, state.interaction) - jnp.outer(counts, counts[second])
 
@@ -94,13 +92,8 @@ def _covariance(state: State, second: np.ndarray) -> Array:
 
 def _momentum_covariance(state: State, second: np.ndarray) -> Array:
     space, counts = state.space, tuples_left(state, 1) * state.shares[MOMENTA]
-    if isinstance(state.representation, Bogoliubov):
-        if state.representation.samples:
-            raise ValueError(
-                "A sampled state gives no momentum_covariance, which would be noise. "
-                "Use the variance of an OfMomentum, or leave samples out."
-            )
-        connected = quasiparticles.connected(state, second, space.to_momentum)
+    if own := state.representation.fluctuations(state.coefficients, state.count):
+        connected = own.connected(second, in_momentum=True)
     else:
         require(64 * state.modes**2 * (state.modes**2 + space.size), "momentum_covariance", "Use fewer modes.")
         modes = to_parts(space.to_momentum(state.mode_functions))  # They are like orbitals over the momenta.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import TINY, Array
-from ..dynamics.representations.sampling import across
+from ..fields.sampling import across
 from ..fock.interactions import General
 from ..fock.packing import unpack
 from ..states.state import State, tuples_left

@@ -26,7 +26,6 @@ from ..base import (
     pairs_apart,
     require,
 )
-from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..fock.interactions import General, Interaction, Product
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tuples_left
 from ..systems.drive import Drive
@@ -35,7 +34,6 @@ from ..systems.interactions import AbstractInteraction, Coupling
 from ..systems.overlaps import along_axes
 from ..systems.spaces import Space, grid_of
 from ..systems.walls import all_momenta, has_walls
-from . import quasiparticles
 from .correlations import warn_of_fringes
 
 
@@ -88,8 +86,8 @@ class OneBody(eqx.Module):
         return Product(matrix, matrix)
 
     def variance(self, state: State) -> Array:
-        if isinstance(state.representation, Bogoliubov):
-            return quasiparticles.variance(state, partial(self.on_points, space=state.space))
+        if own := state.representation.fluctuations(state.coefficients, state.count):
+            return own.variance(partial(self.on_points, space=state.space))
         atoms, mean = tuples_left(state, 1), self.mean(state).real
         # Centring avoids cancelling terms of order N². It would change the variance if the number itself varied.
         centre = 0 * mean if state.representation.lossy else mean / atoms

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import ROUNDING, Array, Cause, Doubt, program
+from ..dynamics.methods import method_of
 from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
 from ..states.state import State, spare_populations
@@ -208,7 +209,7 @@ def diagnose(
         basis = contents.solved.basis
         spare = spare_populations(unpack(rdms[0]), basis) if basis.moves else np.zeros((len(times), 1))
         signs = grid_signs(times, np.asarray(series["edges"])[reached], spare) + signs
-    if "depletion" in series:
+    if method_of(contents.solved).light:
         signs += all_mode_signs(times, {name: np.asarray(x)[reached] for name, x in series.items()})
     if "thawing" in series:
         signs += thawed(times, np.asarray(series["thawing"])[reached])

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Split, dagger, held, is_traced
-from ..dynamics.representations import sampling
 from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..fields import sampling
 from ..fields.rows import Cloud
 from ..fock.packing import to_parts
 from ..systems.grids import AbstractGrid

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from ...base import TINY, Array, Scalar, as_count, eigh, namespace, radius, require, spread
 from ...closures.base import Closure
+from ...fields.fluctuations import Fluctuations
 from ...fock.basis import dimension
 from ...fock.interactions import Interaction
 from ...fock.kernels import family
@@ -150,6 +151,10 @@ class Measured(Distributed):
     def depletion(self, coefficients: Array) -> Scalar:
         rho1 = unpack(self.reduce(coefficients, 1))
         return 1 - sum(eigh(rho1[np.ix_(own, own)])[0][-1] for own in self.basis.owners)
+
+    def fluctuations(self, coefficients: Array, particles: Array) -> Fluctuations | None:
+        """Its own formula for variances and covariances. Without one, they follow from `mean`."""
+        return None
 
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
         """One between the densities at the points, in the form that `mean` takes."""

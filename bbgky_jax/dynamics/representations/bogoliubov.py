@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, Scalar, Split, as_count, capacity, held
-from ...fields import tangents
+from ...fields import sampling, tangents
 from ...fields.energy import Energy, elements_of, fields_at
+from ...fields.fluctuations import Fluctuations
 from ...fields.rows import Action, Cloud, across, overlap
 from ...fock.interactions import Applied, Interaction
 from ...fock.operators import from_tensor
@@ -23,7 +24,6 @@ from ...systems.base import System
 from ...systems.continuum import Continuum, is_three_dimensional, reaches_beyond
 from ...systems.spaces import grid_of, is_grid
 from ..bases import Basis, Elements, Fields
-from . import sampling
 from .abilities import Sampled
 from .base import Truncation
 from .profiles import Profiled
@@ -176,7 +176,7 @@ class Bogoliubov(Profiled, Sampled):
         return fewer.joined(Split(*coefficients[:, 0]), cloud, self.beyond(coefficients)), fewer
 
     @property
-    def pair_weights(self) -> np.ndarray | float:
+    def _pair_weights(self) -> np.ndarray | float:
         """Those of a sum over two columns. A random one with itself would give a bias, so the others make up for it."""
         if not self.samples:
             return 1.0
@@ -247,6 +247,11 @@ class Bogoliubov(Profiled, Sampled):
             return pack(left.T @ right.conj()) if order else jnp.ones((1, 1))
         phi, (shift, u, v) = self.parts(coefficients)
         return from_tensor(pack(tangents.pair_tensor(phi.whole, shift.whole[0], u.whole, v.whole)))
+
+    def fluctuations(self, coefficients: Array, particles: Array) -> Fluctuations:
+        (phi, cloud), factors = self.parts(coefficients), self.factors(coefficients, None)
+        how = self.samples > 0, self._pair_weights, self.depleted_atoms_fluctuate
+        return Fluctuations(phi, cloud, factors, particles, self.space, *how)
 
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
         return Applied(fields)

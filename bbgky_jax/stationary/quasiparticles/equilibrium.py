@@ -27,9 +27,9 @@ from ...dynamics.methods import Order, for_order
 from ...dynamics.representations.base import Truncation
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.representations.rdm import Rdm
-from ...dynamics.representations.sampling import draws
 from ...fields.energy import Energy
 from ...fields.rows import across
+from ...fields.sampling import draws
 from ...fields.tangents import forces
 from ...fock.packing import pack, to_complex, to_parts
 from ...results.all_mode_signs import all_mode_signs

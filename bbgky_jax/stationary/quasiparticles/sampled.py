@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import Array, Linear, Split, held
-from ...dynamics.representations import sampling
+from ...fields import sampling
 from ...fields.energy import Energy
 from ...fields.rows import Cloud, across
 from ...fields.tangents import condensate_rate, images

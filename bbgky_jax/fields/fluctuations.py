@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..base import Array, Linear, Split
-from ..dynamics.representations.bogoliubov import Bogoliubov
-from ..dynamics.representations.sampling import across, smooth_rows
-from ..states.state import State
+from ..systems.spaces import Space
+from .rows import Cloud
+from .sampling import across, smooth_rows
 
 Rows = Complex[Array, "rows points"]
 RealRows = Float[Array, "rows points"]
@@ -36,8 +36,28 @@ def _over_root(x: Array, square: Array, least: float = 0.0) -> Array:
     return jnp.where(counts, x / jnp.sqrt(jnp.where(counts, square, 1.0)), 0.0)
 
 
-def _kind(state: State) -> Bogoliubov:
-    return cast(Bogoliubov, state.representation)
+class Fluctuations(NamedTuple):
+    """What they need to know of a state."""
+
+    phi: Split
+    cloud: Cloud
+    factors: tuple[Rows, Rows]  # Those of ρ₁.
+    count: Array
+    space: Space
+    sampled: bool
+    pair_weights: np.ndarray | float  # Those of a sum over two columns.
+    with_wick: bool
+
+    def variance(self, apply: Linear) -> Array:
+        return _variance(self, apply)
+
+    def connected(self, second: np.ndarray, in_momentum: bool = False) -> Float[Array, "points second"]:
+        if in_momentum and self.sampled:
+            raise ValueError(
+                "A sampled state gives no momentum_covariance, which would be noise. "
+                "Use the variance of an OfMomentum, or leave samples out."
+            )
+        return _connected(self, second, self.space.to_momentum if in_momentum else None)
 
 
 class Gas(NamedTuple):
@@ -49,8 +69,8 @@ class Gas(NamedTuple):
     condensed: Array  # The number of atoms in φ.
 
     @staticmethod
-    def of(state: State) -> "Gas":
-        phi, cloud = _kind(state).parts(state.coefficients)
+    def of(state: Fluctuations) -> "Gas":
+        phi, cloud = state.phi, state.cloud
         root = jnp.sqrt(state.count)
         condensed = state.count * jnp.abs(1 - cloud.v.square.sum())  # A condensate that is gone has its own warning.
         return Gas(phi.whole, root * cloud.u.whole, root * cloud.v.whole, condensed)
@@ -71,7 +91,7 @@ class Gas(NamedTuple):
         return (self.phi * self.phase.conj()).real
 
 
-def _outside(state: State, gas: Gas) -> tuple[Rows, Rows]:
+def _outside(state: Fluctuations, gas: Gas) -> tuple[Rows, Rows]:
     """Factors of N ρ₁ less the condensate: the depleted atoms, and what the shift moves."""
     left, right = state.factors
     left = jnp.concatenate([state.count * left, -gas.condensed * gas.phi[None]])
@@ -81,15 +101,15 @@ def _outside(state: State, gas: Gas) -> tuple[Rows, Rows]:
 # The screening
 
 
-def _trials(state: State, gas: Gas, *further: RealRows) -> RealRows | None:
+def _trials(state: Fluctuations, gas: Gas, *further: RealRows) -> RealRows | None:
     """Samples know no matrix over all points, so they seek the screening among a few functions."""
-    if not _kind(state).samples:
+    if not state.sampled:
         return None
     rows = jnp.concatenate([smooth_rows(state.space, gas.modulus), *further])
     return _over_root(rows, (rows**2).sum(1, keepdims=True))
 
 
-def _screening(state: State, gas: Gas, along_kicks: Linear, trials: RealRows | None) -> tuple[RealRows, Array]:
+def _screening(state: Fluctuations, gas: Gas, along_kicks: Linear, trials: RealRows | None) -> tuple[RealRows, Array]:
     """The potentials that the condensate may add to an operator, and how much of each it adds to each operator.
 
     With D and P the covariances of the density and of the phase, the kick k = Re Q o φ is felt as P⁻¹ D k. Here the
@@ -115,12 +135,12 @@ def _screening(state: State, gas: Gas, along_kicks: Linear, trials: RealRows | N
 # One operator
 
 
-def variance(state: State, apply: Linear) -> Array:
+def _variance(state: Fluctuations, apply: Linear) -> Array:
     """That of Σ o, for a Hermitian o that `apply` applies to rows over the points."""
-    kind, gas = _kind(state), Gas.of(state)
+    gas = Gas.of(state)
     kick = across(gas.phi, apply(gas.phi))
     linear = gas.condensed * _square(gas.u @ kick.conj() + gas.v.conj() @ kick).sum()
-    if not kind.depleted_atoms_fluctuate:
+    if not state.with_wick:
         return linear
 
     in_phase = (kick * gas.phase.conj()).real
@@ -133,7 +153,7 @@ def variance(state: State, apply: Linear) -> Array:
 
     moved = felt(gas.v)
     created = gas.u.conj() @ moved.T  # The amplitudes of the pairs of quasiparticles that it makes.
-    wick = (kind.pair_weights * _square(created + created.T)).sum() / 2
+    wick = (state.pair_weights * _square(created + created.T)).sum() / 2
     left, right = _outside(state, gas)
     by_shift = jnp.vdot(felt(right), felt(left)).real - _square(moved).sum()
     return linear + wick + by_shift
@@ -160,7 +180,7 @@ def _among_depleted(first: Gas, second: Gas) -> Array:
     return _square(normal) + _square(anomalous) - (first.phi[:, None].conj() * normal * second.phi).real
 
 
-def _screening_of_numbers(state: State, gas: Gas, seen: Linear) -> tuple[RealRows, Array]:
+def _screening_of_numbers(state: Fluctuations, gas: Gas, seen: Linear) -> tuple[RealRows, Array]:
     """The last shape is uniform. It takes out the condensate's mean, as the number of all atoms is fixed."""
     phi = seen(gas.phi)
 
@@ -169,10 +189,10 @@ def _screening_of_numbers(state: State, gas: Gas, seen: Linear) -> tuple[RealRow
 
     shapes, amounts = _screening(state, gas, along_kicks, _trials(state, gas))
     centres = _square(phi) + shapes @ _square(gas.phi) @ amounts
-    return jnp.concatenate([shapes, jnp.ones((1, state.modes))]), jnp.concatenate([amounts, -centres[None]])
+    return jnp.concatenate([shapes, jnp.ones((1, state.space.size))]), jnp.concatenate([amounts, -centres[None]])
 
 
-def _commutator_defect(state: State, gas: Gas, second: np.ndarray) -> Array:
+def _commutator_defect(state: Fluctuations, gas: Gas, second: np.ndarray) -> Array:
     """What the linear part gains if the smooth waves take [b, b†] from the samples too, as far as they are squeezed.
 
     A long wave fluctuates far less than its shot noise. An exact commutator would leave it all the error of the rest.
@@ -188,16 +208,16 @@ def _commutator_defect(state: State, gas: Gas, second: np.ndarray) -> Array:
     return gas.condensed * kicks.T @ (both + both.T) @ kicks[:, second] / 2
 
 
-def _unknown(state: State, second: np.ndarray) -> Array:
+def _unknown(state: Fluctuations, second: np.ndarray) -> Array:
     """NaN in the wings of a sampled cloud, and else zero."""
-    phi, cloud = _kind(state).parts(state.coefficients)
+    phi, cloud = state.phi, state.cloud
     shifted = _square((phi.conj() * cloud.shift.sum(0)).whole)  # Far out, the shift too may rival the condensate.
     foreign = cloud.v.square.sum(0) + 2 * jnp.sqrt(shifted)
     noisy = foreign > _NOISY * (phi.square + foreign)
     return jnp.where(noisy[:, None] | noisy[second], np.nan, 0.0)
 
 
-def connected(state: State, second: np.ndarray, to_momentum: Linear | None = None) -> Float[Array, "points second"]:
+def _connected(state: Fluctuations, second: np.ndarray, to_momentum: Linear | None) -> Float[Array, "points second"]:
     """The covariance of the numbers of atoms at all points and at the `second` ones, without its shot noise.
 
     It is the bilinear form of `variance`. With samples, it lacks the pairs in which both atoms are depleted.
@@ -205,21 +225,21 @@ def connected(state: State, second: np.ndarray, to_momentum: Linear | None = Non
     here, seen = Gas.of(state), to_momentum or jnp.asarray
     there = here.seen(seen)
     found = _with_condensate(there, there.at(second))
-    if not _kind(state).depleted_atoms_fluctuate:
+    if not state.with_wick:
         return found
     shapes, amounts = _screening_of_numbers(state, here, seen)
     left, right = _outside(state, here)
 
     # The covariances of each shape with the numbers at the points, and with those that are asked for.
     with_points = shapes * (left * right.conj()).real.sum(0)
-    if _kind(state).samples:
+    if state.sampled:
         found += _commutator_defect(state, here, second) + _unknown(state, second)
     else:
         with_points += shapes @ _among_depleted(here, here)
         found += _among_depleted(there, there.at(second))
     with_numbers = with_points
     if to_momentum is not None:
-        single = (left.T @ seen(right).conj() * seen(jnp.eye(state.modes))).real
+        single = (left.T @ seen(right).conj() * seen(jnp.eye(state.space.size))).real
         with_numbers = shapes @ (single + _among_depleted(here, there))
 
     screened = with_numbers[:, second] + with_points @ (shapes.T @ amounts[:, second])

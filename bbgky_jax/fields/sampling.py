@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array
-from ...systems.spaces import Space
+from ..base import Array
+from ..systems.spaces import Space
 
 _DEGREES = {1: 8, 2: 3, 3: 2}  # By the dimensions. Each gives about nine modes, with all of the second degree.
 _HIGHEST = 8  # Along a long axis, whose modes are the softest.
