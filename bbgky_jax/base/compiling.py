@@ -2,8 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -19,22 +18,11 @@ _OPTIONS: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}
 _HASTY = {"xla_backend_optimization_level": 0}
 _BRIEF = 2**15  # Numbers among the arguments, up to which a search or a measurement runs for less than it compiles.
 _single_use = threading.Event()
-_chores: list[Callable[[], object]] = []
 
 
-def expect_single_use(chores: Iterable[Callable[[], object]] = ()) -> None:
-    """Say that this process solves one problem and ends. Its `chores` may be done while it waits for the compiler."""
+def expect_single_use() -> None:
+    """Say that this process solves one problem and ends."""
     _single_use.set()
-    _chores.extend(chores)
-
-
-def _beside_chores(compile: Callable[[], object]) -> None:
-    """The compiler needs no interpreter. The chores stay in this thread, as imports in another could deadlock."""
-    with ThreadPoolExecutor(1) as pool:
-        compiling = pool.submit(compile)
-        while _chores and not compiling.done():
-            _chores.pop(0)()
-        compiling.result()
 
 
 @functools.cache
@@ -80,11 +68,8 @@ class Program:
     def __call__(self, *arguments: object) -> PyTree:
         if is_transformed():
             return self._nested(*arguments)
-        outermost = self._outermost(arguments)
         with allocating():
-            if _chores:
-                _beside_chores(outermost.lower(*arguments).compile)
-            return jax.block_until_ready(outermost(*arguments))
+            return jax.block_until_ready(self._outermost(arguments)(*arguments))
 
     def memory(self, *arguments: object) -> int:
         """The bytes that a call will allocate, or 0 if they are not known. The call reuses this compilation."""

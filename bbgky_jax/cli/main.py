@@ -11,7 +11,6 @@ import jax
 
 from ..base import __version__, allocating, quietly, say
 from ..base.compiling import expect_single_use
-from ..plots.canvas import preparations
 from ..stationary.failure import NotConverged
 from . import commands, launchers, machine
 from .commands import BAD_INPUT, DONE, STOPPED
@@ -80,7 +79,7 @@ def _carry_out(arguments: Sequence[str] | None) -> int:
     if arguments is None:  # The process is ours.
         machine.use_compilation_cache()
         if parsed.action is commands.run:
-            expect_single_use(() if parsed.no_plot else preparations())
+            expect_single_use()
         gc.freeze()  # Tracing makes many collections, which then skip all that the imports left.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -1,11 +1,8 @@
 """An empty figure of panels, and what many panels draw with."""
 
-import importlib
-import io
 import itertools
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -58,17 +55,6 @@ def save(figure: Figure, path: Path) -> None:
         engine.execute(figure)
         figure.set_layout_engine(None)
     figure.savefig(path, dpi=_DPI)
-
-
-def _draw_a_formula() -> None:
-    figure = canvas(1, "$10^{-1}$")[0]
-    figure.savefig(io.BytesIO(), dpi=10)
-
-
-def preparations() -> list[Callable[[], object]]:
-    """What makes the first picture slow, and can be done before there is anything to draw."""
-    imports = (partial(importlib.import_module, name) for name in ("matplotlib.figure", "scipy.interpolate"))
-    return [*imports, _draw_a_formula]
 
 
 def dashes() -> Iterator[str]:

@@ -1,4 +1,3 @@
-import threading
 
 import jax
 import numpy as np
@@ -21,20 +20,3 @@ def test_an_option_that_xla_does_not_know_is_dropped_alone(monkeypatch):
     monkeypatch.setattr(compiling, "_OPTIONS", {"xla_no_such_option": False})
     assert compiling.compiler_options(hasty=True) == compiling._HASTY
     close(compiling.program(lambda x: 2 * x)(np.ones(2)), 2)
-
-
-def test_chores_are_done_while_the_compiler_works(monkeypatch):
-    done, waits = threading.Event(), []
-    monkeypatch.setattr(compiling, "_chores", [done.set])
-    compiling._beside_chores(lambda: waits.append(done.wait(60)))
-    assert waits == [True]
-
-
-def test_a_program_that_was_compiled_beside_chores_is_not_compiled_again(monkeypatch, caplog):
-    def square(x):
-        return x @ x
-
-    monkeypatch.setattr(compiling, "_chores", [lambda: None])
-    with jax.log_compiles():  # In this thread only.
-        close(compiling.program(square)(2 * np.eye(3)), 4 * np.eye(3))
-    assert "MLIR module conversion jit(square)" in caplog.text and "XLA compilation of jit(square)" not in caplog.text
