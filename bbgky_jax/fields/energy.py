@@ -99,8 +99,8 @@ def fields_at(system: System, t: Scalar, densities: Densities) -> Densities:
 def elements_of(system: System, t: Scalar) -> tuple[Array | Action, Interaction]:
     """h and v over all sites or points. On a grid, no matrix is formed."""
     if not is_grid(system.space):
-        h, v = map(jnp.asarray, system.at(t))
-        return h, as_interaction(v)
+        matrix, v = map(jnp.asarray, system.at(t))
+        return matrix, as_interaction(v)
     h, fields = eqx.Partial(_on_grid, system, t), eqx.Partial(fields_at, system, t)
     if not system.space.names and system.coupling.is_contact:
         return h, OnSite(fields(jnp.ones((1, system.space.size)))[0])

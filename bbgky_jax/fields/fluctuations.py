@@ -42,7 +42,7 @@ class Fluctuations(NamedTuple):
     phi: Split
     cloud: Cloud
     factors: tuple[Rows, Rows]  # Those of ρ₁.
-    count: Array
+    particles: Array
     space: Space
     sampled: bool
     pair_weights: np.ndarray | float  # Those of a sum over two columns.
@@ -71,8 +71,10 @@ class Gas(NamedTuple):
     @staticmethod
     def of(state: Fluctuations) -> "Gas":
         phi, cloud = state.phi, state.cloud
-        root = jnp.sqrt(state.count)
-        condensed = state.count * jnp.abs(1 - cloud.v.square.sum())  # A condensate that is gone has its own warning.
+        root = jnp.sqrt(state.particles)
+        condensed = state.particles * jnp.abs(
+            1 - cloud.v.square.sum()
+        )  # A condensate that is gone has its own warning.
         return Gas(phi.whole, root * cloud.u.whole, root * cloud.v.whole, condensed)
 
     def seen(self, transform: Linear) -> "Gas":
@@ -94,7 +96,7 @@ class Gas(NamedTuple):
 def _outside(state: Fluctuations, gas: Gas) -> tuple[Rows, Rows]:
     """Factors of N ρ₁ less the condensate: the depleted atoms, and what the shift moves."""
     left, right = state.factors
-    left = jnp.concatenate([state.count * left, -gas.condensed * gas.phi[None]])
+    left = jnp.concatenate([state.particles * left, -gas.condensed * gas.phi[None]])
     return left, jnp.concatenate([right, gas.phi[None]])
 
 
@@ -127,7 +129,7 @@ def _screening(state: Fluctuations, gas: Gas, along_kicks: Linear, trials: RealR
     with_own = on_trials(jnp.concatenate([phase, gas.modulus[None]]))
     amounts = jnp.linalg.solve(with_own.T @ with_own + _RIDGE * jnp.eye(len(excess)), excess)
 
-    present = gas.modulus**2 + _square(gas.v).sum(0) / (_OUTNUMBERED * state.count)
+    present = gas.modulus**2 + _square(gas.v).sum(0) / (_OUTNUMBERED * state.particles)
     per_amplitude = gas.modulus / (present + _EMPTY)
     return jnp.diag(per_amplitude) if trials is None else trials * per_amplitude, amounts
 

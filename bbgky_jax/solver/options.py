@@ -34,12 +34,12 @@ class Options:
     dissipation: `Loss` and `Dephasing`, on a fixed basis. The closure is then `UrsellClosure()`.
     rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
         Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction other than damping,
-        and at most 1e-7 / N. For "wigner" it is 1e-7, and at most 1e-4 / N. For "bogoliubov", N has no part in it,
-        and with samples it is 1e-3.
+        and at most 1e-7 / N. For "wigner" it is 1e-7, and at most 1e-4 / N. For "bogoliubov" and a mean field on
+        a grid, N has no part in it. With samples it is 1e-3.
     dt: Take fixed steps of at most this size.
     solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`. On a fine
-        grid, its adaptive steps are taken in the interaction picture of the kinetic energy. At the order
-        "bogoliubov", a grid that does not rotate takes a splitting into kinetic and potential energy.
+        grid, its adaptive steps are taken in the interaction picture of the kinetic energy. For a mean field and
+        for "bogoliubov", a grid that does not rotate takes a splitting into kinetic and potential energy.
     adjoint: diffrax's `ForwardMode` for `jacfwd`. `grad` needs none, but may take its `RecursiveCheckpointAdjoint`.
     gauge: How orbitals on a grid rotate among themselves: "h" (the default), "zero" or "natural".
     regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-10, and at most 1e-6 / N.

@@ -96,7 +96,7 @@ def condensate(
 
     `orbital` defaults to the lowest eigenstate of h at t = 0. It is normalised for you. On a grid it is
     an array of values or a function of the coordinates, and `modes` counts the orbitals. The empty ones
-    are the next eigenstates of h, made orthogonal to it.
+    are the next eigenstates of h, made orthogonal to it. Order 1 has one orbital by default.
 
     The order "wigner" draws a truncated Wigner ensemble from `seed`, of `samples` rounded up to a multiple of 16.
     The default is 4096. The order "bogoliubov" has every site or point as a mode, and takes no `modes`. With

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import cast
 
 import diffrax
 import jax
@@ -9,6 +10,7 @@ import jax
 from ...base import Array, check_type, local_devices, show
 from ...dynamics.field_equation import FieldEquation
 from ...dynamics.methods import Steps, method_of
+from ...dynamics.representations.abilities import Sampled
 from ...dynamics.right_hand_side import Equation
 from ...fields.splitting import SIXTH_ORDER, lobatto
 from ...fields.terms import OfDensity
@@ -43,7 +45,7 @@ def _splits(equation: Equation, t: Array) -> bool:
 
 
 def _by_columns(equation: Equation, options: Options, t: Array) -> diffrax.AbstractSolver | None:
-    size, sampled = equation.representation.size, equation.representation.sets > 0
+    size, sampled = equation.representation.size, cast(Sampled, equation.representation).sets > 0
     devices = _devices(size, options.devices)
     if _splits(equation, t):
         return Splitting(devices, _FOR_SAMPLES if sampled else SIXTH_ORDER)

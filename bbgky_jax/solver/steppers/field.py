@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from ...base import Array, Scalar, held
 from ...dynamics.field_equation import FieldEquation, as_field, as_orbitals
-from ...fields.splitting import SIXTH_ORDER, Motion
+from ...fields.splitting import SIXTH_ORDER, Motion, Scheme
 from ..schedule import Clock, Span
 from .base import AbstractDirect
 
@@ -24,14 +25,13 @@ class FieldSplitting(AbstractDirect):
         kind, counts = equation.representation, equation.counts
         coefficients, orbitals = kind.unflatten(y0)
 
-        def moved(equation: FieldEquation, span: Span, orbitals: Array, halves: bool) -> Array:
+        def moved(equation: FieldEquation, span: Span, orbitals: PyTree, scheme: Scheme) -> Array:
             motion = Motion(equation.system, equation.energy_at, span.time, span.duration)
-            scheme = SIXTH_ORDER.in_halves() if halves else SIXTH_ORDER
             return as_orbitals(motion.step(scheme, as_field(orbitals, counts))[0], counts)
 
-        given = equation, Span(clock, t0, t1), orbitals
-        fine = moved(*given, halves=True)
-        distance = held(fine - moved(*held(given), halves=False))
+        span = Span(clock, t0, t1)
+        fine = moved(equation, span, orbitals, SIXTH_ORDER.in_halves())
+        distance = held(fine - moved(held(equation), held(span), held(orbitals), SIXTH_ORDER))
         # Richardson's factor holds for a short step. For one that resolves nothing, the whole distance is the error.
         error = distance * (1 / (2**SIXTH_ORDER.order - 1) + jnp.linalg.norm(distance))
         rest = y0[kind.size :]
