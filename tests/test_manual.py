@@ -133,3 +133,9 @@ def test_the_comparison_of_devices_with_the_cpu_on_both_sides():
 def test_the_comparison_of_devices_goes_on_past_a_failure():
     done = compare_devices("--device", "tpu", "wigner", "exact")
     assert done.returncode == 1 and done.stdout.count("FAILED on the tpu") == 2, done.stdout
+
+
+def test_the_second_tier_takes_from_every_file_with_slow_tests():
+    listed = {line.partition("::")[0] for line in (ROOT / ".ci/second-tier").read_text().splitlines()}
+    files = [x for x in (ROOT / "tests").rglob("test_*.py") if "mark.slow" in x.read_text(encoding="utf-8")]
+    assert len(files) > 40 and {x.relative_to(ROOT).as_posix() for x in files} - listed == set()

@@ -111,7 +111,7 @@ def test_a_failing_write_at_any_point_loses_nothing(tmp_path, monkeypatch, undis
     for writes in range(1, 24):
         budget[0] = writes
         assert main(["run", "case.toml", "-o", "case.h5", "--overwrite", *QUIET]) == 3
-        assert "Make room" in capsys.readouterr().err
+        assert "case.h5 cannot be written: no space left on device. Free some" in capsys.readouterr().err
         assert_saved_part_is_right(undisturbed)
         budget[0] = 10**9
         assert main(["resume", "case.h5", *QUIET]) == 0 and assert_saved_part_is_right(undisturbed).ok
