@@ -68,6 +68,6 @@ class FieldEquation(Equation):
         if not self.kinetic:
             energy = dataclasses.replace(energy, h=eqx.Partial(_beyond_kinetic, self.system, t))
         free, felt = energy.h(phi), energy.mean_field(phi)
-        left_out = along(phi, felt if self.gauge == "h" else free + felt, len(self.counts))
+        left_out = along(phi, free + felt if self.gauge == "zero" else felt, len(self.counts))
         rate = as_orbitals((free + felt - left_out).times_minus_i(), self.counts)
         return jnp.zeros_like(coefficients), rate, jnp.zeros(2)

@@ -69,7 +69,9 @@ def test_the_mean_over_seeds_is_the_unsampled_answer(rotation, temperature):
         f"\nIn standard errors of the mean:\n{deviations.round(2)}\nsampling_error over the spread:\n{ratios.round(2)}"
     )
     assert np.abs(deviations).max() < 3.5 and np.sqrt(np.mean(deviations**2)) < 1.5  # Of 16 normal numbers.
-    close(ratios, 1, 0.3)
+    close(np.delete(ratios, [2, 3], 1), 1, 0.3)
+    # Wick's terms in a variance are quadratic in the samples. Leaving one out at a time counts their noise twice.
+    assert 0.7 < ratios[:, 2:4].min() and ratios[:, 2:4].max() < np.sqrt(2)
 
 
 def ring(flux=0.3):

@@ -70,7 +70,7 @@ def choose(equation: Equation, options: Options, times: Array) -> tuple[diffrax.
         return _given(options.solver, adaptive), equation
     if by_columns and (solver := _by_columns(equation, options, times[0])):
         return solver, equation
-    if isinstance(equation, FieldEquation) and equation.gauge == "h" and _splits(equation, times[0]):
+    if isinstance(equation, FieldEquation) and equation.gauge != "zero" and _splits(equation, times[0]):
         return FieldSplitting(), equation
     # High order pays, except where a correction's kinks or the user limit the step.
     explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
