@@ -236,3 +236,14 @@ np.testing.assert_allclose(shared, alone, 1e-10)
 np.testing.assert_allclose(depletion(0.01, jax.devices()), depletion(0.01, None), 1e-10)
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True)
+
+
+@slow
+def test_a_gradient_through_a_small_sampled_run():
+    def depletion(g):
+        system = bb.GridSystem(bb.FourierGrid(16, -4, 4), lambda x, t: x**2 / 2, bb.Contact(g))
+        return bb.depletion(bb.solve(system, state, [0, 0.2], dt=0.1))[-1]
+
+    ideal = bb.GridSystem(bb.FourierGrid(16, -4, 4), lambda x, t: x**2 / 2, bb.Contact(0))
+    state = bb.condensate(ideal, 100, ALL, samples=2)
+    np.testing.assert_allclose(jax.grad(depletion)(0.05), (depletion(0.05001) - depletion(0.04999)) / 2e-5, 1e-6)

@@ -20,7 +20,8 @@ def quench(grid, mass=1.0, **options):
 
 
 @expects("orbitals")
-@pytest.mark.parametrize("kind", [bb.SineGrid, pytest.param(bb.FourierGrid, marks=slow)])
+@slow
+@pytest.mark.parametrize("kind", [bb.SineGrid, bb.FourierGrid])
 def test_a_fine_grid_takes_few_steps_for_the_same_answer(kind):
     grid = kind(400, -8, 8)
     ours, explicit = quench(grid), quench(grid, solver=diffrax.Dopri8(), rtol=1e-12)

@@ -83,7 +83,8 @@ def random_drive(xp, p, t):
     return p[0] * xp.sin(p[1] * t + p[2]) + p[3] * xp.exp(-(((t - p[4]) / p[5]) ** 2)) + p[6] * (t > p[7]) * (t < p[8])
 
 
-@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 12), marks=slow)])
+@slow
+@pytest.mark.parametrize("seeds", [range(2), range(2, 12)])
 def test_random_drives_against_scipy(seeds):
     rng = np.random.default_rng(0)
     (h, v), probe = hamiltonian(rng, 3, 0.3), hermitian(rng, 3)

@@ -23,7 +23,8 @@ def response(p, order=1, **options):
     return jnp.nansum(bb.expectation(result, PROBE)), result.steps
 
 
-@pytest.mark.parametrize("options", [{"dt": 0.1}, pytest.param({"max_steps": 150}, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"dt": 0.1}, {"max_steps": 150}])
 def test_steps_that_left_the_tape_are_taken_again_for_each_member(monkeypatch, options):
     """The first run fits on the tape. The last outgrows the bisection, and with adaptive steps it stops early."""
     monkeypatch.setattr(adjoint, "_MOST_ROWS", 5)

@@ -25,6 +25,7 @@ def test_a_lattice_has_its_exact_gaps_and_weights(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_order_1_is_bogoliubov_theory_and_says_when_it_is_unstable():
     gaps = np.sort(2 - 2 * np.cos(2 * np.pi * np.arange(1, 6) / 6))
     ring = bb.bose_hubbard(6, U=6 * 4 / 999, periodic=True)

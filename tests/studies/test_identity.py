@@ -18,7 +18,8 @@ def run(path, wave=jnp.sin, U=2.0e-8, middle=1.0, **options):
     return bb.sweep(build, {"a": [1, 2, 3]}, [0, 1, 2], path=path, **options)
 
 
-@pytest.mark.parametrize("release", ["this", pytest.param("another", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["this", "another"])
 def test_every_member_is_recognised_by_all_that_defines_it(tmp_path, release):
     path = tmp_path / "sweep.h5"
     first = run(path).collect(bb.depletion)

@@ -11,7 +11,7 @@ from ...fields.minimum import Descent, Slope
 from ...fields.rows import Action, inner
 from ..search.curvature import lowest_curvature
 from ..search.descent import Method, Search
-from ..search.variational import Point, Variational
+from ..search.variational import Point, Variational, orthonormalised
 
 _RENEWED = 32  # Iterations, after which h φ is computed again.
 
@@ -53,8 +53,8 @@ def _step(field: MeanField, search: Search, goal: Array) -> Search:
     slope, here = field.slope, search.history
 
     def afresh() -> Descent:
-        """The carried h φ gathers rounding errors. The direction is kept."""
-        phi = as_field(search.point.orbitals, field.counts)
+        """A start need not be normalised, and the carried h φ gathers rounding errors. The direction is kept."""
+        phi = as_field(orthonormalised(search.point.orbitals), field.counts)
         fresh = slope.at(phi, slope.energy.h(phi))
         return fresh._replace(direction=here.direction, smoothed=here.smoothed, slope=here.slope)
 
