@@ -41,7 +41,8 @@ def flight(grid: AbstractGrid, durations: Float[Array, " components"]) -> Flight
     """Each duration is over its component's mass. The phases of the axes are multiplied, which spares most sines."""
     levels = [np.fft.ifftshift(axis.k) ** 2 / 2 if _is_periodic(grid) else axis.levels for axis in grid.axes]
     durations = durations.reshape(-1, *[1] * len(levels))
-    return reduce(Split.__mul__, (phase(-durations * x).map(computed_once) for x in np.ix_(*levels)))
+    angles = (-durations * x for x in np.ix_(*levels))
+    return reduce(Split.__mul__, (Split(jnp.cos(x), jnp.sin(x)).map(computed_once) for x in angles))
 
 
 def fly(grid: AbstractGrid, free: Flight, rows: Split) -> Split:

@@ -68,7 +68,8 @@ def mean(energy: Energy, phi: Split, cloud: Cloud) -> Array:
     """⟨H⟩ / N = E(φ) + 2 Re⟨A|F φ⟩ + Re Σ_k ⟨v_k|i dv_k/dt⟩."""
     velocity, chemical = condensate_rate(energy, phi)
     depleted = overlap(cloud.v, images(energy, phi, chemical, cloud).v)
-    return energy(phi) - 2 * overlap(cloud.shift, velocity).imag.sum() + depleted.real.sum()
+    condensed = chemical - overlap(phi, energy.mean_field(phi)).real + energy.interaction(phi)
+    return condensed.sum() - 2 * overlap(cloud.shift, velocity).imag.sum() + depleted.real.sum()
 
 
 def turned(phi: Field, shift: Field) -> tuple[Field, Callable[[Columns], Columns]]:

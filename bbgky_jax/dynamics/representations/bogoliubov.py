@@ -207,7 +207,9 @@ class Bogoliubov(Profiled, Sampled):
         amplitudes *= jnp.sqrt(particles)
         noise = jnp.linalg.norm(self._scatter(amplitudes[1:]))
         shift = jnp.maximum(jnp.linalg.norm(amplitudes[1:].sum(0)) - _CLEAR * noise, 0)
-        depleted = jnp.abs(2 * (cloud.v.conj() * rates.v).real.sum(0)).sum()
+        phi, whole = self.parts(coefficients)  # In this form, the compiler shares the work with that of the energy.
+        moved = tangents.cloud_rate(energy, phi, tangents.condensate_rate(energy, phi)[1], whole).v
+        depleted = jnp.abs(2 * (cloud.v.conj() * moved).real.sum(0)).sum()
         return jnp.stack([jnp.linalg.norm(amplitudes[0]), shift, depleted])
 
     def _occupied(self, coefficients: Array) -> tuple[Array, np.ndarray]:
@@ -237,9 +239,14 @@ class Bogoliubov(Profiled, Sampled):
         return jnp.stack([each[: -self.columns].sum(0) - beyond, each[-self.columns :].sum(0) + beyond])
 
     def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
-        """Without the shift. Its noise or its growth would reach any edge, and has a warning of its own."""
-        phi, (_, u, v) = self.parts(coefficients)
-        return super().edge_shares(self.joined(phi, self.unshifted(u, v), self.beyond(coefficients)), orbitals)
+        """Without the shift, whose noise or growth would reach any edge, and has a warning of its own.
+
+        Depleted atoms reach every momentum of any grid, so only the condensate's momenta count.
+        """
+        phi, cloud = self.parts(coefficients)
+        depleted = cloud.v.square.sum(0)
+        in_momentum = Split.of(self.space.to_momentum(phi.whole)).square
+        return jnp.abs(1 - depleted.sum()) * jnp.stack([phi.square, in_momentum]) + depleted * np.array([[1], [0]])
 
     def reduce(self, coefficients: Array, order: int) -> Array:
         if order < 2:

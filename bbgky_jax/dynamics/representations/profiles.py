@@ -1,7 +1,5 @@
 """The distributions of a condensate and of its depleted atoms. They are what a long run on all modes keeps."""
 
-import numpy as np
-
 from ...base import Array
 from .base import Distributed
 
@@ -17,11 +15,6 @@ class Profiled(Distributed):
 
     def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
         return self.profiles(coefficients).sum(0)
-
-    def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
-        """Depleted atoms reach every momentum of any grid, so only the condensate's momenta count."""
-        condensed, depleted = self.profiles(coefficients)
-        return condensed + depleted * np.array([[1], [0]])
 
     def depletion(self, coefficients: Array) -> Array:
         return self.profiles(coefficients)[1, 0].sum()
