@@ -28,11 +28,11 @@ XMDS = """<?xml version="1.0" encoding="UTF-8"?>
   </geometry>
   <vector name="trap" type="real">
     <components>V</components>
-    <initialisation>V = (x*x + 1.2*y*y + 1.5*z*z) / 2 - 6;</initialisation>
+    <initialisation><![CDATA[ V = (x*x + 1.2*y*y + 1.5*z*z) / 2 - 6; ]]></initialisation>
   </vector>
   <vector name="field" type="complex">
     <components>psi</components>
-    <initialisation>psi = exp(-(x*x + y*y + z*z) / 4) / pow(2*M_PI, 0.75);</initialisation>
+    <initialisation><![CDATA[ psi = exp(-(x*x + y*y + z*z) / 4) / pow(2*M_PI, 0.75); ]]></initialisation>
   </vector>
   <sequence>
     <integrate algorithm="RK4" interval="3" steps="300">
