@@ -16,7 +16,7 @@ from ...base import ROUNDING, TINY, Array, Scalar, held
 from ...dynamics.field_equation import FieldEquation, as_field
 from ...dynamics.right_hand_side import Equation
 from ...states.state import State
-from ..steppers.lawson import kinetic_levels
+from ...systems.spaces import grid_of
 from .signals import derivative_orders, tangent_signal
 
 _GRID_PHASE = 0.3  # Times the solver's order: what a step may advance the fastest state of a grid by.
@@ -41,12 +41,14 @@ def difference(degree: int) -> np.ndarray:
 
 def fastest(equation: Equation, state: State, times: Array, splits: bool) -> Array:
     """A tangent may live at momenta that the state does not. Lawson's method then withholds none, either."""
-    highest = kinetic_levels(held(equation)).max()
+    system = equation.system
+    masses = [part.mass for part in system.components]
+    highest = grid_of(system.space).kinetic_levels.max() / jnp.stack(held(masses)).min()
     if not splits:
         return highest
     # A change of the interaction acts through the state. Where that turns the phase, the state's own error shows it.
-    system, field = equation.system, cast(FieldEquation, held(equation))
-    of_one_body = system.terms[0], [part.mass for part in system.components], state.packed_orbitals
+    field = cast(FieldEquation, held(equation))
+    of_one_body = system.terms[0], masses, state.packed_orbitals
     only_interaction = sum(jax.tree.leaves(derivative_orders(of_one_body))) == 0
     start, end = held(times[0]), held(times[-1])
     turned = field.energy_at(start).interaction(as_field(held(state.packed_orbitals), field.counts)) * (end - start)
