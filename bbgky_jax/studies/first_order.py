@@ -57,7 +57,7 @@ def _changes(f: Callable[[State], Array], state: State) -> Array:
     phi, cloud, beyond = kind.parts(coefficients)[0], kind.cloud(coefficients), kind.beyond(coefficients)
     variants = [
         coefficients,
-        kind.joined(phi, cloud._replace(v=cloud.v * 0.0)),
+        kind.joined(phi, Cloud(cloud.shift, kind.vacuum(phi.whole, kind.noise(0, state.count)), cloud.v * 0.0)),
         kind.joined(phi, cloud._replace(shift=cloud.shift * 0.0), beyond),
         kind.joined(phi, cloud._replace(v=across(phi, _slow(state, cloud.v))), beyond),
     ]

@@ -149,14 +149,19 @@ class Bogoliubov(Profiled, Sampled):
         """The size of a column, and any random ones."""
         return particles**-0.5, sampling.draws(seed, self.samples, self.modes) if self.samples else None
 
-    def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
-        (size, random), phi = noise, Split.of(orbitals[0])
+    def vacuum(self, orbital: Array, noise: PyTree) -> Split:
+        """The u of an ideal condensate. Columns that it does not need are zero."""
+        size, random = noise
         if random is None:
             columns: Array = jnp.eye(self.columns, self.modes)
         else:
-            columns = sampling.completed(sampling.smooth_rows(self.space, orbitals[0]), random)
-        u = across(phi, Split.of(size * columns))
-        return self.joined(phi, self.unshifted(u, _nothing(u)))
+            columns = sampling.completed(sampling.smooth_rows(self.space, orbital), random)
+        columns = jnp.pad(columns[-self.columns :], ((max(self.columns - len(columns), 0), 0), (0, 0)))
+        return across(Split.of(orbital), Split.of(size * columns))
+
+    def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
+        u = self.vacuum(orbitals[0], noise)
+        return self.joined(Split.of(orbitals[0]), self.unshifted(u, _nothing(u)))
 
     # Samples
 

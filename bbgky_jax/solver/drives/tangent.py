@@ -20,7 +20,7 @@ from ...systems.spaces import grid_of
 from .signals import derivative_orders, tangent_signal
 
 _GRID_PHASE = 0.3  # Times the solver's order: what a step may advance the fastest state of a grid by.
-_KICKS_REACH = 5  # The twenty kicks of a split step follow a phase this many times as large.
+_KICKS_REACH = 3.5  # The twenty kicks of a split step follow a phase this many times as large.
 _JUMP = 100  # A step that is this many times shorter than the run counts less, so that one can pass a jump.
 _STIR = 1e-15  # The size of rounding errors.
 

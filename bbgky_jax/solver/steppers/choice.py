@@ -70,10 +70,13 @@ def choose(equation: Equation, options: Options, times: Array) -> tuple[diffrax.
         return _given(options.solver, adaptive), equation
     if by_columns and (solver := _by_columns(equation, options, times[0])):
         return solver, equation
+    fine = adaptive and equation.representation.basis.moves and lawson.pays(equation, times[0])
     if isinstance(equation, FieldEquation) and equation.gauge != "zero" and _splits(equation, times[0]):
-        return FieldSplitting(), equation
+        # A splitting must resolve each fast beat of a weak, fine lattice. On one axis, Lawson's dearer steps need not.
+        if not fine or len(equation.system.space.base.shape) > 1:
+            return FieldSplitting(), equation
     # High order pays, except where a correction's kinks or the user limit the step.
     explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
-    if adaptive and equation.representation.basis.moves and lawson.pays(equation, times[0]):
+    if fine:
         return Extrapolated() if suits(equation, times) else explicit, dataclasses.replace(equation, kinetic=False)
     return explicit, equation

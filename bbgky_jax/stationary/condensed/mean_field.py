@@ -26,6 +26,8 @@ _SURVEYING, _CONVERGING = 600, 3000  # The most iterations of a descent.
 # Differences of the energy, as shares of its size: below which the earlier start wins, and two minima count as one.
 _TIE, _SAME = 1e-10, 1e-6
 _WITNESSES = 3  # Starts that must reach the lowest minimum, if there are too many minima to have met them all.
+_MARGIN = 4  # A descent goes this far past its goal: along a flat direction, a derivative magnifies the residual.
+_NEAR_ROUNDING = 1e-10  # From this goal down, that would only stall.
 _PUSHES = 4  # Each leaves a saddle for a lower point, and one is nearly always enough.
 _PUSH = 0.2  # Far enough to leave the saddle, and near enough to go downhill.
 
@@ -108,6 +110,7 @@ def settle(
 ) -> Minimum:
     """The stationary point below `start`. With `push`, a saddle is left along its steepest curvature."""
     noise = np.random.default_rng(0).normal(size=start.shape)
+    aim = namespace(goal).where(goal > _NEAR_ROUNDING, goal / _MARGIN, goal)
 
     def examine(orbitals: Array) -> tuple[Array, Array]:
         curvature, direction = mean_field_curvature(variational, orbitals, noise)
@@ -119,7 +122,7 @@ def settle(
         return (found.descents == 0) | ((found.curvature < -FLAT) & (found.descents <= _PUSHES * push))
 
     def step(carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
-        search = minimise(CONJUGATE, variational, Point(ONE_STATE, carry[1]), goal, _CONVERGING)
+        search = minimise(CONJUGATE, variational, Point(ONE_STATE, carry[1]), aim, _CONVERGING)
         orbitals = search.best.orbitals
         curvature, beside = either(proved, lambda: (np.zeros(()), orbitals), lambda: examine(orbitals))
         return Minimum(orbitals, search.energy, search.least, curvature, carry[0].descents + 1), beside
