@@ -72,9 +72,8 @@ class Gas(NamedTuple):
     def of(state: Fluctuations) -> "Gas":
         phi, cloud = state.phi, state.cloud
         root = jnp.sqrt(state.particles)
-        condensed = state.particles * jnp.abs(
-            1 - cloud.v.square.sum()
-        )  # A condensate that is gone has its own warning.
+        # A condensate that is gone has its own warning.
+        condensed = state.particles * jnp.abs(1 - cloud.v.square.sum())
         return Gas(phi.whole, root * cloud.u.whole, root * cloud.v.whole, condensed)
 
     def seen(self, transform: Linear) -> "Gas":

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..base import Array, Cause, Doubt
-from .signs import DEPLETED, Sign, more_points, onset_of, since
+from .signs import Sign, condensate_gone, more_points, onset_of, since
 
 Series = Mapping[str, np.ndarray]
 _COARSE = 1 / 4  # From this `coarseness`, a spacing of 1.6 healing lengths, a 1D grid misses about 1% of the depletion.
@@ -17,15 +17,8 @@ _SPECKLE = 0.2  # The norm of the shift's noise, beside the condensate's 1.
 
 
 def _lost_condensate(times: np.ndarray | None, series: Series) -> Sign | None:
-    depletion = series["depletion"]
-    if (onset := onset_of(depletion > DEPLETED)) is None:
-        return None
-    text = (
-        f'The condensate that order "bogoliubov" assumes is gone {since(times, onset)}: the depletion passes '
-        f"{DEPLETED:.0%}, and reaches {min(depletion.max(), 1):.0%}. "
-        f"Do not believe {'it' if times is None else 'that time or any later one'}."
-    )
-    return Sign(onset, Doubt(Cause.CONDENSATE, text))
+    remedy = f"Do not believe {'it' if times is None else 'that time or any later one'}."
+    return condensate_gone('"bogoliubov"', times, series["depletion"], remedy)
 
 
 def _coarse_grid(times: np.ndarray | None, series: Series) -> Sign | None:

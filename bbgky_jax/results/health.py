@@ -14,7 +14,7 @@ from ..storage.results import Contents
 from ..systems.spaces import Space
 from .all_mode_signs import all_mode_signs
 from .frozen_axes import thawed
-from .signs import DEPLETED, Sign, onset_of, since
+from .signs import DEPLETED, Sign, condensate_gone, onset_of, since
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
 _OUTER = 1 / 40  # The share of an axis, at each end, that counts as its edge.
@@ -118,14 +118,8 @@ def _lost_condensate(contents: Contents, times: np.ndarray, rho1: np.ndarray) ->
     edges = np.cumsum([0, *basis.mode_counts])
     blocks = [rho1[:, a:b, a:b] for a, b, count in zip(edges, edges[1:], counts) if count > order]
     depletion = np.fmax.reduce([np.zeros(len(times)), *map(_depletion_if_large, blocks)])
-    if (onset := onset_of(depletion > DEPLETED)) is None:
-        return None
-    text = (
-        f"The condensate that order {order} assumes is gone {since(times, onset)}: the depletion passes "
-        f"{DEPLETED:.0%}, and reaches {min(depletion.max(), 1):.0%}. Let converge estimate the error, or use an exact "
-        'order: "full", or order=particles for a mixed state.'
-    )
-    return Sign(onset, Doubt(Cause.CONDENSATE, text))
+    remedy = 'Let converge estimate the error, or use an exact order: "full", or order=particles for a mixed state.'
+    return condensate_gone(order, times, depletion, remedy)
 
 
 def grid_signs(times: np.ndarray | None, edges: np.ndarray, spare: np.ndarray) -> list[Sign]:

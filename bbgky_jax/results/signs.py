@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import Doubt
+from ..base import Cause, Doubt
 
 DEPLETED = 0.15  # Beyond this depletion, the error of order 2 is soon as large as what it adds to the mean field.
 
@@ -29,3 +29,13 @@ def more_points(factor: float) -> str:
     if factor < 2:
         return f"Use at least {10 * math.ceil(10 * (factor - 1))}% more points"
     return f"Use at least {np.ceil(factor):.3g} times the points"
+
+
+def condensate_gone(order: int | str, times: np.ndarray | None, depletion: np.ndarray, remedy: str) -> Sign | None:
+    if (onset := onset_of(depletion > DEPLETED)) is None:
+        return None
+    text = (
+        f"The condensate that order {order} assumes is gone {since(times, onset)}: the depletion passes "
+        f"{DEPLETED:.0%}, and reaches {min(depletion.max(), 1):.0%}. {remedy}"
+    )
+    return Sign(onset, Doubt(Cause.CONDENSATE, text))

@@ -39,7 +39,8 @@ class Options:
     dt: Take fixed steps of at most this size.
     solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`. On a fine
         grid, its adaptive steps are taken in the interaction picture of the kinetic energy. For a mean field and
-        for "bogoliubov", a grid that does not rotate takes a splitting into kinetic and potential energy.
+        for "bogoliubov", a grid that does not rotate takes a splitting into kinetic and potential energy, except
+        a mean field on a fine 1D grid.
     adjoint: diffrax's `ForwardMode` for `jacfwd`. `grad` needs none, but may take its `RecursiveCheckpointAdjoint`.
     gauge: How orbitals on a grid rotate among themselves: "h" (the default), "zero" or "natural".
     regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-10, and at most 1e-6 / N.
