@@ -1,6 +1,7 @@
 """Argument checks, memory limits, safe files and linear algebra. Imports nothing else from the package."""
 
 from .banded import Banded, banded
+from .blocks import by_platform, in_blocks
 from .checks import (
     SINGLE_PRECISION,
     SYMMETRIC,
@@ -25,7 +26,7 @@ from .compiling import Program, is_transformed, program
 from .devices import along_first_axis, local_devices, on_devices
 from .doubts import Cause, Doubt, beyond, collecting, warn
 from .files import NoRoom, check_free, exclusive, replacing, writing
-from .flow import bounded_loop, chosen, either, for_any, repeat
+from .flow import bounded_loop, chosen, either, for_any, plus, repeat, with_row
 from .linalg import (
     Linear,
     checked_solve,

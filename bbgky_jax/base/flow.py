@@ -36,6 +36,19 @@ def chosen(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
+def plus(a: T, b: T) -> T:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def with_row(stacks: T, index: Array, row: T) -> T:
+    """Each array of a tree, with one row replaced."""
+
+    def put(stack: jax.Array, new: Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(stack, new, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, stacks, row)
+
+
 @jax.custom_batching.custom_vmap
 def for_any(condition: Array) -> Array:
     """Under vmap, whether it holds for any member. A branch on that stays a branch, and is not run for all."""

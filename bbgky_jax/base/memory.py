@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-from .devices import local_devices
+from .devices import card_room
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -40,17 +40,9 @@ def _host_room() -> int:
     return max(min(rooms), 0)
 
 
-def _card_room() -> int | None:
-    """None if the default device has no memory of its own."""
-    statistics = local_devices()[0].memory_stats() or {}
-    if "bytes_limit" not in statistics:
-        return None
-    return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
-
-
 def capacity(on_host: bool = False) -> int:
     """The bytes that this process may still take on the default device, and with `on_host` on the host as well."""
-    card = _card_room()
+    card = card_room()
     if card is None:
         return _host_room()
     return min(card, _host_room()) if on_host else card

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -23,9 +22,6 @@ class Cloud(NamedTuple):
     def by_column(self) -> "Cloud":
         """Along a new first axis, if each column has a share of its own."""
         return Cloud(*(x[:, None] for x in self))
-
-    def plus(self, other: "Cloud") -> "Cloud":
-        return jax.tree.map(jnp.add, self, other)
 
 
 def summed(a: Split, b: Split, axis: int) -> Split:

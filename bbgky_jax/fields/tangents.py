@@ -21,7 +21,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Complex
 
-from ..base import Array, Scalar, Split, dagger, ketbra
+from ..base import Array, Scalar, Split, dagger, ketbra, plus
 from .energy import Energy
 from .rows import Cloud, across, overlap
 from .terms import Density
@@ -41,7 +41,7 @@ def forces(energy: Energy, phi: Split, cloud: Cloud, beyond: Density | None = No
     """The part of i d/dt that comes from the interaction."""
     found = energy.terms[0].on_cloud(phi, cloud)
     for term in energy.terms[1:]:
-        found = found.plus(term.on_cloud(phi, cloud))
+        found = plus(found, term.on_cloud(phi, cloud))
     return found if beyond is None else found._replace(shift=found.shift + across(phi, phi * beyond))
 
 

@@ -21,12 +21,10 @@ from .schedule import Clock, Stops
 from .steppers.base import AbstractDirect
 from .steppers.lawson import FreeFlight, Lawson
 from .steppers.scanned import Scanned
-from .steppers.unrolled import Unrolled
 
 _CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
 _DIRECT_STEPS = 2**16  # DirectAdjoint needs a bound on the steps of a segment.
 _LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
-_UNROLLED = 2**18  # From here, unrolled stages halve the time of a step, for 3 s more of compilation.
 
 
 class Stepping(eqx.Module):
@@ -53,22 +51,15 @@ def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array
     return isolated(lambda *parts: jnp.concatenate(parts), *parts)
 
 
-@eqx.filter_jit
-def _coefficient_rate(equation: Equation, t: Array, coefficients: Array, ceiling: Array, length: Array) -> Array:
-    return length * equation(t, jnp.clip(coefficients, -ceiling, ceiling), None)[0]
-
-
 def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     """An explicit Runge-Kutta solver, with the loop over its stages that suits the problem."""
-    solver, kind, adaptive = stepping.solver, equation.representation, stepping.limits.dt is None
+    solver, adaptive = stepping.solver, stepping.limits.dt is None
     # diffrax's wrappers pass `isinstance` for what they wrap, but lack its attributes.
     if not issubclass(type(solver), diffrax.AbstractERK):
         return solver
     solver = cast(diffrax.AbstractERK, solver)
     if not isinstance(solver.tableau, diffrax.ButcherTableau):
         return solver
-    if kind.cheap_rate and kind.size >= _UNROLLED:
-        return Unrolled(solver, kind.shape)
     scanned = Scanned(solver, adaptive)
     if not equation.kinetic:
         return Lawson(scanned)
@@ -78,10 +69,7 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
 
 def rate(equation: Equation, limits: Limits, clock: Clock, s: Scalar, vector: Array) -> Array:
     """By s."""
-    ceiling = _CEILING * limits.bound
-    if vector.ndim > 1:  # `Unrolled` passes the coefficients in their own shape.
-        return _coefficient_rate(equation, clock(s), vector, ceiling, clock.length)
-    return clock.length * _field(equation, clock(s), vector, ceiling)
+    return clock.length * _field(equation, clock(s), vector, _CEILING * limits.bound)
 
 
 def as_vector(cursor: Cursor) -> Array:

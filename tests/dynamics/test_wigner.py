@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.dynamics.representations.wigner import Ensemble
 from models import close, dimer, hamiltonian, noise, small_trap
 
 slow = pytest.mark.slow
@@ -69,10 +68,11 @@ def test_a_large_ensemble_takes_the_steps_of_diffrax(options, monkeypatch):
         state = bb.condensate(system, 200, "wigner", samples=samples)
         return bb.solve(system, state, [0, 0.4, 1], **options).density()[-1, 0]
 
-    unrolled = jax.value_and_grad(left)(0.3, 8192)
-    monkeypatch.setattr(Ensemble, "cheap_rate", False)
+    ours = jax.value_and_grad(left)(0.3, 8192)
+    for module in ("segment", "reverse.adjoint"):
+        monkeypatch.setattr(f"bbgky_jax.solver.{module}.fitted", lambda equation, stepping: stepping.solver)
     jax.clear_caches()
-    np.testing.assert_allclose(unrolled, jax.value_and_grad(left)(0.3, 8192), rtol=1e-8)
+    np.testing.assert_allclose(ours, jax.value_and_grad(left)(0.3, 8192), rtol=1e-8)
     jax.clear_caches()
 
 

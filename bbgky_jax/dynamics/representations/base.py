@@ -194,8 +194,6 @@ class Measured(Distributed):
 class Representation(Measured):
     """With what the solver needs: a state to start from, its rate, and hints for the steps."""
 
-    cheap_rate: ClassVar[bool] = False  # Whether it is all that moves, at a few operations an entry.
-
     @abc.abstractmethod
     def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
         """The coefficients with each species in one orbital, which is given over its own modes."""

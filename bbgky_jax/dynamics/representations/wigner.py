@@ -46,7 +46,6 @@ class Ensemble(Sampled):
     samples: int
     particles: int
 
-    cheap_rate = True
     order_remedy = "A Wigner ensemble gives ρ₁ and ρ₂."
     memory_remedy = "Lower samples, or the number of modes."
 

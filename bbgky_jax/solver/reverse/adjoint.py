@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, is_traced
+from ...base import Array, is_traced, plus
 from ...dynamics.right_hand_side import Equation
 from ...states.cursor import CORRECTION_TOTALS, Cursor
 from ..arrival import Progress, Record, arrive
 from ..schedule import Clock, Stops
 from ..segment import End, Stepping, as_vector, controller, fitted, posed, rate
-from ..steppers.base import AbstractOneStep, Cotangents, Posed, plus
+from ..steppers.base import AbstractOneStep, Cotangents, Posed
 from .tape import NEVER, Tape, Walk
 
 _FEWEST_ROWS, _MOST_ROWS, _TAPE_BYTES = 5, 1024, 2**24  # A tape must be cleared, which a short run would feel.

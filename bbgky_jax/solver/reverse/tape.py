@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ...base import Array, T, chosen, for_any
+from ...base import Array, T, chosen, for_any, with_row
 from ...states.cursor import Status, StepState
 from ..control import FixedSteps
-from ..steppers.base import AbstractOneStep, Cotangents, Posed, with_row
+from ..steppers.base import AbstractOneStep, Cotangents, Posed
 
 NEVER = 2**62
 _DEPTH = 16  # Of the bisection. Beyond 2**16 tapes in one segment, steps are only taken again more often.

@@ -6,11 +6,10 @@ from typing import ClassVar, NamedTuple, cast
 
 import diffrax
 import jax
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, T
+from ...base import Array, Scalar, plus
 
 # What diffrax expects of a step: the state, its error, the ends to interpolate between, a memory, and the outcome.
 Step = tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]
@@ -26,19 +25,6 @@ class Posed(NamedTuple):
 class Cotangents(NamedTuple):
     numbers: PyTree
     state: Array
-
-
-def plus(a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, a, b)
-
-
-def with_row(stacks: T, index: Array, row: T) -> T:
-    """Each array of a tree, with one row replaced."""
-
-    def put(stack: jax.Array, new: Array) -> jax.Array:
-        return jax.lax.dynamic_update_index_in_dim(stack, new, index, 0, allow_negative_indices=False)
-
-    return jax.tree.map(put, stacks, row)
 
 
 class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
@@ -87,12 +73,3 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
 
 class AbstractDirect(AbstractOneStep):
     """It needs the parts of the equation, and not only its rate. `args` is a function that gives it and the clock."""
-
-
-class AbstractWrapper(AbstractOneStep):
-    """It takes the steps of another in its own way."""
-
-    solver: diffrax.AbstractERK
-
-    def order(self, terms: diffrax.ODETerm) -> int | None:
-        return self.solver.order(terms)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Scalar, Split, held, on_devices
+from ...base import TINY, Array, Scalar, Split, held, in_blocks, on_devices
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.right_hand_side import Equation
 from ...fields.rows import Cloud
@@ -65,7 +65,7 @@ class ByColumns(AbstractDirect):
     @property
     @abc.abstractmethod
     def block_points(self) -> int:
-        """Columns times points in a block."""
+        """Columns times points in a block that stays in a CPU's cache."""
 
     @abc.abstractmethod
     def lead(self, equation: Equation, span: Span, phi: Split) -> tuple[Split, PyTree]:
@@ -81,9 +81,8 @@ class ByColumns(AbstractDirect):
     ) -> tuple[Array, Array]:
         """The sizes of the errors of φ and of the probe."""
 
-    def _follow_all(self, equation: Equation, stages: PyTree, cloud: Cloud) -> Cloud:
+    def _follow_all(self, equation: Equation, stages: PyTree, cloud: Cloud, at_once: int) -> Cloud:
         kind = cast(Bogoliubov, equation.representation)
-        at_once = max(self.block_points // kind.modes, 1)
         blocks = _blocks(cloud, 1 if kind.samples else at_once, len(self.devices))
         firsts, together = jnp.eye(1, len(blocks.u.real))[0], at_once if kind.samples and at_once > 1 else None
 
@@ -102,7 +101,8 @@ class ByColumns(AbstractDirect):
         coefficients = kind.unflatten(y0)[0]
         start, cloud = kind.parts(coefficients)[0], kind.cloud(coefficients)
         phi, stages = self.lead(equation, span, start)
-        moved = self._follow_all(equation, stages, cloud)
+        follow_all = partial(self._follow_all, equation, stages, cloud)
+        moved = in_blocks(follow_all, kind.columns, kind.modes, self.block_points)
         y1 = jnp.concatenate([kind.joined(phi, moved, kind.beyond(coefficients)).ravel(), y0[kind.size :]])
 
         before, after = _probe(start, cloud), _probe(phi, moved)

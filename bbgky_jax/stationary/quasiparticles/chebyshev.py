@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Linear, bounded_loop
+from ...base import Array, Linear, bounded_loop, in_blocks
 
 _CHUNK, _MOST_CHUNKS = 16, 2**11  # Terms between two decisions.
 _NODES = 2 * _CHUNK * _MOST_CHUNKS
@@ -21,7 +21,7 @@ _GROWN, _EXPLODED = 4.0, 1e8  # Factors on a squared norm: that no level within 
 _TESTED = 3.0  # The depth at which an interval is checked.
 _ROUNDS = 60  # Of the search. Each moves one end by a rung or more.
 _TAPER = 0.25  # The share of the terms that fade out. That keeps the error of the lowest levels away from the others.
-_AT_ONCE = 2**17  # Numbers that go through a whole series together, and stay in the cache meanwhile.
+_CACHED = 2**16  # Points that stay in a CPU's cache through a whole series.
 Pair = tuple[Array, Array]  # The last term and this one.
 
 
@@ -131,7 +131,10 @@ def apply_functions(functions: Sequence[Linear], apply: Linear, interval: Interv
     weights = jnp.stack([_coefficients(f, interval, _CHUNK * chunks) for f in functions], -1)
     series = partial(_series, weights.reshape(_MOST_CHUNKS, _CHUNK, -1), apply, interval, jnp.where(fits, chunks, 0))
 
-    blocks = -(-count // max(_AT_ONCE // (2 * length), 1))
-    padded = jnp.pad(rows, ((0, 0), (0, -count % blocks), (0, 0))).reshape(2, blocks, -1, length)
-    sums = jnp.moveaxis(jax.lax.map(series, jnp.moveaxis(padded, 1, 0)), 0, 2)
-    return sums.reshape(len(functions), 2, -1, length)[:, :, :count] * jnp.where(fits, 1.0, np.nan)
+    def by_blocks(at_once: int) -> Array:
+        blocks = -(-count // at_once)
+        padded = jnp.pad(rows, ((0, 0), (0, -count % blocks), (0, 0))).reshape(2, blocks, -1, length)
+        sums = jnp.moveaxis(jax.lax.map(series, jnp.moveaxis(padded, 1, 0)), 0, 2)
+        return sums.reshape(len(functions), 2, -1, length)[:, :, :count]
+
+    return in_blocks(by_blocks, count, length, _CACHED) * jnp.where(fits, 1.0, np.nan)
