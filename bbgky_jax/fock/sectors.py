@@ -69,11 +69,6 @@ class Sector(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
-    def is_two_mode(self) -> bool:
-        """Whether it holds all states of one species on two modes."""
-        return self.modes == (2,) and self.caps == self.particles
-
     def work(self, order: int) -> int:
         """The entries of the tables that take out this many particles, roughly."""
         left = (dimension(m, min(cap, max(n - order // len(self.modes), 0))) for m, n, cap in zip(*self))

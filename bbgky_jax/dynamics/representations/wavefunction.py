@@ -10,7 +10,6 @@ import scipy
 from jaxtyping import PyTree
 
 from ...base import Array, Scalar, as_count, dagger, gram, magnitude, namespace, require, times_minus_i
-from ...fock.bands import pair_density
 from ...fock.basis import dimension, places_among, state_index
 from ...fock.interactions import Interaction
 from ...fock.kernels import opaque, partial_trace
@@ -133,7 +132,7 @@ class Wavefunction(NumberStates):
             return Densities(self.reduce(coefficients, 1), jnp.zeros((self.modes,) * 4))
         tables = reduction_tables(self.sector, 2)
         pieces = tables.split(coefficients)
-        rho2 = pack(pair_density(coefficients) if self.sector.is_two_mode else tables.density(coefficients, pieces))
+        rho2 = pack(tables.density(coefficients, pieces))
         return Densities(partial_trace(rho2, self.modes, 2), to_tensor(rho2, self.modes), pieces)
 
     def generators(self, now: Elements, truncation: Truncation | None = None) -> _Generators:

@@ -17,7 +17,6 @@ from ...fields.terms import OfDensity
 from ...systems.spaces import is_grid
 from ..options import Options
 from . import lawson
-from .extrapolated import Extrapolated, suits
 from .field import FieldSplitting
 from .splitting import Splitting
 from .staged import Staged
@@ -77,6 +76,4 @@ def choose(equation: Equation, options: Options, times: Array) -> tuple[diffrax.
             return FieldSplitting(), equation
     # High order pays, except where a correction's kinks or the user limit the step.
     explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
-    if fine:
-        return Extrapolated() if suits(equation, times) else explicit, dataclasses.replace(equation, kinetic=False)
-    return explicit, equation
+    return explicit, dataclasses.replace(equation, kinetic=not fine)
