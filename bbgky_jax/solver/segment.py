@@ -10,21 +10,17 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
-from ..base import Array, Scalar, held
+from ..base import Array, held
 from ..dynamics.right_hand_side import Equation
-from ..fock.kernels import isolated
 from ..states.cursor import CORRECTION_TOTALS, Cursor, Status, StepState
 from .control import AdaptiveSteps, FixedSteps, Limits
 from .schedule import Clock, Stops
-from .steppers.base import AbstractDirect
-from .steppers.lawson import FreeFlight, Lawson
+from .steppers.lawson import Lawson
 from .steppers.scanned import Scanned
+from .term import TERM, Segment
 
-_CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
 _DIRECT_STEPS = 2**16  # DirectAdjoint needs a bound on the steps of a segment.
-_LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
 
 
 class Stepping(eqx.Module):
@@ -39,16 +35,6 @@ class End(NamedTuple):
     vector: Array
     s: Array
     step_state: StepState
-
-
-@eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
-def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array:
-    # A rejected step may overflow, and its NaN would spoil the reverse gradient of a good run.
-    rates = equation(t, *equation.representation.unflatten(jnp.clip(vector, -ceiling, ceiling)))
-    parts = [part.ravel() for part in rates if part is not None]
-    if len(vector) < _LONG:
-        return jnp.concatenate(parts)
-    return isolated(lambda *parts: jnp.concatenate(parts), *parts)
 
 
 def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
@@ -67,11 +53,6 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     return solver if hands_on_a_stage else scanned
 
 
-def rate(equation: Equation, limits: Limits, clock: Clock, s: Scalar, vector: Array) -> Array:
-    """By s."""
-    return clock.length * _field(equation, clock(s), vector, _CEILING * limits.bound)
-
-
 def as_vector(cursor: Cursor) -> Array:
     return jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)])
 
@@ -82,25 +63,15 @@ def controller(equation: Equation, limits: Limits, cursor: Cursor, stop: Stops) 
     return control(*held((equation, limits, cursor.t, length, inside, cursor.step_state)))
 
 
-def posed(equation: Equation, stepping: Stepping, clock: Clock) -> tuple[diffrax.ODETerm, PyTree]:
-    """The term, and the `args` that the solver needs besides."""
-    limits = stepping.limits
-    term: diffrax.ODETerm = diffrax.ODETerm(lambda s, vector, args: rate(equation, limits, clock, s, vector))
-    if isinstance(stepping.solver, AbstractDirect):
-        return term, lambda: (equation, clock)  # In a closure, as diffrax warns of complex arrays among its arguments.
-    return term, None if equation.kinetic else FreeFlight(equation, clock, limits.duration, limits.atol)
-
-
 def integrate(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops, active: Array) -> End:
-    term, args = posed(equation, stepping, Clock(cursor.t, stop))
     solution = diffrax.diffeqsolve(
-        term,
+        TERM,
         fitted(equation, stepping),
         0.0,
         jnp.where(active, 1.0, 0.0),
         None,
         as_vector(cursor),
-        args=args,
+        args=Segment(equation, stepping.limits, Clock(cursor.t, stop)),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=controller(equation, stepping.limits, cursor, stop),
         adjoint=stepping.adjoint or diffrax.ForwardMode(),

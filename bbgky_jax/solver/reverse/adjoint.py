@@ -5,7 +5,6 @@ The sizes of the steps count as constants. So this is the exact derivative of th
 
 from typing import NamedTuple, cast
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,9 @@ from ...dynamics.right_hand_side import Equation
 from ...states.cursor import CORRECTION_TOTALS, Cursor
 from ..arrival import Progress, Record, arrive
 from ..schedule import Clock, Stops
-from ..segment import End, Stepping, as_vector, controller, fitted, posed, rate
+from ..segment import End, Stepping, as_vector, controller, fitted
 from ..steppers.base import AbstractOneStep, Cotangents, Posed
+from ..term import Segment, rate
 from .tape import NEVER, Tape, Walk
 
 _FEWEST_ROWS, _MOST_ROWS, _TAPE_BYTES = 5, 1024, 2**24  # A tape must be cleared, which a short run would feel.
@@ -28,7 +28,7 @@ class Run(NamedTuple):
     equation: Equation
     record: Record
     cursor: Cursor
-    stops: Stops
+    stops: PyTree  # All `Stops`, or one.
 
 
 class _Leg(NamedTuple):
@@ -36,20 +36,22 @@ class _Leg(NamedTuple):
 
     progress: Progress  # At its start.
     end: End
-    counts: tuple[Array, Array]  # Of the steps that were kept, at its start and at its end.
+    first: Array  # The count of the steps that were kept before it,
+    last: Array  # and up to its end.
 
 
 def can_tape(run: Run, stepping: Stepping) -> bool:
     """A rule of our own misses any array that a user's code closes over. That of a projection would go unseen here."""
     if run.equation.interval is not None or not isinstance(fitted(run.equation, stepping), AbstractOneStep):
         return False
-    arguments = run.equation, stepping.limits, Clock(run.cursor.t, jax.tree.map(lambda x: x[0], run.stops))
-    return not is_traced(eqx.filter_make_jaxpr(rate)(*arguments, jnp.zeros(()), as_vector(run.cursor))[0].consts)
+    parts = run.equation, stepping.limits, Clock(run.cursor.t, jax.tree.map(lambda x: x[0], run.stops))
+    traced = eqx.filter_make_jaxpr(lambda y, *parts: rate(0.0, y, Segment(*parts)))(as_vector(run.cursor), *parts)[0]
+    return not is_traced(traced.consts)
 
 
 def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> Walk:
     solver, control = fitted(equation, stepping), controller(equation, stepping.limits, cursor, stop)
-    return Walk(cast(AbstractOneStep, solver), *posed(equation, stepping, Clock(cursor.t, stop)), control)
+    return Walk(cast(AbstractOneStep, solver), Segment(equation, stepping.limits, Clock(cursor.t, stop)), control)
 
 
 def _blank_tape(run: Run, stepping: Stepping) -> Tape:
@@ -67,11 +69,22 @@ def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Curs
         point, tape = walk.forward(start, tape, jnp.where(progress.heads_for(stop), NEVER, 0))
         end = End(point.vector, point.s, point.step_state)
         onward, records = arrive(run.equation, run.record, progress, stop, end)
-        return (onward, tape, point.kept), (records, _Leg(progress, end, (count, point.kept)))
+        return (onward, tape, point.kept), (records, _Leg(progress, end, count, point.kept))
 
     carry = Progress.at(run.cursor), _blank_tape(run, stepping), jnp.zeros((), int)
     (progress, tape, _), (records, legs) = jax.lax.scan(advance, carry, run.stops)
     return (progress.cursor, records), (tape, legs)
+
+
+# The way back. A name that starts with `of_` is a cotangent.
+
+
+def _varied(perturbed: Run) -> Run:
+    """Which numbers of one segment have a derivative: of the equation, the record, its first cursor and its stop."""
+    timed = perturbed.cursor.t or perturbed.cursor.saved_t or perturbed.stops.time
+    cursor, stops = jax.tree.map(lambda _: False, (perturbed.cursor, perturbed.stops))
+    cursor = cursor._replace(y=True, saved_y=True, t=timed, saved_t=timed)
+    return perturbed._replace(cursor=cursor, stops=stops._replace(time=timed))
 
 
 def _numbers(run: Run) -> tuple[Equation, Clock]:
@@ -79,41 +92,52 @@ def _numbers(run: Run) -> tuple[Equation, Clock]:
     return run.equation, Clock(run.cursor.t, run.stops)
 
 
+def _before_arrival(run: Run, varied: Run, leg: _Leg, of_cursor: Cursor, of_record: PyTree) -> tuple[Run, Array]:
+    """The transpose of `arrive`: the cotangents of the segment's numbers, and of the vector at its end."""
+    free, fixed = eqx.partition(run, varied)
+    seen = jax.tree.map(lambda x: x is not None, of_record, is_leaf=lambda x: x is None)
+
+    def arrival(free: Run, vector: Array) -> tuple[Cursor, PyTree]:
+        equation, record, cursor, stop = eqx.combine(free, fixed)
+        progress, end = leg.progress._replace(cursor=cursor), leg.end._replace(vector=vector)
+        onward, records = arrive(equation, record, progress, stop, end)
+        return eqx.filter(onward.cursor, varied.cursor), eqx.filter(records, seen)
+
+    return jax.vjp(arrival, free, leg.end.vector)[1]((of_cursor, of_record))
+
+
+def _posed(run: Run, varied: Run, stepping: Stepping) -> Posed:
+    free, fixed = map(_numbers, eqx.partition(run, varied))
+
+    def segment(numbers: tuple[Equation, Clock]) -> Segment:
+        equation, clock = eqx.combine(numbers, fixed)
+        return Segment(equation, stepping.limits, clock)
+
+    return Posed(segment, free)
+
+
 def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: Run, stepping: Stepping) -> Run:
-    """The cotangents of all that is `perturbed`. A name that starts with `of_` is a cotangent."""
+    """The cotangents of all that is `perturbed`, segment by segment from the last."""
     (tape, legs), (of_last, of_records) = kept, cotangents
-    timed = perturbed.cursor.t or perturbed.cursor.saved_t or perturbed.stops.time
-    unmoved = jax.tree.map(lambda _: False, run)
-    moving = unmoved.cursor._replace(y=True, saved_y=True, t=timed, saved_t=timed)
-    # Of one segment: the equation, the record, the cursor at its start, and its stop.
-    varied = perturbed._replace(cursor=moving, stops=unmoved.stops._replace(time=timed))
-    seen = jax.tree.map(lambda x: x is not None, of_records, is_leaf=lambda x: x is None)
+    varied = _varied(perturbed)
 
     def retreat(carry: tuple[Run, Tape], row: tuple[_Leg, Stops, PyTree]) -> tuple[tuple[Run, Tape], Stops]:
         (total, tape), (leg, stop, of_record) = carry, row
-        free, fixed = eqx.partition(run._replace(cursor=leg.progress.cursor, stops=stop), varied)
+        cursor = leg.progress.cursor
+        own = run._replace(cursor=cursor, stops=stop)
+        of_own, of_vector = _before_arrival(own, varied, leg, total.cursor, of_record)
+        after = Cotangents(_numbers(of_own._replace(equation=plus(total.equation, of_own.equation))), of_vector)
 
-        def arrival(free: Run, vector: Array) -> tuple[Cursor, PyTree]:
-            equation, record, cursor, stop = eqx.combine(free, fixed)
-            progress, end = leg.progress._replace(cursor=cursor), leg.end._replace(vector=vector)
-            onward, records = arrive(equation, record, progress, stop, end)
-            return eqx.filter(onward.cursor, moving), eqx.filter(records, seen)
+        walk = _walk(run.equation, stepping, cursor, stop)
+        start = walk.start(as_vector(cursor), leg.first)
+        is_taped = legs.last[-1] - leg.first <= tape.room
+        tape, before = walk.backward(_posed(own, varied, stepping), start, leg.last, is_taped, tape, after)
 
-        def pose(numbers: tuple[Equation, Clock]) -> tuple[diffrax.ODETerm, PyTree]:
-            equation, clock = eqx.combine(numbers, _numbers(fixed))
-            return posed(equation, stepping, clock)
-
-        found, of_vector = jax.vjp(arrival, free, leg.end.vector)[1]((total.cursor, of_record))
-        after = Cotangents(_numbers(found._replace(equation=plus(total.equation, found.equation))), of_vector)
-        walk = _walk(run.equation, stepping, leg.progress.cursor, stop)
-        start = walk.start(as_vector(leg.progress.cursor), leg.counts[0])
-        is_taped = legs.counts[1][-1] - start.kept <= tape.room
-        tape, before = walk.backward(Posed(pose, _numbers(free)), start, leg.counts[1], is_taped, tape, after)
         of_equation, of_clock = before.numbers
-        of_cursor = found.cursor._replace(t=of_clock.start, y=found.cursor.y + before.state[:-CORRECTION_TOTALS])
-        return (Run(of_equation, plus(total.record, found.record), of_cursor, total.stops), tape), of_clock.stop
+        of_cursor = of_own.cursor._replace(t=of_clock.start, y=of_own.cursor.y + before.state[:-CORRECTION_TOTALS])
+        return (Run(of_equation, plus(total.record, of_own.record), of_cursor, None), tape), of_clock.stop
 
-    nothing = jax.tree.map(jnp.zeros_like, eqx.filter(run, varied._replace(stops=unmoved.stops)))
-    total = nothing._replace(cursor=eqx.combine(eqx.filter(of_last, moving), nothing.cursor))
+    nothing = jax.tree.map(jnp.zeros_like, eqx.filter(run, varied)._replace(stops=None))
+    total = nothing._replace(cursor=eqx.combine(eqx.filter(of_last, varied.cursor), nothing.cursor))
     (total, _), of_stops = jax.lax.scan(retreat, (total, tape), (legs, run.stops, of_records), reverse=True)
     return total._replace(stops=of_stops)

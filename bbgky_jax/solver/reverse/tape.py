@@ -7,15 +7,14 @@ tape at each step.
 
 from typing import NamedTuple, cast
 
-import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from ...base import Array, T, chosen, for_any, with_row
 from ...states.cursor import Status, StepState
 from ..control import FixedSteps
 from ..steppers.base import AbstractOneStep, Cotangents, Posed
+from ..term import TERM, Segment
 
 NEVER = 2**62
 _DEPTH = 16  # Of the bisection. Beyond 2**16 tapes in one segment, steps are only taken again more often.
@@ -53,17 +52,36 @@ class Point(NamedTuple):
     kept: Array  # The count of the steps that the run has kept.
 
 
+class _Rewind(NamedTuple):
+    """How far the way back through a segment has come."""
+
+    end: Array  # The count at which the cotangents stand. It is NEVER while the steps are yet to be counted.
+    origins: Point  # A stack of points to start again from, each halfway to the end. Its last entry is a bin.
+    top: Array  # The index of the latest.
+    tape: Tape
+    cotangents: Cotangents
+
+
 class Walk(NamedTuple):
     """The steps of one segment, taken one at a time as `diffrax.diffeqsolve` would."""
 
     solver: AbstractOneStep
-    term: diffrax.ODETerm
-    args: PyTree
+    segment: Segment
     control: FixedSteps
 
     def start(self, vector: Array, count: Array) -> Point:
         s = jnp.zeros(())
-        return Point(vector, s, *self.control.init(self.term, s, jnp.ones(())), count)
+        return Point(vector, s, *self.control.init(TERM, s, jnp.ones(())), count)
+
+    def _step(self, point: Point) -> tuple[Point, Array, Tape]:
+        """The next point, whether the step is kept, and its row of the tape."""
+        span = point.s, point.next_s
+        vector, error, states = self.solver.advance_noting(TERM, *span, point.vector, self.segment)
+        order = cast(int, self.solver.error_order(TERM))
+        verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
+        keep, s, next_s, _, step_state, _ = verdict
+        moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
+        return moved, keep, Tape(jnp.stack(span), states)
 
     def forward(self, point: Point, tape: Tape, until: Array) -> tuple[Point, Tape]:
         """To the end of the segment, or until the count is reached."""
@@ -73,18 +91,15 @@ class Walk(NamedTuple):
 
         def step(carry: tuple[Point, Tape]) -> tuple[Point, Tape]:
             point, tape = carry
-            span, order = (point.s, point.next_s), cast(int, self.solver.error_order(self.term))
-            vector, error, states = self.solver.advance_noting(self.term, *span, point.vector, self.args)
-            verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
-            keep, s, next_s, _, step_state, _ = verdict
-            moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
+            moved, keep, entry = self._step(point)
             row = jnp.where(going(point) & keep, tape.row(point.kept), tape.room)
-            tape = with_row(tape, row, Tape(jnp.stack(span), states))
-            return chosen(going(point), moved, point), tape
+            return chosen(going(point), moved, point), with_row(tape, row, entry)
 
         return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), step, (point, tape))
 
     def _unwind(self, problem: Posed, tape: Tape, first: Array, end: Array, cotangents: Cotangents) -> Cotangents:
+        """Back from the count `end` to `first`, over steps that are on the tape."""
+
         def step(carry: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
             count = carry[0] - 1
             span, states = _entry(tape, tape.row(count))
@@ -95,25 +110,29 @@ class Walk(NamedTuple):
     def backward(
         self, problem: Posed, start: Point, end: Array, is_taped: Array, tape: Tape, cotangents: Cotangents
     ) -> tuple[Tape, Cotangents]:
-        """Carry the cotangents from the count `end` back to the start."""
+        """Carry the cotangents from the count `end` back to the start. `is_taped` if the tape holds all that way."""
 
         def going(end: Array) -> Array:
             return end > start.kept
 
-        def stretch(carry: PyTree) -> PyTree:
-            end, depth, stack, tape, cotangents = carry
-            origin = _entry(stack, depth)
-            halves = going(end) & (end < NEVER) & (end - origin.kept > tape.room) & (depth < _DEPTH - 1)
-            goal = jnp.where(halves, (origin.kept + end) // 2, end)
-            point, tape = self.forward(origin, tape, jnp.where(is_taped, 0, goal))
-            stack = with_row(stack, jnp.where(halves, depth + 1, _DEPTH), point)
-            end = jnp.where(is_taped | halves, end, point.kept)
+        def stretch(now: _Rewind) -> _Rewind:
+            """It either halves the way from the latest origin, or fills the tape from there and goes back over that."""
+            origin = _entry(now.origins, now.top)
+            too_long = going(now.end) & (now.end < NEVER) & (now.end - origin.kept > now.tape.room)
+            halves = too_long & (now.top < _DEPTH - 1)
+            goal = jnp.where(halves, (origin.kept + now.end) // 2, now.end)
+            point, tape = self.forward(origin, now.tape, jnp.where(is_taped, 0, goal))
+            origins = with_row(now.origins, jnp.where(halves, now.top + 1, _DEPTH), point)
+
+            end = jnp.where(is_taped | halves, now.end, point.kept)
             first = jnp.where(halves, end, jnp.maximum(origin.kept, end - tape.room))
-            cotangents = self._unwind(problem, tape, first, end, cotangents)
-            return first, jnp.maximum(depth + halves - (first == origin.kept), 0), stack, tape, cotangents
+            cotangents = self._unwind(problem, tape, first, end, now.cotangents)
+            used_up = first == origin.kept
+            return _Rewind(first, origins, jnp.maximum(now.top + halves - used_up, 0), tape, cotangents)
 
         # Steps that are taken again may round differently, so their number is found afresh.
         end = jnp.where(is_taped | ~going(end), end, NEVER)
-        stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (_DEPTH + 1, *x.shape)), start)  # The last entry is a bin.
-        carry = end, jnp.zeros_like(end), stack, tape, cotangents
-        return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), stretch, carry)[3:]
+        origins = jax.tree.map(lambda x: jnp.broadcast_to(x, (_DEPTH + 1, *x.shape)), start)
+        begun = _Rewind(end, origins, jnp.zeros_like(end), tape, cotangents)
+        done = jax.lax.while_loop(lambda now: for_any(going(now.end)), stretch, begun)
+        return done.tape, done.cotangents

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ...base import Array, Scalar, plus
+from ..term import TERM, Segment
 
 # What diffrax expects of a step: the state, its error, the ends to interpolate between, a memory, and the outcome.
 Step = tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]
@@ -18,7 +19,7 @@ Step = tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]
 class Posed(NamedTuple):
     """A problem, as a function of the numbers by which it is differentiated."""
 
-    pose: Callable[[PyTree], tuple[diffrax.ODETerm, PyTree]]  # It gives the term and its `args`.
+    segment: Callable[[PyTree], Segment]
     numbers: PyTree
 
 
@@ -58,8 +59,7 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
         """The transpose of a step. It adds to the cotangents of the numbers."""
 
         def moved(numbers: PyTree, y0: Array) -> Array:
-            terms, args = problem.pose(numbers)
-            return self.advance(terms, t0, t1, y0, args)[0]
+            return self.advance(TERM, t0, t1, y0, problem.segment(numbers))[0]
 
         more, before = jax.vjp(moved, problem.numbers, states[0])[1](after.state)
         return Cotangents(plus(after.numbers, more), before)
@@ -69,7 +69,3 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
     ) -> Step:
         y1, error = self.advance(terms, t0, t1, y0, args)
         return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
-
-
-class AbstractDirect(AbstractOneStep):
-    """It needs the parts of the equation, and not only its rate. `args` is a function that gives it and the clock."""

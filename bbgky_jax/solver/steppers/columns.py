@@ -6,7 +6,6 @@ held. The columns all obey one linear equation, so the error of a mixture of the
 """
 
 import abc
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -20,8 +19,9 @@ from ...base import TINY, Array, Scalar, Split, held, in_blocks, on_devices
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.right_hand_side import Equation
 from ...fields.rows import Cloud
-from ..schedule import Clock, Span
-from .base import AbstractDirect
+from ..schedule import Span
+from ..term import Segment
+from .base import AbstractOneStep
 
 
 class Probe(NamedTuple):
@@ -59,7 +59,7 @@ def size_of(rows: Split) -> Array:
     return jnp.sqrt(rows.square.sum())
 
 
-class ByColumns(AbstractDirect):
+class ByColumns(AbstractOneStep):
     devices: tuple[jax.Device, ...] = eqx.field(static=True)  # That share the blocks.
 
     @property
@@ -93,11 +93,9 @@ class ByColumns(AbstractDirect):
 
         return _whole(on_devices(own_part, self.devices, (equation, stages), blocks, firsts), kind)
 
-    def advance(
-        self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Callable[[], tuple[Equation, Clock]]
-    ) -> tuple[Array, Array]:
-        equation, clock = args()
-        kind, span = cast(Bogoliubov, equation.representation), Span(clock, t0, t1)
+    def advance(self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Segment) -> tuple[Array, Array]:
+        equation, span = args.equation, Span(args.clock, t0, t1)
+        kind = cast(Bogoliubov, equation.representation)
         coefficients = kind.unflatten(y0)[0]
         start, cloud = kind.parts(coefficients)[0], kind.cloud(coefficients)
         phi, stages = self.lead(equation, span, start)
@@ -107,5 +105,8 @@ class ByColumns(AbstractDirect):
 
         before, after = _probe(start, cloud), _probe(phi, moved)
         of_phi, of_probe = self.errors(held(equation), held(span), held(stages), before, after)
-        error = jnp.maximum(of_phi, of_probe / (size_of(before.cloud.u) + TINY))
-        return y1, jnp.where(jnp.arange(len(y0)) == 0, error, 0.0)  # The first entry is of φ, and so has the unit 1.
+        # No entry errs by more than the norm of its row's error. The columns err in proportion to their size.
+        relative = of_probe / (size_of(before.cloud.u) + TINY)
+        by_row = jnp.concatenate([of_phi[None], jnp.full(kind.shape[1] - 1, relative)])
+        error = kind.magnitudes(held(coefficients)).reshape(kind.shape) * by_row[:, None]
+        return y1, jnp.pad(error.ravel(), (0, len(y0) - kind.size))

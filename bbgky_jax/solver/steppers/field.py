@@ -1,6 +1,6 @@
 """Steps of one classical field on a grid, by a splitting."""
 
-from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -8,20 +8,19 @@ from jaxtyping import PyTree
 from ...base import Array, Scalar, held
 from ...dynamics.field_equation import FieldEquation, as_field, as_orbitals
 from ...fields.splitting import SIXTH_ORDER, Motion, Scheme
-from ..schedule import Clock, Span
-from .base import AbstractDirect
+from ..schedule import Span
+from ..term import Segment
+from .base import AbstractOneStep
 
 
-class FieldSplitting(AbstractDirect):
+class FieldSplitting(AbstractOneStep):
     """It takes two half steps. Their distance from one whole step gives their error."""
 
     def order(self, terms: object) -> int:
         return SIXTH_ORDER.order + 1  # That of the error of one step.
 
-    def advance(
-        self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Callable[[], tuple[FieldEquation, Clock]]
-    ) -> tuple[Array, Array]:
-        equation, clock = args()
+    def advance(self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Segment) -> tuple[Array, Array]:
+        equation = cast(FieldEquation, args.equation)
         kind, counts = equation.representation, equation.counts
         coefficients, orbitals = kind.unflatten(y0)
 
@@ -29,7 +28,7 @@ class FieldSplitting(AbstractDirect):
             motion = Motion(equation.system, equation.energy_at, span.time, span.duration)
             return as_orbitals(motion.step(scheme, as_field(orbitals, counts))[0], counts)
 
-        span = Span(clock, t0, t1)
+        span = Span(args.clock, t0, t1)
         fine = moved(equation, span, orbitals, SIXTH_ORDER.in_halves())
         distance = held(fine - moved(held(equation), held(span), held(orbitals), SIXTH_ORDER))
         # Richardson's factor holds for a short step. For one that resolves nothing, the whole distance is the error.

@@ -8,6 +8,7 @@ import jax
 from jaxtyping import PyTree
 
 from ...base import Array, Scalar
+from ..term import TERM
 from .base import AbstractOneStep, Cotangents, Posed
 from .stages import Butcher, backwards, butcher, forwards, mixed
 
@@ -54,8 +55,7 @@ class Scanned(AbstractOneStep):
         step = t1 - t0
 
         def change(share: Array, numbers: PyTree, y: Array) -> Array:
-            terms, args = problem.pose(numbers)
-            return step * terms.vf(t0 + share * step, y, args)
+            return step * TERM.vf(t0 + share * step, y, problem.segment(numbers))
 
         def pull_back(stage: tuple[Array, Array], of_change: Array) -> PyTree:
             share, state = stage

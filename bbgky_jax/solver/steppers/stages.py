@@ -65,15 +65,15 @@ def _sweep(
     """
 
     def stage(carry: tuple[PyTree, T], row: PyTree) -> tuple[tuple[PyTree, T], PyTree]:
-        (total, stack), (index, own, factors) = carry, row
-        at_once = partial(_of_all_rows, *factors, start, stack)
+        (total, stack), (index, own, weight, of_rows) = carry, row
+        at_once = partial(_of_all_rows, weight, of_rows, start, stack)
         by_cases = partial(jax.lax.switch, index, [partial(mixed, *x) for x in zip(weights, matrix)], start, stack)
         state = by_platform(cpu=by_cases, card=at_once) if _is_long(start) else at_once()
         total, new, more = f(total, own, state)
         return (total, with_row(stack, index, new)), more
 
     empty = jax.tree.map(lambda x: jnp.zeros((len(matrix), *x.shape)), start)
-    rows = np.arange(len(matrix), dtype=np.uint32), each, (weights, matrix)
+    rows = np.arange(len(matrix), dtype=np.uint32), each, weights, matrix
     (total, stack), more = jax.lax.scan(stage, (total, empty), rows, reverse=reverse)
     return total, stack, more
 
