@@ -44,6 +44,5 @@ from .linalg import (
 from .memory import TooLarge, allocating, capacity, magnitude, require
 from .numbers import ROUNDING, TINY, Array, Json, Scalar, T
 from .progress import late_bar, quietly, say
-from .sparse import by_sparsity, product
 from .split import Split, as_blocks, contract, gram, ketbra, times_minus_i, transform
 from .version import __version__

@@ -13,10 +13,12 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
+from .blocks import by_platform
 from .numbers import Array
 
 _WIDTHS = (3, 7, 11)  # The cyclic diagonals of a ring, a torus, and a periodic cubic lattice.
 _SPARSE = 8  # Sites for each diagonal, from which shifts beat a matrix product.
+_TINY = 4  # Up to this size, a product is written out, and fuses with its neighbours.
 
 
 class Banded(NamedTuple):
@@ -25,9 +27,9 @@ class Banded(NamedTuple):
     offsets: Array
     diagonals: Array  # [k, i] = matrix[i, i + offsets[k]], cyclically.
 
-    def apply(self, rows: Array) -> Array:
-        """The matrix on the last axis."""
-        return _apply(*self, rows)
+    def apply(self, x: Array, axis: int = -1) -> Array:
+        """The matrix on one axis."""
+        return _apply(axis % x.ndim, *self, x)
 
 
 def banded(matrix: Array) -> Banded:
@@ -39,34 +41,40 @@ def banded(matrix: Array) -> Banded:
     return Banded(matrix, used.sum(), offsets, skewed[:, offsets].T)
 
 
-@jax.custom_jvp
-def _apply(matrix: Array, present: Array, offsets: Array, diagonals: Array, rows: Array) -> Array:
-    return _by_diagonals(matrix, present, offsets, diagonals, rows)
+def _dense(axis: int, matrix: Array, x: Array) -> Array:
+    if axis == x.ndim - 1:
+        return jnp.tensordot(x, matrix, (-1, 1))
+    return (matrix @ x.reshape(*x.shape[: axis + 1], -1)).reshape(x.shape)
 
 
-def _by_diagonals(matrix: Array, present: Array, offsets: Array, diagonals: Array, rows: Array) -> Array:
-    size = len(matrix)
-    widths = [width for width in _WIDTHS if _SPARSE * width <= size]
+def _by_diagonals(axis: int, matrix: Array, present: Array, offsets: Array, diagonals: Array, x: Array) -> Array:
+    size, along = len(matrix), (-1, *[1] * (x.ndim - axis - 1))
+    if size <= _TINY:
+        return jnp.asarray(sum(matrix[:, k].reshape(along) * jax.lax.index_in_dim(x, k, axis) for k in range(size)))
 
-    def dense(rows: Array) -> Array:
-        return jnp.tensordot(rows, matrix, (-1, 1))
+    def shifted(offset: Array) -> Array:
+        if axis == x.ndim - 1:
+            return jax.lax.dynamic_slice_in_dim(jnp.concatenate([x, x], axis), offset, size, axis)
+        return jnp.take(x, (np.arange(size) + offset) % size, axis, mode="clip")  # Whole rows are cheap to gather.
 
-    def shifted(width: int, rows: Array) -> Array:
-        twice = jnp.concatenate([rows, rows], -1)
-        copies = (jax.lax.dynamic_slice_in_dim(twice, offset, size, -1) for offset in offsets[:width])
-        return jnp.asarray(sum(diagonal * copy for diagonal, copy in zip(diagonals[:width], copies)))
+    def sparse(width: int) -> Array:
+        return jnp.asarray(sum(diagonals[k].reshape(along) * shifted(offsets[k]) for k in range(width)))
 
-    def narrowest(rows: Array) -> Array:
-        return jax.lax.switch((present > np.array(widths)).sum(), [*(partial(shifted, x) for x in widths), dense], rows)
+    dense, widths = partial(_dense, axis, matrix, x), [width for width in _WIDTHS if _SPARSE * width <= size]
+    if not widths:
+        return dense()
+    choice = (present > np.array(widths)).sum()
+    narrowest = partial(jax.lax.switch, choice, [*(partial(sparse, width) for width in widths), dense])
+    return by_platform(cpu=narrowest, card=dense)  # A card would wait for the host to choose the branch.
 
-    # A GPU would wait for the host to choose the branch.
-    return jax.lax.platform_dependent(rows, cpu=narrowest, default=dense) if widths else dense(rows)
+
+_apply = jax.custom_jvp(_by_diagonals, nondiff_argnums=(0,))
 
 
 @partial(_apply.defjvp, symbolic_zeros=True)
-def _apply_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+def _apply_jvp(axis: int, primals: PyTree, tangents: PyTree) -> PyTree:
     """An element that is zero still has a derivative. Only that costs a dense product."""
-    (matrix, present, offsets, diagonals, rows), (changed, *_, moved) = primals, tangents
-    terms = [] if isinstance(moved, SymbolicZero) else [_by_diagonals(matrix, present, offsets, diagonals, moved)]
-    terms += [] if isinstance(changed, SymbolicZero) else [jnp.tensordot(rows, changed, (-1, 1))]
-    return _apply(*primals), sum(terms, jnp.zeros_like(rows))
+    (matrix, present, offsets, diagonals, x), (changed, *_, moved) = primals, tangents
+    terms = [] if isinstance(moved, SymbolicZero) else [_by_diagonals(axis, matrix, present, offsets, diagonals, moved)]
+    terms += [] if isinstance(changed, SymbolicZero) else [_dense(axis, changed, x)]
+    return _apply(axis, *primals), sum(terms, jnp.zeros_like(x))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from ..base import Array, Split, matmul, namespace, product
+from ..base import Array, Split, banded, matmul, namespace
 
 
 def pack(hermitian: Array | Split) -> Array:
@@ -51,7 +51,7 @@ def sparse_liouville(h: Array, x: Array) -> Array:
     """The same for a large H that may have few elements a row, as on a lattice."""
     symmetric, antisymmetric = parts(h)
     both = jnp.stack([x, x.T])
-    real, imaginary = product(symmetric, both), product(antisymmetric, both)
+    real, imaginary = banded(symmetric).apply(both, 1), banded(antisymmetric).apply(both, 1)
     return imaginary[0] - real[1] + (real[0] + imaginary[1]).T
 
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, as_blocks, by_sparsity, matmul
+from ...base import Array, as_blocks, banded, matmul
 from ...fock.interactions import DensityDensity, Interaction
 from ...fock.kernels import isolated, opaque, take
 from ...fock.labelled import matrices, pair_coordinates, transposed
@@ -19,7 +19,6 @@ from ...fock.packing import pack, sparse_liouville, unpack
 from ...systems.dissipation import Rates
 
 _DENSE_MAPS = 6  # Up to this many modes, maps on one particle are fastest as matrices over its coordinates.
-_SPARSE_FROM = 2**14  # Entries above which it pays to look for the zeros of h.
 
 
 def commutator(h: Array, x: Array) -> Array:
@@ -34,39 +33,18 @@ def commutator(h: Array, x: Array) -> Array:
     return out.reshape(-1, *out.shape[2:])
 
 
-def _dense_one_body(h: Array, x: Array) -> Array:
-    m = len(h)
-
-    def bracket(matrix: Array) -> Array:
-        right = jnp.broadcast_to(matrix.T, (m, m, m)) @ matrices(x)
-        return (matrix @ x.reshape(m, -1)).reshape(x.shape) - right.reshape(x.shape)
-
-    return transposed(bracket(h.real)) + (bracket(h.imag) if jnp.iscomplexobj(h) else 0)
-
-
-def _sparse_one_body(columns: Array, elements: Array, x: Array) -> Array:
-    m = columns.shape[1]
-    a, b = np.divmod(np.arange(m * m), m)
-    terms = [(columns[:, b] * m + a, elements.real[:, b]), (b * m + columns[:, a], -elements.real[:, a])]
-    if jnp.iscomplexobj(elements):
-        terms += [(columns[:, a] * m + b, elements.imag[:, a]), (a * m + columns[:, b], elements.imag[:, b])]
-    rows, weights = (jnp.concatenate(table) for table in zip(*terms))
-
-    def gathered(x: Array, rows: Array, weights: Array) -> Array:
-        return jnp.asarray(sum(take(x, row) * weight[:, None] for row, weight in zip(rows, weights)))
-
-    return isolated(gathered, x, rows, weights)
+def _bracket(matrix: Array, x: Array) -> Array:
+    """[matrix, X], for a real matrix that may be sparse."""
+    return (banded(matrix).apply(matrices(x), 0) - banded(matrix.T).apply(matrices(x), 1)).reshape(x.shape)
 
 
 def one_body(h: Array, x: Array) -> Array:
     """−i[h, X] for one matrix h, which may be real."""
     m = len(h)
+    if m > _DENSE_MAPS and x.shape[1] == 1:  # Whole rows are shifted far faster than the entries within them.
+        return sparse_liouville(pack(h), x.reshape(m, m)).reshape(x.shape)
     if m > _DENSE_MAPS:
-        if x.size <= _SPARSE_FROM:
-            return _dense_one_body(h, x)
-        if x.shape[1] == 1:  # For one matrix, tables over its elements would be many times its size.
-            return sparse_liouville(pack(h), x.reshape(m, m)).reshape(x.shape)
-        return by_sparsity(_sparse_one_body, _dense_one_body, h, x)
+        return transposed(_bracket(h.real, x)) + (_bracket(h.imag, x) if jnp.iscomplexobj(h) else 0)
     real, imaginary = (jnp.kron(part, np.eye(m)) - jnp.kron(np.eye(m), part.T) for part in (h.real, h.imag))
     return matmul(imaginary + transposed(real), x)
 

@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from ...base import ROUNDING, Array, Cause, Doubt, Scalar, along_first_axis, as_count, local_devices, product, warn
+from ...base import ROUNDING, Array, Cause, Doubt, Scalar, along_first_axis, as_count, banded, local_devices, warn
 from ...base.split import Split
 from ...fields.terms import Term, pairs_of
 from ...fock.basis import dimension
@@ -141,8 +141,10 @@ class Ensemble(Sampled):
 
     @staticmethod
     def _one_body(h: Array, z: Array) -> Array:
-        image = product(h.real, z)
-        return image + product(h.imag, z)[:, ::-1] * np.array([-1, 1])[:, None, None] if jnp.iscomplexobj(h) else image
+        image = banded(h.real).apply(z, 2)
+        if not jnp.iscomplexobj(h):
+            return image
+        return image + banded(h.imag).apply(z, 2)[:, ::-1] * np.array([-1, 1])[:, None, None]
 
     def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
         z, n, (own, pair) = coefficients, self.particles, self.generators(Elements(h, v))
