@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -26,6 +26,7 @@ from ..base import (
     pairs_apart,
     require,
 )
+from ..dynamics.representations.abilities import InOrbitals
 from ..fock.interactions import General, Interaction, Product
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tuples_left
 from ..systems.drive import Drive
@@ -153,7 +154,8 @@ class TwoBody(eqx.Module):
         return real if self.hermitian else real + 1j * state.pair_mean(self.part(state, -1j))
 
     def variance(self, state: State) -> Array:
-        return state.representation.pair_variance(state.coefficients, self.part(state), state.count)
+        kind = cast(InOrbitals, state.representation)  # No other holds ρ₄.
+        return kind.pair_variance(state.coefficients, self.part(state), state.count)
 
 
 class _OfDensities(TwoBody):

@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from ..base import Array
-from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..observables.correlations import g2
 from ..observables.sampling import is_sampled, sampling_error
 from ..results.result import Result
@@ -18,10 +17,10 @@ _DENSE = 1e-2  # The share of the peak density from which g² is drawn. In the w
 
 
 def _condensate(state: State) -> Array:
-    if isinstance(state.representation, Bogoliubov):
-        phi = state.representation.parts(state.coefficients)[0].whole.reshape(state.space.shape)
-        return phi / np.sqrt(state.space.weights)
-    return state.natural_orbitals()[..., 0].reshape(state.space.shape)
+    """Up to a factor."""
+    if state.representation.dense_order:
+        return state.natural_orbitals()[..., 0].reshape(state.space.shape)
+    return state.factors[0][0].reshape(state.space.shape) / np.sqrt(state.space.weights)
 
 
 def _middle_plane(result: Result) -> np.ndarray:
@@ -62,7 +61,7 @@ def pair_map(result: Result, axes: Axes) -> None:
 
 def _most_correlated(state: State, density: np.ndarray) -> int:
     """Where the condensate and the other atoms overlap most. In the very centre, a few orbitals all have nodes."""
-    if isinstance(state.representation, Bogoliubov):
+    if not state.representation.dense_order:
         return int(density.argmax())
     condensed = float(state.natural_populations()[0]) * np.abs(np.asarray(state.map(_condensate))) ** 2
     overlap = condensed * (density - condensed)

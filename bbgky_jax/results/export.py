@@ -90,4 +90,4 @@ def export(result: Result, path: Path, overwrite: bool = False) -> list[str]:
     with exclusive(path):
         check_free(path, overwrite)
         with replacing(path) as scratch:
-            return write(_real(labelled(result)), scratch)
+            return write(_real(labelled(result, result.message, result.warnings)), scratch)

@@ -8,11 +8,10 @@ from ..base import Array, __version__
 from ..dynamics.methods import label
 from ..states.state import MOMENTA, POINTS, State
 from ..systems.spaces import axis_names
+from .run import Run
 
 if TYPE_CHECKING:
     import xarray
-
-    from .result import Result
 
 # The observables of case files that are functions of two points: the prefix of their axes.
 _OF_PAIRS = {"g1": "", "g2": "", "density_covariance": "", "momentum_covariance": "k"}
@@ -43,7 +42,7 @@ def _of_state(state: State) -> dict[str, Array]:
     return found
 
 
-def _axes(result: "Result") -> dict[str, Series]:
+def _axes(result: Run) -> dict[str, Series]:
     space, length = result.space, result.in_laboratory and result.on_grid
     found = {"time": (result.times, "ms" * result.in_laboratory)}
     for name, points, momenta in zip(axis_names(space), space.coordinates, space.momenta):
@@ -55,7 +54,7 @@ def _axes(result: "Result") -> dict[str, Series]:
     return {name: Series((name,), np.ravel(np.asarray(values)), unit) for name, (values, unit) in found.items()}
 
 
-def _own_series(result: "Result") -> dict[str, Series]:
+def _own_series(result: Run) -> dict[str, Series]:
     names, species = axis_names(result.space), ("species",) * bool(result.space.names)
     length = result.in_laboratory and result.on_grid
     labels = {
@@ -78,7 +77,7 @@ def _is_same(known: Series, values: np.ndarray) -> bool:
     return np.allclose(known.values.ravel(), values.ravel(), 1e-9, 1e-12, equal_nan=True)
 
 
-def _observed(name: str, values: np.ndarray, result: "Result", own: dict[str, Series]) -> Series:
+def _observed(name: str, values: np.ndarray, result: Run, own: dict[str, Series]) -> Series:
     """Its axes are known if it is one of our distributions, or has the name that a case file gives it."""
     for known in own.values():
         if values.ndim > 1 and _is_same(known, values):
@@ -97,7 +96,7 @@ def _observed(name: str, values: np.ndarray, result: "Result", own: dict[str, Se
     return Series(("time", *(f"{name}_{k}" for k in range(values.ndim - 1))), values)
 
 
-def labelled(result: "Result") -> Labelled:
+def labelled(result: Run, message: str, warnings: list[str]) -> Labelled:
     if np.ndim(result.times) != 1:
         raise ValueError("This result holds several runs, from vmap. Export them one by one.")
     axes, own = _axes(result), _own_series(result)
@@ -124,8 +123,8 @@ def labelled(result: "Result") -> Labelled:
         if name.removesuffix("_2") in axes:
             axes[name] = axes[name.removesuffix("_2")]._replace(axes=(name,))
     about: dict[str, str | int] = {"order": str(label(result.solved)), "closure": result.closure}
-    about |= {"particles": int(result.state.count), "modes": result.modes, "message": result.message}
-    return Labelled(axes, series, about | {"warnings": "\n".join(result.warnings), "bbgky_jax_version": __version__})
+    about |= {"particles": int(result.state.count), "modes": result.modes, "message": message}
+    return Labelled(axes, series, about | {"warnings": "\n".join(warnings), "bbgky_jax_version": __version__})
 
 
 def to_dataset(table: Labelled) -> "xarray.Dataset":

@@ -23,6 +23,7 @@ from ..base import (
     warn,
 )
 from ..dynamics.methods import Order
+from ..dynamics.representations.abilities import Sampled
 from ..dynamics.representations.base import Representation
 from ..systems.base import System
 from ..systems.spaces import Space, is_grid
@@ -104,7 +105,8 @@ def condensate(
     """
     sampling = sampling_of(system, order, samples, seed)
     representation, count = plan_state("condensate", Representation, system, particles, order, modes, **sampling)
-    basis, noise = representation.basis, representation.noise(as_count("seed", seed, 0), count)
+    basis, seed = representation.basis, as_count("seed", seed, 0)
+    noise = representation.noise(seed, count) if isinstance(representation, Sampled) else None
     given = each_species("orbital", orbital, system, True)
     found = [_occupied(part, x, m * basis.moves) for part, x, m in zip(system.components, given, basis.mode_counts)]
     if not basis.moves:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Cause, Doubt, held, is_traced, namespace, program, warn
-from ..dynamics.representations.base import Representation
+from ..dynamics.representations.base import Representation, direct_potential
 from ..dynamics.representations.profiles import Profiled
 from ..results import missing_modes
 from ..results.frozen_axes import has_frozen_axes, thawed, thawing
@@ -86,7 +86,7 @@ def _interaction_attracts(system: System, state: State) -> Array:
     if not representation.basis.moves:  # No matrix over all the points is formed.
         return state.pair_mean(state.interaction(partial(system.fields, 0.0))) < 0
     v = representation.basis.elements(system, 0.0, state.packed_orbitals).v
-    return jnp.trace(representation.mean_field(state.coefficients, v, state.count) @ state.rdm(1)).real < 0
+    return jnp.trace(direct_potential(representation, state.coefficients, v, state.count) @ state.rdm(1)).real < 0
 
 
 def _rounding(land: Landscape, energy: Array) -> Array:

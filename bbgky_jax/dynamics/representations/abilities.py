@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ...base import Array
 from ...fock.basis import dimension
+from ...fock.interactions import Interaction
 from ...fock.sectors import product_wave
 from ..bases import Basis, Elements
 from .base import Representation, Truncation
@@ -42,6 +43,15 @@ class InOrbitals(Representation):
     def rate_beside(self, coefficients: Array, generators: PyTree, truncation: Truncation, known: Densities) -> Array:
         """`rate`, where the densities have been computed anyway."""
         return self.rate(coefficients, generators, truncation)
+
+    def pair_variance(self, coefficients: Array, v: Interaction, n: Array) -> Array:
+        """The variance of Σ_{i<j} v among n particles."""
+        sums = {o: v.among(o) for o in (2, 3, 4)}
+        s2, s3, s4 = (jnp.vdot(x.anticommutator(x.matrix), self.reduce(coefficients, o)) / 2 for o, x in sums.items())
+        # Two pairs are the same, share one particle, or share none.
+        square = s2 + (n - 2) / 3 * ((s3 - 3 * s2) + (n - 3) / 4 * (s4 - 4 * s3 + 6 * s2))
+        pairs = n * (n - 1) / 2
+        return pairs * square - (pairs * sums[2].mean(self.reduce(coefficients, 2))) ** 2
 
     @property
     def dense_order(self) -> int:
@@ -115,6 +125,10 @@ class Sampled(Representation):
     @abc.abstractmethod
     def sets(self) -> int:
         """How many independent ones it has, or 0 if it is not sampled."""
+
+    @abc.abstractmethod
+    def noise(self, seed: int, particles: Array) -> PyTree:
+        """The fluctuations that `condensates` needs."""
 
     @abc.abstractmethod
     def without(self, coefficients: Array, index: Array) -> tuple[Array, Representation]:

@@ -168,27 +168,19 @@ class Measured(Distributed):
         """Those of orders 0 to `order`."""
         return family(self.reduce(coefficients, order), self.modes, order)
 
-    def pair_variance(self, coefficients: Array, v: Interaction, n: Array) -> Array:
-        """The variance of Σ_{i<j} v among n particles."""
-        sums = {o: v.among(o) for o in (2, 3, 4)}
-        s2, s3, s4 = (jnp.vdot(x.anticommutator(x.matrix), self.reduce(coefficients, o)) / 2 for o, x in sums.items())
-        # Two pairs are the same, share one particle, or share none.
-        square = s2 + (n - 2) / 3 * ((s3 - 3 * s2) + (n - 3) / 4 * (s4 - 4 * s3 + 6 * s2))
-        pairs = n * (n - 1) / 2
-        return pairs * square - (pairs * sums[2].mean(self.reduce(coefficients, 2))) ** 2
-
     def series(self, coefficients: Array, now: Elements, system: System, particles: Array) -> dict[str, Array]:
         """What a run records besides the energy."""
         return {}
 
-    def mean_field(self, coefficients: Array, v: Interaction, particles: Array) -> Array:
-        """The direct potential that a particle feels from the others."""
-        rho1 = unpack(self.reduce(coefficients, 1))
-        field = particles * v.direct(rho1)
-        for own in self.basis.owners:
-            block = np.outer(own, own)
-            field -= block * v.direct(block * rho1) / (jnp.diagonal(rho1).real @ own + TINY)
-        return field
+
+def direct_potential(kind: Measured, coefficients: Array, v: Interaction, particles: Array) -> Array:
+    """That which a particle feels from the others, as a matrix over the modes."""
+    rho1 = unpack(kind.reduce(coefficients, 1))
+    field = particles * v.direct(rho1)
+    for own in kind.basis.owners:
+        block = np.outer(own, own)
+        field -= block * v.direct(block * rho1) / (jnp.diagonal(rho1).real @ own + TINY)
+    return field
 
 
 class Representation(Measured):
@@ -200,9 +192,6 @@ class Representation(Measured):
 
     @abc.abstractmethod
     def rate(self, coefficients: Array, generators: PyTree, truncation: Truncation) -> Array: ...
-
-    def noise(self, seed: int, particles: Array) -> PyTree:
-        """The fluctuations that `condensates` needs, if any."""
 
     def elements(self, system: System, t: Scalar, orbitals: Array | None, particles: Scalar) -> Elements:
         """The Hamiltonian, in the form that `generators` and `mean` take."""
@@ -239,7 +228,7 @@ class Representation(Measured):
 
     def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
         """The highest Bogoliubov frequency within the modes, roughly."""
-        field = self.mean_field(coefficients, now.v, particles)
+        field = direct_potential(self, coefficients, now.v, particles)
         gap = spread(now.h + field)
         return jnp.sqrt(gap * (gap + 2 * radius(field)))
 

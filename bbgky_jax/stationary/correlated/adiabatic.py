@@ -17,6 +17,7 @@ from ...base.numbers import ROUNDING, Array, Scalar
 from ...base.progress import late_bar
 from ...closures.base import Closure
 from ...dynamics.bases import Elements
+from ...dynamics.representations.base import direct_potential
 from ...dynamics.right_hand_side import Equation
 from ...fock.packing import unpack
 from ...solver.problem import Problem, make_problem
@@ -94,7 +95,8 @@ def _frozen(system: System, state: State) -> tuple[Array, Array, _Schedule]:
     counts = basis.particle_counts(state.count)
     columns = [condensed[:, jnp.argmax(jnp.diagonal(condensed).real * own)] for own in basis.owners]
     psi = reduce(jnp.add, (x * jnp.sqrt((n - 1 / len(counts)) / jnp.vdot(x, x).real) for x, n in zip(columns, counts)))
-    field, rest = now.h + representation.mean_field(state.coefficients, now.v, state.count), one - condensed
+    field = now.h + direct_potential(representation, state.coefficients, now.v, state.count)
+    rest = one - condensed
     exchange, pairing = now.v.exchange(psi[:, None] * psi.conj()), now.v.pairing(psi[:, None] * psi)
     effective = condensed @ field @ condensed + rest @ (field + exchange * basis.alike) @ rest
     chemical = sum(np.diag(own) * jnp.diagonal(condensed @ field).real.dot(own) for own in basis.owners)

@@ -58,7 +58,9 @@ def _order_one(system: System) -> Rdm:
 
 
 def mean_field_of(system: System, state: State) -> State:
-    """The condensate of a state on all modes, as a state of order 1."""
+    """The condensate of a state on all modes, as a state of order 1. Any other state stays as it is."""
+    if state.representation.dense_order:
+        return state
     phi, kind = to_complex(state.coefficients[:, 0]), _order_one(system)
     if kind.basis.moves:
         return State(np.ones((1, 1)), to_parts(phi[None]), state.count, kind)
@@ -72,7 +74,7 @@ def _as_guess(system: System, guess: State | None, count: Array) -> State | None
     guess.holds(1)
     if not guess.representation.basis.shares(system.space) or held(guess.count) != count:
         raise ValueError(f"guess is {guess}, which differs in particles or space from what is asked for.")
-    return held(mean_field_of(system, guess) if isinstance(guess.representation, Bogoliubov) else guess)
+    return held(mean_field_of(system, guess))
 
 
 @program

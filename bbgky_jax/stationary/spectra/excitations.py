@@ -11,7 +11,6 @@ from ...closures.ursell import UrsellClosure
 from ...dynamics.methods import able, under
 from ...dynamics.representations.abilities import InOrbitals
 from ...dynamics.representations.base import Representation
-from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.representations.cumulants import Cumulants
 from ...dynamics.right_hand_side import Equation
 from ...fock.packing import to_parts
@@ -160,8 +159,7 @@ def excitations(system: System, state: State, count: int) -> Excitations:
         raise TypeError("excitations iterates in Python, so it cannot be traced. Call it outside jit and grad.")
     check_pair(system, state)
     count = as_count("count", count)
-    if isinstance(state.representation, Bogoliubov):
-        state = mean_field_of(system, state)
+    state = mean_field_of(system, state)
     representation = able("excitations", state.representation, InOrbitals)
     if representation.lossy:
         raise ValueError("A gas that has lost atoms is not stationary. Use ground_state.")

@@ -14,6 +14,9 @@ _NEAR = 0.05  # The relative distance within which lines, or levels, may belong 
 _FAR = 0.25  # A line that is this far from every level is no mode.
 _QUASIPARTICLE = 0.3  # Such a mode answers the kicks of the condensate at least this well, beside general ones.
 _HYBRID = 1e-4  # The least that a mode beside it adds to its response. Its own split lines add 1e-6.
+_SAME_LINE = 1e-5  # The relative distance that the errors of the eigenvalues explain.
+_SAME_LEVEL = 1e-6  # And that for Bogoliubov's levels, which are known better.
+_PIECES = 20  # A mode may be split into so many lines.
 
 
 class Lines(NamedTuple):
@@ -39,6 +42,12 @@ class Band(NamedTuple):
     energies: np.ndarray  # With their signs.
     quanta: np.ndarray  # The number of quasiparticles in each.
 
+    @property
+    def is_one_level(self) -> bool:
+        """Whether it holds only single quasiparticles of one frequency."""
+        frequencies = np.abs(self.energies)
+        return bool(np.ptp(frequencies) <= _SAME_LEVEL * frequencies.max() and np.all(self.quanta == 1))
+
     def distance(self, frequency: float) -> float:
         return float(np.abs(frequency / np.abs(self.energies) - 1).min())
 
@@ -61,64 +70,91 @@ class Resolution(NamedTuple):
 
     @property
     def faintest_line(self) -> float:
-        return self.faint / 20  # A mode may be split into that many.
+        return self.faint / _PIECES
+
+    def width(self, frequency: np.ndarray) -> np.ndarray:
+        """The distance up to which two lines at this frequency may be of one mode."""
+        spread = np.maximum(self.blur, self.share * frequency)
+        return np.minimum(spread, _NEAR * frequency) + _SAME_LINE * frequency
+
+
+def _runs(values: np.ndarray, apart: np.ndarray) -> list[np.ndarray]:
+    """The values, cut wherever two neighbours are `apart`."""
+    return [run for run in np.split(values, np.flatnonzero(apart) + 1) if len(run)]
 
 
 def bands(energies: np.ndarray, order: int, top: float, zero: float) -> list[Band]:
     """The levels of up to `order` quasiparticles with these energies, between the frequencies `zero` and `top`."""
-    counts = range(1, order + 1)
-    sums = [(sum(some), k) for k in counts for some in itertools.combinations_with_replacement(energies, k)]
-    levels = np.reshape(sorted((x for x in sums if zero < abs(x[0]) <= top), key=lambda x: abs(x[0])), (-1, 2))
-    apart = np.diff(np.abs(levels[:, 0])) > _NEAR * np.abs(levels[1:, 0])
-    return [Band(*band.T) for band in np.split(levels, np.flatnonzero(apart) + 1) if len(band)]
+    found = []
+    for quanta in range(1, order + 1):
+        sums = map(sum, itertools.combinations_with_replacement(energies, quanta))
+        found += [(energy, quanta) for energy in sums if zero < abs(energy) <= top]
+    levels = np.reshape(sorted(found, key=lambda level: abs(level[0])), (-1, 2))
+    frequencies = np.abs(levels[:, 0])
+    return [Band(*run.T) for run in _runs(levels, np.diff(frequencies) > _NEAR * frequencies[1:])]
 
 
 def _groups(lines: Lines, resolution: Resolution) -> list[np.ndarray]:
-    """The lines that count, in groups that the truncation cannot tell apart."""
+    """The indices of the lines that count, in groups that the truncation cannot tell apart."""
     chosen = np.flatnonzero(lines.strengths > resolution.faintest_line)
     chosen = chosen[np.argsort(np.abs(lines.frequencies[chosen]))]
-    upper = np.abs(lines.frequencies[chosen[1:]])
-    spread = np.minimum(np.maximum(resolution.blur, resolution.share * upper), _NEAR * upper) + 1e-5 * upper
-    apart = np.abs(np.diff(lines.frequencies[chosen])) > spread
-    return [group for group in np.split(chosen, np.flatnonzero(apart) + 1) if len(group)]
+    frequencies = lines.frequencies[chosen]
+    return _runs(chosen, np.abs(np.diff(frequencies)) > resolution.width(np.abs(frequencies[1:])))
+
+
+def _weight(lines: Lines, group: np.ndarray, band: Band) -> tuple[np.ndarray, bool]:
+    """The group's total response between the operators, and whether it is that of one quasiparticle."""
+    weight = lines.moment(group, 0)
+    of_condensate = np.arange(len(weight)) < len(weight) // 2
+    own = np.diagonal(weight)
+    answers = abs(own[of_condensate].sum()) > _QUASIPARTICLE * abs(own[~of_condensate].sum())
+    if answers and np.any(band.quanta == 1):
+        return weight * np.outer(of_condensate, of_condensate), True  # The other kicks would blur it.
+    return weight, False
+
+
+def _strongest(sizes: np.ndarray, sign: int, single: bool, band: Band, faint: float) -> np.ndarray:
+    """The indices of the responses of this sign that are modes, up to as many as the band has room for."""
+    strongest = np.argsort(-sign * sizes)[: band.room(sign, single=False)]
+    least = np.full(len(strongest), faint)
+    if single:  # Any beyond the single quasiparticles must be a hybrid with one.
+        least[band.room(sign, single=True) :] = max(faint, _HYBRID * np.abs(sizes).max())
+    return strongest[sign * sizes[strongest] > least]
 
 
 def _modes_in(lines: Lines, group: np.ndarray, band: Band, faint: float) -> list[Mode]:
-    """The strongest, up to as many as the band has room for."""
-    weight, moment = lines.moment(group, 0), lines.moment(group, 1)
-    half = len(weight) // 2
-    single = abs(np.trace(weight[:half, :half])) > _QUASIPARTICLE * abs(np.trace(weight[half:, half:]))
-    single = bool(single and np.any(band.quanta == 1))
-    if single:  # The other kicks would blur it.
-        weight = weight * np.outer(*[np.arange(2 * half) < half] * 2)
+    """They solve (first moment) x = ω (weight) x, among the directions x that respond."""
+    weight, single = _weight(lines, group, band)
+    moment = lines.moment(group, 1)
     sizes, directions = np.linalg.eigh(weight)
     found = []
     for sign in (1, -1):
-        strongest = np.argsort(-sign * sizes)[: band.room(sign, single=False)]
-        hybrid = single & (np.arange(len(strongest)) >= band.room(sign, single=True))
-        least = np.maximum(faint, hybrid * _HYBRID * np.abs(sizes).max())
-        strongest = strongest[sign * sizes[strongest] > least]
+        strongest = _strongest(sizes, sign, single, band, faint)
         unit = directions[:, strongest] / np.sqrt(np.abs(sizes[strongest]))
-        centres, mixing = np.linalg.eigh(sign * unit.conj().T @ moment @ unit)
-        for centre, direction in zip(centres, (unit @ mixing).T):
+        frequencies, mixing = np.linalg.eigh(sign * unit.conj().T @ moment @ unit)
+        for frequency, direction in zip(frequencies, (unit @ mixing).T):
             amplitudes = np.zeros(len(lines.frequencies), complex)
             amplitudes[group] = 1j * lines.excited[group] @ direction
-            found += [Mode(centre, sign, single, amplitudes)] * (band.distance(centre) < _FAR)
-    return found
+            found.append(Mode(frequency, sign, single, amplitudes))
+    return [mode for mode in found if band.distance(mode.frequency) < _FAR]
+
+
+def _modes_of(lines: Lines, groups: list[np.ndarray], band: Band, faint: float) -> list[Mode]:
+    modes = [mode for group in groups for mode in _modes_in(lines, group, band, faint)]
+    # Then the groups are the pieces of split modes after all.
+    if len(groups) > 1 and (band.is_one_level or len(modes) > len(band.energies)):
+        modes = _modes_in(lines, np.concatenate(groups), band, faint)
+    return sorted(modes, key=lambda mode: mode.frequency)
 
 
 def modes_by_band(lines: Lines, expected: list[Band], resolution: Resolution) -> list[list[Mode]]:
+    """Each group of lines goes to the nearest band, and each band makes modes of its groups."""
+    if not expected:
+        return []
     members: list[list[np.ndarray]] = [[] for _ in expected]
-    for group in _groups(lines, resolution) if expected else ():
+    for group in _groups(lines, resolution):
         centre = np.average(np.abs(lines.frequencies[group]), weights=lines.strengths[group])
         distances = [band.distance(centre) for band in expected]
         if min(distances) < _FAR:
             members[int(np.argmin(distances))].append(group)
-    found = []
-    for band, groups in zip(expected, members):
-        modes = [mode for group in groups for mode in _modes_in(lines, group, band, resolution.faint)]
-        one_level = np.ptp(np.abs(band.energies)) <= 1e-6 * np.abs(band.energies).max() and np.all(band.quanta == 1)
-        if len(groups) > 1 and (one_level or len(modes) > len(band.energies)):  # They were split after all.
-            modes = _modes_in(lines, np.concatenate(groups), band, resolution.faint)
-        found.append(sorted(modes, key=lambda mode: mode.frequency))
-    return found
+    return [_modes_of(lines, groups, band, resolution.faint) for band, groups in zip(expected, members)]
