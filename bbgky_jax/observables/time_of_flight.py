@@ -18,16 +18,36 @@ from ..systems.spaces import by_species, grid_of
 FLIGHT = "time_of_flight"  # The name under which a case observes it.
 _MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
 _SHORT = 30.0  # Twice the largest kinetic phase, below which the slope of Fresnel's integrals loses its digits.
+_FAR = 1e3  # Times 1 / the highest momentum: the distance from which `_by_parts` is right to 1e-8 of its own value.
 
 
 def _by_quadrature(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
     """Gauss's rule over the momenta. Unlike Fresnel's integrals, it keeps its slope for the shortest flights."""
     highest, centre = np.pi / axis.spacing, axis.x.mean()
-    steepest = highest * (np.abs(x - centre).max() + np.ptp(axis.x) / 2) + _SHORT  # Of the phase, over half the range.
+    steepest = (
+        highest * (np.abs(x - centre).max(initial=0) + np.ptp(axis.x) / 2) + _SHORT
+    )  # Of the phase, over half the range.
     nodes, weights = gauss_rule(steepest)
     k = highest * jnp.asarray(nodes)
     arrive = jnp.exp(1j * jnp.outer(x - centre, k)) * weights * jnp.exp(-0.5j * span * k**2)
     return arrive @ jnp.exp(-1j * jnp.outer(k, axis.x - centre)) / (2 * np.sqrt(axis.spacing))
+
+
+def _by_parts(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
+    """Two terms from the ends of the same integral. Gauss's rule would need nodes in proportion to the distance."""
+    distance, highest = x[:, None] - axis.x, np.pi / axis.spacing
+
+    def end(k: float) -> Array:
+        slope = distance - span * k  # Of the phase.
+        return jnp.exp(1j * (distance - span * k / 2) * k) / (1j * slope) * (1 + 1j * span / slope**2)
+
+    return (end(highest) - end(-highest)) / (2 * highest * np.sqrt(axis.spacing))
+
+
+def _short(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
+    near = np.abs(x - np.clip(x, axis.x[0], axis.x[-1])) < _FAR * axis.spacing / np.pi
+    found = jnp.zeros((len(x), axis.points), complex).at[near].set(_by_quadrature(axis, x[near], span))
+    return found.at[~near].set(_by_parts(axis, x[~near], span))
 
 
 def _by_fresnel(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
@@ -51,7 +71,7 @@ def _propagator(axis: Axis, x: np.ndarray, span: Array) -> Array:
     border = _SHORT * (axis.spacing / np.pi) ** 2
     is_short = span < border
     long = jnp.where(is_short, border, span)  # Under vmap both branches run, and neither may give NaN.
-    return jax.lax.cond(is_short, lambda: _by_quadrature(axis, x, span), lambda: _by_fresnel(axis, x, long))
+    return jax.lax.cond(is_short, lambda: _short(axis, x, span), lambda: _by_fresnel(axis, x, long))
 
 
 def _density(state: State, spans: Array, grid: AbstractGrid) -> Array:

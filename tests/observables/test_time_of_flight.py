@@ -4,6 +4,7 @@ import pytest
 
 import bbgky_jax as bb
 from bbgky_jax.cli.main import main
+from bbgky_jax.observables.time_of_flight import _propagator
 from models import close, expects
 
 AXES = [bb.FourierGrid(64, -9, 9), bb.SineGrid(64, -9, 9), bb.HarmonicGrid(40)]
@@ -69,6 +70,19 @@ def test_each_species_flies_with_its_own_mass():
     state = bb.condensate(mixture, {"a": 3, "b": 1}, 1, modes={"a": 1, "b": 1}, orbital={"a": orbital, "b": orbital})
     expected = [0.75 * gaussian(SCREEN.x, 20, 2), 0.25 * gaussian(SCREEN.x, 20, 3)]
     close(bb.time_of_flight(mixture, state, 20, SCREEN), expected, 1e-7)
+
+
+def test_a_short_flight_onto_a_vast_grid():
+    """Far away, the sinc functions' tails go on across the border between the formulas."""
+    x = np.r_[0.3, -120, 130, 1e7]
+    border = 30 * (AXES[0].spacing / np.pi) ** 2
+    short, long = (_propagator(AXES[0], x, border * (1 + change)) for change in (-1e-11, 1e-11))
+    np.testing.assert_allclose(short[:3], long[:3], 1e-6)
+    close(
+        _propagator(AXES[0], x, 0.0),
+        np.sinc((x[:, None] - AXES[0].x) / AXES[0].spacing) / AXES[0].spacing ** 0.5,
+        1e-12,
+    )
 
 
 def test_bad_flights():
