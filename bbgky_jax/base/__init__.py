@@ -1,7 +1,7 @@
 """Argument checks, memory limits, safe files and linear algebra. Imports nothing else from the package."""
 
-from .banded import Banded, banded
-from .blocks import by_platform, in_blocks
+from .banded import Banded, banded, width_of
+from .blocks import branch, by_platform, in_blocks, searches_at_once
 from .checks import (
     SINGLE_PRECISION,
     SYMMETRIC,
@@ -23,7 +23,7 @@ from .checks import (
     show,
 )
 from .compiling import Program, is_transformed, program
-from .devices import along_first_axis, local_devices, on_devices
+from .devices import along_first_axis, card_room, local_devices
 from .doubts import Cause, Doubt, beyond, collecting, warn
 from .files import NoRoom, check_free, exclusive, replacing, writing
 from .flow import bounded_loop, chosen, either, for_any, plus, repeat, with_row
@@ -43,6 +43,24 @@ from .linalg import (
 )
 from .memory import TooLarge, allocating, capacity, magnitude, require
 from .numbers import ROUNDING, TINY, Array, Json, Scalar, T
+from .precision import DOUBLE, PRECISIONS, SINGLE, full_products, like, rounded
 from .progress import late_bar, quietly, say
+from .sharing import (
+    Devices,
+    Mesh,
+    by_rows,
+    devices_taken,
+    everywhere,
+    held_here,
+    in_reach,
+    mesh_of,
+    mesh_over,
+    on_devices,
+    on_each,
+    on_host,
+    parts_of,
+    shared_out,
+    spans_processes,
+)
 from .split import Split, as_blocks, contract, gram, ketbra, times_minus_i, transform
 from .version import __version__

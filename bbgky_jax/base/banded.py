@@ -1,12 +1,13 @@
 """A square matrix that acts on many rows, and may have only a few diagonals, as the hopping on a lattice has.
 
 Shifted copies of a row are cheaper than gathers from it. The diagonals are read from the values at run time, so they
-need no promise from the user, and hold for drives too.
+need no promise from the user, and hold for drives too. A CPU then picks the product by their number. A card would
+wait for the host to do that, so it takes the dense one unless a width is known beforehand.
 """
 
 from functools import partial
-from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,41 +16,61 @@ from jaxtyping import PyTree
 
 from .blocks import by_platform
 from .numbers import Array
+from .precision import full_products, like
 
 _WIDTHS = (3, 7, 11)  # The cyclic diagonals of a ring, a torus, and a periodic cubic lattice.
 _SPARSE = 8  # Sites for each diagonal, from which shifts beat a matrix product.
 _TINY = 4  # Up to this size, a product is written out, and fuses with its neighbours.
 
 
-class Banded(NamedTuple):
+class Banded(eqx.Module):
     matrix: Array  # It is real.
     present: Array  # How many of its diagonals are not zero. Those come first in the next two.
     offsets: Array
     diagonals: Array  # [k, i] = matrix[i, i + offsets[k]], cyclically.
+    width: int | None = eqx.field(static=True)  # One that is known to hold them all.
 
     def apply(self, x: Array, axis: int = -1) -> Array:
         """The matrix on one axis."""
-        return _apply(axis % x.ndim, *self, x)
+        return _apply(axis % x.ndim, self.width, self.matrix, self.present, self.offsets, self.diagonals, x)
 
 
-def banded(matrix: Array) -> Banded:
+def _widths(size: int) -> list[int]:
+    return [width for width in _WIDTHS if _SPARSE * width <= size]
+
+
+def width_of(pattern: np.ndarray) -> int | None:
+    """One that holds the diagonals of a matrix with these elements, if it is narrow enough to pay."""
+    rows, columns = np.nonzero(pattern)
+    present = len(np.unique(np.append((columns - rows) % len(pattern), 0)))
+    return next((width for width in _widths(len(pattern)) if width >= present), None)
+
+
+def banded(matrix: Array, width: int | None = None) -> Banded:
     size, still = len(matrix), jax.lax.stop_gradient(matrix)
     # Rows that are one longer start one further along, so each diagonal becomes a column.
     skewed = jnp.pad(jnp.tile(still, 2).ravel(), (0, size)).reshape(size, -1)[:, :size]
     used = (skewed != 0).any(0)
-    offsets = jnp.argsort(~used, stable=True)[: _WIDTHS[-1]]
-    return Banded(matrix, used.sum(), offsets, skewed[:, offsets].T)
+    offsets = jnp.argsort(~used, stable=True)[: width or _WIDTHS[-1]]
+    diagonals = skewed[:, offsets].T
+    if width is not None:  # A wrong width must not give a wrong number.
+        diagonals = jnp.where(used.sum() > width, np.nan, diagonals)
+    return Banded(matrix, used.sum(), offsets, diagonals, width)
 
 
 def _dense(axis: int, matrix: Array, x: Array) -> Array:
-    if axis == x.ndim - 1:
-        return jnp.tensordot(x, matrix, (-1, 1))
-    return (matrix @ x.reshape(*x.shape[: axis + 1], -1)).reshape(x.shape)
+    with full_products(x.dtype):
+        if axis == x.ndim - 1:
+            return jnp.tensordot(x, like(matrix, x), (-1, 1))
+        return (like(matrix, x) @ x.reshape(*x.shape[: axis + 1], -1)).reshape(x.shape)
 
 
-def _by_diagonals(axis: int, matrix: Array, present: Array, offsets: Array, diagonals: Array, x: Array) -> Array:
+def _by_diagonals(
+    axis: int, width: int | None, matrix: Array, present: Array, offsets: Array, diagonals: Array, x: Array
+) -> Array:
     size, along = len(matrix), (-1, *[1] * (x.ndim - axis - 1))
     if size <= _TINY:
+        matrix = like(matrix, x)
         return jnp.asarray(sum(matrix[:, k].reshape(along) * jax.lax.index_in_dim(x, k, axis) for k in range(size)))
 
     def shifted(offset: Array) -> Array:
@@ -58,23 +79,26 @@ def _by_diagonals(axis: int, matrix: Array, present: Array, offsets: Array, diag
         return jnp.take(x, (np.arange(size) + offset) % size, axis, mode="clip")  # Whole rows are cheap to gather.
 
     def sparse(width: int) -> Array:
-        return jnp.asarray(sum(diagonals[k].reshape(along) * shifted(offsets[k]) for k in range(width)))
+        return jnp.asarray(sum(like(diagonals[k], x).reshape(along) * shifted(offsets[k]) for k in range(width)))
 
-    dense, widths = partial(_dense, axis, matrix, x), [width for width in _WIDTHS if _SPARSE * width <= size]
+    if width is not None:
+        return sparse(width)
+    dense, widths = partial(_dense, axis, matrix, x), _widths(size)
     if not widths:
         return dense()
     choice = (present > np.array(widths)).sum()
     narrowest = partial(jax.lax.switch, choice, [*(partial(sparse, width) for width in widths), dense])
-    return by_platform(cpu=narrowest, card=dense)  # A card would wait for the host to choose the branch.
+    return by_platform(cpu=narrowest, card=dense)
 
 
-_apply = jax.custom_jvp(_by_diagonals, nondiff_argnums=(0,))
+_apply = jax.custom_jvp(_by_diagonals, nondiff_argnums=(0, 1))
 
 
 @partial(_apply.defjvp, symbolic_zeros=True)
-def _apply_jvp(axis: int, primals: PyTree, tangents: PyTree) -> PyTree:
+def _apply_jvp(axis: int, width: int | None, primals: PyTree, tangents: PyTree) -> PyTree:
     """An element that is zero still has a derivative. Only that costs a dense product."""
-    (matrix, present, offsets, diagonals, x), (changed, *_, moved) = primals, tangents
-    terms = [] if isinstance(moved, SymbolicZero) else [_by_diagonals(axis, matrix, present, offsets, diagonals, moved)]
+    *own, x = primals
+    changed, *_, moved = tangents
+    terms = [] if isinstance(moved, SymbolicZero) else [_by_diagonals(axis, width, *own, moved)]
     terms += [] if isinstance(changed, SymbolicZero) else [_dense(axis, changed, x)]
-    return _apply(axis, *primals), sum(terms, jnp.zeros_like(x))
+    return _apply(axis, width, *primals), sum(terms, jnp.zeros_like(x))

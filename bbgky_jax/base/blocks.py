@@ -6,7 +6,8 @@ from functools import partial
 import jax
 
 from .devices import card_room
-from .numbers import T
+from .flow import chosen
+from .numbers import Array, T
 
 _FILLS_A_CARD = 2**24  # Points. Each operation then far outlasts its launch, and larger blocks only take memory.
 _BYTES_A_POINT = 2**11  # With all the stages of a step, and room for a gradient.
@@ -17,6 +18,13 @@ def by_platform(*, cpu: Callable[[], T], card: Callable[[], T]) -> T:
     return jax.lax.platform_dependent(cpu=cpu, default=card)
 
 
+def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """Within a step. A card takes both ways, as it would have to wait for the host to choose one."""
+    return by_platform(
+        cpu=partial(jax.lax.cond, condition, if_true, if_false), card=lambda: chosen(condition, if_true(), if_false())
+    )
+
+
 def _points_on_a_card() -> int:
     """A power of two, so that a small change of the free memory does not change the rounding."""
     room = card_room()
@@ -25,9 +33,18 @@ def _points_on_a_card() -> int:
     return min(2 ** (room // _BYTES_A_POINT).bit_length() // 2, _FILLS_A_CARD)
 
 
+def _rows_in(points: int, rows: int, length: int) -> int:
+    return min(max(points // length, 1), rows)
+
+
+def searches_at_once(count: int, length: int) -> int:
+    """Of so many that are independent. A CPU takes them in turn, and so can stop once it has seen enough."""
+    return 1 if card_room() is None else _rows_in(_points_on_a_card(), count, length)
+
+
 def in_blocks(f: Callable[[int], T], rows: int, length: int, cached: int) -> T:
     """f(the rows in a block), for so many rows of such a length. `cached` points fit into a CPU's cache."""
-    on_cpu, on_card = (min(max(points // length, 1), rows) for points in (cached, _points_on_a_card()))
+    on_cpu, on_card = (_rows_in(points, rows, length) for points in (cached, _points_on_a_card()))
     if on_cpu == on_card:
         return f(on_cpu)
     return by_platform(cpu=partial(f, on_cpu), card=partial(f, on_card))

@@ -1,12 +1,10 @@
 """The devices that this process computes on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
 
 
 def local_devices() -> list[jax.Device]:
@@ -25,17 +23,3 @@ def card_room() -> int | None:
 
 def along_first_axis(devices: Sequence[jax.Device]) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), ("members",), axis_types=(AxisType.Auto,)), PartitionSpec("members"))
-
-
-def on_devices(f: Callable[..., PyTree], devices: Sequence[jax.Device], shared: PyTree, *batches: PyTree) -> PyTree:
-    """f(shared, *batches), with each device taking an equal part of their first axis. Each gets the whole value."""
-    if len(devices) == 1:
-        return f(shared, *batches)
-    sharding, (arrays, rest) = along_first_axis(devices), eqx.partition(shared, eqx.is_array)
-    split, whole = sharding.spec, PartitionSpec()
-
-    def part(arrays: PyTree, batches: tuple[PyTree, ...]) -> PyTree:
-        return f(eqx.combine(arrays, rest), *batches)
-
-    mapped = jax.shard_map(part, mesh=sharding.mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
-    return jax.lax.with_sharding_constraint(mapped(arrays, batches), NamedSharding(sharding.mesh, whole))

@@ -39,6 +39,7 @@ class Cause(enum.StrEnum):
     VARIANCE = "variance"  # It is negative.
     SCATTERING = "scattering"  # Its length rivals the width of a frozen axis.
     FRINGES = "fringes"  # Those of a momentum distribution between walls.
+    ROUNDING = "rounding"  # That of single precision.
     LOST_CLOSURE = "lost closure"  # The state came from another one.
 
 

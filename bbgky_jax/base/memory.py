@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -10,6 +10,7 @@ import psutil
 from .devices import card_room
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_SURELY_FITS = 2**26  # Bytes. Asking for the limits would take longer than such work.
 
 
 class TooLarge(ValueError):
@@ -64,11 +65,18 @@ def magnitude(count: float) -> str:
     return f"{round(count):,}" if count < 1e12 else f"about 1e{math.log10(count):.0f}"
 
 
-def require(size: float, what: str, remedy: str, *, on_host: bool = True) -> None:
-    """Raise unless `size` bytes fit. Tables and results pass through the host, and a program's workspace does not."""
-    if size > 2**26 and size > (room := capacity(on_host)):
-        needed = f"{size / 2**30:.1f}" if size < 2**37 else magnitude(size // 2**30)
-        raise TooLarge(
-            f"{what} is too large: it needs roughly {needed} GiB of memory, "
-            f"and {room / 2**30:.1f} GiB are left. {remedy}"
-        )
+def require(size: float, what: str, remedy: str | Callable[[float], str], *, on_host: bool = True) -> None:
+    """Raise unless `size` bytes fit. Tables and results pass through the host, and a program's workspace does not.
+
+    The remedy may be a function of the share that would fit.
+    """
+    if size <= _SURELY_FITS or size <= (room := capacity(on_host)):
+        return
+    needed = f"{size / 2**30:.1f}" if size < 2**37 else magnitude(size // 2**30)
+    where = ""
+    if card_room() is not None:
+        where = " on the host" if room < capacity() else " on the GPU"
+    raise TooLarge(
+        f"{what} is too large: it needs roughly {needed} GiB of memory, and {room / 2**30:.1f} GiB are left{where}. "
+        + (remedy if isinstance(remedy, str) else remedy(room / size))
+    )

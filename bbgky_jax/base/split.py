@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .numbers import Array, Scalar
+from .precision import like
 
 
 @jax.tree_util.register_dataclass
@@ -62,11 +63,11 @@ class Split:
     def __add__(self, other: "Split | Scalar") -> "Split":
         if isinstance(other, Split):
             return Split(self.real + other.real, self.imag + other.imag)
-        return Split(self.real + other, self.imag)
+        return Split(self.real + like(other, self.real), self.imag)
 
     def __mul__(self, other: "Split | Scalar") -> "Split":
         if not isinstance(other, Split):
-            return self.map(lambda x: x * other)
+            return self.map(lambda x: x * like(other, x))
         return Split(self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real)
 
     def __sub__(self, other: "Split | Scalar") -> "Split":

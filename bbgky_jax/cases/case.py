@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Cause, Doubt, Json, TooLarge, check_choice, collecting, say, warn
+from ..base import Cause, Devices, Doubt, Json, TooLarge, check_choice, collecting, say, warn
 from ..closures.base import Closure, Subject
 from ..closures.ursell import UrsellClosure
 from ..dynamics.methods import Order, for_order
@@ -108,6 +108,7 @@ class Case:
         chosen = "closure" in root or options["correction"] is not None
         self.leaves_closure_open = method.closes is Subject.RDMS and not chosen
         self.say = say
+        self.devices: Devices = None  # Those of all processes, if they run it together.
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -115,7 +116,7 @@ class Case:
 
     def _prepare(self, closure: Closure | None) -> Start:
         with collecting() as doubts:
-            state = read_state(self.root.table("state"), self._preparation, self.order, closure)
+            state = read_state(self.root.table("state"), self._preparation, self.order, closure, self.devices)
         return Start(state, self.written, doubts)
 
     @cached_property

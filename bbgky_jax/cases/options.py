@@ -7,7 +7,7 @@ import diffrax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import nearest
+from ..base import PRECISIONS, nearest
 from ..closures.alternative import AlternativeClosure
 from ..closures.base import Closure
 from ..closures.cluster import ClusterClosure
@@ -26,7 +26,7 @@ from ..solver.options import NUMBERS
 from .tables import Table
 
 MAX_SAVES = 10**7
-SOLVE_KEYS = ("order", "t_start", "t_end", "save_every", "solver", "gauge", *NUMBERS)
+SOLVE_KEYS = ("order", "t_start", "t_end", "save_every", "solver", "gauge", "precision", *NUMBERS)
 _SOLVERS = {"dopri8": diffrax.Dopri8, "tsit5": diffrax.Tsit5, "dopri5": diffrax.Dopri5, "bosh3": diffrax.Bosh3}
 _CLOSURES: dict[str, type[Closure]] = {
     "cluster": ClusterClosure,
@@ -108,4 +108,6 @@ def read_options(table: Table) -> dict[str, PyTree]:
         options["solver"] = _SOLVERS[table.choice("solver", _SOLVERS)]()
     if "gauge" in table:
         options["gauge"] = table.choice("gauge", GAUGES)
+    if "precision" in table:
+        options["precision"] = table.choice("precision", PRECISIONS)
     return options

@@ -8,7 +8,7 @@ import h5py
 import jax
 import numpy as np
 
-from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, local_devices, warn
+from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, warn
 from ..dynamics.methods import method_of
 from ..results.health import lowest_rdms
 from ..results.result import load_result
@@ -34,6 +34,7 @@ from .tables import Sources
 
 _COMMIT_SECONDS = 2.0
 _COMMIT_BYTES = 2**22
+_COMMIT_SHARE = 1 / 20  # Of the time, at most. Each commit copies the whole state from its devices to the disk.
 
 
 def _columns(problem: Problem, piece: Piece) -> dict[str, np.ndarray]:
@@ -47,7 +48,7 @@ def _record(
     problem: Problem, pieces: Iterator[Piece], path: Path, notes: Notes, interrupted: Callable[[], bool]
 ) -> None:
     """Append the pieces to the file, a few seconds' worth at a time. `notes` replace any earlier verdict."""
-    file, committed = journal.Journal(path), time.monotonic()
+    file, due = journal.Journal(path), time.monotonic() + _COMMIT_SECONDS
     waiting: list[dict[str, np.ndarray]] = []
 
     def commit(piece: Piece) -> None:
@@ -64,9 +65,9 @@ def _record(
             if interrupted():
                 break
             size = sum(values.nbytes for rows in waiting for values in rows.values())
-            if time.monotonic() - committed > _COMMIT_SECONDS or size > _COMMIT_BYTES:
+            if (begun := time.monotonic()) > due or size > _COMMIT_BYTES:
                 commit(piece)
-                committed = time.monotonic()
+                due = begun + max(_COMMIT_SECONDS, (time.monotonic() - begun) / _COMMIT_SHARE)
     except (TooLarge, MemoryError):
         if last is not None:
             commit(last)
@@ -85,8 +86,7 @@ def _judge(problem: Problem, path: Path, notes: Notes) -> list[Doubt]:
 
 
 def _problem(case: Case, start: Start) -> Problem:
-    devices = {"devices": jax.devices(local_devices()[0].platform)} if jax.process_count() > 1 else {}
-    return make_problem(case.system, start.state, case.times, **start.options, **devices)
+    return make_problem(case.system, start.state, case.times, **start.options, devices=case.devices)
 
 
 def assist(case: Case) -> None:

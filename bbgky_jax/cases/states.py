@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Json
+from ..base import PRECISIONS, Array, Devices, Json
 from ..closures.base import Closure, Subject
 from ..dynamics.methods import Order
 from ..results.result import load_result
@@ -27,10 +27,21 @@ from .tables import Table
 
 _SHARED = ("system", "average")
 STATE_KEYS = {
-    "condensate": ("particles", "modes", "orbital", "samples", "seed", *_SHARED),
+    "condensate": ("particles", "modes", "orbital", "samples", "seed", "precision", *_SHARED),
     "number": ("occupations", *_SHARED),
-    "thermal": ("particles", "modes", "temperature", "samples", "seed", *_SHARED),
-    "ground": ("particles", "modes", "order", "tolerance", "max_time", "method", "samples", "seed", *_SHARED),
+    "thermal": ("particles", "modes", "temperature", "samples", "seed", "precision", *_SHARED),
+    "ground": (
+        "particles",
+        "modes",
+        "order",
+        "tolerance",
+        "max_time",
+        "method",
+        "samples",
+        "seed",
+        "precision",
+        *_SHARED,
+    ),
     "result": ("file", "modes", "regrid", *_SHARED),
     "rdm": ("particles", "rho", "orbitals", *_SHARED),
     "wavefunction": ("particles", "psi", "weights", "orbitals", *_SHARED),
@@ -78,7 +89,7 @@ def read_preparation(table: Table, system: Table) -> System | None:
     return read_system(table.child("system", _merged(system.entries, table.table("system").entries)))
 
 
-def _build(table: Table, system: System, order: Order, closure: Closure | None) -> State:
+def _build(table: Table, system: System, order: Order, closure: Closure | None, devices: Devices) -> State:
     kind = table.kind(STATE_KEYS, "condensate")
     modes = _by_species(table, "modes", Table.count) if "modes" in table else None
     if kind == "number":
@@ -88,6 +99,7 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None) 
         return state if modes is None else embed(system, state, modes)
     particles, orbitals = read_particles(table), table.value("orbitals", (), None)
     sampling: PyTree = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
+    sampling |= {"precision": table.choice("precision", PRECISIONS, "double"), "devices": devices}
     if kind == "thermal":
         return thermal_state(system, particles, order, table.number("temperature"), modes=modes, **sampling)
     if kind == "ground":
@@ -113,9 +125,9 @@ def depends_on_closure(table: Table) -> bool:
     return table.kind(STATE_KEYS, "condensate") == "ground" or "average" in table
 
 
-def read_state(table: Table, system: System, order: Order, closure: Closure | None) -> State:
+def read_state(table: Table, system: System, order: Order, closure: Closure | None, devices: Devices = None) -> State:
     own = closure if closure and closure.closes is Subject.CUMULANTS else None  # No other bears on the preparation.
-    state = _build(table, system, order, own)
+    state = _build(table, system, order, own, devices)
     check_pair(system, state)
     if state.order != order:
         if isinstance(order, str) or order > state.representation.order:

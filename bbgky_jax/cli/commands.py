@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 from jaxtyping import PyTree
 
-from ..base import TooLarge, allocating, check_free, collecting, say
+from ..base import TooLarge, allocating, check_free, collecting, local_devices, say
 from ..cases.case import Case, example_names, example_text, read_case, read_example
 from ..cases.output import read_operators, without_errors
 from ..cases.running import assist, resume_case, run_case
@@ -112,6 +112,8 @@ def _carry_out(work: Callable[..., None], path: Path, arguments: Namespace) -> i
 
 def run(arguments: Namespace) -> int:
     case, stem = _case(arguments)
+    if jax.process_count() > 1:
+        case.devices = jax.devices(local_devices()[0].platform)
     if jax.process_index() > 0:
         assist(case)
         return DONE

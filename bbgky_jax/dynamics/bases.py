@@ -30,6 +30,7 @@ class Elements(NamedTuple):
     fields: PyTree = None
     rates: Rates | None = None  # Those of the dissipation.
     further: tuple[Term, ...] = ()  # Those of a field's energy.
+    width: int | None = None  # The system's `hopping_width`.
 
 
 class Species(NamedTuple):
@@ -107,7 +108,7 @@ class FixedBasis(Basis):
 
     def elements(self, system: System, t: Scalar, orbitals: Array | None) -> Elements:
         h, v = map(jnp.asarray, system.at(t))
-        return Elements(h, as_interaction(v))
+        return Elements(h, as_interaction(v), width=system.hopping_width)
 
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
         return DensityDensity(fields(jnp.eye(self.modes)))

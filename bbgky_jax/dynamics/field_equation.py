@@ -7,19 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base import Array, Scalar, Split, namespace
+from ..base import Array, Scalar, Split, like, namespace
 from ..fields.energy import Energy, energy_of
 from ..fields.rows import along
 from ..systems.base import System
 from .methods import Steps, method_of
+from .precision import is_field
 from .representations.base import Layout
 from .right_hand_side import Equation
 
 Orbitals = Float[Array, "2 species points"]  # Each is zero at the points of the other species.
-
-
-def is_field(kind: Layout) -> bool:
-    return kind.order == 1 and kind.basis.moves and max(kind.basis.mode_counts) == 1
 
 
 def check_carried(system: System, kind: Layout, particles: Scalar) -> None:
@@ -30,14 +27,14 @@ def check_carried(system: System, kind: Layout, particles: Scalar) -> None:
 
 
 def as_field(orbitals: Orbitals, counts: Array) -> Split:
-    return Split(*(orbitals * namespace(counts).sqrt(counts / counts.sum())[:, None]).sum(1))
+    return Split(*(orbitals * like(namespace(counts).sqrt(counts / counts.sum())[:, None], orbitals)).sum(1))
 
 
 def as_orbitals(field: Split, counts: Array) -> Orbitals:
     """The inverse of `as_field`."""
     weights = np.eye(len(counts)) / jnp.sqrt(counts / counts.sum())
     parts = field.stacked.reshape(2, 1, len(counts), -1)
-    return (parts * weights[..., None]).reshape(2, len(counts), -1)
+    return (parts * like(weights[..., None], parts)).reshape(2, len(counts), -1)
 
 
 def _beyond_kinetic(system: System, t: Scalar, rows: Split) -> Split:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, T, times_minus_i, transform
+from ..base import DOUBLE, Array, Mesh, Scalar, T, times_minus_i, transform
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection, Outcome
 from ..systems.base import System
@@ -18,8 +18,10 @@ from ..systems.dissipation import Dissipator
 from ..systems.drive import Drive, Term, breaks_of
 from .bases import Elements
 from .equations.orbitals import mean_field, natural_gauge, project_out
-from .representations.abilities import Densities, Hierarchy, InOrbitals
+from .representations.abilities import Densities, Hierarchy, InOrbitals, Sampled
 from .representations.base import Representation, Truncation
+
+CORRECTION_TOTALS = 2  # Its norm and its failures. They trail the solver's vector, and stay out of the error estimate.
 
 
 class Equation(eqx.Module):
@@ -36,6 +38,8 @@ class Equation(eqx.Module):
     constant_generators: PyTree = None
     dissipation: Dissipator | None = None
     kinetic: bool = eqx.field(static=True, default=True)  # If not, the integrator moves the orbitals by that term.
+    precision: np.dtype = eqx.field(static=True, default=DOUBLE)  # That of the work within a step.
+    mesh: Mesh = eqx.field(static=True, default=None)  # The devices that share the state.
 
     @property
     def truncation(self) -> Truncation:
@@ -75,6 +79,20 @@ class Equation(eqx.Module):
         extra = self.correction.workspace(representation.modes, representation.order) if self.correction else 0
         return extra + representation.workspace(self.truncation)
 
+    def with_totals(self, y: Array) -> Array:
+        """The solver's vector."""
+        return y if self.correction is None else jnp.concatenate([y, jnp.zeros(CORRECTION_TOTALS)])
+
+    def apart(self, vector: Array) -> tuple[Array, Array]:
+        """The state in the solver's vector, and the totals."""
+        if self.correction is None:
+            return vector, jnp.zeros(CORRECTION_TOTALS)
+        return vector[:-CORRECTION_TOTALS], vector[-CORRECTION_TOTALS:]
+
+    def placed(self, y: Array) -> Array:
+        """With each device holding its part."""
+        return y if self.mesh is None else cast(Sampled, self.representation).placed(y, self.mesh)
+
     def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
         now = self.representation.elements(self.system, t, orbitals, self.particles)
         if not self.kinetic:
@@ -104,7 +122,7 @@ class Equation(eqx.Module):
     def settled(self, t: Scalar, y: Array) -> Array:
         coefficients, orbitals = self.representation.unflatten(y)
         found = self.representation.settled(coefficients, lambda: self.elements(t, orbitals).v, self.particles)
-        return y if found is coefficients else self.representation.flatten(found, orbitals)
+        return self.placed(y if found is coefficients else self.representation.flatten(found, orbitals))
 
     def mean_field(self, orbitals: Array, now: Elements, densities: Densities) -> Array:
         return mean_field(orbitals, now.fields, *densities[:2], self.particles, self.regularisation)
@@ -144,6 +162,6 @@ class Equation(eqx.Module):
         else:
             rate, orbital_rate = self._moving_rates(coefficients, orbitals, now)
         if self.correction is None or self.interval is not None:
-            return rate, orbital_rate, jnp.zeros(2)
+            return rate, orbital_rate, jnp.zeros(CORRECTION_TOTALS)
         change, totals = self.correct(coefficients, now, rate)
         return rate + change, orbital_rate, totals

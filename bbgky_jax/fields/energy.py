@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Banded, Scalar, Split, T, banded
+from ..base import Array, Banded, Scalar, Split, T, banded, like
 from ..fock.interactions import Applied, Interaction, OnSite, as_interaction
 from ..systems.base import System
 from ..systems.continuum import Continuum
@@ -28,10 +28,10 @@ def _on_sites(real: Banded, imaginary: Banded | None, rows: Split) -> Split:
     return image if imaginary is None else image - rows.map(imaginary.apply).times_minus_i()
 
 
-def _as_action(h: Array | Action) -> Action:
+def _as_action(h: Array | Action, width: int | None = None) -> Action:
     if callable(h):
         return h
-    return eqx.Partial(_on_sites, banded(h.real), banded(h.imag) if jnp.iscomplexobj(h) else None)
+    return eqx.Partial(_on_sites, banded(h.real, width), banded(h.imag, width) if jnp.iscomplexobj(h) else None)
 
 
 def _from_beyond(v: Continuum, partners: Scalar, density: Density) -> Density:
@@ -69,7 +69,7 @@ class Energy(eqx.Module):
         return _total(term.curvature(phi, change) for term in self.terms)
 
     def beyond(self, phi: Split) -> Density | None:
-        return None if self.continuum is None else self.continuum(phi.square)
+        return None if self.continuum is None else like(self.continuum(phi.square), phi.real)
 
     # Where all terms are of the density
 
@@ -96,11 +96,11 @@ def fields_at(system: System, t: Scalar, densities: Densities) -> Densities:
     return system.fields(t, densities)
 
 
-def elements_of(system: System, t: Scalar) -> tuple[Array | Action, Interaction]:
+def elements_of(system: System, t: Scalar) -> tuple[Action, Interaction]:
     """h and v over all sites or points. On a grid, no matrix is formed."""
     if not is_grid(system.space):
         matrix, v = map(jnp.asarray, system.at(t))
-        return matrix, as_interaction(v)
+        return _as_action(matrix, system.hopping_width), as_interaction(v)
     h, fields = eqx.Partial(_on_grid, system, t), eqx.Partial(fields_at, system, t)
     if not system.space.names and system.coupling.is_contact:
         return h, OnSite(fields(jnp.ones((1, system.space.size)))[0])
@@ -109,7 +109,7 @@ def elements_of(system: System, t: Scalar) -> tuple[Array | Action, Interaction]
 
 def _without_own(system: System, t: Scalar, counts: Array, densities: Densities) -> Densities:
     parts = by_species(system.space, densities)
-    own = [part.fields(t, parts[:, s]) / counts[s] for s, part in enumerate(system.components)]
+    own = [part.fields(t, parts[:, s]) / like(counts[s], densities) for s, part in enumerate(system.components)]
     return system.fields(t, densities) - jnp.concatenate(own, -1)
 
 

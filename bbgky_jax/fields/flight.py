@@ -1,14 +1,14 @@
 """Free flight on a grid: exp(−i τ p²/2), exactly."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base import Array, Split
+from ..base import Array, Split, like, rounded
 from ..fock.kernels import computed_once
 from ..systems.grids import AbstractGrid, FourierGrid
 
@@ -16,19 +16,22 @@ Flight = Split  # The phase of each level of p², for each component.
 _TAYLOR = [(-1) ** (n // 2) / math.factorial(n) for n in range(18)]  # Up to π/4, they reach rounding.
 
 
-@jax.custom_jvp
-def phase(angle: Array) -> Split:
-    """exp(i angle). XLA vectorises a polynomial, but not its own sine and cosine."""
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def phase(precision: np.dtype, angle: Array) -> Split:
+    """exp(i angle). XLA vectorises a polynomial, but not its own sine and cosine.
+
+    It is rounded only at the end. Each squaring would double the error of its modulus, which adds up over the kicks.
+    """
     quarter = (angle - 2 * np.pi * jnp.round(angle * (0.5 / np.pi))) / 4
     cosine, sine = (reduce(lambda total, c: total * quarter**2 + c, _TAYLOR[n::2][::-1]) for n in (0, 1))
     root = Split(cosine, sine * quarter)
     root = root * root
-    return root * root
+    return rounded(root * root, precision)
 
 
 @phase.defjvp
-def _phase_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Split, Split]:
-    value = phase(*primals)
+def _phase_jvp(precision: np.dtype, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Split, Split]:
+    value = phase(precision, *primals)
     return value, value.times_minus_i() * -tangents[0]
 
 
@@ -46,7 +49,7 @@ def flight(grid: AbstractGrid, durations: Float[Array, " components"]) -> Flight
 
 
 def fly(grid: AbstractGrid, free: Flight, rows: Split) -> Split:
-    shape = rows.real.shape
+    shape, free = rows.real.shape, like(free, rows.real)
     if _is_periodic(grid):
         values, axes = jax.lax.complex(rows.real, rows.imag).reshape(-1, *free.real.shape), range(-len(grid.axes), 0)
         return Split.of(jnp.fft.ifftn(jnp.fft.fftn(values, axes=axes) * free.whole, axes=axes).reshape(shape))

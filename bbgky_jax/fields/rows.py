@@ -1,7 +1,7 @@
 """Functions over the points, as rows, and their algebra beside one field φ."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..base import Array, Split
 
 Action = Callable[[Split], Split]  # A one-body operator, on the last axis.
+_FEW = 4  # Rows. A sum over more is a loop.
 
 
 class Cloud(NamedTuple):
@@ -24,18 +25,29 @@ class Cloud(NamedTuple):
         return Cloud(*(x[:, None] for x in self))
 
 
-def summed(a: Split, b: Split, axis: int) -> Split:
-    """Σ a b, with the axis kept. XLA has a fast kernel for the sum of one product, and none for their difference."""
+def over_rows(x: Array) -> Array:
+    """Their sum, as one row. A few are written out, so that they fuse with what makes them."""
+    if not 0 < len(x) <= _FEW:
+        return x.sum(0, keepdims=True)
+    return reduce(jnp.add, [x[k : k + 1] for k in range(len(x))])
 
-    def total(x: Array, y: Array) -> Array:
-        return (x * y).sum(axis, keepdims=True)
 
-    return Split(total(a.real, b.real) - total(a.imag, b.imag), total(a.real, b.imag) + total(a.imag, b.real))
+def summed(a: Split, b: Split) -> Split:
+    """Σ a b over the rows. For many, XLA has a fast kernel for the sum of one product, but none for a difference."""
+    real = over_rows(a.real * b.real) - over_rows(a.imag * b.imag)
+    return Split(real, over_rows(a.real * b.imag) + over_rows(a.imag * b.real))
+
+
+def weighed(rows: Split, weights: Float[Array, " points"]) -> Split:
+    """The sum over the points, with the last axis kept. As a matrix product, XLA takes it ten times faster."""
+    return rows.map(lambda x: (x @ weights)[..., None])
 
 
 def overlap(phi: Split, rows: Split) -> Split:
     """⟨φ|row⟩, with the last axis kept."""
-    return summed(phi.conj(), rows, -1)
+    if phi.real.ndim > 1:
+        return (phi.conj() * rows).sum(-1, keepdims=True)
+    return weighed(rows, phi.real) + weighed(rows, phi.imag).times_minus_i()
 
 
 def across(phi: Split, rows: Split) -> Split:

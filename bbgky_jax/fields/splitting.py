@@ -1,13 +1,14 @@
 """Steps of a field on a grid, in which the kinetic energy and the potentials take turns, each with its exact flow."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Scalar, Split
+from ..base import Array, Scalar, Split, like
 from ..fock.kernels import isolated
 from ..systems.base import System
 from ..systems.drive import value_at
@@ -66,9 +67,9 @@ class Kick(NamedTuple):
 class Stages(NamedTuple):
     """What the tangents of a field need to know of its step."""
 
-    first: Kick
+    kicks: Kick  # The one before each flight.
     flights: Flight
-    kicks: Kick  # The one after each flight.
+    last: Kick
 
 
 class Motion(NamedTuple):
@@ -86,19 +87,21 @@ class Motion(NamedTuple):
         field = energy.potential(density)
         # Without its mean, each component has the phase of an orbital in the gauge "h".
         field -= dot_by_component(field, density, len(parts)) / norms
-        turn = isolated(phase, -share * self.duration * (trap + field))
+        turn = isolated(partial(phase, density.dtype), -share * self.duration * (trap + field))
         return phi * turn, Kick(t, share * self.duration, phi, turn, energy.beyond(phi))
 
     def step(self, scheme: Scheme, phi: Split) -> tuple[Split, Stages]:
         grid, masses = grid_of(self.system.space), jnp.stack([part.mass for part in self.system.components])
         norms = by_component(phi, phi, len(masses)).real
 
-        def stage(phi: Split, shares: Array) -> tuple[Split, tuple[Flight, Kick]]:
-            free = flight(grid, shares[0] * self.duration / masses)
-            phi, kick = self._kick(fly(grid, free, phi), norms, shares[1], shares[2])
-            return phi, (free, kick)
+        def stage(phi: Split, shares: Array) -> tuple[Split, tuple[Kick, Flight]]:
+            """It ends with the flight. A kick is slower where it reads the parts of an FFT's complex numbers."""
+            reached, of_kick, of_flight = shares
+            phi, kick = self._kick(phi, norms, reached, of_kick)
+            free = like(flight(grid, of_flight * self.duration / masses), phi.real)
+            return fly(grid, free, phi), (kick, free)
 
-        phi, first = self._kick(phi, norms, 0.0, scheme.kicks[0])
-        shares = np.stack([scheme.flights, np.cumsum(scheme.flights), scheme.kicks[1:]], 1)
-        phi, later = jax.lax.scan(stage, phi, shares)
-        return phi, Stages(first, *later)
+        starts = np.cumsum([0, *scheme.flights[:-1]])
+        phi, earlier = jax.lax.scan(stage, phi, np.stack([starts, scheme.kicks[:-1], scheme.flights], 1))
+        phi, last = self._kick(phi, norms, 1.0, scheme.kicks[-1])
+        return phi, Stages(*earlier, last)

@@ -21,8 +21,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Complex
 
-from ..base import Array, Scalar, Split, dagger, ketbra, plus
+from ..base import Array, Scalar, Split, dagger, ketbra, like, plus
 from .energy import Energy
+from .groups import in_groups
 from .rows import Cloud, across, overlap
 from .terms import Density
 
@@ -51,6 +52,16 @@ def images(energy: Energy, phi: Split, chemical: Array, cloud: Cloud, beyond: De
     return Cloud(*(energy.h(x) - x * chemical + push for x, push in zip(cloud, pushes)))
 
 
+def _of_group(shared: tuple[Energy, Split, Array, Density | None], cloud: Cloud, first: Scalar) -> Cloud:
+    energy, phi, chemical, beyond = shared
+    return images(energy, phi, chemical, cloud, None if beyond is None else like(first, beyond) * beyond)
+
+
+def all_images(energy: Energy, phi: Split, chemical: Array, cloud: Cloud, beyond: Density | None = None) -> Cloud:
+    """The same for a whole cloud, whose columns may have shares of their own, and may be on several devices."""
+    return in_groups(_of_group, (energy, phi, chemical, beyond), cloud)
+
+
 def cloud_rate(energy: Energy, phi: Split, chemical: Array, cloud: Cloud, beyond: Density | None = None) -> Cloud:
     return Cloud(*(x.times_minus_i() for x in images(energy, phi, chemical, cloud, beyond)))
 
@@ -67,7 +78,7 @@ def kicked(energy: Energy, phi: Split, cloud: Cloud, duration: Scalar, beyond: D
 def mean(energy: Energy, phi: Split, cloud: Cloud) -> Array:
     """⟨H⟩ / N = E(φ) + 2 Re⟨A|F φ⟩ + Re Σ_k ⟨v_k|i dv_k/dt⟩."""
     velocity, chemical = condensate_rate(energy, phi)
-    depleted = overlap(cloud.v, images(energy, phi, chemical, cloud).v)
+    depleted = overlap(cloud.v, all_images(energy, phi, chemical, cloud).v)
     condensed = chemical - overlap(phi, energy.mean_field(phi)).real + energy.interaction(phi)
     return condensed.sum() - 2 * overlap(cloud.shift, velocity).imag.sum() + depleted.real.sum()
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ..base import Array, Scalar, Split, ketbra
+from ..base import Array, Scalar, Split, ketbra, like
 from ..fock.interactions import DensityDensity, Interaction
-from .rows import Cloud, across, overlap, summed
+from .rows import Cloud, across, inner, over_rows, overlap, summed, weighed
 
 Density = Float[Array, " points"]  # The shares |φ|² of the atoms.
 Densities = Float[Array, "rows points"]
@@ -98,15 +98,15 @@ class OfDensity(Term):
         """The potentials D of the columns."""
         density = phi.square
         waves = _beat(phi, cloud.u, cloud.v).map(partial(self.stiffness, density))
-        return waves - (waves * density).sum(-1, keepdims=True)
+        return waves - weighed(waves, density)
 
     def _push(self, phi: Split, cloud: Cloud, waves: Split, v: Split) -> Split:
         """The force on the shift. Its terms that change during a kick are taken with this `v`."""
-        density, depleted = phi.square, cloud.v.square.sum(0, keepdims=True)
-        change = 2 * (phi.conj() * cloud.shift).real + depleted - density * depleted.sum()
+        density, depleted = phi.square, over_rows(cloud.v.square)
+        change = 2 * (phi.conj() * cloud.shift).real + depleted - density * inner(cloud.v, cloud.v)
         beat, paired = _beat(phi, cloud.u, cloud.v), phi.conj() * v
         bent = self.bending(density, beat.real, paired.real) - self.bending(density, beat.imag, paired.imag)
-        return across(phi, phi * (self.stiffness(density, change) + bent) + summed(waves, v, 0))
+        return across(phi, phi * (self.stiffness(density, change) + bent) + summed(waves, v))
 
     def on_cloud(self, phi: Split, cloud: Cloud) -> Cloud:
         potential, waves = self.potential(phi.square), self._waves(phi, cloud)
@@ -132,7 +132,7 @@ class DensityPairs(OfDensity):
         return (density * self.potential(density)).sum() / 2
 
     def potential(self, density: Density) -> Density:
-        return self.partners * self.v.fields(density)
+        return like(self.partners, density) * self.v.fields(density)
 
     def stiffness(self, density: Density, changes: Densities) -> Densities:
         return self.potential(changes)
@@ -148,12 +148,12 @@ class Pairs(Term):
     partners: Scalar
 
     def energy(self, phi: Split) -> Array:
-        orbital = phi.whole
-        return self.partners / 2 * jnp.vdot(orbital, self.v.direct(ketbra(orbital, orbital)) @ orbital).real
+        orbital, v = phi.whole, like(self.v.times(self.partners), phi.real)
+        return 0.5 * jnp.vdot(orbital, v.direct(ketbra(orbital, orbital)) @ orbital).real
 
     def on_cloud(self, phi: Split, cloud: Cloud) -> Cloud:
         """From contractions of v with one-body matrices. Derived, it would take O(m⁵), and not O(m⁴)."""
-        v, orbital, (shift, us, vs) = self.v, phi.whole, (x.whole for x in cloud)
+        v, orbital, (shift, us, vs) = like(self.v, phi.real), phi.whole, (x.whole for x in cloud)
         condensed, n, pairs = ketbra(orbital, orbital), vs.T @ vs.conj(), vs.T @ us
         direct, exchange, pairing = v.direct(condensed), v.exchange(condensed), v.pairing(orbital[:, None] * orbital)
         felt = direct @ orbital

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, Scalar, is_positive, namespace, require, spread
+from ..base import TINY, Array, Scalar, is_positive, like, namespace, require, spread
 from .basis import number_states
 from .kernels import lift, opaque
 from .labelled import pair_coordinates
@@ -152,7 +152,7 @@ class DensityDensity(Interaction):
 
     def fields(self, densities: Array) -> Array:
         """The potentials that densities exert, along the last axis."""
-        return densities @ self.values
+        return densities @ like(self.values, densities)
 
     @property
     def tensor(self) -> Array:
@@ -215,7 +215,7 @@ class OnSite(DensityDensity):
         return jnp.diag(self.values)
 
     def fields(self, densities: Array) -> Array:
-        return densities * self.values
+        return densities * like(self.values, densities)
 
     @property
     def on_site(self) -> Array:

@@ -14,6 +14,7 @@ from ..storage.results import Contents
 from ..systems.spaces import Space
 from .all_mode_signs import all_mode_signs
 from .frozen_axes import thawed
+from .rounding import rounding_signs
 from .signs import DEPLETED, Sign, condensate_gone, onset_of, since
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
@@ -198,13 +199,15 @@ def diagnose(
     times, series = np.asarray(contents.times), contents.series
     reached = slice(int(np.sum(times <= np.asarray(contents.cursor.saved_t))))
     times, rdms = times[reached], [rho[reached] for rho in rdms]
+    known = {name: np.asarray(x)[reached] for name, x in series.items()}
     signs, negative = _failed_correction(contents), None
     if contents.states.on_grid:
         basis = contents.solved.basis
         spare = spare_populations(unpack(rdms[0]), basis) if basis.moves else np.zeros((len(times), 1))
         signs = grid_signs(times, np.asarray(series["edges"])[reached], spare) + signs
     if method_of(contents.solved).light:
-        signs += all_mode_signs(times, {name: np.asarray(x)[reached] for name, x in series.items()})
+        signs += all_mode_signs(times, known)
+    signs += rounding_signs(times, known)
     if "thawing" in series:
         signs += thawed(times, np.asarray(series["thawing"])[reached])
     if unstable is not None:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ..base import Array, chosen
 from ..dynamics.right_hand_side import Equation
-from ..states.cursor import CORRECTION_TOTALS, Cursor, Status
+from ..states.cursor import Cursor, Status
 from .schedule import Clock, Stops
 from .segment import End
 
@@ -31,11 +31,12 @@ class Progress(NamedTuple):
 
 
 def _moved(equation: Equation, cursor: Cursor, stop: Stops, end: End) -> Cursor:
-    clock, totals = Clock(cursor.t, stop), jax.lax.stop_gradient(jnp.abs(end.vector[-CORRECTION_TOTALS:]))
+    clock = Clock(cursor.t, stop)
+    y, totals = equation.apart(end.vector)
     return cursor._replace(
         t=jnp.where(end.step_state.status == Status.OK, stop.time, cursor.t + end.s * clock.length),
-        y=equation.settled(clock(end.s), end.vector[:-CORRECTION_TOTALS]),
-        correction_totals=cursor.correction_totals + totals,
+        y=equation.settled(clock(end.s), y),
+        correction_totals=cursor.correction_totals + jax.lax.stop_gradient(jnp.abs(totals)),
         step_state=end.step_state,
     )
 

@@ -5,7 +5,7 @@ equation as parameters, which makes the gradients by save times and jump times e
 """
 
 import math
-from functools import partial
+from functools import partial, reduce
 
 import diffrax
 import equinox as eqx
@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, Linear
+from ..base import TINY, Array, Linear, branch
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import is_broken
-from ..states.cursor import CORRECTION_TOTALS, Status, StepState
+from ..states.cursor import Status, StepState
 from .drives.survey import Survey
 from .drives.tangent import Tangent, tangent_error
 
@@ -54,7 +54,7 @@ class Limits(eqx.Module):
 
 
 def max_norm(x: PyTree) -> Array:
-    return jnp.abs(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])).max()
+    return reduce(jnp.maximum, [jnp.abs(leaf).max() for leaf in jax.tree.leaves(x)])
 
 
 def _first(conditions: Reasons) -> Array:
@@ -126,7 +126,7 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         order: int,
         step_state: StepState,
     ) -> tuple[PyTree, ...]:
-        y0, y1, y_error = jax.tree.map(lambda y: jax.lax.stop_gradient(y[:-CORRECTION_TOTALS]), (y0, y1, y_error))
+        y0, y1, y_error = jax.tree.map(lambda y: jax.lax.stop_gradient(self.equation.apart(y)[0]), (y0, y1, y_error))
         keep, step_state, reasons = self._judge(s0, (s1 - s0) * self.length, y0, y1, y_error, order, step_state)
         s = jnp.where(keep, s1, s0)
         t, steps = self.start + s * self.length, step_state.steps + 1
@@ -188,7 +188,7 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         error = self._error(y0, y1, y_error)
         if (tangent := self.limits.tangent) is not None:
             unseen = partial(self._tangent_error, tangent, s0, size, y0, int(order))
-            error = jnp.maximum(error, jax.lax.cond(tangent.taken, unseen, lambda: jnp.zeros(())))
+            error = jnp.maximum(error, branch(tangent.taken, unseen, lambda: jnp.zeros(())))
         keep, most = error <= 1, jnp.where(step_state.rejected, 1.0, _MOST_GROWTH)
         step = size * jnp.clip(_SAFETY * error ** (-1 / order), _MOST_SHRINKING, most)
         # A step that was shortened to land on the end says nothing against a longer one.

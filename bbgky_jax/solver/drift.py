@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..base import Cause, Doubt
+from ..base import SINGLE, Cause, Doubt
 from ..closures.base import Subject
 from ..closures.ursell import proposing
 from ..dynamics.right_hand_side import Equation
@@ -53,6 +53,8 @@ def energy_drift(problem: Problem, result: Result) -> Sign | None:
         return None
     limits = problem.stepping.limits
     remedy = f"Lower dt from {limits.dt:g}." if limits.dt is not None else f"Lower rtol from {limits.rtol:g}."
+    if problem.equation.precision == SINGLE:
+        remedy = 'Use precision="double", and shorter steps.'
     text = (
         f"The energy drifts {since(np.asarray(result.times), onset)}, by up to {np.nanmax(drift):.2g} from "
         f"{energy[0]:.6g}, although the Hamiltonian is static: the steps are too long. {remedy}"

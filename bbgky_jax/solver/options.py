@@ -50,8 +50,10 @@ class Options:
     keep: Store the RDMs only up to this order. With 0, only ρ₁ is stored, without the orbitals.
         At the order "bogoliubov", 2 keeps the states, and 0 only their distributions, as a long run does by default.
     observe: Functions of the whole state, by name, whose values go to the result's `observables`.
-    devices: At the order "bogoliubov", those that share the columns. The default is all of this process. With
-        `jax.devices()` those of all processes do, and each of these must then make the same call.
+    precision: With "single", the steps of order 1, "bogoliubov" and "wigner" are taken in single precision. States and
+        series stay double. The tolerances are then at least 1e-7, and for "bogoliubov" 1e-5.
+    devices: For "bogoliubov" and "wigner", those that share the state. The default is those that hold it, or all of
+        this process. With `jax.devices()` those of all processes do, and each of these must then make the same call.
     units: Marks the result as being in these `Units`. A system with their `contact` is marked anyway.
     labels: What pictures say in place of a name, which is that of an observable, or "t", "x", "site" or "mode 0".
     """
@@ -71,6 +73,7 @@ class Options:
     bound: Scalar = _number(5.0)
     keep: int | None = None
     observe: Mapping[str, Callable[[State], ArrayLike]] | None = None
+    precision: str = "double"
     devices: Sequence[jax.Device] | None = None
     units: Units | None = None
     labels: Mapping[str, str] | None = None

@@ -13,9 +13,12 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..base import (
+    SINGLE,
     Array,
     Cause,
+    Devices,
     Doubt,
+    Mesh,
     Program,
     as_count,
     as_scalar,
@@ -24,14 +27,21 @@ from ..base import (
     check_type,
     held,
     is_traced,
+    is_transformed,
+    mesh_of,
     namespace,
+    on_host,
+    parts_of,
     show,
+    spans_processes,
 )
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
 from ..dynamics.bases import GAUGES, Basis
-from ..dynamics.field_equation import FieldEquation, check_carried, is_field
+from ..dynamics.field_equation import FieldEquation, check_carried
 from ..dynamics.methods import kept_as, method_of, select
+from ..dynamics.precision import as_precision, is_field, tightest
+from ..dynamics.representations.abilities import Sampled, mesh_for
 from ..dynamics.representations.base import Representation
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import resolve
@@ -39,11 +49,12 @@ from ..observables.least_variance import least_variance
 from ..results.frozen_axes import has_frozen_axes, thawing
 from ..results.health import edge_shares
 from ..states.cursor import Cursor, Status, start
-from ..states.state import State, as_kept, check_state, noted_closure
+from ..states.state import POINTS, State, as_kept, check_state, noted_closure
 from ..states.transform import converted, in_natural_orbitals
 from ..storage.notes import Legend, Notes
 from ..systems.base import System, check_system
 from ..systems.dissipation import Dissipator
+from ..systems.modes import narrowed
 from ..systems.snapshot import Snapshot
 from ..systems.trap import wall_height
 from .control import Limits
@@ -55,8 +66,8 @@ from .options import Options, as_options
 from .schedule import Stops, as_times, schedule
 from .segment import Stepping
 from .steppers.choice import choose
-from .steppers.columns import ByColumns
 from .steppers.field import FieldSplitting
+from .steppers.splitting import Splitting
 
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
@@ -71,6 +82,14 @@ def _probe_times(times: Array) -> Array:
     return times[0] + (times[-1] - times[0]) * np.unique(np.arange(12) * (np.sqrt(5) - 1) / 2 % 1)
 
 
+def _is_finite(x: Array) -> bool:
+    """A large array stays on its devices."""
+    if isinstance(x, jax.Array) and x.nbytes > LARGE or mesh_of(x) is not None:
+        with jax.ensure_compile_time_eval():
+            return bool(jnp.isfinite(x).all())
+    return bool(np.isfinite(x).all())
+
+
 def check_pair(system: System, state: State) -> None:
     check_system(system)
     check_state(state)
@@ -81,7 +100,7 @@ def check_pair(system: System, state: State) -> None:
         raise ValueError(
             f"state lives on {state.space}, but system on {system.space}. Build the state for this system."
         )
-    if not is_traced(state) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
+    if not is_traced(state) and not all(map(_is_finite, jax.tree.leaves(state))):
         raise ValueError("state holds NaN or infinity. Start from result.state, which is the last good one.")
 
 
@@ -95,6 +114,13 @@ def _gauge(name: str | None, basis: Basis) -> str:
             'gauge = "natural" is for one species. Leave gauge out, and use .species(name).natural_orbitals().'
         )
     return name
+
+
+def _mesh(state: State, devices: Devices) -> Mesh:
+    """A state stays on its devices, unless others are named. Under a transformation, it cannot leave them."""
+    own, wanted = mesh_of(state.coefficients), mesh_for(state.representation, devices)
+    stays = own is not None and isinstance(state.representation, Sampled) and (devices is None or is_transformed())
+    return own if stays else wanted
 
 
 def make_equation(system: System, state: State, times: Array, options: Options = Options()) -> Equation:
@@ -115,8 +141,10 @@ def make_equation(system: System, state: State, times: Array, options: Options =
         correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
     check_carried(system, representation, count)
     kind = FieldEquation if is_field(representation) else Equation
-    equation = kind(system, closure, correction, count, epsilon, representation, closed, gauge, None, dissipator)
-    representation.require(equation.workspace)
+    how = {"precision": as_precision(options.precision, representation), "mesh": _mesh(state, options.devices)}
+    given = narrowed(system) if isinstance(representation, Sampled) else system
+    equation = kind(given, closure, correction, count, epsilon, representation, closed, gauge, None, dissipator, **how)
+    representation.require(equation.workspace, equation.mesh)
     if equation.driven and not is_traced(times, system, dissipator):
         for part in (system, dissipator) if dissipator else (system,):
             part.check(_probe_times(times))
@@ -133,6 +161,12 @@ def lost_closure(state: State, closure: Closure | None) -> list[Doubt]:
         "Name the one that you want as closure."
     )
     return [Doubt(Cause.LOST_CLOSURE, text)]
+
+
+def _norms(state: State) -> dict[str, Array]:
+    if isinstance(state.representation, Sampled):
+        return state.representation.norms(state.coefficients)
+    return {"norm": state.shares[POINTS].sum()}
 
 
 class Problem(eqx.Module):
@@ -170,12 +204,16 @@ class Problem(eqx.Module):
 
     @property
     def spans_processes(self) -> bool:
-        solver = self.stepping.solver
-        return isinstance(solver, ByColumns) and len({device.process_index for device in solver.devices}) > 1
+        return spans_processes(self.equation.mesh)
+
+    def on_one_device(self) -> "Problem":
+        return dataclasses.replace(self, equation=dataclasses.replace(self.equation, mesh=None))
 
     def record(self, t: Array, y: Array) -> dict[str, PyTree]:
         """What is stored at a save time."""
-        state = State(*self.representation.unflatten(y), self.equation.particles, self.representation)
+        state = State(
+            *self.representation.unflatten(self.equation.placed(y)), self.equation.particles, self.representation
+        )
         series = {"energy": self.equation.energy(t, state.coefficients, state.packed_orbitals)}
         now = self.equation.elements(t, state.packed_orbitals)
         series |= self.representation.series(state.coefficients, now, self.equation.system, state.count)
@@ -183,6 +221,8 @@ class Problem(eqx.Module):
             series["lowest_pair_population"] = jax.lax.stop_gradient(state).natural_populations(2)[-1]
         if self.representation.can_go_negative and self.representation.order >= 2 and not self.equation.closed:
             series["least_variance"] = least_variance(jax.lax.stop_gradient(state))
+        if self.equation.precision == SINGLE:
+            series |= _norms(jax.lax.stop_gradient(state))
         if has_frozen_axes(self.equation.system):
             series["thawing"] = thawing(*held((state, self.equation.system, t)))
         if state.on_grid:
@@ -200,7 +240,8 @@ class Problem(eqx.Module):
     def require(self, program: Program, *arguments: object) -> None:
         """Raise unless the program fits in memory, by the compiler's own figure. Small problems are not asked."""
         if self.equation.workspace > LARGE:
-            self.representation.require(program.memory(*arguments))
+            mesh = self.equation.mesh
+            self.representation.require(program.memory(*arguments) * parts_of(mesh), mesh)
 
     @property
     def row_bytes(self) -> int:
@@ -215,13 +256,22 @@ def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint |
     return None if given == diffrax.RecursiveCheckpointAdjoint() else given
 
 
+def _tolerances(equation: Equation, options: Options) -> tuple[Array, Array]:
+    """rtol and atol. Elements are at most 1, so one that is given stands for both."""
+    least, default = tightest(equation.representation, equation.precision), equation.tolerance
+    given = [x for x in (options.rtol, options.atol) if x is not None] or [namespace(default).maximum(default, least)]
+    rtol, atol = as_scalar("rtol", given[0], at_least=0), as_scalar("atol", given[-1], above=0)
+    if not is_traced(rtol, atol) and max(rtol, atol) < least:
+        raise ValueError(
+            f"A tolerance of {max(rtol, atol):g} is beyond single precision, which reaches {least:g} here. "
+            'Raise it, or use precision="double".'
+        )
+    return rtol, atol
+
+
 def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, times: Array, options: Options) -> Limits:
-    # Elements are at most 1, so one tolerance that is given stands for both.
-    given = [x for x in (options.rtol, options.atol) if x is not None]
-    tolerances = given or [equation.tolerance]
     limits = Limits(
-        rtol=as_scalar("rtol", tolerances[0], at_least=0),
-        atol=as_scalar("atol", tolerances[-1], above=0),
+        *_tolerances(equation, options),
         dt=None if options.dt is None else as_scalar("dt", options.dt, above=0),
         max_step=np.asarray(np.inf) if options.max_step is None else as_scalar("max_step", options.max_step, above=0),
         max_steps=np.asarray(as_count("max_steps", options.max_steps)),
@@ -229,7 +279,7 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
         averaged=0 if equation.smooth else state.coefficients.size,
-        first=_FIRST_SPLIT if isinstance(solver, FieldSplitting) else _FIRST,
+        first=_FIRST_SPLIT if isinstance(solver, FieldSplitting | Splitting) else _FIRST,
         stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )
     if options.dt is not None:
@@ -273,7 +323,10 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
     if equation.gauge == "natural" and not is_traced(state):
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)
-    cursor = start(namespace(times).asarray(times[0]), stir(state, stepping.limits.tangent))
+    y = stir(state, stepping.limits.tangent)
+    if mesh_of(y) != equation.mesh and not is_traced(y) and not is_transformed():
+        y = on_host(y)  # It is to leave its devices.
+    cursor = start(namespace(times).asarray(times[0]), equation.placed(y))
     observers = _observers(options.observe, state)
     legend = legend_of(system, options)
     return Problem(equation, stepping, observers, times, stops, slots, cursor, keep, legend, doubts)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from ..base import Array, held
 from ..dynamics.right_hand_side import Equation
-from ..states.cursor import CORRECTION_TOTALS, Cursor, Status, StepState
+from ..states.cursor import Cursor, Status, StepState
 from .control import AdaptiveSteps, FixedSteps, Limits
 from .schedule import Clock, Stops
 from .steppers.lawson import Lawson
@@ -46,15 +46,10 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     solver = cast(diffrax.AbstractERK, solver)
     if not isinstance(solver.tableau, diffrax.ButcherTableau):
         return solver
-    scanned = Scanned(solver, adaptive)
     if not equation.kinetic:
-        return Lawson(scanned)
+        return Lawson(Scanned(solver, adaptive))
     hands_on_a_stage = adaptive and solver.tableau.fsal and solver.tableau.b_error[-1]  # Only diffrax's loop does.
-    return solver if hands_on_a_stage else scanned
-
-
-def as_vector(cursor: Cursor) -> Array:
-    return jnp.concatenate([cursor.y, jnp.zeros(CORRECTION_TOTALS)])
+    return solver if hands_on_a_stage else Scanned(solver, adaptive, equation.precision)
 
 
 def controller(equation: Equation, limits: Limits, cursor: Cursor, stop: Stops) -> FixedSteps:
@@ -70,7 +65,7 @@ def integrate(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stop
         0.0,
         jnp.where(active, 1.0, 0.0),
         None,
-        as_vector(cursor),
+        equation.with_totals(cursor.y),
         args=Segment(equation, stepping.limits, Clock(cursor.t, stop)),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=controller(equation, stepping.limits, cursor, stop),

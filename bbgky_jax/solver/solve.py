@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Cause, Doubt, TooLarge, is_traced, is_transformed, program, require, warn
+from ..base import Cause, Doubt, TooLarge, held_here, in_reach, is_traced, is_transformed, program, require, warn
 from ..results.result import Result
 from ..states.cursor import Status
 from ..states.state import State
@@ -51,7 +51,8 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
     stops = len(problem.stops.time)
     stored = 2 * stops * problem.row_bytes
     remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
-    require(problem.equation.workspace + stored, f"Storing {stops:,} states", remedy, on_host=False)
+    working = (problem.equation.workspace + stored) * held_here(problem.equation.mesh)
+    require(working, f"Storing {stops:,} states", remedy, on_host=False)
     require(stored, f"Storing {stops:,} states", remedy)
     if is_traced(problem):
         if progress:
@@ -65,7 +66,7 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
         problem.require(run, problem)
         result, cut_short = run(problem), []
         if problem.spans_processes and not is_traced(result):  # Each process may then use it without the others.
-            result = jax.device_get(result)
+            result = in_reach(result)
     if is_traced(result):
         return result
     result = judged(problem, result, before + cut_short)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from ..base import Array, program
+from ..base import Array, in_reach, on_host, program
 from ..states.cursor import Cursor, Status
 from ..states.state import State
 from .problem import Problem
@@ -19,6 +19,7 @@ from .schedule import Stops
 
 _PIECE_SECONDS = 1.0
 _PIECE_BYTES = 2**23
+_TOGETHER = 8  # Steps in a piece of several processes. Their clocks differ, and their pieces must not.
 
 
 class Rows(NamedTuple):
@@ -30,7 +31,7 @@ class Rows(NamedTuple):
 
 
 class Piece(NamedTuple):
-    cursor: Cursor
+    cursor: Cursor  # Its states stay on the devices, unless those are of several processes.
     stop: int  # The next stop of the schedule.
     rows: Rows
 
@@ -52,11 +53,24 @@ def _window(stops: Stops, first: int, length: int) -> Stops:
     return window._replace(idle=window.idle | beyond, saves=window.saves & ~beyond, projects=window.projects & ~beyond)
 
 
+def _with_numbers(cursor: Cursor) -> Cursor:
+    """With all but its states on the host."""
+    return jax.device_get(cursor._replace(y=None, saved_y=None))._replace(y=cursor.y, saved_y=cursor.saved_y)
+
+
+def _fetched(rows: Rows, wanted: np.ndarray) -> Rows:
+    """Between two save times, nothing is copied."""
+    if not wanted.any():
+        return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), rows)
+    return jax.tree.map(lambda x: on_host(x)[wanted], rows)
+
+
 def stream(
     problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False, steps: int | None = None
 ) -> Iterator[Piece]:
     """Carry the run on from `cursor` until it ends or fails, so many `steps` or about a second at a time."""
-    steps = steps or (1 if problem.spans_processes else None)  # Their clocks differ, and their pieces must not.
+    steps = steps or (_TOGETHER if problem.spans_processes else None)
+    cursor = cursor._replace(y=problem.equation.placed(cursor.y), saved_y=problem.equation.placed(cursor.saved_y))
     stops, length, budget = problem.stops, piece_length(problem), steps or 1
     # Without the schedule, one compiled program serves runs of every length.
     core = eqx.tree_at(lambda p: (p.times, p.stops, p.slots, p.cursor), problem, (None,) * 4)
@@ -68,11 +82,12 @@ def stream(
         while stop < len(stops.time) and cursor.step_state.status <= Status.PAUSED:
             window, before, clock = _window(stops, stop, length), int(cursor.step_state.steps), time.perf_counter()
             core = eqx.tree_at(lambda p: p.stepping.limits.pause_at, core, np.asarray(before + budget))
-            cursor, records = jax.device_get(advance(core, cursor, window))
+            cursor, records = advance(core, cursor, window)
+            cursor = _with_numbers(cursor)
             speed = (int(cursor.step_state.steps) - before) / (time.perf_counter() - clock)
             budget = steps or int(np.clip(speed * _PIECE_SECONDS, 1, 30 * budget))
-            stop = min(stop + int(records["reached"].sum()), len(stops.time))
-            wanted = records["reached"] & window.saves
+            reached = np.asarray(records["reached"])
+            stop = min(stop + int(reached.sum()), len(stops.time))
             rows = Rows(records["states"], records["series"] | records["work"], records["observables"])
             bar.update(min(float(cursor.t), last) - first - bar.n)
-            yield Piece(cursor, stop, jax.tree.map(lambda x, wanted=wanted: x[wanted], rows))
+            yield Piece(in_reach(cursor), stop, _fetched(rows, reached & window.saves))

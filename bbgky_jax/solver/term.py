@@ -6,7 +6,7 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..base import Array, Scalar
+from ..base import Array, Scalar, full_products, like, rounded
 from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
 from .control import Limits
@@ -28,8 +28,14 @@ class Segment:
 @eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
 def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array:
     # A rejected step may overflow, and its NaN would spoil the reverse gradient of a good run.
-    rates = equation(t, *equation.representation.unflatten(jnp.clip(vector, -ceiling, ceiling)))
+    y = rounded(jnp.clip(equation.placed(vector), -ceiling, ceiling), equation.precision)
+    with full_products(equation.precision):
+        *rates, totals = rounded(equation(t, *equation.representation.unflatten(y)), vector.dtype)
+    if rates[0].shape == vector.shape:
+        return rates[0]
     parts = [part.ravel() for part in rates if part is not None]
+    if equation.correction is not None:
+        parts.append(totals)
     if len(vector) < _LONG:
         return jnp.concatenate(parts)
     return isolated(lambda *parts: jnp.concatenate(parts), *parts)
@@ -37,8 +43,8 @@ def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array
 
 def rate(s: Scalar, vector: Array, segment: Segment) -> Array:
     """By s, which runs from 0 to 1 over the segment."""
-    ceiling = _CEILING * segment.limits.bound
-    return segment.clock.length * _field(segment.equation, segment.clock(s), vector, ceiling)
+    ceiling, length = like((_CEILING * segment.limits.bound, segment.clock.length), vector)
+    return length * _field(segment.equation, segment.clock(s), vector, ceiling)
 
 
 TERM: diffrax.ODETerm = diffrax.ODETerm(rate)

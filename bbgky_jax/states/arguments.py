@@ -8,8 +8,11 @@ from jax.typing import ArrayLike
 
 from ..base.checks import allowance, as_array, as_count, as_scalar, check_choice, check_type, is_traced, namespace
 from ..base.numbers import Array, Scalar, T
+from ..base.sharing import Devices
 from ..dynamics.bases import Basis, Species
 from ..dynamics.methods import Able, Order, for_order
+from ..dynamics.precision import as_precision
+from ..dynamics.representations.abilities import mesh_for
 from ..fock.packing import to_parts
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid
@@ -96,6 +99,8 @@ def plan_state(
     particles: Particles,
     order: Order,
     modes: ModeCounts,
+    precision: str = "double",
+    devices: Devices = None,
     **sampling: int,
 ) -> tuple[Able, Array]:
     """The representation of the state that `what` is to build, which fits in memory, and N as a float."""
@@ -112,7 +117,8 @@ def plan_state(
         count = np.asarray(float(as_count("particles", total)))
         if representation.order > count:
             raise ValueError(f'order = {order} is above particles = {total}. Lower the order, or use "full".')
-    representation.require(representation.workspace())
+    as_precision(precision, representation)
+    representation.require(representation.workspace(), mesh_for(representation, devices))
     return representation, count
 
 

@@ -11,7 +11,9 @@ from ..base import (
     ROUNDING,
     Array,
     Cause,
+    Devices,
     Doubt,
+    Mesh,
     as_array,
     as_count,
     check_takes,
@@ -23,7 +25,7 @@ from ..base import (
     warn,
 )
 from ..dynamics.methods import Order
-from ..dynamics.representations.abilities import Sampled
+from ..dynamics.representations.abilities import Sampled, mesh_for
 from ..dynamics.representations.base import Representation
 from ..systems.base import System
 from ..systems.spaces import Space, is_grid
@@ -36,8 +38,9 @@ _FAR_ENOUGH = 0.25  # Of the furthest: a candidate that reaches this far keeps i
 
 
 @program
-def _condensed(orbitals: list[Array], noise: PyTree, representation: Representation) -> Array:
-    return representation.condensates(orbitals, noise)
+def _condensed(orbitals: list[Array], noise: PyTree, representation: Representation, mesh: Mesh = None) -> Array:
+    coefficients = representation.condensates(orbitals, noise)
+    return coefficients if mesh is None else cast(Sampled, representation).placed(coefficients, mesh)
 
 
 def _given_orbital(space: Space, orbital: Orbital) -> Array:
@@ -92,6 +95,8 @@ def condensate(
     modes: ModeCounts = None,
     samples: int | None = None,
     seed: int = 0,
+    precision: str = "double",
+    devices: Devices = None,
 ) -> State:
     """All particles in one orbital. In a mixture, `particles`, `orbital` and `modes` are dicts by species.
 
@@ -102,15 +107,21 @@ def condensate(
     The order "wigner" draws a truncated Wigner ensemble from `seed`, of `samples` rounded up to a multiple of 16.
     The default is 4096. The order "bogoliubov" has every site or point as a mode, and takes no `modes`. With
     `samples`, so many random combinations of its modes stand for all but the lowest.
+
+    With these two orders, `devices` share the state, as in `solve`. `precision` is checked as it is there, but a
+    condensate has no long series, and is always made in double.
     """
     sampling = sampling_of(system, order, samples, seed)
-    representation, count = plan_state("condensate", Representation, system, particles, order, modes, **sampling)
+    representation, count = plan_state(
+        "condensate", Representation, system, particles, order, modes, precision, devices, **sampling
+    )
     basis, seed = representation.basis, as_count("seed", seed, 0)
-    noise = representation.noise(seed, count) if isinstance(representation, Sampled) else None
+    mesh = mesh_for(representation, devices)
+    noise = representation.noise(seed, count, mesh) if isinstance(representation, Sampled) else None
     given = each_species("orbital", orbital, system, True)
     found = [_occupied(part, x, m * basis.moves) for part, x, m in zip(system.components, given, basis.mode_counts)]
     if not basis.moves:
-        return State(_condensed([x + 0j for x, _ in found], noise, representation), None, count, representation)
+        return State(_condensed([x + 0j for x, _ in found], noise, representation, mesh), None, count, representation)
     columns = [complete(x[:, None], cast(Array, levels)[:, :m]) for (x, levels), m in zip(found, basis.mode_counts)]
     firsts = [np.eye(1, m, dtype=complex)[0] for m in basis.mode_counts]
     orbitals = pack_orbitals(stack_species(columns))

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import Array
-
-CORRECTION_TOTALS = 2  # Trailing entries of the ODE vector that only keep count, and stay out of the error estimate.
+from ..dynamics.right_hand_side import CORRECTION_TOTALS
 
 
 class Status(enum.IntEnum):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, as_count, check_choice, check_type, eigh, is_traced, magnitude, require
+from ..base import TINY, Array, as_count, check_choice, check_type, eigh, in_reach, is_traced, magnitude, require
 from ..base.compiling import brief_program
 from ..dynamics.bases import Basis, Fields
 from ..dynamics.methods import Order, able, kept_as, label, lowered
@@ -152,7 +152,9 @@ class State(Measurable):
     @property
     def vector(self) -> Array:
         """The real numbers that are propagated."""
-        return self.representation.flatten(self.coefficients, self.packed_orbitals)
+        kind = self.representation
+        batch = self.coefficients.shape[: -len(kind.shape)]
+        return kind.flatten(self.coefficients, self.packed_orbitals).reshape(*batch, -1)
 
     @property
     def factors(self) -> tuple[Array, Array]:
@@ -178,13 +180,16 @@ class State(Measurable):
         return self.representation.interaction(fields, self.packed_orbitals)
 
     def with_vector(self, vector: Array) -> "State":
-        return State(*self.representation.unflatten(vector), self.count, self.representation)
+        kind = self.representation
+        if vector.shape[-1] == kind.size:
+            vector = vector.reshape(*vector.shape[:-1], *kind.vector_shape)
+        return State(*kind.unflatten(vector), self.count, kind)
 
     def packed(self, order: int) -> Array:
         return self.representation.reduce(self.coefficients, order)
 
     def map(self, f: Callable[..., PyTree], *arguments: object) -> PyTree:
-        return map_states(f, (self,), arguments)
+        return in_reach(map_states(f, (self,), arguments))
 
     def species(self, name: str) -> "State":
         """One species of a mixture, to which the usual observables apply."""

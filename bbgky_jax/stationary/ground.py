@@ -6,12 +6,14 @@ from ..base.checks import as_scalar, check_choice, check_type, held, is_traced
 from ..base.compiling import program
 from ..base.doubts import Cause, Doubt, collecting, warn
 from ..base.linalg import eigh
+from ..base.sharing import Devices
 from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure, proposing
 from ..dynamics.field_equation import check_carried
 from ..dynamics.methods import Order, label, lowered, under
-from ..dynamics.representations.abilities import Hierarchy, InOrbitals
+from ..dynamics.precision import as_precision
+from ..dynamics.representations.abilities import Hierarchy, InOrbitals, mesh_for
 from ..dynamics.representations.rdm import Rdm
 from ..fock.decomposition import with_trace
 from ..fock.kernels import partial_trace
@@ -152,6 +154,8 @@ def ground_state(
     method: str = "auto",
     samples: int | None = None,
     seed: int = 0,
+    precision: str = "double",
+    devices: Devices = None,
 ) -> State:
     """The ground state of the system at t = 0. It is differentiable, and raises `NotConverged` if it is not found.
 
@@ -169,6 +173,8 @@ def ground_state(
         method: "adiabatic" always switches slowly. "imaginary-time" is the method of the paper, for weak coupling,
             orders from 3 and up to about 1000 particles. It is also used for closures other than these two.
         samples, seed: With "bogoliubov", so many random combinations of the modes stand for all but the lowest.
+        precision: With "single", the long series of such a sampled state are summed in single precision.
+        devices: With "bogoliubov", those that share the state, as in `solve`.
     """
     check_choice("method", method, WAYS)
     check_type("closure", closure, Closure | None, "a closure, such as UrsellClosure()")
@@ -176,9 +182,13 @@ def ground_state(
     if is_on_all_modes(system, order):
         if (closure, max_time, method) != (None, None, "auto"):
             raise ValueError('The order "bogoliubov" takes no closure, max_time or method. Leave them out.')
-        return in_equilibrium(system, particles, order, modes, None, guess, tolerance, samples, seed)
+        return in_equilibrium(
+            system, particles, order, modes, None, guess, tolerance, samples, seed, precision, devices
+        )
     refuse_samples("ground_state", samples, seed)
     land = _landscape(system, particles, order, modes, guess, tolerance)
+    as_precision(precision, land.representation)
+    mesh_for(land.representation, devices)
     # The RDMs of a wavefunction suit the cluster closure. Any other proposal has stationary states of its own.
     foreign = closure is not None and closure.closes is Subject.RDMS and not closure.is_cluster_expansion
     with collecting(silent=True) as doubts:  # A search that fails says nothing else.

@@ -1,7 +1,9 @@
 """States at a temperature."""
 
-from ..base import Scalar, as_count, as_scalar
+from ..base import Devices, Scalar, as_count, as_scalar
 from ..dynamics.methods import Order
+from ..dynamics.precision import as_precision
+from ..dynamics.representations.abilities import mesh_for
 from ..states.arguments import one_species, refuse_samples
 from ..states.ideal import ideal_gas
 from ..states.state import State
@@ -18,11 +20,14 @@ def thermal_state(
     modes: int | None = None,
     samples: int | None = None,
     seed: int = 0,
+    precision: str = "double",
+    devices: Devices = None,
 ) -> State:
     """The canonical ensemble of the system at t = 0, with k_B = 1. It works for any N, and is differentiable.
 
     The order "bogoliubov" gives the interacting gas: a condensate with thermal quasiparticles in all modes. With
     `samples`, so many random combinations of the modes, drawn from `seed`, stand for all but the lowest.
+    `precision` and `devices` are as in `ground_state`.
 
     A numbered order gives the ideal gas of h. On a grid, that is confined to the lowest `modes` levels, so those must
     reach well above the temperature. For a few interacting atoms, mix their eigenstates with `from_wavefunction`.
@@ -30,6 +35,11 @@ def thermal_state(
     one_species("thermal_state", system)
     temperature, particles = as_scalar("temperature", temperature, at_least=0), as_count("particles", particles)
     if is_on_all_modes(system, order):
-        return in_equilibrium(system, particles, order, modes, temperature, samples=samples, seed=seed)
+        return in_equilibrium(
+            system, particles, order, modes, temperature, None, None, samples, seed, precision, devices
+        )
     refuse_samples("thermal_state", samples, seed)
-    return ideal_gas(system, particles, order, temperature, modes)
+    state = ideal_gas(system, particles, order, temperature, modes)
+    as_precision(precision, state.representation)
+    mesh_for(state.representation, devices)
+    return state

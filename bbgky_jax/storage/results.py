@@ -31,6 +31,7 @@ from .notes import Notes, read_notes
 FORMAT_VERSION = 3  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
 _SERIES += "depletion coarseness beyond_grid mean_field speeds shift_noise least_variance thawing".split()
+_SERIES += "norm commutator counted_atoms".split()
 ERRORS = "errors/"  # The start of the names of those series that hold the error bars from `converge`.
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 
@@ -89,7 +90,7 @@ def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
     """One vector, led by the checksum of the rest."""
     sequence, stop, c = checkpoint
     numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.step_state, *c.correction_totals]
-    vector = np.concatenate([np.array(numbers, float), c.y, c.saved_y]).astype("<f8")
+    vector = np.concatenate([np.array(numbers, float), np.ravel(c.y), np.ravel(c.saved_y)]).astype("<f8")
     vector[0] = zlib.crc32(vector[1:].tobytes())
     return vector
 
@@ -101,7 +102,7 @@ def latest_checkpoint(group: h5py.Group) -> Checkpoint:
         raise OSError("it has no intact checkpoint")
     vector = max(whole, key=lambda vector: vector[1])
     sequence, stop, t, saved_t, saved_steps, step, rejected, steps, mark, status = map(np.asarray, vector[1:11])
-    y, saved_y = np.split(vector[_HEADER:], 2)
+    y, saved_y = vector[_HEADER:].reshape(2, *decode_representation(group.attrs["solved"]).vector_shape)
     step_state = StepState(step, rejected.astype(bool), steps.astype(int), mark, status.astype(int))
     cursor = Cursor(t, y, saved_t, saved_y, saved_steps.astype(int), vector[11:_HEADER], step_state)
     return Checkpoint(int(sequence), int(stop), cursor)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import PyTree
 
-from ..base import along_first_axis, local_devices, namespace, program
+from ..base import along_first_axis, devices_taken, is_traced, local_devices, mesh_of, namespace, on_host, program
 
 
 @program
@@ -17,7 +17,8 @@ def _mapped(
 ) -> PyTree:
     if sharding is not None:
         batch = eqx.filter_shard(batch, sharding)
-    return eqx.filter_vmap(lambda member: f(member, *shared))(batch)
+    with devices_taken():
+        return eqx.filter_vmap(lambda member: f(member, *shared))(batch)
 
 
 def map_devices(f: Callable[..., PyTree], batch: PyTree, *shared: PyTree) -> PyTree:
@@ -31,6 +32,7 @@ def map_devices(f: Callable[..., PyTree], batch: PyTree, *shared: PyTree) -> PyT
     devices, (count,) = local_devices(), lengths.pop()
     if len(devices) == 1:
         return _mapped(f, batch, shared, None)
+    shared = jax.tree.map(lambda x: x if is_traced(x) or mesh_of(x) is None else on_host(x), shared)
     index = np.minimum(np.arange(count + -count % len(devices)), count - 1)
     padded = jax.tree.map(lambda x: namespace(x).asarray(x)[index] if eqx.is_array(x) else x, batch)
     out = _mapped(f, padded, shared, along_first_axis(devices))

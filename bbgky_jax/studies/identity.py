@@ -35,7 +35,7 @@ def _software() -> str:
 
 def _lowered(problem: Problem) -> str:
     """The equation and the observables, for one CPU whichever devices run them."""
-    arrays, rest = eqx.partition(_defining(problem), eqx.is_array)
+    arrays, rest = eqx.partition(_defining(problem).on_one_device(), eqx.is_array)
 
     def program(arrays: Problem) -> PyTree:
         problem = eqx.combine(arrays, rest)
@@ -65,7 +65,7 @@ def _numbers(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     leaves = jax.tree.leaves(eqx.filter(eqx.tree_at(lambda p: p.cursor, _defining(problem), None), eqx.is_array))
     arrays = [np.nan_to_num(np.ravel(x).astype(complex if np.iscomplexobj(x) else float).view(float)) for x in leaves]
     margins = [1e-12 * np.abs(x) + 1e-15 * min(np.abs(x).max(initial=0), 1) for x in arrays]
-    state = np.asarray(problem.cursor.y)  # It may come from an iteration.
+    state = np.ravel(problem.cursor.y)  # It may come from an iteration.
     margin = np.full(len(state), min(1e-9, 1e-5 / float(np.max(problem.equation.particles))))
     return np.concatenate([*arrays, state]), np.concatenate([*margins, margin])
 
@@ -81,6 +81,7 @@ class Recogniser:
         if (key := signature(problem)) not in self._codes:
             text, correction = _lowered(problem), jax.tree.structure(problem.equation.correction)
             settings = str((problem.representation, problem.keep, _solver(problem), correction, *problem.observe))
+            settings += str(problem.equation.precision)
             digest = hashlib.sha256((text + re.sub(r" at 0x\w+", "", settings)).encode()).hexdigest()
             self._codes[key] = "" if "callback" in text else digest
         return self._codes[key]

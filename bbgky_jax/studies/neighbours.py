@@ -175,6 +175,8 @@ def run_neighbour(
             own: PyTree = {"closure": _closure_for(options.get("closure"), state), "max_steps": most_steps}
             # Its ρ₁ stays good for a while after its top RDM has grown large.
             own |= {"observe": _comparable(wanted, result, state), "bound": _YARDSTICK_BOUND}
+            if neighbour.cause != "modes":  # No other works in single precision.
+                own |= {"precision": "double", "devices": None}
             run = solve(system, state, result.times, **{**options, **own, **neighbour.options})
     except (TooLarge, NotConverged, ValueError, TypeError, KeyError) as failure:  # `prepare` may not know the order.
         return None, [f"{head}. {failure}"]

@@ -101,6 +101,7 @@ def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Result
     members = list(problems.values())
     if size == 1:
         return dict.fromkeys(problems, jax.device_get(run(members[0])))
+    members = [member.on_one_device() for member in members]
     padded = stack(members + members[-1:] * (size - len(members)))
     leaves, structure = jax.tree.flatten(jax.device_get(map_devices(run, padded)))
     return {index: jax.tree.unflatten(structure, [x[k, ...] for x in leaves]) for k, index in enumerate(problems)}

@@ -50,6 +50,11 @@ class AbstractSystem(eqx.Module):
         h, v = (opaque(x.ravel()).reshape(one.shape) for x in found)
         return h.T, v
 
+    @property
+    def hopping_width(self) -> int | None:
+        """On sites, a bound on the diagonals of h that are not zero, if one is known. See base/banded.py."""
+        return None
+
     def further_terms(self, t: Scalar, particles: Scalar) -> tuple[PyTree, ...]:
         """Terms of fields/terms.py that the energy has besides h and v. Only a field carries them."""
         return ()

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from ..base import Array, as_array, is_traced, require, show
+from ..base import Array, as_array, is_traced, like, require, show
 from ..fock.kernels import opaque
 from .drive import Term, TermLike
 from .grids import AbstractGrid
@@ -47,7 +47,7 @@ class _Fields:
 
     def __call__(self, strength: Array, densities: Array, grid: AbstractGrid) -> Array:
         lengths = tuple(2 * n for n in grid.shape)
-        return strength * convolve(opaque(_spectrum(grid, self.direction)), densities, grid, lengths)
+        return like(strength, densities) * convolve(opaque(_spectrum(grid, self.direction)), densities, grid, lengths)
 
 
 @dataclasses.dataclass(frozen=True)

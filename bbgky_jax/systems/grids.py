@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from ..base import Array, Json, as_count, as_scalar, check_type, namespace, require
+from ..base import Array, Json, as_count, as_scalar, check_type, like, namespace, require
 from ..fock.packing import to_parts
 
 _FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
@@ -89,10 +89,10 @@ class AbstractGrid(abc.ABC):
         xp, (x, y) = namespace(functions), self.coordinates[:2]
         values = functions.reshape(*functions.shape[:-1], *self.shape)
         dx, dy = (
-            xp.moveaxis(xp.moveaxis(values, a, -1) @ axis.slope_matrix.T, -1, a)
+            xp.moveaxis(xp.moveaxis(values, a, -1) @ like(axis.slope_matrix.T, values), -1, a)
             for a, axis in enumerate(self.axes[:2], -len(self.axes))
         )
-        return (x * dy - y * dx).reshape(functions.shape)
+        return (like(x, dy) * dy - like(y, dx) * dx).reshape(functions.shape)
 
     def to_momentum(self, functions: Array) -> Array:
         """The unitary map of complex functions of shape (..., size) onto the grid of `momenta`."""
@@ -100,7 +100,7 @@ class AbstractGrid(abc.ABC):
 
 
 def _along(matrix: np.ndarray, values: Array, axis: int) -> Array:
-    return jnp.moveaxis(jnp.moveaxis(values, axis, -1) @ matrix, -1, axis)
+    return jnp.moveaxis(jnp.moveaxis(values, axis, -1) @ like(matrix, values), -1, axis)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +166,7 @@ class Axis(AbstractGrid):
 
     def diagonalise(self, packed: Array, back: bool) -> Array:
         """`to_levels` along the last axis."""
-        return packed @ (self._eigenstates[1].T if back else self._eigenstates[1])
+        return packed @ like(self._eigenstates[1].T if back else self._eigenstates[1], packed)
 
     def kinetic_along(self, values: Array, axis: int) -> Array:
         return _along(self.kinetic_matrix, values, axis)
@@ -312,9 +312,9 @@ class SineGrid(UniformAxis):
 
     def diagonalise(self, packed: Array, back: bool) -> Array:
         if self.points < _FFT_FROM:
-            return packed @ self.sines
+            return packed @ like(self.sines, packed)
         padded = jnp.pad(packed, [(0, 0)] * (packed.ndim - 1) + [(1, self.points + 1)])
-        return jnp.fft.rfft(padded).imag[..., 1:-1] * -np.sqrt(2 / (self.points + 1))
+        return jnp.fft.rfft(padded).imag[..., 1:-1] * -math.sqrt(2 / (self.points + 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -350,7 +350,7 @@ class FourierGrid(UniformAxis):
         if self.points < _FFT_FROM:
             return super().kinetic_along(values, axis)
         spectrum = jnp.fft.fft(jnp.moveaxis(values[0] + 1j * values[1], axis, -1))
-        return to_parts(jnp.moveaxis(jnp.fft.ifft(spectrum * self.levels), -1, axis))
+        return to_parts(jnp.moveaxis(jnp.fft.ifft(spectrum * like(self.levels, values)), -1, axis))
 
 
 @dataclasses.dataclass(frozen=True, init=False)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, Scalar, check_type, require
+from ..base import Array, Scalar, check_type, like, require
 from .drive import Term, TermLike, as_field, as_term, shape_of, value_at
 from .grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 
@@ -101,7 +101,8 @@ def as_strength(name: str, value: TermLike) -> Term:
 def convolve(spectrum: Array, densities: Array, grid: AbstractGrid, lengths: tuple[int, ...]) -> Array:
     """With a kernel given by its real FFT, on a box of these lengths."""
     axes = tuple(range(1, len(grid.axes) + 1))
-    padded = jnp.fft.irfftn(jnp.fft.rfftn(densities.reshape(-1, *grid.shape), lengths, axes) * spectrum, lengths, axes)
+    waves = jnp.fft.rfftn(densities.reshape(-1, *grid.shape), lengths, axes)
+    padded = jnp.fft.irfftn(waves * like(spectrum, densities), lengths, axes)
     return padded[(slice(None), *map(slice, grid.shape))].reshape(densities.shape)
 
 
@@ -122,7 +123,7 @@ class Contact(_OneTerm):
 
     @staticmethod
     def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
-        return densities * (strength / grid.weights.ravel())
+        return densities * like(strength / grid.weights.ravel(), densities)
 
 
 def is_uniform(grid: AbstractGrid) -> bool:
@@ -167,5 +168,5 @@ class PairPotential(_OneTerm):
     @staticmethod
     def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
         if not is_uniform(grid):
-            return densities @ strength
+            return densities @ like(strength, densities)
         return convolve(jnp.fft.rfftn(strength).real, densities, grid, strength.shape)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from ..base import Array, as_array, as_count, namespace, require, show
 from .drive import Term, TermLike, as_term, combine, shape_of
-from .modes import ModeSystem
+from .modes import ModeSystem, is_known, narrowed
 
 
 def _neighbours(shape: tuple[int, ...], periodic: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -94,4 +94,6 @@ def bose_hubbard(
         v = combine(_on_sites, on_site, slots)
     else:
         v = combine(_density_density, on_site, term("V", V, [(kinds,)], each), slots)
-    return ModeSystem(combine(_one_body, hopping, energies, slots), v, shape=shape)
+    system = ModeSystem(combine(_one_body, hopping, energies, slots), v, shape=shape)
+    # A run reads a known h for itself, as it may have been changed by then.
+    return system if is_known(system.h) else narrowed(system, (slots >= 0) | (slots.T >= 0))

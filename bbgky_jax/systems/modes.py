@@ -1,11 +1,12 @@
 """Hamiltonians on a fixed basis."""
 
 import math
+from typing import cast
 
 import equinox as eqx
 import numpy as np
 
-from ..base import SYMMETRIC, Array, Scalar, allowance, check_hermitian, dagger, is_traced, pairs_apart
+from ..base import SYMMETRIC, Array, Scalar, T, allowance, check_hermitian, dagger, is_traced, pairs_apart, width_of
 from ..fock.interactions import KINDS, as_interaction
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_term, keeps, samples, shape_of, tolerance_of, value_at
@@ -92,3 +93,28 @@ class ModeSystem(AbstractSystem):
 
     def is_hermitian_at(self, t: Scalar) -> Array | bool:
         return keeps(self.h, t, lambda h: [dagger(h)]) & keeps(self.v, t, lambda v: _symmetries(v).values())
+
+
+class _Narrow(ModeSystem):
+    """Its h is known to have few diagonals."""
+
+    width: int = eqx.field(static=True)
+
+    def __init__(self, system: ModeSystem, width: int) -> None:
+        self.h, self.v, self.space, self.width = system.h, system.v, system.space, width
+
+    @property
+    def hopping_width(self) -> int:
+        return self.width
+
+
+def is_known(term: Term) -> bool:
+    return not isinstance(term, Drive) and not is_traced(term)
+
+
+def narrowed(system: T, pattern: np.ndarray | None = None) -> T:
+    """With its `hopping_width`: from the elements that h may have, or else from those that it is known to have."""
+    if type(system) is not ModeSystem or (pattern is None and not is_known(system.h)):
+        return system
+    width = width_of(np.asarray(system.h) if pattern is None else pattern)
+    return system if width is None else cast(T, _Narrow(system, width))

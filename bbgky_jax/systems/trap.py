@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, Cause, Doubt, Scalar, as_scalar, check_type, is_traced, times_minus_i
+from ..base import Array, Cause, Doubt, Scalar, as_scalar, check_type, is_traced, like, times_minus_i
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_field, samples, value_at
 from .grids import AbstractGrid
@@ -84,13 +84,13 @@ class GridSystem(AbstractSystem):
 
     def beyond_kinetic(self, t: Scalar, orbitals: Array) -> Array:
         """h − p² / (2 mass) on functions of shape (2, ..., size), real and imaginary part first."""
-        image = value_at(self.potential, t).ravel() * orbitals
+        image = like(value_at(self.potential, t).ravel(), orbitals) * orbitals
         if self.rotation is None:
             return image
-        return image - value_at(self.rotation, t) * times_minus_i(self.grid.curl(jnp.asarray(orbitals)))
+        return image - like(value_at(self.rotation, t), orbitals) * times_minus_i(self.grid.curl(jnp.asarray(orbitals)))
 
     def one_body(self, t: Scalar, orbitals: Array) -> Array:
-        return self.grid.kinetic(orbitals) / self.mass + self.beyond_kinetic(t, orbitals)
+        return self.grid.kinetic(orbitals) / like(self.mass, orbitals) + self.beyond_kinetic(t, orbitals)
 
     def fields(self, t: Scalar, densities: Array) -> Array:
         """The potentials that real pair densities of shape (count, size) exert."""

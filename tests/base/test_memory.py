@@ -1,4 +1,5 @@
 import errno
+import re
 import subprocess
 import sys
 
@@ -62,8 +63,14 @@ def test_a_card_and_its_host_each_have_their_own_limit(monkeypatch, card, host):
     with pytest.raises(bb.base.TooLarge, match="0.2 GiB are left"):
         memory.require(2**30, "A table", "")
     assert memory.capacity() == card
-    with pytest.raises(bb.base.TooLarge, match="0.2 GiB are left"):
+    where = "host" if host < card else "GPU"
+    with pytest.raises(bb.base.TooLarge, match=rf"0.2 GiB are left on the {where}. The largest that fits") as refusal:
         bb.condensate(system, 100, "bogoliubov")
+    points = int(re.search(r"about ([\d,]+) points", str(refusal.value))[1].replace(",", ""))
+    assert points > 500
+    bb.condensate(
+        bb.GridSystem(bb.FourierGrid(points - 1, -9, 9), lambda x, t: x**2, bb.Contact(0.1)), 100, "bogoliubov"
+    )
 
 
 @pytest.mark.parametrize("room, remedy", [(0, "Hardly any memory is left"), (2**27, r"has about [1-9][\d,]+ points")])

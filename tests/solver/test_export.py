@@ -1,6 +1,7 @@
 """The solve lowers for a GPU without one, and never calls back to the host."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +9,46 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from models import close, expects
 
 slow = pytest.mark.slow
 
 
 def cuda_program(f, *arguments):
-    return jax.export.export(jax.jit(f), platforms=["cuda"])(*arguments).mlir_module()
+    return jax.jit(f).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
 
 
 def callbacks(program):
     return re.findall(r"custom_call @\w*callback\w*|stablehlo\.(?:send|recv|infeed|outfeed)", program)
+
+
+def branches(program):
+    """Less those whose index is a constant, as that of the platform is. The compiler removes them."""
+    of_platform = program.count("}) : (tensor<i32>) -> tensor<i32>")
+    return len(re.findall(r'"stablehlo.(?:case|if)"\(%(?!c)', program)) - of_platform
+
+
+def trips(program):
+    """The lengths of the loops that have a fixed one."""
+    return [int(x) for x in re.findall(r"cond \{\s*%\w+ = stablehlo.constant dense<(\d+)>", program)]
+
+
+def rough_products(program):
+    """Those that a card would take with three digits."""
+    return [x for x in re.findall(r"stablehlo.dot_general.*", program) if "f32" in x and "HIGHEST" not in x]
+
+
+def trap(g, points=32, dimensions=3):
+    grid = bb.ProductGrid(*[bb.FourierGrid(points, -6, 6)] * dimensions)
+    return bb.GridSystem(grid, lambda *point: sum(x**2 for x in point[:-1]) / 2, bb.Contact(g))
+
+
+def lattice(u):
+    return bb.bose_hubbard(200, J=lambda t: np.exp(0.2j) * (1 + u * t), U=u, periodic=True)
+
+
+def ended(system, state, **options):
+    return (bb.solve(system, state, [0, 1], **options).state.coefficients ** 2).sum()
 
 
 @pytest.mark.parametrize(
@@ -61,8 +92,78 @@ def test_a_gpu_gets_no_branch_that_only_serves_a_cpu(sites, order):
         closure = None if order == "wigner" else bb.UrsellClosure()
         return bb.derivative(system, bb.condensate(system, 100, order), closure=closure).rate.coefficients
 
-    def branches(program):
-        """Less the choices of the platform. Their index is a constant, so the compiler removes them."""
-        return program.count("}, {") - program.count("}) : (tensor<i32>) -> tensor<i32>")
-
     assert branches(jax.jit(rate).lower(0.1).as_text()) > 0 == branches(cuda_program(rate, 0.1))
+
+
+def test_a_gpu_takes_all_columns_together_and_never_branches():
+    system = trap(0.1, 64, 2)
+    state = bb.condensate(system, 1000, "bogoliubov", samples=37)
+    lowered = jax.jit(lambda g: ended(trap(g, 64, 2), state, precision="single")).trace(0.1)
+    on_cpu, on_card = (lowered.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
+    assert max(trips(on_cpu)) > 10 == max(trips(on_card))  # The flights of a step.
+    assert branches(on_cpu) > 0 == branches(on_card)
+    assert "complex<f32>>" in on_card and not rough_products(on_card) and not callbacks(on_card)
+
+
+@slow
+@pytest.mark.parametrize("order", ["bogoliubov", "wigner"])
+def test_hopping_stays_sparse_on_a_gpu(order):
+    state = bb.condensate(lattice(0.0), 1000, order)
+    program = cuda_program(lambda u: ended(lattice(u), state, precision="single"), 0.1)
+    assert max(trips(program)) < 50 and not branches(program)  # The stages of a step, and the survey of the drive.
+    assert not re.findall(r"stablehlo.dot_general.*tensor<200x200xf32>", program)
+
+
+@slow
+@pytest.mark.parametrize("order", [1, "bogoliubov", "wigner"])
+def test_a_gradient_in_single_precision_keeps_all_digits_of_its_products(order):
+    state = bb.condensate(lattice(0.0), 1000, order)
+    assert not rough_products(cuda_program(jax.grad(lambda u: ended(lattice(u), state, precision="single")), 0.1))
+    assert rough_products(cuda_program(lambda x: x @ x, np.eye(3, dtype=np.float32)))
+
+
+@slow
+def test_a_ground_state_does_so_too():
+    def depletion(g):
+        system = trap(g, 32, 1)
+        return bb.depletion(bb.ground_state(system, 100, "bogoliubov", samples=4, precision="single"))
+
+    program = cuda_program(jax.grad(depletion), 0.1)
+    assert "xf32>" in program and not rough_products(program)
+
+
+def test_a_wrong_width_of_the_hopping_gives_no_number():
+    ring = np.roll(np.eye(40), 1, 0)
+    assert bb.base.width_of(ring + ring.T) == 3
+    close(bb.base.banded(ring + ring.T, 3).apply(np.arange(40.0)), (ring + ring.T) @ np.arange(40.0))
+    assert np.isnan(bb.base.banded(np.ones((40, 40)), 3).apply(np.ones(40))).all()
+
+
+def _attractive_ring():
+    return bb.ground_state(bb.bose_hubbard(8, U=-0.3, potential=np.cos(np.arange(8)), periodic=True), 20, 1).density()
+
+
+def _sampled_quench():
+    state = bb.ground_state(trap(0.05, 96, 2), 1000, "bogoliubov", samples=3)
+    return bb.solve(trap(0.06, 96, 2), state, [0, 0.02]).state.density()
+
+
+def _on_lattice(order):
+    return bb.solve(lattice(0.002), bb.condensate(lattice(0.0), 1000, order), [0, 0.3]).state.density()
+
+
+@slow
+@expects("edge", "momentum", "healing")
+@pytest.mark.parametrize(
+    "run",
+    [_attractive_ring, _sampled_quench, *(partial(_on_lattice, order) for order in (1, "bogoliubov", "wigner"))],
+    ids=["starts", "sampled", "order 1", "bogoliubov", "wigner"],
+)
+def test_the_branches_for_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, run):
+    expected = run()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
+    monkeypatch.setattr(bb.base.blocks, "card_room", lambda: 2**36)
+    jax.clear_caches()
+    found = run()
+    jax.clear_caches()
+    close(found, expected, 1e-9)

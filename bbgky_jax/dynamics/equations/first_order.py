@@ -12,7 +12,7 @@ from functools import singledispatch
 
 import jax.numpy as jnp
 
-from ...base import Array
+from ...base import Array, like
 from ...fock.interactions import DensityDensity, Interaction
 from ...fock.operators import Diagonal, Operator
 from ...fock.packing import pack, parts, sparse_liouville, unpack
@@ -33,12 +33,13 @@ def _repair(rho: Array) -> Array:
     """B, from (m + 2) B + tr B = 4 ρ − 2 ρ tr ρ − 2 ρ²."""
     m, (real, imaginary) = len(rho), parts(rho)
     missing = (4 - 2 * jnp.trace(rho)) * rho - 2 * (real @ rho + imaginary @ rho.T)
-    return (missing - jnp.trace(missing) / (2 * m + 2) * jnp.eye(m)) / (m + 2)
+    return (missing - jnp.trace(missing) / (2 * m + 2) * jnp.eye(m, dtype=rho.dtype)) / (m + 2)
 
 
 def first_order_rate(h: Array | None, v: Interaction, rho: Array, particles: Array) -> Array:
     """dρ₁/dt. `h` is None where the orbitals take all of it."""
-    field, uniform = _fields(v, rho)
+    h, v, particles = like((h, v, particles), rho)
+    field, uniform = like(_fields(v, rho), rho)
     felt = (particles - 1) / 2 * field + (0 if h is None else pack(h))
     return sparse_liouville(felt, rho) + (particles - 1) / 4 * uniform.liouville(_repair(rho))
 

@@ -3,13 +3,13 @@
 import abc
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array
+from ...base import Array, Devices, Mesh, mesh_over, shared_out
 from ...fock.basis import dimension
 from ...fock.interactions import Interaction
 from ...fock.sectors import product_wave
@@ -119,7 +119,25 @@ class NumberStates(InOrbitals):
 
 
 class Sampled(Representation):
-    """A state that may be made of random samples, whose scatter is its error."""
+    """A state that may be made of random samples, whose scatter is its error. Several devices can share it."""
+
+    shared_axis: ClassVar[int]  # That of the coefficients.
+
+    @property
+    def vector_shape(self) -> tuple[int, ...]:
+        """A flat vector could not be shared along that axis."""
+        return self.shape
+
+    def placed(self, coefficients: Array, mesh: Mesh) -> Array:
+        return shared_out(coefficients, mesh, self.shared_axis)
+
+    @abc.abstractmethod
+    def gains_from(self, devices: int) -> bool:
+        """Whether so many share it by default."""
+
+    @abc.abstractmethod
+    def norms(self, coefficients: Array) -> dict[str, Array]:
+        """What its motion keeps, but for rounding. results/rounding.py judges them."""
 
     @property
     @abc.abstractmethod
@@ -127,9 +145,20 @@ class Sampled(Representation):
         """How many independent ones it has, or 0 if it is not sampled."""
 
     @abc.abstractmethod
-    def noise(self, seed: int, particles: Array) -> PyTree:
-        """The fluctuations that `condensates` needs."""
+    def noise(self, seed: int, particles: Array, mesh: Mesh = None) -> PyTree:
+        """The fluctuations that `condensates` needs, on these devices."""
 
     @abc.abstractmethod
     def without(self, coefficients: Array, index: Array) -> tuple[Array, Representation]:
         """The state that the other sets give."""
+
+
+def mesh_for(kind: Representation, devices: Devices) -> Mesh:
+    """The devices that share a new state."""
+    if isinstance(kind, Sampled):
+        return mesh_over(devices, kind.gains_from)
+    if devices is not None:
+        raise ValueError(
+            'devices shares the columns of the order "bogoliubov", or the samples of "wigner". Leave it out.'
+        )
+    return None

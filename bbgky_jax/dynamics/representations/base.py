@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Scalar, as_count, eigh, namespace, radius, require, spread
+from ...base import TINY, Array, Mesh, Scalar, as_count, eigh, held_here, namespace, radius, require, spread
 from ...closures.base import Closure
 from ...fields.fluctuations import Fluctuations
 from ...fock.basis import dimension
@@ -73,27 +73,36 @@ class Layout(abc.ABC):
     def size(self) -> int:
         return math.prod(self.shape) + self.basis.size
 
+    @property
+    def vector_shape(self) -> tuple[int, ...]:
+        """That of the one array that the solver moves."""
+        return (self.size,)
+
     def flatten(self, coefficients: Array, orbitals: Array | None) -> Array:
         xp, batch = namespace(coefficients, orbitals), coefficients.shape[: -len(self.shape)]
+        if self.vector_shape == self.shape:
+            return coefficients
         parts = [xp.asarray(part).reshape(*batch, -1) for part in (coefficients, orbitals) if part is not None]
         return xp.concatenate(parts, -1)
 
     def unflatten(self, vector: Array) -> tuple[Array, Array | None]:
+        if self.vector_shape == self.shape:
+            return vector, None
         cut, batch = math.prod(self.shape), vector.shape[:-1]
         coefficients = vector[..., :cut].reshape(*batch, *self.shape)
         if not self.basis.moves:
             return coefficients, None
         return coefficients, vector[..., cut : self.size].reshape(*batch, 2, self.modes, self.space.size)
 
-    @property
-    def memory_remedy(self) -> str:
+    def memory_remedy(self, share: float) -> str:
+        """For one who has room for only this share of it."""
         if self.order == 1:
             return "Lower the number of modes. At order 1, ClusterClosure() and UrsellClosure() need the least."
         return "Lower the order or the number of modes."
 
-    def require(self, size: int) -> None:
-        """Raise unless `size` bytes fit on the device, and the host has room for its own copies of a state."""
-        require(size, self.description, self.memory_remedy, on_host=False)
+    def require(self, size: int, mesh: Mesh = None) -> None:
+        """Raise unless `size` bytes fit on the devices, and the host has room for its own copies of a state."""
+        require(size * held_here(mesh), self.description, self.memory_remedy, on_host=False)
         require(min(size, 8 * _ON_HOST * self.size), self.description, self.memory_remedy)
 
 
@@ -223,7 +232,7 @@ class Representation(Measured):
         return namespace(particles).clip(_PER_PARTICLE / particles, _TIGHTEST, loosest)
 
     def magnitudes(self, coefficients: Array) -> Array | None:
-        """The unit in which the error of each entry of the vector counts, or None where that is 1."""
+        """The unit in which the error of each entry counts, or None where that is 1. It broadcasts over the vector."""
         return None
 
     def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Scalar, Split, as_count, capacity, held
+from ...base import TINY, Array, Mesh, Scalar, Split, as_count, by_rows, everywhere, held, like, mesh_of
 from ...fields import sampling, tangents
 from ...fields.energy import Energy, elements_of, fields_at
 from ...fields.fluctuations import Fluctuations
@@ -35,6 +34,7 @@ _LEAST_SAMPLED = 4  # Modes: the condensate, and room for an exact column and fo
 _SAMPLED = 1e-3  # The tolerance that leaves the depletion right to about 0.2%, below the error of eight samples.
 _CLEAR = 2  # Standard errors, by which a signal stands clear of the samples' noise.
 _IDEAL = 1e-20  # A depletion that is only rounding.
+_SHARED = 2**17  # Numbers in a state, from which a step outlasts the exchange between devices.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
 
 
@@ -47,14 +47,15 @@ class Bogoliubov(Profiled, Sampled):
     """The coefficients are the real and the imaginary part of the rows φ, A, all u and all v.
 
     A pure state has as many columns as modes, and a thermal one twice as many. With `samples`, it has a few exact
-    columns and then that many random ones, each with its own share of A. On a 3D grid, a last row has the share of the
-    atoms that are beyond the grid at each point.
+    columns and then that many random ones, each with its own share of A. Of the exact ones, only the sum of
+    the shares counts. On a 3D grid, a last row has the share of the atoms that are beyond the grid at each point.
     """
 
     columns: int
     samples: int = 0
 
     depleted_atoms_fluctuate = True  # An error bar leaves that out, to see what it adds.
+    shared_axis = -1  # The points, as the rows are of several kinds. Within a step, each device takes whole columns.
     order_remedy = 'The order "bogoliubov" gives ρ₁ and ρ₂.'
     unstable_remedy = "The condensate is unstable, or has gone, so that its quasiparticles grow without end."
 
@@ -83,14 +84,11 @@ class Bogoliubov(Profiled, Sampled):
     def description(self) -> str:
         return f'The order "bogoliubov" on {self.modes:,} {"points" if is_grid(self.space) else "modes"}'
 
-    @property
-    def memory_remedy(self) -> str:
-        share = capacity() / self.workspace()
+    def memory_remedy(self, share: float) -> str:
         most = int(self.modes * (share if self.samples else math.sqrt(share)))
         if most < _LEAST_SAMPLED:
             return "Hardly any memory is left for this process. Free some, or raise its limit."
-        # The compiler's own figure may be above ours, and then tells nothing of what would fit.
-        fewer = f"The largest that fits has about {most:,} points." if most < self.modes else "Use fewer points."
+        fewer = f"The largest that fits has about {most:,} points."
         if self.samples:
             return f"{fewer} Fewer samples need less, too." if self.samples > 2 else fewer
         return f"{fewer} With samples=8, a few columns stand for all the modes."
@@ -109,6 +107,13 @@ class Bogoliubov(Profiled, Sampled):
     def default_keep(self, saves: int) -> int | None:
         return None if 8 * self.size * saves <= (_SAMPLED_BYTES if self.samples else _KEPT_BYTES) else 0
 
+    def gains_from(self, devices: int) -> bool:
+        return self.size >= _SHARED
+
+    def norms(self, coefficients: Array) -> dict[str, Array]:
+        phi, (_, u, v) = self.parts(coefficients)
+        return {"norm": phi.square.sum(), "commutator": u.square.sum() - v.square.sum()}
+
     # The parts of a state
 
     def cloud(self, coefficients: Array) -> Cloud:
@@ -118,7 +123,7 @@ class Bogoliubov(Profiled, Sampled):
 
     def parts(self, coefficients: Array) -> tuple[Split, Cloud]:
         shift, u, v = self.cloud(coefficients)
-        return Split(*coefficients[:, 0]), Cloud(shift.sum(0, keepdims=True), u, v)
+        return everywhere(Split(*coefficients[:, 0]), mesh_of(coefficients)), Cloud(shift.sum(0, keepdims=True), u, v)
 
     def beyond(self, coefficients: Array) -> Array:
         """The share of the atoms that are beyond the grid, at each point."""
@@ -126,15 +131,8 @@ class Bogoliubov(Profiled, Sampled):
 
     def joined(self, phi: Split, cloud: Cloud, beyond: Scalar = 0.0) -> Array:
         last = [Split.of(beyond + jnp.zeros((1, self.modes)))] * is_three_dimensional(self.space)
-        rows = jax.tree.map(lambda *x: jnp.concatenate(x), phi[None], *cloud, *last)
+        rows = jax.tree.map(lambda *x: jnp.concatenate(x), phi[None], *cloud, *like(last, phi.real))
         return rows.stacked
-
-    def by_shares(self, f: Callable[[Cloud, Array | None], Cloud], cloud: Cloud, beyond: Array | None) -> Cloud:
-        """f of each share with its columns. Only the first feels the potential from beyond the grid."""
-        if not self.samples:
-            return f(cloud, beyond)
-        potentials = None if beyond is None else np.eye(self.columns, 1) * beyond
-        return jax.tree.map(lambda x: x[:, 0], jax.vmap(f)(cloud.by_column(), potentials))
 
     def turned(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """The complex φ, u and v, once the shift has been taken as a turn of the whole state."""
@@ -145,9 +143,11 @@ class Bogoliubov(Profiled, Sampled):
     def unshifted(self, u: Split, v: Split) -> Cloud:
         return Cloud(Split.of(jnp.zeros((self.shifts, self.modes))), u, v)
 
-    def noise(self, seed: int, particles: Array) -> tuple[Array, np.ndarray | None]:
+    def noise(self, seed: int, particles: Array, mesh: Mesh = None) -> tuple[Array, Array | None]:
         """The size of a column, and any random ones."""
-        return particles**-0.5, sampling.draws(seed, self.samples, self.modes) if self.samples else None
+        return particles**-0.5, self.placed(
+            sampling.draws(seed, self.samples, self.modes), mesh
+        ) if self.samples else None
 
     def vacuum(self, orbital: Array, noise: PyTree) -> Split:
         """The u of an ideal condensate. Columns that it does not need are zero."""
@@ -213,7 +213,7 @@ class Bogoliubov(Profiled, Sampled):
         noise = jnp.linalg.norm(self._scatter(amplitudes[1:]))
         shift = jnp.maximum(jnp.linalg.norm(amplitudes[1:].sum(0)) - _CLEAR * noise, 0)
         phi, whole = self.parts(coefficients)  # In this form, the compiler shares the work with that of the energy.
-        moved = tangents.cloud_rate(energy, phi, tangents.condensate_rate(energy, phi)[1], whole).v
+        moved = tangents.all_images(energy, phi, tangents.condensate_rate(energy, phi)[1], whole).v.times_minus_i()
         depleted = jnp.abs(2 * (cloud.v.conj() * moved).real.sum(0)).sum()
         return jnp.stack([jnp.linalg.norm(amplitudes[0]), shift, depleted])
 
@@ -238,7 +238,7 @@ class Bogoliubov(Profiled, Sampled):
 
     def profiles(self, coefficients: Array) -> Array:
         rows, signs = self._occupied(coefficients)
-        each = jnp.stack([signs * Split.of(x).square for x in (rows, self.space.to_momentum(rows))], 1)
+        each = jnp.stack([signs * Split.of(x).square for x in (rows, by_rows(self.space.to_momentum, rows))], 1)
         # The atoms beyond the grid move with the condensate, and the rows count them with it.
         beyond = np.array([[1], [0]]) * self.beyond(coefficients)
         return jnp.stack([each[: -self.columns].sum(0) - beyond, each[-self.columns :].sum(0) + beyond])
@@ -310,7 +310,8 @@ class Bogoliubov(Profiled, Sampled):
     def _rates(self, coefficients: Array, energy: Energy) -> tuple[Split, Cloud]:
         phi, cloud = self.parts(coefficients)[0], self.cloud(coefficients)
         velocity, chemical = tangents.condensate_rate(energy, phi)
-        return velocity, self.by_shares(partial(tangents.cloud_rate, energy, phi, chemical), cloud, energy.beyond(phi))
+        images = tangents.all_images(energy, phi, chemical, cloud, energy.beyond(phi))
+        return velocity, Cloud(*(x.times_minus_i() for x in images))
 
     def rate(self, coefficients: Array, generators: Energy, truncation: Truncation) -> Array:
         return self.joined(*self._rates(coefficients, generators))
@@ -335,7 +336,7 @@ class Bogoliubov(Profiled, Sampled):
 
     def magnitudes(self, coefficients: Array) -> Array:
         powers = np.r_[0, np.full(self.shifts, 2), np.ones(self.shape[1] - 1 - self.shifts)]
-        return jnp.broadcast_to((self.column_size(coefficients) ** powers)[:, None], self.shape).ravel()
+        return (self.column_size(coefficients) ** powers)[:, None]
 
     def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
         """The columns are themselves tangents in all modes, so their steps suit a derivative too.

@@ -52,7 +52,9 @@ class Wavefunction(NumberStates):
     """
 
     order_remedy = "That is the number of particles."
-    memory_remedy = 'Lower particles or modes, or use a low order in place of "full".'
+
+    def memory_remedy(self, share: float) -> str:
+        return 'Lower particles or modes, or use a low order in place of "full".'
 
     @classmethod
     def plan(cls, basis: Basis, order: int | str, particles: Scalar) -> Self:

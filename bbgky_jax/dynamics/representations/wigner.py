@@ -17,11 +17,22 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from ...base import ROUNDING, Array, Cause, Doubt, Scalar, along_first_axis, as_count, banded, local_devices, warn
+from ...base import (
+    ROUNDING,
+    Array,
+    Banded,
+    Cause,
+    Doubt,
+    Mesh,
+    Scalar,
+    as_count,
+    banded,
+    warn,
+)
 from ...base.split import Split
 from ...fields.terms import Term, pairs_of
 from ...fock.basis import dimension
-from ...fock.interactions import Interaction
+from ...fock.interactions import DensityDensity, Interaction
 from ...fock.kernels import isolated, lift
 from ...fock.packing import pack, to_parts, unpack
 from ..bases import Basis, Elements
@@ -47,7 +58,7 @@ class Ensemble(Sampled):
     particles: int
 
     order_remedy = "A Wigner ensemble gives ρ₁ and ρ₂."
-    memory_remedy = "Lower samples, or the number of modes."
+    shared_axis = 0
 
     @classmethod
     def plan(cls, basis: Basis, order: int | str, particles: Scalar, samples: int = 4096) -> Self:
@@ -69,6 +80,17 @@ class Ensemble(Sampled):
     def description(self) -> str:
         return f"A Wigner ensemble of {self.samples:,} samples on {self.modes} modes"
 
+    def memory_remedy(self, share: float) -> str:
+        most = int(share * self.samples)
+        fewer = f"About {most:,} samples would fit." if most >= _LEAST_SAMPLES else "Not even a few samples would fit."
+        return f"{fewer} Lower samples, or the number of modes."
+
+    def gains_from(self, devices: int) -> bool:
+        return GROUPS % devices == 0
+
+    def norms(self, coefficients: Array) -> dict[str, Array]:
+        return {"counted_atoms": self.particles * (coefficients**2).sum() / self.samples}
+
     def default_keep(self, saves: int) -> int:
         return min(self.order, 2 if self.modes <= _PAIRS_KEPT else 1)
 
@@ -78,7 +100,7 @@ class Ensemble(Sampled):
     def reduction_bytes(self, order: int) -> int:
         return super().reduction_bytes(order) + 64 * dimension(self.modes, order) * self.samples
 
-    def noise(self, seed: int, particles: Array) -> tuple[np.ndarray, np.ndarray]:
+    def noise(self, seed: int, particles: Array, mesh: Mesh = None) -> tuple[Array, Array]:
         """The amplitudes along the condensate and across it, from antithetic pairs of scrambled Sobol points.
 
         Normalised together, their first has the square Beta(2N + 1, m − 1), and the others are uniform.
@@ -90,7 +112,8 @@ class Ensemble(Sampled):
         along = np.sqrt(scipy.special.gammaincinv(2 * self.particles + 1, points[:, -1:]))
         normal = scipy.special.ndtri(points[:, :-1]) / np.sqrt(2)
         across = np.pad(normal[:, 0::2] + 1j * normal[:, 1::2], ((0, 0), (1, 0), (0, 0)))
-        return np.concatenate([along, along], -1), np.concatenate([across, -across], -1)
+        along, across = np.concatenate([along, along], -1), np.concatenate([across, -across], -1)
+        return self.placed(along, mesh), self.placed(across, mesh)
 
     def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
         along, across = noise
@@ -131,35 +154,37 @@ class Ensemble(Sampled):
 
     def series(self, coefficients: Array, *unused: object) -> dict[str, Array]:
         groups = self._first_by_group(jax.lax.stop_gradient(coefficients))
-        distances = jnp.abs(jnp.linalg.eigvalsh(unpack(groups - groups.mean(0)))).sum(-1) / 2
+        # One at a time. For a batch, each device of a CPU would wait for a thread that another holds, and for ever.
+        levels = jax.lax.map(jnp.linalg.eigvalsh, unpack(groups - groups.mean(0)))
+        distances = jnp.abs(levels).sum(-1) / 2
         return {"sampling_error": jnp.sqrt((distances**2).mean() / (GROUPS - 1))}
 
-    def generators(self, now: Elements, truncation: Truncation | None = None) -> tuple[Array, Term]:
-        """The h and the interaction of the samples. For large N, each has N + m/2 partners."""
+    def generators(self, now: Elements, truncation: Truncation | None = None) -> tuple[list[Banded], Term]:
+        """The parts of the samples' h, and their interaction. For large N, each has N + m/2 partners."""
         share = (self.particles - 1) / (2 * self.particles - 1)
-        return now.h - share * now.v.field_of_identity, pairs_of(now.v, share * (2 * self.particles + self.modes + 1))
+        h = now.h - share * now.v.field_of_identity
+        width = now.width if isinstance(now.v, DensityDensity) else None  # Any other adds to the hopping.
+        parts = [h.real, h.imag] if jnp.iscomplexobj(h) else [h]
+        return [banded(x, width) for x in parts], pairs_of(now.v, share * (2 * self.particles + self.modes + 1))
 
     @staticmethod
-    def _one_body(h: Array, z: Array) -> Array:
-        image = banded(h.real).apply(z, 2)
-        if not jnp.iscomplexobj(h):
+    def _one_body(h: list[Banded], z: Array) -> Array:
+        image = h[0].apply(z, 2)
+        if len(h) == 1:
             return image
-        return image + banded(h.imag).apply(z, 2)[:, ::-1] * np.array([-1, 1])[:, None, None]
+        return image + h[1].apply(z, 2)[:, ::-1] * np.array([-1, 1])[:, None, None]
 
     def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
         z, n, (own, pair) = coefficients, self.particles, self.generators(Elements(h, v))
-        mean = (jnp.vdot(z, self._one_body(own, z)) + _each(pair.energy, z).sum()) / self.samples
+        mean = ((z * self._one_body(own, z)).sum() + _each(pair.energy, z).sum()) / self.samples
         constant = (n - 1) / (2 * n - 1) * jnp.trace(v.field_of_identity).real / 4 - jnp.trace(pack(h)) / 2
         return (n + self.modes / 2) * mean + constant
 
-    def rate(self, coefficients: Array, generators: tuple[Array, Term], truncation: Truncation) -> Array:
-        z, devices = coefficients, local_devices()
-        if len(devices) > 1 and GROUPS % len(devices) == 0:
-            z = jax.lax.with_sharding_constraint(z, along_first_axis(devices))
+    def rate(self, coefficients: Array, generators: tuple[list[Banded], Term], truncation: Truncation) -> Array:
         h, pair = generators
 
         def turn(z: Array, free: Array) -> Array:
             force = free + _each(lambda phi: pair.force(phi).stacked, z)
             return force[:, ::-1] * np.array([1, -1])[:, None, None]
 
-        return isolated(turn, z, self._one_body(h, z))
+        return isolated(turn, coefficients, self._one_body(h, coefficients))

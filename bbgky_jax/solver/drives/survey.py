@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, held, is_traced, program
+from ...base import TINY, Array, held, in_blocks, is_traced, program
 from ...dynamics.right_hand_side import Equation
 from ...fock.kernels import opaque
 from ...systems.drive import Drive, shape_of
@@ -19,7 +19,7 @@ from .tangent import Tangent, difference
 SAMPLES = 2**14  # Over the whole run. The narrowest pulse that is sure to be found is one spacing wide.
 _DEGREE, _HOP = 8, 4  # A window of 9 samples is smooth if its 8th difference is small. Windows overlap by half.
 _UNSEEN = 1e3  # The area of a pulse that may go unseen, in units of atol.
-_BATCH = 2**18  # Elements of the drives that are evaluated together.
+_CACHED = 2**18  # Elements of the drives that a CPU evaluates together.
 _INSET = 1e-6  # In spacings: the first and the last sample stay inside the run, where the drives are defined.
 _MARGIN = 1e-3  # In spacings: a jump this close to a window counts as within it.
 
@@ -52,10 +52,15 @@ class Survey(NamedTuple):
 
 def _sample(f: Callable[[Array], Array], terms: Terms, times: Array) -> Array:
     elements = sum(int(np.prod(shape_of(term))) for term in (*terms[0], *terms[1]) if isinstance(term, Drive))
-    batch = int(np.clip(2 ** int(np.log2(_BATCH / elements)), 1, SAMPLES))
-    # The last sample is taken with a batch of its own, so the others are padded to whole batches.
-    padded = jnp.pad(times, (0, -len(times) % batch), mode="edge") if batch < SAMPLES else times
-    return jax.lax.map(f, padded, batch_size=batch if batch < SAMPLES else len(times))[: len(times)]
+
+    def in_batches(at_once: int) -> Array:
+        if at_once == len(times):
+            return jax.vmap(f)(times)
+        # The last sample is taken with a batch of its own, so the others are padded to whole batches.
+        padded = jnp.pad(times, (0, -len(times) % at_once), mode="edge")
+        return jax.lax.map(f, padded, batch_size=at_once)[: len(times)]
+
+    return in_blocks(in_batches, len(times), elements, _CACHED)
 
 
 def _is_rough(values: Array, windows: Array, allowed: Array) -> Array:

@@ -78,8 +78,9 @@ def tangent_error(
 
 def stir(state: State, tangent: Tangent | None) -> Array:
     """Rounding errors for a state that may have none, so that the steps respect the tangent's stability too."""
-    y = state.vector
+    y = state.representation.flatten(state.coefficients, state.packed_orbitals)
     if tangent is None:
         return y
     magnitudes = state.representation.magnitudes(held(state.coefficients))
-    return y + tangent.taken * _STIR * jnp.sin(jnp.arange(len(y)) ** 2.0) * (1.0 if magnitudes is None else magnitudes)
+    noise = jnp.sin(jnp.arange(y.size) ** 2.0).reshape(y.shape)
+    return y + tangent.taken * _STIR * noise * (1.0 if magnitudes is None else magnitudes)

@@ -13,10 +13,10 @@ from jaxtyping import PyTree
 
 from ...base import Array, is_traced, plus
 from ...dynamics.right_hand_side import Equation
-from ...states.cursor import CORRECTION_TOTALS, Cursor
+from ...states.cursor import Cursor
 from ..arrival import Progress, Record, arrive
 from ..schedule import Clock, Stops
-from ..segment import End, Stepping, as_vector, controller, fitted
+from ..segment import End, Stepping, controller, fitted
 from ..steppers.base import AbstractOneStep, Cotangents, Posed
 from ..term import Segment, rate
 from .tape import NEVER, Tape, Walk
@@ -45,7 +45,8 @@ def can_tape(run: Run, stepping: Stepping) -> bool:
     if run.equation.interval is not None or not isinstance(fitted(run.equation, stepping), AbstractOneStep):
         return False
     parts = run.equation, stepping.limits, Clock(run.cursor.t, jax.tree.map(lambda x: x[0], run.stops))
-    traced = eqx.filter_make_jaxpr(lambda y, *parts: rate(0.0, y, Segment(*parts)))(as_vector(run.cursor), *parts)[0]
+    vector = run.equation.with_totals(run.cursor.y)
+    traced = eqx.filter_make_jaxpr(lambda y, *parts: rate(0.0, y, Segment(*parts)))(vector, *parts)[0]
     return not is_traced(traced.consts)
 
 
@@ -55,8 +56,10 @@ def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -
 
 
 def _blank_tape(run: Run, stepping: Stepping) -> Tape:
-    noted, size = cast(AbstractOneStep, fitted(run.equation, stepping)).noted, len(run.cursor.y) + CORRECTION_TOTALS
-    return Tape.blank(int(np.clip(_TAPE_BYTES // (8 * noted * size), _FEWEST_ROWS, _MOST_ROWS)), noted, size)
+    noted = cast(AbstractOneStep, fitted(run.equation, stepping)).noted
+    vector = run.equation.with_totals(run.cursor.y)
+    rows = np.clip(_TAPE_BYTES // (8 * noted * vector.size), _FEWEST_ROWS, _MOST_ROWS)
+    return Tape.blank(int(rows), noted, vector.shape)
 
 
 def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Cursor, PyTree], tuple[Tape, _Leg]]:
@@ -65,7 +68,7 @@ def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Curs
     def advance(carry: tuple[Progress, Tape, Array], stop: Stops) -> tuple[PyTree, PyTree]:
         progress, tape, count = carry
         walk = _walk(run.equation, stepping, progress.cursor, stop)
-        start = walk.start(as_vector(progress.cursor), count)
+        start = walk.start(run.equation.with_totals(progress.cursor.y), count)
         point, tape = walk.forward(start, tape, jnp.where(progress.heads_for(stop), NEVER, 0))
         end = End(point.vector, point.s, point.step_state)
         onward, records = arrive(run.equation, run.record, progress, stop, end)
@@ -129,12 +132,12 @@ def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: R
         after = Cotangents(_numbers(of_own._replace(equation=plus(total.equation, of_own.equation))), of_vector)
 
         walk = _walk(run.equation, stepping, cursor, stop)
-        start = walk.start(as_vector(cursor), leg.first)
+        start = walk.start(run.equation.with_totals(cursor.y), leg.first)
         is_taped = legs.last[-1] - leg.first <= tape.room
         tape, before = walk.backward(_posed(own, varied, stepping), start, leg.last, is_taped, tape, after)
 
         of_equation, of_clock = before.numbers
-        of_cursor = of_own.cursor._replace(t=of_clock.start, y=of_own.cursor.y + before.state[:-CORRECTION_TOTALS])
+        of_cursor = of_own.cursor._replace(t=of_clock.start, y=of_own.cursor.y + run.equation.apart(before.state)[0])
         return (Run(of_equation, plus(total.record, of_own.record), of_cursor, None), tape), of_clock.stop
 
     nothing = jax.tree.map(jnp.zeros_like, eqx.filter(run, varied)._replace(stops=None))

@@ -31,8 +31,8 @@ class Tape(NamedTuple):
     states: Array  # Those that the solver has noted.
 
     @staticmethod
-    def blank(rows: int, noted: int, size: int) -> "Tape":
-        return Tape(jnp.zeros((rows, 2)), jnp.zeros((rows, noted, size)))
+    def blank(rows: int, noted: int, shape: tuple[int, ...]) -> "Tape":
+        return Tape(jnp.zeros((rows, 2)), jnp.zeros((rows, noted, *shape)))
 
     @property
     def room(self) -> int:

@@ -1,13 +1,11 @@
 """Which stepper a run takes. The table of methods names the family, and the problem decides within it."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import cast
 
 import diffrax
-import jax
 
-from ...base import Array, check_type, local_devices, show
+from ...base import Array, check_type
 from ...dynamics.field_equation import FieldEquation
 from ...dynamics.methods import Steps, method_of
 from ...dynamics.representations.abilities import Sampled
@@ -22,17 +20,7 @@ from .splitting import Splitting
 from .staged import Staged
 
 _BY_COLUMNS = 2**14  # Numbers in a state on all modes, from which its stages no longer fit in the cache.
-_SHARED = 2**17  # And from which a step outlasts the exchange between devices.
 _FOR_SAMPLES = lobatto(10)  # With 3 or 5, an error of 0.2% takes a third more flights.
-
-
-def _devices(size: int, given: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
-    """By default, those of this process share a state that is large enough to gain from it."""
-    if given is None:
-        return tuple(local_devices()[: None if size >= _SHARED else 1])
-    if not isinstance(given, list | tuple) or not given or not all(isinstance(x, jax.Device) for x in given):
-        raise TypeError(f"devices must be a list of JAX's devices, such as jax.devices(), not {show(given)}.")
-    return tuple(given)
 
 
 def _splits(equation: Equation, t: Array) -> bool:
@@ -43,13 +31,12 @@ def _splits(equation: Equation, t: Array) -> bool:
     return all(isinstance(term, OfDensity) for term in system.further_terms(t, equation.particles))
 
 
-def _by_columns(equation: Equation, options: Options, t: Array) -> diffrax.AbstractSolver | None:
+def _by_columns(equation: Equation, t: Array) -> diffrax.AbstractSolver | None:
     size, sampled = equation.representation.size, cast(Sampled, equation.representation).sets > 0
-    devices = _devices(size, options.devices)
     if _splits(equation, t):
-        return Splitting(devices, _FOR_SAMPLES if sampled else SIXTH_ORDER)
-    if size >= _BY_COLUMNS or sampled or len(devices) > 1:
-        return Staged(devices)
+        return Splitting(_FOR_SAMPLES if sampled else SIXTH_ORDER)
+    if size >= _BY_COLUMNS or sampled or equation.mesh is not None:
+        return Staged()
     return None
 
 
@@ -63,11 +50,9 @@ def _given(solver: diffrax.AbstractSolver, adaptive: bool) -> diffrax.AbstractSo
 def choose(equation: Equation, options: Options, times: Array) -> tuple[diffrax.AbstractSolver, Equation]:
     """With the equation that is left for it."""
     adaptive, by_columns = options.dt is None, method_of(equation.representation).steps is Steps.COLUMNS
-    if options.devices is not None and (options.solver is not None or not by_columns):
-        raise ValueError('devices shares the columns of the order "bogoliubov", under its own solver. Leave it out.')
     if options.solver is not None:
         return _given(options.solver, adaptive), equation
-    if by_columns and (solver := _by_columns(equation, options, times[0])):
+    if by_columns and (solver := _by_columns(equation, times[0])):
         return solver, equation
     fine = adaptive and equation.representation.basis.moves and lawson.pays(equation, times[0])
     if isinstance(equation, FieldEquation) and equation.gauge != "zero" and _splits(equation, times[0]):

@@ -9,19 +9,34 @@ import abc
 from functools import partial
 from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Scalar, Split, held, in_blocks, on_devices
+from ...base import (
+    DOUBLE,
+    TINY,
+    Array,
+    Scalar,
+    Split,
+    full_products,
+    held,
+    like,
+    mesh_of,
+    on_each,
+    rounded,
+    shared_out,
+)
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.right_hand_side import Equation
+from ...fields.groups import in_groups
 from ...fields.rows import Cloud
 from ..schedule import Span
 from ..term import Segment
 from .base import AbstractOneStep
+
+_FEWEST_COLUMNS = 3  # That carry one shift, even if they then outgrow the cache.
 
 
 class Probe(NamedTuple):
@@ -33,35 +48,18 @@ def _probe(phi: Split, cloud: Cloud) -> Probe:
     """The signs are arbitrary, but fixed."""
     count = len(cloud.u.real)
     weights = np.random.default_rng(0).choice([-1.0, 1.0], (1, count)) / np.sqrt(count)
-    return held(Probe(phi, Cloud(cloud.shift[:0], *(x.map(lambda rows: weights @ rows) for x in cloud[1:]))))
 
+    def mixed(rows: Array) -> Array:
+        return shared_out(like(weights, rows) @ rows, mesh_of(rows))  # Else the devices would gather all the rows.
 
-def _blocks(cloud: Cloud, width: int, multiple: int) -> Cloud:
-    """Along a new first axis, whose length is such a multiple. Blocks that are left over hold zeros.
-
-    Each has one share of the shift: that of its one column, or else the whole in the first block.
-    """
-    count = -(-len(cloud.u.real) // (width * multiple)) * multiple
-    width = -(-len(cloud.u.real) // count)
-
-    def cut(rows: Array, each: int) -> Array:
-        return jnp.pad(rows, ((0, count * each - len(rows)), (0, 0))).reshape(count, each, -1)
-
-    return Cloud(*(x.map(partial(cut, each=each)) for x, each in zip(cloud, (1, width, width))))
-
-
-def _whole(blocks: Cloud, kind: Bogoliubov) -> Cloud:
-    shift, u, v = (x.map(lambda rows: rows.reshape(-1, kind.modes)[: kind.columns]) for x in blocks)
-    return Cloud(shift if kind.samples else blocks.shift.sum(0), u, v)
+    return held(Probe(phi, Cloud(cloud.shift[:0], cloud.u.map(mixed), cloud.v.map(mixed))))
 
 
 def size_of(rows: Split) -> Array:
-    return jnp.sqrt(rows.square.sum())
+    return jnp.sqrt(rounded(rows, DOUBLE).square.sum())
 
 
 class ByColumns(AbstractOneStep):
-    devices: tuple[jax.Device, ...] = eqx.field(static=True)  # That share the blocks.
-
     @property
     @abc.abstractmethod
     def block_points(self) -> int:
@@ -81,32 +79,39 @@ class ByColumns(AbstractOneStep):
     ) -> tuple[Array, Array]:
         """The sizes of the errors of φ and of the probe."""
 
-    def _follow_all(self, equation: Equation, stages: PyTree, cloud: Cloud, at_once: int) -> Cloud:
+    def _follow_all(self, equation: Equation, stages: PyTree, cloud: Cloud) -> Cloud:
+        def follow_group(leads: float, shared: tuple[Equation, PyTree], group: Cloud, first: Scalar) -> Cloud:
+            # Under grad, the stages of a group are computed again, and not kept for all.
+            return jax.checkpoint(partial(self.follow, *shared), prevent_cse=False)(group, leads * first)
+
+        def follow(leads: float, cloud: Cloud, cached: int) -> Cloud:
+            return in_groups(partial(follow_group, leads), (equation, stages), cloud, cached)
+
         kind = cast(Bogoliubov, equation.representation)
-        blocks = _blocks(cloud, 1 if kind.samples else at_once, len(self.devices))
-        firsts, together = jnp.eye(1, len(blocks.u.real))[0], at_once if kind.samples and at_once > 1 else None
-
-        def own_part(shared: tuple[Equation, PyTree], blocks: Cloud, firsts: Array) -> Cloud:
-            # Under grad, the stages of a block are computed again, and not kept for all.
-            follow = jax.checkpoint(lambda both: self.follow(*shared, *both), prevent_cse=False)
-            return jax.lax.map(follow, (blocks, firsts), batch_size=together)
-
-        return _whole(on_devices(own_part, self.devices, (equation, stages), blocks, firsts), kind)
+        cached = max(self.block_points, _FEWEST_COLUMNS * kind.modes)
+        if not kind.samples:
+            return follow(1.0, cloud, cached)
+        count = kind.columns - kind.samples
+        exact = Cloud(cloud.shift[:count].sum(0, keepdims=True), cloud.u[:count], cloud.v[:count])
+        exact = follow(1.0, exact, cached)
+        exact = exact._replace(shift=exact.shift * np.eye(count, 1))
+        random = follow(0.0, Cloud(*(x[count:] for x in cloud)), self.block_points)
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows), exact, random)
 
     def advance(self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Segment) -> tuple[Array, Array]:
         equation, span = args.equation, Span(args.clock, t0, t1)
         kind = cast(Bogoliubov, equation.representation)
-        coefficients = kind.unflatten(y0)[0]
-        start, cloud = kind.parts(coefficients)[0], kind.cloud(coefficients)
-        phi, stages = self.lead(equation, span, start)
-        follow_all = partial(self._follow_all, equation, stages, cloud)
-        moved = in_blocks(follow_all, kind.columns, kind.modes, self.block_points)
-        y1 = jnp.concatenate([kind.joined(phi, moved, kind.beyond(coefficients)).ravel(), y0[kind.size :]])
+        coefficients = equation.placed(y0)
+        start, cloud = rounded((kind.parts(coefficients)[0], kind.cloud(coefficients)), equation.precision)
+        with full_products(equation.precision):
+            phi, stages = on_each(equation.mesh, self.lead, equation, span, start)
+            moved = self._follow_all(equation, stages, cloud)
+            before, after = _probe(start, cloud), _probe(phi, moved)
+            errors = on_each(equation.mesh, self.errors, *held((equation, span, stages)), before, after)
+        y1 = equation.placed(kind.joined(*rounded((phi, moved), DOUBLE), kind.beyond(coefficients)))
 
-        before, after = _probe(start, cloud), _probe(phi, moved)
-        of_phi, of_probe = self.errors(held(equation), held(span), held(stages), before, after)
         # No entry errs by more than the norm of its row's error. The columns err in proportion to their size.
+        of_phi, of_probe = errors
         relative = of_probe / (size_of(before.cloud.u) + TINY)
         by_row = jnp.concatenate([of_phi[None], jnp.full(kind.shape[1] - 1, relative)])
-        error = kind.magnitudes(held(coefficients)).reshape(kind.shape) * by_row[:, None]
-        return y1, jnp.pad(error.ravel(), (0, len(y0) - kind.size))
+        return y1, jnp.broadcast_to(kind.magnitudes(held(coefficients)) * by_row[:, None], kind.shape)

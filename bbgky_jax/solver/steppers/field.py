@@ -5,7 +5,7 @@ from typing import cast
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, held
+from ...base import DOUBLE, Array, Scalar, full_products, held, rounded
 from ...dynamics.field_equation import FieldEquation, as_field, as_orbitals
 from ...fields.splitting import SIXTH_ORDER, Motion, Scheme
 from ..schedule import Span
@@ -26,15 +26,13 @@ class FieldSplitting(AbstractOneStep):
 
         def moved(equation: FieldEquation, span: Span, orbitals: PyTree, scheme: Scheme) -> Array:
             motion = Motion(equation.system, equation.energy_at, span.time, span.duration)
-            return as_orbitals(motion.step(scheme, as_field(orbitals, counts))[0], counts)
+            with full_products(equation.precision):
+                phi = motion.step(scheme, rounded(as_field(orbitals, counts), equation.precision))[0]
+            return as_orbitals(rounded(phi, DOUBLE), counts)
 
         span = Span(args.clock, t0, t1)
         fine = moved(equation, span, orbitals, SIXTH_ORDER.in_halves())
         distance = held(fine - moved(held(equation), held(span), held(orbitals), SIXTH_ORDER))
         # Richardson's factor holds for a short step. For one that resolves nothing, the whole distance is the error.
         error = distance * (1 / (2**SIXTH_ORDER.order - 1) + jnp.linalg.norm(distance))
-        rest = y0[kind.size :]
-        return (
-            jnp.concatenate([coefficients.ravel(), fine.ravel(), rest]),
-            jnp.concatenate([0 * coefficients.ravel(), error.ravel(), 0 * rest]),
-        )
+        return kind.flatten(coefficients, fine), kind.flatten(0 * coefficients, error)

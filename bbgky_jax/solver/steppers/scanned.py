@@ -5,9 +5,11 @@ from functools import partial
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar
+from ...base import DOUBLE, Array, Scalar, like, rounded
 from ..term import TERM
 from .base import AbstractOneStep, Cotangents, Posed
 from .stages import Butcher, backwards, butcher, forwards, mixed
@@ -21,6 +23,7 @@ class Scanned(AbstractOneStep):
 
     solver: diffrax.AbstractERK
     adaptive: bool = eqx.field(static=True, default=True)  # If not, the stages for the error are left out.
+    precision: np.dtype = eqx.field(static=True, default=DOUBLE)  # That of the stages. They are added to a double.
 
     def order(self, terms: diffrax.ODETerm) -> int | None:
         return self.solver.order(terms)
@@ -41,11 +44,13 @@ class Scanned(AbstractOneStep):
 
         @partial(jax.checkpoint, prevent_cse=False)  # Storing what a gradient needs of it is no faster.
         def change(share: Array, y: Array) -> tuple[Array, None]:
-            return step * terms.vf(t0 + share * step, y, args), None
+            return like(step, y) * terms.vf(t0 + share * step, y, args), None
 
-        changes = forwards(method, change, y0, method.shares)[0]
-        states = y0 + method.lower[: self.noted] @ changes
-        return mixed(1.0, method.weights, y0, changes), mixed(0.0, method.errors, y0, changes), states
+        start = rounded(y0, self.precision)
+        changes = forwards(method, change, start, method.shares)[0]
+        states = y0 + jnp.tensordot(method.lower[: self.noted], changes, 1)
+        change_of_y, error = (mixed(0.0, weights, start, changes) for weights in (method.weights, method.errors))
+        return y0 + change_of_y, rounded(error, DOUBLE), states
 
     def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> tuple[Array, Array]:
         return self.advance_noting(terms, t0, t1, y0, args)[:2]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import TINY, Array, Scalar, Split
+from ...base import TINY, Array, Scalar, Split, like
 from ...dynamics.right_hand_side import Equation
 from ...fields.energy import Energy
 from ...fields.flight import Flight, fly
@@ -40,14 +40,15 @@ class Splitting(ByColumns):
 
     def follow(self, equation: Equation, stages: Stages, cloud: Cloud, first: Scalar = 0.0) -> Cloud:
         def kick(cloud: Cloud, at: Kick) -> Cloud:
-            beyond = None if at.beyond is None else first * at.beyond
+            beyond = None if at.beyond is None else like(first, at.beyond) * at.beyond
             moved = kicked(_energy_at(equation, at.time), at.phi, cloud, at.duration, beyond)
             return Cloud(*(x * at.turn for x in moved))
 
-        def stage(cloud: Cloud, both: tuple[Flight, Kick]) -> tuple[Cloud, None]:
-            return kick(Cloud(*(fly(grid_of(equation.system.space), both[0], x) for x in cloud)), both[1]), None
+        def stage(cloud: Cloud, both: tuple[Kick, Flight]) -> tuple[Cloud, None]:
+            at, free = both
+            return Cloud(*(fly(grid_of(equation.system.space), free, x) for x in kick(cloud, at))), None
 
-        return jax.lax.scan(stage, kick(cloud, stages.first), stages[1:])[0]
+        return kick(jax.lax.scan(stage, cloud, (stages.kicks, stages.flights))[0], stages.last)
 
     def errors(
         self, equation: Equation, span: Span, stages: Stages, before: Probe, after: Probe

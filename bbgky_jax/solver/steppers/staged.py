@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, Split, held
+from ...base import Array, Scalar, Split, full_products, held, like
 from ...dynamics.right_hand_side import Equation
 from ...fields.energy import Energy
 from ...fields.rows import Cloud
@@ -47,8 +47,9 @@ class _Shared(NamedTuple):
 
 def _change(shared: _Shared, stage: _Stage, cloud: Cloud) -> Cloud:
     energy = shared.constant if stage.driven is None else eqx.combine(stage.driven, shared.constant)
-    beyond = None if stage.beyond is None else shared.first * stage.beyond
-    return jax.tree.map(lambda x: shared.step * x, cloud_rate(energy, stage.phi, stage.chemical, cloud, beyond))
+    beyond = None if stage.beyond is None else like(shared.first, stage.beyond) * stage.beyond
+    with full_products(stage.chemical.dtype):  # The way back comes here by itself.
+        return Cloud(*(x * shared.step for x in cloud_rate(energy, stage.phi, stage.chemical, cloud, beyond)))
 
 
 def _changes(method: Butcher, shared: _Shared, each: _Stage, start: Cloud) -> tuple[Cloud, Cloud]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, T, by_platform, plus, with_row
+from ...base import Array, T, by_platform, full_products, like, plus, with_row
 
 _LONG = 2**15  # Numbers in a state, from which it pays to read only the stages that count.
 
@@ -39,14 +39,19 @@ def _written_out(weight: float, weights: tuple[float, ...], start: Array, rows: 
     return sum((w * rows[k] for k, w in enumerate(weights) if w), weight * start)
 
 
+def _weighed(weights: Array, rows: Array) -> Array:
+    with full_products(rows.dtype):
+        return jnp.tensordot(like(weights, rows), rows, 1)
+
+
 def _of_all_rows(weight: Array, weights: Array, start: T, stack: T) -> T:
-    return jax.tree.map(lambda x, rows: weight * x + jnp.tensordot(weights, rows, 1), start, stack)
+    return jax.tree.map(lambda x, rows: like(weight, x) * x + _weighed(weights, rows), start, stack)
 
 
 def mixed(weight: float, weights: np.ndarray, start: T, stack: T) -> T:
     """weight · start + weights · stack."""
     if _is_long(start):
-        return jax.tree.map(partial(_written_out, weight, tuple(weights)), start, stack)
+        return jax.tree.map(partial(_written_out, float(weight), tuple(weights.tolist())), start, stack)
     return _of_all_rows(np.asarray(weight), weights, start, stack)
 
 
@@ -72,7 +77,7 @@ def _sweep(
         total, new, more = f(total, own, state)
         return (total, with_row(stack, index, new)), more
 
-    empty = jax.tree.map(lambda x: jnp.zeros((len(matrix), *x.shape)), start)
+    empty = jax.tree.map(lambda x: jnp.zeros((len(matrix), *x.shape), x.dtype), start)
     rows = np.arange(len(matrix), dtype=np.uint32), each, weights, matrix
     (total, stack), more = jax.lax.scan(stage, (total, empty), rows, reverse=reverse)
     return total, stack, more

@@ -1,10 +1,9 @@
 """The mean field, as the searches see it. Its energy is that of one classical field."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Scalar, Split, program
+from ...base import Array, Scalar, Split, branch, program
 from ...dynamics.field_equation import Orbitals, as_field, as_orbitals
 from ...fields.energy import Energy, energy_of
 from ...fields.minimum import Descent, Slope
@@ -61,7 +60,7 @@ def _step(field: MeanField, search: Search, goal: Array) -> Search:
     def onward() -> Descent:
         return slope.step(here, field.smoothing(3 * field.shift(search.point), here.phi))
 
-    return _reported(field, search, jax.lax.cond(search.iterations % _RENEWED == 0, afresh, onward))
+    return _reported(field, search, branch(search.iterations % _RENEWED == 0, afresh, onward))
 
 
 def _no_memory(start: Point) -> Descent:

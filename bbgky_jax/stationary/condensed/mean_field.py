@@ -4,6 +4,8 @@ Descents from many starts survey the minima. The lowest is then converged, and p
 curves down in any direction. All of it can be traced, and takes the same path if it is.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ...base import Array, Cause, Doubt, Scalar, chosen, either, is_traced, namespace, repeat
+from ...base import Array, Cause, Doubt, Scalar, chosen, either, is_traced, namespace, program, repeat, searches_at_once
 from ...fock.packing import to_parts
 from ..search.curvature import FLAT
 from ..search.descent import minimise
@@ -73,16 +75,34 @@ def _packed(rows: list[Array]) -> Array:
     return xp.moveaxis(to_parts(stacked.reshape(*stacked.shape[:-2], -1)), 0, -3)
 
 
+def _descent(variational: Variational, start: Array) -> tuple[Array, Array]:
+    """The orbitals at its end, and their energy."""
+    search = minimise(CONJUGATE, variational, Point(ONE_STATE, start), _ROUGH, _SURVEYING)
+    found = search.best.orbitals, search.energy
+    return found if is_traced(found) else jax.device_get(found)
+
+
+@program
+def _descents(variational: Variational, starts: Array, at_once: int) -> tuple[Array, Array]:
+    return jax.lax.map(partial(_descent, variational), starts, batch_size=at_once)
+
+
+def _descending(variational: Variational, starts: Array, skipped: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """From the index of a start to the end of its descent. A card takes them all beforehand."""
+    at_once = searches_at_once(len(starts), starts[0].size)
+    if at_once == 1:
+        return lambda index: _descent(variational, starts[index])
+    ends = either(skipped, lambda: (starts, np.zeros(len(starts))), lambda: _descents(variational, starts, at_once))
+    orbitals, energies = ends if is_traced(ends) else jax.device_get(ends)
+    return lambda index: (orbitals[index], energies[index])
+
+
 def survey_minima(land: Landscape, variational: Variational, unit: Array) -> Survey:
     """`unit` is a typical energy of all atoms."""
     parts, budget = list(zip(land.still.components, land.particles, land.spectra)), starts.budget(land.still)
 
-    def descend(start: Array) -> tuple[Array, Array]:
-        search = minimise(CONJUGATE, variational, Point(ONE_STATE, start), _ROUGH, _SURVEYING)
-        found = search.best.orbitals, search.energy
-        return found if is_traced(found) else jax.device_get(found)
-
-    orbitals, energy = descend(_packed([starts.first_start(part, *levels, land.scale) for part, _, levels in parts]))
+    first = _packed([starts.first_start(part, *levels, land.scale) for part, _, levels in parts])
+    orbitals, energy = _descent(variational, first)
     xp = namespace(energy)
     energies = xp.where(np.arange(budget.most) == 0, energy, np.inf)
     proved = xp.asarray(is_global(land.still, land.particles, orbitals, land.scale))
@@ -91,13 +111,13 @@ def survey_minima(land: Landscape, variational: Variational, unit: Array) -> Sur
         return survey
     count = budget.most - 1
     rows = [starts.further_starts(x, n, *levels, land.scale, s, count) for s, (x, n, levels) in enumerate(parts)]
-    further = xp.asarray(_packed(rows))
+    descend = _descending(variational, xp.asarray(_packed(rows)), proved)
 
     def going(s: Survey) -> Array:
         return ~s.proved & (s.tried < budget.most) & ((s.tried < budget.least) | ~_is_complete(s, unit))
 
     def step(s: Survey) -> Survey:
-        orbitals, energy = descend(further[s.tried - 1])
+        orbitals, energy = descend(s.tried - 1)
         better = energy < s.energies.min() - _TIE * (xp.abs(energy) + unit)
         energies = xp.where(np.arange(budget.most) == s.tried, energy, s.energies)
         return s._replace(tried=s.tried + 1, energies=energies, best=chosen(better, orbitals, s.best))

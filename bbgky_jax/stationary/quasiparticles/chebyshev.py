@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Linear, bounded_loop, in_blocks
+from ...base import Array, Linear, bounded_loop, by_rows, in_blocks, like
 
 _CHUNK, _MOST_CHUNKS = 16, 2**11  # Terms between two decisions.
 _NODES = 2 * _CHUNK * _MOST_CHUNKS
@@ -22,7 +22,11 @@ _TESTED = 3.0  # The depth at which an interval is checked.
 _ROUNDS = 60  # Of the search. Each moves one end by a rung or more.
 _TAPER = 0.25  # The share of the terms that fade out. That keeps the error of the lowest levels away from the others.
 _CACHED = 2**16  # Points that stay in a CPU's cache through a whole series.
-Pair = tuple[Array, Array]  # The last term and this one.
+
+
+class Term(NamedTuple):
+    value: Array
+    change: Array  # From the one before.
 
 
 class Interval(NamedTuple):
@@ -35,32 +39,38 @@ class Interval(NamedTuple):
         """A function that is singular at zero is then right to about exp(−2 depth) at the lowest level."""
         return jnp.ceil(depth * jnp.sqrt(self.high / self.low) / _CHUNK)
 
-    def scaled(self, apply: Linear, x: Array) -> Array:
-        """The operator, with the interval mapped onto [−1, 1]."""
-        return (2 * apply(x) - (self.high + self.low) * x) * (1 / (self.high - self.low))
+    def _height(self, apply: Linear, x: Array) -> Array:
+        """The operator, with the interval mapped onto [0, 2]. The series is in 1 minus that."""
+        low, factor = like((self.low, 2 / (self.high - self.low)), x)
+        return (apply(x) - low * x) * factor
+
+    def first_term(self, apply: Linear, x: Array) -> Term:
+        return Term(x, self._height(apply, x))
+
+    def next_term(self, apply: Linear, term: Term) -> Term:
+        """Reinsch's form of the recurrence. The usual one would round the lowest levels beside a 1."""
+        change = term.change - 2 * self._height(apply, term.value)
+        return Term(term.value + change, change)
 
 
 Search = tuple[Array, Interval, Array, Array]  # The round, the interval, the probe, and whether the interval holds.
 
 
-def _rung(x: Array, rounded: Callable[[Array], Array]) -> Array:
-    return _RUNG ** rounded(jnp.log(x) / np.log(_RUNG))
+def _rung(x: Array) -> Array:
+    return _RUNG ** jnp.round(jnp.log(x) / np.log(_RUNG))
 
 
 def _last_term(apply: Linear, norm: Callable[[Array], Array], interval: Interval, start: Array) -> Array:
     """That of a series on `start`, whose norm is 1. It stops early if the terms explode."""
 
-    def term(_: Array, pair: Pair) -> Pair:
-        return pair[1], 2 * interval.scaled(apply, pair[1]) - pair[0]
+    def going(carry: tuple[Array, Term]) -> Array:
+        return (carry[0] < interval.chunks(_TESTED)) & (jnp.abs(norm(carry[1].value)) < _EXPLODED)
 
-    def going(carry: tuple[Array, Pair]) -> Array:
-        return (carry[0] < interval.chunks(_TESTED)) & (jnp.abs(norm(carry[1][1])) < _EXPLODED)
+    def chunk(carry: tuple[Array, Term]) -> tuple[Array, Term]:
+        return carry[0] + 1, jax.lax.fori_loop(0, _CHUNK, lambda _, term: interval.next_term(apply, term), carry[1])
 
-    def chunk(carry: tuple[Array, Pair]) -> tuple[Array, Pair]:
-        return carry[0] + 1, jax.lax.fori_loop(0, _CHUNK, term, carry[1])
-
-    first: tuple[Array, Pair] = jnp.zeros(()), (interval.scaled(apply, start), start)
-    return jax.lax.while_loop(going, chunk, first)[1][1]
+    first: tuple[Array, Term] = jnp.zeros(()), interval.first_term(apply, start)
+    return jax.lax.while_loop(going, chunk, first)[1].value
 
 
 def interval_of(apply: Linear, start: Array, widest: float, metric: Linear = jnp.asarray) -> Interval:
@@ -85,14 +95,12 @@ def interval_of(apply: Linear, start: Array, widest: float, metric: Linear = jnp
         grown = _last_term(apply, norm, Interval(low, high), x)
         holds, outside = jnp.abs(norm(grown)) < _GROWN, level(grown)
         above = ~holds & (outside > high)
-        lower = _rung(jnp.minimum(low, jnp.maximum(outside, 0)) / _RUNG, jnp.round)
-        interval = Interval(
-            jnp.where(holds | above, low, lower), jnp.where(above, _rung(outside * _RUNG, jnp.round), high)
-        )
+        lower = _rung(jnp.minimum(low, jnp.maximum(outside, 0)) / _RUNG)
+        interval = Interval(jnp.where(holds | above, low, lower), jnp.where(above, _rung(outside * _RUNG), high))
         # The levels below the interval have been amplified, and the next round sees them all the better.
         return rounds + 1, interval, jnp.where(above, x, grown), holds
 
-    typical = _rung(level(start), jnp.round)
+    typical = _rung(level(start))
     first: Search = jnp.zeros(()), Interval(typical / 2, 2 * typical), start, jnp.asarray(False)
     _, (low, high), _, holds = jax.lax.while_loop(going, test, first)
     return Interval(jnp.where(holds, low, np.nan), high)
@@ -100,25 +108,26 @@ def interval_of(apply: Linear, start: Array, widest: float, metric: Linear = jnp
 
 def _coefficients(f: Linear, interval: Interval, terms: Array) -> Array:
     angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
-    levels = interval.low + (interval.high - interval.low) * np.cos(angles / 2) ** 2
+    levels = interval.low + (interval.high - interval.low) * np.sin(angles / 2) ** 2
     found = jax.scipy.fft.dct(jnp.asarray(f(levels)))[: _NODES // 2].at[0].multiply(0.5) / _NODES
     return found * jnp.sin(np.pi / 2 * jnp.clip((1 - jnp.arange(len(found)) / terms) / _TAPER, 0, 1)) ** 2
 
 
 def _series(weights: Array, apply: Linear, interval: Interval, chunks: Array, x: Array) -> Array:
     """`weights` runs over the chunks, their terms and the functions."""
-    Terms = tuple[Array, Array, list[Array]]  # The last, this one, and the sums.
+    Terms = tuple[Term, list[Array]]  # This one, and the sums.
 
     def term(carry: Terms, weight: Array) -> tuple[Terms, None]:
-        before, now, sums = carry
-        return (now, 2 * interval.scaled(apply, now) - before, [y + w * now for w, y in zip(weight, sums)]), None
+        now, sums = carry
+        return (interval.next_term(apply, now), [y + w * now.value for w, y in zip(weight, sums)]), None
 
     def chunk(carry: tuple[Array, Terms]) -> tuple[Array, Terms]:
         return carry[0] + 1, jax.lax.scan(term, carry[1], weights[carry[0]])[0]
 
     sums: list[Array] = [jnp.zeros_like(x) for _ in range(weights.shape[-1])]
-    start: tuple[Array, Terms] = jnp.asarray(0), (interval.scaled(apply, x), x, sums)
-    return jnp.stack(bounded_loop(lambda carry: carry[0] < chunks, chunk, start, _MOST_CHUNKS)[1][2])
+    start: tuple[Array, Terms] = jnp.asarray(0), (interval.first_term(apply, x), sums)
+    _, (_, sums) = bounded_loop(lambda carry: carry[0] < chunks, chunk, start, _MOST_CHUNKS)
+    return jnp.stack(sums)
 
 
 def apply_functions(functions: Sequence[Linear], apply: Linear, interval: Interval, depth: float, rows: Array) -> Array:
@@ -126,15 +135,20 @@ def apply_functions(functions: Sequence[Linear], apply: Linear, interval: Interv
 
     `rows` has the shape (2, count, length).
     """
-    chunks, (_, count, length) = interval.chunks(depth), rows.shape
+    chunks = interval.chunks(depth)
     fits = chunks <= _MOST_CHUNKS
     weights = jnp.stack([_coefficients(f, interval, _CHUNK * chunks) for f in functions], -1)
-    series = partial(_series, weights.reshape(_MOST_CHUNKS, _CHUNK, -1), apply, interval, jnp.where(fits, chunks, 0))
+    weights = like(weights, rows).reshape(_MOST_CHUNKS, _CHUNK, -1)
+    series = partial(_series, weights, apply, interval, jnp.where(fits, chunks, 0))
 
-    def by_blocks(at_once: int) -> Array:
+    def by_blocks(rows: Array, at_once: int) -> Array:
+        _, count, length = rows.shape
         blocks = -(-count // at_once)
         padded = jnp.pad(rows, ((0, 0), (0, -count % blocks), (0, 0))).reshape(2, blocks, -1, length)
         sums = jnp.moveaxis(jax.lax.map(series, jnp.moveaxis(padded, 1, 0)), 0, 2)
-        return sums.reshape(len(functions), 2, -1, length)[:, :, :count]
+        return sums.reshape(2 * len(functions), -1, length)[:, :count]
 
-    return in_blocks(by_blocks, count, length, _CACHED) * jnp.where(fits, 1.0, np.nan)
+    def own_part(rows: Array) -> Array:
+        return in_blocks(partial(by_blocks, rows), *rows.shape[1:], _CACHED)
+
+    return jnp.where(fits, by_rows(own_part, rows, 1), np.nan).reshape(len(functions), *rows.shape)

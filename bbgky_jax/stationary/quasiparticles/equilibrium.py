@@ -9,26 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import (
+    DOUBLE,
+    PRECISIONS,
     Array,
+    Cause,
+    Devices,
+    Doubt,
+    Scalar,
     Split,
     as_count,
     as_scalar,
     beyond,
     collecting,
     either,
+    full_products,
     held,
     is_traced,
     ketbra,
+    like,
+    mesh_of,
     program,
+    rounded,
     warn,
 )
 from ...dynamics.bases import FixedBasis, MovingOrbitals
 from ...dynamics.methods import Order, for_order
+from ...dynamics.representations.abilities import mesh_for
 from ...dynamics.representations.base import Truncation
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.representations.rdm import Rdm
 from ...fields.energy import Energy
-from ...fields.rows import across
+from ...fields.groups import in_groups
+from ...fields.rows import Cloud, across
 from ...fields.sampling import draws
 from ...fields.tangents import forces
 from ...fock.packing import pack, to_complex, to_parts
@@ -45,6 +57,7 @@ from .sampled import Columns, Curvature, complex_columns, real_columns
 from .softest import GAP, require_gap
 
 _GOAL = 1e-11  # The residual of φ enters the quasiparticles to first order, so it is driven lower than for an energy.
+_ROUNDED = 3e-3  # Of the depleted atoms. So many false ones stay below the error of the samples.
 _REAL = 1e-7  # The imaginary part of φ that the residual of its search explains.
 
 
@@ -118,29 +131,47 @@ class Request(NamedTuple):
     scale: Array
     temperature: Array | None
     random: Array | None  # The draws, if it is sampled.
+    precision: np.dtype  # That of their series.
 
 
 def _sampled(energy: Energy, phi: Array, request: Request) -> Columns:
-    kind, _, _, temperature, random = request
+    kind, _, _, temperature, random, precision = request
     curvature, exact = Curvature.about(energy, Split.of(phi)), kind.columns - kind.samples
     assert random is not None
     if not jnp.iscomplexobj(phi) and temperature is None:
-        return real_columns(curvature, kind.space, exact, random)
-    return complex_columns(curvature, kind.space, exact, random, jnp.zeros(()) if temperature is None else temperature)
+        return real_columns(curvature, kind.space, exact, random, precision)
+    temperature = jnp.zeros(()) if temperature is None else temperature
+    return complex_columns(curvature, kind.space, exact, random, precision, temperature)
+
+
+def _pushes(shared: tuple[Energy, Split, Array | None], cloud: Cloud, first: Scalar) -> Cloud:
+    energy, phi, beyond = shared
+    return forces(energy, phi, cloud, None if beyond is None else like(first, beyond) * beyond)
+
+
+def _shifted(kind: Bogoliubov, energy: Energy, phi: Split, found: Columns, count: Array) -> Cloud:
+    """The columns per atom, with the shift at which their forces balance."""
+    cloud = like(kind.unshifted(found.u * count**-0.5, found.v * count**-0.5), found.u.real)
+    phi = like(phi, found.u.real)
+    pushes = in_groups(_pushes, (energy, phi, energy.beyond(phi)), cloud).shift.whole
+    exact = kind.shifts - kind.samples  # The shares of the exact columns are found as one.
+    shifts = found.response(jnp.concatenate([pushes[:exact].sum(0, keepdims=True), pushes[exact:]]))
+    return cloud._replace(shift=Split.of(jnp.pad(shifts, ((exact - 1, 0), (0, 0)))))
 
 
 @program
-def _dressed(system: System, phi: Array, real: bool, request: Request) -> Array:
-    """The coefficients, or NaN if a mode is unstable or has no gap."""
-    kind, count, scale, temperature, _ = request
-    phi, now = phi.real / jnp.linalg.norm(phi.real) if real else phi, kind.elements(system, 0.0, None, count)
-    energy, condensate = kind.generators(now, Truncation(None, count, False)), Split.of(phi)
-    found = _sampled(energy, phi, request) if kind.samples else _diagonalised(energy, phi, scale, temperature)
-    cloud = kind.unshifted(found.u * count**-0.5, found.v * count**-0.5)
-
-    pushes = kind.by_shares(partial(forces, energy, condensate), cloud, energy.beyond(condensate)).shift
-    coefficients = kind.joined(condensate, cloud._replace(shift=Split.of(found.response(pushes.whole))))
-    return kind.settled(coefficients, lambda: now.v, count)
+def _dressed(system: System, phi: Array, real: bool, request: Request) -> tuple[Array, Array]:
+    """The coefficients, or NaN if a mode is unstable or has no gap. With the atoms that rounding has depleted."""
+    kind, count, scale, temperature, random, precision = request
+    if real:
+        phi = phi.real / jnp.linalg.norm(phi.real)
+    now = kind.elements(system, 0.0, None, count)
+    energy = kind.generators(now, Truncation(None, count, False))
+    with full_products(precision):
+        found = _sampled(energy, phi, request) if kind.samples else _diagonalised(energy, phi, scale, temperature)
+        cloud = _shifted(kind, energy, Split.of(phi), found, count)
+    coefficients = kind.settled(kind.joined(Split.of(phi), rounded(cloud, DOUBLE)), lambda: now.v, count)
+    return kind.placed(coefficients, None if random is None else mesh_of(random)), jnp.asarray(found.false_atoms, float)
 
 
 @program
@@ -148,6 +179,16 @@ def _series(system: System, state: State) -> dict[str, Array]:
     kind = state.representation
     series = kind.series(state.coefficients, kind.elements(system, 0.0, None, state.count), system, state.count)
     return {name: x[None] for name, x in series.items()}
+
+
+def _doubts_about_rounding(false_atoms: float, depleted_atoms: float, precision: str) -> list[Doubt]:
+    if precision == "double" or false_atoms <= _ROUNDED * depleted_atoms:
+        return []
+    text = (
+        f"Single precision is not enough for this state: up to {false_atoms:.2g} of its {depleted_atoms:.3g} depleted "
+        'atoms come from rounding, as its fastest modes are so much faster than its slowest. Use precision="double".'
+    )
+    return [Doubt(Cause.ROUNDING, text)]
 
 
 def in_equilibrium(
@@ -160,13 +201,17 @@ def in_equilibrium(
     tolerance: float | None = None,
     samples: int | None = None,
     seed: int = 0,
+    precision: str = "double",
+    devices: Devices = None,
 ) -> State:
     """The thermal state, or without a temperature the ground state."""
     thermal, may_be_real = temperature is not None, _may_be_real(system)
     paired = thermal or (samples is not None and not may_be_real)
     sampled = sampling_of(system, order, samples, seed)
-    kind, count = plan_state("This state", Bogoliubov, system, particles, order, modes, paired=paired, **sampled)
-    random = draws(as_count("seed", seed, 0), kind.samples, 2 * kind.modes) if kind.samples else None
+    arguments = particles, order, modes, precision, devices
+    kind, count = plan_state("This state", Bogoliubov, system, *arguments, paired=paired, **sampled)
+    mesh, seed = mesh_for(kind, devices), as_count("seed", seed, 0)
+    random = kind.placed(draws(seed, kind.samples, 2 * kind.modes), mesh) if kind.samples else None
     require_confinement(system)
     goal = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
     land = Landscape(system, _order_one(system), count, _as_guess(system, guess, count), goal)
@@ -177,14 +222,15 @@ def in_equilibrium(
         if not is_traced(found.point):
             doubts_about_grid(land.still, held(plain))  # It raises after a collapse.
     phi, is_real = _in_phase(land.followed(found).orbitals)
-    request = Request(kind, count, land.scale, temperature, random)
+    request = Request(kind, count, land.scale, temperature, random, PRECISIONS[precision] if kind.samples else DOUBLE)
     real, general = (partial(_dressed, system, phi, x, request) for x in (True, False))
-    coefficients = either(may_be_real and held(is_real), real, general)
-    state = State(coefficients, None, count, kind)
+    coefficients, false_atoms = either(may_be_real and held(is_real), real, general)
+    state = State(kind.placed(coefficients, mesh), None, count, kind)
     if is_traced(still := held(state)):  # Nothing can be raised, so a search that failed gives NaN.
-        return dataclasses.replace(state, coefficients=coefficients + 0 * held(plain).coefficients.sum())
+        return dataclasses.replace(state, coefficients=state.coefficients + 0 * held(plain).coefficients.sum())
     series = jax.device_get(_series(land.still, still))
     require_gap(land, found, series["depletion"][0], thermal, bool(kind.samples))
+    doubts += _doubts_about_rounding(float(held(false_atoms)), float(held(count)) * series["depletion"][0], precision)
     if temperature is not None:
         doubts += doubts_about_heat(land.still, still, float(held(temperature)))
     doubts += beyond(doubts, doubts_about_grid(land.still, still))

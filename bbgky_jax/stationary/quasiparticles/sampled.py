@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Linear, Split, held
+from ...base import DOUBLE, Array, Linear, Scalar, Split, by_rows, held, like, mesh_of, on_each, rounded, shared_out
 from ...fields import sampling
 from ...fields.energy import Energy
 from ...fields.rows import Cloud, across
@@ -44,6 +44,10 @@ class Curvature(NamedTuple):
     @staticmethod
     def about(energy: Energy, phi: Split) -> "Curvature":
         return Curvature(energy, phi, condensate_rate(energy, phi)[1])
+
+    def rounded(self, precision: np.dtype) -> "Curvature":
+        """The energy follows the precision of the rows by itself."""
+        return Curvature(self.energy, *rounded((self.phi, self.chemical), precision))
 
     def images(self, u: Split, v: Split) -> tuple[Split, Split]:
         return images(*self, Cloud(u[:0], u, v))[1:]
@@ -84,10 +88,11 @@ class Columns(NamedTuple):
     u: Split
     v: Split
     response: Linear  # From complex rows of forces to the shifts that balance them.
+    false_atoms: Scalar = 0.0  # About so many depleted ones come from rounding.
 
 
 def _signed(rows: Array) -> Array:
-    return rows * np.repeat([1.0, -1.0], rows.shape[-1] // 2)
+    return rows * np.repeat([1, -1], rows.shape[-1] // 2)
 
 
 def _across_both(phi: Array, rows: Array) -> Array:
@@ -127,26 +132,52 @@ def _unpaired(rows: Array, count: int) -> Array:
     )
 
 
-def real_columns(curvature: Curvature, space: Space, exact: int, random: Array) -> Columns:
-    phi, still = curvature.phi.real, held(curvature)
+def _real_intervals(still: Curvature, probe: Array) -> tuple[Interval, Interval, Interval]:
+    """Those of F, of B and of FB."""
+    phases = interval_of(still.phase, probe, _WIDEST)
+    densities = interval_of(still.density, probe, _WIDEST)
+    probe = _unless_failed(probe, phases, densities)
+    return phases, densities, interval_of(still.real_squares, probe, _WIDEST_SQUARES, still.density)
+
+
+def _complex_intervals(still: Curvature, probe: Array) -> tuple[Interval, Interval]:
+    """Those of H and of (σH)²."""
+    energies = interval_of(still.whole, probe, _WIDEST)
+    return energies, interval_of(still.squares, _unless_failed(probe, energies), _WIDEST_SQUARES, still.whole)
+
+
+def _false_atoms(squares: Interval, precision: np.dtype) -> Array:
+    """A random column is mostly of the highest levels. Their rounding falls on the lowest, where a series magnifies it.
+
+    In 1D traps, this was found to be about four times too many.
+    """
+    return (np.finfo(precision).eps / 2 * squares.high / squares.low) ** 2
+
+
+def _completed(lowest: Array, random: Array) -> Array:
+    """The rows that are to be exact may be nearly dependent, so they are made orthonormal in double precision."""
+    return like(sampling.completed(rounded(lowest, DOUBLE), random), lowest)
+
+
+def real_columns(curvature: Curvature, space: Space, exact: int, random: Array, precision: np.dtype) -> Columns:
+    phi = curvature.phi.real
     random = sampling.across(phi, random[:, : len(phi)])
-    probe = held(to_parts(random[:1]))
-    phases, densities = interval_of(still.phase, probe, _WIDEST), interval_of(still.density, probe, _WIDEST)
-    squares = interval_of(still.real_squares, _unless_failed(probe, phases, densities), _WIDEST_SQUARES, still.density)
+    phases, densities, squares = on_each(mesh_of(random), _real_intervals, *held((curvature, to_parts(random[:1]))))
+    curvature = curvature.rounded(precision)
     root = partial(_of_energy, 0.5, curvature.phase, phases)
 
-    lowest = _unpaired(root(_in_pairs(sampling.smooth_rows(space, phi))), exact).real
-    z = sampling.completed(lowest, random)
+    smooth = shared_out(rounded(sampling.smooth_rows(space, phi), precision), mesh_of(random))
+    z = _completed(_unpaired(root(_in_pairs(smooth)), exact).real, random)
     start = to_parts(root(jnp.concatenate([_in_pairs(z[:exact]), z[exact:]])))
     plus, minus = _of_squares([partial(_power, -0.25), partial(_power, -0.75)], curvature.real_squares, squares, start)
-    plus, minus = (_unpaired(to_complex(x), exact) for x in (plus, curvature.density(minus)))
+    plus, minus = (_unpaired(to_complex(x), exact) for x in (plus, by_rows(curvature.density, minus, 1)))
 
     def response(forces: Array) -> Array:
         """A sample's force has an imaginary part, whose mean is zero."""
         return -_unpaired(_of_energy(-1, curvature.density, densities, _in_pairs(forces)), len(forces))
 
     u, v = (across(curvature.phi, Split.of(x / 2)) for x in (plus + minus, (plus - minus).conj()))
-    return Columns(u, v, response)
+    return Columns(u, v, response, _false_atoms(squares, precision))
 
 
 def _weights(temperature: Array, square: Array) -> tuple[Array, Array]:
@@ -157,17 +188,18 @@ def _weights(temperature: Array, square: Array) -> tuple[Array, Array]:
     return forward, jnp.where(warm, forward * jnp.exp(-ratio / 2), 0.0)
 
 
-def complex_columns(curvature: Curvature, space: Space, exact: int, random: Array, temperature: Array) -> Columns:
-    phi, still = curvature.phi.whole, held(curvature)
+def complex_columns(
+    curvature: Curvature, space: Space, exact: int, random: Array, precision: np.dtype, temperature: Array
+) -> Columns:
+    phi = curvature.phi.whole
     random = _across_both(phi, random)
-    probe = held(to_parts(random[:1]))
-    energies = interval_of(still.whole, probe, _WIDEST)
-    squares = interval_of(still.squares, _unless_failed(probe, energies), _WIDEST_SQUARES, still.whole)
+    energies, squares = on_each(mesh_of(random), _complex_intervals, *held((curvature, to_parts(random[:1]))))
+    curvature = curvature.rounded(precision)
     root = partial(_of_energy, 0.5, curvature.whole, energies)
 
-    smooth = sampling.smooth_rows(space, phi)
+    smooth = shared_out(rounded(sampling.smooth_rows(space, phi), precision), mesh_of(random))
     both = jnp.stack([jnp.hstack([smooth, 0 * smooth]), jnp.hstack([0 * smooth, smooth.conj()])], 1)
-    z = sampling.completed(root(both.reshape(2 * len(smooth), -1)[:exact]), random)
+    z = _completed(root(both.reshape(2 * len(smooth), -1)[:exact]), random)
 
     def even(square: Array) -> Array:
         return jnp.add(*_weights(temperature, square)) / 2
@@ -176,9 +208,10 @@ def complex_columns(curvature: Curvature, space: Space, exact: int, random: Arra
         return jnp.subtract(*_weights(temperature, square)) / (2 * jnp.sqrt(square))
 
     first, second = _of_squares([even, odd], curvature.squares, squares, _signed(to_parts(root(z))))
-    u, v = jnp.split(_across_both(phi, to_complex(first + curvature.turning(second))), 2, -1)
+    whole = to_complex(first + by_rows(curvature.turning, second, 1))
+    u, v = jnp.split(_across_both(curvature.phi.whole, whole), 2, -1)
 
     def response(forces: Array) -> Array:
         return -_of_energy(-1, curvature.whole, energies, jnp.hstack([forces, forces.conj()]))[:, : len(phi)]
 
-    return Columns(Split.of(u), Split.of(v.conj()), response)
+    return Columns(Split.of(u), Split.of(v.conj()), response, _false_atoms(squares, precision))

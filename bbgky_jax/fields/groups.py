@@ -1,0 +1,58 @@
+"""The columns of a cloud in groups, which stay in a cache, and which several devices can share.
+
+The columns do not feel each other, and the shift is a sum over them. So each group has a share of the shift.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..base import Array, Scalar, in_blocks, mesh_of, on_devices, parts_of
+from .rows import Cloud
+
+# Of what all groups share, of one group, and of a number that is 1 for the first group and else 0.
+OfGroup = Callable[[PyTree, Cloud, Scalar], Cloud]
+
+
+def _grouped(cloud: Cloud, width: int, multiple: int) -> Cloud:
+    """Along a new first axis, whose length is such a multiple. Groups that are left over hold zeros.
+
+    Each has one share of the shift: that of its one column, or else the whole in the first group.
+    """
+    count = -(-len(cloud.u.real) // (width * multiple)) * multiple
+    width = -(-len(cloud.u.real) // count)
+
+    def cut(rows: Array, each: int) -> Array:
+        return jnp.pad(rows, ((0, count * each - len(rows)), (0, 0))).reshape(count, each, -1)
+
+    return Cloud(*(x.map(partial(cut, each=each)) for x, each in zip(cloud, (1, width, width))))
+
+
+def in_groups(f: OfGroup, shared: PyTree, cloud: Cloud, cached: int | None = None) -> Cloud:
+    """f of each group. The shift has one row, or one for each column. `cached` points fit into a CPU's cache."""
+    columns, points = cloud.u.real.shape
+    mesh = mesh_of(cloud.u.real)
+    own_shares = len(cloud.shift.real) > 1
+
+    def with_width(at_once: int) -> Cloud:
+        if at_once == columns and mesh is None and not own_shares:
+            return f(shared, cloud, 1.0)
+        groups = _grouped(cloud, 1 if own_shares else at_once, parts_of(mesh))
+        firsts = jnp.eye(len(groups.u.real), 1)
+
+        def own_part(shared: PyTree, batch: tuple[Cloud, Array]) -> Cloud:
+            def one(group: tuple[Cloud, Array]) -> Cloud:
+                return f(shared, group[0], group[1][0])
+
+            if own_shares and at_once >= len(batch[1]):
+                return jax.vmap(one)(batch)
+            return jax.lax.map(one, batch, batch_size=at_once if own_shares and at_once > 1 else None)
+
+        groups = on_devices(own_part, mesh, shared, (groups, firsts))
+        shift, u, v = (x.map(lambda rows: rows.reshape(-1, points)[:columns]) for x in groups)
+        return Cloud(shift if own_shares else groups.shift.sum(0), u, v)
+
+    return in_blocks(with_width, columns, points, cached or columns * points)
