@@ -100,7 +100,13 @@ class AbstractGrid(abc.ABC):
 
 
 def _along(matrix: np.ndarray, values: Array, axis: int) -> Array:
-    return jnp.moveaxis(jnp.moveaxis(values, axis, -1) @ like(matrix, values), -1, axis)
+    """values @ matrix, on one axis that counts from the end."""
+    matrix, behind = like(matrix, values), math.prod(values.shape[axis:][1:])
+    if behind < len(matrix) / 2:  # The copies of the matrix would outweigh the values.
+        return jnp.moveaxis(jnp.moveaxis(values, axis, -1) @ matrix, -1, axis)
+    # Moving the axis and back would cost more than the product.
+    slabs = values.reshape(-1, len(matrix), behind)
+    return (jnp.broadcast_to(matrix.T, (len(slabs), *matrix.shape)) @ slabs).reshape(values.shape)
 
 
 @dataclasses.dataclass(frozen=True)
