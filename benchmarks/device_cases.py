@@ -4,6 +4,7 @@ A case takes whether to be small. It prepares its state, and returns the functio
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -76,9 +77,9 @@ def wigner(small: bool) -> Run:
     return evolving(system, bb.condensate(system, 1000, "wigner", samples=2**8 if small else 2**16))
 
 
-def mean_field(small: bool) -> Run:
+def mean_field(small: bool, precision: str = "double") -> Run:
     system = trap(12 if small else 48, 0.1, 3, 4.0 if small else 7.0)
-    return evolving(system, bb.condensate(system, 1000, 1, modes=1))
+    return evolving(system, bb.condensate(system, 1000, 1), precision=precision)
 
 
 def all_modes(small: bool) -> Run:
@@ -119,6 +120,7 @@ CASES = {
     "sampled": Case(sampled, 1e-4),
     "all-modes": Case(all_modes, 1e-6),
     "mean-field": Case(mean_field, 1e-6),
+    "single": Case(partial(mean_field, precision="single"), 1e-4),
     "wigner": Case(wigner, 1e-6),
     "gradient": Case(gradient, 1e-6),
     "ground-state": Case(ground_state, 1e-6),

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base import Array, Json
 from ..dynamics.representations.profiles import Profiled
+from ..observables.sampling import is_sampled
 from ..results.result import Result
 from ..states.state import MOMENTA, POINTS, State
 from ..systems.grids import AbstractGrid
@@ -82,13 +83,19 @@ def _profiles(state: State) -> Array:
     return cast(Profiled, state.representation).profiles(state.coefficients)
 
 
+def is_speckled(result: Result) -> bool:
+    """Whether a few random columns stand for its depleted atoms."""
+    return is_sampled(result.solved) and not result.solved.dense_order
+
+
 def last_density(result: Result, part: int | None, axes: Axes) -> None:
     """That of all atoms, or on all modes that of the condensate (0) or of the depleted atoms (1)."""
     state, space = result.state, result.space
     density = state.density() if part is None else state.map(_profiles)[part, POINTS] / space.weights.ravel()
     what = "Column density" if len(space.shape) > 2 else "Density"
     whose = "" if part is None else (" of the condensate", " of the depleted atoms")[part]
-    column(result, space, state.atoms * density, f"{what}{whose} at {Labels(result).at(result.t_end)}", axes)
+    noise = "\n(its speckle is the noise of the samples)" if part == 1 and is_speckled(result) else ""
+    column(result, space, state.atoms * density, f"{what}{whose} at {Labels(result).at(result.t_end)}{noise}", axes)
 
 
 def _over_momenta(state: State) -> Array:

@@ -1,12 +1,9 @@
 """Panels of the last state's phase and of its pair correlations."""
 
-from functools import partial
-
 import numpy as np
 
 from ..base import Array
 from ..observables.correlations import g2
-from ..observables.sampling import is_sampled, sampling_error
 from ..results.result import Result
 from ..states.state import State
 from .canvas import Axes, dashes, image
@@ -73,13 +70,11 @@ def pair_cuts(result: Result, axes: Axes) -> None:
     labels, space, state = Labels(result), result.space, result.state
     density = np.asarray(state.density()).reshape(space.shape)
     point = _most_correlated(state, density)
-    index, with_point = tuple(map(int, np.unravel_index(point, space.shape))), partial(g2, at=point)
-    values = np.where(density > _DENSE * density.max(), np.reshape(with_point(state), space.shape) - 1, np.nan)
-    errors = np.reshape(sampling_error(with_point, state), space.shape) if is_sampled(state.representation) else None
+    index = tuple(map(int, np.unravel_index(point, space.shape)))
+    values = np.where(density > _DENSE * density.max(), np.reshape(g2(state, at=point), space.shape) - 1, np.nan)
     for axis, (points, style) in enumerate(zip(space.coordinates, dashes())):
         line, x = tuple(slice(None) if k == axis else i for k, i in enumerate(index)), points.ravel()
-        bars = None if errors is None else errors[line]
-        axes.errorbar(x, values[line], bars, linestyle=style, marker=".", label=f"along {labels.position(axis)}")
+        axes.plot(x, values[line], linestyle=style, marker=".", label=f"along {labels.position(axis)}")
     axes.axhline(-1 / float(state.count), color="0.5", linewidth=0.8, label="an ideal condensate")
     axes.legend(fontsize="small")
     place = ", ".join(f"{points.ravel()[i]:.2g}" for points, i in zip(space.coordinates, index))

@@ -28,7 +28,8 @@ def _in_space(result: Result) -> list[Panel]:
 def _correlations(result: Result) -> list[Panel]:
     orders = range(1, result.representation.dense_order + 1)
     panels: list[Panel] = [partial(series.populations_panel, result, order) for order in orders]
-    if result.solved.order > 1 and result.space.size > 2:
+    # At single points, the noise of a few random columns is larger than g² − 1 itself.
+    if result.solved.order > 1 and result.space.size > 2 and not clouds.is_speckled(result):
         panels.append(partial(coherence.pair_cuts if len(result.space.shape) > 1 else coherence.pair_map, result))
     return panels
 

@@ -71,7 +71,15 @@ def test_pairs_in_two_dimensions_are_cuts_through_a_point_where_the_excited_orbi
     close(along_x.get_ydata()[8:12], expected[8:12, column])
     close(along_y.get_ydata()[10:15], expected[row, 10:15])
     assert np.ptp(expected[8:12, column]) > 1e-4
-    assert axes.containers[1].get_label() == "along y" and ideal.get_ydata()[0] == -1 / 20
+    assert along_y.get_label() == "along y" and ideal.get_ydata()[0] == -1 / 20
+
+
+@expects("momentum", "healing", "edge")
+def test_a_sampled_run_shows_no_noise_as_physics():
+    system = bb.GridSystem(PLANE, lambda x, y, t: (x**2 + 2 * y**2) / 2, bb.Contact(0.05))
+    titles = list(panels_of(bb.solve(system, bb.condensate(system, 200, "bogoliubov", samples=4), [0, 0.3])))
+    assert not any("Pair correlation" in title for title in titles)
+    assert ["depleted atoms" in title for title in titles if "noise of the samples" in title] == [True]
 
 
 @expects("modes")
