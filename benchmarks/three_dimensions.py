@@ -1,4 +1,4 @@
-"""Sampled gases in 3D: `python three_dimensions.py [sphere large cigar step example]`.
+"""Sampled gases in 3D: `python three_dimensions.py [sphere large cigar step example precisions]`.
 
 `python three_dimensions.py beside COMMIT` sets both precisions beside that commit.
 """
@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -109,6 +110,23 @@ def example() -> None:
         command = [sys.executable, "-m", "bbgky_jax", "run", "--example", "trap-3d", "-q"]
         subprocess.run(command, cwd=folder, check=True, env=os.environ | {"XDG_CACHE_HOME": folder})
         print("The example trap-3d, from launch to picture / s:", verdict(time.perf_counter() - start, at_most=120))
+
+
+def first_and_second(points: int, radius: float, atoms: int, precision: str) -> list[float]:
+    system, seconds = trap(points, radius), []
+    for _ in range(2):
+        state, ground = timed(lambda: bb.ground_state(system, atoms, ALL, samples=8, precision=precision))
+        result, run = timed(partial(bb.solve, system, state, [0, 1], keep=0, precision=precision))
+        seconds += [ground, run]
+    return [*seconds, *(atoms * bb.depletion(result)).tolist()]
+
+
+def precisions() -> None:
+    """On the device that JAX finds. It is meant for a GPU, and takes half an hour on two cores."""
+    header = ["", "ground state / s", "run to t = 1 / s", "again", "again", "depleted atoms", "at t = 1"]
+    for points, radius, atoms in ((32, 6.5, 10_000), (64, 9.0, 100_000)):
+        rows = [[x, *first_and_second(points, radius, atoms, x)] for x in ("double", "single")]
+        table(f"{atoms} atoms on {points}³ points, on {jax.devices()[0].device_kind}", header, rows)
 
 
 def warm_run(how: dict[str, str]) -> list[float]:
