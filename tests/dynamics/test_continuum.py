@@ -112,6 +112,17 @@ def test_the_spherical_trap():
 
 
 @slow
+def test_the_spherical_trap_in_single_precision():
+    axis, times = bb.FourierGrid(32, -6.5, 6.5), REFERENCE["spherical_trap"]["times"]
+
+    def depleted(precision):
+        state = bb.ground_state(sphere(axis), 10_000, ALL, samples=8, precision=precision)
+        return bb.depletion(bb.solve(sphere(axis, ramp), state, times, precision=precision))
+
+    assert 1e-7 < np.abs(depleted("single") / depleted("double") - 1).max() < 3e-3
+
+
+@slow
 @pytest.mark.parametrize(
     "axis",
     [bb.FourierGrid(24, -6.5, 6.5), bb.FourierGrid(48, -6.5, 6.5), bb.SineGrid(24, -6, 6), bb.HarmonicGrid(24)],

@@ -62,8 +62,9 @@ def test_the_3d_quench_and_its_ground_state():
     grid = bb.ProductGrid(*[bb.FourierGrid(64, -8, 8)] * 3)
     system = bb.GridSystem(grid, lambda x, y, z, t: (x**2 + 1.2 * y**2 + 1.5 * z**2) / 2, bb.Contact(0.4))
     state = bb.condensate(system, 1001, 1, orbital=lambda x, y, z: np.exp(-(x**2 + y**2 + z**2) / 4))
-    result = bb.solve(system, state, [0, 1, 2, 3])
-    close(bb.expectation(result, lambda x, y, z: x**2) / 1001, [1, 3.2284214, 3.2484601, 1.6452233], 2e-7)
+    for precision, allowed in (("double", 2e-7), ("single", 1e-3)):
+        result = bb.solve(system, state, [0, 1, 2, 3], precision=precision)
+        close(bb.expectation(result, lambda x, y, z: x**2) / 1001, [1, 3.2284214, 3.2484601, 1.6452233], allowed)
     close(bb.energy(system, bb.ground_state(system, 1001, 1)) / 1001, 5.071153794364, 1e-11)
 
 
