@@ -97,8 +97,11 @@ _apply = jax.custom_jvp(_by_diagonals, nondiff_argnums=(0, 1))
 @partial(_apply.defjvp, symbolic_zeros=True)
 def _apply_jvp(axis: int, width: int | None, primals: PyTree, tangents: PyTree) -> PyTree:
     """An element that is zero still has a derivative. Only that costs a dense product."""
-    *own, x = primals
+    matrix, present, offsets, diagonals, x = primals
     changed, *_, moved = tangents
-    terms = [] if isinstance(moved, SymbolicZero) else [_by_diagonals(axis, width, *own, moved)]
-    terms += [] if isinstance(changed, SymbolicZero) else [_dense(axis, changed, x)]
+    terms = []
+    if not isinstance(moved, SymbolicZero):
+        terms.append(_by_diagonals(axis, width, matrix, present, offsets, diagonals, moved))
+    if not isinstance(changed, SymbolicZero):
+        terms.append(_dense(axis, changed, x))
     return _apply(axis, width, *primals), sum(terms, jnp.zeros_like(x))

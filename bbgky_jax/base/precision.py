@@ -14,7 +14,7 @@ import numpy as np
 from .numbers import Array, T
 
 DOUBLE, SINGLE = np.dtype(np.float64), np.dtype(np.float32)
-PRECISIONS = {"double": DOUBLE, "single": SINGLE}
+PRECISIONS: dict[str, np.dtype] = {"double": DOUBLE, "single": SINGLE}
 
 
 def rounded(tree: T, precision: np.dtype) -> T:

@@ -64,18 +64,19 @@ def spans_processes(mesh: Mesh) -> bool:
     return isinstance(mesh, jax.sharding.Mesh) and mesh.is_multi_process
 
 
-def held_here(mesh: Mesh) -> float:
-    """The share of an array that one memory holds. The devices of a CPU have theirs in common."""
+def held_here(size: int, mesh: Mesh) -> int:
+    """The part of so many bytes that one memory holds. The devices of a CPU have theirs in common."""
     alike = len(mesh.local_devices) if isinstance(mesh, jax.sharding.Mesh) else parts_of(mesh)
-    return (alike if card_room() is None else 1) / parts_of(mesh)
+    return size * (alike if card_room() is None else 1) // parts_of(mesh)
 
 
 def shared_out(x: Array, mesh: Mesh, axis: int | None = -1) -> Array:
     """Each device holds an equal part along the axis. Without an axis, or if it does not divide, each holds all."""
     if mesh is None:
         return x
-    divides = axis is not None and x.shape[axis] % mesh.size == 0
-    split = [_AXIS if divides and k - axis in (0, x.ndim) else None for k in range(x.ndim)]
+    split: list[str | None] = [None] * x.ndim
+    if axis is not None and x.shape[axis] % mesh.size == 0:
+        split[axis] = _AXIS
     sharding = NamedSharding(mesh, PartitionSpec(*split))
     if is_traced(x) or is_transformed():
         return jax.lax.with_sharding_constraint(x, sharding)

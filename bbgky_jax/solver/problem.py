@@ -141,9 +141,20 @@ def make_equation(system: System, state: State, times: Array, options: Options =
         correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
     check_carried(system, representation, count)
     kind = FieldEquation if is_field(representation) else Equation
-    how = {"precision": as_precision(options.precision, representation), "mesh": _mesh(state, options.devices)}
     given = narrowed(system) if isinstance(representation, Sampled) else system
-    equation = kind(given, closure, correction, count, epsilon, representation, closed, gauge, None, dissipator, **how)
+    equation = kind(
+        given,
+        closure,
+        correction,
+        count,
+        epsilon,
+        representation,
+        closed,
+        gauge,
+        dissipation=dissipator,
+        precision=as_precision(options.precision, representation),
+        mesh=_mesh(state, options.devices),
+    )
     representation.require(equation.workspace, equation.mesh)
     if equation.driven and not is_traced(times, system, dissipator):
         for part in (system, dissipator) if dissipator else (system,):

@@ -51,7 +51,7 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
     stops = len(problem.stops.time)
     stored = 2 * stops * problem.row_bytes
     remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
-    working = (problem.equation.workspace + stored) * held_here(problem.equation.mesh)
+    working = held_here(problem.equation.workspace + stored, problem.equation.mesh)
     require(working, f"Storing {stops:,} states", remedy, on_host=False)
     require(stored, f"Storing {stops:,} states", remedy)
     if is_traced(problem):

@@ -55,7 +55,9 @@ def _window(stops: Stops, first: int, length: int) -> Stops:
 
 def _with_numbers(cursor: Cursor) -> Cursor:
     """With all but its states on the host."""
-    return jax.device_get(cursor._replace(y=None, saved_y=None))._replace(y=cursor.y, saved_y=cursor.saved_y)
+    empty = np.zeros(0)
+    numbers = jax.device_get(cursor._replace(y=empty, saved_y=empty))
+    return numbers._replace(y=cursor.y, saved_y=cursor.saved_y)
 
 
 def _fetched(rows: Rows, wanted: np.ndarray) -> Rows:

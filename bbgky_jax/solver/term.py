@@ -30,10 +30,10 @@ def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array
     # A rejected step may overflow, and its NaN would spoil the reverse gradient of a good run.
     y = rounded(jnp.clip(equation.placed(vector), -ceiling, ceiling), equation.precision)
     with full_products(equation.precision):
-        *rates, totals = rounded(equation(t, *equation.representation.unflatten(y)), vector.dtype)
-    if rates[0].shape == vector.shape:
-        return rates[0]
-    parts = [part.ravel() for part in rates if part is not None]
+        coefficients, orbitals, totals = rounded(equation(t, *equation.representation.unflatten(y)), vector.dtype)
+    if coefficients.shape == vector.shape:
+        return coefficients
+    parts = [part.ravel() for part in (coefficients, orbitals) if part is not None]
     if equation.correction is not None:
         parts.append(totals)
     if len(vector) < _LONG:

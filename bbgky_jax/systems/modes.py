@@ -114,7 +114,10 @@ def is_known(term: Term) -> bool:
 
 def narrowed(system: T, pattern: np.ndarray | None = None) -> T:
     """With its `hopping_width`: from the elements that h may have, or else from those that it is known to have."""
-    if type(system) is not ModeSystem or (pattern is None and not is_known(system.h)):
+    if type(system) is not ModeSystem:
         return system
-    width = width_of(np.asarray(system.h) if pattern is None else pattern)
-    return system if width is None else cast(T, _Narrow(system, width))
+    plain = cast(ModeSystem, system)
+    if pattern is None and not is_known(plain.h):
+        return system
+    width = width_of(np.asarray(plain.h) if pattern is None else pattern)
+    return system if width is None else cast(T, _Narrow(plain, width))

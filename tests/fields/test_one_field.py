@@ -20,7 +20,7 @@ AXES = [bb.FourierGrid(48, -8, 8), bb.SineGrid(48, -8, 8), bb.HarmonicGrid(32)]
 
 def test_the_phase_is_right_to_rounding():
     angles = np.concatenate([np.linspace(-7, 7, 1001), [1e-20, 1e3]])
-    assert np.all(np.abs(phase(angles).whole - np.exp(1j * angles)) < 2e-15 * (1 + np.abs(angles)))
+    assert np.all(np.abs(phase(np.dtype(float), angles).whole - np.exp(1j * angles)) < 2e-15 * (1 + np.abs(angles)))
 
 
 def test_a_soliton_follows_its_formula():

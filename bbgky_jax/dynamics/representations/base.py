@@ -80,13 +80,14 @@ class Layout(abc.ABC):
 
     def flatten(self, coefficients: Array, orbitals: Array | None) -> Array:
         xp, batch = namespace(coefficients, orbitals), coefficients.shape[: -len(self.shape)]
-        if self.vector_shape == self.shape:
+        if len(self.vector_shape) > 1:
             return coefficients
         parts = [xp.asarray(part).reshape(*batch, -1) for part in (coefficients, orbitals) if part is not None]
         return xp.concatenate(parts, -1)
 
     def unflatten(self, vector: Array) -> tuple[Array, Array | None]:
-        if self.vector_shape == self.shape:
+        """A flat vector may end in further numbers, such as the totals of a correction."""
+        if len(self.vector_shape) > 1:
             return vector, None
         cut, batch = math.prod(self.shape), vector.shape[:-1]
         coefficients = vector[..., :cut].reshape(*batch, *self.shape)
@@ -102,7 +103,7 @@ class Layout(abc.ABC):
 
     def require(self, size: int, mesh: Mesh = None) -> None:
         """Raise unless `size` bytes fit on the devices, and the host has room for its own copies of a state."""
-        require(size * held_here(mesh), self.description, self.memory_remedy, on_host=False)
+        require(held_here(size, mesh), self.description, self.memory_remedy, on_host=False)
         require(min(size, 8 * _ON_HOST * self.size), self.description, self.memory_remedy)
 
 

@@ -149,6 +149,7 @@ def apply_functions(functions: Sequence[Linear], apply: Linear, interval: Interv
         return sums.reshape(2 * len(functions), -1, length)[:, :count]
 
     def own_part(rows: Array) -> Array:
-        return in_blocks(partial(by_blocks, rows), *rows.shape[1:], _CACHED)
+        _, count, length = rows.shape
+        return in_blocks(partial(by_blocks, rows), count, length, _CACHED)
 
     return jnp.where(fits, by_rows(own_part, rows, 1), np.nan).reshape(len(functions), *rows.shape)

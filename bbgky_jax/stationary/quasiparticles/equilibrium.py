@@ -208,8 +208,9 @@ def in_equilibrium(
     thermal, may_be_real = temperature is not None, _may_be_real(system)
     paired = thermal or (samples is not None and not may_be_real)
     sampled = sampling_of(system, order, samples, seed)
-    arguments = particles, order, modes, precision, devices
-    kind, count = plan_state("This state", Bogoliubov, system, *arguments, paired=paired, **sampled)
+    kind, count = plan_state(
+        "This state", Bogoliubov, system, particles, order, modes, precision, devices, paired=paired, **sampled
+    )
     mesh, seed = mesh_for(kind, devices), as_count("seed", seed, 0)
     random = kind.placed(draws(seed, kind.samples, 2 * kind.modes), mesh) if kind.samples else None
     require_confinement(system)
