@@ -14,7 +14,8 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 PACKAGES = ("bbgky_jax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "qutip", "quspin")
-NO_TABLE = ("run.py", "train_dimer.py")  # The second trains new weights, and measures nothing that ships.
+# The second trains new weights, and measures nothing that ships. The third needs a GPU, and picks its devices itself.
+NO_TABLE = ("run.py", "train_dimer.py", "device.py")
 PLATFORMS = {"cpu": "cpu", "gpu": "cuda,cpu", "tpu": "tpu,cpu"}  # The first is the default device.
 
 
