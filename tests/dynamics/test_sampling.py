@@ -199,7 +199,8 @@ def test_from_a_case_file_it_is_stored_resumed_swept_and_drawn(tmp_path, monkeyp
     panels = {axes.get_title(): axes for axes in bb.plot(result).axes}
     band = panels["Depletion"].collections[0].get_paths()[0].vertices[:, 1]
     close(band.max(), np.max(bb.depletion(result) + result.sampling_error), 1e-15)
-    atoms = panels["Density of the depleted atoms at t = 0.4"].collections[0].get_array()
+    speckled = panels["Density of the depleted atoms at t = 0.4\n(its speckle is the noise of the samples)"]
+    atoms = speckled.collections[0].get_array()
     close(atoms[::10, ::10].sum() * (10 / 16) ** 2, 300 * bb.depletion(result)[-1], 1e-9)  # A spline fills in between.
     assert panels["Variance of width"].collections and not any("error" in title for title in panels)
 
