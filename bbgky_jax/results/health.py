@@ -194,7 +194,7 @@ def diagnose(
     """The doubts about one run, one for each cause. `rdms` is what `lowest_rdms` gives.
 
     An ideal gas needs no condensate. A closure that is `unstable` explains all but what is wrong from the start.
-    A `drift` of the energy explains all that shows with it or later, unless the run had broken down before.
+    A `drift` of the energy explains all that shows with it or later, unless rounding or a breakdown came first.
     """
     times, series = np.asarray(contents.times), contents.series
     reached = slice(int(np.sum(times <= np.asarray(contents.cursor.saved_t))))
@@ -207,7 +207,10 @@ def diagnose(
         signs = grid_signs(times, np.asarray(series["edges"])[reached], spare) + signs
     if method_of(contents.solved).light:
         signs += all_mode_signs(times, known)
-    signs += rounding_signs(times, known)
+    for rounding in rounding_signs(times, known):
+        signs.append(rounding)
+        if drift is not None and rounding.onset <= drift.onset:
+            drift = None  # The energy goes with the norm, and shorter steps would only lose more of both.
     if "thawing" in series:
         signs += thawed(times, np.asarray(series["thawing"])[reached])
     if unstable is not None:

@@ -53,10 +53,12 @@ def energy_drift(problem: Problem, result: Result) -> Sign | None:
         return None
     limits = problem.stepping.limits
     remedy = f"Lower dt from {limits.dt:g}." if limits.dt is not None else f"Lower rtol from {limits.rtol:g}."
+    cause = "the steps are too long"
     if problem.equation.precision == SINGLE:
-        remedy = 'Use precision="double", and shorter steps.'
+        cause += ", or their rounding adds up"
+        remedy = 'Use precision="double" to tell which.'
     text = (
         f"The energy drifts {since(np.asarray(result.times), onset)}, by up to {np.nanmax(drift):.2g} from "
-        f"{energy[0]:.6g}, although the Hamiltonian is static: the steps are too long. {remedy}"
+        f"{energy[0]:.6g}, although the Hamiltonian is static: {cause}. {remedy}"
     )
     return Sign(onset, Doubt(Cause.DRIFT, text))

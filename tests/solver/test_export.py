@@ -108,7 +108,7 @@ def test_a_gpu_takes_all_columns_together_and_never_branches():
 @slow
 @pytest.mark.parametrize("order", ["bogoliubov", "wigner"])
 def test_hopping_stays_sparse_on_a_gpu(order):
-    state = bb.condensate(lattice(0.0), 1000, order, samples=16)  # All the columns would have the shape of h.
+    state = bb.condensate(lattice(0.0), 1000, order, samples=64)  # All the columns would have the shape of h.
     program = cuda_program(lambda u: ended(lattice(u), state, precision="single"), 0.1)
     assert max(trips(program)) < 50 and not branches(program)  # The stages of a step, and the survey of the drive.
     assert not re.findall(r"stablehlo.dot_general.*tensor<200x200xf32>", program)

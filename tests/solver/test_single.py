@@ -126,7 +126,7 @@ def test_a_ground_state_on_a_fine_grid_says_that_its_rounding_matters():
 def test_a_long_run_says_that_its_rounding_matters():
     system = bb.GridSystem(LINE, lambda x, t: x**2 / 2, bb.Contact(0.02))
     with pytest.warns(bb.AccuracyWarning, match="Single precision is not enough .* the norm") as caught:
-        result = bb.solve(system, bb.condensate(system, 100, 1), np.linspace(0, 20, 5), dt=1e-4, **SINGLE)
+        result = bb.solve(system, bb.condensate(system, 100, 1), np.linspace(0, 20, 5), dt=1e-3, **SINGLE)
     assert len(caught) == 1 and abs(result.state.density() @ LINE.weights - 1) > 1e-3
 
 
