@@ -178,6 +178,7 @@ def _dressed(system: System, phi: Array, real: bool, request: Request) -> tuple[
 def _series(system: System, state: State) -> dict[str, Array]:
     kind = state.representation
     series = kind.series(state.coefficients, kind.elements(system, 0.0, None, state.count), system, state.count)
+    del series["speeds"]  # Only a run is judged by them, and they would take five times the state's memory.
     return {name: x[None] for name, x in series.items()}
 
 
