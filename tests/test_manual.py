@@ -72,13 +72,15 @@ def test_imports_point_one_way():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
+def test_notebooks_run_and_draw_without_a_warning(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
     monkeypatch.setenv("BBGKY_QUICK", "1")
     notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=300)
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert [output["text"] for output in outputs if "Warning:" in output.get("text", "")] == []
 
 
 @pytest.mark.slow

@@ -115,6 +115,17 @@ def test_hopping_stays_sparse_on_a_gpu(order):
 
 
 @slow
+def test_it_stays_sparse_for_all_the_columns_too():
+    def cubic_products(system):
+        state = bb.condensate(system(0.0), 1000, "bogoliubov")
+        program = cuda_program(lambda u: ended(system(u), state, precision="single"), 0.1)
+        return re.findall(r"stablehlo.dot_general.*200x200xf32>, tensor<(?:\d+x)?200x200xf32>\)", program)
+
+    assert not cubic_products(lattice)
+    assert cubic_products(lambda u: bb.ModeSystem(np.ones((200, 200)), u * np.ones(200)))
+
+
+@slow
 @pytest.mark.parametrize("order", [1, "bogoliubov", "wigner"])
 def test_a_gradient_in_single_precision_keeps_all_digits_of_its_products(order):
     state = bb.condensate(lattice(0.0), 1000, order)
