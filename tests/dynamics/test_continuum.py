@@ -158,8 +158,10 @@ def test_a_dipolar_gas_is_the_same_under_every_solver_and_conserves_its_energy(r
         return bb.GridSystem(grid, lambda x, y, z, t: (x**2 + 1.2 * y**2 + z**2) / 2, forces, rotation=rotation)
 
     def without_its_phase(state):
+        """Of the exact columns' shares of the shift, only the sum has a meaning."""
         rows = state.coefficients[0, :-1] + 1j * state.coefficients[1, :-1]
-        return rows * rows[0, 129].conj()
+        phi, shares, others = np.split(rows, [1, 1 + state.representation.columns - state.representation.samples])
+        return np.vstack([phi, shares.sum(0), others]) * phi[0, 129].conj()
 
     state = bb.ground_state(system(0.06), 300, ALL, samples=2)
     ours, plainly = (bb.solve(system(0.08), state, [0, 0.2], rtol=1e-9, solver=x) for x in (None, diffrax.Tsit5()))
