@@ -23,13 +23,15 @@ from .corrections.purification import Purification
 from .observables.correlations import density_covariance, g1, g2, momentum_covariance, momentum_distribution
 from .observables.distance import trace_distance
 from .observables.expectations import expectation, variance
-from .observables.operators import OfMomentum, OfPairs
+from .observables.operators import OfMomentum, OfPairs, OfSpin
 from .observables.representability import condition_matrix, condition_spectrum, first_negative
 from .observables.sampling import sampling_error
 from .observables.spectra import cluster_norms, depletion, entropy, fock_distribution
+from .observables.spin import squeezing
 from .observables.time_of_flight import time_of_flight
 from .plots.animation import animate
 from .plots.overview import plot
+from .results.correlations import Correlations
 from .results.result import Result
 from .results.sweep import Sweep
 from .solver.derivative import Derivative, derivative, energy
@@ -38,6 +40,7 @@ from .solver.spectral import depleting_part, effective_hamiltonian, population_r
 from .states.condensate import condensate
 from .states.given import from_rdm, from_wavefunction
 from .states.ideal import number_state
+from .states.pulses import pulse
 from .states.regrid import regrid
 from .states.state import State
 from .states.transform import embed
@@ -52,6 +55,7 @@ from .studies.devices import map_devices
 from .studies.loading import load
 from .studies.sweep import sweep
 from .studies.training import Training, fit_closure, train_closure
+from .studies.two_times.correlations import correlations
 from .systems.dipoles import Dipolar
 from .systems.dissipation import Dephasing, Loss
 from .systems.drive import Drive
@@ -60,6 +64,7 @@ from .systems.interactions import Contact, PairPotential
 from .systems.lattice import bose_hubbard
 from .systems.mixture import Mixture
 from .systems.modes import ModeSystem
+from .systems.spinor import Spinor
 from .systems.trap import GridSystem
 from .systems.units import Units
 

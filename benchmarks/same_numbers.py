@@ -34,7 +34,8 @@ def serve(name: str) -> None:
             result = bb.solve(case.system, case.state, times, **case.options | {"dt": np.ptp(times) / STEPS})
             if result.ok:
                 break
-        numbers = [result.energy, result.natural_populations(1), *(x for _, x in sorted(result.observables.items()))]
+        populations = result.natural_populations(1) if result.representation.dense_order else bb.depletion(result)
+        numbers = [result.energy, populations, *(x for _, x in sorted(result.observables.items()))]
         print(json.dumps([np.abs(x).ravel().tolist() for x in numbers]), flush=True)
 
 

@@ -9,6 +9,7 @@ import scipy
 import bbgky_jax as bb
 from models import hamiltonian, noise
 from second_quantised import Exact, FockSpace, evolve
+from spinors import SPINS, X, Y
 
 DURATION = 0.7
 NAMES = ("a", "b")
@@ -23,6 +24,7 @@ class Gas:
     interacts: float = 1.0  # A factor on all couplings. At 0, every order is exact.
     jumps: str = ""  # Any of "d" for dephasing, "1" for the loss of single atoms and "2" for that of pairs.
     points: int = 3
+    spinor: bool = False  # If so, its one species has two components, with a Raman term and spin exchange.
 
     @property
     def mixed(self):
@@ -30,7 +32,11 @@ class Gas:
 
     @property
     def size(self):
-        return self.points * len(self.counts)
+        return self.points * self.components
+
+    @property
+    def components(self):
+        return 2 if self.spinor else len(self.counts)
 
     @cached_property
     def space(self):
@@ -48,7 +54,7 @@ class Gas:
     def fourier(self):
         """From the points of all species to their momenta."""
         one = np.exp(-1j * np.outer(self.space.momenta[0], self.x)) / np.sqrt(self.points)
-        return np.kron(np.eye(len(self.counts)), one)
+        return np.kron(np.eye(self.components), one)
 
     def _terms(self, species):
         """h without the tilt, and v."""
@@ -59,7 +65,8 @@ class Gas:
         return kinetic + np.diag(self.x**2), 0.6 * self.interacts / self.cell * np.einsum("ij,iq,ip->ijqp", *[one] * 3)
 
     def _orbital(self, species, tilt):
-        return noise(np.random.default_rng(5 + species), self.points) + tilt * self.x
+        values = noise(np.random.default_rng(5 + species), self.points) + tilt * self.x
+        return values * np.array([[1], [0.6j]]) + self.x if self.spinor else values
 
     @property
     def _rates(self):
@@ -78,13 +85,15 @@ class Gas:
         return bb.ModeSystem(h + tilt * np.diag(self.x), v)
 
     def system(self, tilt):
-        parts = self._by_species([self._part(s, tilt) for s in range(len(self.counts))])
-        g = 0.4 * self.interacts
-        return bb.Mixture(parts, {NAMES: bb.Contact(g) if self.grid else g}) if self.mixed else parts
+        parts, g = dict(zip(NAMES, [self._part(s, tilt) for s in range(self.components)])), 0.4 * self.interacts
+        couplings = {NAMES: bb.Contact(g) if self.grid else g}
+        if self.spinor:
+            return bb.Spinor(parts, couplings, rabi=lambda x, t: X / 2 + x * Y, exchange=bb.Contact(-2 * g))
+        return bb.Mixture(parts, couplings) if self.mixed else parts["a"]
 
     def state(self, tilt, order, **how):
         orbital = self._by_species([self._orbital(s, tilt) for s in range(len(self.counts))])
-        how = ({"modes": self.points} if self.grid else {}) | how
+        how = ({"modes": self.size if self.spinor else self.points} if self.grid else {}) | how
         return bb.condensate(self.system(0.0), self._by_species(self.counts), order, orbital=orbital, **how)
 
     @property
@@ -99,7 +108,7 @@ class Gas:
         return FockSpace(self.size, sum(self.counts))
 
     def exact_hamiltonian(self, tilt):
-        hs, vs = zip(*map(self._terms, range(len(self.counts))))
+        hs, vs = zip(*map(self._terms, range(self.components)))
         v = np.zeros((self.size,) * 4, complex)
         for s, block in enumerate(vs):
             v[(slice(s * self.points, (s + 1) * self.points),) * 4] = block
@@ -108,6 +117,10 @@ class Gas:
         numbers = [b.T @ b for b in self.fock.b]
         for a, b in zip(numbers, numbers[self.points :]):
             total += 0.4 * self.interacts / self.cell * a @ b
+        if self.spinor:
+            total += self.fock.one_body(np.kron(X / 2, np.eye(self.points)) + np.kron(Y, np.diag(self.x)))
+            local = np.stack([np.kron(spin, np.diag(here)) for spin in SPINS[2] for here in np.eye(self.points)])
+            total -= 0.8 * self.interacts / self.cell * self.fock.two_body(np.einsum("kiq,kjp->ijqp", local, local))
         return total
 
     @cache  # noqa: B019, as the gases live as long as the tests.
@@ -115,11 +128,14 @@ class Gas:
         kinds = {"d": lambda b: b.T @ b, "1": lambda b: b, "2": lambda b: b @ b}
         jumps = [np.sqrt(r) * kinds[kind](b) for kind, rates in self._rates.items() for r, b in zip(rates, self.fock.b)]
         species = np.eye(len(self.counts))
-        start = self.fock.condensates([np.kron(x, self._orbital(s, tilt)) for s, x in enumerate(species)], self.counts)
+        start = self.fock.condensates(
+            [np.kron(x, self._orbital(s, tilt).ravel()) for s, x in enumerate(species)], self.counts
+        )
         return Exact(self.fock, evolve(start, self.exact_hamiltonian(tilt), jumps, duration) if duration else start)
 
     @cache  # noqa: B019
     def uncorrelated(self, tilt):
         """All atoms of one species in the exact condensate: the best that a mean field could give."""
-        orbital = np.linalg.eigh(self.exact(tilt).rho1)[1][:, -1]
-        return Exact(self.fock, self.fock.condensates([orbital], self.counts))
+        owners = np.repeat(np.eye(len(self.counts)), self.size // len(self.counts), 1)
+        orbitals = [np.linalg.eigh(self.exact(tilt).rho1 * np.outer(own, own))[1][:, -1] for own in owners]
+        return Exact(self.fock, self.fock.condensates(orbitals, self.counts))

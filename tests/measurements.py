@@ -35,13 +35,16 @@ def projector(vector):
 def _of_one_body(gas):
     rng, n, fock = np.random.default_rng(1), gas.size, gas.fock
     diagonal, matrix, general = rng.normal(size=n), hermitian(rng, n), noise(rng, n, n)  # These mix the species.
-    momenta = np.tile(gas.space.momenta[0], len(gas.counts))
+    momenta = np.tile(gas.space.momenta[0], gas.components)
     operators = {
-        "a function": (lambda x: x**2, np.diag(np.tile(gas.x**2, len(gas.counts)))),
+        "a function": (lambda x: x**2, np.diag(np.tile(gas.x**2, gas.components))),
         "a diagonal": (diagonal, np.diag(diagonal)),
         "a matrix": (matrix, matrix),
         "momentum": (bb.OfMomentum(lambda p: p), gas.fourier.conj().T @ np.diag(momenta) @ gas.fourier),
     }
+    if gas.spinor:
+        spin = hermitian(rng, 2)
+        operators["a spin"] = bb.OfSpin(spin, lambda x: 1 + x), np.kron(spin, np.diag(1 + gas.x))
     for name, (operator, dense) in operators.items():
         total = fock.one_body(dense)
         yield f"mean of {name}", lambda s, a=operator: bb.expectation(s, a), lambda e, a=total: e.mean(a)
@@ -50,11 +53,11 @@ def _of_one_body(gas):
 
 
 def _of_two_bodies(gas):
-    one, x = np.eye(gas.size), np.tile(gas.x, len(gas.counts))
+    one, x = np.eye(gas.size), np.tile(gas.x, gas.components)
     local = gas.fock.two_body(np.einsum("ij,iq,jp->ijqp", (x[:, None] - x) ** 2, one, one))
     yield "mean of pairs", lambda s: bb.expectation(s, bb.OfPairs(lambda a, b: (a - b) ** 2)), lambda e: e.mean(local)
     if gas.grid:
-        operator, dense = bb.Contact(1.0), np.einsum("ij,iq,ip->ijqp", one, one, one) / gas.cell
+        operator, dense = bb.Contact(1.0), np.einsum("ij,iq,jp->ijqp", x[:, None] == x, one, one) / gas.cell
     else:
         operator = dense = hamiltonian(np.random.default_rng(2), gas.size, 1.0)[1]
     total = gas.fock.two_body(dense)
@@ -63,7 +66,8 @@ def _of_two_bodies(gas):
 
 
 def _of_spectra(gas):
-    blocks = [slice(k, k + gas.points) for k in range(0, gas.size, gas.points)]
+    each = gas.size // len(gas.counts)
+    blocks = [slice(k, k + each) for k in range(0, gas.size, each)]
     yield "populations", lambda s: s.natural_populations(1)[..., :2], lambda e: descending(e.rho1, 2)
     yield "pair populations", lambda s: s.natural_populations(2)[..., :3], lambda e: descending(e.rho2, 3)
     yield "depletion", bb.depletion, lambda e: 1 - sum(descending(e.rho1[own, own], 1)[0] for own in blocks)
@@ -87,7 +91,7 @@ def _of_spectra(gas):
 def _of_points(gas):
     """In a mixture, between its two species."""
     first, second = slice(gas.points), slice(-gas.points, None)
-    how = {"species": ("a", "b")} if gas.mixed else {}
+    how = {"species": ("a", "b")} if gas.components > 1 else {}
 
     def in_momentum(e):
         return np.diagonal(gas.fourier @ e.rho1 @ gas.fourier.conj().T).real / gas.space.momentum_weights[0]

@@ -31,6 +31,8 @@ ONE = {"atoms of a species", "g1 of a species", "variance of a species"}
 TWO = {"g1", "mean of pairs"}
 TWO_ON_GRID = TWO | NO_FOURTH | {"mean of an interaction"}
 NO_DENSITY_MATRIX = NO_PSI | NO_FOURTH
+SPINOR = ONE | {"g1"}
+MIXED_PAIRS = TWO | NO_DENSITY_MATRIX | {"variance of a matrix", "pair populations", "clusters", "D", "G"}
 NOISE = {"populations", "pair populations", "entropy", "clusters", "natural orbital", "D", "G", "distance"}
 NOISE |= NO_DENSITY_MATRIX | {"covariance of momenta"}
 
@@ -54,6 +56,7 @@ class Row:
             self.representation,
             self.order,
             "+".join(map(str, gas.counts)),
+            "spinor" * gas.spinor,
             "grid" * gas.grid,
             gas.jumps,
             "ideal" * (not gas.interacts),
@@ -127,6 +130,7 @@ STEP = 1e-4
 URSELL = {"closure": bb.UrsellClosure()}
 MANY = {"samples": 2**11}
 DEPLETED = Gas((12,), interacts=0.15)  # By 2.6%.
+SPINS = Gas((9,), interacts=0.1, points=2, spinor=True)
 ROWS = [
     Row("wavefunction", Gas((4,)), "full", ONE),
     Row("wavefunction", Gas((3,), grid=True), "full", ONE | NO_FOURTH, slow=True),
@@ -150,6 +154,13 @@ ROWS = [
     Row("bogoliubov", Gas((4,), interacts=False), "bogoliubov", ONE | NO_DENSITY_MATRIX),
     Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),
     Row("bogoliubov", Gas((3,), interacts=False, points=4), "bogoliubov", ONE | NOISE, True, MANY, {}, 0.03),
+    Row("mixed-bogoliubov", Gas((3, 2), interacts=False, points=2), "bogoliubov", MIXED_PAIRS),
+    Row("mixed-bogoliubov", Gas((5, 4), False, 0.15, points=2), "bogoliubov", MIXED_PAIRS, True, {}, {}, 2e-3, True),
+    Row("wavefunction", Gas((4,), points=2, spinor=True), "full", SPINOR, slow=True),
+    Row("wavefunction", Gas((2,), True, points=2, spinor=True), "full", SPINOR | NO_FOURTH, slow=True),
+    Row("rdm", Gas((3,), True, points=2, spinor=True), 3, SPINOR | NO_DENSITY_MATRIX, slow=True),
+    Row("cumulants", Gas((3,), jumps="d12", points=2, spinor=True), 3, SPINOR | NO_DENSITY_MATRIX, slow=True),
+    Row("bogoliubov", SPINS, "bogoliubov", SPINOR | NO_DENSITY_MATRIX, True, tolerance=1e-3, approximates=True),
     Row("toy", Gas((4,), interacts=False), "toy", ONE | NO_DENSITY_MATRIX, slow=True),
     Row("toy", Gas((4,), grid=True, interacts=False), "toy", ONE | NO_DENSITY_MATRIX, False, {"modes": None}),
 ]
@@ -215,7 +226,7 @@ def test_gradients_through_the_solve(row):
 @each_row
 def test_it_is_drawn(row):
     first = row.result.species("a") if row.gas.mixed else row.result
-    on_all_modes = row.order == "bogoliubov"
+    on_all_modes = row.order == "bogoliubov" or row.gas.spinor
     title, curve = ("Depletion", bb.depletion(first)) if on_all_modes else ("1-RDM", first.natural_populations(1)[:, 0])
     drawn = [line.get_ydata() for axes in bb.plot(row.result).axes if title in axes.get_title() for line in axes.lines]
     np.testing.assert_allclose(drawn[0], curve)

@@ -40,6 +40,8 @@ class Cause(enum.StrEnum):
     SCATTERING = "scattering"  # Its length rivals the width of a frozen axis.
     FRINGES = "fringes"  # Those of a momentum distribution between walls.
     ROUNDING = "rounding"  # That of single precision.
+    NONLINEAR = "nonlinear"  # The fluctuations are too large for the leading order in 1/N.
+    STEPS = "steps"  # Those of `correlations` ran out, or are too long for its noise.
     LOST_CLOSURE = "lost closure"  # The state came from another one.
 
 

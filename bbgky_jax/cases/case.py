@@ -22,15 +22,17 @@ from ..states.state import State
 from ..stationary.failure import NotConverged
 from ..systems.base import System
 from ..systems.units import FURTHER_NAMES, NAMES, Units
+from .events import read_dissipation, read_pulses
 from .formula import CONSTANTS, FUNCTIONS
 from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
-from .output import read_output
+from .output import read_correlated, read_output
 from .states import depends_on_closure, read_particles, read_preparation, read_state
-from .systems import read_dissipation, read_system
+from .systems import read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = "units parameters system state solve closure correction dissipation output spectrum sweep".split()
+_TABLES = "units parameters system state solve closure correction dissipation pulses".split()
+_TABLES += "output spectrum correlations sweep".split()
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
 URSELL_CHOSEN = "The cluster closure is spuriously unstable here, so this case runs with the Ursell closure."
@@ -101,6 +103,9 @@ class Case:
             options["units"] = root.units
         if jumps := read_dissipation(root.table("dissipation", {}), self.system):
             options["dissipation"] = jumps
+        if pulses := read_pulses(root, self.system):
+            options["pulses"] = pulses
+        self.operators = read_correlated(root.table("correlations", {}), self.system)
         method = for_order(self.order, self.system.space, bool(jumps))
         named = "closure" in root or (method.closes is Subject.RDMS and "file" not in state)  # Else the state decides.
         options["closure"] = read_closure(root.table("closure", {})) if named else None

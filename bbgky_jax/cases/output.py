@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
+import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array
-from ..observables import correlations, spectra
+from ..observables import correlations, spectra, spin
 from ..observables.expectations import expectation, variance
-from ..observables.operators import Observable
+from ..observables.operators import Observable, OfSpin
 from ..observables.sampling import sampling_error
 from ..observables.time_of_flight import FLIGHT, Flight
-from ..states.state import State, species_index
+from ..states.state import State, component_index, species_index
 from ..systems.base import System
 from ..systems.overlaps import check_other_grid
+from ..systems.spaces import Space, is_spinor
 from .systems import coordinate_names, read_grid
-from .tables import Table
+from .tables import Table, Value
 
 _NAMED: dict[str, Callable[[State], Array]] = {
     "atoms": lambda state: state.atoms,
@@ -29,24 +32,62 @@ _NAMED: dict[str, Callable[[State], Array]] = {
     "entropy": spectra.entropy,
     "cluster-norms": spectra.cluster_norms,
     "fock-distribution": spectra.fock_distribution,
+    "visibility": spin.visibility,
+    "squeezing": spin.squeezing,
 }
+_OF_TWO_POINTS = ("g1", "g2", "density-covariance", "momentum-covariance")
 
 
 def _of_species(name: str, f: Callable[[State], Array], state: State) -> Array:
     return f(state.species(name))
 
 
-def read_operators(table: Table, system: System) -> dict[str, tuple[str | None, Observable]]:
-    """By name: the species that an operator is for, or None for all atoms, and the operator."""
+def _in_component(system: System, name: str, label: str, operator: Value) -> Observable:
+    own = np.diag(np.eye(len(system.components))[component_index(system.space, name)])
+    if not callable(operator) and np.shape(operator) not in ((), system.space.base.shape):
+        raise ValueError(f"{label} must be a number, a formula or one value a point.")
+    return OfSpin(own, operator if callable(operator) else lambda *unused: operator)
+
+
+def _of_spin(table: Table, variables: tuple[str, ...]) -> OfSpin:
+    table.allow(("spin", "f"))
+    return OfSpin(table.value("spin"), table.function("f", variables) if "f" in table else None)
+
+
+def read_operators(table: Table, system: System, of_all: bool = False) -> dict[str, tuple[str | None, Observable]]:
+    """By name: the species that an operator is for, or None for all atoms, and the operator.
+
+    With `of_all`, that of one species is written as one of all atoms too.
+    """
     found: dict[str, tuple[str | None, Observable]] = {}
     variables = coordinate_names(system.space.base.shape)
     for name in table.entries:
-        if isinstance(table.raw(name), dict):
-            species_index(system.space, name)
-            found |= {f"{key}_{name}": (name, table.table(name).value(key, variables)) for key in table.raw(name)}
-        else:
+        if not isinstance(table.raw(name), dict):
             found[name] = None, table.value(name, variables)
+        elif "spin" in (own := table.table(name)) and name not in system.space.names:
+            found[name] = None, _of_spin(own, variables)
+        elif of_all or is_spinor(system.space):
+            each = {key: _in_component(system, name, own.label(key), own.value(key, variables)) for key in own.entries}
+            found |= {f"{key}_{name}": (None, operator) for key, operator in each.items()}
+        else:
+            species_index(system.space, name)
+            found |= {f"{key}_{name}": (name, own.value(key, variables)) for key in own.entries}
     return found
+
+
+def read_correlated(table: Table, system: System) -> dict[str, Observable] | None:
+    """The operators of the table [correlations], if it has any."""
+    table.allow(["operators"])
+    found = read_operators(table.table("operators", {}), system, of_all=True)
+    return {name: operator for name, (_, operator) in found.items()} or None
+
+
+def _named(name: str, space: Space) -> dict[str, Callable[[State], Array]]:
+    """It is taken of each species. In a spinor, a function of two points is taken within each component."""
+    f, key = _NAMED[name], name.replace("-", "_")
+    if is_spinor(space) and name in _OF_TWO_POINTS:
+        return {f"{key}_{x}": partial(cast(Callable[..., Array], f), species=(x, x)) for x in space.names}
+    return {f"{key}_{x}": partial(_of_species, x, f) for x in space.species} or {key: f}
 
 
 def _flight(table: Table, system: System) -> Flight:
@@ -57,15 +98,13 @@ def _flight(table: Table, system: System) -> Flight:
 
 
 def read_output(table: Table, system: System) -> dict[str, PyTree]:
-    """The arguments `keep`, `observe` and `labels` of `solve`. A named observable is taken of each species."""
+    """The arguments `keep`, `observe` and `labels` of `solve`."""
     table.allow(("keep", "observables", "expectations", "variances", "errors", FLIGHT, "labels"))
     listed = table.raw("observables", [])
     observe: dict[str, Callable[[State], Array]] = {}
     for entry in listed if isinstance(listed, list) else [listed]:
         name = Table(table.name, {"observables": entry}, table.numbers, table.sources).choice("observables", _NAMED)
-        f, name = _NAMED[name], name.replace("-", "_")
-        names = system.space.names
-        observe |= {f"{name}_{x}": partial(_of_species, x, f) for x in names} if names else {name: f}
+        observe |= _named(name, system.space)
     labels: dict[str, str] = {}
     for key, measure in (("expectations", expectation), ("variances", variance)):
         operators = table.table(key, {})

@@ -171,6 +171,7 @@ def resume_case(
             journal.extend(path, times, notes)
         if stop < 0 or cursor.t == cursor.saved_t:
             stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1
+            cursor = cursor._replace(y=cursor.saved_y)  # A pulse at that time is yet to come.
         _record(problem, stream(problem, cursor, stop, progress=progress), path, notes, interrupted)
         unstable = _of_closure(_judge(problem, path, notes))
     warn(unstable)

@@ -1,5 +1,6 @@
 """The [state] table."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -14,22 +15,22 @@ from ..states.condensate import condensate
 from ..states.given import from_rdm, from_wavefunction
 from ..states.ideal import number_state
 from ..states.regrid import regrid
-from ..states.state import State
+from ..states.state import State, component_index
 from ..states.transform import embed
 from ..stationary.average import time_average
 from ..stationary.ground import WAYS, ground_state
 from ..stationary.thermal import thermal_state
 from ..systems.base import System
-from ..systems.spaces import grid_of
+from ..systems.spaces import grid_of, is_spinor
 from .options import read_order
 from .systems import coordinate_names, read_system
 from .tables import Table
 
 _SHARED = ("system", "average")
 STATE_KEYS = {
-    "condensate": ("particles", "modes", "orbital", "samples", "seed", "precision", *_SHARED),
+    "condensate": ("particles", "modes", "orbital", "spin", "samples", "seed", "precision", *_SHARED),
     "number": ("occupations", *_SHARED),
-    "thermal": ("particles", "modes", "temperature", "samples", "seed", "precision", *_SHARED),
+    "thermal": ("particles", "modes", "temperature", "component", "spin", "samples", "seed", "precision", *_SHARED),
     "ground": (
         "particles",
         "modes",
@@ -37,12 +38,15 @@ STATE_KEYS = {
         "tolerance",
         "max_time",
         "method",
+        "magnetisation",
+        "component",
+        "spin",
         "samples",
         "seed",
         "precision",
         *_SHARED,
     ),
-    "result": ("file", "modes", "regrid", *_SHARED),
+    "result": ("file", "modes", "regrid", "spin", *_SHARED),
     "rdm": ("particles", "rho", "orbitals", *_SHARED),
     "wavefunction": ("particles", "psi", "weights", "orbitals", *_SHARED),
 }
@@ -89,14 +93,33 @@ def read_preparation(table: Table, system: Table) -> System | None:
     return read_system(table.child("system", _merged(system.entries, table.table("system").entries)))
 
 
+def _from_one_component(
+    table: Table, system: System, order: Order, closure: Closure | None, devices: Devices, spin: PyTree
+) -> State:
+    """The state of that component alone, and then given its spin."""
+    if not is_spinor(system.space) or "component" not in table:
+        raise ValueError(
+            f"{table.label('component')} names the component of a spinor that is prepared alone, and "
+            f'{table.label("spin")} then turns it. They need each other, and a system of the kind "spinor".'
+        )
+    name = table.text("component").lower().replace("-", "_")
+    alone = {key: value for key, value in table.entries.items() if key not in ("component", "spin")}
+    part = system.components[component_index(system.space, name)]
+    state = _build(dataclasses.replace(table, entries=alone), part, order, closure, devices)
+    return embed(system, state, spin={name: 1.0} if spin is None else spin)
+
+
 def _build(table: Table, system: System, order: Order, closure: Closure | None, devices: Devices) -> State:
     kind = table.kind(STATE_KEYS, "condensate")
     modes = _by_species(table, "modes", Table.count) if "modes" in table else None
+    spin = _by_species(table, "spin", Table.value) if "spin" in table else None
+    if "component" in table or (spin is not None and kind in ("ground", "thermal")):
+        return _from_one_component(table, system, order, closure, devices, spin)
     if kind == "number":
         return number_state(system, table.value("occupations"), order)
     if kind == "result":
         state = regrid(_earlier(table), grid_of(system.space)) if table.flag("regrid") else _earlier(table)
-        return state if modes is None else embed(system, state, modes)
+        return state if modes is None and spin is None else embed(system, state, modes, spin=spin)
     particles, orbitals = read_particles(table), table.value("orbitals", (), None)
     sampling: PyTree = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
     sampling |= {"precision": table.choice("precision", PRECISIONS, "double"), "devices": devices}
@@ -104,7 +127,7 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None, 
         return thermal_state(system, particles, order, table.number("temperature"), modes=modes, **sampling)
     if kind == "ground":
         own = read_order(table) if "order" in table else order
-        way, limits = table.choice("method", WAYS, "auto"), table.given("tolerance", "max_time")
+        way, limits = table.choice("method", WAYS, "auto"), table.given("tolerance", "max_time", "magnetisation")
         return ground_state(system, particles, own, modes=modes, closure=closure, method=way, **limits, **sampling)
     if kind == "rdm":
         return from_rdm(system, table.value("rho"), particles, orbitals=orbitals)
@@ -118,7 +141,7 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None, 
         return orbital(*space.coordinates[:3]) * np.ones(space.shape) if callable(orbital) else orbital
 
     orbital = _by_species(table, "orbital", read_orbital) if "orbital" in table else None
-    return condensate(system, particles, order, orbital=orbital, modes=modes, **sampling)
+    return condensate(system, particles, order, orbital=orbital, spin=spin, modes=modes, **sampling)
 
 
 def depends_on_closure(table: Table) -> bool:

@@ -1,23 +1,22 @@
 """The [system] table."""
 
+import dataclasses
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
-from jaxtyping import PyTree
 
-from ..base import Scalar, as_count
+from ..base import Array, Scalar, as_count
 from ..systems.base import System
 from ..systems.dipoles import Dipolar
-from ..systems.dissipation import Dephasing, Dissipator, Loss
-from ..systems.drive import Drive, as_field
+from ..systems.drive import Drive, OverPoints, as_field
 from ..systems.grids import AXES, AbstractGrid, ProductGrid
 from ..systems.interactions import AbstractInteraction, Contact, PairPotential
 from ..systems.lattice import bose_hubbard
 from ..systems.mixture import Mixture
 from ..systems.modes import ModeSystem
 from ..systems.scattering import scattering
-from ..systems.spaces import Space
+from ..systems.spaces import Space, is_grid
+from ..systems.spinor import Spinor
 from ..systems.trap import GridSystem
 from .formula import Formula
 from .tables import Table, Value
@@ -29,7 +28,7 @@ _KEYS: dict[str, tuple[str, ...]] = {
     "modes": ("h", "v", "breaks"),
 }
 _KEYS["mixture"] = ("species", "couplings", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
-_JUMPS: dict[str, PyTree] = {"loss": Loss, "two_body_loss": partial(Loss, bodies=2), "dephasing": Dephasing}
+_KEYS["spinor"] = ("components", "rabi", "exchange", *_KEYS["mixture"][1:])
 _AXIS_KEYS = {"harmonic": ("points", "length"), "sine": ("points", "low", "high"), "fourier": ("points", "low", "high")}
 
 
@@ -45,7 +44,30 @@ def _driven(table: Table, value: Value) -> Value:
     return Drive(value, breaks)
 
 
-def _on_sites(table: Table, key: str, space: Space) -> Value:
+@dataclasses.dataclass(frozen=True)
+class _OfTime:
+    """A formula of the coordinates and t that uses only t."""
+
+    formula: Callable[..., Array]
+    axes: int
+
+    def __call__(self, t: Scalar) -> Array:
+        return self.formula(*[0.0] * self.axes, t)
+
+
+def _local(table: Table, key: str, space: Space, read: Callable[..., Value] = Table.value) -> Value:
+    """What may depend on the place and on the time."""
+    names = coordinate_names(space.base.shape)
+    if not callable(value := read(table, key, (*names, "t"))):
+        return value
+    if read is Table.value and not isinstance(value, Formula):
+        raise TypeError(f"{table.label(key)} must be one formula, not a list of them.")
+    if value.used.isdisjoint(names):
+        return _driven(table, _OfTime(value, len(names)))
+    return OverPoints(_driven(table, value))
+
+
+def on_sites(table: Table, key: str, space: Space) -> Value:
     names = (*coordinate_names(space.shape), "t")
     driven = _driven(table, value := table.value(key, names, 0.0))
     if not isinstance(value, Formula):
@@ -61,8 +83,8 @@ def _lattice(table: Table) -> ModeSystem:
     return bose_hubbard(
         shape,
         J=_driven(table, table.value("J", ("t",), 1.0)),
-        U=_on_sites(table, "U", space),
-        potential=_on_sites(table, "potential", space),
+        U=on_sites(table, "U", space),
+        potential=on_sites(table, "potential", space),
         periodic=periodic,
         V=_driven(table, table.value("V", ("t",), None)),
         bonds=table.value("bonds", (), None),
@@ -86,26 +108,26 @@ def _trap(table: Table) -> GridSystem:
     potential = _driven(table, table.function("potential", (*coordinate_names(grid.shape), "t")))
     rotation = _driven(table, table.value("rotation", ("t",), 0.0))
     mass = table.number("mass", 1.0 if table.units is None else table.units.mass, above=0)
-    return GridSystem(grid, potential, _interaction(table, mass), mass=mass, rotation=rotation)
+    return GridSystem(grid, potential, _interaction(table, mass, grid), mass=mass, rotation=rotation)
 
 
-def _scattering(table: Table, mass: Scalar) -> AbstractInteraction:
+def _scattering(table: Table, mass: Scalar, grid: Space) -> AbstractInteraction:
     if table.units is None:
         raise ValueError(f'{table.label("scattering_length")} needs a table [units], such as atom = "Rb87". Or give g.')
     if "g" in table:
         raise ValueError(f"{table.label('g')} and {table.label('scattering_length')} say the same. Remove one.")
-    length = _driven(table, table.value("scattering_length", ("t",)))
+    length = _local(table, "scattering_length", grid)
     return scattering(length, table.value("across", (), []), mass)
 
 
-def _interaction(table: Table, mass: Scalar) -> AbstractInteraction:
+def _interaction(table: Table, mass: Scalar, grid: Space) -> AbstractInteraction:
     terms: list[AbstractInteraction] = []
     if "scattering_length" in table:
-        terms.append(_scattering(table, mass))
+        terms.append(_scattering(table, mass, grid))
     elif "across" in table:
         raise ValueError(f"{table.label('across')} needs {table.label('scattering_length')}. Add it, in place of g.")
     if "g" in table:
-        terms.append(Contact(_driven(table, table.value("g", ("t",)))))
+        terms.append(Contact(_local(table, "g", grid)))
     if "w" in table:
         terms.append(PairPotential(_driven(table, table.function("w", ("r", "t")))))
     if "dipolar" in table:
@@ -121,45 +143,53 @@ def _interaction(table: Table, mass: Scalar) -> AbstractInteraction:
     return sum(terms[1:], terms[0])
 
 
-def _mixture(table: Table) -> Mixture:
-    """The other keys of the table hold for each species that does not give its own."""
-    shared = {key: value for key, value in table.entries.items() if key not in ("kind", "species", "couplings")}
-    listed, species = table.table("species"), {}
+def _force(table: Table, key: str, whole: Table, space: Space) -> Value:
+    """One between components: on a grid it is g, or a table of forces."""
+    if not is_grid(space):
+        return _driven(table, table.value(key, ("t",)))
+    forces = x if isinstance(x := table.raw(key), dict) else {"g": x}
+    if "scattering_length" in forces and "across" in whole:
+        forces = {"across": whole.raw("across"), **forces}
+    (own := table.child(key, forces)).allow((*_FORCES, "breaks"))
+    return _interaction(own, 1.0, space)  # The whole system puts in the masses of its components.
+
+
+def _components(table: Table, key: str) -> tuple[dict[str, System], dict[tuple[str, str], Value]]:
+    """With their couplings. The other keys of the table hold for each component that does not give its own."""
+    own = "kind", key, "couplings", "rabi", "exchange"
+    shared = {name: value for name, value in table.entries.items() if name not in own}
+    listed, parts = table.table(key), {}
     for name in listed.entries:
         entries = {**shared, **listed.table(name).entries}
         kind = "grid" if "grid" in entries else "modes" if "h" in entries else "bose-hubbard"
-        species[name] = read_system(listed.child(name, {"kind": kind, **entries}))
+        parts[name] = read_system(listed.child(name, {"kind": kind, **entries}))
     pairs, couplings = table.table("couplings", {}), {}
-    for first in pairs.entries:
+    for first in pairs.entries if parts else ():
         for second in (partners := pairs.table(first)).entries:
-            if "grid" not in table and not any(isinstance(system, GridSystem) for system in species.values()):
-                couplings[first, second] = _driven(partners, partners.value(second, ("t",)))
-                continue
-            forces = x if isinstance(x := partners.raw(second), dict) else {"g": x}
-            if "scattering_length" in forces and "across" in shared:
-                forces = {"across": shared["across"], **forces}
-            (own := partners.child(second, forces)).allow((*_FORCES, "breaks"))
-            couplings[first, second] = _interaction(own, 1.0)  # The mixture puts in the masses of its species.
-    return Mixture(species, couplings)
+            couplings[first, second] = _force(partners, second, table, next(iter(parts.values())).space)
+    return parts, couplings
+
+
+def _mixture(table: Table) -> Mixture:
+    return Mixture(*_components(table, "species"))
+
+
+def _spinor(table: Table) -> Spinor:
+    parts, couplings = _components(table, "components")
+    space = Spinor(parts).space.base
+    rabi = _local(table, "rabi", space, Table.matrix) if "rabi" in table else None
+    exchange = _force(table, "exchange", table, space) if "exchange" in table else None
+    return Spinor(parts, couplings, rabi=rabi, exchange=exchange)
 
 
 def read_system(table: Table) -> System:
     kind = table.kind(_KEYS)
     if kind == "modes":
         return ModeSystem(*(_driven(table, table.value(key, ("t",))) for key in ("h", "v")))
-    readers: dict[str, Callable[[Table], System]] = {"bose-hubbard": _lattice, "grid": _trap, "mixture": _mixture}
+    readers: dict[str, Callable[[Table], System]] = {
+        "bose-hubbard": _lattice,
+        "grid": _trap,
+        "mixture": _mixture,
+        "spinor": _spinor,
+    }
     return readers[kind](table)
-
-
-def read_dissipation(table: Table, system: System) -> list[Loss | Dephasing]:
-    table.allow((*_JUMPS, "breaks"))
-
-    def rate(table: Table, key: str) -> Value:
-        if isinstance(table.raw(key), dict):
-            return {name: rate(table.table(key), name) for name in table.raw(key)}
-        return _on_sites(table, key, system.space.base)
-
-    jumps = [kind(rate(table, key)) for key, kind in _JUMPS.items() if key in table]
-    if jumps:
-        Dissipator(jumps, system.space)  # This checks them against the system.
-    return jumps

@@ -63,7 +63,11 @@ class Sources:
 class _Stack:
     """A list whose entries are functions."""
 
-    entries: tuple[Formula, ...]
+    entries: tuple["Formula | _Stack", ...]
+
+    @property
+    def used(self) -> set[str]:
+        return set().union(*(entry.used for entry in self.entries))
 
     def __call__(self, *values: Array) -> Array:
         entries = [entry(*values) for entry in self.entries]
@@ -161,6 +165,24 @@ class Table:
         if isinstance(value, _Stack):
             raise TypeError(f"{self.label(key)} must be one formula, not a list of them.")
         return value if callable(value) else Formula((value,), 0, variables)
+
+    def matrix(self, key: str, variables: tuple[str, ...]) -> Value:
+        """As `value`, but the entries of its rows may use all the `variables`."""
+        rows = self.raw(key)
+        if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
+            return self.value(key, variables)
+        entries = [[self._convert(self.label(key), entry, variables) for entry in row] for row in rows]
+        if not any(callable(entry) for row in entries for entry in row):
+            return as_array(self.label(key), entries)
+        if {len(row) for row in rows} != {len(rows)} or any(isinstance(x, list) for row in rows for x in row):
+            raise ValueError(f"{self.label(key)} must be a square matrix, as a list of its rows.")
+        formulas = ([x if callable(x) else Formula((x,), 0, variables) for x in row] for row in entries)
+        return _Stack(tuple(_Stack(tuple(row)) for row in formulas))
+
+    def tables(self, key: str) -> list["Table"]:
+        """Those of a list, such as [[key]] gives."""
+        listed = self.raw(key, [])
+        return [self.child(key, entries) for entries in (listed if isinstance(listed, list) else [listed])]
 
     def number(self, key: str, default: Json = REQUIRED, **bounds: float) -> float:
         return float(as_scalar(self.label(key), self.value(key, (), default), **bounds))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ..base import TooLarge, allocating, check_free, collecting, local_devices, say
@@ -27,6 +28,8 @@ from ..storage.results import open_file
 from ..studies.converge import converge as judge
 from ..studies.loading import load
 from ..studies.neighbours import ALL_MODES
+from ..studies.two_times.correlations import OPTIONS
+from ..studies.two_times.correlations import correlations as correlate
 
 DONE, BAD_INPUT, STOPPED = 0, 2, 3
 _PLOTTED_TIMES = 1001
@@ -171,6 +174,19 @@ def spectrum(arguments: Namespace) -> int:
         of_all = {name: x for name, (species, x) in listed.items() if species is None}
         _save(draw_spectrum(found, of_all), _picture_beside(path))
     return DONE
+
+
+def correlations(arguments: Namespace) -> int:
+    case, stem = _case(arguments)
+    path = _output(arguments, f"{stem}-correlations", ".h5")
+    check_free(path, arguments.overwrite)
+    options = {name: value for name, value in case.written.items() if name in OPTIONS}
+    found = correlate(case.system, case.state, case.times, case.operators, **options)
+    found.save(path, overwrite=arguments.overwrite)
+    print(f"{found!r}\nWrote {path}")
+    if not arguments.no_plot:
+        _draw(path)
+    return STOPPED if np.isnan(found.atoms).any() else DONE
 
 
 def sweep(arguments: Namespace) -> int:

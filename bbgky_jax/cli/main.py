@@ -57,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--rdm", type=int, default=1, help="the order of the RDM to compare (default: 1)")
     sub = command(commands.spectrum, "find and draw the lowest excitations of a case's stationary state", case)
     sub.add_argument("--count", type=int, help="how many frequencies (default: the case's, or 6)")
+    command(commands.correlations, "find and draw the correlations at two times of a case's operators", case)
     sub = command(
         commands.sweep, "run a case for all values in its [sweep] table, skipping what is done", case, cluster
     )

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, T, gram
+from ..base import Array, Scalar, Split, T, gram
 from ..fields.terms import Term
-from ..fock.interactions import DensityDensity, General, Interaction, as_interaction, pair_densities, pair_elements
+from ..fock.components import Rotated
+from ..fock.interactions import DensityDensity, General, Interaction, pair_densities, pair_elements
 from ..fock.packing import to_complex
 from ..systems.base import System
+from ..systems.continuum import Continuum
 from ..systems.dissipation import Rates
 from ..systems.spaces import Sites, Space
 
@@ -31,6 +33,8 @@ class Elements(NamedTuple):
     rates: Rates | None = None  # Those of the dissipation.
     further: tuple[Term, ...] = ()  # Those of a field's energy.
     width: int | None = None  # The system's `hopping_width`.
+    continuum: Continuum | None = None
+    exchange: tuple[tuple[Rotated, Array], ...] = ()  # Each of the system's, with its mean fields in its own frame.
 
 
 class Species(NamedTuple):
@@ -107,8 +111,7 @@ class FixedBasis(Basis):
         return jnp.eye(self.modes, dtype=complex) if weights is None else weights
 
     def elements(self, system: System, t: Scalar, orbitals: Array | None) -> Elements:
-        h, v = map(jnp.asarray, system.at(t))
-        return Elements(h, as_interaction(v), width=system.hopping_width)
+        return Elements(*system.on_sites(t), width=system.hopping_width)
 
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
         return DensityDensity(fields(jnp.eye(self.modes)))
@@ -128,8 +131,12 @@ class MovingOrbitals(Basis):
         orbitals = _kept(orbitals)
         h_orbitals, densities = system.one_body(t, orbitals), pair_densities(orbitals)
         fields = system.fields(t, densities)
-        v = General(pair_elements(densities, fields, self.modes))
-        return Elements(gram(orbitals, h_orbitals), v, h_orbitals, fields)
+        v, exchange = pair_elements(densities, fields, self.modes), []
+        for part in system.exchange_at(t):
+            turned = pair_densities(part.into(Split(*orbitals)).stacked)
+            exchange.append((part, part.values.fields(turned)))
+            v += pair_elements(turned, exchange[-1][1], self.modes)
+        return Elements(gram(orbitals, h_orbitals), General(v), h_orbitals, fields, exchange=tuple(exchange))
 
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
         densities = pair_densities(_kept(orbitals))

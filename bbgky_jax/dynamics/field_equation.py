@@ -1,16 +1,23 @@
-"""Order 1 with one orbital for each species: the coefficients rest, and the orbitals are one classical field."""
+"""Order 1 with one orbital for each species: the orbitals are one classical field, and the coefficients rest.
+
+Under loss, the orbitals stay normalised, and the coefficients hold the share of each species that is left.
+"""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ..base import Array, Scalar, Split, like, namespace
 from ..fields.energy import Energy, energy_of
-from ..fields.rows import along
+from ..fields.rows import along, per_species
+from ..fields.splitting import Motion
 from ..systems.base import System
+from ..systems.continuum import check_masses
 from .methods import Steps, method_of
 from .precision import is_field
 from .representations.base import Layout
@@ -20,6 +27,8 @@ Orbitals = Float[Array, "2 species points"]  # Each is zero at the points of the
 
 
 def check_carried(system: System, kind: Layout, particles: Scalar) -> None:
+    if method_of(kind).steps is Steps.COLUMNS:
+        check_masses(system)
     if system.further_terms(0.0, particles) and not (is_field(kind) or method_of(kind).steps is Steps.COLUMNS):
         raise ValueError(
             'The energy of this system has terms that only a field carries. Use "bogoliubov", or order 1 on a grid.'
@@ -45,26 +54,50 @@ class FieldEquation(Equation):
     """The Gross-Pitaevskii equation. No closure has a say, as ρ₂ has only one state for each two species."""
 
     @property
-    def counts(self) -> Array:
-        """The atoms of each species."""
-        return 1.0 * jnp.stack(self.representation.basis.particle_counts(self.particles))
-
-    @property
     def tolerance(self) -> Scalar:
         """There is no depletion to resolve, so N has no part in it."""
         return self.representation.basis.tolerance
 
+    def motion(self, time_at: Callable[[Scalar], Array], duration: Array) -> Motion:
+        return Motion(self.system, self.energy_at, time_at, duration, self.decay_at if self.dissipation else None)
+
     def energy_at(self, t: Scalar) -> Energy:
         return energy_of(self.system, t, self.counts)
 
+    def _survival(self, coefficients: Array) -> Array:
+        """The share of each species that has not been lost, along the axis of the orbitals."""
+        return jnp.diagonal(coefficients.reshape(len(self.counts), -1))[:, None]
+
+    def field(self, coefficients: Array, orbitals: Orbitals) -> Split:
+        """Its norm is the share of the atoms that are left."""
+        if self.representation.lossy:
+            orbitals = orbitals * jnp.sqrt(self._survival(coefficients))
+        return as_field(orbitals, self.counts)
+
+    def parts(self, coefficients: Array, field: Split) -> tuple[Array, Orbitals]:
+        """The inverse of `field`, from the coefficients of an earlier state."""
+        orbitals = as_orbitals(field, self.counts)
+        if not self.representation.lossy:
+            return coefficients, orbitals
+        left = (orbitals**2).sum((0, 2))
+        return jnp.diag(left).ravel(), orbitals * jax.lax.rsqrt(left)[:, None]
+
     def energy(self, t: Scalar, coefficients: Array, orbitals: Orbitals) -> Array:  # type: ignore[override]
-        return self.particles * self.energy_at(t)(as_field(orbitals, self.counts))
+        return self.particles * self.energy_at(t)(self.field(coefficients, orbitals))
 
     def __call__(self, t: Scalar, coefficients: Array, orbitals: Orbitals) -> tuple[Array, Array, Array]:  # type: ignore[override]
-        energy, phi = self.energy_at(t), as_field(orbitals, self.counts)
+        energy, phi, species = self.energy_at(t), self.field(coefficients, orbitals), len(self.counts)
         if not self.kinetic:
             energy = dataclasses.replace(energy, h=eqx.Partial(_beyond_kinetic, self.system, t))
         free, felt = energy.h(phi), energy.mean_field(phi)
-        left_out = along(phi, free + felt if self.gauge == "zero" else felt, len(self.counts))
-        rate = as_orbitals((free + felt - left_out).times_minus_i(), self.counts)
-        return jnp.zeros_like(coefficients), rate, jnp.zeros(2)
+        left_out = along(phi, free + felt if self.gauge == "zero" else felt, species)
+        velocity, rate = (free + felt - left_out).times_minus_i(), jnp.zeros_like(coefficients)
+        if self.dissipation is not None:  # The coefficients take the mean rate of loss, and the orbitals the rest.
+            losses = self.decay_at(t)(phi.square)
+            mean = per_species(losses * phi.square, species) / per_species(phi.square, species)
+            velocity -= phi * ((losses - mean) / 2)
+            rate = -jnp.diag(mean.reshape(species, -1)[:, 0]).ravel() * coefficients
+        of_orbitals = as_orbitals(velocity, self.counts)
+        if self.representation.lossy:
+            of_orbitals /= jnp.sqrt(self._survival(coefficients))
+        return rate, of_orbitals, jnp.zeros(2)

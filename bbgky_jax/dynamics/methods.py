@@ -69,7 +69,7 @@ class Method(NamedTuple):
 
 _PURE = "That is one wavefunction, which is never mixed. "
 _ENSEMBLE = "That is an ensemble of mean fields, which starts from a condensate of one species on a fixed basis. "
-_ALL_MODES = "That is one species that keeps its atoms, to first order in 1/N and on all modes. "
+_ALL_MODES = "That is a gas that keeps its atoms, to first order in 1/N and on all modes. "
 # Of the rows that fit, the first is taken.
 METHODS = [
     Method("rdm", 1, Rdm, None, ClusterClosure()),
@@ -90,6 +90,7 @@ METHODS = [
         remark=_ALL_MODES,
     ),
 ]
+METHODS.append(METHODS[-1]._replace(name="mixed-bogoliubov", version=4, mixture=True))
 
 
 def _spelled(methods: Iterable[Method]) -> str:
@@ -137,7 +138,7 @@ def _fitting(word: str | None, mixture: bool, dissipates: bool) -> list[Method]:
 
 def for_order(order: Order, space: Space, dissipates: bool = False) -> Method:
     """The method of a new state."""
-    method = _fitting(order if isinstance(order, str) else None, bool(space.names), dissipates)[0]
+    method = _fitting(order if isinstance(order, str) else None, bool(space.species), dissipates)[0]
     method.require("A grid", lambda method: method.on_grid or not is_grid(space))
     return method
 
@@ -189,6 +190,20 @@ def _check_correction(representation: Representation, correction: AbstractCorrec
         raise ValueError(f"{name} corrects {correction.acts_on.value}, not {closes.value}. {remedies[closes]}")
 
 
+def _check_dissipation(own: Representation, dissipator: Dissipator) -> None:
+    """Refuse what only a field can carry."""
+    others = "Use order 1, and correlations for its fluctuations."
+    if method_of(own).steps is Steps.COLUMNS:
+        raise ValueError(f'dissipation does not work with the order "bogoliubov", whose gas keeps its atoms. {others}')
+    if own.basis.moves and (own.order > 1 or max(own.basis.mode_counts) > 1):
+        raise ValueError(f"On a grid, loss works at order 1, with one orbital for each species. {others}")
+    if 3 in dissipator.bodies and label(own) != 1:
+        raise ValueError(
+            f"Three-body loss works only at order 1, as it needs two cumulants closed. {others} "
+            "Or, near a density n a mode, Loss(1.5 * n * rate, bodies=2) takes as many atoms."
+        )
+
+
 def select(
     own: Representation,
     particles: Array,
@@ -198,7 +213,8 @@ def select(
 ) -> tuple[Representation, Closure | None, AbstractCorrection | None, bool]:
     """What a state is propagated in and with, and whether its order is known to be N."""
     method, dissipates = method_of(own), dissipator is not None
-    if dissipates:
+    if dissipator is not None:
+        _check_dissipation(own, dissipator)
         method = _fitting(method.order, method.mixture, True)[0]
     closure, closed = closure or method.closure, own.is_closed(particles) and not dissipates
     if closed:

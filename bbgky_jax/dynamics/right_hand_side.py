@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import equinox as eqx
@@ -10,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import DOUBLE, Array, Mesh, Scalar, T, times_minus_i, transform
+from ..base import DOUBLE, Array, Mesh, Scalar, Split, T, namespace, times_minus_i, transform
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection, Outcome
+from ..fields.losses import Decay
 from ..systems.base import System
 from ..systems.dissipation import Dissipator
 from ..systems.drive import Drive, Term, breaks_of
 from .bases import Elements
 from .equations.orbitals import mean_field, natural_gauge, project_out
+from .pulses import Pulse
 from .representations.abilities import Densities, Hierarchy, InOrbitals, Sampled
 from .representations.base import Representation, Truncation
 
@@ -37,6 +40,7 @@ class Equation(eqx.Module):
     gauge: str = eqx.field(static=True)
     constant_generators: PyTree = None
     dissipation: Dissipator | None = None
+    pulses: tuple[tuple[Array, Pulse], ...] = ()  # Each with its time.
     kinetic: bool = eqx.field(static=True, default=True)  # If not, the integrator moves the orbitals by that term.
     precision: np.dtype = eqx.field(static=True, default=DOUBLE)  # That of the work within a step.
     mesh: Mesh = eqx.field(static=True, default=None)  # The devices that share the state.
@@ -58,6 +62,19 @@ class Equation(eqx.Module):
     @property
     def breaks(self) -> Array:
         return breaks_of(*self.terms[0], *self.terms[1])
+
+    @property
+    def pulse_times(self) -> Array:
+        return namespace(self.pulses).array([t for t, _ in self.pulses], float)
+
+    def pulsed(self, index: Array, t: Scalar, y: Array) -> Array:
+        """After the pulse with this index, or as it is for −1."""
+
+        def after(pulse: Pulse, y: Array) -> Array:
+            kind = self.representation
+            return self.settled(t, kind.flatten(*pulse.on_state(kind, *kind.unflatten(y))))
+
+        return jax.lax.switch(index + 1, [lambda y: y, *(partial(after, pulse) for _, pulse in self.pulses)], y)
 
     @property
     def smooth(self) -> bool:
@@ -89,6 +106,22 @@ class Equation(eqx.Module):
             return vector, jnp.zeros(CORRECTION_TOTALS)
         return vector[:-CORRECTION_TOTALS], vector[-CORRECTION_TOTALS:]
 
+    @property
+    def counts(self) -> Array:
+        """The atoms of each species."""
+        return 1.0 * jnp.stack(self.representation.basis.particle_counts(self.particles))
+
+    def decay_at(self, t: Scalar, least: int = 1) -> Decay:
+        """The losses of at least so many atoms at once, as a field feels them."""
+        return Decay.of(cast(Dissipator, self.dissipation), t, self.counts, least)
+
+    def _of_triples(self, t: Scalar, first: Array) -> Array:
+        """The rate of c₁ by the loss of three atoms. At order 1 those are independent."""
+        first = first.reshape(self.representation.modes, -1)
+        portions = self.counts / self.particles @ self.representation.basis.owners
+        rates = self.decay_at(t, 3)(portions * jnp.diagonal(first))
+        return -((rates[:, None] + rates) / 2 * first).ravel()
+
     def placed(self, y: Array) -> Array:
         """With each device holding its part."""
         return y if self.mesh is None else cast(Sampled, self.representation).placed(y, self.mesh)
@@ -97,7 +130,9 @@ class Equation(eqx.Module):
         now = self.representation.elements(self.system, t, orbitals, self.particles)
         if not self.kinetic:
             now = now._replace(h_orbitals=self.system.beyond_kinetic(t, orbitals))
-        return now if self.dissipation is None else now._replace(rates=self.dissipation.at(t))
+        if self.dissipation is None or self.representation.basis.moves:
+            return now
+        return now._replace(rates=self.dissipation.at(t))
 
     def as_kind(self, kind: Callable[..., T], **further: object) -> T:
         """The same problem under a subclass, which changes the equation."""
@@ -121,11 +156,15 @@ class Equation(eqx.Module):
 
     def settled(self, t: Scalar, y: Array) -> Array:
         coefficients, orbitals = self.representation.unflatten(y)
-        found = self.representation.settled(coefficients, lambda: self.elements(t, orbitals).v, self.particles)
+        found = self.representation.settled(coefficients, lambda: self.elements(t, orbitals), self.particles)
         return self.placed(y if found is coefficients else self.representation.flatten(found, orbitals))
 
     def mean_field(self, orbitals: Array, now: Elements, densities: Densities) -> Array:
-        return mean_field(orbitals, now.fields, *densities[:2], self.particles, self.regularisation)
+        shared = *densities[:2], self.particles, self.regularisation
+        force = mean_field(orbitals, now.fields, *shared)
+        for part, fields in now.exchange:
+            force += part.back(Split(*mean_field(part.into(Split(*orbitals)).stacked, fields, *shared))).stacked
+        return force
 
     def orbital_rate(self, orbitals: Array, now: Elements, densities: Densities, h: Array | None = None) -> Array:
         """`h` is the part of the one-body term that the orbitals leave to the coefficients."""
@@ -161,6 +200,8 @@ class Equation(eqx.Module):
             rate, orbital_rate = self.representation.rate(coefficients, self.generators(now), self.truncation), None
         else:
             rate, orbital_rate = self._moving_rates(coefficients, orbitals, now)
+        if self.dissipation is not None and 3 in self.dissipation.bodies:
+            rate += self._of_triples(t, coefficients)
         if self.correction is None or self.interval is not None:
             return rate, orbital_rate, jnp.zeros(CORRECTION_TOTALS)
         change, totals = self.correct(coefficients, now, rate)

@@ -11,7 +11,7 @@ from ..fock.packing import pack
 from ..systems.base import System
 from ..systems.drive import value_at
 from ..systems.grids import AbstractGrid, FourierGrid
-from ..systems.spaces import Space
+from ..systems.spaces import Space, is_spinor
 from .bases import Basis
 from .representations.base import Layout
 
@@ -21,6 +21,8 @@ _MOVED = 1e3 * _TOLERANCE  # The same in orbitals that have moved, whose nearly 
 
 def _mirror(space: Space) -> np.ndarray:
     """For each point or mode, the index of its image through the centre."""
+    if is_spinor(space):  # Each component is reflected by itself.
+        return np.arange(space.size).reshape(len(space.names), -1)[:, _mirror(space.base)].ravel()
     if not isinstance(space, AbstractGrid):
         return np.arange(space.size)[::-1]
     images = [(isinstance(axis, FourierGrid) - 1 - np.arange(axis.points)) % axis.points for axis in space.axes]
@@ -38,7 +40,7 @@ def _hamiltonian_defects(
     parts = {"the one-body Hamiltonian": (pack(h), 1), "the interaction": (v.among(2).matrix, 2)}
     found = {name: _defect(op - symmetry.project(op, order), op) for name, (op, order) in parts.items()}
     if symmetry.reflects:
-        potential = value_at(system.potential, t).ravel()
+        potential = jnp.concatenate([value_at(part.potential, t).ravel() for part in system.components])
         found["the potential"] = _defect(potential - potential[_mirror(system.space)], potential)
     return found
 
@@ -46,7 +48,7 @@ def _hamiltonian_defects(
 def is_broken(symmetry: Symmetry, system: System, basis: Basis, orbitals: Array | None, t: Array) -> Array:
     """Whether the Hamiltonian lacks the symmetry now. On a grid, the errors of the orbitals count too."""
     defects = _hamiltonian_defects(symmetry, system, basis, orbitals, t)
-    if "the potential" in defects:
+    if "the potential" in defects and system.rabi_at(t) is None:
         return defects["the potential"] > _TOLERANCE
     return jnp.stack(list(defects.values())).max() > (_TOLERANCE if orbitals is None else _MOVED)
 

@@ -3,20 +3,19 @@
 import operator
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from ..base import Array, Banded, Scalar, Split, T, banded, like
-from ..fock.interactions import Applied, Interaction, OnSite, as_interaction
+from ..fock.components import Pointwise, summed_up
+from ..fock.interactions import Applied, Interaction, OnSite
 from ..systems.base import System
 from ..systems.continuum import Continuum
-from ..systems.spaces import by_species, is_grid
+from ..systems.spaces import grid_of, is_grid, partners_among
 from .rows import Action, overlap
-from .terms import Densities, Density, OfDensity, Term, pairs_of
+from .terms import Densities, Density, InFrame, OfDensity, Term, pairs_of
 
 
 def _total(parts: Iterable[T]) -> T:
@@ -34,8 +33,21 @@ def _as_action(h: Array | Action, width: int | None = None) -> Action:
     return eqx.Partial(_on_sites, banded(h.real, width), banded(h.imag, width) if jnp.iscomplexobj(h) else None)
 
 
-def _from_beyond(v: Continuum, partners: Scalar, density: Density) -> Density:
-    return partners / (partners + 1) * v.potential(partners * density)
+def _partly_met(v: Applied, met: Array, densities: Densities) -> Densities:
+    owners = np.repeat(np.eye(len(met)), densities.shape[-1] // len(met), 1)
+    weights, owners = like((met @ owners, owners), densities)
+    return _total(weight * v.fields(own * densities) for weight, own in zip(weights, owners))
+
+
+def _among_species(v: Interaction, met: Array) -> Interaction:
+    """With the force between each two species weighted."""
+    if isinstance(v, Applied):
+        return Applied(eqx.Partial(_partly_met, v, met))
+    if isinstance(v, Pointwise):
+        return v.times(met[..., None])
+    species = np.repeat(np.arange(len(met)), v.modes // len(met))
+    weights = jnp.asarray(met)[species][:, species]
+    return v.times({1: weights.diagonal(), 2: weights, 4: weights[..., None, None]}[v.values.ndim])
 
 
 class Energy(eqx.Module):
@@ -43,12 +55,24 @@ class Energy(eqx.Module):
 
     h: Action
     terms: tuple[Term, ...]
-    continuum: PyTree = None  # From the density to the potential of the momenta beyond a grid, if they count.
+    continuum: Continuum | None = None  # The momenta beyond a grid, if they count.
+    species: int = eqx.field(static=True, default=1)  # The equal parts of the field that each keep their norm.
 
     @staticmethod
-    def of(h: Array | Action, v: Interaction, partners: Scalar, further: Sequence[Term] = ()) -> "Energy":
-        continuum = eqx.Partial(_from_beyond, v, partners) if isinstance(v, Continuum) else None
-        return Energy(_as_action(h), (pairs_of(v, partners), *further), continuum)
+    def of(
+        h: Array | Action,
+        v: Interaction,
+        counts: Sequence[Scalar] | Array,
+        further: Sequence[Term] = (),
+        continuum: Continuum | None = None,
+    ) -> "Energy":
+        """With so many atoms of each species. The part of a species has the norm √(its share of them)."""
+        partners = partners_among(counts)
+        if len(counts) == 1:
+            pairs = [pairs_of(part, partners[0, 0]) for part in v.parts]
+        else:
+            pairs = [pairs_of(_among_species(v, partners), 1.0)]
+        return Energy(_as_action(h), (*pairs, *further), continuum, len(counts))
 
     def __call__(self, phi: Split) -> Array:
         return overlap(phi, self.h(phi)).real[0] + self.interaction(phi)
@@ -68,18 +92,23 @@ class Energy(eqx.Module):
         """The change of the `mean_field`."""
         return _total(term.curvature(phi, change) for term in self.terms)
 
-    def beyond(self, phi: Split) -> Density | None:
-        return None if self.continuum is None else like(self.continuum(phi.square), phi.real)
+    def beyond(self, phi: Split) -> Split | None:
+        """The force of the momenta beyond the grid."""
+        return None if self.continuum is None else like(self.continuum.force(phi), phi.real)
 
-    # Where all terms are of the density
+    @property
+    def in_frames(self) -> tuple[InFrame, ...]:
+        return tuple(term for term in self.terms if isinstance(term, InFrame))
+
+    # The terms that are of the density
 
     @property
     def is_of_density(self) -> bool:
-        return all(isinstance(term, OfDensity) for term in self.terms)
+        return len(self.of_density) == len(self.terms)
 
     @property
     def of_density(self) -> tuple[OfDensity, ...]:
-        return cast(tuple[OfDensity, ...], self.terms)
+        return tuple(term for term in self.terms if isinstance(term, OfDensity))
 
     def potential(self, density: Density) -> Density:
         return _total(term.potential(density) for term in self.of_density)
@@ -96,32 +125,23 @@ def fields_at(system: System, t: Scalar, densities: Densities) -> Densities:
     return system.fields(t, densities)
 
 
+def _between_densities(system: System, t: Scalar) -> Interaction:
+    if not all(force.is_contact for force in system.forces.values()):
+        return Applied(eqx.Partial(fields_at, system, t))
+    if not system.space.names:
+        return OnSite(system.fields(t, jnp.ones((1, system.space.size)))[0])
+    grid = grid_of(system.space)
+    strengths = {pair: force.per_cell(t, grid) for pair, force in system.forces.items()}
+    return Pointwise.of(strengths, len(system.components), grid.size)
+
+
 def elements_of(system: System, t: Scalar) -> tuple[Action, Interaction]:
     """h and v over all sites or points. On a grid, no matrix is formed."""
     if not is_grid(system.space):
-        matrix, v = map(jnp.asarray, system.at(t))
-        return _as_action(matrix, system.hopping_width), as_interaction(v)
-    h, fields = eqx.Partial(_on_grid, system, t), eqx.Partial(fields_at, system, t)
-    if not system.space.names and system.coupling.is_contact:
-        return h, OnSite(fields(jnp.ones((1, system.space.size)))[0])
-    return h, Applied(fields)
-
-
-def _without_own(system: System, t: Scalar, counts: Array, densities: Densities) -> Densities:
-    parts = by_species(system.space, densities)
-    own = [part.fields(t, parts[:, s]) / like(counts[s], densities) for s, part in enumerate(system.components)]
-    return system.fields(t, densities) - jnp.concatenate(own, -1)
+        matrix, v = system.on_sites(t)
+        return _as_action(matrix, system.hopping_width), v
+    return eqx.Partial(_on_grid, system, t), summed_up(_between_densities(system, t), system.exchange_at(t))
 
 
 def energy_of(system: System, t: Scalar, counts: Array) -> Energy:
-    """With so many atoms of each species. The component of a species has the norm √(its share of them)."""
-    (h, v), particles = elements_of(system, t), counts.sum()
-    further = system.further_terms(t, particles)
-    if not system.space.names:
-        return Energy.of(h, v, particles - 1, further)
-    # An atom meets all of another species, and one less of its own.
-    if is_grid(system.space):
-        return Energy.of(h, Applied(eqx.Partial(_without_own, system, t, counts)), particles, further)
-    species = np.repeat(np.arange(len(counts)), system.space.base.size)
-    met = 1 - (species[:, None] == species) / counts[species]
-    return Energy.of(h, v.times(met if v.values.ndim == 2 else met[..., None, None]), particles, further)
+    return Energy.of(*elements_of(system, t), counts, system.further_terms(t, counts.sum()))

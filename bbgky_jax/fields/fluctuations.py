@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..base import Array, Linear, Split
-from ..systems.spaces import Space
-from .rows import Cloud
+from ..systems.spaces import Space, species_count
+from .rows import Cloud, depleted_share, per_species
 from .sampling import across, smooth_rows
 
 Rows = Complex[Array, "rows points"]
@@ -60,27 +60,37 @@ class Fluctuations(NamedTuple):
         return _connected(self, second, self.space.to_momentum if in_momentum else None)
 
 
+def _owners(space: Space) -> np.ndarray:
+    """For each species, 1 at its points."""
+    return np.repeat(np.eye(species_count(space)), space.size // species_count(space), 1)
+
+
 class Gas(NamedTuple):
     """A state over the points or over the momenta. It counts atoms: ⟨b†b⟩ is v v†, and ⟨bb⟩ is u vᵀ."""
 
     phi: Complex[Array, " points"]
     u: Rows
     v: Rows
-    condensed: Array  # The number of atoms in φ.
+    # At each point, of its species:
+    condensed: Array  # N times the share that is in φ,
+    share: Array  # its share of all atoms,
+    species: Array  # and its index.
 
     @staticmethod
     def of(state: Fluctuations) -> "Gas":
-        phi, cloud = state.phi, state.cloud
-        root = jnp.sqrt(state.particles)
+        phi, cloud, count = state.phi, state.cloud, species_count(state.space)
+        root, everywhere = jnp.sqrt(state.particles), np.ones(state.space.size)
         # A condensate that is gone has its own warning.
-        condensed = state.particles * jnp.abs(1 - cloud.v.square.sum())
-        return Gas(phi.whole, root * cloud.u.whole, root * cloud.v.whole, condensed)
+        condensed = state.particles * jnp.abs(1 - depleted_share(phi, cloud.v, count)) * everywhere
+        share = everywhere if count == 1 else per_species(phi.square, count)
+        species = _owners(state.space).argmax(0)
+        return Gas(phi.whole, root * cloud.u.whole, root * cloud.v.whole, condensed, share, species)
 
     def seen(self, transform: Linear) -> "Gas":
-        return Gas(transform(self.phi), transform(self.u), transform(self.v), self.condensed)
+        return self._replace(phi=transform(self.phi), u=transform(self.u), v=transform(self.v))
 
     def at(self, points: np.ndarray) -> "Gas":
-        return self.seen(lambda rows: rows[..., points])
+        return Gas(*(jnp.asarray(x)[..., points] for x in self))
 
     @property
     def phase(self) -> Array:
@@ -125,7 +135,7 @@ def _screening(state: Fluctuations, gas: Gas, along_kicks: Linear, trials: RealR
     density = jnp.concatenate([(u + v).real, (u - v).imag])  # D = densityᵀ density.
     phase = jnp.concatenate([(u - v).real, (u + v).imag])
     excess = on_trials(density).T @ along_kicks(density) - on_trials(phase).T @ along_kicks(phase)
-    with_own = on_trials(jnp.concatenate([phase, gas.modulus[None]]))
+    with_own = on_trials(jnp.concatenate([phase, gas.modulus * _owners(state.space)]))
     amounts = jnp.linalg.solve(with_own.T @ with_own + _RIDGE * jnp.eye(len(excess)), excess)
 
     present = gas.modulus**2 + _square(gas.v).sum(0) / (_OUTNUMBERED * state.particles)
@@ -138,16 +148,17 @@ def _screening(state: Fluctuations, gas: Gas, along_kicks: Linear, trials: RealR
 
 def _variance(state: Fluctuations, apply: Linear) -> Array:
     """That of Σ o, for a Hermitian o that `apply` applies to rows over the points."""
-    gas = Gas.of(state)
-    kick = across(gas.phi, apply(gas.phi))
-    linear = gas.condensed * _square(gas.u @ kick.conj() + gas.v.conj() @ kick).sum()
+    gas, species = Gas.of(state), species_count(state.space)
+    kick = across(gas.phi, apply(gas.phi), species)
+    of_all = jnp.sqrt(gas.condensed) * kick
+    linear = _square(gas.u @ of_all.conj() + gas.v.conj() @ of_all).sum()
     if not state.with_wick:
         return linear
 
     in_phase = (kick * gas.phase.conj()).real
     shapes, amounts = _screening(state, gas, lambda rows: rows @ in_phase, _trials(state, gas, in_phase[None]))
     potential = amounts @ shapes
-    centre = jnp.vdot(gas.phi, apply(gas.phi) + potential * gas.phi).real
+    centre = per_species(gas.phi.conj() * (apply(gas.phi) + potential * gas.phi), species).real / gas.share
 
     def felt(rows: Rows) -> Rows:
         return apply(rows) + (potential - centre) * rows
@@ -168,29 +179,38 @@ def _moments(first: Gas, second: Gas) -> tuple[Array, Array]:
     return first.v.T @ second.v.conj(), first.u.T @ second.v
 
 
+def _alike(first: Gas, second: Gas) -> Array:
+    """The factor from φφ† to the projector on the condensates."""
+    return (first.species[:, None] == second.species) / second.share
+
+
 def _with_condensate(first: Gas, second: Gas) -> Array:
     """The linear part, without its shot noise."""
     normal, anomalous = _moments(first, second)
     beat = 2 * (first.phi[:, None].conj() * (normal * second.phi + anomalous * second.phi.conj())).real
-    return first.condensed * (beat - _square(first.phi)[:, None] * _square(second.phi))
+    fixed = _alike(first, second) * _square(first.phi)[:, None] * _square(second.phi)
+    return jnp.sqrt(first.condensed)[:, None] * jnp.sqrt(second.condensed) * (beat - fixed)
 
 
 def _among_depleted(first: Gas, second: Gas) -> Array:
     """Wick's terms, without their shot noise. The last comes from the commutator [b, b†] = 1 − φφ†."""
     normal, anomalous = _moments(first, second)
-    return _square(normal) + _square(anomalous) - (first.phi[:, None].conj() * normal * second.phi).real
+    fixed = _alike(first, second) * (first.phi[:, None].conj() * normal * second.phi).real
+    return _square(normal) + _square(anomalous) - fixed
 
 
 def _screening_of_numbers(state: Fluctuations, gas: Gas, seen: Linear) -> tuple[RealRows, Array]:
-    """The last shape is uniform. It takes out the condensate's mean, as the number of all atoms is fixed."""
+    """The last shapes are uniform. Each takes out the mean of a condensate, as the number of its species is fixed."""
     phi = seen(gas.phi)
 
     def along_kicks(rows: RealRows) -> Array:
         return (seen(rows * gas.phase) * phi.conj()).real
 
     shapes, amounts = _screening(state, gas, along_kicks, _trials(state, gas))
-    centres = _square(phi) + shapes @ _square(gas.phi) @ amounts
-    return jnp.concatenate([shapes, jnp.ones((1, state.space.size))]), jnp.concatenate([amounts, -centres[None]])
+    owners = _owners(state.space)
+    weights = owners / gas.share
+    centres = weights * _square(phi) + (weights * _square(gas.phi)) @ shapes.T @ amounts
+    return jnp.concatenate([shapes, owners]), jnp.concatenate([amounts, -centres])
 
 
 def _commutator_defect(state: Fluctuations, gas: Gas, second: np.ndarray) -> Array:
@@ -205,8 +225,8 @@ def _commutator_defect(state: Fluctuations, gas: Gas, second: np.ndarray) -> Arr
     defect = (u @ u.conj().T - v @ v.conj().T).real - overlaps
     squeezed = overlaps - ((u + v.conj()) @ (u.conj() + v).T).real
     both = defect @ inverse @ squeezed
-    kicks = inverse @ (trials * gas.modulus)
-    return gas.condensed * kicks.T @ (both + both.T) @ kicks[:, second] / 2
+    kicks = inverse @ (trials * gas.modulus * jnp.sqrt(gas.condensed))
+    return kicks.T @ (both + both.T) @ kicks[:, second] / 2
 
 
 def _unknown(state: Fluctuations, second: np.ndarray) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..base import TINY, Array, Scalar, Split
 from .energy import Energy
-from .rows import Action, along, by_component, inner
+from .rows import Action, along, inner, inner_by_species
 
 _LONGEST = 0.5  # The step of a field, whose norm is 1.
 _ARMIJO = 1e-4  # The share of the predicted fall that a step must reach,
@@ -28,18 +28,20 @@ class Descent(NamedTuple):
 
 
 class Slope(NamedTuple):
-    """An energy, over the fields whose components keep their norms."""
+    """An energy, over the fields whose species keep their norms."""
 
     energy: Energy
-    components: int
     scale: Scalar  # A typical spacing of the levels of h.
 
+    def _by_species(self, a: Split, b: Split) -> Array:
+        return inner_by_species(a, b, self.energy.species).real
+
     def across(self, phi: Split, change: Split) -> Split:
-        return change - along(phi, change, self.components)
+        return change - along(phi, change, self.energy.species)
 
     def chemical(self, phi: Split, force: Split) -> Array:
-        """μ of each component, at its points."""
-        return by_component(phi, force, self.components).real / by_component(phi, phi, self.components).real
+        """μ of each species, at its points."""
+        return self._by_species(phi, force) / self._by_species(phi, phi)
 
     def at(self, phi: Split, free: Split) -> Descent:
         """With no memory of earlier steps."""
@@ -68,8 +70,7 @@ class Slope(NamedTuple):
         longest = _LONGEST * jax.lax.rsqrt(inner(direction, direction) + TINY)
         newton = fall / jnp.maximum(curvature, fall / longest + TINY)
 
-        norms = by_component(phi, phi, self.components).real
-        growth = by_component(direction, direction, self.components).real / norms
+        growth = self._by_species(direction, direction) / self._by_species(phi, phi)
 
         def moved(length: Array) -> tuple[Split, Split]:
             factor = jax.lax.rsqrt(1 + length**2 * growth)

@@ -43,16 +43,33 @@ def weighed(rows: Split, weights: Float[Array, " points"]) -> Split:
     return rows.map(lambda x: (x @ weights)[..., None])
 
 
-def overlap(phi: Split, rows: Split) -> Split:
-    """⟨φ|row⟩, with the last axis kept."""
+def per_species(x: Array, species: int) -> Array:
+    """The sum over the points of each species, along the last axis. It broadcasts over the points."""
+    if species == 1:
+        return x.sum(-1, keepdims=True)
+    parts = x.reshape(*x.shape[:-1], species, x.shape[-1] // species)
+    return jnp.broadcast_to(parts.sum(-1, keepdims=True), parts.shape).reshape(x.shape)
+
+
+def averaged(rows: Split, density: Float[Array, " points"], species: int) -> Split:
+    """The mean over the atoms of each species."""
+    if species == 1:
+        return weighed(rows, density)
+    return rows.map(lambda x: per_species(x * density, species) / per_species(density, species))
+
+
+def overlap(phi: Split, rows: Split, species: int = 1) -> Split:
+    """⟨φ|row⟩, with the last axis kept. In a mixture it is taken within each species, over its share ⟨φ|φ⟩."""
+    if species > 1:
+        return (phi.conj() * rows).map(lambda x: per_species(x, species) / per_species(phi.square, species))
     if phi.real.ndim > 1:
         return (phi.conj() * rows).sum(-1, keepdims=True)
     return weighed(rows, phi.real) + weighed(rows, phi.imag).times_minus_i()
 
 
-def across(phi: Split, rows: Split) -> Split:
-    """Q = 1 − |φ⟩⟨φ| on each row."""
-    return rows - overlap(phi, rows) * phi
+def across(phi: Split, rows: Split, species: int = 1) -> Split:
+    """Q = 1 − |φ⟩⟨φ| on each row, with one such projector for each species."""
+    return rows - overlap(phi, rows, species) * phi
 
 
 def inner(a: Split, b: Split) -> Array:
@@ -60,19 +77,24 @@ def inner(a: Split, b: Split) -> Array:
     return jnp.vdot(a.real, b.real) + jnp.vdot(a.imag, b.imag)
 
 
-def dot_by_component(a: Float[Array, " points"], b: Float[Array, " points"], components: int) -> Array:
-    """Σ a b over each component. It broadcasts over the points."""
-    if components == 1:
-        return jnp.vdot(a, b)
-    return jnp.repeat((a * b).reshape(components, -1).sum(1), len(a) // components)
+def depleted_share(phi: Split, v: Split, species: int) -> Array:
+    """That of each species. It broadcasts over the points."""
+    if species == 1:
+        return inner(v, v)
+    return per_species(v.square.sum(0), species) / per_species(phi.square, species)
 
 
-def by_component(a: Split, b: Split, components: int) -> Split:
-    """⟨a|b⟩ within each component, likewise."""
-    dot = partial(dot_by_component, components=components)
+def dot_by_species(a: Float[Array, " points"], b: Float[Array, " points"], species: int) -> Array:
+    """Σ a b over each species, likewise."""
+    return jnp.vdot(a, b) if species == 1 else per_species(a * b, species)
+
+
+def inner_by_species(a: Split, b: Split, species: int) -> Split:
+    """⟨a|b⟩ within each species, likewise."""
+    dot = partial(dot_by_species, species=species)
     return Split(dot(a.real, b.real) + dot(a.imag, b.imag), dot(a.real, b.imag) - dot(a.imag, b.real))
 
 
-def along(phi: Split, other: Split, components: int) -> Split:
-    """The part of another field along φ, by components. Their norms are divided out, so no error in those can grow."""
-    return by_component(phi, other, components) * (1 / by_component(phi, phi, components).real) * phi
+def along(phi: Split, other: Split, species: int) -> Split:
+    """The part of another field along φ, by species. Their norms are divided out, so no error in those can grow."""
+    return inner_by_species(phi, other, species) * (1 / inner_by_species(phi, phi, species).real) * phi

@@ -12,16 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array
-from ..systems.spaces import Space
+from ..systems.spaces import Space, is_spinor, over_components, species_count
+from .rows import per_species
 
 _DEGREES = {1: 8, 2: 3, 3: 2}  # By the dimensions. Each gives about nine modes, with all of the second degree.
 _HIGHEST = 8  # Along a long axis, whose modes are the softest.
 _FILLED = 0.1  # Of the mean density along an axis: with more at its ends, the cloud fills it, and waves suit it better.
+_TIE = 1e-3  # Of two components that are this nearly equal, the first counts as the fuller.
 _FLOOR = 1e-6  # Added to the condensate, so that the set stays independent where that vanishes.
 
 
 def _powers(space: Space) -> list[tuple[int, ...]]:
     """Those of the coordinates, the lowest first."""
+    if space.size == 1:
+        return []
     shape, degree = space.shape, _DEGREES.get(len(space.shape), 2)
     lengths = np.array([np.ptp(x) for x in space.coordinates])
     tops = np.clip(np.round(degree * lengths / lengths[lengths > 0].min()), degree, _HIGHEST).astype(int)
@@ -31,7 +35,9 @@ def _powers(space: Space) -> list[tuple[int, ...]]:
 
 
 def exact_count(space: Space) -> int:
-    return len(_powers(space))
+    """Each component has its set. In a spinor, all but one also have the condensate's own shape."""
+    components = len(space.names) or 1
+    return components * (len(_powers(space.base)) + 1) - species_count(space)
 
 
 def _factor(x: np.ndarray, marginal: Array, power: int) -> Array:
@@ -43,19 +49,35 @@ def _factor(x: np.ndarray, marginal: Array, power: int) -> Array:
     return jnp.where(jax.lax.stop_gradient(marginal[0] + marginal[-1]) * len(x) > 2 * _FILLED, wave, scaled**power)
 
 
-def smooth_rows(space: Space, phi: Array) -> Array:
-    """The condensate times slowly varying functions, and across it."""
-    shares, rows = (phi * phi.conj()).real.reshape(space.shape), []
+def _modulated(space: Space, phi: Array) -> Array:
+    """Of one component: its field, and that times slowly varying functions."""
+    shares = (phi * phi.conj()).real.reshape(space.shape)
+    shares, rows = shares / shares.sum(), [phi]
     for powers in _powers(space):
         row = (phi + _FLOOR / np.sqrt(space.size)).reshape(space.shape)
         for axis in np.flatnonzero(powers).tolist():
             x, marginal = space.coordinates[axis], jnp.moveaxis(shares, axis, 0).reshape(space.shape[axis], -1).sum(1)
             row *= _factor(x.ravel(), marginal, powers[axis]).reshape(x.shape)
         rows.append(row.ravel())
-    return across(phi, jnp.stack(rows))
+    return jnp.stack(rows)
 
 
-def across(phi: Array, rows: Array) -> Array:
+def smooth_rows(space: Space, phi: Array) -> Array:
+    """The condensate times slowly varying functions, and across it."""
+    parts, count = over_components(space, phi), len(space.names) or 1
+    if is_spinor(space):  # Every component takes the shape of the fullest, as its own may be empty.
+        weights = jax.lax.stop_gradient((parts * parts.conj()).real.sum(1))
+        fullest = jnp.argmax(weights * (1 - _TIE * np.arange(count)))
+        shapes = _modulated(space.base, jnp.asarray(parts)[fullest])
+        rows = jnp.kron(jnp.roll(jnp.eye(count), fullest, 1), shapes)[1:]
+    else:
+        rows = jax.scipy.linalg.block_diag(*(_modulated(space.base, part)[1:] for part in parts))
+    return across(phi, rows, species_count(space))
+
+
+def across(phi: Array, rows: Array, species: int = 1) -> Array:
+    if species > 1:
+        return rows - per_species(rows * phi.conj(), species) / per_species((phi * phi.conj()).real, species) * phi
     return rows - (rows @ phi.conj())[..., None] * phi
 
 

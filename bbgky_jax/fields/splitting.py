@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Scalar, Split, like
+from ..fock.components import Matrices
 from ..fock.kernels import isolated
 from ..systems.base import System
 from ..systems.drive import value_at
-from ..systems.spaces import grid_of
+from ..systems.spaces import grid_of, species_count
 from .energy import Energy
 from .flight import Flight, flight, fly, phase
-from .rows import by_component, dot_by_component
+from .losses import Decay
+from .mixing import Mixing, mix
+from .rows import dot_by_species, inner_by_species
 from .terms import Density
 
 
@@ -25,6 +28,18 @@ class Scheme(NamedTuple):
     order: int
     kicks: tuple[float, ...]
     flights: tuple[float, ...]
+
+    @property
+    def earlier(self) -> list[float]:
+        """The part of each kick that belongs to the flight before it.
+
+        Cut there, a scheme is a product of steps of first order and of their adjoints. So it keeps its order with any
+        further flows between the kicks and the flights, if they come in the opposite order on the two sides.
+        """
+        found = [0.0]
+        for kick, free in zip(self.kicks, self.flights):
+            found.append(free - (kick - found[-1]))
+        return found
 
     def in_halves(self) -> "Scheme":
         """Two steps of half the length, whose kicks in the middle are one."""
@@ -61,7 +76,9 @@ class Kick(NamedTuple):
     duration: Array
     phi: Split  # Before it.
     turn: Split  # By the trap and the mean field.
-    beyond: Density | None  # The potential from beyond the grid.
+    beyond: Split | None  # The force from beyond the grid.
+    before: Mixing  # What turns the components into each other, on either side of it.
+    after: Mixing
 
 
 class Stages(NamedTuple):
@@ -79,29 +96,40 @@ class Motion(NamedTuple):
     energy_at: Callable[[Scalar], Energy]  # Of the time.
     time_at: Callable[[Scalar], Array]  # Of the share of the step.
     duration: Array
+    decay_at: Callable[[Scalar], Decay] | None = None
 
-    def _kick(self, phi: Split, norms: Array, reached: Scalar, share: Scalar) -> tuple[Split, Kick]:
-        t, parts, density = self.time_at(reached), self.system.components, phi.square
-        trap = jnp.concatenate([value_at(part.potential, t).ravel() for part in parts])
-        energy = self.energy_at(t)
+    def _diagonal(self, t: Scalar, rabi: Matrices | None) -> Density:
+        trap = jnp.stack([value_at(part.potential, t).ravel() for part in self.system.components])
+        return (trap if rabi is None else trap + jnp.diagonal(rabi).T.real).ravel()
+
+    def _kick(self, phi: Split, norms: Array, shares: Array) -> tuple[Split, Kick]:
+        """`shares` has how much of the step is reached, that of the kick, and that of the mixing before it."""
+        t, duration, earlier = self.time_at(shares[0]), shares[1] * self.duration, shares[2] * self.duration
+        energy, rabi = self.energy_at(t), self.system.rabi_at(t)
+        phi, before = mix(energy, rabi, phi, earlier, backwards=True)
+        density, kept = phi.square, None
+        if self.decay_at is not None:
+            kept, density = self.decay_at(t).over(duration, density)
+            norms = dot_by_species(density, jnp.ones_like(density), energy.species)
         field = energy.potential(density)
-        # Without its mean, each component has the phase of an orbital in the gauge "h".
-        field -= dot_by_component(field, density, len(parts)) / norms
-        turn = isolated(partial(phase, density.dtype), -share * self.duration * (trap + field))
-        return phi * turn, Kick(t, share * self.duration, phi, turn, energy.beyond(phi))
+        # Without its mean, each species has the phase of an orbital in the gauge "h".
+        field -= dot_by_species(field, density, energy.species) / norms
+        turn = isolated(partial(phase, density.dtype), -duration * (self._diagonal(t, rabi) + field))
+        kicked, after = mix(energy, rabi, phi * (turn if kept is None else turn * kept), duration - earlier)
+        return kicked, Kick(t, duration, phi, turn, energy.beyond(phi), before, after)
 
     def step(self, scheme: Scheme, phi: Split) -> tuple[Split, Stages]:
         grid, masses = grid_of(self.system.space), jnp.stack([part.mass for part in self.system.components])
-        norms = by_component(phi, phi, len(masses)).real
+        norms = inner_by_species(phi, phi, species_count(self.system.space)).real
 
         def stage(phi: Split, shares: Array) -> tuple[Split, tuple[Kick, Flight]]:
             """It ends with the flight. A kick is slower where it reads the parts of an FFT's complex numbers."""
-            reached, of_kick, of_flight = shares
-            phi, kick = self._kick(phi, norms, reached, of_kick)
-            free = like(flight(grid, of_flight * self.duration / masses), phi.real)
+            phi, kick = self._kick(phi, norms, shares)
+            free = like(flight(grid, shares[3] * self.duration / masses), phi.real)
             return fly(grid, free, phi), (kick, free)
 
-        starts = np.cumsum([0, *scheme.flights[:-1]])
-        phi, earlier = jax.lax.scan(stage, phi, np.stack([starts, scheme.kicks[:-1], scheme.flights], 1))
-        phi, last = self._kick(phi, norms, 1.0, scheme.kicks[-1])
+        table = np.stack([np.cumsum([0, *scheme.flights]), scheme.kicks, scheme.earlier, [*scheme.flights, 0]], 1)
+        table[-1, 0] = 1.0
+        phi, earlier = jax.lax.scan(stage, phi, table[:-1])
+        phi, last = self._kick(phi, norms, table[-1])
         return phi, Stages(*earlier, last)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..base import Array, Scalar, Split, ketbra, like
+from ..fock.components import Rotated
 from ..fock.interactions import DensityDensity, Interaction
-from .rows import Cloud, across, inner, over_rows, overlap, summed, weighed
+from .rows import Cloud, across, averaged, depleted_share, over_rows, overlap, per_species, summed
 
 Density = Float[Array, " points"]  # The shares |φ|² of the atoms.
 Densities = Float[Array, "rows points"]
@@ -34,7 +35,7 @@ class Term(eqx.Module):
         """I′, the change of the force. It is linear over the real numbers."""
         return jax.jvp(self.force, (phi,), (change,))[1]
 
-    def on_cloud(self, phi: Split, cloud: Cloud) -> Cloud:
+    def on_cloud(self, phi: Split, cloud: Cloud, species: int = 1) -> Cloud:
         """Its part of i d/dt, as tangents.py has it."""
         force, slope = self.force(phi), jax.vmap(partial(self.curvature, phi))
 
@@ -42,8 +43,11 @@ class Term(eqx.Module):
         def bending(first: Split, second: Split) -> Split:
             return jax.jvp(lambda phi: self.curvature(phi, first), (phi,), (second,))[1]
 
+        def along_force(change: Split) -> Split:
+            return (force.conj() * change).map(lambda x: per_species(x, species) / per_species(phi.square, species))
+
         def felt(change: Split, image: Split) -> Split:
-            return across(phi, image) + overlap(force, change) * phi
+            return across(phi, image, species) + along_force(change) * phi
 
         # A column is two changes of the field: one along the real part of its amplitude, and one along the other.
         shift, u, v = cloud
@@ -51,10 +55,10 @@ class Term(eqx.Module):
         of_even, of_odd = slope(even), slope(odd).times_minus_i()
         of_u, of_v = (of_even - of_odd) * 0.5, (of_even + of_odd) * 0.5
 
-        depletion = v.square.sum()
+        half = depleted_share(phi, v, species) / 2
         pushes = (bending(even, v) + bending(odd, v.times_minus_i() * -1.0)) * 0.25
-        pushes -= (overlap(phi, of_u) - overlap(force, u)) * v  # Each column also changes μ.
-        source = pushes.sum(0, keepdims=True) + (force - self.curvature(phi, phi)) * (depletion / 2)
+        pushes -= (overlap(phi, of_u, species) - along_force(u)) * v  # Each column also changes μ.
+        source = pushes.sum(0, keepdims=True) + force * half - self.curvature(phi, phi * half)
         return Cloud(felt(shift, slope(shift) + source), felt(u, of_u), felt(v, of_v))
 
 
@@ -94,31 +98,31 @@ class OfDensity(Term):
     def force(self, phi: Split) -> Split:
         return phi * self.potential(phi.square)
 
-    def _waves(self, phi: Split, cloud: Cloud) -> Split:
+    def _waves(self, phi: Split, cloud: Cloud, species: int) -> Split:
         """The potentials D of the columns."""
         density = phi.square
         waves = _beat(phi, cloud.u, cloud.v).map(partial(self.stiffness, density))
-        return waves - weighed(waves, density)
+        return waves - averaged(waves, density, species)
 
-    def _push(self, phi: Split, cloud: Cloud, waves: Split, v: Split) -> Split:
+    def _push(self, phi: Split, cloud: Cloud, waves: Split, v: Split, species: int) -> Split:
         """The force on the shift. Its terms that change during a kick are taken with this `v`."""
         density, depleted = phi.square, over_rows(cloud.v.square)
-        change = 2 * (phi.conj() * cloud.shift).real + depleted - density * inner(cloud.v, cloud.v)
+        change = 2 * (phi.conj() * cloud.shift).real + depleted - density * depleted_share(phi, cloud.v, species)
         beat, paired = _beat(phi, cloud.u, cloud.v), phi.conj() * v
         bent = self.bending(density, beat.real, paired.real) - self.bending(density, beat.imag, paired.imag)
-        return across(phi, phi * (self.stiffness(density, change) + bent) + summed(waves, v))
+        return across(phi, phi * (self.stiffness(density, change) + bent) + summed(waves, v), species)
 
-    def on_cloud(self, phi: Split, cloud: Cloud) -> Cloud:
-        potential, waves = self.potential(phi.square), self._waves(phi, cloud)
+    def on_cloud(self, phi: Split, cloud: Cloud, species: int = 1) -> Cloud:
+        potential, waves = self.potential(phi.square), self._waves(phi, cloud, species)
         even, odd = phi * waves.real, phi.times_minus_i() * waves.imag  # They give D φ and D* φ in four products.
-        pushes = self._push(phi, cloud, waves, cloud.v), even - odd, even + odd
+        pushes = self._push(phi, cloud, waves, cloud.v, species), even - odd, even + odd
         return Cloud(*(x * potential + push for x, push in zip(cloud, pushes)))
 
-    def kicked(self, phi: Split, cloud: Cloud, duration: Scalar) -> Cloud:
+    def kicked(self, phi: Split, cloud: Cloud, duration: Scalar, species: int = 1) -> Cloud:
         """Its exact flow, but for the phase of the potential. That leaves D and δρ as they are."""
-        waves, push = self._waves(phi, cloud), phi.times_minus_i() * duration
+        waves, push = self._waves(phi, cloud, species), phi.times_minus_i() * duration
         halfway = cloud.v + waves.conj() * push * 0.5
-        shift = cloud.shift + self._push(phi, cloud, waves, halfway).times_minus_i() * duration
+        shift = cloud.shift + self._push(phi, cloud, waves, halfway, species).times_minus_i() * duration
         return Cloud(shift, cloud.u + waves * push, cloud.v + waves.conj() * push)
 
 
@@ -151,8 +155,10 @@ class Pairs(Term):
         orbital, v = phi.whole, like(self.v.times(self.partners), phi.real)
         return 0.5 * jnp.vdot(orbital, v.direct(ketbra(orbital, orbital)) @ orbital).real
 
-    def on_cloud(self, phi: Split, cloud: Cloud) -> Cloud:
+    def on_cloud(self, phi: Split, cloud: Cloud, species: int = 1) -> Cloud:
         """From contractions of v with one-body matrices. Derived, it would take O(m⁵), and not O(m⁴)."""
+        if species > 1:
+            return super().on_cloud(phi, cloud, species)
         v, orbital, (shift, us, vs) = like(self.v, phi.real), phi.whole, (x.whole for x in cloud)
         condensed, n, pairs = ketbra(orbital, orbital), vs.T @ vs.conj(), vs.T @ us
         direct, exchange, pairing = v.direct(condensed), v.exchange(condensed), v.pairing(orbital[:, None] * orbital)
@@ -167,5 +173,27 @@ class Pairs(Term):
         return Cloud(scattered(shift, shift, source), scattered(us, vs), scattered(vs, us))
 
 
+class InFrame(Term):
+    """A force between the densities of a spinor along another axis. In that frame, it only turns the phase too."""
+
+    v: Rotated
+    partners: Scalar
+
+    @property
+    def own(self) -> DensityPairs:
+        return DensityPairs(self.v.values, self.partners)
+
+    def energy(self, phi: Split) -> Array:
+        return self.own.energy(self.v.into(phi))
+
+    def force(self, phi: Split) -> Split:
+        return self.v.back(self.own.force(self.v.into(phi)))
+
+    def on_cloud(self, phi: Split, cloud: Cloud, species: int = 1) -> Cloud:
+        return Cloud(*map(self.v.back, self.own.on_cloud(self.v.into(phi), Cloud(*map(self.v.into, cloud)))))
+
+
 def pairs_of(v: Interaction, partners: Scalar) -> Term:
+    if isinstance(v, Rotated):
+        return InFrame(v, partners)
     return DensityPairs(v, partners) if isinstance(v, DensityDensity) else Pairs(v, partners)

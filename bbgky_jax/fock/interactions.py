@@ -61,6 +61,16 @@ class Interaction(eqx.Module):
     def modes(self) -> int:
         return len(self.values)
 
+    @property
+    def array(self) -> Array:
+        """As users give it, and as `as_interaction` takes it."""
+        return self.values
+
+    @property
+    def parts(self) -> tuple["Interaction", ...]:
+        """Those whose sum it is."""
+        return (self,)
+
     def times(self, factor: Scalar) -> Self:
         return dataclasses.replace(self, values=factor * self.values)
 

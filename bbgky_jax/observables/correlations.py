@@ -1,8 +1,8 @@
 """Distributions and correlation functions over the sites or the grid.
 
 A function of two points has shape (points, points), with the points flattened in C order. With `at`, the
-index of one point, the second point is fixed there, and the shape is that of `density()`. In a mixture,
-`species` names the species at the first point and that at the second.
+index of one point, the second point is fixed there, and the shape is that of `density()`. With several components,
+`species` names the one at the first point and that at the second.
 """
 
 import math
@@ -17,7 +17,7 @@ from ..base import Array, is_traced, require, show, warn
 from ..dynamics.bases import Fields, MovingOrbitals
 from ..fock.interactions import Interaction
 from ..fock.packing import to_parts
-from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, species_index, tuples_left
+from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, component_index, tuples_left
 from ..systems.walls import has_walls, touches_walls
 
 Index = int | tuple[int, ...] | None
@@ -116,9 +116,9 @@ def _two_point(
     if species is not None or space != source.space:
         if not isinstance(species, tuple | list) or len(species) != 2:
             raise ValueError(
-                'species must name two species of a mixture, as in species=("a", "b"). For one, use .species(name).'
+                'species must name two species or components, as in species=("a", "b"). They may be the same.'
             )
-        starts = [space.size * species_index(source.space, name) for name in species]
+        starts = [space.size * component_index(source.space, name) for name in species]
     first, points = (start + np.arange(space.size) for start in starts)
     if at is None:
         times = math.prod(np.shape(getattr(source, "times", 0)))
@@ -132,9 +132,9 @@ def _two_point(
     return source.map(_evaluate, f, first, point, space.shape if source.on_grid else (-1,))
 
 
-def g1(source: Measurable, at: Index = None) -> Array:
+def g1(source: Measurable, at: Index = None, *, species: tuple[str, str] | None = None) -> Array:
     """g¹(x, x′) = ⟨ψ†(x′) ψ(x)⟩ / √(n(x) n(x′)). `at` fixes x′ by its index."""
-    return _two_point(_g1, 1, source, at)
+    return _two_point(_g1, 1, source, at, species)
 
 
 def g2(source: Measurable, at: Index = None, *, species: tuple[str, str] | None = None) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..base import ROUNDING, Array, Cause, Doubt, is_traced, warn
 from ..states.state import Measurable, State
-from .operators import Observable, OneBody, TwoBody, as_operator
+from .operators import Observable, OneBody, TwoBody, as_operator, converts
 from .sampling import is_sampled
 
 _INTEGRATED = 1e-6  # Of the variance of uncorrelated atoms: how far below zero the integrator's errors may take a zero.
@@ -40,8 +40,8 @@ def expectation(source: Measurable, operator: Observable) -> Array:
     """⟨Σ_i A_i⟩ of a one-body operator, or ⟨Σ_{i<j} B_ij⟩ of a two-body one. It is real if that is Hermitian.
 
     A one-body operator is a function of the coordinates (on a lattice, of the site indices), its values,
-    an `OfMomentum`, or a matrix over the sites or grid points. A two-body operator is an `OfPairs`, a tensor
-    ⟨ij|B|qp⟩ on a fixed basis, or a `Contact` or `PairPotential` on a grid.
+    an `OfMomentum`, an `OfSpin`, or a matrix over the sites or grid points. A two-body operator is an `OfPairs`,
+    a tensor ⟨ij|B|qp⟩ on a fixed basis, or a `Contact` or `PairPotential` on a grid.
     """
     form = as_operator(operator, source)
     if form.diagonal_in is None:
@@ -57,6 +57,10 @@ def variance(source: Measurable, operator: Observable) -> Array:
     form = as_operator(operator, source)
     if not form.hermitian and not is_traced(form):
         raise ValueError("operator is not Hermitian, so it has no variance. Give its Hermitian part.")
+    if converts(form, source.space) and not source.representation.dense_order:
+        raise ValueError(
+            'At the order "bogoliubov", the operator of a variance must not turn one species into another.'
+        )
     if form.bodies == 1:
         source.holds(2)
     elif source.representation.basis.moves:

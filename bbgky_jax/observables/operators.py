@@ -27,11 +27,13 @@ from ..base import (
     require,
 )
 from ..dynamics.representations.abilities import InOrbitals
+from ..fock.components import at_each_point
 from ..fock.interactions import General, Interaction, Product
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tuples_left
 from ..systems.drive import Drive
 from ..systems.grids import AbstractGrid
 from ..systems.interactions import AbstractInteraction, Coupling
+from ..systems.matrices import as_uniform
 from ..systems.overlaps import along_axes
 from ..systems.spaces import Space, grid_of
 from ..systems.walls import all_momenta, has_walls
@@ -52,7 +54,15 @@ class OfPairs:
     f: Callable[..., ArrayLike]
 
 
-Observable = ArrayLike | Callable[..., ArrayLike] | OfMomentum | OfPairs | AbstractInteraction
+@dataclasses.dataclass(frozen=True)
+class OfSpin:
+    """A matrix over the components, times the function f of the coordinates if there is one."""
+
+    matrix: ArrayLike
+    f: Callable[..., ArrayLike] | None = None
+
+
+Observable = ArrayLike | Callable[..., ArrayLike] | OfSpin | OfMomentum | OfPairs | AbstractInteraction
 
 
 class OneBody(eqx.Module):
@@ -108,6 +118,13 @@ class _Local(OneBody):
     def squared(self, state: State, centre: Array) -> Interaction:
         x = self.values.real - centre
         return state.interaction(lambda d: (d @ x)[..., None] * x)
+
+
+class OfComponents(OneBody):
+    """`values` is a matrix over the components at each point."""
+
+    def apply(self, rows: Array) -> Array:
+        return at_each_point(self.values, rows)
 
 
 class _InMomentum(OneBody):
@@ -180,9 +197,16 @@ def _sampled(f: Callable[..., ArrayLike], points: Sequence[np.ndarray], shape: t
     return as_array("operator", f(*points) * np.ones(shape))
 
 
+def _of_all_components(fields: Callable[[Array], Array], count: int, densities: Array) -> Array:
+    return jnp.tile(fields(densities.reshape(len(densities), count, -1).sum(1)), count)
+
+
 def _between_points(operator: AbstractInteraction | OfPairs, space: Space) -> _OfDensities:
-    if space.names:
+    if space.species:
         raise ValueError("A two-body operator acts within one species: use .species(name). Between two, use g2.")
+    if space.names:  # It does not tell the components of a spinor apart.
+        fields = _between_points(operator, space.base).values
+        return _OfDensities(eqx.Partial(_of_all_components, fields, len(space.names)))
     if isinstance(operator, OfPairs):
         require(40 * space.size**2, f"A function of all pairs of {space.size:,} points", "Use a PairPotential.")
         points = [np.broadcast_to(x, space.shape).ravel() for x in space.coordinates]
@@ -206,11 +230,36 @@ def _of_momentum(operator: OfMomentum, source: Measurable) -> OneBody:
     return _InMomentum(values.ravel(), not np.iscomplexobj(values))
 
 
+def converts(operator: OneBody | TwoBody, space: Space) -> bool:
+    """Whether it is known to turn one species of a mixture into another."""
+    if not space.species or type(operator) is not OneBody or is_traced(operator):
+        return False
+    species = np.arange(space.size) // space.base.size
+    return bool(np.any(operator.values * (species[:, None] != species)))
+
+
+def _of_spin(operator: OfSpin, space: Space) -> OneBody:
+    if not space.names:
+        raise ValueError("OfSpin acts on the components of a Spinor or a Mixture. On modes, give the matrix itself.")
+    matrix = as_uniform("The matrix of OfSpin", len(space.names), as_array("The matrix of OfSpin", operator.matrix))
+    values = np.ones(1) if operator.f is None else _sampled(operator.f, space.coordinates, space.base.shape).ravel()
+    hermitian = _is_hermitian(matrix[..., 0]) and not np.iscomplexobj(values)
+    couples = not is_traced(matrix) and np.any(matrix[..., 0] * (1 - np.eye(len(matrix))))
+    if space.species and couples:
+        raise ValueError("OfSpin turns one species into another, and a Mixture has no such coherence. Use a Spinor.")
+    if space.species or (hermitian and not couples):
+        diagonal = matrix[..., 0].diagonal()[:, None] * values * np.ones(space.base.size)
+        return _Local(diagonal.ravel().real if hermitian else diagonal.ravel(), hermitian)
+    return OfComponents(matrix * values, hermitian)
+
+
 def as_operator(operator: Observable, source: Measurable) -> OneBody | TwoBody:
     check_source(source)
     space, m, n = source.space, source.modes, source.space.size
     if isinstance(operator, AbstractInteraction | OfPairs):
         return _between_points(operator, space)
+    if isinstance(operator, OfSpin):
+        return _of_spin(operator, space)
     if isinstance(operator, OfMomentum):
         return _of_momentum(operator, source)
     given = _sampled(operator, space.coordinates, space.shape) if is_function(operator) else operator

@@ -13,7 +13,7 @@ from ..states.state import Measurable, State, check_source
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 from ..systems.overlaps import along_axes, check_other_grid, gauss_rule, overlaps
-from ..systems.spaces import by_species, grid_of
+from ..systems.spaces import grid_of, over_components
 
 FLIGHT = "time_of_flight"  # The name under which a case observes it.
 _MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
@@ -75,7 +75,7 @@ def _propagator(axis: Axis, x: np.ndarray, span: Array) -> Array:
 
 
 def _density(state: State, spans: Array, grid: AbstractGrid) -> Array:
-    pairs = by_species(state.space, jnp.stack(state.factors, 1))
+    pairs = over_components(state.space, jnp.stack(state.factors, 1))
 
     def of_species(index: int) -> Array:
         axes = zip(grid_of(state.space).axes, grid.axes)

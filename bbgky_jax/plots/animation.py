@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base import check_type, exclusive, replacing
 from ..results.result import Result
+from ..systems.spaces import is_spinor, over_components
 from .canvas import Axes, Figure, canvas, refined
 from .clouds import column, in_atoms, occupied, plane, summed, zoom
 from .labels import Labels, heading
@@ -29,7 +30,7 @@ def _curves(result: Result, atoms: np.ndarray, axes: Axes) -> Update:
 
 
 def _images(result: Result, atoms: np.ndarray, axes: Axes) -> Update:
-    space, columns = result.space, summed(result.space, atoms, 2)
+    space, columns = result.space.base, summed(result.space.base, atoms, 2)
     mesh = column(result, space, atoms[0], "", axes, vmax=np.nanmax(columns))
     zoom(space, np.nanmax(columns, 0), axes)
     return lambda index: mesh.set_array(plane(result, space, columns[index], axes)[2].T)
@@ -43,16 +44,25 @@ def _atoms(result: Result, name: str) -> np.ndarray:
     raise ValueError("This run did not keep its density. Run it without keep=0, or observe the density.")
 
 
-def stage(result: Result) -> tuple[Figure, Update]:
-    """A figure with a panel for each species, and the function that turns it to a save time."""
+def _parts(result: Result) -> dict[str, tuple[Result, np.ndarray]]:
+    """By the start of its title: the result that each panel draws from, and its atoms."""
     names = result.space.names
+    if is_spinor(result.space):
+        atoms = over_components(result.space, _atoms(result, "density"))
+        return {f"{name}: ": (result, atoms[:, k]) for k, name in enumerate(names)}
     if names and not hasattr(result.representation, "species"):
         raise ValueError("This run did not keep its species apart. Run it without keep.")
-    parts = {f"{name}: ": (result.species(name), f"density_{name}") for name in names} or {"": (result, "density")}
+    own = {f"{name}: ": (result.species(name), f"density_{name}") for name in names} or {"": (result, "density")}
+    return {prefix: (part, _atoms(part, key)) for prefix, (part, key) in own.items()}
+
+
+def stage(result: Result) -> tuple[Figure, Update]:
+    """A figure with a panel for each component, and the function that turns it to a save time."""
+    parts = _parts(result)
     figure, panels = canvas(len(parts), "", len(parts))
     figure.suptitle(heading(result), fontsize="small")
     draw = _images if len(result.space.base.shape) > 1 else _curves
-    updates = [draw(part, _atoms(part, key), axes) for (part, key), axes in zip(parts.values(), panels)]
+    updates = [draw(part, atoms, axes) for (part, atoms), axes in zip(parts.values(), panels)]
 
     def turn(index: int) -> None:
         for prefix, update, axes in zip(parts, updates, panels):

@@ -48,6 +48,12 @@ def filled(panels: Sequence[Panel], title: str, warnings: Sequence[str] = ()) ->
     return figure
 
 
+def titled(name: str, draw: Panel, axes: Axes) -> None:
+    """A panel of one component."""
+    draw(axes)
+    axes.set_title(f"{name}: {axes.get_title()}")
+
+
 def save(figure: Figure, path: Path) -> None:
     """For the last time. With its layout fixed first, it is drawn once and not twice."""
     figure.set_dpi(_DPI)

@@ -38,10 +38,10 @@ def in_atoms(result: Result, density: Array) -> np.ndarray:
 
 
 def carpet(result: Result, density: Array, axes: Axes) -> None:
-    """Along the first axis, in time."""
+    """Along the first axis, in time. The density is that of one component."""
     labels, x = Labels(result), result.space.coordinates[0].ravel()
-    line = summed(result.space, in_atoms(result, density), 1)
-    if result.space.size <= FEW and not result.on_grid:
+    line = summed(result.space.base, in_atoms(result, density), 1)
+    if result.space.base.size <= FEW and not result.on_grid:
         for mode, (atoms, style) in enumerate(zip(in_atoms(result, density).T, dashes())):
             axes.plot(result.times, atoms, style, label=labels.named(f"mode {mode}"), linewidth=2.6 - 0.5 * mode)
         axes.legend(fontsize="small")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..dynamics.methods import label
+from ..dynamics.precision import is_field
 from ..results.result import Result
 from ..systems.spaces import axis_names
 
@@ -56,6 +57,8 @@ class Labels(NamedTuple):
 def method(result: Result) -> str:
     order, modes = label(result.solved), result.modes
     basis = f"{modes} orbital{'s' * (modes > 1)}" if result.solved.basis.moves else f"{modes:,} modes"
+    if is_field(result.solved):
+        return "Mean field"
     if order == "full":
         return f"MCTDHB with {basis}" if result.on_grid else f"Exact solution on {basis}"
     if isinstance(order, str):

@@ -3,6 +3,7 @@
 from jaxtyping import PyTree
 
 from ..base import check_type
+from ..results.correlations import Correlations
 from ..results.result import Result
 from ..results.sweep import Sweep
 from ..stationary.spectra.excitations import Excitations
@@ -10,11 +11,15 @@ from ..studies.converge import Convergence
 from .canvas import Figure
 from .run import draw_run
 from .studies import draw_convergence, draw_spectrum, draw_sweep
+from .two_times import draw_correlations
 
 _DRAWERS: PyTree = {Result: draw_run, Convergence: draw_convergence, Sweep: draw_sweep, Excitations: draw_spectrum}
+_DRAWERS[Correlations] = draw_correlations
 
 
-def plot(result: Result | Convergence | Sweep | Excitations) -> Figure:
-    """An overview of a run, a convergence report, a sweep or a spectrum, as a matplotlib figure to `savefig`."""
-    check_type("result", result, tuple(_DRAWERS), "what solve, converge, sweep, excitations or load returns")
+def plot(result: Result | Convergence | Sweep | Excitations | Correlations) -> Figure:
+    """An overview of a run, a convergence report, a sweep, a spectrum or correlations, as a matplotlib figure."""
+    check_type(
+        "result", result, tuple(_DRAWERS), "what solve, converge, sweep, excitations, correlations or load returns"
+    )
     return next(draw for kind, draw in _DRAWERS.items() if isinstance(result, kind))(result)

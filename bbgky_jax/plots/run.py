@@ -5,8 +5,9 @@ from functools import partial
 from ..dynamics.representations.profiles import Profiled
 from ..observables.time_of_flight import FLIGHT
 from ..results.result import Result
-from . import clouds, coherence, series
-from .canvas import Axes, Figure, Panel, filled
+from ..systems.spaces import is_spinor
+from . import clouds, coherence, series, spinors
+from .canvas import Figure, Panel, filled, titled
 from .labels import heading
 
 
@@ -34,15 +35,12 @@ def _correlations(result: Result) -> list[Panel]:
     return panels
 
 
-def _of_species(name: str, draw: Panel, axes: Axes) -> None:
-    draw(axes)
-    axes.set_title(f"{name}: {axes.get_title()}")
-
-
 def _species_panels(whole: Result, name: str) -> list[Panel]:
     result = whole.species(name)
-    panels: list[Panel] = [*_in_space(result), partial(series.populations_panel, result, 1)]
-    return [partial(_of_species, name, draw) for draw in panels]
+    last = partial(series.populations_panel, result, 1)
+    if not result.representation.dense_order:
+        last = partial(series.depletion_panel, result)
+    return [partial(titled, name, draw) for draw in (*_in_space(result), last)]
 
 
 def flight_panels(result: Result) -> list[Panel]:
@@ -57,6 +55,8 @@ def draw_run(result: Result) -> Figure:
     panels = [*series.observed_panels(result).values(), *flight_panels(result)]
     if not result.space.names:
         panels += [partial(series.depletion_panel, result), *_in_space(result), *_correlations(result)]
+    elif is_spinor(result.space):
+        panels += spinors.panels(result)
     elif hasattr(result.representation, "species"):
         panels += [panel for name in result.space.names for panel in _species_panels(result, name)]
     return filled(panels + series.conserved_panels(result), heading(result), result.warnings)

@@ -7,6 +7,7 @@ import numpy as np
 from ..base import Array
 from ..observables.spectra import depletion
 from ..results.result import Result
+from ..systems.spaces import is_spinor
 from .canvas import Axes, Panel, band, dashes
 from .labels import Labels
 
@@ -65,6 +66,6 @@ def observed_panels(result: Result) -> dict[str, Panel]:
 def conserved_panels(result: Result) -> list[Panel]:
     change = result.energy - result.energy[0]
     panels: list[Panel] = [partial(curve, result, change, "", title="Change of energy", unit=Labels(result).energy)]
-    if result.representation.lossy and "atoms" not in result.observed:
+    if result.representation.lossy and "atoms" not in result.observed and not is_spinor(result.space):
         panels.insert(0, partial(curve, result, result.atoms, "", title="Atoms", unit="mean number"))
     return panels

@@ -6,7 +6,7 @@ import numpy as np
 from ..base import Array, Cause, Doubt, Scalar
 from ..states.state import POINTS, State
 from ..systems.base import System
-from ..systems.spaces import by_species
+from ..systems.spaces import over_components
 from ..systems.trap import frozen_axes
 from .signs import Sign, onset_of, since
 
@@ -18,7 +18,7 @@ def has_frozen_axes(system: System) -> bool:
 def thawing(state: State, system: System, t: Scalar) -> Array:
     """The mean field at the densest point, over the level spacing of the frozen axes: the most of any species."""
     fields = system.fields(t, (state.count - 1) * state.shares[POINTS][None])
-    peaks = by_species(state.space, fields[0]).max(-1)
+    peaks = over_components(state.space, fields[0]).max(-1)
     softest = [np.inf if x is None else jnp.min(x, initial=np.inf) for x in frozen_axes(system)]
     return (peaks / jnp.array(softest)).max()
 

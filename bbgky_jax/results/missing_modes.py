@@ -18,7 +18,7 @@ from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..states.state import State
 from ..systems.base import System
 from ..systems.grids import AbstractGrid
-from ..systems.spaces import by_species, grid_of
+from ..systems.spaces import grid_of, is_spinor, over_components
 
 _MUCH = 0.2  # The share of the depletion that may be missing.
 _FEW_ATOMS = 0.01  # So few missing atoms change no correlation by much.
@@ -60,14 +60,15 @@ def _pairing(system: System, t: Array, shares: Array, momenta: Array) -> Array:
     return jax.lax.map(lambda k: jnp.stack([along(axis, k) for axis in range(len(grid.axes))]), momenta)
 
 
-def _missing_atoms(system: System, t: float, state: State, all_shares: np.ndarray, own: int, age: float) -> float:
+def _missing_atoms(
+    system: System, t: float, all_shares: np.ndarray, counts: np.ndarray, own: int, orbitals: int, age: float
+) -> float:
     """Of the species `own`. `age` is the time for which the interaction has been at work."""
-    grid, basis, shares = grid_of(system.space), state.representation.basis, all_shares[own]
+    grid, shares = grid_of(system.space), all_shares[own]
     (momenta, modes), weights = _shells(grid), grid.weights.ravel()
-    is_contact = not basis.species and system.coupling.is_contact
+    is_contact = not system.space.names and system.coupling.is_contact
     probes = momenta[:1] if is_contact else np.linspace(0, momenta[-1], _PROBES)
     # An atom pairs with those of each species, and the depleted atoms go with the square of that energy.
-    counts = np.array(basis.particle_counts(float(state.count)), float)
     partners = counts - (np.arange(len(counts)) == own)
     energies = np.asarray(_pairing(system, np.asarray(t), all_shares, probes))[:, :, own]
     probed = np.sqrt((energies**2).mean(1) @ (counts[own] * partners))
@@ -86,7 +87,7 @@ def _missing_atoms(system: System, t: float, state: State, all_shares: np.ndarra
 
     fullest = np.argsort(-occupation, axis=None)
     cells = np.outer(volumes, modes).ravel()[fullest]
-    left_out = np.clip(np.cumsum(cells) - basis.mode_counts[own], 0, cells)
+    left_out = np.clip(np.cumsum(cells) - orbitals, 0, cells)
     return float(left_out @ occupation.ravel()[fullest])
 
 
@@ -94,12 +95,17 @@ def estimate(system: System, t: float, state: State, rho1: Array, age: float = n
     """For each species, as shares of its own atoms."""
     basis, (real, imaginary) = state.representation.basis, np.asarray(state.packed_orbitals)
     rows = real + 1j * imaginary
-    shares = np.maximum(np.asarray(by_species(state.space, ((rho1.T @ rows) * rows.conj()).real.sum(0))), 0)
-    shares /= shares.sum(1, keepdims=True)
+    shares = np.maximum(np.asarray(over_components(state.space, ((rho1.T @ rows) * rows.conj()).real.sum(0))), 0)
+    portions, counts = shares.sum(1), np.array(basis.particle_counts(float(state.count)), float)
+    shares /= portions[:, None] + TINY
+    if is_spinor(state.space):  # Its components count as species, each with all the orbitals.
+        filled = np.flatnonzero(portions * counts > 1)
+        missing = (_missing_atoms(system, t, shares, portions * counts, own, basis.modes, age) for own in filled)
+        return [Depletion(_depletion(rho1, basis.owners[0]), sum(missing) / counts[0], counts[0])]
     found = []
-    for own, atoms in enumerate(basis.particle_counts(float(state.count))):
-        held = _depletion(rho1, basis.owners[own])
-        found.append(Depletion(held, _missing_atoms(system, t, state, shares, own, age) / atoms, atoms))
+    for own, (atoms, modes) in enumerate(zip(counts, basis.mode_counts)):
+        missing_atoms = _missing_atoms(system, t, shares, counts, own, modes, age)
+        found.append(Depletion(_depletion(rho1, basis.owners[own]), missing_atoms / atoms, atoms))
     return found
 
 
@@ -120,7 +126,7 @@ def age_of(basis: Basis, rho1: Array, duration: float) -> float:
 
 
 def _remedy(state: State) -> str:
-    if state.space.names:
+    if state.space.species:
         return "Raise modes and compare."
     fits = Bogoliubov.plan(FixedBasis(state.space, state.space.size), "", state.count).workspace() < capacity()
     samples = "" if fits else " with samples=8"
@@ -131,7 +137,7 @@ def too_few_orbitals(
     system: System, t: float, state: State, rho1: Array, when: str, age: float = np.inf
 ) -> list[Doubt]:
     """Of the first species that lacks much."""
-    subjects = [f"the depletion of {name}" for name in state.space.names] or ["the depletion"]
+    subjects = [f"the depletion of {name}" for name in state.space.species] or ["the depletion"]
     estimates = estimate(system, t, state, rho1, age)
     for subject, modes, found in zip(subjects, state.representation.basis.mode_counts, estimates):
         total = found.held + found.missing

@@ -1,4 +1,4 @@
-"""What is done at a stop: the cursor moves, a projection may act, and a record is made."""
+"""What is done at a stop: the cursor moves, a projection or a pulse may act, and a record is made."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -61,6 +61,8 @@ def arrive(
     reached = progress.running & (stop.idle | (cursor.step_state.status == Status.OK))
     if equation.interval is not None:
         cursor = jax.lax.cond(reached & stop.projects, lambda c: _project(equation, c), lambda c: c, cursor)
+    if equation.pulses:
+        cursor = cursor._replace(y=equation.pulsed(jnp.where(reached, stop.pulse, -1), cursor.t, cursor.y))
     records = {"reached": reached, "work": _work(cursor)}
     saved = cursor._replace(
         saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.step_state.steps, correction_totals=np.zeros(())

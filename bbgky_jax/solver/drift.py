@@ -9,7 +9,7 @@ from ..dynamics.right_hand_side import Equation
 from ..results.result import Result
 from ..results.signs import Sign, onset_of, since
 from ..systems.base import System
-from ..systems.spaces import grid_of, is_grid
+from ..systems.spaces import grid_of, is_grid, is_spinor
 from .problem import Problem
 
 _DRIFT = 1e-3  # Of the energy's scale. The default tolerances stay far below it, also over a million steps.
@@ -18,7 +18,7 @@ _ROUNDING = 1e-9  # Of the energy itself, which may hold a large constant.
 
 def _conserves(equation: Equation) -> bool:
     """Damping does not, and at order 1 nor does a closure that is free to propose any ρ₂."""
-    if equation.driven or equation.dissipation is not None or equation.correction is not None:
+    if equation.driven or equation.pulses or equation.dissipation is not None or equation.correction is not None:
         return False
     closure = equation.closure
     if equation.representation.order > 1 or closure is None or closure.is_cluster_expansion:
@@ -28,6 +28,10 @@ def _conserves(equation: Equation) -> bool:
 
 def _one_body_range(system: System) -> tuple[float, float, float]:
     """Roughly: the floor of h, the least energy that matters above it, and the largest."""
+    if is_spinor(system.space):
+        floors, least, largest = np.transpose([_one_body_range(part) for part in system.components])
+        rabi = 0.0 if system.rabi is None else np.abs(np.asarray(system.rabi)).sum(1).max()
+        return floors.min() - rabi, least.max() + rabi, largest.max()
     if not is_grid(system.space):
         h = np.asarray(system.h)
         centre = np.trace(h).real / len(h)
@@ -42,7 +46,7 @@ def energy_drift(problem: Problem, result: Result) -> Sign | None:
     if not _conserves(problem.equation):
         return None
     energy, atoms = np.asarray(result.energy), float(problem.equation.particles)
-    floors, least, largest = np.transpose([_one_body_range(part) for part in problem.equation.system.components])
+    floors, least, largest = np.transpose([_one_body_range(part) for part in problem.equation.system.species])
     counts = np.array(result.solved.basis.particle_counts(atoms), float)
     scale = abs(energy[0] - counts @ floors) + counts @ least  # A constant in the potential does not change it.
     allowed = _DRIFT * scale + _ROUNDING * abs(energy[0])

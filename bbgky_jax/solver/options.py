@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from ..base import Scalar, T, nearest
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
+from ..states.pulses import Pulses
 from ..states.state import State
 from ..systems.dissipation import Dephasing, Loss
 from ..systems.units import Units
@@ -31,7 +32,10 @@ class Options:
         `UrsellClosure()` for a state that came from it. It is unused at order N and "full".
     correction: `PositivityFlow`, `EomCorrection` or `Purification`, to keep the RDMs physical.
         Under `UrsellClosure`, `CumulantDamping`.
-    dissipation: `Loss` and `Dephasing`, on a fixed basis. The closure is then `UrsellClosure()`.
+    dissipation: `Loss` and `Dephasing` on a fixed basis, and `Loss` at order 1 on a grid. The closure is then
+        `UrsellClosure()`.
+    pulses: Unitaries as `pulse` takes them, by their times: a dict, or a list of pairs. The state that is saved at such
+        a time is the one before the pulse, so one at the last time is left to the run that goes on from there.
     rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
         Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction other than damping,
         and at most 1e-7 / N. For "wigner" it is 1e-7, and at most 1e-4 / N. For "bogoliubov" and a mean field on
@@ -61,6 +65,7 @@ class Options:
     closure: Closure | None = None
     correction: AbstractCorrection | None = None
     dissipation: Sequence[Loss | Dephasing] | Loss | Dephasing | None = None
+    pulses: Pulses = None
     rtol: Scalar | None = _number()
     atol: Scalar | None = _number()
     dt: Scalar | None = _number()

@@ -49,6 +49,7 @@ from ..observables.least_variance import least_variance
 from ..results.frozen_axes import has_frozen_axes, thawing
 from ..results.health import edge_shares
 from ..states.cursor import Cursor, Status, start
+from ..states.pulses import timed_pulses
 from ..states.state import POINTS, State, as_kept, check_state, noted_closure
 from ..states.transform import converted, in_natural_orbitals
 from ..storage.notes import Legend, Notes
@@ -129,7 +130,7 @@ def make_equation(system: System, state: State, times: Array, options: Options =
     closure, correction, count = options.closure, options.correction, namespace(state.count).asarray(state.count)
     check_type("closure", closure, Closure | None, "a closure, such as ClusterClosure() or UrsellClosure()")
     check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")
-    dissipator = Dissipator(options.jumps, system.space) if options.jumps else None
+    dissipator = Dissipator(options.jumps, system) if options.jumps else None
     gauge = _gauge(options.gauge, state.representation.basis)
     representation, closure, correction, closed = select(state.representation, count, closure, correction, dissipator)
     epsilon = namespace(count).minimum(_REGULARISATION, _REGULARISATION_PER_PARTICLE / count)
@@ -152,6 +153,7 @@ def make_equation(system: System, state: State, times: Array, options: Options =
         closed,
         gauge,
         dissipation=dissipator,
+        pulses=timed_pulses(options.pulses, representation),
         precision=as_precision(options.precision, representation),
         mesh=_mesh(state, options.devices),
     )
@@ -330,7 +332,7 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
     solver, equation = choose(equation, options, times)
     stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, solver, state, times, options))
     keep = _keep(state, options.keep, len(times))
-    stops, slots = schedule(times, equation.breaks, equation.interval)
+    stops, slots = schedule(times, equation.breaks, equation.interval, equation.pulse_times)
     if equation.gauge == "natural" and not is_traced(state):
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)

@@ -1,4 +1,4 @@
-"""The times at which the integrator stops: to save, to cross a jump, or to purify."""
+"""The times at which the integrator stops: to save, to cross a jump, to purify, or for a pulse."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ class Stops(NamedTuple):
     idle: Array  # Whether there is nothing to integrate on the way here.
     saves: Array
     projects: Array
+    pulse: Array  # The index of the one that acts here, or −1.
     # On the way here, drives are read between these times, just inside the jumps on either side.
     # So it does not matter whether a drive is written with < or with <=.
     earliest: Array
@@ -86,8 +87,11 @@ def _ticks(times: Array, interval: float | None) -> tuple[np.ndarray, Array]:
     return hit, times[0] + interval * others
 
 
-def schedule(times: Array, breaks: Array, interval: float | None = None) -> tuple[Stops, Array]:
-    """The stops of a run, and the position of each save time among them."""
+def schedule(
+    times: Array, breaks: Array, interval: float | None = None, pulses: Array = np.zeros(0)
+) -> tuple[Stops, Array]:
+    """The stops of a run, and the position of each save time among them. A pulse acts after a save at its time."""
+    breaks = namespace(breaks, pulses).concatenate([breaks, pulses])
     xp = namespace(times, breaks)
     projects, ticks = _ticks(times, interval)
     time = xp.concatenate([times, ticks, breaks])
@@ -96,11 +100,13 @@ def schedule(times: Array, breaks: Array, interval: float | None = None) -> tupl
     still, saves, jumps = still[order], order < len(times), order >= len(times) + len(ticks)
     margin = 4e-15 * abs(still) + TINY
     before = xp.maximum.accumulate(xp.where(jumps, still + margin, -np.inf))
+    index = order - (len(time) - len(pulses))
     stops = Stops(
         time=time[order],
         idle=(still <= times[0]) | (jumps & (still >= times[-1])),
         saves=saves,
         projects=xp.concatenate([projects, np.ones(len(ticks), bool), np.zeros(len(breaks), bool)])[order],
+        pulse=xp.where((index >= 0) & (still >= times[0]) & (still < times[-1]), index, -1),
         earliest=xp.concatenate([np.array([-np.inf]), before[:-1]]),
         latest=xp.minimum.accumulate(xp.where(jumps, still - margin, np.inf)[::-1])[::-1],
     )

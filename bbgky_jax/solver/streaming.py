@@ -50,6 +50,7 @@ def _window(stops: Stops, first: int, length: int) -> Stops:
     index = np.arange(first, first + length)
     beyond = index >= len(stops.time)
     window = Stops(*(column[np.minimum(index, len(stops.time) - 1)] for column in stops))
+    window = window._replace(pulse=np.where(beyond, -1, window.pulse))
     return window._replace(idle=window.idle | beyond, saves=window.saves & ~beyond, projects=window.projects & ~beyond)
 
 

@@ -34,7 +34,11 @@ _LEAST_PHASE, _MOST_PHASE = 1e-12, 1e13  # Energy times duration: below is round
 
 @program
 def _elements(equation: Equation, times: Array, orbitals: Array | None) -> PyTree:
-    return jax.vmap(lambda t, x: equation.elements(t, x)[:2])(times, orbitals)
+    def at(t: Array, orbitals: Array | None) -> tuple[Array, Array]:
+        now = equation.elements(t, orbitals)
+        return now.h, now.v.array
+
+    return jax.vmap(at)(times, orbitals)
 
 
 def _may_be_unstable(equation: Equation) -> bool:
@@ -54,7 +58,7 @@ def _spurious_rate(
         vs = [as_interaction(partners * np.asarray(system.v))] * len(times)
     else:
         hs, stacked = jax.device_get(_elements(equation, times, orbitals))
-        vs = [type(stacked)(partners * values) for values in stacked.values]
+        vs = [as_interaction(partners * values) for values in stacked]
     populations, natural = np.linalg.eigh(unpack(rho1))
     condensed = np.flatnonzero((_CONDENSED < populations[:, -1]) & (populations[:, -1] < _UNPHYSICAL))
     # This quick test settles most weakly coupled runs, of which a sweep may have thousands.
@@ -128,7 +132,7 @@ def beforehand(problem: Problem) -> list[Doubt]:
 def _interacts(equation: Equation) -> bool:
     """Without forces or losses between pairs, every order is exact."""
     forces = any(isinstance(term, Drive) or np.any(term) for term in equation.system.terms[1])
-    return forces or (equation.dissipation is not None and equation.dissipation.loses_pairs)
+    return forces or (equation.dissipation is not None and max(equation.dissipation.bodies) > 1)
 
 
 def _missing_modes(problem: Problem, result: Result, rho1: np.ndarray) -> list[Doubt]:

@@ -15,11 +15,11 @@ from ..dynamics.precision import as_precision
 from ..dynamics.representations.abilities import mesh_for
 from ..fock.packing import to_parts
 from ..systems.base import System, check_system
-from ..systems.grids import AbstractGrid
-from ..systems.spaces import is_grid
+from ..systems.spaces import Space, is_grid, is_spinor, of_one_species
 
 Particles = Scalar | Mapping[str, int]  # In a mixture, these two are given by species.
 ModeCounts = int | Mapping[str, int] | None
+_FAR_ENOUGH = 0.25  # Of the furthest: a candidate that reaches this far keeps its place, so ties change nothing.
 _ORTHONORMAL = 1e-7  # Up to this defect in the overlaps, one Newton step removes it to rounding.
 
 
@@ -40,9 +40,9 @@ def _mode_count(kind: type[Basis], size: int, modes: int | None, order: Order) -
 
 def each_species(name: str, values: T | Mapping[str, T], system: System, optional: bool = False) -> list[T]:
     """A value for each species, in their order. An `optional` one may be left out, or be one value for all."""
-    names = system.space.names
+    names = system.space.species
     if not names or (optional and not isinstance(values, Mapping)):
-        return [cast(T, values)] * len(system.components)
+        return [cast(T, values)] * len(system.species)
     given = check_type(name, values, Mapping, f"a dict with an entry for each of the species {', '.join(names)}")
     for key in given:
         check_choice(f"In {name}, the species", key, names)
@@ -53,7 +53,7 @@ def each_species(name: str, values: T | Mapping[str, T], system: System, optiona
 
 def one_species(name: str, system: System) -> None:
     check_system(system)
-    if system.space.names:
+    if system.space.species:
         raise ValueError(f"{name} is for one species. Prepare a Mixture with condensate or ground_state.")
 
 
@@ -69,8 +69,12 @@ def _basis(
     """With the number of all particles."""
     space = system.space
     counts = each_species("particles", particles, system)
-    sizes = [_mode_count(kind, space.base.size, m, order) for m in each_species("modes", modes, system, True)]
-    if not space.names:
+    sizes = [
+        _mode_count(kind, of_one_species(space).size, m, order) for m in each_species("modes", modes, system, True)
+    ]
+    if is_spinor(space) and isinstance(particles, Mapping):
+        raise TypeError("A Spinor has one number of particles, as its components turn into each other. Give spin too.")
+    if not space.species:
         return kind(space, sizes[0]), cast(Scalar, particles)
     whole = [as_count(f"particles of {name!r}", n) for name, n in zip(space.names, counts)]
     return kind(space, sum(sizes), tuple(map(Species, sizes, whole))), sum(whole)
@@ -126,7 +130,7 @@ def pack_orbitals(columns: Array) -> Array:
     return to_parts(columns.T)
 
 
-def orbital_columns(name: str, values: ArrayLike, grid: AbstractGrid) -> Array:
+def orbital_columns(name: str, values: ArrayLike, grid: Space) -> Array:
     """Function values of shape (*grid.shape, modes) as orthonormal columns of √w φ."""
     values = as_array(name, values)
     if values.shape[:-1] != grid.shape:
@@ -144,3 +148,21 @@ def orbital_columns(name: str, values: ArrayLike, grid: AbstractGrid) -> Array:
             )
         columns = columns - columns @ excess / 2
     return columns
+
+
+def complete(columns: Array, candidates: Array) -> Array:
+    """Extend orthonormal columns to as many as there are candidates.
+
+    The candidates that reach furthest out of the columns' span are orthonormalised and added, in their order.
+    """
+    xp = namespace(columns, candidates)
+    added: list[Array] = []
+    rest = candidates
+    for _ in range(candidates.shape[1] - columns.shape[1]):
+        span = xp.concatenate([columns, *added], axis=1)
+        for _ in range(2):  # Twice, for orthogonality to rounding.
+            rest = rest - span @ (span.conj().T @ rest)
+        weight = (rest * rest.conj()).real.sum(0)
+        pick = (weight >= _FAR_ENOUGH * weight.max()).argmax()
+        added.append(rest[:, pick][:, None] / xp.sqrt(weight[pick]))
+    return xp.concatenate([columns, *added], axis=1)

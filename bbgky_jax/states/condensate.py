@@ -16,6 +16,7 @@ from ..base import (
     Mesh,
     as_array,
     as_count,
+    check_choice,
     check_takes,
     flat_column,
     is_function,
@@ -28,13 +29,22 @@ from ..dynamics.methods import Order
 from ..dynamics.representations.abilities import Sampled, mesh_for
 from ..dynamics.representations.base import Representation
 from ..systems.base import System
-from ..systems.spaces import Space, is_grid
+from ..systems.spaces import Space, is_grid, is_spinor
 from ..systems.spectrum import lowest_orbitals
-from .arguments import ModeCounts, Particles, each_species, pack_orbitals, plan_state, sampling_of, stack_species
+from .arguments import (
+    ModeCounts,
+    Particles,
+    complete,
+    each_species,
+    pack_orbitals,
+    plan_state,
+    sampling_of,
+    stack_species,
+)
+from .spins import as_spin
 from .state import State
 
 Orbital = ArrayLike | Callable[..., ArrayLike] | None
-_FAR_ENOUGH = 0.25  # Of the furthest: a candidate that reaches this far keeps its place, so ties change nothing.
 
 
 @program
@@ -47,7 +57,7 @@ def _given_orbital(space: Space, orbital: Orbital) -> Array:
     shape, each = space.shape, "grid point" if is_grid(space) else "mode"
     if is_grid(space) and is_function(orbital):
         check_takes("orbital", orbital, len(shape), "one array for each coordinate")
-        orbital = orbital(*space.coordinates) * np.ones(shape)
+        orbital = as_array("orbital", orbital(*space.coordinates), finite=False) * np.ones(shape)
     values = flat_column(as_array("orbital", orbital))
     if values.shape not in (shape, (space.size,)):
         raise ValueError(f"orbital has shape {values.shape}, but it needs one value a {each}: shape {shape}.")
@@ -57,33 +67,27 @@ def _given_orbital(space: Space, orbital: Orbital) -> Array:
     return values / namespace(values).sqrt((values * values.conj()).real.sum())
 
 
-def complete(columns: Array, candidates: Array) -> Array:
-    """Extend orthonormal columns to as many as there are candidates.
-
-    The candidates that reach furthest out of the columns' span are orthonormalised and added, in their order.
-    """
-    xp = namespace(columns, candidates)
-    added: list[Array] = []
-    rest = candidates
-    for _ in range(candidates.shape[1] - columns.shape[1]):
-        span = xp.concatenate([columns, *added], axis=1)
-        for _ in range(2):  # Twice, for orthogonality to rounding.
-            rest = rest - span @ (span.conj().T @ rest)
-        weight = (rest * rest.conj()).real.sum(0)
-        pick = (weight >= _FAR_ENOUGH * weight.max()).argmax()
-        added.append(rest[:, pick][:, None] / xp.sqrt(weight[pick]))
-    return xp.concatenate([columns, *added], axis=1)
-
-
 def _occupied(system: System, orbital: Orbital, count: int) -> tuple[Array, Array | None]:
     """The condensate's orbital over the points, and the `count` lowest eigenstates of h if any are wanted."""
     if orbital is not None:
         return _given_orbital(system.space, orbital), lowest_orbitals(system, max(count, 2))[1] if count else None
     energies, columns = lowest_orbitals(system, max(count, 2))
     if len(energies) > 1 and not is_traced(energies) and energies[1] - energies[0] <= ROUNDING * np.abs(energies).max():
-        text = "The lowest eigenstate of h is degenerate, so the default orbital is arbitrary. Pass orbital."
+        text = "The lowest eigenstate of h is degenerate, so the default orbital is arbitrary. "
+        text += "Pass spin." if is_spinor(system.space) else "Pass orbital."
         warn([Doubt(Cause.STATE, text)])
     return columns[:, 0], columns
+
+
+def _with_spin(system: System, orbital: Orbital | Mapping[str, Orbital], spin: Array) -> Array:
+    """The values of a spinor whose components have these shapes and amplitudes."""
+    names = system.space.names
+    given = orbital if isinstance(orbital, Mapping) else dict.fromkeys(names, orbital)
+    for name in given:
+        check_choice("In orbital, the component", name, names)
+    shapes = [_occupied(part, given.get(name), 0)[0] for name, part in zip(names, system.components)]
+    rows = spin[:, None] * namespace(shapes).stack(shapes)
+    return rows.reshape(system.space.shape) / np.sqrt(system.space.weights)
 
 
 def condensate(
@@ -92,6 +96,7 @@ def condensate(
     order: Order,
     *,
     orbital: Orbital | Mapping[str, Orbital] = None,
+    spin: ArrayLike | None = None,
     modes: ModeCounts = None,
     samples: int | None = None,
     seed: int = 0,
@@ -103,6 +108,9 @@ def condensate(
     `orbital` defaults to the lowest eigenstate of h at t = 0. It is normalised for you. On a grid it is
     an array of values or a function of the coordinates, and `modes` counts the orbitals. The empty ones
     are the next eigenstates of h, made orthogonal to it. Order 1 has one orbital by default.
+
+    For a `Spinor`, `spin` gives the amplitudes of the components. `orbital` is then their shape, or a dict of shapes,
+    and by default each has its own lowest level. Without `spin`, the orbital has the components as its first axis.
 
     The order "wigner" draws a truncated Wigner ensemble from `seed`, of `samples` rounded up to a multiple of 16.
     The default is 4096. The order "bogoliubov" has every site or point as a mode, and takes no `modes`. With
@@ -118,8 +126,12 @@ def condensate(
     basis, seed = representation.basis, as_count("seed", seed, 0)
     mesh = mesh_for(representation, devices)
     noise = representation.noise(seed, count, mesh) if isinstance(representation, Sampled) else None
+    if spin is not None:
+        orbital = _with_spin(system, orbital, as_spin(spin, system.space))
+    elif is_spinor(system.space) and isinstance(orbital, Mapping):
+        raise ValueError("orbital gives the shapes of the components, and spin must give their amplitudes. Add it.")
     given = each_species("orbital", orbital, system, True)
-    found = [_occupied(part, x, m * basis.moves) for part, x, m in zip(system.components, given, basis.mode_counts)]
+    found = [_occupied(part, x, m * basis.moves) for part, x, m in zip(system.species, given, basis.mode_counts)]
     if not basis.moves:
         return State(_condensed([x + 0j for x, _ in found], noise, representation, mesh), None, count, representation)
     columns = [complete(x[:, None], cast(Array, levels)[:, :m]) for (x, levels), m in zip(found, basis.mode_counts)]

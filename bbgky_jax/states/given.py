@@ -9,7 +9,7 @@ from ..dynamics.representations.abilities import NumberStates
 from ..fock.basis import dimension, order_of
 from ..fock.packing import pack
 from ..systems.base import System
-from ..systems.trap import GridSystem
+from ..systems.spaces import is_grid
 from .arguments import Particles, one_species, orbital_columns, pack_orbitals, plan_state
 from .state import State
 from .tensor_products import over_number_states
@@ -20,13 +20,13 @@ _NORMALISED = 1e-8  # The defect of a trace or a norm that is divided out withou
 def given_orbitals(system: System, orbitals: ArrayLike | None) -> tuple[int, Array | None]:
     """The number of modes, and on a grid the given orbitals, packed."""
     one_species("A given RDM or wavefunction", system)
-    if not isinstance(system, GridSystem):
+    if not is_grid(system.space):
         if orbitals is not None:
             raise ValueError("orbitals has no meaning on a fixed basis. Give the state in the system's own modes.")
         return system.modes, None
     if orbitals is None:
         raise ValueError("On a grid, orbitals must give the values of the modes, of shape (*grid.shape, modes).")
-    columns = orbital_columns("orbitals", orbitals, system.grid)
+    columns = orbital_columns("orbitals", orbitals, system.space)
     return columns.shape[1], pack_orbitals(columns)
 
 

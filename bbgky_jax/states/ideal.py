@@ -20,7 +20,7 @@ from ..fock.packing import pack
 from ..systems.base import System
 from ..systems.spaces import is_grid
 from ..systems.spectrum import lowest_orbitals
-from ..systems.trap import GridSystem, mistaken_units
+from ..systems.trap import mistaken_units
 from .arguments import one_species, pack_orbitals, plan_state
 from .state import State
 
@@ -36,7 +36,7 @@ def number_state(system: System, occupations: ArrayLike, order: Order) -> State:
     """One permanent, with these occupations of the modes or, on a grid, of the lowest eigenstates of h."""
     one_species("number_state", system)
     filling = flat_column(as_array("occupations", occupations, real=True))
-    if isinstance(system, GridSystem):
+    if is_grid(system.space):
         if filling.ndim != 1:
             raise ValueError(f"occupations must be a list with one entry an orbital, not {show(occupations)}.")
     elif filling.shape not in (system.space.shape, (system.modes,)):

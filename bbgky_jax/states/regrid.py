@@ -9,11 +9,11 @@ import numpy as np
 from ..base import Array, Split, dagger, held, is_traced
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..fields import sampling
-from ..fields.rows import Cloud
+from ..fields.rows import Cloud, per_species
 from ..fock.packing import to_parts
 from ..systems.grids import AbstractGrid
 from ..systems.overlaps import along_axes, check_other_grid, overlaps
-from ..systems.spaces import Space, Stacked, by_species
+from ..systems.spaces import Space, grid_of, over_components, with_base
 from .state import State, check_state
 
 _LOST = 1e-5  # The share of the atoms that may be missing on the new grid. It is put back by normalising.
@@ -22,7 +22,7 @@ _SEED = 2**32  # Of the random columns in new modes. It is none that a user woul
 
 
 def _moved(matrices: list[np.ndarray], space: Space, rows: Array) -> Array:
-    return along_axes(matrices, by_species(space, rows)).reshape(len(rows), -1)
+    return along_axes(matrices, over_components(space, rows)).reshape(len(rows), -1)
 
 
 def _refuse_loss(state: State, matrices: list[np.ndarray]) -> None:
@@ -59,24 +59,27 @@ def _new_modes(lefts: list[np.ndarray], old: AbstractGrid, new: AbstractGrid, sa
 
 def _on_all_modes(state: State, grid: AbstractGrid, matrices: list[np.ndarray]) -> State:
     """The nearest isometry keeps the commutator of the columns. The modes that are new start empty."""
-    kind, old = cast(Bogoliubov, state.representation), cast(AbstractGrid, state.space)
+    kind, old, space = cast(Bogoliubov, state.representation), grid_of(state.space), with_base(state.space, grid)
     lefts, _, rights = map(list, zip(*map(np.linalg.svd, matrices)))
     isometries = [left[:, : len(right)] @ right[: len(left)] for left, right in zip(lefts, rights)]
-    added = 0 if kind.samples else grid.size - int(np.minimum(grid.shape, old.shape).prod())
-    basis = dataclasses.replace(kind.basis, space=grid, modes=grid.size)
+    components = len(space.names) or 1
+    added = 0 if kind.samples else components * (grid.size - int(np.minimum(grid.shape, old.shape).prod()))
+    counts = tuple(x._replace(modes=grid.size) for x in kind.basis.species)
+    basis = dataclasses.replace(kind.basis, space=space, modes=space.size, species=counts)
     new = dataclasses.replace(kind, basis=basis, columns=kind.columns + added)
     new.require(new.workspace())
 
-    before = kind.parts(state.coefficients)[0], *kind.cloud(state.coefficients)
-    phi, shift, u, v = (along_axes(isometries, x.whole) for x in before)
-    phi /= jnp.linalg.norm(phi)
+    before = kind.parts(state.coefficients)[0][None], *kind.cloud(state.coefficients)
+    (phi,), shift, u, v = (_moved(isometries, state.space, x.whole) for x in before)
+    phi *= jnp.sqrt(new.portions / per_species(Split.of(phi).square, new.species_count))
     if kind.samples:
-        u = jnp.asarray(u).at[-kind.samples :].add(_new_modes(lefts, old, grid, kind.samples) / jnp.sqrt(state.count))
+        vacuum = jnp.hstack(jnp.split(_new_modes(lefts, old, grid, components * kind.samples), components))
+        u = jnp.asarray(u).at[-kind.samples :].add(vacuum * jnp.sqrt(components / state.count))
     elif added:
-        vacuum = _new_modes(lefts, old, grid, 0) / jnp.sqrt(state.count)
+        vacuum = jnp.kron(np.eye(components), _new_modes(lefts, old, grid, 0)) / jnp.sqrt(state.count)
         u, v = jnp.concatenate([u, vacuum]), jnp.concatenate([v, 0 * vacuum])
-    cloud = Cloud(*(Split.of(sampling.across(phi, x)) for x in (shift, u, v)))
-    spread = Split.of(phi).square ** 2 / grid.weights.ravel()  # The atoms beyond a grid go as the density squared.
+    cloud = Cloud(*(Split.of(sampling.across(phi, x, new.species_count)) for x in (shift, u, v)))
+    spread = Split.of(phi).square ** 2 / space.weights.ravel()  # The atoms beyond a grid go as the density squared.
     beyond = kind.beyond(state.coefficients).sum() * spread / spread.sum()
     return State(new.joined(Split.of(phi), cloud, beyond), None, state.count, new)
 
@@ -94,7 +97,7 @@ def regrid(state: State, grid: AbstractGrid) -> State:
     matrices = [overlaps(*pair) for pair in zip(grid.axes, old.axes)]
     _refuse_loss(state, matrices)
     if state.representation.basis.moves:
-        return _with_orbitals(state, Stacked(grid, state.space.names) if state.space.names else grid, matrices)
+        return _with_orbitals(state, with_base(state.space, grid), matrices)
     if not isinstance(state.representation, Bogoliubov):
         raise ValueError('regrid needs a state on moving orbitals, or one of the order "bogoliubov". Use result.state.')
     return _on_all_modes(state, grid, matrices)

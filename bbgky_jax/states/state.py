@@ -18,13 +18,14 @@ from ..dynamics.bases import Basis, Fields
 from ..dynamics.methods import Order, able, kept_as, label, lowered
 from ..dynamics.representations.abilities import Hierarchy
 from ..dynamics.representations.base import Representation
+from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..dynamics.representations.mixtures import MixedCumulants
 from ..dynamics.representations.profiles import Profiled
 from ..dynamics.representations.wavefunction import Wavefunction
 from ..fock.basis import dimension
 from ..fock.interactions import General, Interaction
 from ..fock.packing import unpack
-from ..systems.spaces import Space, by_name, by_species, function_values, is_grid, shaped
+from ..systems.spaces import Space, by_name, by_species, function_values, is_grid, is_spinor, shaped
 from .arguments import ModeCounts, Particles
 
 POINTS, MOMENTA = 0, 1  # The rows of a state's `shares`.
@@ -289,6 +290,15 @@ def modes_by_species(basis: Basis) -> ModeCounts:
 
 
 def species_index(space: Space, name: str) -> int:
+    if is_spinor(space):
+        raise ValueError(
+            f"The component {name!r} of a Spinor has no state of its own, as its atoms are not conserved. "
+            "density() has the components as its first axis. For more, use OfSpin, or species= of g1 and g2."
+        )
+    return component_index(space, name)
+
+
+def component_index(space: Space, name: str) -> int:
     if not space.names:
         raise ValueError(f"This is not a mixture, so it has no species {name!r}. Measure it directly.")
     check_choice("species", name, space.names)
@@ -296,7 +306,7 @@ def species_index(space: Space, name: str) -> int:
 
 
 def _species(state: State, index: int) -> State:
-    whole = cast(Wavefunction | MixedCumulants, state.representation)
+    whole = cast(Wavefunction | MixedCumulants | Bogoliubov, state.representation)
     coefficients, representation = whole.species(state.coefficients, index)
     orbitals = state.packed_orbitals
     if orbitals is not None:

@@ -4,44 +4,75 @@ import dataclasses
 from typing import cast
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from ..base import dagger
+from ..base import Array, dagger
 from ..dynamics.methods import able
 from ..dynamics.representations.abilities import Hierarchy, InOrbitals
 from ..dynamics.representations.base import Representation
-from ..systems.base import System
-from ..systems.spaces import by_species, is_grid
+from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..systems.base import System, check_system
+from ..systems.spaces import by_species, is_grid, is_spinor
 from ..systems.spectrum import lowest_orbitals
-from .arguments import ModeCounts, pack_orbitals, plan_state, stack_species
-from .condensate import complete
+from .arguments import ModeCounts, complete, pack_orbitals, plan_state, stack_species
+from .pulses import pulse
+from .spins import as_spin, on_all_modes, spin_frame
 from .state import State, check_state
 
 _DIAGONAL = 1e-14  # A ρ₁ that is diagonal to rounding keeps its orbitals, also where populations are degenerate.
 
 
-def embed(system: System, state: State, modes: ModeCounts = None) -> State:
-    """The state with further, empty modes.
-
-    On a grid there will be `modes` orbitals, the new ones made from the lowest eigenstates of h. On a
-    fixed basis, the state's modes become the first of `system`'s.
-    """
-    check_state(state)
+def _widened(system: System, state: State, modes: ModeCounts) -> State:
     own = able("embed", state.representation, InOrbitals)
     planned, count = plan_state("embed", InOrbitals, system, state.particles, state.order, modes)
     representation = dataclasses.replace(own, basis=planned.basis)
-    if (state.on_grid or is_grid(system.space)) and state.space != system.space:
-        raise ValueError(f"state lives on {state.space}, but system on {system.space}. They must share the grid.")
     representation.require(representation.workspace())
     old, new = state.representation.basis, representation.basis
     if any(after < before for before, after in zip(old.mode_counts, new.mode_counts)):
         raise ValueError(f"The state has {state.modes} modes, so it cannot be embedded in {new.modes}. Ask for more.")
-    orbitals = None
-    if state.on_grid:
+    orbitals = state.packed_orbitals
+    if state.on_grid and new.modes > old.modes:
         functions = by_species(state.space, state.mode_functions)
-        levels = [lowest_orbitals(part, m)[1] for part, m in zip(system.components, new.mode_counts)]
+        levels = [lowest_orbitals(part, m)[1] for part, m in zip(system.species, new.mode_counts)]
         columns = [complete(functions[rows, s].T, levels[s]) for s, rows in enumerate(old.owners)]
         orbitals = pack_orbitals(stack_species(columns))
     return State(own.embed(state.coefficients, new), orbitals, count, representation)
+
+
+def _into_spinor(system: System, state: State, modes: ModeCounts, spin: Array) -> State:
+    kind, space = state.representation, system.space
+    if state.space.names or not kind.basis.shares(space.base):
+        raise ValueError(
+            f"With spin, state must be that of one component on {space.base}. To turn a spinor, use pulse."
+        )
+    if isinstance(kind, Bogoliubov) and modes is None:
+        return on_all_modes(state, space, spin)
+    if not able("embed", kind, InOrbitals).basis.moves:  # Its sites become those of the first component.
+        return pulse(_widened(system, state, modes), spin_frame(spin))
+    rows = (spin[:, None] * state.mode_functions[:, None]).reshape(state.modes, -1)
+    kind = dataclasses.replace(kind, basis=dataclasses.replace(kind.basis, space=space))
+    spinor = State(state.coefficients, pack_orbitals(rows.T), state.count, kind)
+    return spinor if modes is None else _widened(system, spinor, modes)
+
+
+def embed(system: System, state: State, modes: ModeCounts = None, *, spin: ArrayLike | None = None) -> State:
+    """The state with further, empty modes.
+
+    On a grid there will be `modes` orbitals, the new ones made from the lowest eigenstates of h. On a
+    fixed basis, the state's modes become the first of `system`'s.
+
+    With `spin`, a state of one component becomes one of a `Spinor`, with these amplitudes of the components. It keeps
+    its correlations, and the other directions of the spin start empty.
+    """
+    check_system(system)
+    check_state(state)
+    if spin is not None:
+        return _into_spinor(system, state, modes, as_spin(spin, system.space))
+    if is_spinor(system.space) and not state.space.names:
+        raise ValueError("To embed one component in a Spinor, give spin: the amplitudes of its components.")
+    if (state.on_grid or is_grid(system.space) or is_spinor(state.space)) and state.space != system.space:
+        raise ValueError(f"state lives on {state.space}, but system on {system.space}. They must share the grid.")
+    return _widened(system, state, modes)
 
 
 def in_natural_orbitals(state: State) -> State:

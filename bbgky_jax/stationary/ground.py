@@ -6,6 +6,7 @@ from ..base.checks import as_scalar, check_choice, check_type, held, is_traced
 from ..base.compiling import program
 from ..base.doubts import Cause, Doubt, collecting, warn
 from ..base.linalg import eigh
+from ..base.numbers import Array, Scalar
 from ..base.sharing import Devices
 from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
@@ -28,6 +29,7 @@ from .correlated.adapted import adapted
 from .correlated.adiabatic import switch_on
 from .correlated.eigenstate import best_affordable, lowest_wave
 from .correlated.relaxation import relax
+from .magnetisation import as_magnetisation, held_mean_field, lowest_in_sector
 from .quasiparticles.equilibrium import in_equilibrium, is_on_all_modes
 from .search.landscape import Found, Landscape, with_one_orbital_each
 from .verdict import checked, doubts_about_grid, require_confinement
@@ -141,6 +143,19 @@ def _landscape(
     return Landscape(system, representation, count, held(guess), goal)
 
 
+def _magnetised(land: Landscape, magnetisation: Array) -> State:
+    wanted = land.representation
+    if label(wanted) == "full" and not land.moves:
+        return lowest_in_sector(land, magnetisation)
+    if label(wanted) != 1:
+        raise ValueError(
+            'magnetisation works at order 1, at "bogoliubov", and with "full" on sites. '
+            "For another order, embed that of order 1, or start from condensate with its spin."
+        )
+    state = checked(*held_mean_field(land, magnetisation), with_one_orbital_each(wanted))
+    return state if state.representation == wanted else embed(land.still, state, wanted.modes)
+
+
 def ground_state(
     system: System,
     particles: Particles,
@@ -148,6 +163,7 @@ def ground_state(
     *,
     modes: ModeCounts = None,
     guess: State | None = None,
+    magnetisation: Scalar | None = None,
     closure: Closure | None = None,
     tolerance: float | None = None,
     max_time: float | None = None,
@@ -166,6 +182,7 @@ def ground_state(
 
     Args:
         guess: Where to start. Its symmetries are conserved.
+        magnetisation: For a `Spinor`, ⟨F_z⟩ / N is held at this.
         closure: With `UrsellClosure()`, the interaction is switched on slowly, so the state is stationary under it.
         tolerance: The residual at which to stop: the rate of change in units of the spread of the lowest
             levels of h. The default is 1e-9, or where rounding stops it from falling.
@@ -179,11 +196,12 @@ def ground_state(
     check_choice("method", method, WAYS)
     check_type("closure", closure, Closure | None, "a closure, such as UrsellClosure()")
     check_system(system)
+    magnetisation = None if magnetisation is None else as_magnetisation(system, magnetisation)
     if is_on_all_modes(system, order):
         if (closure, max_time, method) != (None, None, "auto"):
             raise ValueError('The order "bogoliubov" takes no closure, max_time or method. Leave them out.')
         return in_equilibrium(
-            system, particles, order, modes, None, guess, tolerance, samples, seed, precision, devices
+            system, particles, order, modes, None, guess, tolerance, samples, seed, precision, devices, magnetisation
         )
     refuse_samples("ground_state", samples, seed)
     land = _landscape(system, particles, order, modes, guess, tolerance)
@@ -192,7 +210,9 @@ def ground_state(
     # The RDMs of a wavefunction suit the cluster closure. Any other proposal has stationary states of its own.
     foreign = closure is not None and closure.closes is Subject.RDMS and not closure.is_cluster_expansion
     with collecting(silent=True) as doubts:  # A search that fails says nothing else.
-        if method == "imaginary-time" or max_time is not None or (foreign and not system.space.names):
+        if magnetisation is not None:
+            state = _magnetised(land, magnetisation)
+        elif method == "imaginary-time" or max_time is not None or (foreign and not system.space.species):
             state = _relaxed(land, closure, max_time)
         else:
             state = _variational(land, closure, method == "adiabatic")

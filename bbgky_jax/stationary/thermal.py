@@ -4,16 +4,16 @@ from ..base import Devices, Scalar, as_count, as_scalar
 from ..dynamics.methods import Order
 from ..dynamics.precision import as_precision
 from ..dynamics.representations.abilities import mesh_for
-from ..states.arguments import one_species, refuse_samples
+from ..states.arguments import Particles, one_species, refuse_samples
 from ..states.ideal import ideal_gas
 from ..states.state import State
-from ..systems.base import System
+from ..systems.base import System, check_system
 from .quasiparticles.equilibrium import in_equilibrium, is_on_all_modes
 
 
 def thermal_state(
     system: System,
-    particles: int,
+    particles: Particles,
     order: Order,
     temperature: Scalar,
     *,
@@ -32,14 +32,17 @@ def thermal_state(
     A numbered order gives the ideal gas of h. On a grid, that is confined to the lowest `modes` levels, so those must
     reach well above the temperature. For a few interacting atoms, mix their eigenstates with `from_wavefunction`.
     """
-    one_species("thermal_state", system)
-    temperature, particles = as_scalar("temperature", temperature, at_least=0), as_count("particles", particles)
+    check_system(system)
+    temperature = as_scalar("temperature", temperature, at_least=0)
+    if not system.space.species:
+        particles = as_count("particles", particles)
     if is_on_all_modes(system, order):
         return in_equilibrium(
             system, particles, order, modes, temperature, None, None, samples, seed, precision, devices
         )
+    one_species("At a numbered order, thermal_state", system)
     refuse_samples("thermal_state", samples, seed)
-    state = ideal_gas(system, particles, order, temperature, modes)
+    state = ideal_gas(system, as_count("particles", particles), order, temperature, modes)
     as_precision(precision, state.representation)
     mesh_for(state.representation, devices)
     return state

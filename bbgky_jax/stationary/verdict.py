@@ -70,7 +70,9 @@ def doubts_about_heat(system: System, state: State, temperature: float) -> list[
             "Widen the grid, or lower the temperature."
         )
         found.append(Doubt(Cause.EDGE, text))
-    highest = min(np.abs(axis.k).max() for axis in grid_of(state.space).axes) ** 2 / (2 * float(system.mass))
+    highest = min(np.abs(axis.k).max() for axis in grid_of(state.space).axes) ** 2 / (
+        2 * float(max(x.mass for x in system.components))
+    )
     if temperature > _HOT * highest:
         text = (
             f"The thermal cloud does not fit the momenta of the grid, whose kinetic energies end at {highest:.3g}. "

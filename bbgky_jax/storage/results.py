@@ -25,10 +25,10 @@ from ..fock.packing import pack
 from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State
 from ..systems.grids import AbstractGrid, ProductGrid, describe, described
-from ..systems.spaces import Sites, Stacked, axis_names
+from ..systems.spaces import Sites, Stacked, axis_names, is_spinor
 from .notes import Notes, read_notes
 
-FORMAT_VERSION = 3  # The newest. A file is stamped with the oldest that can hold it.
+FORMAT_VERSION = 4  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
 _SERIES += "depletion coarseness beyond_grid mean_field speeds shift_noise least_variance thawing".split()
 _SERIES += "norm commutator counted_atoms".split()
@@ -61,7 +61,9 @@ def encode_representation(representation: Representation) -> str:
     if isinstance(space, AbstractGrid):
         fields = {"axes": describe(space), "product": isinstance(space, ProductGrid)}
         fields |= {} if representation.basis.moves else {"fixed": True}
-    if names := representation.space.names:
+    if is_spinor(representation.space):
+        fields["components"] = representation.space.names
+    if names := representation.space.species:
         fields["species"] = {name: x._asdict() for name, x in zip(names, representation.basis.species)}
     own = {field.name: getattr(representation, field.name) for field in dataclasses.fields(representation)[1:]}
     kind = {"wave": label(representation) == "full", "representation": method_of(representation).name}
@@ -78,7 +80,8 @@ def _decode_space(fields: dict[str, Json]) -> Sites | AbstractGrid:
 def decode_representation(text: str) -> Representation:
     fields = json.loads(text)
     base, species = _decode_space(fields), {name: Species(**x) for name, x in fields.get("species", {}).items()}
-    space = Stacked(base, tuple(species)) if species else base
+    names = tuple(fields.get("components", species))
+    space = Stacked(base, names, is_spinor=not species) if names else base
     method = stored_as(fields.get("representation", "wavefunction" if fields["wave"] else "rdm"))
     basis = FixedBasis if fields.get("fixed") else method.basis_on(space)
     kind = cast(type[Representation], method.kind if fields["order"] else method.light)
@@ -136,12 +139,18 @@ def raise_version(file: h5py.File, version: int) -> None:
     file.attrs["format_version"] = max(int(file.attrs["format_version"]), int(version))
 
 
+def version_for(representation: Representation) -> int:
+    """The first format that can hold it."""
+    is_new = is_spinor(representation.space) or (representation.lossy and representation.basis.moves)
+    return 4 if is_new else method_of(representation).version
+
+
 def write_header(
     group: h5py.Group, times: Array, states: State, solved: Representation, case: str, notes: Notes
 ) -> None:
     """All that is known before the run starts."""
     group.attrs.update(solved=encode_representation(solved), kept=encode_representation(states.representation))
-    raise_version(group.file, method_of(solved).version)
+    raise_version(group.file, version_for(solved))
     group.attrs.update(case=case, closure=notes.closure, particles=int(np.ravel(states.count)[0]))
     if notes.legend.in_laboratory:
         group.attrs.update(length_unit="um", time_unit="ms")
@@ -211,7 +220,7 @@ def open_file(path: Path) -> h5py.File:
         raise ValueError(
             f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. Upgrade."
         )
-    if not isinstance(version, np.integer) or kind not in ("result", "sweep", "spectrum"):
+    if not isinstance(version, np.integer) or kind not in ("result", "sweep", "spectrum", "correlations"):
         file.close()
         raise ValueError(f"{path} is an HDF5 file, but not a result of bbgky_jax.")
     return file

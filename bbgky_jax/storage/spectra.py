@@ -9,10 +9,9 @@ import h5py
 import numpy as np
 
 from ..base import T
-from ..dynamics.methods import method_of
 from ..fock.packing import to_complex, unpack
 from ..states.state import State
-from .results import decode_representation, encode_representation, new_file, raise_version
+from .results import decode_representation, encode_representation, new_file, raise_version, version_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Spectrum:
         """Write an HDF5 file that `load` reads back."""
         state = self.state
         with new_file(path, "spectrum", overwrite) as file:
-            raise_version(file, max(2, method_of(state.representation).version))
+            raise_version(file, max(2, version_for(state.representation)))
             file.attrs.update(solved=encode_representation(state.representation), particles=int(state.count))
             file.attrs["warnings"] = json.dumps(self.warnings)
             file.update(frequencies=self.frequencies, energies=self.energies, growth_rates=self.growth_rates)

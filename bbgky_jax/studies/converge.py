@@ -94,7 +94,8 @@ class Convergence:
 
 def _witness(system: System, state: State, result: Result, options: Mapping[str, object]) -> np.ndarray | None:
     """The distance to a Wigner ensemble, and the part of it that the ensemble's own errors cannot explain."""
-    plain = not (state.on_grid or state.space.names or options.get("dissipation") or state.order == ALL_MODES)
+    plain = not (state.on_grid or state.space.species or state.order == ALL_MODES)
+    plain &= not (options.get("dissipation") or options.get("pulses"))
     if not plain or state.representation.is_closed(state.count) or state.count < _ATOMS_A_MODE * state.modes:
         return None
     populations, orbitals = np.linalg.eigh(state.rdm(1))

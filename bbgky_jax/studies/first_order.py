@@ -24,7 +24,7 @@ from ..results.result import Result
 from ..results.signs import DEPLETED
 from ..states.state import State
 from ..systems.base import System
-from ..systems.spaces import grid_of
+from ..systems.spaces import grid_of, over_components
 
 _PROBE = "parts of "  # The start of the names under which a run records them.
 _INNER = 2 / 3  # Of the largest momentum. With tails of k⁻² or k⁻⁴, what lies outside shows what the grid lacks.
@@ -48,7 +48,8 @@ def _slow(state: State, rows: Split) -> Split:
         return rows
     grid = grid_of(state.space)
     inner = reduce(np.multiply.outer, (axis.levels < _INNER**2 * axis.levels.max() for axis in grid.axes))
-    return Split(*grid.to_levels(grid.to_levels(rows.stacked) * inner.ravel(), True))
+    levels = grid.to_levels(over_components(state.space, rows.stacked))
+    return Split(*grid.to_levels(levels * inner.ravel(), True).reshape(2, *rows.real.shape))
 
 
 def _changes(f: Callable[[State], Array], state: State) -> Array:
@@ -59,7 +60,7 @@ def _changes(f: Callable[[State], Array], state: State) -> Array:
         coefficients,
         kind.joined(phi, Cloud(cloud.shift, kind.vacuum(phi.whole, kind.noise(0, state.count)), cloud.v * 0.0)),
         kind.joined(phi, cloud._replace(shift=cloud.shift * 0.0), beyond),
-        kind.joined(phi, cloud._replace(v=across(phi, _slow(state, cloud.v))), beyond),
+        kind.joined(phi, cloud._replace(v=across(phi, _slow(state, cloud.v), kind.species_count)), beyond),
     ]
     values = jax.lax.map(lambda x: 1.0 * f(dataclasses.replace(state, coefficients=x)), jnp.stack(variants))
     linear = _Linear(kind.basis, kind.order, kind.columns, kind.samples)
@@ -101,7 +102,7 @@ def _crowding(state: State, system: System, t: Array) -> Array:
     modes = Split.of(mixtures.T @ cloud.v.whole / jnp.sqrt(shares + ROUNDING)[:, None])
 
     def direct(mode: Split, atoms: Array) -> Array:
-        return 2 * pairs_of(now.v, atoms).energy(mode)
+        return 2 * jnp.asarray(sum(pairs_of(part, atoms).energy(mode) for part in now.v.parts))
 
     chemical = condensate_rate(energy, phi)[1]
     alone = Cloud(cloud.shift * 0.0, modes, modes * 0.0)

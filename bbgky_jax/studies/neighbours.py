@@ -26,7 +26,7 @@ from ..states.state import State, modes_by_species
 from ..states.transform import embed
 from ..stationary.failure import NotConverged
 from ..systems.base import System
-from ..systems.spaces import by_name
+from ..systems.spaces import by_name, is_spinor, of_one_species
 
 ALL_MODES = "bogoliubov"
 PURE = 1e-10  # The depletion up to which a state counts as an ideal condensate.
@@ -58,7 +58,9 @@ def from_state(system: System, state: State, order: Order) -> Prepare:
         if order != state.order and ALL_MODES in (order, state.order):
             if depletion(state) > PURE:
                 raise ValueError("A given state does not say what it is there. Give a function of order and modes.")
-            return condensate(system, state.particles, order, orbital=state.natural_orbitals()[..., 0], **sampling)
+            parts = [state.species(name) for name in state.space.species] or [state]
+            orbital = by_name(state.space, [part.natural_orbitals()[..., 0] for part in parts])
+            return condensate(system, state.particles, order, orbital=orbital, **sampling)
         lower = state if order == state.order else state.truncate(int(order))
         return lower if modes in (None, modes_by_species(state.representation.basis)) else embed(system, lower, modes)
 
@@ -78,7 +80,7 @@ def _higher_orders(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
     if not isinstance(kind, Bogoliubov):
         planned = [dataclasses.replace(kind, order=order) for order in orders]
         return {f"order {x.order}": Neighbour("order", {"order": x.order, "modes": modes}, x, {}) for x in planned}
-    if result.on_grid or kind.samples:
+    if result.on_grid or kind.samples or kind.basis.species:
         return {}
     ursell = {"closure": UrsellClosure()}
     return {
@@ -88,8 +90,9 @@ def _higher_orders(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
 
 def _more_orbitals(result: Result) -> dict[str, Neighbour]:
     basis = result.solved.basis
-    more = [min(m + 2, basis.space.base.size) for m in basis.mode_counts]  # One may have the wrong parity to matter.
-    if sum(more) == basis.modes:
+    further = 2 * (len(basis.space.names) if is_spinor(basis.space) else 1)  # One may have the wrong parity to matter.
+    more = [min(m + further, of_one_species(basis.space).size) for m in basis.mode_counts]
+    if sum(more) == basis.modes or result.solved.lossy:
         return {}
     species = tuple(Species(m, x.particles) for m, x in zip(more, basis.species))
     planned = dataclasses.replace(result.solved, basis=dataclasses.replace(basis, modes=sum(more), species=species))
@@ -99,10 +102,13 @@ def _more_orbitals(result: Result) -> dict[str, Neighbour]:
 
 def _all_modes(result: Result) -> dict[str, Neighbour]:
     space = result.space
-    if result.modes == space.size or space.names or result.state.count < 2:
+    if result.modes == space.size or result.solved.lossy or result.state.count < 2:
         return {}
     sampling = {"samples": _SAMPLES} if space.size > _MOST_EXACT else {}
-    planned = Bogoliubov.plan(FixedBasis(space, space.size), ALL_MODES, result.state.count, sampling.get("samples"))
+    species = tuple(x._replace(modes=space.base.size) for x in result.solved.basis.species)
+    planned = Bogoliubov.plan(
+        FixedBasis(space, space.size, species), ALL_MODES, result.state.count, sampling.get("samples")
+    )
     options: PyTree = dict.fromkeys(("closure", "correction", "gauge", "solver", "dt", "keep", "atol"))
     options["rtol"] = None if sampling else _LOOSE
     return {ALL_MODES: Neighbour("modes", {"order": ALL_MODES, "modes": None, **sampling}, planned, options)}

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, check_type
+from ..fock.components import Rotated
+from ..fock.interactions import Interaction, as_interaction
 from ..fock.kernels import opaque
 from ..fock.packing import to_complex, to_parts
 from .drive import Drive, Term, breaks_of
@@ -31,7 +33,12 @@ class AbstractSystem(eqx.Module):
 
     @property
     def components(self) -> tuple["AbstractSystem", ...]:
-        """The system of each species."""
+        """The system of each component, without what couples it to the others."""
+        return (self,)
+
+    @property
+    def species(self) -> tuple["AbstractSystem", ...]:
+        """The system of each group of components that keeps its atoms."""
         return (self,)
 
     @property
@@ -49,6 +56,19 @@ class AbstractSystem(eqx.Module):
         # Flat in between, or XLA would give an FFT the order of columns that a factorisation wants, and then fail.
         h, v = (opaque(x.ravel()).reshape(one.shape) for x in found)
         return h.T, v
+
+    def on_sites(self, t: Scalar) -> tuple[Array, Interaction]:
+        """The same, with v in the form that keeps its structure."""
+        h, v = map(jnp.asarray, self.at(t))
+        return h, as_interaction(v)
+
+    def rabi_at(self, t: Scalar) -> Array | None:
+        """The part of h between the components, if it has one: shape (components, components, points or 1)."""
+        return None
+
+    def exchange_at(self, t: Scalar) -> tuple[Rotated, ...]:
+        """On a grid, the forces that are not between the densities of the components, and so are not in `fields`."""
+        return ()
 
     @property
     def hopping_width(self) -> int | None:
@@ -72,4 +92,6 @@ System = AbstractSystem
 
 
 def check_system(system: object) -> None:
-    check_type("system", system, System, "a ModeSystem, a GridSystem, a Mixture or the result of bose_hubbard")
+    check_type(
+        "system", system, System, "a ModeSystem, a GridSystem, a Mixture, a Spinor or the result of bose_hubbard"
+    )

@@ -7,76 +7,148 @@ energy in one direction, ε = k²/2m and E² = ε (ε + 2ν), the atoms and the 
 
 The last term takes the second Born term out, so that g = 4πa/m holds with the scattering length a. The integrals over k
 are written in τ = 1 / (k + √(k² + 4mν)) at the edge, in which nothing cancels where the gas is thin.
+
+With several components, ν is a matrix. Its pairs are weighted by tr ν², and are all given its mean eigenvalue under
+that weight. That is exact for one channel, and else up to the order ν³ in the energy.
 """
 
+from collections.abc import Sequence
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Scalar
-from ..fock.interactions import Applied
+from ..base import DOUBLE, Array, Scalar, Split, is_traced, rounded
+from ..fock.components import spin_matrices
 from ..fock.kernels import opaque
 from .base import System
 from .drive import value_at
 from .grids import AbstractGrid
-from .spaces import Space, grid_of, is_grid
+from .interactions import Coupling
+from .spaces import Space, grid_of, is_grid, partners_among
 from .zone import Zone, zone_of
 
 _COLLAPSED = 0.01  # Of k²: the least k² + 4mν. With less, an attraction makes the edge of the grid itself unstable.
+_EMPTY = 1e-24  # Of the kinetic energy at the edge, squared: a tr ν² whose mean eigenvalue does not matter.
+_ALIKE = 1e-9  # The relative difference of two masses that is only rounding.
 
 
 def is_three_dimensional(space: Space) -> bool:
     return is_grid(space) and len(grid_of(space).axes) == 3
 
 
+def _exchange_of(system: System) -> Array | None:
+    return getattr(system, "exchange", None)
+
+
 def reaches_beyond(system: System) -> bool:
-    return is_three_dimensional(system.space) and any(system.coupling.limits)
+    if not is_three_dimensional(system.space):
+        return False
+    return _exchange_of(system) is not None or any(any(force.limits) for force in system.forces.values())
 
 
-class Continuum(Applied):
-    """An interaction that also knows its part beyond the grid. `others` are N − 1 times the shares at the points."""
+def check_masses(system: System) -> None:
+    masses = [part.mass for part in system.components] if reaches_beyond(system) else [1.0]
+    if not is_traced(masses) and np.ptp(masses) > _ALIKE * max(masses):
+        raise ValueError(
+            'In 3D, the order "bogoliubov" adds the pairs beyond the grid, which are known only for equal masses. '
+            "For unlike ones, use order 1, a numbered order, or a PairPotential of finite range."
+        )
 
-    limit: Array  # Its Fourier transform at large momenta, in each direction of the zone.
+
+def _limit(force: Coupling, t: Scalar, directions: np.ndarray) -> Array:
+    """Its Fourier transform at large momenta, by direction and point."""
+    terms = [jnp.ravel(value_at(x, t)) * limit(directions) for x, limit in zip(force.strengths, force.limits) if limit]
+    return jnp.atleast_2d(sum(terms))
+
+
+class Continuum(eqx.Module):
+    """That of one component."""
+
+    limit: Array  # Times the partners of an atom.
+    particles: Scalar
     mass: Scalar
     grid: AbstractGrid = eqx.field(static=True)
     isotropic: bool = eqx.field(static=True)
-
-    @staticmethod
-    def of(system: System, t: Scalar, fields: eqx.Partial) -> "Continuum":
-        grid, coupling = grid_of(system.space), system.coupling
-        terms = [(value_at(x, t), limit) for x, limit in zip(coupling.strengths, coupling.limits) if limit]
-        isotropic = all(np.ndim(limit(np.eye(3))) == 0 for _, limit in terms)
-        directions = zone_of(grid, isotropic).directions
-        total = jnp.asarray(sum(strength * limit(directions) for strength, limit in terms))
-        return Continuum(fields, total, system.mass, grid, isotropic)
 
     @property
     def _zone(self) -> Zone:
         return opaque(zone_of(self.grid, self.isotropic))
 
-    def _at_the_edge(self, others: Array) -> tuple[Array, Array, Array]:
-        """ν, (2mν)² τ and 2mν τ², for each direction and point."""
-        pairing, edges = self.limit * (others / self.grid.weights.ravel()), self._zone.edges
-        square = 2 * self.mass * pairing
+    def _pairing(self, phi: Split) -> tuple[Array, Array]:
+        """ν for each direction and point, and ν² for each component too."""
+        pairing = self.limit * (phi.square / self.grid.weights.ravel())
+        return pairing, pairing[None] ** 2
+
+    def _at_the_edge(self, pairing: Array) -> tuple[Array, Array]:
+        """(2m)² τ and 2mν τ²."""
+        edges, square = self._zone.edges, 2 * self.mass * pairing
         tau = 1 / (edges + jnp.sqrt(jnp.maximum(edges**2 + 2 * square, _COLLAPSED * edges**2)))
-        return pairing, square**2 * tau, square * tau**2
+        return (2 * self.mass) ** 2 * tau, square * tau**2
 
     def _in_each_cell(self, integrand: Array) -> Array:
         # The volumes come last. XLA crashes on a sum that starts from a product of two constant tables.
-        return (self._zone.angles * integrand).sum(0) * self.grid.weights.ravel()
+        return ((self._zone.angles * integrand).sum(1) * self.grid.weights.ravel()).ravel()
 
-    def atoms(self, others: Array) -> Array:
+    def atoms(self, phi: Split) -> Array:
         """At each point."""
-        _, leading, small = self._at_the_edge(others)
-        return self._in_each_cell(leading * (1 / 2 - small / 3))
+        pairing, squares = self._pairing(phi)
+        leading, small = self._at_the_edge(pairing)
+        return self._in_each_cell(squares * leading * (1 / 2 - small / 3))
 
-    def energy(self, others: Array) -> Array:
-        pairing, leading, small = self._at_the_edge(others)
-        born = self.mass * self._zone.edges * pairing / 2
-        return self._in_each_cell(pairing * (born + leading * (1 / 2 + small / 6 - small**2 / 5))).sum()
+    def energy(self, phi: Split) -> Array:
+        pairing, squares = self._pairing(phi)
+        leading, small = self._at_the_edge(pairing)
+        born = self.mass * self._zone.edges / 2
+        return self._in_each_cell(squares * (born + pairing * leading * (1 / 2 + small / 6 - small**2 / 5))).sum()
 
-    def potential(self, others: Array) -> Array:
-        """The slope of the energy. It moves the condensate, together with its atoms beyond the grid."""
-        pairing, leading, small = self._at_the_edge(others)
-        born = self.mass * self._zone.edges * pairing
-        return (self._zone.angles * self.limit * (born + leading * (3 / 2 - small / 3))).sum(0)
+    def force(self, phi: Split) -> Split:
+        """The slope of the energy of one atom. It moves the condensate, together with its atoms beyond the grid."""
+        pairing = self._pairing(phi)[0]
+        leading, small = self._at_the_edge(pairing)
+        slope = pairing * (self.mass * self._zone.edges + pairing * leading * (3 / 2 - small / 3))
+        return phi * ((self._zone.angles * self.limit * slope).sum(0) / self.particles)
+
+
+class _OfComponents(Continuum):
+    """Its `limit` has two further axes in front, over the components."""
+
+    exchange: Array | None
+
+    def _pairing(self, phi: Split) -> tuple[Array, Array]:
+        count = len(self.limit)
+        field = phi.whole.reshape(count, 1, -1) / np.sqrt(self.grid.weights.ravel())
+        created = self.limit * field[:, None] * field  # The amplitudes of the pairs,
+        felt = self.limit * field[:, None] * field.conj()  # and the energy of each of their atoms.
+        if self.exchange is not None:
+            for spin in spin_matrices(count):
+                turned = (spin[..., None, None] * field).sum(1)
+                created += self.exchange * turned[:, None] * turned
+                felt += self.exchange * turned[:, None] * turned.conj()
+        squares = Split.of(created).square.sum(1)
+        cube = (created.conj() * (felt[:, :, None] * created).sum(1)).real.sum((0, 1))
+        floor = _EMPTY * (self._zone.edges**2 / self.mass) ** 2
+        return cube / (squares.sum(0) + floor), squares
+
+    def force(self, phi: Split) -> Split:
+        return jax.grad(lambda phi: self.energy(phi))(rounded(phi, DOUBLE)) * (0.5 / self.particles)
+
+
+def continuum_of(system: System, t: Scalar, counts: Sequence[Scalar]) -> Continuum | None:
+    """With so many atoms of each species, if any force reaches beyond the grid."""
+    if not reaches_beyond(system):
+        return None
+    grid, count = grid_of(system.space), len(system.components)
+    limits = [limit for force in system.forces.values() for limit in force.limits if limit]
+    isotropic = all(np.ndim(limit(np.eye(3))) == 0 for limit in limits)
+    each = {pair: _limit(force, t, zone_of(grid, isotropic).directions) for pair, force in system.forces.items()}
+    partners, shared = partners_among(counts), (sum(counts), system.components[0].mass, grid, isotropic)
+    if count == 1:
+        return Continuum(partners[0, 0] * each[0, 0], *shared)
+    matrix = jnp.zeros((count, count, *np.broadcast_shapes(*(x.shape for x in each.values()))))
+    for (a, b), limit in each.items():
+        matrix = matrix.at[a, b].set(limit).at[b, a].set(limit)
+    exchange = _exchange_of(system)
+    exchange = None if exchange is None else partners[0, 0] * jnp.ravel(value_at(exchange, t))
+    return _OfComponents(partners[..., None, None] * matrix, *shared, exchange)

@@ -1,7 +1,11 @@
-"""Atom loss and dephasing, as jump operators on each mode of a fixed basis."""
+"""Atom loss and dephasing, as jump operators at each site or point."""
 
+import math
+import operator
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,10 +13,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import ROUNDING, Array, Scalar, check_choice, check_type, is_traced, show
-from .drive import Drive, Term, TermLike, as_term, samples, shape_of, value_at
+from ..fock.components import Pointwise
+from .base import System
+from .drive import Drive, OverPoints, Term, TermLike, as_local, combine, on_points, samples, shape_of, value_at
+from .mixture import partner_of
 from .spaces import Space, is_grid
 
 RateLike = TermLike | Mapping[str, TermLike]
+Lost = str | Sequence[str] | None  # The component of each lost atom.
 
 
 def _check_sign(name: str, rate: Scalar) -> None:
@@ -23,95 +31,187 @@ def _check_sign(name: str, rate: Scalar) -> None:
 def _as_rate(name: str, rate: RateLike) -> PyTree:
     if isinstance(rate, Mapping):
         return {species: _as_rate(f"{name} for {species!r}", x) for species, x in rate.items()}
-    term = as_term(name, rate, real=True)
-    if not isinstance(term, Drive):
+    term = as_local(name, rate)
+    if not isinstance(term, Drive | OverPoints):
         _check_sign(name, term)
     return term
 
 
-class Loss(eqx.Module):
-    """The jumps √rate · b_s^bodies on each mode s. One jump takes `bodies` atoms, which is 1 or 2.
+def _as_lost(of: Lost, bodies: int) -> tuple[str, ...]:
+    if isinstance(of, str):
+        return (of,) * bodies
+    if not isinstance(of, tuple | list) or not 1 <= len(of) <= 3 or not all(isinstance(name, str) for name in of):
+        raise TypeError(f'of must name the component of each of 1 to 3 lost atoms, as in ("a", "b"), not {show(of)}.')
+    if bodies not in (1, len(of)):
+        raise ValueError(f"of names {len(of)} lost atoms, but bodies = {bodies}. Leave bodies out.")
+    return tuple(of)
 
-    `rate` is a number, one value a mode, or a drive. In a mixture it may be a dict of those by species.
+
+class Loss(eqx.Module):
+    """The jumps √rate · b^bodies at each site, or √rate · ψ(x)^bodies at each point. `bodies` is 1, 2 or 3.
+
+    `rate` is a number, one value a site, a drive, or a function of the coordinates and t. With several components,
+    each loses its own atoms, and `rate` may be a dict by component. Or `of` names the component of each lost atom.
     """
 
-    rate: PyTree  # A term, or one for each of some species.
+    rate: PyTree  # A term, or one for each of some components.
     bodies: int = eqx.field(static=True)
+    of: tuple[str, ...] | None = eqx.field(static=True)
 
-    def __init__(self, rate: RateLike, bodies: int = 1) -> None:
-        if bodies == 3:
+    def __init__(self, rate: RateLike, bodies: int = 1, *, of: Lost = None) -> None:
+        if isinstance(bodies, bool) or bodies not in (1, 2, 3):
+            raise ValueError(f"bodies must be 1, 2 or 3, not {show(bodies)}.")
+        if of is not None and isinstance(rate, Mapping):
+            raise ValueError("A rate is given by component, and of names components too. Give one Loss for each.")
+        self.of = None if of is None else _as_lost(of, int(bodies))
+        self.bodies = int(bodies) if self.of is None else len(self.of)
+        self.rate = _as_rate("The rate of Loss", rate)
+
+    def factor(self, lost: Sequence[System]) -> Scalar | None:
+        """What `rate` is multiplied by for atoms of these components, if by anything."""
+        return None
+
+
+class MeasuredLoss(Loss):
+    """Its `rate` is the constant K of a gas in 3D."""
+
+    across: Array
+
+    def __init__(self, constant: RateLike, bodies: int, of: Lost, across: Array) -> None:
+        super().__init__(constant, bodies, of=of)
+        self.across = across
+
+    def _inverse_squares(self, component: System) -> Array:
+        """Those of the widths of its frozen axes."""
+        across = self.across if len(self.across) else partner_of(component).across
+        if len(across) != (frozen := 3 - len(component.space.shape)):
             raise ValueError(
-                "Three-body loss is not supported: it needs two cumulants closed. Near a density n a mode, "
-                "Loss(1.5 * n * rate, bodies=2) takes as many atoms."
+                f"A constant of loss on a grid in {3 - frozen}D needs {frozen} trap frequencies in across, "
+                f"one for each frozen axis, but there are {len(across)}."
             )
-        if bodies not in (1, 2):
-            raise ValueError(f"bodies must be 1 or 2, not {show(bodies)}.")
-        self.rate, self.bodies = _as_rate("The rate of Loss", rate), int(bodies)
+        return component.mass * across
+
+    def factor(self, lost: Sequence[System]) -> Scalar | None:
+        if self.bodies == 1:
+            return None
+        if not is_grid(lost[0].space):
+            raise ValueError("A constant of loss needs the densities of a grid. On sites, give Loss its rate.")
+        # Each frozen axis gives the integral over a product of Gaussian densities.
+        inverses = list(map(self._inverse_squares, lost))
+        overlap = (math.prod(x / np.pi for x in inverses) * np.pi / sum(inverses)) ** 0.5
+        alike = self.bodies if self.of is None else max(Counter(self.of).values())  # One jump takes so many.
+        return cast(Array, overlap).prod() / alike
 
 
 class Dephasing(eqx.Module):
-    """The jumps √rate · n_s on each mode s. `rate` is as in `Loss`."""
+    """The jumps √rate · n_s on each site s. `rate` is as in `Loss`."""
 
-    rate: PyTree  # A term, or one for each of some species.
+    rate: PyTree  # A term, or one for each of some components.
 
     def __init__(self, rate: RateLike) -> None:
         self.rate = _as_rate("The rate of Dephasing", rate)
 
 
+class Jump(eqx.Module):
+    """One kind, at all sites or points."""
+
+    rate: Term  # One value, or one a point.
+    components: tuple[int, ...] = eqx.field(static=True)  # That of each lost atom, or the one that is dephased.
+    bodies: int = eqx.field(static=True)  # The atoms that it takes.
+
+    def at(self, t: Scalar) -> Array:
+        return jnp.ravel(value_at(self.rate, t))
+
+
 class Rates(NamedTuple):
-    """For each mode, or None."""
+    """For each mode of a fixed basis, or None. Pairs are lost at the rate Σ two_body[a, b] :n_a n_b:."""
 
     dephasing: Array | None
     one_body: Array | None
     two_body: Array | None
 
 
+def _part(index: int, count: int, rate: Array) -> Array:
+    return rate.reshape(count, -1)[index]
+
+
+def _by_components(given: Loss | Dephasing, space: Space) -> dict[tuple[str, ...], PyTree]:
+    """Its rate for each tuple of components."""
+    names, rate, times = space.names or ("",), given.rate, getattr(given, "bodies", 1)
+    if (of := getattr(given, "of", None)) and not space.names:
+        raise ValueError("of names components, but the system is no Mixture or Spinor. Leave it out.")
+    if isinstance(rate, dict) and not space.names:
+        raise ValueError("A rate is given by species, but the system is no Mixture or Spinor. Give it directly.")
+    if of or isinstance(rate, dict):
+        return {of: rate} if of else {(name,) * times: x for name, x in rate.items()}
+    if space.names and not isinstance(rate, OverPoints) and shape_of(rate) in (space.shape, (space.size,)):
+        return {(name,) * times: combine(partial(_part, k, len(names)), rate) for k, name in enumerate(names)}
+    return {(name,) * times: rate for name in names}
+
+
+def _jumps(given: Loss | Dephasing, system: System) -> list[Jump]:
+    check_type("each entry of dissipation", given, Loss | Dephasing, "Loss(rate) or Dephasing(rate)")
+    space, base, found = system.space, system.space.base, []
+    if isinstance(given, Dephasing) and is_grid(space):
+        raise ValueError("Dephasing acts on the modes of a fixed basis. On a grid it would heat without bound.")
+    for names, rate in _by_components(given, space).items():
+        for name in names:
+            check_choice(f"In a rate, the {'species' if space.species else 'component'}", name, space.names or ("",))
+        term = _as_rate("A rate", on_points("A rate", rate, base.coordinates))
+        if shape_of(term) not in ((), (base.size,), base.shape):
+            raise ValueError(f"A rate has shape {shape_of(term)}. Give one value, or one a mode: shape {(base.size,)}.")
+        components = tuple((space.names or ("",)).index(name) for name in names)
+        factor = given.factor([system.components[k] for k in components]) if isinstance(given, Loss) else None
+        term = term if factor is None else combine(operator.mul, term, factor)
+        found.append(Jump(term, components, getattr(given, "bodies", 0)))
+    return found
+
+
 class Dissipator(eqx.Module):
-    """All jumps on one space."""
+    """All jumps of one system."""
 
-    rates: tuple[Term, ...]
-    kinds: tuple[int, ...] = eqx.field(static=True)  # The atoms that each takes, which is its place in `Rates`.
-    places: tuple[tuple[int, int], ...] = eqx.field(static=True)  # The range of modes on which it acts.
-    modes: int = eqx.field(static=True)
+    jumps: tuple[Jump, ...]
+    space: Space = eqx.field(static=True)
 
-    def __init__(self, jumps: Sequence[Loss | Dephasing], space: Space) -> None:
-        if is_grid(space):
-            raise ValueError("Loss and Dephasing act on the modes of a fixed basis. On a grid they are not supported.")
-        names, m, found = space.names or ("",), space.base.size, []
-        for jump in jumps:
-            check_type("each entry of dissipation", jump, Loss | Dephasing, "Loss(rate) or Dephasing(rate)")
-            kind, rate = getattr(jump, "bodies", 0), jump.rate
-            if isinstance(rate, dict) and len(names) == 1:
-                raise ValueError("A rate is given by species, but the system is no Mixture. Give it directly.")
-            if not isinstance(rate, dict) and len(names) > 1 and shape_of(rate) in (space.shape, (space.size,)):
-                found.append((rate, kind, (0, space.size)))
-                continue
-            for name, term in (rate if isinstance(rate, dict) else dict.fromkeys(names, rate)).items():
-                check_choice("In a rate, the species", name, names)
-                if shape_of(term) not in ((), (m,), space.base.shape):
-                    raise ValueError(f"A rate has shape {shape_of(term)}. Give one value, or one a mode: shape {(m,)}.")
-                found.append((term, kind, (names.index(name) * m, names.index(name) * m + m)))
-        self.rates, self.kinds, self.places = zip(*found) if found else ((), (), ())
-        self.modes = space.size
+    def __init__(self, given: Sequence[Loss | Dephasing], system: System) -> None:
+        self.jumps = tuple(jump for each in given for jump in _jumps(each, system))
+        self.space = system.space
+
+    @property
+    def rates(self) -> list[Term]:
+        return [jump.rate for jump in self.jumps]
+
+    @property
+    def bodies(self) -> set[int]:
+        """The numbers of atoms that its jumps take. Dephasing takes none."""
+        return {jump.bodies for jump in self.jumps}
 
     @property
     def loses(self) -> bool:
-        return any(self.kinds)
+        return any(self.bodies)
 
-    @property
-    def loses_pairs(self) -> bool:
-        return 2 in self.kinds
+    def _on_modes(self, t: Scalar, bodies: int) -> Array | None:
+        total = jnp.zeros((len(self.space.names) or 1, self.space.base.size))
+        for jump in self.jumps:
+            if jump.bodies == bodies:
+                total = total.at[jump.components[0]].add(jump.at(t))
+        return total.ravel() if bodies in self.bodies else None
+
+    def _on_pairs(self, t: Scalar) -> Array | None:
+        count, points, each = len(self.space.names) or 1, self.space.base.size, []
+        for jump in self.jumps:
+            if jump.bodies == 2:
+                a, b = jump.components
+                each.append(Pointwise.of({(a, b): jump.at(t) / (1 + (a != b))}, count, points).couplings)
+        return sum(each[1:], each[0]) if each else None
 
     def at(self, t: Scalar) -> Rates:
-        totals: list[PyTree] = [jnp.zeros(self.modes) if kind in self.kinds else None for kind in range(3)]
-        for term, kind, place in zip(self.rates, self.kinds, self.places):
-            totals[kind] = totals[kind].at[slice(*place)].add(jnp.ravel(value_at(term, t)))
-        return Rates(*totals)
+        """On a fixed basis, and without the loss of three atoms."""
+        return Rates(self._on_modes(t, 0), self._on_modes(t, 1), self._on_pairs(t))
 
     def is_negative_at(self, t: Scalar) -> Array:
-        return jnp.array(
-            [False, *((value_at(x, t) < -ROUNDING).any() for x in self.rates if isinstance(x, Drive))]
-        ).any()
+        driven = (x for x in self.rates if isinstance(x, Drive))
+        return jnp.array([False, *((value_at(x, t) < -ROUNDING).any() for x in driven)]).any()
 
     def check(self, times: Array) -> None:
         for term in self.rates:

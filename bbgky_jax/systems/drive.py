@@ -1,7 +1,9 @@
 """Time dependence."""
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -102,6 +104,41 @@ def as_field(name: str, f: Callable[..., ArrayLike], points: tuple[np.ndarray, .
             return as_term(name, Drive(partial(_sampled, name, f, points), breaks_of(f)), real=True)
     except TypeError as error:
         raise TypeError(f"{name} must work as a function of ({arguments}), on arrays: {error}") from error
+
+
+class OverPoints(eqx.Module):
+    """A function of the coordinates and t, until the points are known."""
+
+    f: Callable[..., ArrayLike]
+
+
+def takes_coordinates(value: object) -> bool:
+    """Whether it is a function that needs more than t."""
+    if isinstance(value, OverPoints) or not is_function(value):
+        return isinstance(value, OverPoints)
+    try:
+        parameters = inspect.signature(value.f if isinstance(value, Drive) else value, follow_wrapped=False).parameters
+    except (TypeError, ValueError):  # Some built-in functions do not tell.
+        return False
+    positional = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return sum(x.kind in positional and x.default is x.empty for x in parameters.values()) > 1
+
+
+def point_arguments(points: Sequence[np.ndarray]) -> str:
+    return ", ".join("xyz"[: len(points)])
+
+
+def as_local(name: str, value: TermLike | OverPoints) -> Term | OverPoints:
+    """A real term that may depend on the place."""
+    if isinstance(value, OverPoints):
+        return value
+    return OverPoints(cast(Drive, value)) if takes_coordinates(value) else as_term(name, value, real=True)
+
+
+def on_points(name: str, value: Term | OverPoints, points: tuple[np.ndarray, ...]) -> Term:
+    if not isinstance(value, OverPoints):
+        return value
+    return as_field(name, value.f, points, f"{point_arguments(points)}, t")
 
 
 def _combined(rule: Callable[..., Array], terms: tuple[Term, ...], t: Scalar) -> Array:

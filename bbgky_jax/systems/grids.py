@@ -25,7 +25,8 @@ _TAIL = 6.0  # Oscillator lengths past the last point, within which the highest 
 class AbstractGrid(abc.ABC):
     """A product of one or more axes."""
 
-    names: ClassVar[tuple[str, ...]] = ()  # One species needs none.
+    names: ClassVar[tuple[str, ...]] = ()  # One component needs none.
+    species: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod
@@ -33,7 +34,7 @@ class AbstractGrid(abc.ABC):
 
     @property
     def base(self) -> "AbstractGrid":
-        """The space of one species."""
+        """The space of one component."""
         return self
 
     @property

@@ -3,15 +3,27 @@
 import abc
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from ..base import Array, Scalar, check_type, like, require
-from .drive import Term, TermLike, as_field, as_term, shape_of, value_at
+from .drive import (
+    OverPoints,
+    Term,
+    TermLike,
+    as_field,
+    as_local,
+    as_term,
+    on_points,
+    shape_of,
+    takes_coordinates,
+    value_at,
+)
 from .grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 
 Rule = Callable[[Array, Array, AbstractGrid], Array]
@@ -28,7 +40,7 @@ class Partner(NamedTuple):
 class Laboratory(NamedTuple):
     """What is known of an interaction that was given as a scattering length."""
 
-    length: Term
+    length: PyTree  # A term, or `OverPoints` until the grid is known.
     across: Array  # The frequencies of the frozen axes,
     widths: Array  # and their oscillator lengths.
     mass: Scalar
@@ -51,6 +63,12 @@ class Coupling(eqx.Module):
     @property
     def is_contact(self) -> bool:
         return all(rule is Contact.fields for rule in self.rules)
+
+    def per_cell(self, t: Scalar, grid: AbstractGrid) -> Array:
+        """Of a contact: g over the volume of a cell, at each point, or once if that is the same at all."""
+        cells = grid.weights.ravel()
+        strength = reduce(jnp.add, (jnp.ravel(value_at(x, t)) for x in self.strengths))
+        return strength / (cells[:1] if is_uniform(grid) else cells)
 
     def fields(self, t: Scalar, densities: Array, grid: AbstractGrid) -> Array:
         """W(x_j) = Σ_l w(x_j − x_l) d_l, for real d of shape (count, size)."""
@@ -98,6 +116,10 @@ def as_strength(name: str, value: TermLike) -> Term:
     return term
 
 
+def as_local_strength(name: str, value: TermLike | OverPoints) -> Term | OverPoints:
+    return as_local(name, value) if takes_coordinates(value) else as_strength(name, cast(TermLike, value))
+
+
 def convolve(spectrum: Array, densities: Array, grid: AbstractGrid, lengths: tuple[int, ...]) -> Array:
     """With a kernel given by its real FFT, on a box of these lengths."""
     axes = tuple(range(1, len(grid.axes) + 1))
@@ -107,15 +129,15 @@ def convolve(spectrum: Array, densities: Array, grid: AbstractGrid, lengths: tup
 
 
 class Contact(_OneTerm):
-    """g δ(x − x′). `g` is a number, a function of t or a `Drive`."""
+    """g δ(x − x′). `g` is a number, a function of t, a function of the coordinates and t, or a `Drive` of either."""
 
-    g: Term
+    g: Term | OverPoints
 
     def __init__(self, g: TermLike) -> None:
-        self.g = as_strength("g", g)
+        self.g = as_local_strength("g", g)
 
     def on(self, grid: AbstractGrid) -> Coupling:
-        return Coupling((self.g,), (Contact.fields,), (Contact.limit,))
+        return Coupling((on_points("g", self.g, grid.coordinates),), (Contact.fields,), (Contact.limit,))
 
     @staticmethod
     def limit(directions: np.ndarray) -> float:
@@ -123,7 +145,7 @@ class Contact(_OneTerm):
 
     @staticmethod
     def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:
-        return densities * like(strength / grid.weights.ravel(), densities)
+        return densities * like(jnp.ravel(strength) / grid.weights.ravel(), densities)
 
 
 def is_uniform(grid: AbstractGrid) -> bool:

@@ -1,5 +1,6 @@
-"""Several species."""
+"""Several components with forces between their densities, and the mixture, in which each keeps its atoms."""
 
+import re
 from collections.abc import Mapping
 from typing import cast
 
@@ -16,21 +17,27 @@ from .drive import Drive, Term, TermLike, as_term, keeps, samples, shape_of, val
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, Partner
 from .modes import ModeSystem
-from .spaces import Stacked, by_species, is_grid
+from .spaces import Stacked, is_grid, over_components
 from .trap import GridSystem
 
 CouplingLike = TermLike | AbstractInteraction
+Couplings = Mapping[tuple[str, str], CouplingLike] | None
 
 
-def _pair(key: tuple[str, str], names: tuple[str, ...]) -> tuple[int, int]:
+def _is_name(name: object, is_spinor: bool) -> bool:
+    """That of a component may be its m, such as "+1"."""
+    return isinstance(name, str) and (name.isidentifier() or (is_spinor and bool(re.fullmatch(r"[\w+-]+", name))))
+
+
+def _pair(key: tuple[str, str], names: tuple[str, ...], noun: str) -> tuple[int, int]:
     if not isinstance(key, tuple) or len(key) != 2:
         raise TypeError(f'Each key of couplings must be a pair of names, such as ("a", "b"), not {show(key)}.')
     for name in key:
-        check_choice("In couplings, the species", name, names)
+        check_choice(f"In couplings, the {noun}", name, names)
     return names.index(key[0]), names.index(key[1])
 
 
-def _partner(system: AbstractSystem) -> Partner:
+def partner_of(system: AbstractSystem) -> Partner:
     across = system.coupling.across
     return Partner(system.mass, np.zeros(0) if across is None else across)
 
@@ -39,7 +46,7 @@ def _coupling(name: str, value: CouplingLike, first: AbstractSystem, second: Abs
     space = first.space
     if isinstance(space, AbstractGrid):
         check_type(name, value, AbstractInteraction, "an interaction, such as Contact(g)")
-        return cast(AbstractInteraction, value).between(_partner(first), _partner(second)).on(space)
+        return cast(AbstractInteraction, value).between(partner_of(first), partner_of(second)).on(space)
     if isinstance(value, AbstractInteraction):
         raise TypeError(f"{name} is on a fixed basis, so it must be a number, an array or a drive, not an interaction.")
     term, m = as_term(name, value), space.size
@@ -54,40 +61,35 @@ def _coupling(name: str, value: CouplingLike, first: AbstractSystem, second: Abs
     return term
 
 
-class Mixture(AbstractSystem):
-    """Species on the same sites or the same grid, each a system of its own, and the couplings between them.
-
-    `couplings` maps pairs of names to an interaction on a grid. On a lattice, it maps them to g of Σ g n_i^a n_i^b:
-    one number, one a site, a matrix between the sites of the two, or ⟨i_a j_b|v|q_a p_b⟩. Each may be driven.
-    """
+class Components(AbstractSystem):
+    """What a `Mixture` and a `Spinor` share."""
 
     systems: tuple[AbstractSystem, ...]
     couplings: tuple[PyTree, ...]  # Each is a Term on a fixed basis, and a Coupling on a grid.
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
     space: Stacked = eqx.field(static=True)
 
-    def __init__(
-        self, species: Mapping[str, AbstractSystem], couplings: Mapping[tuple[str, str], CouplingLike] | None = None
-    ) -> None:
-        check_type("species", species, Mapping, "a dict from names to systems")
+    def __init__(self, parts: Mapping[str, AbstractSystem], couplings: Couplings, is_spinor: bool) -> None:
+        whole, many, one = ("Spinor", "components", "component") if is_spinor else ("Mixture", "species", "species")
+        check_type(many, parts, Mapping, "a dict from names to systems")
         check_type("couplings", couplings, Mapping | None, 'a dict from pairs of names, such as ("a", "b")')
-        if len(species) < 2 or not all(isinstance(name, str) and name.isidentifier() for name in species):
-            raise ValueError(f"A Mixture needs two or more species with names like 'a', not {show(list(species))}.")
-        (first, *_), base = species, getattr(next(iter(species.values())), "space", None)
-        for name, system in species.items():
-            check_type(f"species {name!r}", system, ModeSystem | GridSystem, "a ModeSystem or a GridSystem")
+        if len(parts) < 2 or not all(_is_name(name, is_spinor) for name in parts):
+            raise ValueError(f"A {whole} needs two or more {many} with names like 'a', not {show(list(parts))}.")
+        (first, *_), base = parts, getattr(next(iter(parts.values())), "space", None)
+        for name, system in parts.items():
+            check_type(f"{one} {name!r}", system, ModeSystem | GridSystem, "a ModeSystem or a GridSystem")
             if system.space != base:
                 raise ValueError(
-                    f"Species {name!r} lives on {system.space}, but {first!r} on {base}. "
-                    "All species must share the same grid, or the same sites."
+                    f"{one.capitalize()} {name!r} lives on {system.space}, but {first!r} on {base}. "
+                    f"All {many} must share the same grid, or the same sites."
                 )
-        self.systems = tuple(species.values())
-        self.space = space = Stacked(self.systems[0].space.base, tuple(species))
+        self.systems = tuple(parts.values())
+        self.space = space = Stacked(self.systems[0].space.base, tuple(parts), is_spinor)
         terms, pairs = [], []
         for key, value in (couplings or {}).items():
-            a, b = _pair(key, space.names)
+            a, b = _pair(key, space.names, one)
             if a == b or (b, a) in pairs:
-                raise ValueError(f"The coupling {key} is given twice. That within a species belongs to its own system.")
+                raise ValueError(f"The coupling {key} is given twice. That within a {one} belongs to its own system.")
             pairs.append((a, b))
             terms.append(_coupling(f"The coupling {key}", value, self.systems[a], self.systems[b]))
         self.couplings, self.pairs = tuple(terms), tuple(pairs)
@@ -143,8 +145,14 @@ class Mixture(AbstractSystem):
     def kinetic_limit(self) -> Scalar:
         return max(system.kinetic_limit for system in self.systems)
 
+    @property
+    def forces(self) -> dict[tuple[int, int], Coupling]:
+        """Those between the densities of each two components, with each pair once."""
+        within = {(s, s): system.coupling for s, system in enumerate(self.systems)}
+        return within | dict(zip(self.pairs, self.couplings))
+
     def _each(self, method: str, t: Scalar, functions: Array) -> list[Array]:
-        parts = by_species(self.space, functions)
+        parts = over_components(self.space, functions)
         return [getattr(system, method)(t, parts[..., s, :]) for s, system in enumerate(self.systems)]
 
     def beyond_kinetic(self, t: Scalar, orbitals: Array) -> Array:
@@ -154,8 +162,23 @@ class Mixture(AbstractSystem):
         return jnp.concatenate(self._each("one_body", t, orbitals), -1)
 
     def fields(self, t: Scalar, densities: Array) -> Array:
-        felt, parts = self._each("fields", t, densities), by_species(self.space, densities)
+        felt, parts = self._each("fields", t, densities), over_components(self.space, densities)
         for (a, b), coupling in zip(self.pairs, self.couplings):
             felt[a] += coupling.fields(t, parts[:, b], self.space.base)
             felt[b] += coupling.fields(t, parts[:, a], self.space.base)
         return jnp.concatenate(felt, -1)
+
+
+class Mixture(Components):
+    """Species on the same sites or the same grid, each a system of its own, and the couplings between them.
+
+    `couplings` maps pairs of names to an interaction on a grid. On a lattice, it maps them to g of Σ g n_i^a n_i^b:
+    one number, one a site, a matrix between the sites of the two, or ⟨i_a j_b|v|q_a p_b⟩. Each may be driven.
+    """
+
+    def __init__(self, species: Mapping[str, AbstractSystem], couplings: Couplings = None) -> None:
+        super().__init__(species, couplings, is_spinor=False)
+
+    @property
+    def species(self) -> tuple[AbstractSystem, ...]:
+        return self.systems

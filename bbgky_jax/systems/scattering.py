@@ -1,14 +1,15 @@
 """The contact force of a scattering length, in a laboratory's units."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..base import Array, Cause, Doubt, Scalar, as_array, is_traced, show
-from .drive import Drive, Term, TermLike, combine, samples
+from .drive import Drive, OverPoints, Term, TermLike, breaks_of, combine, on_points, samples
 from .grids import AbstractGrid
-from .interactions import Contact, Coupling, Laboratory, Partner, as_strength
+from .interactions import Contact, Coupling, Laboratory, Partner, as_local_strength, as_strength
 
 _OLSHANII = 1.03  # In a tube of width l, g is larger by 1 / (1 − 1.03 a / l) (Olshanii, Phys. Rev. Lett. 81, 938).
 _CONFINED = 0.05  # How far that factor may be from 1.
@@ -20,17 +21,25 @@ def _scaled(length: Array, factor: Scalar) -> Array:
     return length * factor
 
 
+def _scaled_at(length: Callable[..., Array], factor: Scalar, *place_and_time: Array) -> Array:
+    return length(*place_and_time) * factor
+
+
 class Scattering(Contact):
     """Between two atoms, each in the lowest level of the frozen axes."""
 
     laboratory: Laboratory
 
-    def __init__(self, length: Term, first: Partner, second: Partner) -> None:
+    def __init__(self, length: Term | OverPoints, first: Partner, second: Partner) -> None:
         reduced = 1 / (1 / first.mass + 1 / second.mass)
         # Each axis gives the overlap 1 / √(π (l₁² + l₂²)) of two Gaussian densities.
         squares = 1 / (first.mass * first.across) + 1 / (second.mass * second.across)
         overlap = (1 / (np.pi * squares)).prod() ** 0.5
-        super().__init__(combine(_scaled, length, 2 * np.pi / reduced * overlap))
+        factor = 2 * np.pi / reduced * overlap
+        if isinstance(length, OverPoints):
+            self.g = OverPoints(Drive(partial(_scaled_at, length.f, factor), breaks_of(length.f)))
+        else:
+            self.g = as_strength("g", combine(_scaled, length, factor))
         self.laboratory = Laboratory(length, first.across, (squares / 2) ** 0.5, first.mass)
 
     @property
@@ -43,7 +52,8 @@ class Scattering(Contact):
                 f"A scattering length on a grid in {len(grid.axes)}D needs {frozen} trap frequencies in across, "
                 f"one for each frozen axis, but there are {len(self.across)}."
             )
-        return dataclasses.replace(super().on(grid), laboratory=self.laboratory)
+        length = on_points("The scattering length", self.laboratory.length, grid.coordinates)
+        return dataclasses.replace(super().on(grid), laboratory=self.laboratory._replace(length=length))
 
     def between(self, first: Partner, second: Partner) -> "Scattering":
         """A species that has frozen axes of its own keeps them."""
@@ -53,13 +63,17 @@ class Scattering(Contact):
         return Scattering(self.laboratory.length, *partners)
 
 
-def scattering(length: TermLike, across: Sequence[Scalar], mass: Scalar) -> Scattering:
-    """Between like atoms."""
+def as_frozen(across: Sequence[Scalar]) -> Array:
     frequencies = as_array("across", across, real=True).reshape(-1)
     if len(frequencies) > 2 or (not is_traced(frequencies) and np.any(frequencies <= 0)):
         raise ValueError(f"across must hold at most two positive angular frequencies, not {show(across)}.")
-    atom = Partner(np.float64(1) * mass, frequencies)
-    return Scattering(as_strength("The scattering length", length), atom, atom)
+    return frequencies
+
+
+def scattering(length: TermLike, across: Sequence[Scalar], mass: Scalar) -> Scattering:
+    """Between like atoms."""
+    atom = Partner(np.float64(1) * mass, as_frozen(across))
+    return Scattering(as_local_strength("The scattering length", length), atom, atom)
 
 
 def doubts_about_length(laboratory: Laboratory, times: Array) -> list[Doubt]:

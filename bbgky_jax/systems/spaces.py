@@ -1,4 +1,4 @@
-"""Single-particle spaces: the sites of a fixed basis, a grid, or one copy of either for each species."""
+"""Single-particle spaces: the sites of a fixed basis, a grid, or one copy of either for each component."""
 
 import dataclasses
 import math
@@ -8,7 +8,7 @@ from typing import ClassVar, cast
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, T
+from ..base import Array, Scalar, T
 from .grids import AbstractGrid
 
 
@@ -17,7 +17,8 @@ class Sites:
     """A fixed basis, whose modes are the sites of a lattice of this shape, in C order."""
 
     shape: tuple[int, ...]
-    names: ClassVar[tuple[str, ...]] = ()  # One species needs none.
+    names: ClassVar[tuple[str, ...]] = ()  # One component needs none.
+    species: ClassVar[tuple[str, ...]] = ()
 
     @property
     def size(self) -> int:
@@ -41,7 +42,7 @@ class Sites:
 
     @property
     def base(self) -> "Sites":
-        """The space of one species."""
+        """The space of one component."""
         return self
 
     def to_momentum(self, functions: Array) -> Array:
@@ -53,10 +54,19 @@ class Sites:
 
 @dataclasses.dataclass(frozen=True)
 class Stacked:
-    """The space of a mixture. It acts as one species whose first coordinate, which never changes, names the species."""
+    """The space of several components. It acts as that of one, whose first coordinate names the component.
+
+    In a mixture that coordinate never changes, so each component is a species. A spinor is one species.
+    """
 
     base: Sites | AbstractGrid
     names: tuple[str, ...]
+    is_spinor: bool = False
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names of the components, if each keeps its atoms."""
+        return () if self.is_spinor else self.names
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,7 +86,7 @@ class Stacked:
 
     @property
     def coordinates(self) -> tuple[np.ndarray, ...]:
-        """Those of the base, which broadcast over the species."""
+        """Those of the base, which broadcast over the components."""
         return self.base.coordinates
 
     @property
@@ -84,15 +94,43 @@ class Stacked:
         return self.base.momenta
 
     def to_momentum(self, functions: Array) -> Array:
-        return self.base.to_momentum(by_species(self, functions)).reshape(functions.shape)
+        return self.base.to_momentum(over_components(self, functions)).reshape(functions.shape)
 
 
 Space = Sites | AbstractGrid | Stacked
 
 
+def is_spinor(space: Space) -> bool:
+    return space.names != space.species
+
+
+def species_count(space: Space) -> int:
+    return len(space.species) or 1
+
+
+def partners_among(counts: Sequence[Scalar] | Array) -> Array:
+    """The atoms that one meets, over their share of all: every one of another species, and one less of its own."""
+    numbers = jnp.stack([1.0 * count for count in counts])
+    return numbers.sum() - jnp.diag(numbers.sum() / numbers)
+
+
+def of_one_species(space: Space) -> Space:
+    return space.base if space.species else space
+
+
 def by_species(space: Space, functions: Array) -> Array:
-    """The last axis as two: the species, and the points of one."""
+    """The last axis as two: the species, and the points of one. Those of a spinor are of all its components."""
+    return functions.reshape(*functions.shape[:-1], -1, of_one_species(space).size)
+
+
+def over_components(space: Space, functions: Array) -> Array:
+    """The last axis as two: the components, and the points of one."""
     return functions.reshape(*functions.shape[:-1], -1, space.base.size)
+
+
+def with_base(space: Space, base: Sites | AbstractGrid) -> Space:
+    """The same components, on other points."""
+    return dataclasses.replace(space, base=base) if isinstance(space, Stacked) else base
 
 
 def is_grid(space: Space) -> bool:
@@ -100,18 +138,18 @@ def is_grid(space: Space) -> bool:
 
 
 def grid_of(space: Space) -> AbstractGrid:
-    """That of one species, for a space that is known to be a grid."""
+    """That of one component, for a space that is known to be a grid."""
     return cast(AbstractGrid, space.base)
 
 
 def axis_names(space: Space) -> list[str]:
-    """Those of one species. A lattice may have more than three."""
+    """Those of one component. A lattice may have more than three."""
     return ["xyz"[k] if k < 3 else f"x{k}" for k in range(len(space.base.shape))]
 
 
 def by_name(space: Space, values: Sequence[T]) -> T | dict[str, T]:
     """One value for each species, as users give and get them: a dict in a mixture, and else the value itself."""
-    return dict(zip(space.names, values)) if space.names else values[0]
+    return dict(zip(space.species, values)) if space.species else values[0]
 
 
 def shaped(space: Space, values: Array) -> Array:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ..base import Array, Cause, Doubt, Scalar, as_scalar, check_type, is_traced, like, times_minus_i
 from .base import AbstractSystem
-from .drive import Drive, Term, TermLike, as_field, samples, value_at
+from .drive import Drive, Term, TermLike, as_field, point_arguments, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, as_strength
 from .scattering import doubts_about_length
@@ -18,10 +18,6 @@ UNITS = "Check the units: ħ = 1 here, so an energy is given as E/ħ, and a mass
 _WALL = 300  # Times the largest kinetic energy. Such a potential makes a run that many times slower.
 _KILOGRAMS = 1e-20  # No atom or molecule weighs more, and no sensible unit makes a mass smaller.
 _JOULES = 1e-20  # A trap that is this much weaker than the kinetic energy has lost a factor of ħ.
-
-
-def point_arguments(grid: AbstractGrid) -> str:
-    return ", ".join("xyz"[: len(grid.axes)])
 
 
 class GridSystem(AbstractSystem):
@@ -50,7 +46,7 @@ class GridSystem(AbstractSystem):
         check_type("grid", grid, AbstractGrid, "a grid, such as HarmonicGrid(64)")
         check_type("interaction", interaction, AbstractInteraction, "Contact(g), PairPotential(w) or Dipolar(strength)")
         self.grid, self.coupling = grid, interaction.on(grid)
-        self.potential = as_field("potential", potential, grid.coordinates, f"{point_arguments(grid)}, t")
+        self.potential = as_field("potential", potential, grid.coordinates, f"{point_arguments(grid.coordinates)}, t")
         if mass is None:
             mass = 1.0 if self.coupling.laboratory is None else self.coupling.laboratory.mass
         self.mass = as_scalar("mass", mass, above=0)
@@ -95,6 +91,11 @@ class GridSystem(AbstractSystem):
     def fields(self, t: Scalar, densities: Array) -> Array:
         """The potentials that real pair densities of shape (count, size) exert."""
         return self.coupling.fields(t, densities, self.grid)
+
+    @property
+    def forces(self) -> dict[tuple[int, int], Coupling]:
+        """Those between the densities of each two components, with each pair once."""
+        return {(0, 0): self.coupling}
 
     def is_hermitian_at(self, t: Scalar) -> bool:
         return True  # Its terms are real.
@@ -144,13 +145,12 @@ def spins_apart(system: AbstractSystem, t: Scalar) -> list[Doubt]:
 
 
 def frozen_axes(system: AbstractSystem) -> list[Array | None]:
-    """Their frequencies for each species, or None unless its interaction was given in a laboratory's units."""
+    """Their frequencies for each component, or None unless its interaction was given in a laboratory's units."""
     return [x.coupling.across if isinstance(x, GridSystem) else None for x in system.components]
 
 
 def _scattering_doubts(system: AbstractSystem, times: Array) -> list[Doubt]:
-    couplings = [x.coupling for x in system.components if isinstance(x, GridSystem)]
-    couplings += [x for x in getattr(system, "couplings", ()) if isinstance(x, Coupling)]
+    couplings = system.forces.values() if isinstance(system.space.base, AbstractGrid) else ()
     found = [doubt for x in couplings if x.laboratory for doubt in doubts_about_length(x.laboratory, times)]
     return sorted(found, key=lambda doubt: doubt.cause is not Cause.UNITS)[:1]
 

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 from scipy import constants
 
 from ..base import Scalar, as_scalar
+from .dissipation import Loss, Lost, MeasuredLoss, RateLike
 from .drive import TermLike
 from .interactions import Contact
 from .isotopes import MASSES, isotope
-from .scattering import scattering
+from .scattering import as_frozen, scattering
 
 _METRE, _SECOND = 1 / constants.micro, 1 / constants.milli
 _LIGHTEST = 1e-4  # In atomic units. A smaller mass is one in kilograms.
 NAMES = ("mass", "Hz", "kHz", "nK", "a0", "nm", "um", "ms", "s")
-FURTHER_NAMES = ("us", "uK")  # A case file may have parameters of these names, which then take their place.
+FURTHER_NAMES = ("us", "uK", "cm")  # A case file may have parameters of these names, which then take their place.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Units:
 
     atom: str | float
 
-    um, nm = constants.micro * _METRE, constants.nano * _METRE
+    cm, um, nm = constants.centi * _METRE, constants.micro * _METRE, constants.nano * _METRE
     a0 = constants.value("Bohr radius") * _METRE
     us, ms, s = constants.micro * _SECOND, constants.milli * _SECOND, _SECOND
     Hz, kHz = 1 / _SECOND, constants.kilo / _SECOND
@@ -48,10 +49,18 @@ class Units:
         return atomic * constants.atomic_mass / constants.hbar * _SECOND / _METRE**2
 
     def contact(self, a: TermLike, across: Sequence[Scalar] = ()) -> Contact:
-        """The interaction for the scattering length `a`, which may be a function of t.
+        """The interaction for the scattering length `a`, which may be a function of t, or of the coordinates and t.
 
         In 2D and 1D, `across` holds the angular trap frequencies of the frozen axes. The atoms are in the lowest level
         of each, whose width must be well above `a`. A `GridSystem` takes this atom's mass by default. As the coupling
         of a `Mixture`, it takes the masses and the frozen axes of the two species.
         """
         return scattering(a, across, self.mass)
+
+    def loss(self, K: RateLike, bodies: int = 1, *, of: Lost = None, across: Sequence[Scalar] = ()) -> Loss:
+        """The loss with dn/dt = −K n^bodies in 3D. For unlike atoms it is dn_a/dt = −K n_a n_b.
+
+        `of` is as in `Loss`, and K is that of the component that it names most often. In 2D and 1D, `across` is as in
+        `contact`. By default it is that of the components' own contacts.
+        """
+        return MeasuredLoss(K, bodies, of, as_frozen(across))

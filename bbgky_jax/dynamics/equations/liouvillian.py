@@ -94,12 +94,13 @@ class WithJumps(PairTerm):
 
     interaction: PairTerm
     dephasing: Array
-    loss: Array
+    loss: Array  # Between each two modes.
 
     def _jumps(self, q: Array) -> Array:
         one = np.eye(len(self.loss))
         even, odd = ((one[:, None] + sign * one[None]).reshape(len(q), -1) for sign in (1, -1))
-        direct, crossed = (even * self.loss) @ even.T / 4, (odd * (self.loss / 4 + self.dephasing / 2)) @ odd.T
+        direct = even @ self.loss @ even.T / 4
+        crossed = odd @ (self.loss / 4 + jnp.diag(self.dephasing) / 2) @ odd.T
         both = transposed(transposed(q).swapaxes(0, 1)).swapaxes(0, 1)
         return crossed[..., None] * both - direct[..., None] * q
 
@@ -115,7 +116,7 @@ class WithJumps(PairTerm):
 
     def collide(self, x: Array, y: Array, among: np.ndarray) -> Array:
         def decay(source: Array) -> Array:
-            field = (self.loss * among)[:, None] * source[:: len(among) + 1]
+            field = (self.loss * among) @ source[:: len(among) + 1]
             return (field[None] + field[:, None]).reshape(source.shape)
 
         conserving = self.interaction.collide(x, y, among)
@@ -202,7 +203,8 @@ class Liouvillian(eqx.Module):
     def __init__(self, h: Array | None, v: Interaction, rates: Rates | None = None) -> None:
         self.h, self.decay, self.pair = h, None, _pair_term(v)
         if rates is not None:
-            dephasing, single, double = (jnp.zeros(v.modes) if x is None else x for x in rates)
+            dephasing, single = (jnp.zeros(v.modes) if x is None else x for x in rates[:2])
+            double = jnp.zeros((v.modes,) * 2) if rates.two_body is None else rates.two_body
             each = dephasing + single
             self.decay = ((each[:, None] + each) / 2 - jnp.diag(dephasing)).reshape(-1, 1)
             if rates.dephasing is not None or rates.two_body is not None:

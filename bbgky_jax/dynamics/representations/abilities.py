@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, Devices, Mesh, mesh_over, shared_out
+from ...base import Array, Devices, Linear, Mesh, mesh_over, shared_out
 from ...fock.basis import dimension
 from ...fock.interactions import Interaction
 from ...fock.sectors import product_wave
@@ -39,6 +39,9 @@ class InOrbitals(Representation):
     @abc.abstractmethod
     def rotate(self, coefficients: Array, unitary: Array) -> Array:
         """The coefficients once every particle is acted on by the unitary."""
+
+    def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
+        return self.rotate(coefficients, unitary(jnp.eye(self.modes, dtype=complex)).T)
 
     def rate_beside(self, coefficients: Array, generators: PyTree, truncation: Truncation, known: Densities) -> Array:
         """`rate`, where the densities have been computed anyway."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Mesh, Scalar, as_count, eigh, held_here, namespace, radius, require, spread
+from ...base import TINY, Array, Linear, Mesh, Scalar, as_count, eigh, held_here, namespace, radius, require, spread
 from ...closures.base import Closure
 from ...fields.fluctuations import Fluctuations
 from ...fock.basis import dimension
@@ -214,9 +214,13 @@ class Representation(Measured):
     def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
         return self.mean(coefficients, now.h, now.v, truncation.particles)
 
-    def settled(self, coefficients: Array, v: Callable[[], Interaction], particles: Array) -> Array:
-        """With what has no rate, but follows the rest at once, brought up to date. `v` gives the interaction."""
+    def settled(self, coefficients: Array, now: Callable[[], Elements], particles: Array) -> Array:
+        """With what has no rate, but follows the rest at once, brought up to date. `now` gives the Hamiltonian."""
         return coefficients
+
+    def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
+        """On a fixed basis, once a one-body unitary has acted on every particle. It is given on complex rows."""
+        raise ValueError(f"{self.description} takes no pulse.")
 
     def is_closed(self, particles: Array) -> bool:
         """Whether it is known to hold all the particles, and so to need no closure."""

@@ -5,23 +5,22 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Mesh, Scalar, Split, as_count, by_rows, everywhere, held, like, mesh_of
+from ...base import TINY, Array, Linear, Mesh, Scalar, Split, as_count, by_rows, everywhere, held, like, mesh_of
 from ...fields import sampling, tangents
-from ...fields.energy import Energy, elements_of, fields_at
+from ...fields.energy import Energy, elements_of
 from ...fields.fluctuations import Fluctuations
-from ...fields.rows import Action, Cloud, across, overlap
+from ...fields.rows import Action, Cloud, across, overlap, per_species
 from ...fock.interactions import Applied, Interaction
 from ...fock.operators import from_tensor
 from ...fock.packing import pack
 from ...systems.base import System
-from ...systems.continuum import Continuum, is_three_dimensional, reaches_beyond
-from ...systems.spaces import grid_of, is_grid
+from ...systems.continuum import continuum_of, is_three_dimensional
+from ...systems.spaces import by_species, grid_of, is_grid, over_components, species_count
 from ..bases import Basis, Elements, Fields
 from .abilities import Sampled
 from .base import Truncation
@@ -73,6 +72,16 @@ class Bogoliubov(Profiled, Sampled):
         return cls(basis, 2, sampling.exact_count(basis.space) * (1 + paired) + int(samples), int(samples))
 
     @property
+    def species_count(self) -> int:
+        return species_count(self.space)
+
+    @property
+    def portions(self) -> np.ndarray:
+        """The share of all atoms that each species has. It broadcasts over the points."""
+        counts = np.array(self.basis.particle_counts(1), float)
+        return np.repeat(counts / counts.sum(), self.space.base.size) if self.basis.species else np.ones(1)
+
+    @property
     def shifts(self) -> int:
         return self.columns if self.samples else 1
 
@@ -102,6 +111,8 @@ class Bogoliubov(Profiled, Sampled):
                 "A sampled state gives no RDM as a matrix, and no natural populations past the first: they would be "
                 "noise. Use depletion, density, g1, g2, expectation or variance, or leave samples out."
             )
+        if self.basis.species and order > 1:
+            raise ValueError('At the order "bogoliubov", a mixture gives ρ₂ of one species. Use .species(name), or g2.')
         return 128 * self.modes ** (2 * order)
 
     def default_keep(self, saves: int) -> int | None:
@@ -137,7 +148,7 @@ class Bogoliubov(Profiled, Sampled):
     def turned(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """The complex φ, u and v, once the shift has been taken as a turn of the whole state."""
         phi, (shift, u, v) = self.parts(coefficients)
-        new, turn = tangents.turned(phi.whole, shift.whole[0])
+        new, turn = tangents.turned(phi.whole, shift.whole[0], self.species_count)
         return new, turn(u.whole), turn(v.whole)
 
     def unshifted(self, u: Split, v: Split) -> Cloud:
@@ -157,11 +168,27 @@ class Bogoliubov(Profiled, Sampled):
         else:
             columns = sampling.completed(sampling.smooth_rows(self.space, orbital), random)
         columns = jnp.pad(columns[-self.columns :], ((max(self.columns - len(columns), 0), 0), (0, 0)))
-        return across(Split.of(orbital), Split.of(size * columns))
+        return across(Split.of(orbital), Split.of(size * columns), self.species_count)
 
     def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
-        u = self.vacuum(orbitals[0], noise)
-        return self.joined(Split.of(orbitals[0]), self.unshifted(u, _nothing(u)))
+        phi = np.sqrt(self.portions) * jnp.concatenate(orbitals)
+        u = self.vacuum(phi, noise)
+        return self.joined(Split.of(phi), self.unshifted(u, _nothing(u)))
+
+    def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
+        phi, cloud = self.parts(coefficients)[0], self.cloud(coefficients)
+        phi, *rows = (Split.of(unitary(x.whole)) for x in (phi, *cloud))
+        # The atoms beyond a grid stay at their point, and go into the components as the condensate does.
+        beyond, density = (over_components(self.space, x) for x in (self.beyond(coefficients), phi.square + TINY))
+        beyond = beyond if self.basis.species else beyond.sum(0) * density / density.sum(0)
+        return self.placed(self.joined(phi, Cloud(*rows), beyond.ravel()), mesh_of(coefficients))
+
+    def species(self, coefficients: Array, index: int) -> tuple[Array, Self]:
+        """One species alone. It keeps all the columns, as its quasiparticles are shared with the others."""
+        own = dataclasses.replace(self, basis=self.basis.of_species(index))
+        share = self.portions[index * own.modes]
+        rows = by_species(self.space, coefficients)[..., index, :] / np.sqrt(share)
+        return rows.at[:, -1].divide(np.sqrt(share)) if is_three_dimensional(self.space) else rows, own
 
     # Samples
 
@@ -220,17 +247,25 @@ class Bogoliubov(Profiled, Sampled):
     def _occupied(self, coefficients: Array) -> tuple[Array, np.ndarray]:
         """Rows and signs with ρ₁ = Σ sign |row⟩⟨row|. The last `columns` are of the depleted atoms.
 
-        The noise of A fills the whole grid, and its square would pass for atoms. So that is taken out.
+        The noise of A fills the whole grid, and its square would pass for atoms. So that is taken out. In a mixture,
+        the rows hold only within each species.
         """
         (phi, _, v), shift = self.turned(coefficients), self.parts(coefficients)[1].shift
-        noise = self._shift_noise(coefficients) / jnp.sqrt(1 + shift.square.sum())
+
+        def share_of(rows: Split) -> Array:
+            return per_species(rows.square.sum(0), self.species_count) / self.portions
+
+        noise = self._shift_noise(coefficients) / jnp.sqrt(1 + share_of(shift))
         # A run that has lost its condensate must not go on to NaN.
-        condensed = jnp.abs((1 - Split.of(v).square.sum()) / (1 - Split.of(noise).square.sum()))
+        condensed = jnp.abs((1 - share_of(Split.of(v))) / (1 - share_of(Split.of(noise))))
         rows = jnp.concatenate([jnp.sqrt(condensed) * jnp.concatenate([phi[None], noise]), v])
         return rows, np.repeat([1.0, -1.0, 1.0], [1, self.samples, self.columns])[:, None]
 
     def factors(self, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array]:
         rows, signs = self._occupied(coefficients)
+        if self.basis.species:  # Each species keeps its atoms, so there is no coherence between two.
+            rows = (rows[:, None] * self.basis.owners).reshape(-1, self.modes)
+            signs = np.repeat(signs, self.species_count, 0)
         return rows, signs * rows
 
     def depletion(self, coefficients: Array) -> Array:
@@ -269,7 +304,9 @@ class Bogoliubov(Profiled, Sampled):
         return Applied(fields)
 
     def mean(self, coefficients: Array, h: Array | Action, v: Interaction, particles: Array) -> Array:
-        return particles * tangents.mean(Energy.of(h, v, particles - 1), *self.parts(coefficients))
+        return particles * tangents.mean(
+            Energy.of(h, v, self.basis.particle_counts(particles)), *self.parts(coefficients)
+        )
 
     def pair_mean(self, coefficients: Array, v: Interaction, particles: Array) -> Array:
         return self.mean(coefficients, _nothing, v, particles)
@@ -284,7 +321,7 @@ class Bogoliubov(Profiled, Sampled):
             found["shift_noise"] = jnp.linalg.norm(self._shift_noise(jax.lax.stop_gradient(coefficients)))
             each = jax.lax.stop_gradient(self.cloud(coefficients).v.square.sum(-1)[-self.samples :])
             found["sampling_error"] = jnp.sqrt(self.samples * each.var(ddof=1))
-        if isinstance(now.v, Continuum):
+        if now.continuum is not None:
             found["beyond_grid"] = self.beyond(coefficients).sum()
         elif is_grid(self.space):
             found["coarseness"] = jax.lax.stop_gradient(coarseness(system, now.v, particles * phi.square))
@@ -293,19 +330,17 @@ class Bogoliubov(Profiled, Sampled):
     def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
         particles, (phi, cloud) = truncation.particles, self.parts(coefficients)
         on_grid = particles * tangents.mean(self.generators(now, truncation), phi, cloud)
-        return on_grid + now.v.energy((particles - 1) * phi.square) if isinstance(now.v, Continuum) else on_grid
+        return on_grid if now.continuum is None else on_grid + now.continuum.energy(phi)
 
     # Motion
 
     def elements(self, system: System, t: Scalar, orbitals: Array | None, particles: Scalar) -> Elements:
         """On a grid, h and v are functions that apply them."""
-        h, v = elements_of(system, t)
-        if reaches_beyond(system):
-            v = Continuum.of(system, t, eqx.Partial(fields_at, system, t))
-        return Elements(h, v, further=system.further_terms(t, particles))
+        continuum = continuum_of(system, t, self.basis.particle_counts(particles))
+        return Elements(*elements_of(system, t), further=system.further_terms(t, particles), continuum=continuum)
 
     def generators(self, now: Elements, truncation: Truncation) -> Energy:
-        return Energy.of(now.h, now.v, truncation.particles - 1, now.further)
+        return Energy.of(now.h, now.v, self.basis.particle_counts(truncation.particles), now.further, now.continuum)
 
     def _rates(self, coefficients: Array, energy: Energy) -> tuple[Split, Cloud]:
         phi, cloud = self.parts(coefficients)[0], self.cloud(coefficients)
@@ -316,12 +351,12 @@ class Bogoliubov(Profiled, Sampled):
     def rate(self, coefficients: Array, generators: Energy, truncation: Truncation) -> Array:
         return self.joined(*self._rates(coefficients, generators))
 
-    def settled(self, coefficients: Array, v: Callable[[], Interaction], particles: Array) -> Array:
+    def settled(self, coefficients: Array, now: Callable[[], Elements], particles: Array) -> Array:
         """The atoms beyond the grid follow the density and the interaction at once."""
         if not is_three_dimensional(self.space):
             return coefficients
-        now, phi = v(), self.parts(coefficients)[0]
-        atoms = now.atoms((particles - 1) * phi.square) if isinstance(now, Continuum) else 0.0
+        continuum = now().continuum
+        atoms = 0.0 if continuum is None else continuum.atoms(self.parts(coefficients)[0])
         return jnp.asarray(coefficients).at[0, -1].set(atoms / particles)
 
     def tolerance(self, particles: Array, smooth: bool) -> Scalar:
@@ -356,7 +391,9 @@ def coarseness(system: System, v: PyTree, atoms: Array) -> Array:
     For a contact interaction it is (spacing / π ξ)², where ξ is the healing length at the densest point.
     """
     grid, found = grid_of(system.space), []
+    masses = jnp.stack([part.mass for part in system.components])
     for axis, steps in zip(grid.axes, np.indices(grid.shape)):
-        pairing = jnp.abs(v.fields(atoms * (-1.0) ** steps.ravel())).max()
-        found.append(pairing * 2 * system.mass / np.abs(axis.k).max() ** 2)
+        waves = atoms * np.tile((-1.0) ** steps.ravel(), len(masses))
+        pairing = jnp.abs(over_components(system.space, v.parts[0].fields(waves))).max(1)
+        found.append((pairing * 2 * masses).max() / np.abs(axis.k).max() ** 2)
     return jnp.stack(found).max()

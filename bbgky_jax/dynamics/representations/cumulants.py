@@ -137,7 +137,7 @@ class Cumulants(Hierarchy):
             return None
         left = jnp.repeat(self._left_of_species(coefficients), self.modes)
         products = [left[opaque(tuples(self.coordinates, k))].prod(0) for k in range(1, self.order + 1)]
-        return jnp.maximum(jnp.concatenate(products), _UNDERFLOW)
+        return jnp.maximum(jnp.concatenate([*products, jnp.ones(self.basis.size)]), _UNDERFLOW)
 
     def reduce(self, coefficients: Array, order: int) -> Array:
         """The bosonic block. It keeps the whole trace, but the other blocks are not zero, and enter lower orders."""

@@ -1,6 +1,10 @@
 """The distributions of a condensate and of its depleted atoms. They are what a long run on all modes keeps."""
 
+import dataclasses
+from typing import Self
+
 from ...base import Array
+from ...systems.spaces import by_species
 from .base import Distributed
 
 
@@ -32,3 +36,8 @@ class Profiles(Profiled):
     @property
     def shape(self) -> tuple[int, ...]:
         return 2, 2, self.modes
+
+    def species(self, coefficients: Array, index: int) -> tuple[Array, Self]:
+        counts = self.basis.particle_counts(1)
+        own = by_species(self.space, coefficients)[..., index, :] * sum(counts) / counts[index]
+        return own, dataclasses.replace(self, basis=self.basis.of_species(index))

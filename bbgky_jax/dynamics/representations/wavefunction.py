@@ -1,12 +1,12 @@
 """The N-body wavefunction: exact on a fixed basis, MCTDHB on moving orbitals."""
 
+from functools import partial
 from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import PyTree
 
 from ...base import Array, Scalar, as_count, dagger, gram, magnitude, namespace, require, times_minus_i
@@ -23,21 +23,35 @@ from .base import Truncation
 from .rdm import Rdm
 
 _TERMS = 18  # Of a Taylor series of norm at most 1: 1/18! is below rounding.
+_TILT = 0.37  # In radians. Any angle serves that is no simple share of π.
 _TABLE_BYTES = 80  # For each state and each way to take particles out of it: the tables, and the pieces of ψ.
 _SMALL = 2**18  # Entries of the tables up to which one species of a mixture is given with its RDMs above order 2.
 
 
+def _logarithm(unitary: Array) -> Array:
+    """From the eigenvectors of a Hermitian part of it. That is tilted, so that no symmetry makes its levels meet."""
+    tilted = unitary * np.exp(-1j * _TILT)
+    basis = jnp.linalg.eigh(tilted + dagger(tilted))[1]
+    angles = jnp.angle(jnp.diagonal(dagger(basis) @ tilted @ basis)) + _TILT
+    return (basis * 1j * angles) @ dagger(basis)
+
+
 @eqx.filter_jit
-def _exponential(fock: Fock, generator: Array, psi: Array, slices: Array) -> Array:
-    """exp(Σ generator[i, j] a_i† a_j) ψ, as Taylor series on slices of norm at most 1."""
+def _rotated(fock: Fock, unitary: Array, psi: Array, particles: int) -> Array:
+    """By exp(Σ log(u)[i, j] a_i† a_j), as Taylor series on slices of norm at most 1."""
 
-    def one_slice(_: Array, psi: Array) -> Array:
-        def horner(k: Array, total: Array) -> Array:
-            return psi + fock.apply((generator, 0.0), total) / (slices * (_TERMS - k))
+    def exponential(generator: Array, psi: Array, terms: int) -> Array:
+        return jax.lax.fori_loop(
+            0, terms, lambda k, total: psi + fock.apply((generator, 0.0), total) / (terms - k), psi
+        )
 
-        return jax.lax.fori_loop(0, _TERMS, horner, psi)
-
-    return jax.lax.fori_loop(0, slices, one_slice, psi)
+    # A logarithm has no slope where two levels meet. So the derivatives come from a second factor, whose value is 1.
+    still = jax.lax.stop_gradient(unitary)
+    change = dagger(still) @ (unitary - still)
+    psi = exponential(change - change @ change / 2, psi, 2)
+    slices = int((np.pi + _TILT) * particles) + 1  # No particle turns by more than that.
+    one_slice = jax.checkpoint(partial(exponential, _logarithm(still) / slices, terms=_TERMS))
+    return jax.lax.fori_loop(0, slices, lambda _, psi: one_slice(psi), psi)
 
 
 class _Generators(eqx.Module):
@@ -107,10 +121,7 @@ class Wavefunction(NumberStates):
         return larger.at[:, *np.ix_(*places)].set(psi).reshape(2, -1)
 
     def rotate(self, coefficients: Array, unitary: Array) -> Array:
-        triangle, basis = scipy.linalg.schur(unitary, output="complex")
-        generator = (basis * np.log(np.diagonal(triangle))) @ dagger(basis)
-        slices = np.asarray(int(np.pi * self.order) + 1)  # No particle turns by more than π.
-        return _exponential(fock_tables(self.sector, 1), generator, coefficients, slices)
+        return _rotated(fock_tables(self.sector, 1), unitary + 0j, coefficients, self.order)
 
     def pure(self, psi: Array) -> Array:
         return to_parts(psi)

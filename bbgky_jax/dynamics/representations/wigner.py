@@ -23,6 +23,7 @@ from ...base import (
     Banded,
     Cause,
     Doubt,
+    Linear,
     Mesh,
     Scalar,
     as_count,
@@ -122,6 +123,10 @@ class Ensemble(Sampled):
         overlap = (orbital.conj() * across).sum(1, keepdims=True) / (1 + orbital[0].conj())
         z = along * orbital + across - (orbital + np.eye(self.modes, 1)) * overlap
         return to_parts(z / jnp.sqrt((z * z.conj()).real.sum(1, keepdims=True))).swapaxes(0, 1)
+
+    def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
+        samples = (coefficients[:, 0] + 1j * coefficients[:, 1]).swapaxes(1, 2)
+        return to_parts(unitary(samples).swapaxes(1, 2)).swapaxes(0, 1)
 
     @property
     def sets(self) -> int:

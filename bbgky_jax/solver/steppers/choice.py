@@ -23,7 +23,7 @@ _BY_COLUMNS = 2**14  # Numbers in a state on all modes, from which its stages no
 _FOR_SAMPLES = lobatto(10)  # With 3 or 5, an error of 0.2% takes a third more flights.
 
 
-def _splits(equation: Equation, t: Array) -> bool:
+def splits(equation: Equation, t: Array) -> bool:
     """Whether the energy is that of a free flight, and of potentials."""
     system = equation.system
     if not is_grid(system.space) or any(part.rotation is not None for part in system.components):
@@ -33,7 +33,7 @@ def _splits(equation: Equation, t: Array) -> bool:
 
 def _by_columns(equation: Equation, t: Array) -> diffrax.AbstractSolver | None:
     size, sampled = equation.representation.size, cast(Sampled, equation.representation).sets > 0
-    if _splits(equation, t):
+    if splits(equation, t):
         return Splitting(_FOR_SAMPLES if sampled else SIXTH_ORDER)
     if size >= _BY_COLUMNS or sampled or equation.mesh is not None:
         return Staged()
@@ -55,7 +55,7 @@ def choose(equation: Equation, options: Options, times: Array) -> tuple[diffrax.
     if by_columns and (solver := _by_columns(equation, times[0])):
         return solver, equation
     fine = adaptive and equation.representation.basis.moves and lawson.pays(equation, times[0])
-    if isinstance(equation, FieldEquation) and equation.gauge != "zero" and _splits(equation, times[0]):
+    if isinstance(equation, FieldEquation) and equation.gauge != "zero" and splits(equation, times[0]):
         # A splitting must resolve each fast beat of a weak, fine lattice. On one axis, Lawson's dearer steps need not.
         if not fine or len(equation.system.space.base.shape) > 1:
             return FieldSplitting(), equation

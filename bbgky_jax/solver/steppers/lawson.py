@@ -17,13 +17,13 @@ from ...base import TINY, Array, Scalar, Split, held
 from ...dynamics.representations.base import Layout
 from ...dynamics.right_hand_side import Equation
 from ...fock.kernels import computed_once
-from ...systems.spaces import by_species, grid_of
+from ...systems.spaces import grid_of, over_components
 from ...systems.trap import potential_over_kinetic
 from ..term import Segment
 from .base import AbstractOneStep
 from .scanned import Scanned
 
-Orbitals = Float[Array, "2 modes species points"]
+Orbitals = Float[Array, "2 modes components points"]
 _RESOLVED = 10.0  # The largest phase that a wave may gain in a step, and still feel the rest of the equation.
 _SECULAR = 0.1  # An error that adds up from step to step is judged over this share of the whole run.
 _KINETIC_RULES = 0.5  # A potential above this share of the largest kinetic energy would limit the step instead.
@@ -45,10 +45,10 @@ class _Waves(NamedTuple):
     """The orbitals in the solver's vector, over the eigenstates of p²."""
 
     kind: Layout
-    frequencies: Float[Array, "species points"]
+    frequencies: Float[Array, "components points"]
 
     def read(self, vector: Array) -> Orbitals:
-        return by_species(self.kind.space, cast(Array, self.kind.unflatten(vector)[1]))
+        return over_components(self.kind.space, cast(Array, self.kind.unflatten(vector)[1]))
 
     def written(self, vector: Array, orbitals: Orbitals) -> Array:
         coefficients = self.kind.unflatten(vector)[0]

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import TINY, Array, Scalar, Split, like
+from ...base import TINY, Array, Scalar, Split
 from ...dynamics.right_hand_side import Equation
 from ...fields.energy import Energy
 from ...fields.flight import Flight, fly
+from ...fields.mixing import mixed_cloud
 from ...fields.rows import Cloud
 from ...fields.splitting import Kick, Motion, Scheme, Stages
 from ...fields.tangents import kicked
@@ -40,9 +41,10 @@ class Splitting(ByColumns):
 
     def follow(self, equation: Equation, stages: Stages, cloud: Cloud, first: Scalar = 0.0) -> Cloud:
         def kick(cloud: Cloud, at: Kick) -> Cloud:
-            beyond = None if at.beyond is None else like(first, at.beyond) * at.beyond
-            moved = kicked(_energy_at(equation, at.time), at.phi, cloud, at.duration, beyond)
-            return Cloud(*(x * at.turn for x in moved))
+            energy, beyond = _energy_at(equation, at.time), None if at.beyond is None else at.beyond * first
+            cloud = mixed_cloud(energy, at.before, cloud, backwards=True)
+            cloud = Cloud(*(x * at.turn for x in kicked(energy, at.phi, cloud, at.duration, beyond)))
+            return mixed_cloud(energy, at.after, cloud)
 
         def stage(cloud: Cloud, both: tuple[Kick, Flight]) -> tuple[Cloud, None]:
             at, free = both

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, Split, full_products, held, like
+from ...base import Array, Scalar, Split, full_products, held
 from ...dynamics.right_hand_side import Equation
 from ...fields.energy import Energy
 from ...fields.rows import Cloud
@@ -27,7 +27,7 @@ class _Stage(NamedTuple):
 
     phi: Split
     chemical: Array
-    beyond: Array | None  # The potential from beyond the grid.
+    beyond: Split | None  # The force from beyond the grid.
     driven: PyTree  # The arrays of the energy, unless it is constant.
 
 
@@ -47,7 +47,7 @@ class _Shared(NamedTuple):
 
 def _change(shared: _Shared, stage: _Stage, cloud: Cloud) -> Cloud:
     energy = shared.constant if stage.driven is None else eqx.combine(stage.driven, shared.constant)
-    beyond = None if stage.beyond is None else like(shared.first, stage.beyond) * stage.beyond
+    beyond = None if stage.beyond is None else stage.beyond * shared.first
     with full_products(stage.chemical.dtype):  # The way back comes here by itself.
         return Cloud(*(x * shared.step for x in cloud_rate(energy, stage.phi, stage.chemical, cloud, beyond)))
 

@@ -15,8 +15,8 @@ from ...fields.energy import energy_of
 from ...fock.interactions import DensityDensity
 from ...fock.packing import to_complex
 from ...systems.base import System
-from ...systems.interactions import Coupling
-from ...systems.spaces import is_grid
+from ...systems.drive import shape_of
+from ...systems.spaces import is_grid, is_spinor, of_one_species
 from ...systems.spectrum import initial_value
 
 _SLACK = 1e-9  # In units of the scale: how far below the condensate a level may lie.
@@ -30,12 +30,10 @@ def _pairs(particles: Array) -> Array:
 
 
 def is_convex_on_grid(system: System, particles: tuple[int, ...]) -> ArrayLike:
-    """It is known only for contact interactions, and is of use only without rotation."""
-    parts = system.components
-    couplings: dict[tuple[int, int], Coupling] = {(s, s): part.coupling for s, part in enumerate(parts)}
-    couplings |= dict(zip(system.pairs, system.couplings)) if len(parts) > 1 else {}
-    contact = all(coupling.is_contact for coupling in couplings.values())
-    if not contact or any(part.rotation is not None for part in parts):
+    """It is known only for contacts that are the same everywhere. It is of no use with rotation, or for a spinor."""
+    parts, couplings = system.components, system.forces
+    uniform = all(x.is_contact and all(shape_of(g) == () for g in x.strengths) for x in couplings.values())
+    if not uniform or is_spinor(system.space) or any(part.rotation is not None for part in parts):
         return False
     one, matrix = np.eye(len(parts)), np.zeros((len(parts),) * 2)
     for (a, b), coupling in couplings.items():
@@ -47,7 +45,7 @@ def is_convex_on_grid(system: System, particles: tuple[int, ...]) -> ArrayLike:
 @program
 def _is_global_on_sites(system: System, orbitals: Array, particles: Array, scale: Array) -> Array:
     h, v = FixedBasis(system.space, system.space.size).elements(system, 0.0, None)[:2]
-    owners, rows = np.repeat(np.arange(len(particles)), system.space.base.size), to_complex(orbitals)
+    owners, rows = np.repeat(np.arange(len(particles)), of_one_species(system.space).size), to_complex(orbitals)
     pairs = _pairs(particles)[owners][:, owners]
     if not isinstance(v, DensityDensity):  # No other is known to repel.
         return jnp.asarray(False)

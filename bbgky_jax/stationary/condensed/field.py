@@ -28,7 +28,7 @@ class MeanField(Variational):
 
     @property
     def slope(self) -> Slope:
-        return Slope(self.field_energy, len(self.counts), self.scale)
+        return Slope(self.field_energy, self.scale)
 
     def energy(self, point: Point, offset: Scalar = 0.0) -> Array:
         return self.particles * self.field_energy(as_field(point.orbitals, self.counts)) - offset

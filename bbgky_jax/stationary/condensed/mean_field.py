@@ -99,7 +99,7 @@ def _descending(variational: Variational, starts: Array, skipped: Array) -> Call
 
 def survey_minima(land: Landscape, variational: Variational, unit: Array) -> Survey:
     """`unit` is a typical energy of all atoms."""
-    parts, budget = list(zip(land.still.components, land.particles, land.spectra)), starts.budget(land.still)
+    parts, budget = list(zip(land.still.species, land.particles, land.spectra)), starts.budget(land.still)
 
     first = _packed([starts.first_start(part, *levels, land.scale) for part, _, levels in parts])
     orbitals, energy = _descent(variational, first)

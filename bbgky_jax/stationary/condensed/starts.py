@@ -11,8 +11,8 @@ import numpy as np
 from ...base import Array, namespace
 from ...fock.interactions import as_interaction
 from ...systems.base import System
-from ...systems.spaces import is_grid
-from ...systems.spectrum import initial_value
+from ...systems.spaces import is_grid, is_spinor, of_one_species
+from ...systems.spectrum import initial_matrix, initial_value
 
 _LEVELS = 4  # Those above the lowest that are tried. With currents, they hold the vortices.
 _SITES = 32  # The most sites that are each tried as the home of all atoms.
@@ -30,7 +30,7 @@ class Budget(NamedTuple):
 
 
 def budget(system: System) -> Budget:
-    size = system.space.base.size
+    size = of_one_species(system.space).size
     if is_grid(system.space):  # A start costs in proportion to the points.
         most = int(np.clip(2**18 // size, 8, 32))
         return Budget(min(most, 12), most)
@@ -54,9 +54,9 @@ def _filtered(rows: Array, weights: Array, vectors: Array) -> Array:
 
 def _on_sites(part: System, particles: int, count: int) -> Array:
     """All atoms on one site, for the sites where that costs least."""
-    h, v = initial_value("h", part.h), initial_value("v", part.v)
-    xp, sites = namespace(h, v), np.arange(len(h))
-    cost = h[sites, sites].real + (particles - 1) / 2 * as_interaction(v).on_site
+    h, own = initial_matrix(part), [as_interaction(initial_value("v", x.v)).on_site for x in part.components]
+    xp, sites = namespace(h, own), np.arange(len(h))
+    cost = h[sites, sites].real + (particles - 1) / 2 * xp.concatenate(own)
     return 1.0 * (xp.argsort(cost, stable=True)[:count, None] == sites)
 
 
@@ -65,6 +65,9 @@ def _on_grid(part: System, vectors: Array, rng: np.random.Generator, count: int)
     xp, grid = namespace(vectors), part.space
     cloud = (xp.abs(vectors) ** 2).mean(1)
     points = np.stack([np.broadcast_to(x, grid.shape).ravel() for x in grid.coordinates], 1)
+    if is_spinor(grid):  # Each component has a share of the cloud, and its index counts as a coordinate.
+        cloud = xp.tile(cloud.reshape(len(grid.names), -1).mean(0), len(grid.names))
+        points = np.column_stack([points, np.indices(grid.shape)[0].ravel()])
     points = points - cloud @ points
     points = points / xp.sqrt(cloud @ points**2)  # In units of the cloud's width.
     centres = rng.normal(size=(_LUMPS // 2, 1, points.shape[1]))

@@ -101,7 +101,7 @@ def _frozen(system: System, state: State) -> tuple[Array, Array, _Schedule]:
     effective = condensed @ field @ condensed + rest @ (field + exchange * basis.alike) @ rest
     chemical = sum(np.diag(own) * jnp.diagonal(condensed @ field).real.dot(own) for own in basis.owners)
     matrices = rest @ (field + exchange - chemical) @ rest, rest @ pairing @ rest.T, condensed
-    return now.h, now.v.values, _Schedule(effective - now.h, *_extremes(*held(matrices)))
+    return now.h, now.v.array, _Schedule(effective - now.h, *_extremes(*held(matrices)))
 
 
 def _saved(problem: Problem) -> Array:

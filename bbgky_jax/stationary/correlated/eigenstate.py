@@ -9,8 +9,7 @@ import numpy as np
 from ...base import TINY, Array, Scalar, chosen, either, is_traced, namespace
 from ...fock.packing import to_parts
 from ...fock.sectors import Sector, product_wave
-from ...states.arguments import pack_orbitals, stack_species
-from ...states.condensate import complete
+from ...states.arguments import complete, pack_orbitals, stack_species
 from ...systems.spaces import by_species
 from ..condensed.convexity import is_convex_on_grid
 from ..condensed.mean_field import lowest_mean_field

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from ...base import Array, Split, dagger, ketbra, matrix_function
-from ...fields.rows import across
+from ...base import Array, Split, dagger, matrix_function
 from ...fock.kernels import opaque
 from .sampled import Curvature
 
@@ -39,11 +38,11 @@ class Modes(NamedTuple):
 
 def hessian(curvature: Curvature, lift: Array) -> Hessian:
     phi = curvature.phi.whole
-    units = across(curvature.phi, Split.of(jnp.eye(len(phi))))
-    direct, pairing = (across(curvature.phi, x).whole for x in curvature.images(units, units * 0.0))
+    units = curvature.across(Split.of(jnp.eye(len(phi))))
+    direct, pairing = (curvature.across(x).whole for x in curvature.images(units, units * 0.0))
     # Flat in between, or XLA would give an FFT the order of columns that a factorisation wants, and then fail.
     direct, pairing = (opaque(x.ravel()).reshape(x.shape).T for x in (direct, pairing))
-    return Hessian(direct + lift * ketbra(phi, phi), pairing)
+    return Hessian(direct + lift * (jnp.eye(len(phi)) - units.whole.T), pairing)
 
 
 def is_above(curvature: Hessian, least: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,31 +25,32 @@ from ...base import (
     full_products,
     held,
     is_traced,
-    ketbra,
     like,
     mesh_of,
     program,
     rounded,
     warn,
 )
-from ...dynamics.bases import FixedBasis, MovingOrbitals
+from ...dynamics.bases import MovingOrbitals
 from ...dynamics.methods import Order, for_order
-from ...dynamics.representations.abilities import mesh_for
-from ...dynamics.representations.base import Truncation
+from ...dynamics.representations.abilities import Hierarchy, mesh_for
+from ...dynamics.representations.base import Layout, Truncation
 from ...dynamics.representations.bogoliubov import Bogoliubov
-from ...dynamics.representations.rdm import Rdm
 from ...fields.energy import Energy
 from ...fields.groups import in_groups
-from ...fields.rows import Cloud, across
+from ...fields.rows import Cloud, across, per_species
 from ...fields.sampling import draws
 from ...fields.tangents import forces
-from ...fock.packing import pack, to_complex, to_parts
+from ...fock.packing import to_complex
 from ...results.all_mode_signs import all_mode_signs
-from ...states.arguments import ModeCounts, Particles, plan_state, sampling_of
+from ...states.arguments import ModeCounts, Particles, pack_orbitals, plan_state, sampling_of, stack_species
 from ...states.state import State, check_state
 from ...systems.base import System
-from ...systems.spaces import is_grid
+from ...systems.continuum import check_masses
+from ...systems.drive import value_at
+from ...systems.spaces import by_species, is_grid, species_count
 from ..condensed.mean_field import lowest_mean_field
+from ..magnetisation import held_mean_field, with_penalty_of
 from ..search.landscape import Landscape
 from ..verdict import checked, doubts_about_grid, doubts_about_heat, require_confinement
 from . import dense
@@ -65,19 +66,24 @@ def is_on_all_modes(system: System, order: Order) -> bool:
     return issubclass(for_order(order, system.space).kind, Bogoliubov)
 
 
-def _order_one(system: System) -> Rdm:
-    space = system.space
-    return Rdm(MovingOrbitals(space, 1) if is_grid(space) else FixedBasis(space, space.size), 1)
+def _order_one(kind: Layout) -> Hierarchy:
+    """For the same atoms as on all modes."""
+    basis = kind.basis
+    if is_grid(kind.space):
+        basis = MovingOrbitals(kind.space, species_count(kind.space), tuple(x._replace(modes=1) for x in basis.species))
+    return cast(Hierarchy, for_order(1, kind.space).kind(basis, 1))
 
 
-def mean_field_of(system: System, state: State) -> State:
+def mean_field_of(state: State) -> State:
     """The condensate of a state on all modes, as a state of order 1. Any other state stays as it is."""
     if state.representation.dense_order:
         return state
-    phi, kind = to_complex(state.coefficients[:, 0]), _order_one(system)
-    if kind.basis.moves:
-        return State(np.ones((1, 1)), to_parts(phi[None]), state.count, kind)
-    return State(pack(ketbra(phi, phi)), None, state.count, kind)
+    own, kind = cast(Bogoliubov, state.representation), _order_one(state.representation)
+    orbitals = list(by_species(state.space, to_complex(state.coefficients[:, 0]) / np.sqrt(own.portions)))
+    if not kind.basis.moves:
+        return State(kind.condensates(orbitals), None, state.count, kind)
+    coefficients = kind.condensates([np.ones(1, complex)] * len(orbitals))
+    return State(coefficients, pack_orbitals(stack_species([x[:, None] for x in orbitals])), state.count, kind)
 
 
 def _as_guess(system: System, guess: State | None, count: Array) -> State | None:
@@ -87,24 +93,25 @@ def _as_guess(system: System, guess: State | None, count: Array) -> State | None
     guess.holds(1)
     if not guess.representation.basis.shares(system.space) or held(guess.count) != count:
         raise ValueError(f"guess is {guess}, which differs in particles or space from what is asked for.")
-    return held(mean_field_of(system, guess))
+    return held(mean_field_of(guess))
 
 
 @program
-def _in_phase(orbitals: Array) -> tuple[Array, Array]:
-    """φ with the phase that makes it most nearly real, and whether it then is."""
-    phi = to_complex(orbitals)[0]
-    phi *= jnp.exp(-0.5j * jnp.angle(jax.lax.stop_gradient(phi @ phi)))
-    return phi, jnp.linalg.norm(jax.lax.stop_gradient(phi.imag)) < _REAL
+def _in_phase(orbitals: Array, portions: Array) -> tuple[Array, Array]:
+    """φ with the phases of the species that make it most nearly real, and whether it then is."""
+    rows = to_complex(orbitals)
+    rows *= jnp.exp(-0.5j * jnp.angle(jax.lax.stop_gradient((rows * rows).sum(1, keepdims=True))))
+    return rows.sum(0) * jnp.sqrt(portions), jnp.linalg.norm(jax.lax.stop_gradient(rows.imag)) < _REAL
 
 
 def _may_be_real(system: System) -> bool:
     """Whether the Hamiltonian is, and with it any derivative that may be taken."""
-    if is_grid(system.space):
-        return system.rotation is None
+    if is_grid(system.space) and any(part.rotation is not None for part in system.components):
+        return False
+    terms = [*system.terms[0], *system.terms[1]]
     if is_traced(system) or system.driven:
-        return not any(jnp.iscomplexobj(x) for x in jax.eval_shape(lambda: system.at(0.0)))
-    return not any(np.any(np.imag(x)) for x in (system.h, system.v))
+        return not any(jnp.iscomplexobj(jax.eval_shape(partial(value_at, x), 0.0)) for x in terms)
+    return not any(np.any(np.imag(x)) for x in terms)
 
 
 def _diagonalised(energy: Energy, phi: Array, scale: Array, temperature: Array | None) -> Columns:
@@ -119,7 +126,7 @@ def _diagonalised(energy: Energy, phi: Array, scale: Array, temperature: Array |
     def response(forces: Array) -> Array:
         return dense.static_response(modes, forces[0].real if real else forces[0])[None]
 
-    us, vs = (across(Split.of(phi), Split.of(gapped * x.T)) for x in columns)
+    us, vs = (across(Split.of(phi), Split.of(gapped * x.T), energy.species) for x in columns)
     return Columns(us, vs, response)
 
 
@@ -144,9 +151,9 @@ def _sampled(energy: Energy, phi: Array, request: Request) -> Columns:
     return complex_columns(curvature, kind.space, exact, random, precision, temperature)
 
 
-def _pushes(shared: tuple[Energy, Split, Array | None], cloud: Cloud, first: Scalar) -> Cloud:
+def _pushes(shared: tuple[Energy, Split, Split | None], cloud: Cloud, first: Scalar) -> Cloud:
     energy, phi, beyond = shared
-    return forces(energy, phi, cloud, None if beyond is None else like(first, beyond) * beyond)
+    return forces(energy, phi, cloud, None if beyond is None else beyond * first)
 
 
 def _shifted(kind: Bogoliubov, energy: Energy, phi: Split, found: Columns, count: Array) -> Cloud:
@@ -164,13 +171,13 @@ def _dressed(system: System, phi: Array, real: bool, request: Request) -> tuple[
     """The coefficients, or NaN if a mode is unstable or has no gap. With the atoms that rounding has depleted."""
     kind, count, scale, temperature, random, precision = request
     if real:
-        phi = phi.real / jnp.linalg.norm(phi.real)
+        phi = phi.real * jnp.sqrt(kind.portions / per_species(phi.real**2, kind.species_count))
     now = kind.elements(system, 0.0, None, count)
     energy = kind.generators(now, Truncation(None, count, False))
     with full_products(precision):
         found = _sampled(energy, phi, request) if kind.samples else _diagonalised(energy, phi, scale, temperature)
         cloud = _shifted(kind, energy, Split.of(phi), found, count)
-    coefficients = kind.settled(kind.joined(Split.of(phi), rounded(cloud, DOUBLE)), lambda: now.v, count)
+    coefficients = kind.settled(kind.joined(Split.of(phi), rounded(cloud, DOUBLE)), lambda: now, count)
     return kind.placed(coefficients, None if random is None else mesh_of(random)), jnp.asarray(found.false_atoms, float)
 
 
@@ -204,6 +211,7 @@ def in_equilibrium(
     seed: int = 0,
     precision: str = "double",
     devices: Devices = None,
+    magnetisation: Array | None = None,
 ) -> State:
     """The thermal state, or without a temperature the ground state."""
     thermal, may_be_real = temperature is not None, _may_be_real(system)
@@ -212,18 +220,21 @@ def in_equilibrium(
     kind, count = plan_state(
         "This state", Bogoliubov, system, particles, order, modes, precision, devices, paired=paired, **sampled
     )
+    check_masses(system)
     mesh, seed = mesh_for(kind, devices), as_count("seed", seed, 0)
     random = kind.placed(draws(seed, kind.samples, 2 * kind.modes), mesh) if kind.samples else None
     require_confinement(system)
     goal = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
-    land = Landscape(system, _order_one(system), count, _as_guess(system, guess, count), goal)
+    land = Landscape(system, _order_one(kind), count, _as_guess(system, guess, count), goal)
     land.goal = _GOAL if goal is None else goal
-    found = lowest_mean_field(land)
+    land, found = (land, lowest_mean_field(land)) if magnetisation is None else held_mean_field(land, magnetisation)
+    if magnetisation is not None:
+        system = with_penalty_of(system, land.still)
     with collecting(silent=True) as doubts:  # A search that fails says nothing else.
         plain = checked(land, found, land.representation)
         if not is_traced(found.point):
             doubts_about_grid(land.still, held(plain))  # It raises after a collapse.
-    phi, is_real = _in_phase(land.followed(found).orbitals)
+    phi, is_real = _in_phase(land.followed(found).orbitals, kind.portions)
     request = Request(kind, count, land.scale, temperature, random, PRECISIONS[precision] if kind.samples else DOUBLE)
     real, general = (partial(_dressed, system, phi, x, request) for x in (True, False))
     coefficients, false_atoms = either(may_be_real and held(is_real), real, general)

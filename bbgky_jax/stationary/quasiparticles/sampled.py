@@ -49,6 +49,9 @@ class Curvature(NamedTuple):
         """The energy follows the precision of the rows by itself."""
         return Curvature(self.energy, *rounded((self.phi, self.chemical), precision))
 
+    def across(self, rows: Split) -> Split:
+        return across(self.phi, rows, self.energy.species)
+
     def images(self, u: Split, v: Split) -> tuple[Split, Split]:
         return images(*self, Cloud(u[:0], u, v))[1:]
 
@@ -65,7 +68,7 @@ class Curvature(NamedTuple):
         if not self.energy.is_of_density:
             return self.images(x, x.conj())[0].stacked
         felt = self.energy.stiffness(phi**2, (phi * rows).reshape(-1, len(phi))).reshape(rows.shape)
-        return self.phase(rows) + sampling.across(phi, 2 * phi * felt)
+        return self.phase(rows) + sampling.across(phi, 2 * phi * felt, self.energy.species)
 
     def real_squares(self, rows: Array) -> Array:
         return isolated(self.phase, isolated(self.density, rows))
@@ -95,9 +98,9 @@ def _signed(rows: Array) -> Array:
     return rows * np.repeat([1, -1], rows.shape[-1] // 2)
 
 
-def _across_both(phi: Array, rows: Array) -> Array:
-    first, second = jnp.split(rows, 2, -1)
-    return jnp.concatenate([sampling.across(phi, first), sampling.across(phi.conj(), second)], -1)
+def _across_both(curvature: Curvature, rows: Array) -> Array:
+    (first, second), phi, species = jnp.split(rows, 2, -1), curvature.phi.whole, curvature.energy.species
+    return jnp.concatenate([sampling.across(phi, first, species), sampling.across(phi.conj(), second, species)], -1)
 
 
 def _power(exponent: float, x: Array) -> Array:
@@ -161,7 +164,7 @@ def _completed(lowest: Array, random: Array) -> Array:
 
 def real_columns(curvature: Curvature, space: Space, exact: int, random: Array, precision: np.dtype) -> Columns:
     phi = curvature.phi.real
-    random = sampling.across(phi, random[:, : len(phi)])
+    random = sampling.across(phi, random[:, : len(phi)], curvature.energy.species)
     phases, densities, squares = on_each(mesh_of(random), _real_intervals, *held((curvature, to_parts(random[:1]))))
     curvature = curvature.rounded(precision)
     root = partial(_of_energy, 0.5, curvature.phase, phases)
@@ -176,7 +179,7 @@ def real_columns(curvature: Curvature, space: Space, exact: int, random: Array, 
         """A sample's force has an imaginary part, whose mean is zero."""
         return -_unpaired(_of_energy(-1, curvature.density, densities, _in_pairs(forces)), len(forces))
 
-    u, v = (across(curvature.phi, Split.of(x / 2)) for x in (plus + minus, (plus - minus).conj()))
+    u, v = (curvature.across(Split.of(x / 2)) for x in (plus + minus, (plus - minus).conj()))
     return Columns(u, v, response, _false_atoms(squares, precision))
 
 
@@ -192,7 +195,7 @@ def complex_columns(
     curvature: Curvature, space: Space, exact: int, random: Array, precision: np.dtype, temperature: Array
 ) -> Columns:
     phi = curvature.phi.whole
-    random = _across_both(phi, random)
+    random = _across_both(curvature, random)
     energies, squares = on_each(mesh_of(random), _complex_intervals, *held((curvature, to_parts(random[:1]))))
     curvature = curvature.rounded(precision)
     root = partial(_of_energy, 0.5, curvature.whole, energies)
@@ -209,7 +212,7 @@ def complex_columns(
 
     first, second = _of_squares([even, odd], curvature.squares, squares, _signed(to_parts(root(z))))
     whole = to_complex(first + by_rows(curvature.turning, second, 1))
-    u, v = jnp.split(_across_both(curvature.phi.whole, whole), 2, -1)
+    u, v = jnp.split(_across_both(curvature, whole), 2, -1)
 
     def response(forces: Array) -> Array:
         return -_of_energy(-1, curvature.whole, energies, jnp.hstack([forces, forces.conj()]))[:, : len(phi)]

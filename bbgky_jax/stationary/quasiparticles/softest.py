@@ -3,26 +3,34 @@
 import numpy as np
 
 from ...base import Array
-from ...fock.packing import to_complex
-from ...systems.spaces import Space, grid_of, is_grid
+from ...dynamics.field_equation import as_field
+from ...fields.sampling import across
+from ...fock.components import spin_matrices
+from ...systems.spaces import Space, grid_of, is_grid, is_spinor, over_components, species_count
 from ..condensed.field import mean_field_curvature
 from ..failure import NotConverged
 from ..search.curvature import FLAT
 from ..search.landscape import Found, Landscape
 
 GAP = 1e-7  # The least curvature that the residual of a mean field cannot explain, in units of the scale.
+_NONE = 1e-5  # The size of a motion that is only the residual of the search.
 _ALIKE = 0.9  # The overlap from which a mode is called a motion of the whole cloud.
 
 
-def _motions(space: Space, phi: Array) -> dict[str, np.ndarray]:
-    """The changes of φ under translations and rotations, by what they change."""
+def _motions(space: Space, phi: Array) -> dict[str, list[np.ndarray]]:
+    """The changes of φ under turns of the spin, translations and rotations, by what they change."""
+    parts, found = over_components(space, phi), {}
+    if is_spinor(space):
+        alone = [(own[:, None] * parts).ravel() for own in np.eye(len(parts))]
+        found[f"the relative phases of the components {', '.join(space.names)}"] = alone
+        found["the direction of the spin"] = [(spin @ parts).ravel() for spin in spin_matrices(len(parts))]
     if not is_grid(space):
-        return {}
-    grid, found = grid_of(space), {}
-    for a, (name, axis) in enumerate(zip("xyz", grid.axes)):
-        slope = np.tensordot(axis.slope_matrix, phi.reshape(grid.shape), (1, a))
-        found[f"the cloud's position along {name}"] = np.moveaxis(slope, 0, a).ravel()
-    return found | ({"the cloud's angle about z": np.asarray(grid.curl(phi))} if len(grid.axes) > 1 else {})
+        return found
+    grid = grid_of(space)
+    for a, (name, axis) in enumerate(zip("xyz", grid.axes), 1):
+        slope = np.tensordot(axis.slope_matrix, parts.reshape(-1, *grid.shape), (1, a))
+        found[f"the cloud's position along {name}"] = [np.moveaxis(slope, 0, a).ravel()]
+    return found | ({"the cloud's angle about z": [np.ravel(grid.curl(parts))]} if len(grid.axes) > 1 else {})
 
 
 def _peak(values: Array, coordinates: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> str:
@@ -31,13 +39,15 @@ def _peak(values: Array, coordinates: tuple[np.ndarray, ...], shape: tuple[int, 
 
 
 def _described(space: Space, phi: Array, mode: Array) -> str:
-    for name, motion in _motions(space, phi).items():
-        motion = motion - np.vdot(phi, motion) * phi
-        if abs(np.vdot(motion, mode)) > _ALIKE * np.linalg.norm(motion) > 0:
+    for name, motions in _motions(space, phi).items():
+        _, sizes, rows = np.linalg.svd(across(phi, np.stack(motions), species_count(space)), full_matrices=False)
+        if np.linalg.norm(rows[sizes > _NONE].conj() @ mode) > _ALIKE * np.linalg.norm(mode):
             return f"The mode that changes {name}"
     place = _peak(mode, space.coordinates, space.shape)
     momentum = _peak(np.asarray(space.to_momentum(mode)), space.momenta, space.shape)
-    return f"The mode that peaks at the {'position' if is_grid(space) else 'site'} ({place}) and momentum ({momentum})"
+    whose = f"of {space.names[np.abs(mode).argmax() // space.base.size]!r} " if space.names else ""
+    where = "position" if is_grid(space) else "site"
+    return f"The mode {whose}that peaks at the {where} ({place}) and momentum ({momentum})"
 
 
 def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, sampled: bool) -> None:
@@ -47,7 +57,7 @@ def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, 
     orbitals = np.asarray(found.point.orbitals)
     noise = np.random.default_rng(0).normal(size=orbitals.shape)
     curvature, direction = map(np.asarray, mean_field_curvature(found.variational, orbitals, noise))
-    mode = _described(land.still.space, to_complex(orbitals)[0], to_complex(direction)[0])
+    mode = _described(land.still.space, *(as_field(x, found.variational.counts).whole for x in (orbitals, direction)))
     if curvature < -FLAT:
         why = f"{mode} is unstable: the energy falls along it, with the curvature {curvature * land.scale:.3g}."
         remedy = "Leave guess out, or start from condensate and follow the instability in time."
@@ -59,6 +69,7 @@ def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, 
         remedy = "Use fewer points or a stiffer trap, or leave samples out."
     else:
         why = f"{mode} has no gap, so its fluctuations have no bound."
-        remedy = "Pin it with a potential, or start from condensate."
+        pin = "rabi" if "spin" in mode or "phases" in mode else "a potential"
+        remedy = f"Pin it with {pin}, or start from condensate."
     state = "thermal" if thermal else "ground"
     raise NotConverged(f'This condensate has no {state} state at the order "bogoliubov". {why} {remedy}')

@@ -1,8 +1,9 @@
 """What all searches for one stationary state share. They see the system without its derivatives, until `state`."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -12,13 +13,12 @@ from ...dynamics.methods import Able
 from ...dynamics.representations.abilities import Hierarchy
 from ...dynamics.representations.base import Representation
 from ...fock.basis import dimension
-from ...fock.interactions import as_interaction
 from ...fock.packing import to_complex
 from ...fock.sectors import Sector, fock_tables, reduction_tables
 from ...states.arguments import stack_species
 from ...states.state import State
 from ...systems.base import System
-from ...systems.spaces import by_species, is_grid
+from ...systems.spaces import by_species, is_grid, is_spinor, of_one_species
 from ...systems.spectrum import initial_value, lowest_orbitals
 from .chart import follow
 from .davidson import BASIS
@@ -79,13 +79,20 @@ class Landscape:
         basis, self.rng = kind.basis, np.random.default_rng(0)
         self.particles = tuple(as_count("particles", n) for n in basis.particle_counts(count))
         self.modes, self.moves = basis.mode_counts, basis.moves
-        wanted = [min(m + _SPARE, system.space.base.size) for m in self.modes]
-        self.spectra = list(map(lowest_orbitals, self.still.components, wanted))
+        spins = len(system.components) // len(system.species)  # Each level in space comes with so many.
+        wanted = [min(spins * (m + _SPARE), of_one_species(system.space).size) for m in self.modes]
+        self.spectra = list(map(lowest_orbitals, self.still.species, wanted))
         # The unit of energy is the spread of all levels of a fixed basis, and of the lowest three on a grid.
-        counted = [3 if self.moves else max(m, 3) for m in self.modes]
+        counted = [3 * spins if self.moves else max(m, 3) for m in self.modes]
         xp = namespace(self.spectra)
         spread = xp.stack([levels[:k][-1] - levels[0] for (levels, _), k in zip(self.spectra, counted)]).max()
         self.scale = xp.asarray(xp.where(spread > 0, spread, 1.0))
+
+    def of(self, system: System, still: System | None = None) -> Self:
+        """That of a system with the same h."""
+        other = copy.copy(self)
+        other.system, other.still = system, still or held(system)
+        return other
 
     @property
     def whole(self) -> Sector:
@@ -107,12 +114,13 @@ class Landscape:
         if not is_grid(self.system.space):
             return np.zeros(())
         bottoms = [initial_value("potential", part.potential).min() for part in self.still.components]
-        heights = [levels[0] - bottom for (levels, _), bottom in zip(self.spectra, bottoms)]
+        spectra = [lowest_orbitals(self.still.components[0], 1)] if is_spinor(self.system.space) else self.spectra
+        heights = [levels[0] - bottom for (levels, _), bottom in zip(spectra, bottoms)]
         return namespace(heights).asarray(namespace(heights).stack(heights).max())
 
     def bodies(self, in_orbitals: bool) -> int:
         """How many particles H moves at once."""
-        return 2 if in_orbitals else jax.eval_shape(lambda: as_interaction(self.still.at(0.0)[1])).bodies
+        return 2 if in_orbitals else jax.eval_shape(lambda: self.still.on_sites(0.0)[1]).bodies
 
     def _levels_of_all(self) -> tuple[Array, Array]:
         """Over the sites of all species, with the energies of each counted from its lowest."""

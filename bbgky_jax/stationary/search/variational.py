@@ -20,7 +20,7 @@ from ...fock.sectors import Fock, Hamiltonian, Reduction
 from ...states.state import State
 from ...systems.base import System
 from ...systems.drive import value_at
-from ...systems.spaces import by_species, grid_of, is_grid
+from ...systems.spaces import by_species, grid_of, is_grid, over_components
 
 ONE_STATE = np.eye(2, 1)  # ψ, where each species has one orbital.
 EMPTY = 1e-10  # Orbitals with fewer atoms than this hardly count.
@@ -99,7 +99,7 @@ class Variational(eqx.Module):
         root = jnp.sqrt(shift / (potential - potential.min(1, keepdims=True) + shift))
 
         def apply(x: Array) -> Array:
-            levels = grid.to_levels(root * by_species(space, x)) / (kinetic + shift)
+            levels = grid.to_levels(root * over_components(space, x)) / (kinetic + shift)
             return (root * grid.to_levels(levels, True)).reshape(x.shape)
 
         return apply

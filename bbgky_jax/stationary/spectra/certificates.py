@@ -7,6 +7,7 @@ from ...systems.base import System
 from ...systems.grids import FourierGrid
 from ...systems.spaces import is_grid
 from ...systems.spectrum import initial_value
+from ..magnetisation import conserves_magnetisation
 from ..search.chart import Chart
 from ..search.curvature import FLAT, least_curvature
 from .normal_modes import Modes, curve, smooth, uncurve
@@ -28,14 +29,15 @@ def _is_round(part: System) -> bool:
 
 
 def continuous_symmetries(system: System) -> int:
-    """The translations, and the rotation about z, that leave the system as it is."""
+    """The translations, and the rotation about z, that leave the system as it is. And the turns of a spin."""
+    spins = len(system.components) - 1 if conserves_magnetisation(system) else 0
     if not is_grid(system.space):
-        return 0
+        return spins
     axes = system.components[0].grid.axes
     potentials = [initial_value("potential", part.potential) for part in system.components]
     flat = [all(np.ptp(potential, axis=a).max() == 0 for potential in potentials) for a in range(len(axes))]
     translations = sum(isinstance(axis, FourierGrid) and free for axis, free in zip(axes, flat))
-    return translations + (len(axes) > 1 and all(map(_is_round, system.components)))
+    return spins + translations + (len(axes) > 1 and all(map(_is_round, system.components)))
 
 
 def _breaks_sum_rules(chart: Chart, modes: Modes, complete: bool) -> bool:

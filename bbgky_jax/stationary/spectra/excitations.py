@@ -26,6 +26,7 @@ from ...storage.spectra import Spectrum
 from ...systems.base import System
 from ..condensed.field import MeanField
 from ..failure import NotConverged
+from ..magnetisation import conserves_magnetisation, turning_with
 from ..quasiparticles.equilibrium import mean_field_of
 from ..search.chart import Chart
 from ..search.landscape import Landscape, with_one_orbital_each
@@ -151,6 +152,7 @@ def excitations(system: System, state: State, count: int) -> Excitations:
     "full" gives the exact gaps on a fixed basis, and the linear response of MCTDHB on a grid. Order 1 is Bogoliubov's
     theory, and "bogoliubov" gives the same for its condensate. Higher orders use the Ursell closure, and give the modes
     that a one-body operator excites: those of one and of two quasiparticles. Gauge modes and zero modes are left out.
+    A spinor of order 1 that conserves its magnetisation is seen from the frame that turns with it about z.
 
     An `AccuracyWarning` says if the state is unstable or no minimum, if the modes miss the energy-weighted sum rule, or
     if those of a higher order do not match Bogoliubov's.
@@ -159,13 +161,15 @@ def excitations(system: System, state: State, count: int) -> Excitations:
         raise TypeError("excitations iterates in Python, so it cannot be traced. Call it outside jit and grad.")
     check_pair(system, state)
     count = as_count("count", count)
-    state = mean_field_of(system, state)
+    state = mean_field_of(state)
     representation = able("excitations", state.representation, InOrbitals)
     if representation.lossy:
         raise ValueError("A gas that has lost atoms is not stationary. Use ground_state.")
     if system.driven:
         raise ValueError("system is driven, so it has no stationary state. Build it without its dependence on time.")
     land = Landscape(system, representation, state.count, state, None)
+    if state.order == 1 and conserves_magnetisation(system):
+        land = land.of(turning_with(system, land.guessed()[0][:, 0], state.count))
     state, modes, checks = (_of_wavefunction if state.order in ("full", 1) else _of_cumulants)(land, state, count)
     if modes.residual > _CONVERGED:
         message = f"The excitations did not converge: their residual is {modes.residual:.2g}."

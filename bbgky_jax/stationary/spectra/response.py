@@ -17,7 +17,7 @@ from ...dynamics.right_hand_side import Equation
 from ...fock.interactions import OnSite
 from ...fock.packing import pack
 from ...states.state import State
-from ...systems.spaces import by_species, grid_of
+from ...systems.spaces import grid_of, over_components
 from .lines import Band, Lines, Mode, Resolution, bands, modes_by_band
 from .normal_modes import Modes, beyond, is_forward
 
@@ -53,7 +53,7 @@ def _smooth_kick(state: State, noise: Array) -> Array:
     """Mostly within the lowest kinetic levels, outside the orbitals, and as strong as a kick among them."""
     grid = grid_of(state.space)
     levels = grid.kinetic_levels / np.sort(grid.kinetic_levels)[:8].max()
-    smooth = grid.to_levels(by_species(state.space, noise)) / (1 + levels) ** 2
+    smooth = grid.to_levels(over_components(state.space, noise)) / (1 + levels) ** 2
     image = grid.to_levels(smooth, True) * state.representation.basis.owners.T[..., None]
     image = project_out(state.packed_orbitals, image.reshape(2, state.modes, -1))
     return image * jnp.sqrt(4 * state.modes / jnp.trace(gram(image, image)).real)

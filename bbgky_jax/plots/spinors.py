@@ -1,0 +1,59 @@
+"""Panels of a spinor: its components, and the spin of two."""
+
+from functools import partial
+
+import numpy as np
+
+from ..observables.spin import has_two_levels, squeezing, visibility
+from ..results.result import Result
+from ..systems.spaces import over_components
+from . import clouds, series
+from .canvas import Axes, Panel, dashes, titled
+from .labels import Labels
+
+
+def _atoms_panel(result: Result, densities: np.ndarray, axes: Axes) -> None:
+    labels = Labels(result)
+    atoms = np.asarray(result.atoms)[:, None] * (densities @ result.space.base.weights.ravel())
+    for name, values, style in zip(result.space.names, atoms.T, dashes()):
+        axes.plot(result.times, values, style, linewidth=1.5, label=labels.named(name))
+    axes.set(title="Atoms in each component", xlabel=labels.time, ylabel="atoms", ylim=(0, None))
+    axes.legend(fontsize="small")
+
+
+def _visibility_panel(result: Result, axes: Axes) -> None:
+    series.curve(result, visibility(result), "visibility", axes, "Visibility", "2 |⟨a₁† a₂⟩| / N")
+    axes.set_ylim(0, 1.05)
+
+
+def _squeezing_panel(result: Result, axes: Axes) -> None:
+    series.curve(result, squeezing(result), "squeezing", axes, "Squeezing", "Wineland's ξ²")
+    axes.set_yscale("log")
+
+
+def _densities(result: Result) -> np.ndarray | None:
+    """Of shape (times, components, points), if they were kept."""
+    if not result.states.has_points and "density" not in result.observed:
+        return None
+    density = result.density() if result.states.has_points else result.observables["density"]
+    return over_components(result.space, np.reshape(density, (len(result.times), -1)))
+
+
+def _of_spin(result: Result) -> list[Panel]:
+    """Those that the run has not observed itself."""
+    if not (has_two_levels(result) and result.states.has_points):
+        return []
+    drawers = {"visibility": _visibility_panel, "squeezing": _squeezing_panel}
+    known = list(drawers.items())[: result.representation.order]
+    return [partial(draw, result) for name, draw in known if name not in result.observed]
+
+
+def panels(result: Result) -> list[Panel]:
+    found, base, labels = _of_spin(result), result.space.base, Labels(result)
+    if (densities := _densities(result)) is not None:
+        found.append(partial(_atoms_panel, result, densities))
+        for name, density in zip(result.space.names, densities.swapaxes(0, 1)) if base.size > 1 else ():
+            found.append(partial(titled, labels.named(name), partial(clouds.carpet, result, density)))
+    if result.solved.order > 1:
+        found.append(partial(series.depletion_panel, result))
+    return found

@@ -1,0 +1,190 @@
+"""Stationary states of a spinor at a fixed ⟨F_z⟩.
+
+The mean field is held there by an augmented Lagrangian. A wavefunction on sites is held by a penalty on (F_z − M)²,
+which commutes with H, and so leaves the levels of that M exactly as they are.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import Array, Scalar, Split, as_scalar, held, is_traced, namespace, program, repeat
+from ..fields.energy import energy_of
+from ..fields.rows import inner
+from ..fields.terms import Density, OfDensity
+from ..fock.components import Sum, spin_matrices
+from ..fock.interactions import DensityDensity, Interaction
+from ..states.state import POINTS, State
+from ..systems.base import System
+from ..systems.spaces import Space, is_spinor
+from ..systems.spinor import Spinor
+from .condensed.field import MeanField
+from .condensed.mean_field import lowest_mean_field, settle
+from .correlated.eigenstate import lowest_wave
+from .failure import NotConverged
+from .search.landscape import Found, Landscape
+from .search.variational import ONE_STATE, Point
+from .verdict import checked
+
+_STIFF = 4.0  # The penalty, over the energies of one atom. Each round then gains about a digit or more.
+_RIGID = 1e5  # How many times stiffer it is for a derivative, whose error is the inverse.
+_REACHED, _MOST_ROUNDS = 1e-9, 60  # The error of the magnetisation at which the rounds end.
+_WHOLE, _MOST_DOUBLINGS = 1e-6, 12  # The error of a wavefunction's F_z, until which its penalty is doubled.
+_SHARP = 1e-10  # The variance of m below which a condensate is in one component.
+
+
+def _projections(space: Space) -> np.ndarray:
+    """m at each point."""
+    return np.repeat(np.diagonal(spin_matrices(len(space.names))[2]).real, space.base.size)
+
+
+class _Penalty(OfDensity):
+    projections: Array
+    target: Scalar
+    multiplier: Scalar
+    weight: Scalar
+
+    def miss(self, density: Density) -> Array:
+        return density @ self.projections.astype(density.dtype) - jnp.asarray(self.target, density.dtype)
+
+    def of_density(self, density: Density) -> Array:
+        miss = self.miss(density)
+        return (miss * (self.multiplier + self.weight / 2 * miss)).astype(density.dtype)
+
+
+class _OfField(Spinor):
+    penalty: _Penalty
+
+    def __init__(self, system: System, target: Scalar, multiplier: Scalar, stiffness: Scalar) -> None:
+        for field in dataclasses.fields(Spinor):
+            setattr(self, field.name, getattr(system, field.name))
+        numbers = (namespace(x).asarray(1.0 * x) for x in (target, multiplier, stiffness))
+        self.penalty = _Penalty(_projections(system.space), *numbers)
+
+    def further_terms(self, t: Scalar, particles: Scalar) -> tuple[_Penalty]:
+        return (self.penalty,)
+
+
+class _OfSites(Spinor):
+    total: Array  # F_z of all atoms.
+    weight: Array
+
+    def __init__(self, system: System, total: Array, weight: Array) -> None:
+        for field in dataclasses.fields(Spinor):
+            setattr(self, field.name, getattr(system, field.name))
+        self.total, self.weight = namespace(total).asarray(total), weight
+
+    def on_sites(self, t: Scalar) -> tuple[Array, Interaction]:
+        (h, v), m = super().on_sites(t), _projections(self.space)
+        h = h + jnp.diag(self.weight * m * (m - 2 * self.total))
+        pairs = 2 * self.weight * np.outer(m, m)
+        if isinstance(v, DensityDensity):
+            return h, DensityDensity(v.couplings + pairs)
+        return h, Sum((*v.parts, DensityDensity(pairs)))
+
+
+def conserves_magnetisation(system: System) -> bool:
+    """A Rabi term that is traced is trusted."""
+    rabi = held(system).rabi_at(0.0) if is_spinor(system.space) else None
+    if rabi is None or is_traced(rabi):
+        return is_spinor(system.space)
+    return not np.any(np.asarray(rabi) * (1 - np.eye(len(rabi)))[..., None])
+
+
+def as_magnetisation(system: System, magnetisation: Scalar) -> Array:
+    if not is_spinor(system.space):
+        raise ValueError("magnetisation is that of a Spinor, and this system is none. Leave it out.")
+    if not conserves_magnetisation(system):
+        raise ValueError("rabi couples the components, so the magnetisation is not conserved. Leave one of them out.")
+    spin = (len(system.components) - 1) / 2
+    return as_scalar("magnetisation, which is ⟨F_z⟩ / N,", magnetisation, at_least=-spin, at_most=spin)
+
+
+@program
+def _energy_of_one(field: MeanField, lowest: Array) -> Array:
+    """A typical one, with all atoms in the lowest level of h, and the spread of the Zeeman terms."""
+    rabi = field.system.rabi_at(0.0)
+    even = jnp.sqrt((jnp.abs(lowest) ** 2).mean(1))
+    shift = field.shift(Point(ONE_STATE, Split.of(even[None] + 0j).stacked))
+    return shift + (0.0 if rabi is None else 2 * jnp.abs(rabi).max())
+
+
+def _stiffness(land: Landscape) -> Array:
+    return _STIFF * _energy_of_one(land.variational(land.condensed, True, True, MeanField), land.spectra[0][1])
+
+
+class _Round(NamedTuple):
+    multiplier: Array
+    orbitals: Array
+    residual: Array
+    miss: Array
+    rounds: Array
+
+
+def held_mean_field(land: Landscape, target: Array) -> tuple[Landscape, Found]:
+    """With the landscape of the system in which it is a minimum."""
+    free, plain = land.system, land.still
+    wanted, stiffness = held(target), _stiffness(land)
+    xp, spin = namespace(wanted, stiffness), (len(plain.components) - 1) / 2
+    first = -stiffness * xp.trunc(wanted / spin)  # A gas in one component is pushed against that end.
+    land = land.of(_OfField(plain, wanted, first, stiffness))
+    found = lowest_mean_field(land)
+
+    def measured(multiplier: Array, orbitals: Array, residual: Array, count: Array) -> _Round:
+        miss = land.still.penalty.miss((orbitals**2).sum((0, 1)))
+        return _Round(multiplier + stiffness * miss, orbitals, residual, miss, count)
+
+    def again(last: _Round) -> _Round:
+        variational = dataclasses.replace(found.variational, system=_OfField(plain, wanted, last.multiplier, stiffness))
+        minimum = settle(variational, last.orbitals, land.goal, push=land.guess is None)
+        return measured(last.multiplier, minimum.orbitals, minimum.residual, last.rounds + 1)
+
+    start = measured(first, found.point.orbitals, found.residual, np.asarray(0))
+    last = repeat(lambda x: (abs(x.miss) > _REACHED) & (x.rounds < _MOST_ROUNDS), again, start)
+    rigid = _OfField(free, target + last.miss, last.multiplier, _RIGID * stiffness)
+    soft = _OfField(plain, wanted + last.miss, last.multiplier, stiffness)
+    residual = xp.where(abs(last.miss) > _REACHED, abs(last.miss) + last.residual, last.residual)
+    variational = dataclasses.replace(found.variational, system=soft)
+    found = found._replace(variational=variational, point=Point(ONE_STATE, last.orbitals), residual=residual)
+    return land.of(rigid, soft), found
+
+
+def with_penalty_of(system: System, other: System) -> System:
+    penalty = other.penalty
+    return _OfField(system, penalty.target, penalty.multiplier, penalty.weight)
+
+
+def lowest_in_sector(land: Landscape, target: Array) -> State:
+    """The lowest wavefunction on sites with exactly this magnetisation. It is NaN if a traced search misses that."""
+    system, atoms = land.system, land.particles[0]
+    spin = (len(system.components) - 1) / 2
+    if not is_traced(total := atoms * held(target)) and abs((steps := total + atoms * spin) - np.round(steps)) > _WHOLE:
+        raise ValueError(
+            f"{atoms} atoms have no state with F_z = {total:.6g}, which changes in steps of 1. "
+            f"The nearest magnetisation is {(np.round(steps) - atoms * spin) / atoms:.10g}."
+        )
+    stiffness = _stiffness(land)
+    for _ in range(_MOST_DOUBLINGS):
+        own = land.of(_OfSites(system, total, stiffness))
+        state = checked(own, lowest_wave(own), land.representation)
+        miss = abs(atoms * held(state).shares[POINTS] @ _projections(system.space) - total)
+        if is_traced(miss) or miss < _WHOLE:
+            return dataclasses.replace(state, coefficients=state.coefficients * jnp.where(miss < _WHOLE, 1.0, np.nan))
+        stiffness = 2 * stiffness
+    raise NotConverged(f"The ground state did not converge: its F_z stays {miss:.2g} from what was asked for.", state)
+
+
+@program
+def _turning(system: System, orbital: Array, count: Array) -> Array:
+    """The frequency at which a condensate turns about z, as far as that explains its motion."""
+    phi, m = Split.of(orbital), _projections(system.space)
+    tilted = phi * (m - phi.square @ m)
+    spread = inner(tilted, tilted)
+    return jnp.where(spread > _SHARP, inner(tilted, energy_of(system, 0.0, count[None]).force(phi)) / spread, 0.0)
+
+
+def turning_with(system: System, orbital: Array, count: Array) -> System:
+    """The system in the frame that turns about z with this condensate."""
+    return _OfField(system, 0.0, -np.asarray(_turning(system, orbital, count)), 0.0)

@@ -1,0 +1,1 @@
+"""Correlations at two times, from the gradients of means."""

@@ -1,0 +1,237 @@
+"""Correlations of one-body operators at equal and at different times.
+
+To leading order in 1/N, an observable is linear in the noise that has entered: that of the first state, and that of
+each loss since. Its coefficients are the gradients of its mean by the field. docs/theory.md has the formula.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from ...base import (
+    TINY,
+    Array,
+    Cause,
+    Doubt,
+    Split,
+    collecting,
+    held,
+    is_traced,
+    is_transformed,
+    program,
+    require,
+    show,
+    warn,
+)
+from ...dynamics.field_equation import as_field
+from ...dynamics.precision import is_field
+from ...dynamics.representations.bogoliubov import Bogoliubov
+from ...fields.sampling import across
+from ...observables.operators import Observable, OfComponents, OneBody, as_operator, converts
+from ...observables.spin import HALVES, has_two_levels
+from ...results.correlations import Correlations
+from ...solver.problem import Problem, check_pair, make_problem
+from ...solver.solve import solve
+from ...solver.steppers.choice import splits
+from ...states.state import State
+from ...stationary.quasiparticles.equilibrium import mean_field_of
+from ...systems.base import System
+from ...systems.spaces import species_count
+from .flows import Flow, OfField, OfWavefunction, Slopes
+from .passes import Route, kept_fields, plan
+
+Operators = Sequence[Observable] | Mapping[str, Observable] | None
+OPTIONS = ("dissipation", "pulses", "rtol", "atol", "dt", "max_step", "max_steps", "units")
+_OF_FIELDS, _OF_WAVES = 1e-8, 1e-11  # The default error of a step, in norm.
+_PURE = 1e-8  # The depletion up to which a state of order 1 is a condensate.
+_LINEAR = 0.02  # The share of the atoms that one fluctuation may move. For a spin, that is a spread of 0.3 radians.
+_SUMMED = 0.02  # Of a variance: how far the two rules for its noise may differ. Simpson's is then right to about 1e-3.
+_COPIES = 6  # Of the gradients and of the correlations, in a step back.
+
+
+def _named(operators: Operators, state: State) -> dict[str, OneBody]:
+    if operators is None:
+        if not has_two_levels(state) or (state.on_grid and not state.space.names):
+            raise ValueError("operators must list the one-body operators. Only two components or modes have a default.")
+        return {f"J_{axis}": OfComponents(half[..., None], True) for axis, half in zip("xyz", HALVES)}
+    if not isinstance(operators, Mapping | tuple | list | np.ndarray | jax.Array) or not len(operators):
+        raise TypeError(f"operators must be a list of one-body operators, or a dict of them, not {show(operators)}.")
+    given = operators if isinstance(operators, Mapping) else dict(enumerate(operators))
+    found = {}
+    for name, operator in given.items():
+        found[str(name)] = form = as_operator(operator, state)
+        if form.bodies != 1 or not (form.hermitian or is_traced(form)):
+            raise ValueError(f"correlations takes Hermitian one-body operators, and operators[{name!r}] is none.")
+        if converts(form, state.space):
+            raise ValueError(f"operators[{name!r}] turns one species into another, which a Mixture forbids.")
+    return cast(dict[str, OneBody], found)
+
+
+def _grouped(operators: Sequence[OneBody]) -> tuple[OneBody, ...]:
+    """Neighbours of one form are stacked, so that they are compiled once."""
+
+    def form(operator: OneBody) -> PyTree:
+        return jax.tree.structure(operator), [(x.shape, x.dtype) for x in jax.tree.leaves(operator)]
+
+    return tuple(jax.tree.map(lambda *x: jnp.stack(x), *group) for _, group in itertools.groupby(operators, form))
+
+
+def _check_start(state: State) -> None:
+    kind = state.representation
+    if state.order == "full" and not state.on_grid or state.order == "bogoliubov":
+        return
+    if state.order != 1 or (state.on_grid and not is_field(kind)):
+        raise ValueError(
+            'correlations starts from a condensate of order 1, from the order "bogoliubov", or from "full" on a fixed '
+            f"basis. This state has the order {state.order!r} and {state.modes} modes."
+        )
+    if kind.lossy:
+        raise ValueError("This gas has lost atoms, and order 1 does not know the noise of that. Start before the loss.")
+    if not is_traced(state) and kind.depletion(state.coefficients) > _PURE:
+        raise ValueError("At order 1, correlations needs a pure condensate. Use condensate or ground_state.")
+
+
+def _vector(state: State) -> Split:
+    kind = state.representation
+    if state.order == "full":
+        return Split(*state.coefficients)
+    if isinstance(kind, Bogoliubov):
+        return kind.parts(state.coefficients)[0]
+    counts = 1.0 * jnp.stack(kind.basis.particle_counts(state.count))
+    if state.on_grid:
+        return as_field(state.packed_orbitals, counts)
+    rho1 = state.rdm(1)  # Each of its columns is a multiple of the orbital.
+    fullest = jnp.argmax(jnp.diagonal(rho1).real * kind.basis.owners, axis=1)
+    return Split.of((rho1[:, fullest] / jnp.sqrt(jnp.diagonal(rho1).real[fullest])).sum(1))
+
+
+def _from_the_start(state: State, y: Split, slopes: Slopes) -> Array:
+    """What the fluctuations of the first state give to the correlations."""
+    kind, count = state.representation, state.count
+    if isinstance(kind, Bogoliubov):
+        _, u, v = kind.cloud(state.coefficients)
+        amplitudes = count * (slopes @ u.whole.T + (slopes @ v.whole.T).conj())
+    elif state.order == "full":
+        amplitudes = count * across(y.whole.conj(), slopes)
+    else:  # Uncorrelated atoms have the vacuum's noise in every mode but their own.
+        amplitudes = jnp.sqrt(count) * across(y.whole.conj(), slopes, species_count(state.space))
+    return amplitudes @ amplitudes.conj().T
+
+
+class _Found(NamedTuple):
+    atoms: Array
+    means: Array
+    values: Array
+    moved: Array  # For each time and operator, the share of the atoms that its fluctuation moves,
+    unsure: Array  # and the share of its variance by which the two rules for the noise differ.
+
+
+@program
+def _computed(flow: Flow, problem: Problem, state: State, reversible: bool) -> _Found:
+    y, count, stops = _vector(state), state.count, problem.stops
+    ends, legs = plan(*held((flow, problem.stepping.limits, problem.times[0], stops, y)))
+    # The steps are shares of their legs, whose ends keep their derivatives.
+    arrivals = jnp.where(stops.idle, problem.times[0], stops.time)
+    legs = legs._replace(clock=legs.clock._replace(start=jnp.append(problem.times[0], arrivals[:-1]), stop=stops))
+    route = Route(flow, ends, reversible)
+    starts, arrived = route.onward(legs, y)
+    saved = arrived[problem.slots]
+    means, of_means = jax.lax.map(flow.measured, saved)
+    found = route.backward(legs, starts, arrived, of_means)
+    values = (_from_the_start(state, y, found.slopes) + count * found.noise).reshape(*means.shape, *means.shape)
+
+    variances, left = jnp.einsum("titi->ti", values).real, saved.square.sum(1)
+    moved = variances / (count**2 * left[:, None] * of_means.square.sum(-1) + TINY)
+    unsure = count * jnp.abs(jnp.diagonal(found.noise).real - found.rough).reshape(means.shape) / (variances + TINY)
+    known = jnp.where(legs.ended[problem.slots], 1.0, np.nan)
+    values = values * known[:, None, None, None] * known[:, None]
+    return _Found(known * count * left, known[:, None] * count * means, values, *held((moved, unsure)))
+
+
+def _doubts(times: np.ndarray, found: _Found, names: list[str], exact: bool) -> list[Doubt]:
+    doubts = []
+    if not exact and (late := np.argwhere(np.asarray(found.moved) > _LINEAR)).size:
+        (index, operator), largest = late[0], np.nanmax(found.moved)
+        text = (
+            f"The fluctuations are too large to be linear from t = {times[index]:g} on, first those of the operator "
+            f"{names[operator]}: they move up to {largest:.0%} of the atoms. Distrust the correlations from then on. "
+            'On few modes, use "full" or "wigner".'
+        )
+        doubts.append(Doubt(Cause.NONLINEAR, text))
+    if np.isnan(found.atoms).any():
+        first = times[np.isnan(found.atoms)][0]
+        text = f"The gradients ran out of steps before t = {first:g}. Raise rtol, or ask for times in between."
+        doubts.append(Doubt(Cause.STEPS, text))
+    elif (unsure := np.max(found.unsure)) > _SUMMED:
+        text = f"The steps are too long for the noise of the loss, which may be {unsure:.0%} off. Lower rtol or dt."
+        doubts.append(Doubt(Cause.STEPS, text))
+    return doubts
+
+
+def _padded(found: _Found, missing: int) -> tuple[Array, Array, Array]:
+    if not missing:
+        return found.atoms, found.means, found.values
+    atoms, means, values = (
+        np.pad(x, [(0, missing * (1 - axis % 2)) for axis in range(x.ndim)], constant_values=np.nan) for x in found[:3]
+    )
+    return atoms, means, values
+
+
+def _with_tolerance(options: dict[str, PyTree], state: State) -> dict[str, PyTree]:
+    for name in options.keys() - set(OPTIONS):
+        raise TypeError(f"correlations takes no option '{name}'. It takes {', '.join(OPTIONS)}.")
+    if options.get("rtol") is None and options.get("atol") is None:
+        return options | {"rtol": _OF_WAVES if state.order == "full" else _OF_FIELDS}
+    return options
+
+
+def _flow_of(problem: Problem, state: State, operators: Sequence[OneBody]) -> Flow:
+    equation, count = problem.equation, len(problem.times) * len(operators)
+    if equation.dissipation is not None and 0 in equation.dissipation.bodies:
+        raise ValueError("Dephasing destroys the condensate, about which correlations expands. Leave it out.")
+    points = state.representation.shape[-1] if state.order == "full" else state.space.size
+    fields = _COPIES * count + 2 * len(problem.stops.time) + 2 * kept_fields(points)
+    what = f"The correlations of {len(operators):,} operators at {len(problem.times):,} times"
+    require(16 * (_COPIES * count**2 + fields * points), what, "Ask for fewer times or fewer operators.")
+    if state.order == "full":
+        return OfWavefunction(equation.hoisted(), _grouped(operators))
+    return OfField(equation, _grouped(operators), splits(equation, problem.times[0]))
+
+
+def correlations(
+    system: System, state: State, times: ArrayLike, operators: Operators = None, **options: object
+) -> Correlations:
+    """⟨δO_i(t) δO_j(s)⟩ for sums O of Hermitian one-body operators, at all pairs of `times`. It is differentiable.
+
+    From a condensate of order 1, whose atoms are uncorrelated, or from the order "bogoliubov", they and their means are
+    those of the leading order in 1/N. With "full" on a fixed basis they are exact. `operators` is a list or a dict of
+    what `expectation` takes. For two components or two modes, the default is J_x, J_y and J_z.
+
+    Of `solve`'s options it takes `dissipation`, `pulses`, `rtol`, `atol`, `dt`, `max_step`, `max_steps` and `units`.
+    Each operator at each time costs about one run up to that time.
+    """
+    check_pair(system, state)
+    _check_start(state)
+    named, given, plain = _named(operators, state), _with_tolerance(options, state), mean_field_of(state)
+    problem = make_problem(system, plain, times, **given)
+    flow, asked = _flow_of(problem, state, list(named.values())), problem.times
+    about = tuple(named), operators is None, problem.legend.in_laboratory
+    if is_traced(problem, flow, state) or is_transformed():
+        return Correlations(asked, *_computed(flow, problem, state, True)[:3], *about)
+
+    with collecting() as doubts:
+        run = solve(system, plain, asked, keep=0, **given)  # For its checks: of the grid, the drives and the units.
+        if not run.ok:
+            warn([Doubt(Cause.STATE, f"The correlations end at t = {run.t_end:g}. {run.message}")])
+            problem = make_problem(system, plain, asked[asked <= run.t_end], **given)
+        found = jax.device_get(_computed(flow, problem, state, False))
+        warn(_doubts(np.asarray(problem.times), found, list(named), state.order == "full"))
+    arrays = _padded(found, len(asked) - len(problem.times))
+    return dataclasses.replace(Correlations(asked, *arrays, *about), warnings=tuple(x.text for x in doubts))

@@ -1,0 +1,103 @@
+"""What is differentiated: a classical field, or an exact wavefunction. Either is one complex vector of norm 1."""
+
+import abc
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Complex
+
+from ...base import Array, Scalar, Split
+from ...dynamics.right_hand_side import Equation
+from ...fields.energy import Energy, energy_of
+from ...fields.rows import along
+from ...fields.splitting import SIXTH_ORDER, Motion
+from ...observables.operators import OneBody
+from ...solver.schedule import Span
+from ...solver.steppers.stages import butcher, forwards, mixed
+from ...states.state import State
+
+Slopes = Complex[Array, "rows points"]  # Of means by the vector: δO = 2 Re Σ slope · δy.
+_STAGES = butcher(diffrax.Dopri8, with_error=False)
+
+
+class Flow(eqx.Module):
+    equation: Equation
+    groups: tuple[OneBody, ...]  # Each holds some operators along the first axis of its arrays.
+
+    @abc.abstractmethod
+    def rate(self, t: Scalar, y: Split) -> Split: ...
+
+    @abc.abstractmethod
+    def mean(self, operator: OneBody, y: Split) -> Array:
+        """Per atom."""
+
+    @abc.abstractmethod
+    def pulsed(self, index: Array, y: Split) -> Split:
+        """After the pulse with this index, or as it is for −1."""
+
+    @property
+    def order(self) -> int:
+        return 8
+
+    def step(self, span: Span, y: Split) -> Split:
+        def change(share: Array, now: Split) -> tuple[Split, None]:
+            return self.rate(span.time(share), now) * span.duration, None
+
+        return mixed(1.0, _STAGES.weights, y, forwards(_STAGES, change, y, _STAGES.shares)[0])
+
+    def measured(self, y: Split) -> tuple[Array, Split]:
+        """The means of all operators, and their gradients."""
+        each = jax.value_and_grad(self.mean, 1)
+        found = [jax.lax.map(lambda operator: each(operator, y), group) for group in self.groups]
+        return jax.tree.map(lambda *x: jnp.concatenate(x), *found)
+
+    def noise(self, t: Scalar, y: Split, slopes: Slopes) -> Array:
+        """How fast loss adds to the correlations."""
+        return self.equation.decay_at(t).noise(y, slopes)
+
+
+class OfField(Flow):
+    splits: bool = eqx.field(static=True)
+
+    @property
+    def order(self) -> int:
+        return SIXTH_ORDER.order if self.splits else super().order
+
+    def energy_at(self, t: Scalar) -> Energy:
+        return energy_of(self.equation.system, t, self.equation.counts)
+
+    def rate(self, t: Scalar, y: Split) -> Split:
+        energy = self.energy_at(t)
+        force = energy.force(y)
+        velocity = (force - along(y, force, energy.species)).times_minus_i()
+        return velocity - y * (self.equation.decay_at(t)(y.square) / 2) if self.equation.dissipation else velocity
+
+    def step(self, span: Span, y: Split) -> Split:
+        if not self.splits:
+            return super().step(span, y)
+        equation = self.equation
+        decay_at = equation.decay_at if equation.dissipation else None
+        return Motion(equation.system, self.energy_at, span.time, span.duration, decay_at).step(SIXTH_ORDER, y)[0]
+
+    def mean(self, operator: OneBody, y: Split) -> Array:
+        return jnp.vdot(y.whole, operator.on_points(y.whole[None], self.equation.system.space)).real
+
+    def pulsed(self, index: Array, y: Split) -> Split:
+        unitaries = [lambda rows: rows, *(pulse.__call__ for _, pulse in self.equation.pulses)]
+        return Split.of(jax.lax.switch(index + 1, unitaries, y.whole))
+
+
+class OfWavefunction(Flow):
+    """Its equation is linear, so the correlations that follow from its gradients are exact."""
+
+    def rate(self, t: Scalar, y: Split) -> Split:
+        return Split(*self.equation(t, y.stacked, None)[0])
+
+    def mean(self, operator: OneBody, y: Split) -> Array:
+        count = self.equation.particles
+        return operator.mean(State(y.stacked, None, count, self.equation.representation)).real / count
+
+    def pulsed(self, index: Array, y: Split) -> Split:
+        return Split(*self.equation.pulsed(index, 0.0, y.stacked.ravel()).reshape(2, -1))
