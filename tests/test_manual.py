@@ -17,6 +17,8 @@ from models import expects
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUICK_PAGES = ("case-files", "gpus-and-clusters", "result-format", "theory")
+# These notebooks show where a truncation or a few orbitals end.
+PAST_THE_LIMITS = ("1-dimer", "2-breathing", "3-corrections", "4-gradients", "7-ground-states")
 LAYERS = """
 base fock systems fields closures corrections dynamics states storage results observables solver stationary studies
 plots cases cli __init__ __main__
@@ -72,7 +74,7 @@ def test_imports_point_one_way():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_draw_without_a_warning(path, tmp_path, monkeypatch):
+def test_notebooks_run_and_draw_and_only_some_warn(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
@@ -80,7 +82,8 @@ def test_notebooks_run_and_draw_without_a_warning(path, tmp_path, monkeypatch):
     notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert [output["text"] for output in outputs if "Warning:" in output.get("text", "")] == []
+    warnings = [output["text"] for output in outputs if "Warning:" in output.get("text", "")]
+    assert bool(warnings) == (path.stem in PAST_THE_LIMITS), warnings
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """The flows of a splitting that turn the components of a spinor into each other: Rabi terms, and spin exchange."""
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..base import Array, Split, like
 from ..fock.components import Matrices, mixed
-from ..fock.kernels import computed_once
+from ..fock.kernels import computed_once, isolated
 from .energy import Energy
 from .flight import phase
 from .rows import Cloud
@@ -60,7 +61,7 @@ def mix(
         own = term.v.into(phi)
         field = term.own.potential(own.square)
         field -= jnp.vdot(field, own.square) / own.square.sum()  # As in a kick.
-        twists.append(Twist(own, phase(field.dtype, -duration * field).map(computed_once)))
+        twists.append(Twist(own, isolated(partial(phase, field.dtype), -duration * field)))
         phi = term.v.back(own * twists[-1].turn)
     return phi if backwards else _rotated(rotation, phi), Mixing(duration, tuple(twists), rotation)
 

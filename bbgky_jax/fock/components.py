@@ -19,7 +19,7 @@ Matrices = Inexact[Array, "components components points"]  # The last axis has l
 
 def at_each_point(matrices: Matrices, rows: Array) -> Array:
     """Each matrix on the components at its point, along the last axis."""
-    parts = rows.reshape(*rows.shape[:-1], len(matrices), -1)
+    parts = rows.reshape(*rows.shape[:-1], len(matrices), rows.shape[-1] // len(matrices))
     matrices = like(matrices, rows)
     images = (matrices[:, b] * parts[..., b, None, :] for b in range(len(matrices)))
     return reduce(operator.add, images).reshape(rows.shape)

@@ -18,7 +18,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize("components", [2, 3])
 def test_its_operators_on_sites(components):
     system, h, v, _ = random_chain(20, components, sites=2)
-    ours = jax.jit(system.at)(0.0)
+    ours = jax.jit(lambda: system.at(0.0))()
     close(ours[0], h)
     close(ours[1], v)
 
@@ -178,7 +178,7 @@ def test_the_levels_of_a_plane_with_a_raman_beam():
     axis = bb.HarmonicGrid(8)
     part = bb.GridSystem(bb.ProductGrid(axis, axis), lambda x, y, t: (x**2 + 2 * y**2) / 2, bb.Contact(0))
     gas = bb.Spinor({"a": part, "b": part}, rabi=lambda x, y, t: [[0.2, np.exp(1j * x)], [np.exp(-1j * x), 0.1 * y]])
-    lowest = scipy.linalg.eigvalsh(jax.jit(gas.at)(0.0)[0])[0]
+    lowest = scipy.linalg.eigvalsh(jax.jit(lambda: gas.at(0.0))()[0])[0]
     close(bb.energy(gas, bb.condensate(gas, 1, 1)), lowest, 1e-9)
 
 
