@@ -1,18 +1,22 @@
 """The flows of a splitting that turn the components of a spinor into each other: Rabi terms, and spin exchange."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base import Array, Split, like
+from ..base import Array, Split, T, like
 from ..fock.components import Matrices, mixed
 from ..fock.kernels import computed_once, isolated
 from .energy import Energy
 from .flight import phase
 from .rows import Cloud
+from .terms import InFrame
 
 _NO_ANGLE = 1e-60  # Added to the square of an angle, so that its root has a slope at zero.
 
@@ -26,7 +30,7 @@ class Twist(NamedTuple):
 
 class Mixing(NamedTuple):
     duration: Array
-    twists: tuple[Twist, ...]  # In the order in which they act.
+    twists: Twist | None  # Along a first axis, one for each term.
     rotation: Split | None  # A unitary at each point.
 
 
@@ -47,30 +51,52 @@ def _rotation(rabi: Matrices, duration: Array, backwards: bool) -> Split:
     return Split(jnp.stack([row.real for row in rows]), jnp.stack([row.imag for row in rows])).map(computed_once)
 
 
-def _rotated(rotation: Split | None, rows: Split) -> Split:
-    return rows if rotation is None else mixed(rotation, rows)
+def _rotated(rotation: Split | None, rows: T) -> T:
+    """A field, or each part of a cloud."""
+
+    def each(rotation: Split, rows: T) -> T:
+        return jax.tree.map(partial(mixed, rotation), rows, is_leaf=lambda x: isinstance(x, Split))
+
+    return rows if rotation is None else isolated(each, rotation, rows)
+
+
+def _in_turn(
+    f: Callable[[T, PyTree], tuple[T, PyTree]], start: T, energy: Energy, each: PyTree, backwards: bool
+) -> PyTree:
+    """f(state, (term, its part of `each`)) for the terms of the exchange. Written out, they compile slowly."""
+    if not energy.in_frames:
+        return start, None
+    terms = jax.tree.map(lambda *x: jnp.stack(x), *energy.in_frames)
+    return jax.lax.scan(f, start, (terms, each), reverse=backwards)
 
 
 def mix(
     energy: Energy, rabi: Matrices | None, phi: Split, duration: Array, backwards: bool = False
 ) -> tuple[Split, Mixing]:
     """The exchange and then the Rabi terms, or all in the opposite order. The diagonal of `rabi` is left out."""
-    rotation = None if rabi is None else like(_rotation(rabi, duration, backwards), phi.real)
-    phi, twists = _rotated(rotation, phi) if backwards else phi, []
-    for term in energy.in_frames[::-1] if backwards else energy.in_frames:
+
+    def twisted(phi: Split, row: tuple[InFrame, None]) -> tuple[Split, Twist]:
+        term = row[0]
         own = term.v.into(phi)
         field = term.own.potential(own.square)
         field -= jnp.vdot(field, own.square) / own.square.sum()  # As in a kick.
-        twists.append(Twist(own, isolated(partial(phase, field.dtype), -duration * field)))
-        phi = term.v.back(own * twists[-1].turn)
-    return phi if backwards else _rotated(rotation, phi), Mixing(duration, tuple(twists), rotation)
+        turn = isolated(partial(phase, field.dtype), -duration * field)
+        return term.v.back(own * turn), Twist(own, turn)
+
+    rotation = None if rabi is None else like(_rotation(rabi, duration, backwards), phi.real)
+    phi, twists = _in_turn(twisted, _rotated(rotation, phi) if backwards else phi, energy, None, backwards)
+    return phi if backwards else _rotated(rotation, phi), Mixing(duration, twists, rotation)
 
 
 def mixed_cloud(energy: Energy, mixing: Mixing, cloud: Cloud, backwards: bool = False) -> Cloud:
     """The same for the tangents."""
-    if backwards:
-        cloud = Cloud(*(_rotated(mixing.rotation, x) for x in cloud))
-    for term, twist in zip(energy.in_frames[::-1] if backwards else energy.in_frames, mixing.twists):
-        moved = term.own.kicked(twist.phi, Cloud(*map(term.v.into, cloud)), mixing.duration)
-        cloud = Cloud(*(term.v.back(x * twist.turn) for x in moved))
-    return cloud if backwards else Cloud(*(_rotated(mixing.rotation, x) for x in cloud))
+
+    def twisted(cloud: Cloud, row: tuple[InFrame, Twist]) -> tuple[Cloud, None]:
+        term, twist = row
+        own = Cloud(*map(term.v.into, cloud))
+        moved = term.own.kicked(twist.phi, own, mixing.duration)
+        return Cloud(*(term.v.back(x * twist.turn) for x in moved)), None
+
+    cloud = _rotated(mixing.rotation, cloud) if backwards else cloud
+    cloud = _in_turn(twisted, cloud, energy, mixing.twists, backwards)[0]
+    return cloud if backwards else _rotated(mixing.rotation, cloud)

@@ -106,7 +106,8 @@ class Motion(NamedTuple):
         """`shares` has how much of the step is reached, that of the kick, and that of the mixing before it."""
         t, duration, earlier = self.time_at(shares[0]), shares[1] * self.duration, shares[2] * self.duration
         energy, rabi = self.energy_at(t), self.system.rabi_at(t)
-        phi, before = mix(energy, rabi, phi, earlier, backwards=True)
+        couplings = rabi if self.system.couples_components else None
+        phi, before = mix(energy, couplings, phi, earlier, backwards=True)
         density, kept = phi.square, None
         if self.decay_at is not None:
             kept, density = self.decay_at(t).over(duration, density)
@@ -115,7 +116,7 @@ class Motion(NamedTuple):
         # Without its mean, each species has the phase of an orbital in the gauge "h".
         field -= dot_by_species(field, density, energy.species) / norms
         turn = isolated(partial(phase, density.dtype), -duration * (self._diagonal(t, rabi) + field))
-        kicked, after = mix(energy, rabi, phi * (turn if kept is None else turn * kept), duration - earlier)
+        kicked, after = mix(energy, couplings, phi * (turn if kept is None else turn * kept), duration - earlier)
         return kicked, Kick(t, duration, phi, turn, energy.beyond(phi), before, after)
 
     def step(self, scheme: Scheme, phi: Split) -> tuple[Split, Stages]:

@@ -195,5 +195,5 @@ class InFrame(Term):
 
 def pairs_of(v: Interaction, partners: Scalar) -> Term:
     if isinstance(v, Rotated):
-        return InFrame(v, partners)
+        return InFrame(v, partners) if v.turns else DensityPairs(v.values, partners)
     return DensityPairs(v, partners) if isinstance(v, DensityDensity) else Pairs(v, partners)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact, PyTree
 
-from ..base import Array, Scalar, Split, dagger, like, namespace, require
+from ..base import Array, Scalar, Split, as_blocks, dagger, like, namespace, require
 from .interactions import DensityDensity, Interaction
 
 Matrices = Inexact[Array, "components components points"]  # The last axis has length 1 if all points are alike.
@@ -31,6 +31,15 @@ def mixed(matrices: Matrices | Split, rows: Split) -> Split:
     if not isinstance(matrices, Split) and not jnp.iscomplexobj(matrices):
         return image
     return image - rows.map(lambda x: at_each_point(matrices.imag, x)).times_minus_i()
+
+
+def _turned(matrix: Array, rows: Split) -> Split:
+    """With one complex matrix for all points. As a product of matrices, it compiles in a fraction of the time."""
+    *batch, size = rows.real.shape
+    parts = jnp.stack([rows.real, rows.imag], -2).reshape(*batch, 2 * len(matrix), size // len(matrix))
+    blocks = jnp.broadcast_to(like(as_blocks(matrix), parts), (*batch, 2 * len(matrix), 2 * len(matrix)))
+    image = (blocks @ parts).reshape(*batch, 2, size)
+    return Split(image[..., 0, :], image[..., 1, :])
 
 
 def over_modes(matrices: Matrices, points: int) -> Array:
@@ -95,6 +104,7 @@ class Rotated(_Composite):
 
     values: PyTree
     frame: Matrices
+    turns: bool = eqx.field(static=True, default=True)  # If not, the frame is the identity.
 
     @property
     def modes(self) -> int:
@@ -104,10 +114,10 @@ class Rotated(_Composite):
         return dataclasses.replace(self, values=self.values.times(factor))
 
     def into(self, rows: Split) -> Split:
-        return mixed(self.frame, rows)
+        return _turned(self.frame[..., 0], rows)
 
     def back(self, rows: Split) -> Split:
-        return mixed(self.frame.swapaxes(0, 1).conj(), rows)
+        return _turned(dagger(self.frame[..., 0]), rows)
 
     def _in_frame(self, f: Callable[[Array], Array], matrix: Array, conjugate: bool) -> Array:
         """f of a matrix whose second index is that of a bra, or else that of a second ket."""
@@ -168,7 +178,8 @@ def summed_up(first: Interaction, others: tuple[Interaction, ...]) -> Interactio
 
 def spin_exchange(strength: Float[Array, " points"], components: int, points: int) -> tuple[Rotated, ...]:
     """strength F₁·F₂ at each point. Each F_k ⊗ F_k is a force between densities, in the frame of that axis."""
-    levels, frames = np.linalg.eigh(spin_matrices(components))
-    between = (Pointwise(np.outer(m, m)[..., None] * strength, points) for m in levels)
-    frames = [np.real_if_close(dagger(frame))[..., None] for frame in frames]
-    return tuple(map(Rotated, between, frames))
+    *across, along = spin_matrices(components)
+    frames = [dagger(np.linalg.eigh(spin)[1][:, ::-1])[..., None] for spin in across]
+    m = np.diagonal(along).real
+    v = Pointwise(np.outer(m, m)[..., None] * strength, points)
+    return *(Rotated(v, frame) for frame in frames), Rotated(v, np.eye(components)[..., None], turns=False)

@@ -57,6 +57,7 @@ from ..systems.base import System, check_system
 from ..systems.dissipation import Dissipator
 from ..systems.modes import narrowed
 from ..systems.snapshot import Snapshot
+from ..systems.spinor import uncoupled
 from ..systems.trap import wall_height
 from .control import Limits
 from .drives.survey import look_ahead
@@ -142,7 +143,7 @@ def make_equation(system: System, state: State, times: Array, options: Options =
         correction = eqx.tree_at(lambda c: c.symmetry, correction, symmetry)
     check_carried(system, representation, count)
     kind = FieldEquation if is_field(representation) else Equation
-    given = narrowed(system) if isinstance(representation, Sampled) else system
+    given = uncoupled(narrowed(system) if isinstance(representation, Sampled) else system)
     equation = kind(
         given,
         closure,

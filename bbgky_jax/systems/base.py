@@ -66,6 +66,11 @@ class AbstractSystem(eqx.Module):
         """The part of h between the components, if it has one: shape (components, components, points or 1)."""
         return None
 
+    @property
+    def couples_components(self) -> bool:
+        """Whether that part may have elements off its diagonal."""
+        return False
+
     def exchange_at(self, t: Scalar) -> tuple[Rotated, ...]:
         """On a grid, the forces that are not between the densities of the components, and so are not in `fields`."""
         return ()

@@ -1,5 +1,6 @@
 """One species with several internal states."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import cast
@@ -32,6 +33,7 @@ from .grids import AbstractGrid
 from .interactions import Contact, is_uniform
 from .matrices import as_uniform, at_all_points
 from .mixture import Components, Couplings, partner_of
+from .modes import is_known
 from .spaces import Space, grid_of, is_grid
 
 
@@ -109,6 +111,10 @@ class Spinor(Components):
     def rabi_at(self, t: Scalar) -> Matrices | None:
         return None if self.rabi is None else value_at(self.rabi, t)
 
+    @property
+    def couples_components(self) -> bool:
+        return self.rabi is not None
+
     def exchange_at(self, t: Scalar) -> tuple[Rotated, ...]:
         if self.exchange is None:
             return ()
@@ -153,3 +159,23 @@ class Spinor(Components):
 
     def one_body(self, t: Scalar, orbitals: Array) -> Array:
         return self._with_rabi(t, orbitals, super().one_body(t, orbitals))
+
+
+class _Uncoupled(Spinor):
+    """Its `rabi` is known to hold only Zeeman shifts."""
+
+    def __init__(self, system: Spinor) -> None:
+        for field in dataclasses.fields(Spinor):
+            setattr(self, field.name, getattr(system, field.name))
+
+    @property
+    def couples_components(self) -> bool:
+        return False
+
+
+def uncoupled(system: AbstractSystem) -> AbstractSystem:
+    """Marked as such, if it is. A run reads that for itself, as the system may have been changed by then."""
+    if type(system) is not Spinor or system.rabi is None or not is_known(system.rabi):
+        return system
+    off_diagonal = np.asarray(system.rabi) * (1 - np.eye(len(system.systems)))[..., None]
+    return system if off_diagonal.any() else _Uncoupled(system)

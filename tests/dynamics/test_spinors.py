@@ -54,7 +54,7 @@ def test_the_splitting_is_the_plain_solver(components, order):
     system = in_a_trap(200, components, bb.FourierGrid(16, -5, 5), rabi)
     state = bb.condensate(system, 200, order, spin=[1, 0.5j, 0.3][:components])
     ours, plain = (bb.solve(system, state, [0, 1], rtol=1e-10, solver=x) for x in (None, diffrax.Dopri8()))
-    close(ours.state.vector, plain.state.vector, 1e-8)
+    close(bb.trace_distance(ours, plain), 0, 1e-8)
     assert ours.steps < 60
 
 
@@ -105,7 +105,7 @@ def test_the_hierarchy_on_moving_spinors_converges_to_the_wavefunction():
 
 
 @slow
-@expects("orbitals", "edge", "momentum")
+@expects("orbitals", "edge", "momentum", "healing")
 def test_a_few_moving_spinors_keep_the_energy_and_follow_all_modes():
     system = in_a_trap(100, 2, bb.HarmonicGrid(6), 0.4 * Y)
     few, every = (bb.condensate(system, 100, order, spin=[1, 1], modes=m) for order, m in ((2, 7), (ALL, None)))
