@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -123,13 +124,14 @@ def ramsey() -> None:
     """Each program takes its cheapest setting that is within the error."""
     system, state = gas()
     exact, rows = measured(bb.solve(system, state, TIMES, dissipation=LOSSES, rtol=1e-7)), []
-    for setting in [{"rtol": x} for x in (1e-3, 1e-4, None)] + [{"dt": x} for x in (1.0, 1.3)]:
-        bb.solve(system, state, 1e-6 * TIMES, dissipation=LOSSES, **setting)
-        result, seconds = timed(lambda setting=setting: bb.solve(system, state, TIMES, dissipation=LOSSES, **setting))
-        rows.append([str(setting), seconds, int(result.steps), float(np.abs(measured(result) - exact).max())])
-    ours = min(seconds for name, seconds, _, error in rows if error < ERROR and "rtol" in name)
+    for rtol in (1e-3, 1e-4, None):
+        run = partial(bb.solve, system, state, dissipation=LOSSES, rtol=rtol)
+        run(1e-6 * TIMES)
+        result, seconds = timed(partial(run, TIMES))
+        rows.append([f"rtol = {rtol}", seconds, int(result.steps), float(np.abs(measured(result) - exact).max())])
+    ours = min(seconds for _, seconds, _, error in rows if error < ERROR)
     with tempfile.TemporaryDirectory() as folder:
-        for steps in (10_000, 12_000, 14_000, 17_000, 20_000, 25_000) if shutil.which("xmds2") else ():
+        for steps in (4000, 5000, 6000, 7000, 8000, 10_000) if shutil.which("xmds2") else ():
             found, seconds = xmds(folder, state, steps)
             rows.append(["XMDS2", seconds, steps, float(np.abs(found - exact).max())])
             if rows[-1][-1] < ERROR:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base import Array, Scalar, Split, gram, like
+from ..fock.kernels import computed_once
 from ..systems.dissipation import Dissipator
 from ..systems.interactions import is_uniform
 from ..systems.spaces import Space, grid_of, is_grid
@@ -49,31 +50,29 @@ class Decay(eqx.Module):
         strengths = (x.at(t) * _partners(x.components, counts) / _cells(space) ** (x.bodies - 1) for x in jumps)
         return Decay(tuple(strengths), tuple(x.components for x in jumps), len(space.names) or 1)
 
-    def _rates(self, parts: list[Array]) -> list[Array]:
-        rates = [jnp.zeros_like(part) for part in parts]
-        for strength, lost in zip(like(self.strengths, parts[0]), self.lost):
+    def _rates(self, parts: Array) -> Array:
+        """Of shape (components, points). XLA would not vectorise them if they were stacked from rows."""
+        units, rates = like(np.eye(self.components)[..., None], parts), jnp.zeros_like(parts)
+        for strength, lost in zip(like(self.strengths, parts), self.lost):
             for c in set(lost):
-                rates[c] += lost.count(c) * strength * math.prod(parts[other] for other in _others(lost, c))
+                rates += lost.count(c) * units[c] * strength * math.prod(parts[other] for other in _others(lost, c))
         return rates
 
     def __call__(self, density: Density) -> Density:
-        return jnp.concatenate(self._rates(jnp.split(density, self.components)))
+        return self._rates(density.reshape(self.components, -1)).ravel()
 
     def over(self, duration: Scalar, density: Density) -> tuple[Density, Density]:
         """The factor on the field after this time of loss alone, and the mean density meanwhile.
 
         It is one classical Runge-Kutta step, as a kick takes only a small share of the atoms.
         """
-        start, duration = jnp.split(density, self.components), like(duration, density)
-        factors: list[Scalar] = [1.0] * len(start)
-        changes, means = [0.0 * n for n in start], [0.0 * n for n in start]
+        start, duration = density.reshape(self.components, -1), like(duration, density)
+        factor, change, mean = jnp.ones_like(start), jnp.zeros_like(start), jnp.zeros_like(start)
         for weight, onward in ((1 / 6, 1 / 2), (1 / 3, 1 / 2), (1 / 3, 1.0), (1 / 6, 0.0)):
-            now = [n * f**2 for n, f in zip(start, factors)]
-            slopes = [-duration / 2 * rate * f for rate, f in zip(self._rates(now), factors)]
-            changes = [total + weight * slope for total, slope in zip(changes, slopes)]
-            means = [total + weight * n for total, n in zip(means, now)]
-            factors = [1 + onward * slope for slope in slopes]
-        return 1 + jnp.concatenate(changes), jnp.concatenate(means)
+            now = start * factor**2
+            slope = like(computed_once(-duration / 2 * self._rates(now) * factor), start)
+            factor, change, mean = 1 + onward * slope, change + weight * slope, mean + weight * now
+        return 1 + change.ravel(), mean.ravel()
 
     def noise(self, phi: Split, rows: Complex[Array, "rows points"]) -> Complex[Array, "rows rows"]:
         """How fast the jumps add to ⟨δO δO′⟩ / N, for observables whose slopes by the field are these rows."""

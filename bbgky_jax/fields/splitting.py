@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +89,14 @@ class Stages(NamedTuple):
     last: Kick
 
 
+def _from_beyond(energy: Energy, phi: Split, angle: Array) -> Split | None:
+    """The force during a kick, without its phase. With spin exchange that changes, and is taken in the middle."""
+    if energy.continuum is None or not energy.in_frames:
+        return energy.beyond(phi)
+    half = phase(phi.real.dtype, angle / 2)
+    return cast(Split, energy.beyond(phi * half)) * half.conj()
+
+
 class Motion(NamedTuple):
     """What moves a field over one step."""
 
@@ -115,9 +123,10 @@ class Motion(NamedTuple):
         field = energy.potential(density)
         # Without its mean, each species has the phase of an orbital in the gauge "h".
         field -= dot_by_species(field, density, energy.species) / norms
-        turn = isolated(partial(phase, density.dtype), -duration * (self._diagonal(t, rabi) + field))
+        angle = -duration * (self._diagonal(t, rabi) + field)
+        turn = isolated(partial(phase, density.dtype), angle)
         kicked, after = mix(energy, couplings, phi * (turn if kept is None else turn * kept), duration - earlier)
-        return kicked, Kick(t, duration, phi, turn, energy.beyond(phi), before, after)
+        return kicked, Kick(t, duration, phi, turn, _from_beyond(energy, phi, angle), before, after)
 
     def step(self, scheme: Scheme, phi: Split) -> tuple[Split, Stages]:
         grid, masses = grid_of(self.system.space), jnp.stack([part.mass for part in self.system.components])

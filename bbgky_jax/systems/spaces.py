@@ -120,12 +120,12 @@ def of_one_species(space: Space) -> Space:
 
 def by_species(space: Space, functions: Array) -> Array:
     """The last axis as two: the species, and the points of one. Those of a spinor are of all its components."""
-    return functions.reshape(*functions.shape[:-1], -1, of_one_species(space).size)
+    return functions.reshape(*functions.shape[:-1], species_count(space), of_one_species(space).size)
 
 
 def over_components(space: Space, functions: Array) -> Array:
     """The last axis as two: the components, and the points of one."""
-    return functions.reshape(*functions.shape[:-1], -1, space.base.size)
+    return functions.reshape(*functions.shape[:-1], len(space.names) or 1, space.base.size)
 
 
 def with_base(space: Space, base: Sites | AbstractGrid) -> Space:

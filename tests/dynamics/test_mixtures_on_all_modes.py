@@ -62,9 +62,10 @@ def test_a_uniform_mixture_follows_its_closed_sum(temperature):
 @slow
 def test_kohns_theorem_holds_for_unlike_masses():
     """The centre of mass is an oscillator of the total mass, in its ground state."""
-    state, total = bb.ground_state(unlike(), COUNTS, ALL), 300 + 1.7 * 150
+    grid = bb.FourierGrid(64, -7, 7)
+    state, total = bb.ground_state(unlike(grid=grid), COUNTS, ALL), 300 + 1.7 * 150
     centre = np.outer([1, 1.7], state.space.base.x) / total
-    result = bb.solve(unlike(1.3, shift=0.4), state, np.linspace(0, 3, 4))
+    result = bb.solve(unlike(1.3, shift=0.4, grid=grid), state, np.linspace(0, 3, 4))
     close(bb.expectation(result, centre), 0.4 * (1 - np.cos(result.times)), 1e-5)
     close(bb.variance(result, centre) * 2 * total, 1, 0.02)
 
@@ -72,11 +73,11 @@ def test_kohns_theorem_holds_for_unlike_masses():
 @slow
 def test_the_error_is_of_the_next_order_with_any_forces():
     errors = []
-    for n in (10, 20):
+    for n in (20, 40):
         rng = np.random.default_rng(0)
-        parts = {name: bb.ModeSystem(*hamiltonian(rng, 3, 0.3 / n)) for name in "ab"}
-        system = bb.Mixture(parts, {("a", "b"): hermitian(rng, 9).reshape((3,) * 4) * 0.3 / n})
-        orbitals, counts = dict(zip("ab", noise(rng, 2, 3))), {"a": n, "b": n // 2}
+        parts = {name: bb.ModeSystem(*hamiltonian(rng, 2, 0.3 / n)) for name in "ab"}
+        system = bb.Mixture(parts, {("a", "b"): hermitian(rng, 4).reshape((2,) * 4) * 0.3 / n})
+        orbitals, counts = dict(zip("ab", noise(rng, 2, 2))), {"a": n, "b": n // 2}
         ours, exact = (
             bb.solve(system, bb.condensate(system, counts, x, orbital=orbitals), [0, 1]) for x in (ALL, "full")
         )

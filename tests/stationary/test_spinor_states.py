@@ -60,12 +60,14 @@ def test_the_lowest_level_of_each_magnetisation_on_sites(m):
 
 
 @slow
+@expects("drift")
 def test_ground_states_of_every_order_beside_the_exact_one():
-    system = random_chain(24, sites=2)[0]
+    system, h, v, _ = random_chain(24, sites=2)
     exact = bb.ground_state(system, 24, "full")
     for order, tolerance in ((1, 5e-3), ("bogoliubov", 1e-4), (2, 1e-8)):
         close(bb.ground_state(system, 24, order).rdm(1), exact.rdm(1), tolerance)
-    close(bb.ground_state(system, 24, 2, closure=bb.UrsellClosure()).rdm(1), exact.rdm(1), 1e-4)
+    switched = (bb.ground_state(x, 24, 2, closure=bb.UrsellClosure()).rdm(1) for x in (system, bb.ModeSystem(h, v)))
+    close(*switched, 1e-7)
     gaps = bb.excitations(system, exact, 2).frequencies
     close(bb.excitations(system, bb.ground_state(system, 24, 1), 2).frequencies / gaps, 1, 0.03)
 

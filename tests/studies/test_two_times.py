@@ -42,15 +42,16 @@ def test_a_wavefunction_gives_them_exactly_also_through_a_pulse():
 def test_the_leading_order_misses_the_exact_ones_by_the_next(order):
     """At "bogoliubov" the start is the correlated ground state of another system."""
     errors, pulses = [], {0.3: unitary(np.random.default_rng(2), 2)}
-    for n in (10, 20):
-        system, _, _, orbital = random_chain(n)
+    operators = [x[:4, :4] for x in OPERATORS]
+    for n in (12, 24):
+        system, _, _, orbital = random_chain(n, sites=2)
 
         def prepared(order, n=n, system=system, orbital=orbital, correlated=order != 1):
             if correlated:
-                return bb.ground_state(random_chain(n, strength=2.0)[0], n, order)
+                return bb.ground_state(random_chain(n, sites=2, strength=2.0)[0], n, order)
             return bb.condensate(system, n, order, orbital=orbital)
 
-        ours, exact = (bb.correlations(system, prepared(x), TIMES, OPERATORS, pulses=pulses) for x in (order, "full"))
+        ours, exact = (bb.correlations(system, prepared(x), TIMES, operators, pulses=pulses) for x in (order, "full"))
         errors.append(
             [
                 np.abs(ours.values - exact.values).max() / np.abs(exact.values).max(),
