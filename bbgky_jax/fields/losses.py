@@ -67,7 +67,8 @@ class Decay(eqx.Module):
         It is one classical Runge-Kutta step, as a kick takes only a small share of the atoms.
         """
         start, duration = density.reshape(self.components, -1), like(duration, density)
-        factor, change, mean = jnp.ones_like(start), jnp.zeros_like(start), jnp.zeros_like(start)
+        factor: Array = jnp.ones_like(start)
+        change = mean = 0 * start
         for weight, onward in ((1 / 6, 1 / 2), (1 / 3, 1 / 2), (1 / 3, 1.0), (1 / 6, 0.0)):
             now = start * factor**2
             slope = like(computed_once(-duration / 2 * self._rates(now) * factor), start)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base import check_type, exclusive, replacing
 from ..results.result import Result
-from ..systems.spaces import is_spinor, over_components
+from ..systems.spaces import is_spinor
 from .canvas import Axes, Figure, canvas, refined
 from .clouds import column, in_atoms, occupied, plane, summed, zoom
 from .labels import Labels, heading
@@ -48,7 +48,7 @@ def _parts(result: Result) -> dict[str, tuple[Result, np.ndarray]]:
     """By the start of its title: the result that each panel draws from, and its atoms."""
     names = result.space.names
     if is_spinor(result.space):
-        atoms = over_components(result.space, _atoms(result, "density"))
+        atoms = _atoms(result, "density").reshape(len(result.times), len(names), -1)
         return {f"{name}: ": (result, atoms[:, k]) for k, name in enumerate(names)}
     if names and not hasattr(result.representation, "species"):
         raise ValueError("This run did not keep its species apart. Run it without keep.")

@@ -37,7 +37,7 @@ def _correlations(result: Result) -> list[Panel]:
 
 def _species_panels(whole: Result, name: str) -> list[Panel]:
     result = whole.species(name)
-    last = partial(series.populations_panel, result, 1)
+    last: Panel = partial(series.populations_panel, result, 1)
     if not result.representation.dense_order:
         last = partial(series.depletion_panel, result)
     return [partial(titled, name, draw) for draw in (*_in_space(result), last)]

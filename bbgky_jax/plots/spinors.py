@@ -6,7 +6,6 @@ import numpy as np
 
 from ..observables.spin import has_two_levels, squeezing, visibility
 from ..results.result import Result
-from ..systems.spaces import over_components
 from . import clouds, series
 from .canvas import Axes, Panel, dashes, titled
 from .labels import Labels
@@ -36,7 +35,7 @@ def _densities(result: Result) -> np.ndarray | None:
     if not result.states.has_points and "density" not in result.observed:
         return None
     density = result.density() if result.states.has_points else result.observables["density"]
-    return over_components(result.space, np.reshape(density, (len(result.times), -1)))
+    return np.reshape(density, (len(result.times), len(result.space.names), -1))
 
 
 def _of_spin(result: Result) -> list[Panel]:

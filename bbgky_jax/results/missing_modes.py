@@ -99,7 +99,7 @@ def estimate(system: System, t: float, state: State, rho1: Array, age: float = n
     portions, counts = shares.sum(1), np.array(basis.particle_counts(float(state.count)), float)
     shares /= portions[:, None] + TINY
     if is_spinor(state.space):  # Its components count as species, each with all the orbitals.
-        filled = np.flatnonzero(portions * counts > 1)
+        filled = np.flatnonzero(portions * counts > 1).tolist()
         missing = (_missing_atoms(system, t, shares, portions * counts, own, basis.modes, age) for own in filled)
         return [Depletion(_depletion(rho1, basis.owners[0]), sum(missing) / counts[0], counts[0])]
     found = []

@@ -41,7 +41,7 @@ from .arguments import (
     sampling_of,
     stack_species,
 )
-from .spins import as_spin
+from .spins import Spin, as_spin
 from .state import State
 
 Orbital = ArrayLike | Callable[..., ArrayLike] | None
@@ -96,7 +96,7 @@ def condensate(
     order: Order,
     *,
     orbital: Orbital | Mapping[str, Orbital] = None,
-    spin: ArrayLike | None = None,
+    spin: Spin | None = None,
     modes: ModeCounts = None,
     samples: int | None = None,
     seed: int = 0,

@@ -1,6 +1,7 @@
 """States of a spinor, from those of one component."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import jax.numpy as jnp
@@ -16,16 +17,17 @@ from ..systems.spaces import Space, is_spinor
 from .arguments import complete
 from .state import State
 
+Spin = ArrayLike | Sequence[complex] | Mapping[str, complex]
 _SEED = 2**33  # Of the random columns in the new components. It is none that a user would have taken for the old ones.
 
 
-def as_spin(spin: ArrayLike, space: Space) -> Array:
+def as_spin(spin: Spin, space: Space) -> Array:
     """The amplitudes of the components, normalised."""
     if not is_spinor(space):
         raise ValueError(
             "spin gives the amplitudes of the components of a Spinor, and this system is none. Leave it out."
         )
-    if isinstance(spin, dict):
+    if isinstance(spin, Mapping):
         for name in spin:
             check_choice("In spin, the component", name, space.names)
         spin = [spin.get(name, 0.0) for name in space.names]
@@ -50,7 +52,7 @@ def _with_empty_spins(state: State, new: Bogoliubov, frame: Array, random: Array
     phi, spin, others = kind.parts(state.coefficients)[0].whole, frame[None, :, 0], frame[:, 1:].T
     shift, u, v = (jnp.kron(spin, x.whole) for x in kind.cloud(state.coefficients))
     if random is None:
-        vacuum = jnp.kron(others, jnp.eye(kind.modes)) / root
+        vacuum: Array = jnp.kron(others, jnp.eye(kind.modes)) / root
     else:
         shapes = jnp.concatenate([phi[None], sampling.smooth_rows(kind.space, phi)])
         across = jnp.einsum("oc,kox->kcx", others, random.reshape(kind.samples, len(others), -1))

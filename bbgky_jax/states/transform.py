@@ -4,7 +4,6 @@ import dataclasses
 from typing import cast
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from ..base import Array, dagger
 from ..dynamics.methods import able
@@ -16,7 +15,7 @@ from ..systems.spaces import by_species, is_grid, is_spinor
 from ..systems.spectrum import lowest_orbitals
 from .arguments import ModeCounts, complete, pack_orbitals, plan_state, stack_species
 from .pulses import pulse
-from .spins import as_spin, on_all_modes, spin_frame
+from .spins import Spin, as_spin, on_all_modes, spin_frame
 from .state import State, check_state
 
 _DIAGONAL = 1e-14  # A ρ₁ that is diagonal to rounding keeps its orbitals, also where populations are degenerate.
@@ -55,7 +54,7 @@ def _into_spinor(system: System, state: State, modes: ModeCounts, spin: Array) -
     return spinor if modes is None else _widened(system, spinor, modes)
 
 
-def embed(system: System, state: State, modes: ModeCounts = None, *, spin: ArrayLike | None = None) -> State:
+def embed(system: System, state: State, modes: ModeCounts = None, *, spin: Spin | None = None) -> State:
     """The state with further, empty modes.
 
     On a grid there will be `modes` orbitals, the new ones made from the lowest eigenstates of h. On a

@@ -142,10 +142,10 @@ def held_mean_field(land: Landscape, target: Array) -> tuple[Landscape, Found]:
         return measured(last.multiplier, minimum.orbitals, minimum.residual, last.rounds + 1)
 
     start = measured(first, found.point.orbitals, found.residual, np.asarray(0))
-    last = repeat(lambda x: (abs(x.miss) > _REACHED) & (x.rounds < _MOST_ROUNDS), again, start)
+    last = repeat(lambda x: (xp.abs(x.miss) > _REACHED) & (x.rounds < _MOST_ROUNDS), again, start)
     rigid = _OfField(free, target + last.miss, last.multiplier, _RIGID * stiffness)
     soft = _OfField(plain, wanted + last.miss, last.multiplier, stiffness)
-    residual = xp.where(abs(last.miss) > _REACHED, abs(last.miss) + last.residual, last.residual)
+    residual = xp.where(xp.abs(last.miss) > _REACHED, xp.abs(last.miss) + last.residual, last.residual)
     variational = dataclasses.replace(found.variational, system=soft)
     found = found._replace(variational=variational, point=Point(ONE_STATE, last.orbitals), residual=residual)
     return land.of(rigid, soft), found

@@ -67,7 +67,7 @@ class Loss(eqx.Module):
         self.bodies = int(bodies) if self.of is None else len(self.of)
         self.rate = _as_rate("The rate of Loss", rate)
 
-    def factor(self, lost: Sequence[System]) -> Scalar | None:
+    def factor(self, lost: Sequence[System]) -> Array | None:
         """What `rate` is multiplied by for atoms of these components, if by anything."""
         return None
 
@@ -91,7 +91,7 @@ class MeasuredLoss(Loss):
             )
         return component.mass * across
 
-    def factor(self, lost: Sequence[System]) -> Scalar | None:
+    def factor(self, lost: Sequence[System]) -> Array | None:
         if self.bodies == 1:
             return None
         if not is_grid(lost[0].space):

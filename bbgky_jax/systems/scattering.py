@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..base import Array, Cause, Doubt, Scalar, as_array, is_traced, show
 from .drive import Drive, OverPoints, Term, TermLike, breaks_of, combine, on_points, samples
@@ -21,7 +22,7 @@ def _scaled(length: Array, factor: Scalar) -> Array:
     return length * factor
 
 
-def _scaled_at(length: Callable[..., Array], factor: Scalar, *place_and_time: Array) -> Array:
+def _scaled_at(length: Callable[..., PyTree], factor: Scalar, *place_and_time: Array) -> Array:
     return length(*place_and_time) * factor
 
 

@@ -69,7 +69,8 @@ def _applied(grid: AbstractGrid, h: _OneBody, block: np.ndarray) -> np.ndarray:
 
 
 def _kind(h: _OneBody) -> type:
-    return complex if h.rotations is not None or np.iscomplexobj(h.rabi) else float
+    is_real = h.rotations is None and (h.rabi is None or not np.iscomplexobj(h.rabi))
+    return float if is_real else complex
 
 
 def _product_eigenstates(grid: AbstractGrid, h: _OneBody, count: int) -> tuple[Array, Array]:
@@ -148,8 +149,8 @@ def _on_product_grid(system: System) -> _OneBody:
     parts = system.components
     potentials, masses = [initial_value("potential", x.potential) for x in parts], [x.mass for x in parts]
     rotations = [0.0 if x.rotation is None else initial_value("rotation", x.rotation).real for x in parts]
-    stacked = (namespace(x).array(x) for x in (potentials, masses, rotations))
-    h = _OneBody(*stacked, _initial_rabi(system))
+    xp = namespace(potentials, masses, rotations)
+    h = _OneBody(xp.array(potentials), xp.array(masses), xp.array(rotations), _initial_rabi(system))
     return h if any(part.rotation is not None for part in parts) else h._replace(rotations=None)
 
 

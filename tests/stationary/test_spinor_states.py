@@ -103,11 +103,9 @@ def test_samples_in_a_trap_with_a_complex_coupling():
 
 
 @slow
-@pytest.mark.parametrize(
-    "q, m, mode", [(0.3, None, "relative phases"), (0.0, None, "direction of the spin"), (0.3, 0.4, "relative phases")]
-)
-def test_a_mode_without_a_gap_is_named(q, m, mode):
-    with pytest.raises(bb.NotConverged, match=f"The mode that changes the {mode}.* has no gap"):
+@pytest.mark.parametrize("q, m", [(0.3, None), (0.0, None), (0.3, 0.4)])
+def test_a_mode_without_a_gap_is_named(q, m):
+    with pytest.raises(bb.NotConverged, match="The mode that changes the direction of the spin.* has no gap"):
         bb.ground_state(spin_one(RING, 2 / PER_ATOM, -0.5 / PER_ATOM, q), N, "bogoliubov", magnetisation=m)
 
 

@@ -68,8 +68,7 @@ def test_the_lossy_components_beside_their_master_equation(tmp_path):
     )
     close(found.covariances[1, 0, 0] / known["variance_of_atoms"], 1, 0.05)
     close(found.covariances[1, 1, 1] / known["variance_of_Z"], 1, 0.05)
-    both = found.values[2, 2, 1, 1]
-    close(np.array([both.real, both.imag]) / known["Y_at_2.5_with_Z_at_1.5"], 1, 0.05)
+    close(found.values[2, 2, 1, 1] / complex(*known["Y_at_2.5_with_Z_at_1.5"]), 1, 0.05)
     found.save(tmp_path / "found.h5")
     loaded = bb.load(tmp_path / "found.h5")
     assert loaded.names == ("N", "Z", "Y") and np.array_equal(loaded.values, found.values)

@@ -111,7 +111,7 @@ def _may_be_real(system: System) -> bool:
     terms = [*system.terms[0], *system.terms[1]]
     if is_traced(system) or system.driven:
         return not any(jnp.iscomplexobj(jax.eval_shape(partial(value_at, x), 0.0)) for x in terms)
-    return not any(np.any(np.imag(x)) for x in terms)
+    return not any(np.asarray(x).imag.any() for x in terms)
 
 
 def _diagonalised(energy: Energy, phi: Array, scale: Array, temperature: Array | None) -> Columns:

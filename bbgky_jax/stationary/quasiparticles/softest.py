@@ -21,9 +21,9 @@ def _motions(space: Space, phi: Array) -> dict[str, list[np.ndarray]]:
     """The changes of φ under turns of the spin, translations and rotations, by what they change."""
     parts, found = over_components(space, phi), {}
     if is_spinor(space):
-        alone = [(own[:, None] * parts).ravel() for own in np.eye(len(parts))]
-        found[f"the relative phases of the components {', '.join(space.names)}"] = alone
-        found["the direction of the spin"] = [(spin @ parts).ravel() for spin in spin_matrices(len(parts))]
+        turns = [*map(np.diag, np.eye(len(parts))), *spin_matrices(len(parts))]
+        name = f"the direction of the spin, or the relative phases of the components {', '.join(space.names)},"
+        found[name] = [(turn @ parts).ravel() for turn in turns]
     if not is_grid(space):
         return found
     grid = grid_of(space)
@@ -57,7 +57,7 @@ def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, 
     orbitals = np.asarray(found.point.orbitals)
     noise = np.random.default_rng(0).normal(size=orbitals.shape)
     curvature, direction = map(np.asarray, mean_field_curvature(found.variational, orbitals, noise))
-    mode = _described(land.still.space, *(as_field(x, found.variational.counts).whole for x in (orbitals, direction)))
+    mode = _described(land.still.space, *(as_field(x, np.array(land.particles)).whole for x in (orbitals, direction)))
     if curvature < -FLAT:
         why = f"{mode} is unstable: the energy falls along it, with the curvature {curvature * land.scale:.3g}."
         remedy = "Leave guess out, or start from condensate and follow the instability in time."
@@ -69,7 +69,7 @@ def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, 
         remedy = "Use fewer points or a stiffer trap, or leave samples out."
     else:
         why = f"{mode} has no gap, so its fluctuations have no bound."
-        pin = "rabi" if "spin" in mode or "phases" in mode else "a potential"
+        pin = "rabi" if "spin" in mode else "a potential"
         remedy = f"Pin it with {pin}, or start from condensate."
     state = "thermal" if thermal else "ground"
     raise NotConverged(f'This condensate has no {state} state at the order "bogoliubov". {why} {remedy}')

@@ -4,7 +4,6 @@ To leading order in 1/N, an observable is linear in the noise that has entered: 
 each loss since. Its coefficients are the gradients of its mean by the field. docs/theory.md has the formula.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
@@ -224,7 +223,7 @@ def correlations(
     flow, asked = _flow_of(problem, state, list(named.values())), problem.times
     about = tuple(named), operators is None, problem.legend.in_laboratory
     if is_traced(problem, flow, state) or is_transformed():
-        return Correlations(asked, *_computed(flow, problem, state, True)[:3], *about)
+        return Correlations(asked, *_padded(_computed(flow, problem, state, True), 0), *about)
 
     with collecting() as doubts:
         run = solve(system, plain, asked, keep=0, **given)  # For its checks: of the grid, the drives and the units.
@@ -234,4 +233,4 @@ def correlations(
         found = jax.device_get(_computed(flow, problem, state, False))
         warn(_doubts(np.asarray(problem.times), found, list(named), state.order == "full"))
     arrays = _padded(found, len(asked) - len(problem.times))
-    return dataclasses.replace(Correlations(asked, *arrays, *about), warnings=tuple(x.text for x in doubts))
+    return Correlations(asked, *arrays, *about, tuple(doubt.text for doubt in doubts))

@@ -82,8 +82,9 @@ def _tried(flow: Flow, limits: Limits, clock: Clock, walk: _Walk) -> _Walk:
     step = span.duration * jnp.clip(_SAFETY * error ** (-1 / (flow.order + 1)), _MOST_SHRINKING, _MOST_GROWTH)
     # A step that was shortened to land on the end says nothing against a longer one.
     step = jnp.where((error <= 1) & (span.duration < walk.step / 2), jnp.maximum(step, walk.step), step)
-    y, probe, s, taken = chosen(error <= 1, (*fine, span.end, walk.taken + 1), (walk.y, walk.probe, walk.s, walk.taken))
-    return _Walk(y, probe, s, step, with_row(walk.ends, walk.taken, jnp.asarray(span.end)), taken, walk.tried + 1)
+    onward = walk._replace(y=fine[0], probe=fine[1], s=jnp.asarray(span.end), taken=walk.taken + 1)
+    kept = chosen(error <= 1, onward._replace(ends=np.zeros(0)), walk._replace(ends=np.zeros(0)))
+    return kept._replace(step=step, ends=with_row(walk.ends, walk.taken, onward.s), tried=walk.tried + 1)
 
 
 def _kicked(flow: Flow, walk: _Walk) -> Split:
@@ -119,7 +120,8 @@ def plan(flow: Flow, limits: Limits, start: Array, stops: Stops, y: Split) -> tu
 
     zero = jnp.zeros((), int)
     walk = _Walk(y, y * 0.0, jnp.zeros(()), _FIRST * limits.duration, jnp.zeros(MOST_STEPS), zero, zero)
-    (walk, _, _), legs = jax.lax.scan(to_stop, (walk, start, jnp.asarray(True)), stops)
+    first: tuple[_Walk, Array, Array] = walk, start, jnp.asarray(True)
+    (walk, _, _), legs = jax.lax.scan(to_stop, first, stops)
     return walk.ends, legs
 
 
@@ -191,7 +193,7 @@ class Route(eqx.Module):
         def half(y: Split, share: Array) -> tuple[Split, Split]:
             return self.flow.step(span.part(share, share + 0.5), y), y
 
-        def noise(share: Array, y: Split, rows: Split) -> Array | None:
+        def noise(share: Array, y: Split, rows: Split) -> PyTree:
             slopes = after._replace(rows=rows).slopes
             return self.flow.noise(span.time(share), y, slopes) if self.flow.equation.dissipation else None
 
