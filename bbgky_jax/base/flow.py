@@ -4,10 +4,13 @@ So one piece of code gives the same answer with and without `jit`, and without `
 """
 
 from collections.abc import Callable
+from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from .checks import is_traced, namespace
 from .numbers import Array, T
@@ -78,3 +81,33 @@ def bounded_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T, 
         return jax.lax.scan(part, state, length=min(steps, _BRANCHING))[0]
 
     return run((jnp.asarray(0), carry), most)[1]
+
+
+Step = Callable[[PyTree, Array, T], T]  # Of what all steps share, the index, and the carry. It closes over no array.
+
+
+def _stepped(both: tuple[PyTree, T], step: Step[T], count: Array) -> T:
+    return jax.lax.fori_loop(0, count, partial(step, both[0]), both[1])
+
+
+def _stepped_back(_: None, after: T, perturbed: PyTree, both: tuple[PyTree, T], step: Step[T], count: Array) -> PyTree:
+    free, fixed = eqx.partition(both[0], perturbed[0])
+
+    def back(done: Array, found: tuple[PyTree, T]) -> tuple[PyTree, T]:
+        index = count - 1 - done
+        pull = jax.vjp(lambda free, x: step(eqx.combine(free, fixed), index, x), free, _stepped(both, step, index))[1]
+        more, before = pull(found[1])
+        return plus(found[0], more), before
+
+    nothing, no_carry = jax.tree.map(jnp.zeros_like, (free, both[1]))
+    return jax.lax.fori_loop(0, count, back, (nothing, eqx.combine(after, no_carry)))
+
+
+_with_way_back = eqx.filter_custom_vjp(_stepped)
+_with_way_back.def_fwd(lambda perturbed, *arguments: (_stepped(*arguments), None))
+_with_way_back.def_bwd(_stepped_back)
+
+
+def short_loop(step: Step[T], shared: PyTree, carry: T, count: Array) -> T:
+    """A few steps, whose number is traced. A reverse derivative keeps nothing, and finds each carry from the first."""
+    return _with_way_back((shared, carry), step, count)

@@ -102,7 +102,7 @@ def test_the_density_of_a_uniform_gas(temperature):
 
 
 @slow
-@expects("edge", "momentum")
+@expects("edge", "momentum", "healing")
 @pytest.mark.parametrize("rotation", [0.0, 0.3])
 def test_at_equal_times_they_are_those_of_all_modes(rotation):
     """With a driven Raman beam and spin exchange, or with rotation, which takes other steps."""

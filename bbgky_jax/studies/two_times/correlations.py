@@ -34,6 +34,7 @@ from ...dynamics.precision import is_field
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...fields.sampling import across
 from ...observables.operators import Observable, OfComponents, OneBody, as_operator, converts
+from ...observables.spectra import depletion
 from ...observables.spin import HALVES, has_two_levels
 from ...results.correlations import Correlations
 from ...solver.problem import Problem, check_pair, make_problem
@@ -93,7 +94,7 @@ def _check_start(state: State) -> None:
         )
     if kind.lossy:
         raise ValueError("This gas has lost atoms, and order 1 does not know the noise of that. Start before the loss.")
-    if not is_traced(state) and kind.depletion(state.coefficients) > _PURE:
+    if not is_traced(depleted := depletion(held(state))) and depleted > _PURE:
         raise ValueError("At order 1, correlations needs a pure condensate. Use condensate or ground_state.")
 
 
@@ -133,13 +134,13 @@ class _Found(NamedTuple):
 
 
 @program
-def _computed(flow: Flow, problem: Problem, state: State, reversible: bool) -> _Found:
+def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
     y, count, stops = _vector(state), state.count, problem.stops
     ends, legs = plan(*held((flow, problem.stepping.limits, problem.times[0], stops, y)))
     # The steps are shares of their legs, whose ends keep their derivatives.
     arrivals = jnp.where(stops.idle, problem.times[0], stops.time)
     legs = legs._replace(clock=legs.clock._replace(start=jnp.append(problem.times[0], arrivals[:-1]), stop=stops))
-    route = Route(flow, ends, reversible)
+    route = Route(flow, ends)
     starts, arrived = route.onward(legs, y)
     saved = arrived[problem.slots]
     means, of_means = jax.lax.map(flow.measured, saved)
@@ -166,7 +167,7 @@ def _doubts(times: np.ndarray, found: _Found, names: list[str], exact: bool) -> 
         doubts.append(Doubt(Cause.NONLINEAR, text))
     if np.isnan(found.atoms).any():
         first = times[np.isnan(found.atoms)][0]
-        text = f"The gradients ran out of steps before t = {first:g}. Raise rtol, or ask for times in between."
+        text = f"The gradients ran out of steps before t = {first:g}. Raise rtol, or shorten the run."
         doubts.append(Doubt(Cause.STEPS, text))
     elif (unsure := np.max(found.unsure)) > _SUMMED:
         text = f"The steps are too long for the noise of the loss, which may be {unsure:.0%} off. Lower rtol or dt."
@@ -223,14 +224,14 @@ def correlations(
     flow, asked = _flow_of(problem, state, list(named.values())), problem.times
     about = tuple(named), operators is None, problem.legend.in_laboratory
     if is_traced(problem, flow, state) or is_transformed():
-        return Correlations(asked, *_padded(_computed(flow, problem, state, True), 0), *about)
+        return Correlations(asked, *_padded(_computed(flow, problem, state), 0), *about)
 
     with collecting() as doubts:
         run = solve(system, plain, asked, keep=0, **given)  # For its checks: of the grid, the drives and the units.
         if not run.ok:
             warn([Doubt(Cause.STATE, f"The correlations end at t = {run.t_end:g}. {run.message}")])
             problem = make_problem(system, plain, asked[asked <= run.t_end], **given)
-        found = jax.device_get(_computed(flow, problem, state, False))
+        found = jax.device_get(_computed(flow, problem, state))
         warn(_doubts(np.asarray(problem.times), found, list(named), state.order == "full"))
     arrays = _padded(found, len(asked) - len(problem.times))
     return Correlations(asked, *arrays, *about, tuple(doubt.text for doubt in doubts))

@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Split, T, bounded_loop, branch, chosen, held, with_row
+from ...base import TINY, Array, Split, branch, chosen, held, short_loop, with_row
 from ...fields.rows import inner
 from ...solver.control import Limits
 from ...solver.schedule import Clock, Span, Stops
 from .flows import Flow, Slopes
 
 MOST_STEPS = 2**17  # Of a run. Their ends take 1 MiB.
-_MOST_STRIDE = 256  # Steps from one kept field to the next.
 _KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 2**24, 16, 128
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 4.0
 _FIRST = 0.01  # The first step, as a share of the run.
@@ -99,7 +98,6 @@ def _kicked(flow: Flow, walk: _Walk) -> Split:
 def plan(flow: Flow, limits: Limits, start: Array, stops: Stops, y: Split) -> tuple[Array, Leg]:
     """The ends of all steps, and the legs. Nothing here may have a derivative."""
     most = jnp.minimum(limits.max_steps, MOST_STEPS)
-    in_one_leg = _MOST_STRIDE * kept_fields(len(y.real))
 
     def to_stop(carry: tuple[_Walk, Array, Array], stop: Stops) -> tuple[tuple[_Walk, Array, Array], Leg]:
         walk, t, sound = carry
@@ -108,7 +106,7 @@ def plan(flow: Flow, limits: Limits, start: Array, stops: Stops, y: Split) -> tu
         walk = walk._replace(probe=_kicked(flow, walk), s=jnp.where(moves, 0.0, 1.0))
 
         def going(walk: _Walk) -> Array:
-            return (walk.s < 1) & (walk.tried < most) & (walk.taken - first < in_one_leg)
+            return (walk.s < 1) & (walk.tried < most)
 
         walk = jax.lax.while_loop(going, lambda walk: _tried(flow, limits, clock, walk), walk)
         sound &= walk.s == 1
@@ -143,20 +141,13 @@ class Route(eqx.Module):
 
     flow: Flow
     ends: Array
-    reversible: bool = eqx.field(static=True)  # Whether a gradient may be taken. Its loops compile for longer.
 
-    def _times(self, count: Array, step: Callable[[Array, T], T], carry: T) -> T:
-        if not self.reversible:
-            return jax.lax.fori_loop(0, count, step, carry)
-        start: PyTree = jnp.zeros((), int), carry
-        return bounded_loop(lambda x: x[0] < count, lambda x: (x[0] + 1, step(*x)), start, _MOST_STRIDE)[1]
-
-    def _span(self, leg: Leg, index: Array) -> Span:
+    def span(self, leg: Leg, index: Array) -> Span:
         start = jnp.where(index > 0, self.ends[leg.first + index - 1], 0.0)
         return Span(leg.clock, start, self.ends[leg.first + index])
 
-    def _advanced(self, leg: Leg, first: Array, count: Array, y: Split) -> Split:
-        return self._times(count, lambda k, y: _halves(self.flow, self._span(leg, first + k), y), y)
+    def advanced(self, leg: Leg, first: Array, count: Array, y: Split) -> Split:
+        return short_loop(_one_on, (self, leg, first), y, count)
 
     def _strides(self, leg: Leg, y: Split) -> tuple[Array, Array]:
         """The first step after each kept field, and the number up to the next."""
@@ -167,7 +158,7 @@ class Route(eqx.Module):
 
     def _across(self, leg: Leg, y: Split) -> tuple[Split, Split]:
         """The field at the end of a leg, and the kept ones."""
-        return jax.lax.scan(lambda y, stride: (self._advanced(leg, *stride, y), y), y, self._strides(leg, y))
+        return jax.lax.scan(lambda y, stride: (self.advanced(leg, *stride, y), y), y, self._strides(leg, y))
 
     def onward(self, legs: Leg, y: Split) -> tuple[Split, Split]:
         """The field at the start and at the end of each leg, which is before its pulse."""
@@ -189,7 +180,7 @@ class Route(eqx.Module):
 
         return jax.lax.map(of_time, (jnp.arange(len(rows.real)), rows))
 
-    def _step_back(self, span: Span, start: Split, earliest: Array, after: Gradients) -> Gradients:
+    def step_back(self, span: Span, start: Split, earliest: Array, after: Gradients) -> Gradients:
         def half(y: Split, share: Array) -> tuple[Split, Split]:
             return self.flow.step(span.part(share, share + 0.5), y), y
 
@@ -224,14 +215,7 @@ class Route(eqx.Module):
             rows = chosen(is_new[:, None, None], of_means, rows)
 
             def stride_back(found: Gradients, row: tuple[Split, Array, Array]) -> tuple[Gradients, None]:
-                kept, first, count = row
-
-                def one(k: Array, found: Gradients) -> Gradients:
-                    before = count - 1 - k
-                    y = self._advanced(leg, first, before, kept)
-                    return self._step_back(self._span(leg, first + before), y, earliest, found)
-
-                return self._times(count, one, found), None
+                return short_loop(_one_back, (self, leg, earliest, *row), found, row[2]), None
 
             strides = self._across(leg, start)[1], *self._strides(leg, start)
             return jax.lax.scan(stride_back, found._replace(rows=rows), strides, reverse=True)
@@ -239,3 +223,15 @@ class Route(eqx.Module):
         saves, count = legs.clock.stop.saves, of_means.real[..., 0].size
         nothing = Gradients(of_means * 0.0, jnp.zeros((count, count), complex), jnp.zeros(count))
         return jax.lax.scan(leg_back, nothing, (legs, starts, ends, jnp.cumsum(saves) - saves), reverse=True)[0]
+
+
+def _one_on(shared: tuple[Route, Leg, Array], index: Array, y: Split) -> Split:
+    route, leg, first = shared
+    return _halves(route.flow, route.span(leg, first + index), y)
+
+
+def _one_back(shared: tuple[Route, Leg, Array, Split, Array, Array], done: Array, found: Gradients) -> Gradients:
+    route, leg, earliest, kept, first, count = shared
+    before = count - 1 - done
+    y = route.advanced(leg, first, before, kept)
+    return route.step_back(route.span(leg, first + before), y, earliest, found)
