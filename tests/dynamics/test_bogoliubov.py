@@ -283,8 +283,7 @@ def test_what_does_not_go_with_it_is_refused():
     state, mixture = bb.condensate(system, 100, ALL), bb.Mixture({"a": system, "b": system}, {("a", "b"): 0.1})
     general = bb.ModeSystem(*hamiltonian(np.random.default_rng(0), 3))
     for words, call in {
-        "A mixture does not work": lambda: bb.condensate(mixture, {"a": 9, "b": 9}, ALL),
-        "mixture does not work": lambda: bb.ground_state(mixture, {"a": 9, "b": 9}, ALL),
+        "gives ρ₂ of one species": lambda: bb.condensate(mixture, {"a": 9, "b": 9}, ALL).rdm(2),
         "dissipation": lambda: bb.solve(system, state, [0, 1], dissipation=bb.Loss(0.1)),
         "Giving modes does not work": lambda: bb.condensate(grid, 100, ALL, modes=2),
         "modes does not work": lambda: bb.ground_state(grid, 100, ALL, modes=2),

@@ -8,7 +8,8 @@ import pytest
 import scipy
 
 import bbgky_jax as bb
-from bbgky_jax.dynamics.representations.bogoliubov import Bogoliubov
+from bbgky_jax.base import Split
+from bbgky_jax.systems.continuum import continuum_of
 from models import REFERENCE, close, expects
 
 slow = pytest.mark.slow
@@ -44,15 +45,15 @@ def beyond_a_box(sides, pairing, mass):
 def test_the_part_beyond_a_grid_with_unequal_spacings(dipolar):
     axes, tilt = [bb.FourierGrid(4, 0, 2), bb.SineGrid(4, 0, 4), bb.FourierGrid(4, 0, 1)], np.array([0.6, 0, 0.8])
     system = box(axes, bb.Contact(0.05) + bb.Dipolar(dipolar, tilt) if dipolar else bb.Contact(0.05), 0.7)
-    v = Bogoliubov.plan(bb.condensate(system, 9, ALL).representation.basis, ALL, 9).elements(system, 0.0, None, 9).v
-    others, volume = jnp.full(64, 10.0), 0.5 * 0.8 * 0.25
+    v, volume = continuum_of(system, 0.0, [641]), 0.5 * 0.8 * 0.25
+    phi = Split.of(jnp.full(64, np.exp(0.3j) / 8))  # An atom has ten others at each point.
 
     def pairing(n):
         return 10 / volume * (0.05 + dipolar * (np.tensordot(tilt, n, 1) ** 2 - 1 / 3))
 
     atoms, energy = beyond_a_box(np.pi / np.array([0.5, 0.8, 0.25]), pairing, 0.7)
-    np.testing.assert_allclose([v.atoms(others)[0] / volume, v.energy(others) / 64 / volume], [atoms, energy], 2e-4)
-    close(v.potential(others), jax.grad(v.energy)(others), 1e-14)
+    np.testing.assert_allclose([v.atoms(phi)[0] / volume, v.energy(phi) / 64 / volume], [atoms, energy], 2e-4)
+    close(v.force(phi).whole, jax.grad(lambda phi: v.energy(phi))(phi).whole / (2 * 641), 1e-14)
 
 
 @slow

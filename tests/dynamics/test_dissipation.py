@@ -60,7 +60,8 @@ def test_what_cannot_dissipate_is_refused():
     loss = [bb.Loss(0.1)]
     for build, words in [
         (lambda: bb.Loss(-0.1), "must not be negative"),
-        (lambda: bb.Loss(0.1, 3), "Three-body"),
+        (lambda: bb.Loss(0.1, 4), "1, 2 or 3"),
+        (lambda: bb.solve(*dimer(), TIMES, dissipation=bb.Loss(0.1, 3)), "Three-body"),
         (lambda: bb.solve(*dimer(10, "full"), TIMES, dissipation=loss), 'order "full"'),
         (lambda: bb.solve(*dimer(), TIMES, dissipation=loss, closure=bb.ClusterClosure()), "UrsellClosure"),
         (lambda: bb.solve(*dimer(), TIMES, dissipation=[bb.Loss([1, 2, 3])]), "one a mode"),
