@@ -10,13 +10,19 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, is_traced, namespace
+from ..base import Array, Scalar, is_traced, namespace
 from ..dynamics.representations.base import Representation
 from ..states.cursor import Cursor
 from ..states.state import Measurable, State, noting_closure
 from ..storage.notes import SIZE, Notes, read_notes
 from ..storage.results import ERRORS, Contents
 from ..systems.grids import AbstractGrid, described
+
+_OF_ALL_ATOMS = (f"{ERRORS}depletion", "sampling_error", "beyond_grid")  # Series that one species does not inherit.
+
+
+def _depletion(state: State) -> Scalar:
+    return state.representation.depletion(state.coefficients)
 
 
 def _plain(value: Array) -> PyTree:
@@ -125,9 +131,13 @@ class Run(Measurable):
     def species(self, name: str) -> Self:
         """One species of a mixture, to which the usual observables apply. The energy stays that of the whole."""
         last = self.state.species(name)
-        cursor = self.cursor._replace(y=last.vector, saved_y=last.vector)
-        series = {key: x for key, x in self.series.items() if key != f"{ERRORS}depletion"}  # That is of all atoms.
-        own: PyTree = {"states": self.states.species(name), "solved": last.representation}
+        y = last.representation.flatten(last.coefficients, last.packed_orbitals)
+        cursor = self.cursor._replace(y=y, saved_y=y)
+        series = {key: x for key, x in self.series.items() if key not in _OF_ALL_ATOMS}
+        states = self.states.species(name)
+        if "depletion" in self.series:
+            series["depletion"] = states.map(_depletion)
+        own: PyTree = {"states": states, "solved": last.representation}
         return dataclasses.replace(self, series=series, cursor=cursor, **own)
 
     def state_at(self, index: int) -> State:

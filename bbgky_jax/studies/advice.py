@@ -33,6 +33,8 @@ def advise(evidence: Evidence) -> str:
         return "Use closure=UrsellClosure(), as the cluster closure is unstable at this coupling."
     if evidence.limit is None:
         return f"Keep order {state.order}: it is good enough for all the times asked."
+    if evidence.dissipates and state.on_grid:
+        return "The mean field misses correlations here. correlations gives their leading order, with the loss."
     if evidence.limit == "orbitals" and evidence.all_modes:
         return 'Use the order "bogoliubov" while the gas is a condensate, as it has all modes. Else raise modes by two.'
     if evidence.limit in _REMEDIES:

@@ -31,6 +31,7 @@ from .verdict import higher_orders_agree, largest, size_of, verdict
 _UNKNOWN = 1.0  # The largest trace distance, and the largest error of a depletion.
 _WITNESSES = 1024  # Samples of the Wigner ensemble. Their noise is then a few times below the default tolerance.
 _ATOMS_A_MODE = 10  # With fewer, the ensemble's own error is as large as what it could show.
+_WITHOUT_LOSS = "The errors are those of the same gas without its loss. They leave out the noise of the loss itself."
 _LIMITS = {
     "order": "The order limits it.",
     "orbitals": "The number of orbitals limits it.",
@@ -211,7 +212,13 @@ def converge(
     probed = _run_itself(system, state, times, options)
     result = first_order.without_probes(probed)
 
-    wanted, notes = neighbours_of(result, modes), []
+    # No other method has loss on a grid. So such a run gets the errors of the same gas without it.
+    dissipates, notes = bool(options.get("dissipation")), []
+    if stands_in := dissipates and state.on_grid:
+        options, notes = options | {"dissipation": None}, [_WITHOUT_LOSS]
+        with collecting(silent=True):
+            probed = _run_itself(system, state, times, options)
+    wanted = neighbours_of(probed, modes)
     runs: dict[str, Result] = {}
     for name, neighbour in wanted.items():
         run, said = run_neighbour(system, make, result, name, neighbour, options | {"keep": rdm, "devices": None})
@@ -233,10 +240,10 @@ def converge(
     horizon, limit = verdict(result, judged, negativity, tolerance)
 
     notes += [result.message] * (not result.ok) + [text for cause, text in result.doubts if cause in _NOTED]
-    unstable, dissipates = any(cause is Cause.CLOSURE for cause, _ in result.doubts), bool(options.get("dissipation"))
+    unstable = any(cause is Cause.CLOSURE for cause, _ in result.doubts)
     agree = higher_orders_agree(runs, state.representation.order, sizes, tolerance)
     advice = advise(
         Evidence(state, limit, horizon, agree, ALL_MODES in runs, unstable, witness is not None, dissipates)
     )
     found = distances, error, negativity, tuple(notes), advice, witness
-    return Convergence(result, horizon, limit, tolerance, *found, runs, relative)
+    return Convergence(result, horizon, limit, tolerance, *found, {} if stands_in else runs, relative)

@@ -76,7 +76,8 @@ class Comparison(NamedTuple):
         order, orbitals, modes = (self._farthest(x, distances, like) for x in ("order", "orbitals", "modes"))
         found = {"order": SAFETY * (order.T * self.beyond_orders).T}
         found["orbitals"] = np.fmax(orbitals * self.beyond_orbitals, _OF_ALL_MODES * modes)
-        wanted = {cause: x for cause, x in found.items() if cause in self.cause_of.values()}
+        asked = {"orbitals" if cause == "modes" else cause for cause in self.cause_of.values()}
+        wanted = {cause: x for cause, x in found.items() if cause in asked}
         return {cause: np.where(np.isnan(x), np.inf, x) for cause, x in wanted.items()}
 
 

@@ -14,6 +14,7 @@ from ..closures.base import Closure
 from ..closures.ursell import UrsellClosure, proposing
 from ..dynamics.bases import FixedBasis, Species
 from ..dynamics.methods import Order, label
+from ..dynamics.precision import is_field
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..dynamics.representations.cumulants import Cumulants
@@ -92,7 +93,7 @@ def _more_orbitals(result: Result) -> dict[str, Neighbour]:
     basis = result.solved.basis
     further = 2 * (len(basis.space.names) if is_spinor(basis.space) else 1)  # One may have the wrong parity to matter.
     more = [min(m + further, of_one_species(basis.space).size) for m in basis.mode_counts]
-    if sum(more) == basis.modes or result.solved.lossy:
+    if sum(more) == basis.modes:
         return {}
     species = tuple(Species(m, x.particles) for m, x in zip(more, basis.species))
     planned = dataclasses.replace(result.solved, basis=dataclasses.replace(basis, modes=sum(more), species=species))
@@ -102,7 +103,7 @@ def _more_orbitals(result: Result) -> dict[str, Neighbour]:
 
 def _all_modes(result: Result) -> dict[str, Neighbour]:
     space = result.space
-    if result.modes == space.size or result.solved.lossy or result.state.count < 2:
+    if result.modes == space.size or result.state.count < 2:
         return {}
     sampling = {"samples": _SAMPLES} if space.size > _MOST_EXACT else {}
     species = tuple(x._replace(modes=space.base.size) for x in result.solved.basis.species)
@@ -115,6 +116,8 @@ def _all_modes(result: Result) -> dict[str, Neighbour]:
 
 
 def neighbours_of(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
+    if is_field(result.solved) and result.state.count > 1:  # Neither an order nor an empty orbital alone adds anything.
+        return _all_modes(result)
     return _higher_orders(result, modes) | _more_orbitals(result) | _all_modes(result)
 
 

@@ -109,6 +109,9 @@ def test_the_splitting_is_the_plain_solver_and_a_finer_grid_the_same_gas():
     finer = bb.FourierGrid(48, -7, 7)
     moved = bb.solve(unlike(1.3, grid=finer), bb.regrid(state, finer), [0, 0.5], keep=0)
     close(bb.depletion(moved.species("b")) / bb.depletion(ours.species("b")), 1, 0.01)
+    drawn = {axes.get_title(): axes for axes in bb.plot(moved).axes}
+    close(drawn["b: Depletion"].lines[0].get_ydata(), moved.species("b").series["depletion"])
+    close(bb.depletion(moved.species("b").state), bb.depletion(moved.species("b"))[-1])
 
 
 @slow

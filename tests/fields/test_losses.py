@@ -1,5 +1,7 @@
 """Loss on grids and between components, and forces that depend on the place."""
 
+from functools import partial
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -180,3 +182,19 @@ def test_a_contact_that_depends_on_the_place_is_that_of_the_same_sites(order, mo
     theirs = bb.solve(sites, bb.condensate(sites, 8, order), [0, 1])
     close(ours.density() * grid.spacing, theirs.density(), 1e-7)
     close(ours.energy, theirs.energy, 1e-6)
+
+
+@slow
+def test_a_lossy_mean_field_gets_the_errors_of_the_gas_without_loss():
+    system = bb.GridSystem(bb.HarmonicGrid(24), lambda x, t: x**2 / 2, bb.Contact(0.01))
+    state, observe = bb.condensate(system, 100, 1), {"width": lambda s: bb.expectation(s, lambda x: x**2)}
+    prepare = partial(bb.condensate, system, 100)
+    closed, lossy = (
+        bb.converge(system, prepare, TIMES, order=1, observe=observe, dissipation=x) for x in (None, bb.Loss(0.2))
+    )
+    better = bb.solve(system, prepare(2, modes=5), TIMES, observe=observe, closure=bb.UrsellClosure())
+    missed = np.abs(better.observables["width"] - closed.result.observables["width"]).max()
+    assert 0.7 * missed < closed.errors["width"][-1] < 2 * missed
+    close(lossy.errors["width"], closed.errors["width"])
+    close(lossy.result.atoms, bb.solve(system, state, TIMES, dissipation=bb.Loss(0.2)).atoms)
+    assert "without its loss" in lossy.notes[0]
