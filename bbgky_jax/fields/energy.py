@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base import Array, Banded, Scalar, Split, T, banded, like
 from ..fock.components import Pointwise, summed_up
-from ..fock.interactions import Applied, Interaction, OnSite
+from ..fock.interactions import Applied, DensityDensity, General, Interaction, OnSite
 from ..systems.base import System
 from ..systems.continuum import Continuum
 from ..systems.spaces import grid_of, is_grid, partners_among
@@ -47,7 +47,12 @@ def _among_species(v: Interaction, met: Array) -> Interaction:
         return v.times(met[..., None])
     species = np.repeat(np.arange(len(met)), v.modes // len(met))
     weights = jnp.asarray(met)[species][:, species]
-    return v.times({1: weights.diagonal(), 2: weights, 4: weights[..., None, None]}[v.values.ndim])
+    if isinstance(v, DensityDensity):
+        return v.times(weights if v.values.ndim == 2 else weights.diagonal())
+    # Atoms keep their species. So an element that swaps two of them acts as its exchange, and no other one counts.
+    alike, tensor = species[:, None] == species, v.tensor
+    kept = alike[:, None, :, None] & alike[:, None]
+    return General(kept * weights[..., None, None] * (tensor + ~alike[..., None, None] * tensor.swapaxes(2, 3)))
 
 
 class Energy(eqx.Module):
