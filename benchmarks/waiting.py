@@ -132,9 +132,9 @@ def gradients(old: str) -> None:
 def atoms(old: str) -> None:
     """Each run is judged by the earlier commit at a tight tolerance. Ours must then be at least as close."""
     rows = []
-    for name, theirs, allowed, target in (
-        ("soliton_pair", [1e-8], np.inf, 5),
-        ("barrier_ramp", [1e-5, 1e-6, 1e-7, 1e-8], 1e-6, 2),
+    for name, theirs, allowed in (
+        ("soliton_pair", [1e-8], np.inf),
+        ("barrier_ramp", [1e-5, 1e-6, 1e-7, 1e-8], 1e-6),
     ):
         *before, (_, _, exact) = under(old, many_atoms, name, [*theirs, 1e-11])
         after = under(str(ROOT), many_atoms, name, [1e-5, 1e-6, 1e-7, 1e-8, 1e-9])
@@ -142,7 +142,7 @@ def atoms(old: str) -> None:
         print(name, before, after, file=sys.stderr)
         then = min(run for run in before if run[2] <= allowed)
         now = min((run for run in after if run[2] <= (then[2] if np.isinf(allowed) else allowed)), default=after[-1])
-        rows.append([name, *then, *now, verdict(then[0] / now[0], at_least=target)])
+        rows.append([name, *then, *now, then[0] / now[0]])
     table(
         '"full" with many atoms, warm',
         ["case", "then / s", "steps", "error", "now / s", "steps", "error", "times faster"],

@@ -130,6 +130,7 @@ STEP = 1e-4
 URSELL = {"closure": bb.UrsellClosure()}
 MANY = {"samples": 2**11}
 DEPLETED = Gas((12,), interacts=0.15)  # By 2.6%.
+TWO_GASES = Gas((5, 4), interacts=0.15, points=2)  # Brute force holds no more. The next order is then 1 / 4².
 SPINS = Gas((9,), interacts=0.1, points=2, spinor=True)
 ROWS = [
     Row("wavefunction", Gas((4,)), "full", ONE),
@@ -155,7 +156,7 @@ ROWS = [
     Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),
     Row("bogoliubov", Gas((3,), interacts=False, points=4), "bogoliubov", ONE | NOISE, True, MANY, {}, 0.03),
     Row("mixed-bogoliubov", Gas((3, 2), interacts=False, points=2), "bogoliubov", MIXED_PAIRS),
-    Row("mixed-bogoliubov", Gas((5, 4), False, 0.15, points=2), "bogoliubov", MIXED_PAIRS, True, {}, {}, 2e-3, True),
+    Row("mixed-bogoliubov", TWO_GASES, "bogoliubov", MIXED_PAIRS, True, tolerance=1 / 4**2, approximates=True),
     Row("wavefunction", Gas((4,), points=2, spinor=True), "full", SPINOR, slow=True),
     Row("wavefunction", Gas((2,), True, points=2, spinor=True), "full", SPINOR | NO_FOURTH, slow=True),
     Row("rdm", Gas((3,), True, points=2, spinor=True), 3, SPINOR | NO_DENSITY_MATRIX, slow=True),

@@ -1,5 +1,7 @@
 """Mixtures at the order "bogoliubov", and the pairs beyond a 3D grid with several components."""
 
+from functools import partial
+
 import diffrax
 import jax
 import numpy as np
@@ -82,6 +84,8 @@ def test_the_error_is_of_the_next_order_with_any_forces():
             bb.solve(system, bb.condensate(system, counts, x, orbital=orbitals), [0, 1]) for x in (ALL, "full")
         )
         grounds = (bb.ground_state(system, counts, x).rdm(1) for x in (ALL, "full"))
+        for f in (partial(bb.variance, operator=[1, 0, 0, 2]), partial(bb.density_covariance, species=("a", "b"))):
+            close(f(ours), f(exact), 0.3)  # These grow as N, and their error does not.
         errors.append([np.abs(ours.rdm(1) - exact.rdm(1)).max(), np.abs(np.subtract(*grounds)).max()])
     assert np.all(np.divide(*errors) > 3.3) and max(errors[1]) < 3e-4
 
