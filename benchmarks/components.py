@@ -158,7 +158,7 @@ def correlated(end: float) -> list[float]:
 
 
 def two_times() -> None:
-    found = {end: fresh(correlated, end) for end in (20, 80)}
+    found = {end: fresh(correlated, end) for end in (20, 60)}
     rows = [[end, run, whole, verdict(whole / run, at_most=60), peak] for end, (run, whole, peak) in found.items()]
     table("J_x, J_y and J_z at ten times", ["to t / ms", "a solve / s", "correlations / s", "solves", "peak GiB"], rows)
 

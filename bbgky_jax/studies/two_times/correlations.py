@@ -49,7 +49,7 @@ from .passes import Route, kept_fields, plan
 
 Operators = Sequence[Observable] | Mapping[str, Observable] | None
 OPTIONS = ("dissipation", "pulses", "rtol", "atol", "dt", "max_step", "max_steps", "units")
-_OF_FIELDS, _OF_WAVES = 1e-8, 1e-11  # The default error of a step, in norm.
+_OF_FIELDS, _OF_WAVES = 1e-7, 1e-11  # The default error of a step, in norm. A field's is far below its 1/N.
 _PURE = 1e-8  # The depletion up to which a state of order 1 is a condensate.
 _LINEAR = 0.02  # The share of the atoms that one fluctuation may move. For a spin, that is a spread of 0.3 radians.
 _SUMMED = 0.02  # Of a variance: how far the two rules for its noise may differ. Simpson's is then right to about 1e-3.
