@@ -69,13 +69,12 @@ from .schedule import Stops, as_times, schedule
 from .segment import Stepping
 from .steppers.choice import choose
 from .steppers.field import FieldSplitting
-from .steppers.splitting import Splitting
 
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
 _FIRST = 1e-3  # The first step, as a share of its segment.
-_FIRST_SPLIT = 0.05  # A splitting takes long steps, and would waste its first three on growing.
+_FIRST_SPLIT = 0.05  # A mean field's splitting takes long steps, and would waste its first three on growing.
 _NEVER = np.asarray(2**62)
 
 
@@ -293,7 +292,7 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
         averaged=0 if equation.smooth else state.coefficients.size,
-        first=_FIRST_SPLIT if isinstance(solver, FieldSplitting | Splitting) else _FIRST,
+        first=_FIRST_SPLIT if isinstance(solver, FieldSplitting) else _FIRST,
         stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )
     if options.dt is not None:
