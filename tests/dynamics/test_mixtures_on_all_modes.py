@@ -27,6 +27,7 @@ def unlike(g=1.0, shift=0.0, **how):
 COUNTS = {"a": 300, "b": 150}
 
 
+@slow
 @expects("healing")
 def test_two_like_species_are_one():
     def twice(g):

@@ -75,7 +75,8 @@ def test_rabis_oscillation():
     close(bb.expectation(result, bb.OfSpin(np.diag([0, 1]))), 100 * (1.2 / 1.3 * np.sin(1.3 * times / 2)) ** 2, 1e-6)
 
 
-@pytest.mark.parametrize("samples", [None, pytest.param(64, marks=slow)])
+@slow
+@pytest.mark.parametrize("samples", [None, 64])
 def test_pairs_from_a_polar_gas_follow_their_closed_sum(samples):
     """In m = ±1 each wave has the energy ε + q + c n and the pairing c n. One of them is unstable here."""
     grid, n, c2, q, times = bb.FourierGrid(16, 0, 12), 10**6, -6e-6, 0.9, np.linspace(0, 2, 3)
