@@ -26,6 +26,7 @@ from .observables.expectations import expectation, variance
 from .observables.operators import OfMomentum, OfPairs, OfSpin
 from .observables.representability import condition_matrix, condition_spectrum, first_negative
 from .observables.sampling import sampling_error
+from .observables.shots import shots
 from .observables.spectra import cluster_norms, depletion, entropy, fock_distribution
 from .observables.spin import squeezing
 from .observables.time_of_flight import time_of_flight

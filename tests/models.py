@@ -29,6 +29,7 @@ WARNINGS = {
     "variance": "A variance is negative",
     "shift": "The shift of the condensate",
     "energy": "The energy drifts",
+    "vacuum": "The (Wigner ensemble does not hold|vacuum of the ensemble)",
     "members": r"\d+ of the members",
 }
 

@@ -8,6 +8,7 @@ from .checks import (
     allowance,
     as_array,
     as_count,
+    as_flag,
     as_scalar,
     check_choice,
     check_hermitian,

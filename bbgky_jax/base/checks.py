@@ -169,3 +169,8 @@ def check_choice(name: str, value: object, known: Iterable[str]) -> None:
     known = list(known)
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"{name} = {show(value)} is unknown. {nearest(str(value), known)}")
+
+
+def as_flag(name: str, value: object) -> bool:
+    check_type(name, value, bool | np.bool_, "True or False")
+    return bool(value)

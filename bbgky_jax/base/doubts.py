@@ -42,6 +42,7 @@ class Cause(enum.StrEnum):
     ROUNDING = "rounding"  # That of single precision.
     NONLINEAR = "nonlinear"  # The fluctuations are too large for the leading order in 1/N.
     STEPS = "steps"  # Those of `correlations` ran out, or are too long for its noise.
+    VACUUM = "vacuum"  # That of a Wigner ensemble rivals its atoms.
     LOST_CLOSURE = "lost closure"  # The state came from another one.
 
 

@@ -103,8 +103,10 @@ def on_each(mesh: Mesh, f: Callable[..., T], *arguments: PyTree) -> T:
     return jax.shard_map(alone, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
 
 
-def on_devices(f: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, shared: PyTree, batch: PyTree) -> PyTree:
-    """f(shared, batch), with each device taking an equal part of the first axis. The values are `shared_out`."""
+def on_devices(
+    f: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, shared: PyTree, batch: PyTree, axis: int = -1
+) -> PyTree:
+    """f(shared, batch), with each device taking an equal part of the first axis. Outside, they share along `axis`."""
     if mesh is None:
         return f(shared, batch)
     arrays, rest = eqx.partition(shared, eqx.is_array)
@@ -114,9 +116,8 @@ def on_devices(f: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, shared: PyTree
         return f(eqx.combine(arrays, rest), batch)
 
     mapped = jax.shard_map(part, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
-    return jax.tree.map(
-        lambda x: shared_out(x, mesh), mapped(arrays, jax.tree.map(lambda x: shared_out(x, mesh), batch))
-    )
+    place = functools.partial(jax.tree.map, lambda x: shared_out(x, mesh, axis))
+    return place(mapped(arrays, place(batch)))
 
 
 def by_rows(f: Callable[[Array], Array], rows: Array, axis: int = 0) -> Array:

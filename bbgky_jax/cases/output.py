@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array
-from ..observables import correlations, spectra, spin
+from ..observables import correlations, shots, spectra, spin
 from ..observables.expectations import expectation, variance
 from ..observables.operators import Observable, OfSpin
 from ..observables.sampling import sampling_error
@@ -34,6 +34,7 @@ _NAMED: dict[str, Callable[[State], Array]] = {
     "fock-distribution": spectra.fock_distribution,
     "visibility": spin.visibility,
     "squeezing": spin.squeezing,
+    shots.FRINGES: shots.fringes,
 }
 _OF_TWO_POINTS = ("g1", "g2", "density-covariance", "momentum-covariance")
 
@@ -87,14 +88,17 @@ def _named(name: str, space: Space) -> dict[str, Callable[[State], Array]]:
     f, key = _NAMED[name], name.replace("-", "_")
     if is_spinor(space) and name in _OF_TWO_POINTS:
         return {f"{key}_{x}": partial(cast(Callable[..., Array], f), species=(x, x)) for x in space.names}
+    if name == shots.FRINGES:
+        return {key: f}
     return {f"{key}_{x}": partial(_of_species, x, f) for x in space.species} or {key: f}
 
 
 def _flight(table: Table, system: System) -> Flight:
-    table.allow(("duration", "grid"))
+    table.allow(("duration", "grid", "shot"))
     grid = read_grid(table)
     check_other_grid(table.name, grid, system.space.base)
-    return Flight(system, table.number("duration", at_least=0), grid)
+    shot = table.count("shot", at_least=0) if "shot" in table else None
+    return Flight(system, table.number("duration", at_least=0), grid, shot)
 
 
 def read_output(table: Table, system: System) -> dict[str, PyTree]:

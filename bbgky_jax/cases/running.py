@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, warn
-from ..dynamics.methods import method_of
+from ..dynamics.methods import Steps, method_of
 from ..results.health import lowest_rdms
 from ..results.result import load_result
 from ..solver.problem import Problem, make_problem
@@ -161,7 +161,8 @@ def resume_case(
             times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
         state = State(*representation.unflatten(cursor.saved_y), count, representation)
         options = case.written | {"closure": None} if case.leaves_closure_open else case.written  # As the run chose.
-        if method_of(representation).light:  # Its default depends on the number of times.
+        # The default of "bogoliubov" depends on the number of times.
+        if method_of(representation).steps is Steps.COLUMNS:
             options = options | {"keep": kept.order}
         problem = make_problem(case.system, state, times, **options)
         if cursor.step_state.status > Status.PAUSED:

@@ -24,7 +24,7 @@ from .tables import Table, Value
 _FORCES = ("g", "scattering_length", "across", "w", "dipolar", "dipolar_axis")
 _KEYS: dict[str, tuple[str, ...]] = {
     "bose-hubbard": ("sites", "J", "U", "V", "potential", "periodic", "bonds", "breaks"),
-    "grid": ("grid", "potential", *_FORCES, "mass", "rotation", "breaks"),
+    "grid": ("grid", "potential", *_FORCES, "mass", "rotation", "lee_huang_yang", "breaks"),
     "modes": ("h", "v", "breaks"),
 }
 _KEYS["mixture"] = ("species", "couplings", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
@@ -108,7 +108,8 @@ def _trap(table: Table) -> GridSystem:
     potential = _driven(table, table.function("potential", (*coordinate_names(grid.shape), "t")))
     rotation = _driven(table, table.value("rotation", ("t",), 0.0))
     mass = table.number("mass", 1.0 if table.units is None else table.units.mass, above=0)
-    return GridSystem(grid, potential, _interaction(table, mass, grid), mass=mass, rotation=rotation)
+    interaction, acts_back = _interaction(table, mass, grid), table.flag("lee_huang_yang")
+    return GridSystem(grid, potential, interaction, mass=mass, rotation=rotation, lee_huang_yang=acts_back)
 
 
 def _scattering(table: Table, mass: Scalar, grid: Space) -> AbstractInteraction:

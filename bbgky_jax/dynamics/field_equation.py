@@ -18,7 +18,7 @@ from ..fields.rows import along, per_species
 from ..fields.splitting import Motion
 from ..systems.base import System
 from ..systems.continuum import check_masses
-from .methods import Steps, method_of
+from .methods import Steps, label, method_of
 from .precision import is_field
 from .representations.base import Layout
 from .right_hand_side import Equation
@@ -29,7 +29,15 @@ Orbitals = Float[Array, "2 species points"]  # Each is zero at the points of the
 def check_carried(system: System, kind: Layout, particles: Scalar) -> None:
     if method_of(kind).steps is Steps.COLUMNS:
         check_masses(system)
-    if system.further_terms(0.0, particles) and not (is_field(kind) or method_of(kind).steps is Steps.COLUMNS):
+    if is_field(kind) or method_of(kind).steps is Steps.COLUMNS:
+        return
+    if system.lee_huang_yang:
+        why = "which has those fluctuations already" if label(kind) == "wigner" else "as it is a term of one field"
+        raise ValueError(
+            f"lee_huang_yang does not work with the order {label(kind)!r} on {kind.modes:,} modes, {why}. "
+            'Leave it out, or use "bogoliubov", or order 1 with one orbital for each species.'
+        )
+    if system.further_terms(0.0, particles):
         raise ValueError(
             'The energy of this system has terms that only a field carries. Use "bogoliubov", or order 1 on a grid.'
         )

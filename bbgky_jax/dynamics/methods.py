@@ -5,7 +5,7 @@ import enum
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar, cast
 
-from ..base import Array, show
+from ..base import Array, T, show
 from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure, proposing
@@ -20,6 +20,7 @@ from .representations.cumulants import Cumulants
 from .representations.mixtures import MixedCumulants
 from .representations.profiles import Profiles
 from .representations.rdm import Rdm
+from .representations.samples import Means, Samples
 from .representations.wavefunction import Wavefunction
 from .representations.wigner import Ensemble
 
@@ -32,6 +33,7 @@ class Steps(enum.Enum):
 
     WHOLE = "the whole state goes through each stage"
     COLUMNS = "a field leads, and its tangents follow in blocks"
+    SAMPLES = "independent fields go in blocks"
 
 
 class Method(NamedTuple):
@@ -42,7 +44,9 @@ class Method(NamedTuple):
     closure: Closure | None = None  # The default. Any other must close the same subject.
     mixture: bool = False
     dissipates: bool = False
-    on_grid: type[Basis] | None = MovingOrbitals  # Its basis there, or None if it does not work there.
+    on_grid: type[Basis] | None = (
+        MovingOrbitals  # Its basis there, or None if it works only on the sites of one component.
+    )
     sampled: bool = False  # Whether it takes `samples` and `seed`.
     light: type[Distributed] | None = None  # What stands for its states where a run keeps the least.
     steps: Steps = Steps.WHOLE
@@ -68,7 +72,7 @@ class Method(NamedTuple):
 
 
 _PURE = "That is one wavefunction, which is never mixed. "
-_ENSEMBLE = "That is an ensemble of mean fields, which starts from a condensate of one species on a fixed basis. "
+_ENSEMBLE = "That is an ensemble of mean fields, which starts from condensate, ground_state or thermal_state. "
 _ALL_MODES = "That is a gas that keeps its atoms, to first order in 1/N and on all modes. "
 # Of the rows that fit, the first is taken.
 METHODS = [
@@ -89,8 +93,20 @@ METHODS = [
         steps=Steps.COLUMNS,
         remark=_ALL_MODES,
     ),
+    Method(
+        "samples",
+        4,
+        Samples,
+        "wigner",
+        dissipates=True,
+        on_grid=FixedBasis,
+        sampled=True,
+        light=Means,
+        steps=Steps.SAMPLES,
+        remark=_ENSEMBLE,
+    ),
 ]
-METHODS.append(METHODS[-1]._replace(name="mixed-bogoliubov", version=4, mixture=True))
+METHODS += [x._replace(name=f"mixed-{x.name}", version=4, mixture=True) for x in METHODS if x.light]
 
 
 def _spelled(methods: Iterable[Method]) -> str:
@@ -136,18 +152,25 @@ def _fitting(word: str | None, mixture: bool, dissipates: bool) -> list[Method]:
     return rows
 
 
-def for_order(order: Order, space: Space, dissipates: bool = False) -> Method:
-    """The method of a new state."""
-    method = _fitting(order if isinstance(order, str) else None, bool(space.species), dissipates)[0]
-    method.require("A grid", lambda method: method.on_grid or not is_grid(space))
-    return method
+def for_order(
+    order: Order, space: Space, dissipates: bool = False, ability: type[Representation] = Representation
+) -> Method:
+    """The method of a new state: the first that has the ability, if any has."""
+    rows = _fitting(order if isinstance(order, str) else None, bool(space.species), dissipates)
+    rows = [method for method in rows if method.on_grid or not (is_grid(space) or space.names)]
+    return next((method for method in rows if issubclass(method.kind, ability)), rows[0])
+
+
+def _with_loss(kind: T, lossy: bool) -> T:
+    return cast(T, dataclasses.replace(cast(Cumulants, kind), lossy=True)) if lossy else kind
 
 
 def lowered(own: Representation, order: int) -> Hierarchy:
     """The representation that holds only the RDMs up to `order`."""
     if isinstance(own, Hierarchy):
         return dataclasses.replace(own, order=order)
-    return cast(Hierarchy, _fitting(None, bool(own.basis.species), False)[0].kind(own.basis, order))
+    kind = _fitting(None, bool(own.basis.species), own.lossy)[0].kind
+    return _with_loss(cast(Hierarchy, kind(own.basis, order)), own.lossy)
 
 
 def kept_as(own: Representation, keep: int | None) -> Representation:
@@ -155,7 +178,9 @@ def kept_as(own: Representation, keep: int | None) -> Representation:
     if keep is None:
         return own
     light = method_of(own).light
-    return cast(Representation, light(own.basis, 0)) if light and keep == 0 else lowered(own, max(keep, 1))
+    if light and keep == 0:
+        return _with_loss(cast(Representation, light(own.basis, 0)), own.lossy)
+    return lowered(own, max(keep, 1))
 
 
 def under(own: Representation, closure: Closure, dissipates: bool = False) -> Hierarchy:
@@ -192,14 +217,16 @@ def _check_correction(representation: Representation, correction: AbstractCorrec
 
 def _check_dissipation(own: Representation, dissipator: Dissipator) -> None:
     """Refuse what only a field can carry."""
-    others = "Use order 1, and correlations for its fluctuations."
+    others = 'Use "wigner", or order 1 with correlations for its fluctuations.'
+    if label(own) == "wigner":
+        return
     if method_of(own).steps is Steps.COLUMNS:
         raise ValueError(f'dissipation does not work with the order "bogoliubov", whose gas keeps its atoms. {others}')
     if own.basis.moves and (own.order > 1 or max(own.basis.mode_counts) > 1):
-        raise ValueError(f"On a grid, loss works at order 1, with one orbital for each species. {others}")
+        raise ValueError(f"On moving orbitals, loss works only at order 1, with one orbital for each species. {others}")
     if 3 in dissipator.bodies and label(own) != 1:
         raise ValueError(
-            f"Three-body loss works only at order 1, as it needs two cumulants closed. {others} "
+            f"Three-body loss works only at order 1 of the hierarchy, as it needs two cumulants closed. {others} "
             "Or, near a density n a mode, Loss(1.5 * n * rate, bodies=2) takes as many atoms."
         )
 
@@ -216,6 +243,7 @@ def select(
     if dissipator is not None:
         _check_dissipation(own, dissipator)
         method = _fitting(method.order, method.mixture, True)[0]
+        own = own.as_samples if isinstance(own, Ensemble) else own
     closure, closed = closure or method.closure, own.is_closed(particles) and not dissipates
     if closed:
         if closure and correction and closure.closes is correction.acts_on is Subject.CUMULANTS:
@@ -223,8 +251,7 @@ def select(
         closure = method.closure  # Whichever was given, the runs then share a program.
     elif closure is not None:
         own = under(own, closure, dissipates)
-    if dissipator is not None and dissipator.loses:
-        own = dataclasses.replace(cast(Cumulants, own), lossy=True)
+    own = _with_loss(own, dissipator is not None and dissipator.loses)
     if correction is not None:
         _check_correction(own, correction)
     return own, closure, correction, closed

@@ -126,13 +126,19 @@ class Equation(eqx.Module):
         """With each device holding its part."""
         return y if self.mesh is None else cast(Sampled, self.representation).placed(y, self.mesh)
 
+    @property
+    def _dissipates_rdms(self) -> bool:
+        """Else a field takes any loss, in its own way."""
+        kind = self.representation
+        return self.dissipation is not None and isinstance(kind, Hierarchy) and not kind.basis.moves
+
     def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
         now = self.representation.elements(self.system, t, orbitals, self.particles)
         if not self.kinetic:
             now = now._replace(h_orbitals=self.system.beyond_kinetic(t, orbitals))
-        if self.dissipation is None or self.representation.basis.moves:
+        if not self._dissipates_rdms:
             return now
-        return now._replace(rates=self.dissipation.at(t))
+        return now._replace(rates=cast(Dissipator, self.dissipation).at(t))
 
     def as_kind(self, kind: Callable[..., T], **further: object) -> T:
         """The same problem under a subclass, which changes the equation."""
@@ -200,7 +206,7 @@ class Equation(eqx.Module):
             rate, orbital_rate = self.representation.rate(coefficients, self.generators(now), self.truncation), None
         else:
             rate, orbital_rate = self._moving_rates(coefficients, orbitals, now)
-        if self.dissipation is not None and 3 in self.dissipation.bodies:
+        if self._dissipates_rdms and 3 in cast(Dissipator, self.dissipation).bodies:
             rate += self._of_triples(t, coefficients)
         if self.correction is None or self.interval is not None:
             return rate, orbital_rate, jnp.zeros(CORRECTION_TOTALS)

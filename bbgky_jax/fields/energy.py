@@ -14,6 +14,7 @@ from ..fock.interactions import Applied, DensityDensity, General, Interaction, O
 from ..systems.base import System
 from ..systems.continuum import Continuum
 from ..systems.spaces import grid_of, is_grid, partners_among
+from .lee_huang_yang import LeeHuangYang
 from .rows import Action, overlap
 from .terms import Densities, Density, InFrame, OfDensity, Term, pairs_of
 
@@ -27,7 +28,7 @@ def _on_sites(real: Banded, imaginary: Banded | None, rows: Split) -> Split:
     return image if imaginary is None else image - rows.map(imaginary.apply).times_minus_i()
 
 
-def _as_action(h: Array | Action, width: int | None = None) -> Action:
+def as_action(h: Array | Action, width: int | None = None) -> Action:
     if callable(h):
         return h
     return eqx.Partial(_on_sites, banded(h.real, width), banded(h.imag, width) if jnp.iscomplexobj(h) else None)
@@ -77,7 +78,7 @@ class Energy(eqx.Module):
             pairs = [pairs_of(part, partners[0, 0]) for part in v.parts]
         else:
             pairs = [pairs_of(_among_species(v, partners), 1.0)]
-        return Energy(_as_action(h), (*pairs, *further), continuum, len(counts))
+        return Energy(as_action(h), (*pairs, *further), continuum, len(counts))
 
     def __call__(self, phi: Split) -> Array:
         return overlap(phi, self.h(phi)).real[0] + self.interaction(phi)
@@ -144,9 +145,16 @@ def elements_of(system: System, t: Scalar) -> tuple[Action, Interaction]:
     """h and v over all sites or points. On a grid, no matrix is formed."""
     if not is_grid(system.space):
         matrix, v = system.on_sites(t)
-        return _as_action(matrix, system.hopping_width), v
+        return as_action(matrix, system.hopping_width), v
     return eqx.Partial(_on_grid, system, t), summed_up(_between_densities(system, t), system.exchange_at(t))
 
 
+def further_terms(
+    system: System, t: Scalar, particles: Scalar, local: type[LeeHuangYang] = LeeHuangYang
+) -> tuple[Term, ...]:
+    """Those besides h and v."""
+    return *system.further_terms(t, particles), *([local.of(system, t, particles)] if system.lee_huang_yang else [])
+
+
 def energy_of(system: System, t: Scalar, counts: Array) -> Energy:
-    return Energy.of(*elements_of(system, t), counts, system.further_terms(t, counts.sum()))
+    return Energy.of(*elements_of(system, t), counts, further_terms(system, t, counts.sum()))

@@ -1,4 +1,4 @@
-"""The columns of a cloud in groups, which stay in a cache, and which several devices can share.
+"""The columns of a cloud, or the samples of an ensemble, in groups that stay in a cache and that devices can share.
 
 The columns do not feel each other, and the shift is a sum over them. So each group has a share of the shift.
 """
@@ -15,6 +15,7 @@ from .rows import Cloud
 
 # Of what all groups share, of one group, and of a number that is 1 for the first group and else 0.
 OfGroup = Callable[[PyTree, Cloud, Scalar], Cloud]
+_CACHED = 2**13  # Points of samples that stay in a CPU's cache through a step.
 
 
 def _grouped(cloud: Cloud, width: int, multiple: int) -> Cloud:
@@ -56,3 +57,24 @@ def in_groups(f: OfGroup, shared: PyTree, cloud: Cloud, cached: int | None = Non
         return Cloud(shift if own_shares else groups.shift.sum(0), u, v)
 
     return in_blocks(with_width, columns, points, cached or columns * points)
+
+
+def each_sample(f: Callable[[PyTree, PyTree], PyTree], shared: PyTree, samples: PyTree) -> PyTree:
+    """f(shared, sample) along the first axis. Under grad, each block is computed again, and not kept."""
+
+    def own_part(shared: PyTree, samples: PyTree) -> PyTree:
+        first = jax.tree.leaves(samples)[0]
+
+        def in_blocks_of(most: int) -> PyTree:
+            width = max(k for k in range(1, most + 1) if len(first) % k == 0)  # A remainder would be compiled apart.
+            if width == 1:
+                return jax.lax.map(jax.checkpoint(partial(f, shared), prevent_cse=False), samples)
+            blocks = jax.tree.map(lambda x: x.reshape(-1, width, *x.shape[1:]), samples)
+            found = jax.lax.map(jax.checkpoint(jax.vmap(partial(f, shared)), prevent_cse=False), blocks)
+            return jax.tree.map(lambda x: x.reshape(len(first), *x.shape[2:]), found)
+
+        return in_blocks(in_blocks_of, len(first), first.shape[-1] - 1 or 1, _CACHED)
+
+    first = jax.tree.leaves(samples)[0]
+    mesh = mesh_of(first) if len(first) % parts_of(mesh_of(first)) == 0 else None
+    return on_devices(own_part, mesh, shared, samples, 0)

@@ -36,26 +36,44 @@ def _others(lost: tuple[int, ...], component: int) -> list[int]:
     return rest
 
 
+def safe_root(rate: Array) -> Array:
+    """With the slope 0 where the rate vanishes."""
+    return jnp.where(rate > 0, jnp.sqrt(jnp.where(rate > 0, rate, 1.0)), 0.0)
+
+
 class Decay(eqx.Module):
     """Jumps happen at the rate R = Σ strength · Π |φ_c|² for each atom. The density decays at the rate ∂R/∂|φ|²."""
 
     strengths: tuple[Array, ...]
     lost: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # For each jump, the component of each atom.
     components: int = eqx.field(static=True)
+    half: float = eqx.field(static=True, default=0.0)  # The noise in each mode of a Wigner sample, which is not lost.
 
     @staticmethod
-    def of(dissipator: Dissipator, t: Scalar, counts: Array, least: int = 1) -> "Decay":
+    def of(dissipator: Dissipator, t: Scalar, counts: Array, least: int = 1, half: float = 0.0) -> "Decay":
         """From the jumps that take at least so many atoms."""
         space, jumps = dissipator.space, [jump for jump in dissipator.jumps if jump.bodies >= least]
-        strengths = (x.at(t) * _partners(x.components, counts) / _cells(space) ** (x.bodies - 1) for x in jumps)
-        return Decay(tuple(strengths), tuple(x.components for x in jumps), len(space.names) or 1)
+        partners = [counts.sum() ** (x.bodies - 1) if half else _partners(x.components, counts) for x in jumps]
+        strengths = (x.at(t) * met / _cells(space) ** (x.bodies - 1) for x, met in zip(jumps, partners))
+        return Decay(tuple(strengths), tuple(x.components for x in jumps), len(space.names) or 1, half)
+
+    def _ordered(self, density: Density, created: int, taken: int) -> Scalar:
+        """density^created, as the mean of so many a† before so many a has it."""
+        contractions = range(created + 1 if self.half else 1)
+        weights = [math.perm(created, j) * math.comb(taken, j) * (-self.half) ** j for j in contractions]
+        return reduce(operator.add, (weight * density ** (created - j) for j, weight in enumerate(weights)))
+
+    def _units(self, parts: Array) -> Array:
+        """Each puts a row in the place of one component. XLA would not vectorise rows that are stacked."""
+        return like(np.eye(self.components)[..., None], parts)
 
     def _rates(self, parts: Array) -> Array:
-        """Of shape (components, points). XLA would not vectorise them if they were stacked from rows."""
-        units, rates = like(np.eye(self.components)[..., None], parts), jnp.zeros_like(parts)
+        """Of shape (components, points)."""
+        rates = jnp.zeros_like(parts)
         for strength, lost in zip(like(self.strengths, parts), self.lost):
             for c in set(lost):
-                rates += lost.count(c) * units[c] * strength * math.prod(parts[other] for other in _others(lost, c))
+                others = (self._ordered(parts[x], k, lost.count(x)) for x, k in Counter(_others(lost, c)).items())
+                rates += lost.count(c) * self._units(parts)[c] * strength * math.prod(others)
         return rates
 
     def __call__(self, density: Density) -> Density:
@@ -74,6 +92,24 @@ class Decay(eqx.Module):
             slope = like(computed_once(-duration / 2 * self._rates(now) * factor), start)
             factor, change, mean = 1 + onward * slope, change + weight * slope, mean + weight * now
         return 1 + change.ravel(), mean.ravel()
+
+    def _beyond_noise(self, density: Density, power: int) -> Density:
+        """The factor on this power of a sample that orders its square. It holds to next order, and stays positive."""
+        return density / (density + power**2 * self.half / 2)
+
+    def shaken(self, duration: Scalar, phi: Split, kept: Density, random: Split) -> Split:
+        """What the noise (∂L/∂ψ)* dW adds to a sample that `kept` so much of itself. `random` has a row a jump."""
+        middle = (phi * ((1 + kept) / 2)).conj().map(lambda x: x.reshape(self.components, -1))
+        units, found = self._units(phi.real), middle * 0.0
+        for index, (strength, lost) in enumerate(zip(self.strengths, self.lost)):
+            push = random[index] * safe_root(self.half * duration * strength)
+            for c in set(lost):
+                others = Counter(_others(lost, c))
+                real = math.prod(self._beyond_noise(middle[x].square, k) for x, k in others.items())
+                slope = reduce(operator.mul, (middle[x] for x in others.elements()), push * real)
+                found += slope * (lost.count(c) * units[c])
+        # The noise decays too. Simpson's rule for that leaves a vacuum as it is, also at an absorbing edge.
+        return found.map(jnp.ravel) * jnp.sqrt((1 + kept * (4 + kept)) / 6)
 
     def noise(self, phi: Split, rows: Complex[Array, "rows points"]) -> Complex[Array, "rows rows"]:
         """How fast the jumps add to ⟨δO δO′⟩ / N, for observables whose slopes by the field are these rows."""

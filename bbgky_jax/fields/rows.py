@@ -25,6 +25,11 @@ class Cloud(NamedTuple):
         return Cloud(*(x[:, None] for x in self))
 
 
+def nothing(rows: Split) -> Split:
+    """The operator zero."""
+    return rows * 0.0
+
+
 def over_rows(x: Array) -> Array:
     """Their sum, as one row. A few are written out, so that they fuse with what makes them."""
     if not 0 < len(x) <= _FEW:

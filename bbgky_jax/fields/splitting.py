@@ -14,6 +14,7 @@ from ..fock.kernels import isolated
 from ..systems.base import System
 from ..systems.drive import value_at
 from ..systems.spaces import grid_of, species_count
+from .draws import Coins, tossed
 from .energy import Energy
 from .flight import Flight, flight, fly, phase
 from .losses import Decay
@@ -40,6 +41,13 @@ class Scheme(NamedTuple):
         for kick, free in zip(self.kicks, self.flights):
             found.append(free - (kick - found[-1]))
         return found
+
+    @property
+    def table(self) -> np.ndarray:
+        """For each kick: how much of the step is reached, its share, the `earlier` part, the next flight, its index."""
+        reached = np.cumsum([0, *self.flights])
+        reached[-1] = 1.0
+        return np.stack([reached, self.kicks, self.earlier, [*self.flights, 0], np.arange(len(reached))], 1)
 
     def in_halves(self) -> "Scheme":
         """Two steps of half the length, whose kicks in the middle are one."""
@@ -105,27 +113,37 @@ class Motion(NamedTuple):
     time_at: Callable[[Scalar], Array]  # Of the share of the step.
     duration: Array
     decay_at: Callable[[Scalar], Decay] | None = None
+    coins: Coins | None = None  # For the noise of each jump at each point, if the field is a Wigner sample.
+
+    def decayed(self, t: Scalar, duration: Array, index: Array, phi: Split) -> tuple[Split, Density]:
+        """After the loss in the kick with this index. With the mean density meanwhile."""
+        if self.decay_at is None:
+            return phi, phi.square
+        decay = self.decay_at(t)
+        kept, density = decay.over(duration, phi.square)
+        if self.coins is None:
+            return phi * kept, density
+        return phi * kept + decay.shaken(duration, phi, kept, tossed(self.coins, index, density.dtype)), density
 
     def _diagonal(self, t: Scalar, rabi: Matrices | None) -> Density:
         trap = jnp.stack([value_at(part.potential, t).ravel() for part in self.system.components])
         return (trap if rabi is None else trap + jnp.diagonal(rabi).T.real).ravel()
 
     def _kick(self, phi: Split, norms: Array, shares: Array) -> tuple[Split, Kick]:
-        """`shares` has how much of the step is reached, that of the kick, and that of the mixing before it."""
+        """`shares` is a row of the scheme's table."""
         t, duration, earlier = self.time_at(shares[0]), shares[1] * self.duration, shares[2] * self.duration
         energy, rabi = self.energy_at(t), self.system.rabi_at(t)
         couplings = rabi if self.system.couples_components else None
         phi, before = mix(energy, couplings, phi, earlier, backwards=True)
-        density, kept = phi.square, None
+        left, density = self.decayed(t, duration, shares[4], phi)
         if self.decay_at is not None:
-            kept, density = self.decay_at(t).over(duration, density)
             norms = dot_by_species(density, jnp.ones_like(density), energy.species)
         field = energy.potential(density)
         # Without its mean, each species has the phase of an orbital in the gauge "h".
         field -= dot_by_species(field, density, energy.species) / norms
         angle = -duration * (self._diagonal(t, rabi) + field)
         turn = isolated(partial(phase, density.dtype), angle)
-        kicked, after = mix(energy, couplings, phi * (turn if kept is None else turn * kept), duration - earlier)
+        kicked, after = mix(energy, couplings, left * turn, duration - earlier)
         return kicked, Kick(t, duration, phi, turn, _from_beyond(energy, phi, angle), before, after)
 
     def step(self, scheme: Scheme, phi: Split) -> tuple[Split, Stages]:
@@ -138,8 +156,7 @@ class Motion(NamedTuple):
             free = like(flight(grid, shares[3] * self.duration / masses), phi.real)
             return fly(grid, free, phi), (kick, free)
 
-        table = np.stack([np.cumsum([0, *scheme.flights]), scheme.kicks, scheme.earlier, [*scheme.flights, 0]], 1)
-        table[-1, 0] = 1.0
+        table = scheme.table
         phi, earlier = jax.lax.scan(stage, phi, table[:-1])
         phi, last = self._kick(phi, norms, table[-1])
         return phi, Stages(*earlier, last)

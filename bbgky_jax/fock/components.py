@@ -82,7 +82,7 @@ class Pointwise(DensityDensity):
 
     @property
     def on_site(self) -> Array:
-        return self.couplings.diagonal()
+        return (jnp.diagonal(self.values).T * jnp.ones(self.points)).ravel()
 
     def fields(self, densities: Array) -> Array:
         return at_each_point(self.values, densities)

@@ -242,6 +242,12 @@ class Applied(DensityDensity):
     """Its couplings are never formed: `values` is the function from rows of densities to their potentials."""
 
     values: PyTree
+    own: Array | None = None  # The coupling of each point to itself, if that is known.
+
+    @property
+    def on_site(self) -> Array:
+        assert self.own is not None
+        return self.own
 
     def fields(self, densities: Array) -> Array:
         return self.values(densities.reshape(-1, densities.shape[-1])).reshape(densities.shape)

@@ -76,7 +76,8 @@ def _shot_noise(counts: Array, second: np.ndarray) -> Array:
 
 def _g1(state: State, second: np.ndarray) -> Array:
     (left, right), single = state.factors, state.shares[POINTS]
-    return _ratio(left.T @ right[:, second].conj(), jnp.outer(single, single[second]), 0.5)
+    coherence = left.T @ right[:, second].conj() - _shot_noise(state.floor * jnp.ones_like(single), second)
+    return _ratio(coherence, jnp.outer(single, single[second]), 0.5)
 
 
 def _g2(state: State, second: np.ndarray) -> Array:

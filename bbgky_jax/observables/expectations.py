@@ -58,9 +58,7 @@ def variance(source: Measurable, operator: Observable) -> Array:
     if not form.hermitian and not is_traced(form):
         raise ValueError("operator is not Hermitian, so it has no variance. Give its Hermitian part.")
     if converts(form, source.space) and not source.representation.dense_order:
-        raise ValueError(
-            'At the order "bogoliubov", the operator of a variance must not turn one species into another.'
-        )
+        raise ValueError("On all modes, the operator of a variance must not turn one species into another.")
     if form.bodies == 1:
         source.holds(2)
     elif source.representation.basis.moves:

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from ..base import (
     ROUNDING,
     Array,
+    Split,
     allowance,
     as_array,
     check_takes,
@@ -28,7 +29,7 @@ from ..base import (
 )
 from ..dynamics.representations.abilities import InOrbitals
 from ..fock.components import at_each_point
-from ..fock.interactions import General, Interaction, Product
+from ..fock.interactions import Applied, General, Interaction, Product
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tuples_left
 from ..systems.drive import Drive
 from ..systems.grids import AbstractGrid
@@ -84,11 +85,17 @@ class OneBody(eqx.Module):
         """The operator on functions over the points, whichever basis it is given in."""
         return self.apply(rows)
 
+    def traces(self, space: Space) -> tuple[Array, Array]:
+        """tr A and tr A†A."""
+        entries = self.values if self.diagonal_in is not None else jnp.diagonal(self.values)
+        return entries.sum(), Split.of(self.values).square.sum()
+
     def mean(self, state: State) -> Array:
         if self.diagonal_in is not None:
             return tuples_left(state, 1) * (state.shares[self.diagonal_in] @ self.values)
         left, right = (self.seen(rows, state.space) for rows in state.factors)
-        return tuples_left(state, 1) * jnp.vdot(right, self.apply(left))
+        of_noise = state.floor * self.traces(state.space)[0] if state.representation.has_vacuum else 0.0
+        return tuples_left(state, 1) * (jnp.vdot(right, self.apply(left)) - of_noise)
 
     def squared(self, state: State, centre: Array) -> Interaction:
         """(A − centre) ⊗ (A − centre), in the state's modes."""
@@ -98,7 +105,8 @@ class OneBody(eqx.Module):
 
     def variance(self, state: State) -> Array:
         if own := state.representation.fluctuations(state.coefficients, state.count):
-            return own.variance(partial(self.on_points, space=state.space))
+            of_noise = self.traces(state.space)[1] / 4 if state.representation.has_vacuum else 0.0
+            return own.variance(partial(self.on_points, space=state.space)) - of_noise
         atoms, mean = tuples_left(state, 1), self.mean(state).real
         # Centring avoids cancelling terms of order N². It would change the variance if the number itself varied.
         centre = 0 * mean if state.representation.lossy else mean / atoms
@@ -126,6 +134,10 @@ class OfComponents(OneBody):
     def apply(self, rows: Array) -> Array:
         return at_each_point(self.values, rows)
 
+    def traces(self, space: Space) -> tuple[Array, Array]:
+        points = space.size / len(self.values) / self.values.shape[-1]  # Those that each matrix stands for.
+        return points * jnp.trace(self.values).sum(), points * Split.of(self.values).square.sum()
+
 
 class _InMomentum(OneBody):
     """`values` is its diagonal over the momenta."""
@@ -151,6 +163,11 @@ class _BetweenWalls(OneBody):
     def apply(self, rows: Array) -> Array:
         images = self.values * along_axes(self.maps, rows)
         return along_axes([dagger(x) for x in self.maps], images)
+
+    def traces(self, space: Space) -> tuple[Array, Array]:
+        overlaps = [x @ dagger(x) for x in self.maps]
+        first = along_axes([jnp.diag(jnp.diagonal(x).real) for x in overlaps], self.values).sum()
+        return first, jnp.vdot(self.values, along_axes([Split.of(x).square for x in overlaps], self.values)).real
 
 
 class TwoBody(eqx.Module):
@@ -178,8 +195,11 @@ class TwoBody(eqx.Module):
 class _OfDensities(TwoBody):
     """`values` turns densities over the points into the potentials that they exert."""
 
+    own: Array | None = None  # What an atom exerts at its own point.
+
     def part(self, state: State, phase: complex = 1) -> Interaction:
-        return state.interaction(self.values)
+        v = state.interaction(self.values)
+        return dataclasses.replace(v, own=self.own) if isinstance(v, Applied) else v
 
 
 def _kernel_fields(kernel: Array, densities: Array) -> Array:
@@ -205,17 +225,22 @@ def _between_points(operator: AbstractInteraction | OfPairs, space: Space) -> _O
     if space.species:
         raise ValueError("A two-body operator acts within one species: use .species(name). Between two, use g2.")
     if space.names:  # It does not tell the components of a spinor apart.
-        fields = _between_points(operator, space.base).values
-        return _OfDensities(eqx.Partial(_of_all_components, fields, len(space.names)))
+        one, count = _between_points(operator, space.base), len(space.names)
+        return _OfDensities(
+            eqx.Partial(_of_all_components, one.values, count), own=jnp.tile(cast(Array, one.own), count)
+        )
     if isinstance(operator, OfPairs):
         require(40 * space.size**2, f"A function of all pairs of {space.size:,} points", "Use a PairPotential.")
         points = [np.broadcast_to(x, space.shape).ravel() for x in space.coordinates]
         kernel = _sampled(operator.f, [*(x[:, None] for x in points), *points], (space.size,) * 2)
-        return _OfDensities(eqx.Partial(_kernel_fields, as_array("operator", kernel, real=True)))
+        kernel = as_array("operator", kernel, real=True)
+        return _OfDensities(eqx.Partial(_kernel_fields, kernel), own=kernel.diagonal())
     coupling = operator.on(check_type("With an interaction as the operator, the space", space, AbstractGrid, "a grid"))
     if any(isinstance(strength, Drive) for strength in coupling.strengths):
         raise ValueError("operator must not depend on time. Give the interaction at one time.")
-    return _OfDensities(eqx.Partial(Coupling.fields, coupling, 0.0, grid=space))
+    return _OfDensities(
+        eqx.Partial(Coupling.fields, coupling, 0.0, grid=space), own=coupling.on_site(0.0, grid_of(space))
+    )
 
 
 def _of_momentum(operator: OfMomentum, source: Measurable) -> OneBody:

@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
+from functools import reduce
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Cause, Doubt, Scalar, as_scalar, is_traced, require, warn
+from ..base import Array, Cause, Doubt, Scalar, Split, as_scalar, is_traced, require, warn
 from ..states.state import Measurable, State, check_source
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 from ..systems.overlaps import along_axes, check_other_grid, gauss_rule, overlaps
 from ..systems.spaces import grid_of, over_components
+from .shots import as_shot, fields_of
 
 FLIGHT = "time_of_flight"  # The name under which a case observes it.
 _MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
@@ -74,8 +76,9 @@ def _propagator(axis: Axis, x: np.ndarray, span: Array) -> Array:
     return jax.lax.cond(is_short, lambda: _short(axis, x, span), lambda: _by_fresnel(axis, x, long))
 
 
-def _density(state: State, spans: Array, grid: AbstractGrid) -> Array:
-    pairs = over_components(state.space, jnp.stack(state.factors, 1))
+def _density(state: State, spans: Array, grid: AbstractGrid, shot: int | None) -> Array:
+    factors = state.factors if shot is None else [fields_of(state)[shot, None] / jnp.sqrt(state.atoms)] * 2
+    pairs = over_components(state.space, jnp.stack(factors, 1))
 
     def of_species(index: int) -> Array:
         axes = zip(grid_of(state.space).axes, grid.axes)
@@ -85,16 +88,20 @@ def _density(state: State, spans: Array, grid: AbstractGrid) -> Array:
             left, right = along_axes(matrices, pair)
             return total + (left * right.conj()).real, None
 
-        return jax.lax.scan(add, jnp.zeros(grid.size), pairs[:, :, index])[0].reshape(grid.shape)
+        noise = state.floor * reduce(jnp.kron, [Split.of(x).square.sum(1) for x in matrices])
+        return jax.lax.scan(add, jnp.asarray(-noise), pairs[:, :, index])[0].reshape(grid.shape)
 
     densities = jnp.stack([of_species(index) for index in range(len(spans))])
     return densities if state.space.names else densities[0]
 
 
-def time_of_flight(system: System, source: Measurable, duration: Scalar, grid: AbstractGrid) -> Array:
+def time_of_flight(
+    system: System, source: Measurable, duration: Scalar, grid: AbstractGrid, *, shot: int | None = None
+) -> Array:
     """The density at the points of `grid`, once the gas has flown for `duration` without its trap and its interaction.
 
     It integrates to 1, as `density()` does. `system` gives the mass. A warning says if `grid` misses some atoms.
+    With `shot`, it is the picture of the Wigner sample with that index, less the mean of the vacuum's noise.
     """
     check_system(system)
     check_source(source)
@@ -104,11 +111,12 @@ def time_of_flight(system: System, source: Measurable, duration: Scalar, grid: A
         raise ValueError("system must be a trap with the same species as the state, as it gives their masses.")
     if not cast(State, getattr(source, "states", source)).has_points:
         raise ValueError("This run did not keep its orbitals. Use result.state, or solve without keep=0.")
+    shot = None if shot is None else as_shot(source, shot)
     duration, times = as_scalar("duration", duration, at_least=0), np.shape(getattr(source, "times", 0))
     size = 8 * grid.size * (math.prod(times) * len(system.components) + 16)
     require(size, f"A flight onto {grid.size:,} points", "Use fewer points, or result.state.")
-    density = source.map(_density, duration / jnp.array([x.mass for x in system.components]), grid)
-    if not is_traced(density):
+    density = source.map(_density, duration / jnp.array([x.mass for x in system.components]), grid, shot)
+    if not is_traced(density) and shot is None:  # The total of one shot is noisy.
         warn(leaves(grid, np.reshape(density, (math.prod(times), -1))))
     return density
 
@@ -133,6 +141,7 @@ class Flight:
     system: System
     duration: float
     grid: AbstractGrid
+    shot: int | None = None
 
     def __call__(self, state: State) -> Array:
-        return time_of_flight(self.system, state, self.duration, self.grid)
+        return time_of_flight(self.system, state, self.duration, self.grid, shot=self.shot)

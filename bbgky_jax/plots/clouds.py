@@ -80,11 +80,13 @@ def column(result: Result, space: Space, density: Array, title: str, axes: Axes,
 
 
 def _profiles(state: State) -> Array:
-    return cast(Profiled, state.representation).profiles(state.coefficients)
+    """As shares of the atoms that are left."""
+    kind = cast(Profiled, state.representation)
+    return kind.profiles(state.coefficients) / kind.survival(state.coefficients, 1)
 
 
 def is_speckled(result: Result) -> bool:
-    """Whether a few random columns stand for its depleted atoms."""
+    """Whether random columns or fields stand for its depleted atoms."""
     return is_sampled(result.solved) and not result.solved.dense_order
 
 

@@ -1,8 +1,12 @@
 """Panels of the last state's phase and of its pair correlations."""
 
+from typing import cast
+
 import numpy as np
 
 from ..base import Array
+from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..dynamics.representations.samples import Samples
 from ..observables.correlations import g2
 from ..results.result import Result
 from ..states.state import State
@@ -17,7 +21,8 @@ def _condensate(state: State) -> Array:
     """Up to a factor."""
     if state.representation.dense_order:
         return state.natural_orbitals()[..., 0].reshape(state.space.shape)
-    return state.factors[0][0].reshape(state.space.shape) / np.sqrt(state.space.weights)
+    orbital = cast(Bogoliubov | Samples, state.representation).condensate(state.coefficients)
+    return orbital.reshape(state.space.shape) / np.sqrt(state.space.weights)
 
 
 def _middle_plane(result: Result) -> np.ndarray:

@@ -6,7 +6,7 @@ from ..dynamics.representations.profiles import Profiled
 from ..observables.time_of_flight import FLIGHT
 from ..results.result import Result
 from ..systems.spaces import is_spinor
-from . import clouds, coherence, series, spinors
+from . import clouds, coherence, series, shots, spinors
 from .canvas import Figure, Panel, filled, titled
 from .labels import heading
 
@@ -52,7 +52,7 @@ def flight_panels(result: Result) -> list[Panel]:
 
 def draw_run(result: Result) -> Figure:
     """What was asked for comes first, and the checks last."""
-    panels = [*series.observed_panels(result).values(), *flight_panels(result)]
+    panels = [*series.observed_panels(result).values(), *flight_panels(result), *shots.panels(result)]
     if not result.space.names:
         panels += [partial(series.depletion_panel, result), *_in_space(result), *_correlations(result)]
     elif is_spinor(result.space):

@@ -17,7 +17,10 @@ _SPECKLE = 0.2  # The norm of the shift's noise, beside the condensate's 1.
 
 
 def _lost_condensate(times: np.ndarray | None, series: Series) -> Sign | None:
-    remedy = f"Do not believe {'it' if times is None else 'that time or any later one'}."
+    remedy = (
+        f"Do not believe {'it' if times is None else 'that time or any later one'}. "
+        + 'The order "wigner" goes on from there.'
+    )
     return condensate_gone('"bogoliubov"', times, series["depletion"], remedy)
 
 
@@ -72,7 +75,7 @@ def _growing_shift(times: np.ndarray | None, series: Series) -> Sign | None:
     text = (
         f"The shift of the condensate outgrows its motion {since(times, onset)}. The fluctuations change a frequency, "
         'which the order "bogoliubov" can only show as an oscillation that grows. Distrust amplitudes and phases from '
-        "then on. On few modes, a numbered order with UrsellClosure() follows such a change."
+        'then on. "wigner" follows such a change, as do lee_huang_yang=True in 3D and UrsellClosure() on few modes.'
     )
     return Sign(onset, Doubt(Cause.SHIFT, text))
 

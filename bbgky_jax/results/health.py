@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import ROUNDING, Array, Cause, Doubt, program
-from ..dynamics.methods import method_of
+from ..dynamics.methods import Steps, method_of
 from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
 from ..states.state import State, spare_populations
@@ -22,6 +22,7 @@ _OUTER = 1 / 40  # The share of an axis, at each end, that counts as its edge.
 EDGE = 1e-4  # The share of the particles that may sit there.
 SPARE_ORBITAL = 1e-2  # The population that the least occupied orbital may reach.
 _NEGATIVE_VARIANCE = -1e-3  # Of that of uncorrelated atoms. The best squeezing in laboratories is ten times as large.
+_BORROWED = 0.01  # Of the atoms. About as many then appear in the slow modes, as if they were heat.
 _BREAKDOWNS = (Cause.NEGATIVE, Cause.CONDENSATE)
 _BLOCK = 2**20  # Matrix elements that are looked at together. It bounds the memory on a large lattice.
 WALL = (
@@ -145,6 +146,17 @@ def grid_signs(times: np.ndarray | None, edges: np.ndarray, spare: np.ndarray) -
     return found
 
 
+def _heated_vacuum(times: np.ndarray, borrowed: np.ndarray) -> list[Sign]:
+    """A classical field shares out the energy of its noise, which a true vacuum keeps."""
+    if (onset := onset_of(borrowed > _BORROWED)) is None:
+        return []
+    text = (
+        f"The vacuum of the ensemble heats the gas {since(times, onset)}: the fast modes hold fewer atoms than none, "
+        f"by up to {borrowed.max():.1%} of all. Use fewer points, or a shorter run."
+    )
+    return [Sign(onset, Doubt(Cause.VACUUM, text))]
+
+
 def _failed_intervals(contents: Contents) -> np.ndarray:
     """For each save interval, also the one in which a run stopped."""
     times, cursor = np.asarray(contents.times), contents.cursor
@@ -205,8 +217,9 @@ def diagnose(
         basis = contents.solved.basis
         spare = spare_populations(unpack(rdms[0]), basis) if basis.moves else np.zeros((len(times), 1))
         signs = grid_signs(times, np.asarray(series["edges"])[reached], spare) + signs
-    if method_of(contents.solved).light:
+    if method_of(contents.solved).steps is Steps.COLUMNS:
         signs += all_mode_signs(times, known)
+    signs += _heated_vacuum(times, known.get("borrowed", np.zeros(1)))
     for rounding in rounding_signs(times, known):
         signs.append(rounding)
         if drift is not None and rounding.onset <= drift.onset:

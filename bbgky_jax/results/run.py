@@ -77,7 +77,7 @@ class Run(Measurable):
 
     @property
     def sampling_error(self) -> Array:
-        """The standard error: of the depletion with "bogoliubov", and of ρ₁ in trace distance with "wigner"."""
+        """The standard error: of the depletion. For a closed "wigner" condensate on sites, of ρ₁ in trace distance."""
         if "sampling_error" not in self.series:
             raise ValueError('Only "wigner", and "bogoliubov" with samples, have a sampling error. Else use converge.')
         return self.masked(self.series["sampling_error"])
@@ -175,8 +175,14 @@ class Run(Measurable):
         """The duration and the grid of the observable "time_of_flight", if a case file has asked for it."""
         if not (text := self._first_notes.legend.flight):
             return None
-        duration, axes = json.loads(text)
+        duration, axes, *_ = json.loads(text)
         return duration, described(axes)
+
+    @property
+    def flight_shot(self) -> int | None:
+        """The index of the one sample that this flight shows, if it is not the mean."""
+        shot = json.loads(self._first_notes.legend.flight or "[]")[2:]
+        return shot[0] if shot else None
 
     @property
     def _first_notes(self) -> Notes:

@@ -42,6 +42,10 @@ def derivative(system: System, state: State, t: Scalar = 0.0, **options: object)
     """
     t = as_scalar("t", t)
     equation = make_equation(system, state, t[None], as_options(options))
+    if state.order == "wigner" and equation.dissipation is not None:
+        raise ValueError(
+            "Under dissipation, a Wigner sample gets noise, which has no rate. Leave it out, or use solve."
+        )
     return _derivative(equation, converted(state, equation.representation), t)
 
 

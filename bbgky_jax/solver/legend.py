@@ -26,4 +26,5 @@ def legend_of(system: System, options: Options) -> Legend:
     flight = (options.observe or {}).get(FLIGHT)
     if not isinstance(flight, Flight):
         return Legend(in_laboratory, labels)
-    return Legend(in_laboratory, labels, json.dumps([flight.duration, describe(flight.grid)]))
+    shot = [] if flight.shot is None else [flight.shot]
+    return Legend(in_laboratory, labels, json.dumps([flight.duration, describe(flight.grid), *shot]))

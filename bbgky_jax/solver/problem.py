@@ -331,11 +331,11 @@ def make_problem(system: System, state: State, times: ArrayLike, **given: object
     doubts = tuple(lost_closure(state, options.closure))
     solver, equation = choose(equation, options, times)
     stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, solver, state, times, options))
-    keep = _keep(state, options.keep, len(times))
     stops, slots = schedule(times, equation.breaks, equation.interval, equation.pulse_times)
     if equation.gauge == "natural" and not is_traced(state):
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)
+    keep = _keep(state, options.keep, len(times))
     y = stir(state, stepping.limits.tangent)
     if mesh_of(y) != equation.mesh and not is_traced(y) and not is_transformed():
         y = on_host(y)  # It is to leave its devices.

@@ -18,6 +18,7 @@ from ..results.health import WALL, diagnose, lowest_rdms
 from ..results.result import Result
 from ..states.state import State
 from ..systems.drive import Drive
+from ..systems.lee_huang_yang import against_collapse
 from ..systems.modes import ModeSystem
 from ..systems.spaces import is_grid
 from ..systems.trap import UNITS, implausible, spins_apart, wall_height
@@ -152,7 +153,9 @@ def afterwards(problem: Problem, result: Result, rdms: list[np.ndarray], unstabl
     found = diagnose(result.contents, rdms, interacts=interacts, unstable=unstable, drift=drift)
     if not is_grid(result.solved.space):
         return found
-    if flight := result.flight:
+    remedy = against_collapse(problem.equation.system) * (result.state.order != "wigner")
+    found = [x._replace(text=x.text + remedy) if x.cause is Cause.MOMENTUM else x for x in found]
+    if (flight := result.flight) and result.flight_shot is None:  # The total of one shot is noisy.
         found += leaves(flight[1], result.observables[FLIGHT])
     broken = not result.ok or any(doubt.cause in _NO_CONDENSATE for doubt in found)
     if missing_modes.is_judged(result.state) and not broken:

@@ -10,7 +10,7 @@ from ..base.checks import allowance, as_array, as_count, as_scalar, check_choice
 from ..base.numbers import Array, Scalar, T
 from ..base.sharing import Devices
 from ..dynamics.bases import Basis, Species
-from ..dynamics.methods import Able, Order, for_order
+from ..dynamics.methods import Able, Order, Steps, for_order
 from ..dynamics.precision import as_precision
 from ..dynamics.representations.abilities import mesh_for
 from ..fock.packing import to_parts
@@ -86,14 +86,14 @@ def sampling_of(system: System, order: Order, samples: int | None, seed: int) ->
     method = for_order(order, system.space)
     if (samples, seed) not in ((None, 0), (4096, 0)):  # Programs may spell out the Wigner defaults with any order.
         method.require("Giving samples or seed", lambda method: method.sampled)
-    if method.light and samples is None and seed != 0:
+    if method.steps is Steps.COLUMNS and samples is None and seed != 0:
         raise ValueError(f'At the order "{order}", seed draws the samples. Give samples too, or leave seed out.')
     return {"samples": samples} if method.sampled and samples is not None else {}
 
 
 def refuse_samples(what: str, samples: int | None, seed: int) -> None:
     if (samples, seed) != (None, 0):
-        raise ValueError(f'{what} takes samples and seed only with the order "bogoliubov". Leave them out.')
+        raise ValueError(f'{what} takes samples and seed only with "bogoliubov" and "wigner". Leave them out.')
 
 
 def plan_state(
@@ -109,7 +109,7 @@ def plan_state(
 ) -> tuple[Able, Array]:
     """The representation of the state that `what` is to build, which fits in memory, and N as a float."""
     check_system(system)
-    method = for_order(order, system.space)
+    method = for_order(order, system.space, ability=ability)
     kind = method.able(what, ability)
     if modes is not None and is_grid(system.space):
         method.require("Giving modes", lambda method: method.basis_on(system.space).moves)

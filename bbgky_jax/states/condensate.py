@@ -25,6 +25,7 @@ from ..base import (
     program,
     warn,
 )
+from ..dynamics.field_equation import check_carried
 from ..dynamics.methods import Order
 from ..dynamics.representations.abilities import Sampled, mesh_for
 from ..dynamics.representations.base import Representation
@@ -112,9 +113,10 @@ def condensate(
     For a `Spinor`, `spin` gives the amplitudes of the components. `orbital` is then their shape, or a dict of shapes,
     and by default each has its own lowest level. Without `spin`, the orbital has the components as its first axis.
 
-    The order "wigner" draws a truncated Wigner ensemble from `seed`, of `samples` rounded up to a multiple of 16.
-    The default is 4096. The order "bogoliubov" has every site or point as a mode, and takes no `modes`. With
-    `samples`, so many random combinations of its modes stand for all but the lowest.
+    The order "wigner" draws a truncated Wigner ensemble from `seed`. `samples` is rounded up to a multiple of 8, and
+    for one component on sites to one of 16. The default is 4096 on few modes, and falls to 16 on large grids.
+    At the order "bogoliubov", `samples` random combinations of the modes stand for all but the lowest. Both orders have
+    every site or point as a mode, and take no `modes`.
 
     With these two orders, `devices` share the state, as in `solve`. `precision` is checked as it is there, but a
     condensate has no long series, and is always made in double.
@@ -123,6 +125,8 @@ def condensate(
     representation, count = plan_state(
         "condensate", Representation, system, particles, order, modes, precision, devices, **sampling
     )
+    if order == "wigner":
+        check_carried(system, representation, count)
     basis, seed = representation.basis, as_count("seed", seed, 0)
     mesh = mesh_for(representation, devices)
     noise = representation.noise(seed, count, mesh) if isinstance(representation, Sampled) else None

@@ -94,6 +94,10 @@ def regrid(state: State, grid: AbstractGrid) -> State:
     old = check_other_grid("regrid", grid, state.space.base)
     if not state.has_points or state.coefficients.shape != state.representation.shape:
         raise ValueError("regrid needs one whole state, with its orbitals. Use result.state.")
+    if state.order == "wigner":
+        raise ValueError(
+            "regrid does not take a Wigner ensemble, whose vacuum is that of its grid. Draw it on the new one."
+        )
     matrices = [overlaps(*pair) for pair in zip(grid.axes, old.axes)]
     _refuse_loss(state, matrices)
     if state.representation.basis.moves:

@@ -12,7 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, as_count, check_choice, check_type, eigh, in_reach, is_traced, magnitude, require
+from ..base import (
+    TINY,
+    Array,
+    Scalar,
+    as_count,
+    check_choice,
+    check_type,
+    eigh,
+    in_reach,
+    is_traced,
+    magnitude,
+    require,
+)
 from ..base.compiling import brief_program
 from ..dynamics.bases import Basis, Fields
 from ..dynamics.methods import Order, able, kept_as, label, lowered
@@ -159,8 +171,12 @@ class State(Measurable):
 
     @property
     def factors(self) -> tuple[Array, Array]:
-        """Rows over the points with ρ₁ = Σ_k |left_k⟩⟨right_k|."""
+        """Rows over the points with ρ₁ = Σ_k |left_k⟩⟨right_k| − `floor`."""
         return self.representation.factors(self.coefficients, self.packed_orbitals)
+
+    @property
+    def floor(self) -> Scalar:
+        return self.representation.floor(self.coefficients)
 
     @property
     def shares(self) -> Array:
@@ -349,4 +365,7 @@ def _truncate(state: State, order: int) -> State:
     own, lower = state.representation, lowered(state.representation, order)
     if isinstance(own, Hierarchy):
         return State(own.truncate(state.coefficients, order), state.packed_orbitals, state.count, lower)
-    return State(lower.from_rdms(own.rdms(state.coefficients, order)), state.packed_orbitals, state.count, lower)
+    rdms = own.rdms(state.coefficients, order)
+    if own.lossy:
+        rdms = [rho * own.survival(state.coefficients, k) for k, rho in enumerate(rdms)]
+    return State(lower.from_rdms(rdms), state.packed_orbitals, state.count, lower)

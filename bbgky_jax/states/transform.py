@@ -14,6 +14,7 @@ from ..systems.base import System, check_system
 from ..systems.spaces import by_species, is_grid, is_spinor
 from ..systems.spectrum import lowest_orbitals
 from .arguments import ModeCounts, complete, pack_orbitals, plan_state, stack_species
+from .ensembles import as_samples, with_empty_modes, with_empty_sites
 from .pulses import pulse
 from .spins import Spin, as_spin, on_all_modes, spin_frame
 from .state import State, check_state
@@ -44,6 +45,8 @@ def _into_spinor(system: System, state: State, modes: ModeCounts, spin: Array) -
         raise ValueError(
             f"With spin, state must be that of one component on {space.base}. To turn a spinor, use pulse."
         )
+    if state.order == "wigner" and modes is None:
+        return with_empty_modes(state, space, spin_frame(spin))
     if isinstance(kind, Bogoliubov) and modes is None:
         return on_all_modes(state, space, spin)
     if not able("embed", kind, InOrbitals).basis.moves:  # Its sites become those of the first component.
@@ -71,6 +74,8 @@ def embed(system: System, state: State, modes: ModeCounts = None, *, spin: Spin 
         raise ValueError("To embed one component in a Spinor, give spin: the amplitudes of its components.")
     if (state.on_grid or is_grid(system.space) or is_spinor(state.space)) and state.space != system.space:
         raise ValueError(f"state lives on {state.space}, but system on {system.space}. They must share the grid.")
+    if state.order == "wigner" and modes in (None, system.space.size):
+        return with_empty_sites(state, system.space)
     return _widened(system, state, modes)
 
 
@@ -86,6 +91,7 @@ def in_natural_orbitals(state: State) -> State:
 
 
 def _converted(state: State, representation: Hierarchy) -> State:
+    state = as_samples(state)
     if type(representation) is type(state.representation):
         return dataclasses.replace(state, representation=representation)
     rdms = state.representation.rdms(state.coefficients, representation.order)

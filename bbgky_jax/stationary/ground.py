@@ -21,6 +21,7 @@ from ..fock.kernels import partial_trace
 from ..results.health import NEGATIVE
 from ..states.arguments import ModeCounts, Particles, plan_state, refuse_samples
 from ..states.condensate import condensate
+from ..states.ensembles import plan_ensemble
 from ..states.state import State, check_state, modes_by_species, noting_closure
 from ..states.transform import embed
 from ..systems.base import System, check_system
@@ -29,6 +30,7 @@ from .correlated.adapted import adapted
 from .correlated.adiabatic import switch_on
 from .correlated.eigenstate import best_affordable, lowest_wave
 from .correlated.relaxation import relax
+from .ensembles.vacuum import quasiparticle_vacuum
 from .magnetisation import as_magnetisation, held_mean_field, lowest_in_sector
 from .quasiparticles.equilibrium import in_equilibrium, is_on_all_modes
 from .search.landscape import Found, Landscape, with_one_orbital_each
@@ -178,7 +180,8 @@ def ground_state(
     "full" is the lowest level, whatever its symmetry. Order 1 is the lowest minimum of the mean field that many starts
     find. A higher order holds the RDMs of the lowest wavefunction in which few enough atoms are outside that
     condensate, which works for any N. On many modes, where that is too large, the interaction is switched on slowly
-    under the Ursell closure. "bogoliubov" is that mean field with the vacuum of its quasiparticles, in all modes.
+    under the Ursell closure. "bogoliubov" is that mean field with the vacuum of its quasiparticles, in all modes,
+    and "wigner" draws samples from that. With `lee_huang_yang` and no trap, it is the droplet in the middle of the box.
 
     Args:
         guess: Where to start. Its symmetries are conserved.
@@ -190,16 +193,21 @@ def ground_state(
         method: "adiabatic" always switches slowly. "imaginary-time" is the method of the paper, for weak coupling,
             orders from 3 and up to about 1000 particles. It is also used for closures other than these two.
         samples, seed: With "bogoliubov", so many random combinations of the modes stand for all but the lowest.
+            With "wigner", they are as in `condensate`.
         precision: With "single", the long series of such a sampled state are summed in single precision.
-        devices: With "bogoliubov", those that share the state, as in `solve`.
+        devices: With those two orders, those that share the state, as in `solve`.
     """
     check_choice("method", method, WAYS)
     check_type("closure", closure, Closure | None, "a closure, such as UrsellClosure()")
     check_system(system)
     magnetisation = None if magnetisation is None else as_magnetisation(system, magnetisation)
+    if order in ("bogoliubov", "wigner") and (closure, max_time, method) != (None, None, "auto"):
+        raise ValueError(f'The order "{order}" takes no closure, max_time or method. Leave them out.')
+    if order == "wigner":
+        kind = plan_ensemble(system, particles, modes, samples, precision, devices)
+        search = {"guess": guess, "tolerance": tolerance, "precision": precision, "magnetisation": magnetisation}
+        return quasiparticle_vacuum(system, particles, kind, seed, devices, **search)
     if is_on_all_modes(system, order):
-        if (closure, max_time, method) != (None, None, "auto"):
-            raise ValueError('The order "bogoliubov" takes no closure, max_time or method. Leave them out.')
         return in_equilibrium(
             system, particles, order, modes, None, guess, tolerance, samples, seed, precision, devices, magnetisation
         )

@@ -16,6 +16,7 @@ from ..results.health import edge_shares, grid_signs, outermost
 from ..results.signs import more_points
 from ..states.state import POINTS, State
 from ..systems.base import System
+from ..systems.lee_huang_yang import against_collapse
 from ..systems.spaces import grid_of
 from ..systems.trap import implausible, mistaken_units, spins_apart, wall_height
 from .failure import NotConverged
@@ -42,7 +43,8 @@ def doubts_about_grid(system: System, state: State) -> list[Doubt]:
     if edges[1] > _COLLAPSED and _interaction_attracts(system, state):
         raise NotConverged(
             "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "
-            "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points.",
+            "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points."
+            + against_collapse(system),
             state,
         )
     found += [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
@@ -70,16 +72,19 @@ def doubts_about_heat(system: System, state: State, temperature: float) -> list[
             "Widen the grid, or lower the temperature."
         )
         found.append(Doubt(Cause.EDGE, text))
-    highest = min(np.abs(axis.k).max() for axis in grid_of(state.space).axes) ** 2 / (
-        2 * float(max(x.mass for x in system.components))
+    return found + too_hot(system, temperature)
+
+
+def too_hot(system: System, temperature: float, hottest: float = _HOT) -> list[Doubt]:
+    heaviest = float(max(x.mass for x in system.components))
+    highest = min(np.abs(axis.k).max() for axis in grid_of(system.space).axes) ** 2 / (2 * heaviest)
+    if temperature <= hottest * highest:
+        return []
+    text = (
+        f"The thermal cloud does not fit the momenta of the grid, whose kinetic energies end at {highest:.3g}. "
+        f"{more_points(np.sqrt(temperature / (hottest * highest)))}, or lower the temperature."
     )
-    if temperature > _HOT * highest:
-        text = (
-            f"The thermal cloud does not fit the momenta of the grid, whose kinetic energies end at {highest:.3g}. "
-            f"{more_points(np.sqrt(temperature / (_HOT * highest)))}, or lower the temperature."
-        )
-        found.append(Doubt(Cause.MOMENTUM, text))
-    return found
+    return [Doubt(Cause.MOMENTUM, text)]
 
 
 @program

@@ -31,7 +31,7 @@ from .notes import Notes, read_notes
 FORMAT_VERSION = 4  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
 _SERIES += "depletion coarseness beyond_grid mean_field speeds shift_noise least_variance thawing".split()
-_SERIES += "norm commutator counted_atoms".split()
+_SERIES += "norm commutator counted_atoms borrowed".split()
 ERRORS = "errors/"  # The start of the names of those series that hold the error bars from `converge`.
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 

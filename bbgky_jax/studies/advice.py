@@ -33,8 +33,11 @@ def advise(evidence: Evidence) -> str:
         return "Use closure=UrsellClosure(), as the cluster closure is unstable at this coupling."
     if evidence.limit is None:
         return f"Keep order {state.order}: it is good enough for all the times asked."
+    if state.order == "wigner":
+        fewer = "The vacuum rivals the atoms. Use fewer points, or a shorter run, and quote the error bars."
+        return _REMEDIES.get(evidence.limit, fewer)
     if evidence.dissipates and state.on_grid:
-        return "The mean field misses correlations here. correlations gives their leading order, with the loss."
+        return 'The mean field misses correlations here. "wigner" and correlations give those, with the loss.'
     if evidence.limit == "orbitals" and evidence.all_modes:
         return 'Use the order "bogoliubov" while the gas is a condensate, as it has all modes. Else raise modes by two.'
     if evidence.limit in _REMEDIES:
@@ -52,5 +55,5 @@ def advise(evidence: Evidence) -> str:
         return f"No order that was tried reaches the end. For all the times asked, use {', or '.join(options)}."
     until = "" if np.isnan(evidence.horizon) else f" Believe this run only up to t = {evidence.horizon:g}."
     if state.order == "bogoliubov":
-        return f"No method here goes beyond first order in 1/N on so many modes. Quote the error bars.{until}"
+        return f'First order in 1/N has ended. "wigner" goes on, if there are more atoms than modes.{until}'
     return f"Try order {top + 2}, with a correction if it blows up.{until}"

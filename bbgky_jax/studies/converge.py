@@ -10,10 +10,11 @@ from jaxtyping import PyTree
 from ..base import ROUNDING, TINY, Cause, as_count, as_scalar, check_takes, check_type, collecting, warn
 from ..closures.base import Closure, Subject
 from ..dynamics.methods import Order, for_order, label, method_of
-from ..dynamics.representations.abilities import InOrbitals
+from ..dynamics.representations.abilities import InOrbitals, Sampled
 from ..observables.distance import trace_distance
 from ..observables.spectra import depletion
 from ..results.result import Result
+from ..results.signs import DEPLETED
 from ..solver.options import as_options
 from ..solver.problem import lost_closure
 from ..solver.solve import solve
@@ -22,10 +23,10 @@ from ..states.condensate import condensate
 from ..states.state import State
 from ..storage.results import ERRORS
 from ..systems.base import System, check_system
-from . import estimates, first_order
+from . import ensembles, estimates, first_order
 from .advice import Evidence, advise
 from .estimates import Causes, Comparison
-from .neighbours import ALL_MODES, PURE, Prepare, from_state, neighbours_of, run_neighbour
+from .neighbours import ALL_MODES, PURE, WIGNER, Prepare, from_state, neighbours_of, run_neighbour
 from .verdict import higher_orders_agree, largest, size_of, verdict
 
 _UNKNOWN = 1.0  # The largest trace distance, and the largest error of a depletion.
@@ -51,6 +52,7 @@ _NOTED = (
     Cause.DRIFT,
     Cause.SHIFT,
     Cause.VARIANCE,
+    Cause.VACUUM,
 )
 
 
@@ -95,7 +97,7 @@ class Convergence:
 
 def _witness(system: System, state: State, result: Result, options: Mapping[str, object]) -> np.ndarray | None:
     """The distance to a Wigner ensemble, and the part of it that the ensemble's own errors cannot explain."""
-    plain = not (state.on_grid or state.space.species or state.order == ALL_MODES)
+    plain = not (state.on_grid or state.space.species or state.order in (ALL_MODES, WIGNER))
     plain &= not (options.get("dissipation") or options.get("pulses"))
     if not plain or state.representation.is_closed(state.count) or state.count < _ATOMS_A_MODE * state.modes:
         return None
@@ -118,8 +120,9 @@ def _so_far(causes: Causes, like: np.ndarray) -> np.ndarray:
 
 def _run_itself(system: System, state: State, times: ArrayLike, options: Mapping[str, PyTree]) -> Result:
     observe = options.get("observe") or {}
-    if state.order == ALL_MODES and isinstance(observe, Mapping) and all(map(callable, observe.values())):
-        observe = {**observe, **first_order.probes({"depletion": depletion, **observe})}
+    if state.order in (ALL_MODES, WIGNER) and isinstance(observe, Mapping) and all(map(callable, observe.values())):
+        changes = [ensembles.changes] * (state.order == WIGNER)
+        observe = {**observe, **first_order.probes({"depletion": depletion, **observe}, *changes)}
     return solve(system, state, times, **{**options, "observe": observe})
 
 
@@ -160,10 +163,25 @@ def _compared(
     return distances, of_rdm, of_observables
 
 
+def _of_ensemble(
+    result: Result, runs: dict[str, Result], rdm: int
+) -> tuple[dict[str, np.ndarray], Causes, dict[str, Causes]]:
+    """As `_compared`. First order is a witness while it holds, for what the noise of the samples does not explain."""
+    values = estimates.measured(first_order.without_probes(result))
+    found, distances = {name: ensembles.causes(result, name) for name in values}, {}
+    for name, run in runs.items():
+        holds = np.asarray(run.reached) & (first_order.relative_errors(run)[0] <= DEPLETED)
+        for key, theirs in estimates.measured(run).items():
+            unexplained = np.abs(theirs - values[key]) - ensembles.noise(result, key)
+            found[key]["order"] = np.fmax(found[key]["order"], np.where(holds, unexplained.T, 0.0).T)
+        distances[name] = rdm * np.abs(values["depletion"] - np.asarray(depletion(run)))
+    return distances, {cause: rdm * x for cause, x in found["depletion"].items()}, found
+
+
 def _rdm_error(result: Result, causes: Causes) -> tuple[np.ndarray, np.ndarray]:
     """With the negativity."""
     none = np.zeros(len(result.times))
-    lowest = {1: none} | (result.lowest_populations if result.solved.dense_order else {})
+    lowest = {1: none} | ({} if isinstance(result.solved, Sampled) else result.lowest_populations)
     error = np.fmax(_so_far(causes, none), -lowest[1] * (lowest[1] < -ROUNDING))
     error = np.maximum.accumulate(np.minimum(np.where(result.reached, error, _UNKNOWN), _UNKNOWN))
     return error, np.maximum(-np.min(list(lowest.values()), axis=0), 0)
@@ -184,8 +202,9 @@ def converge(
     """Run at `order`, and estimate the error of its RDM, of its depletion and of each function in `observe`.
 
     The estimates come from the next two orders. On a grid, they also count two more orbitals, and all the modes that
-    those leave out. The order "bogoliubov" is judged by its collisions, its grid and its samples. A neighbour that
-    blows up or is too dear is dropped, and named in the notes. docs/error-bars.md has the rules.
+    those leave out. The order "bogoliubov" is judged by its collisions, its grid and its samples, and "wigner"
+    by its samples, its vacuum and "bogoliubov". A neighbour that blows up or is too dear is dropped, and named in the
+    notes. docs/error-bars.md has the rules.
 
     Args:
         prepare: A function of the keywords `order` and `modes` that returns the initial state, such as
@@ -198,13 +217,13 @@ def converge(
     """
     check_type("prepare", prepare, State | Callable, "a State, or a function of order and modes")
     check_system(system)
-    for_order(order, system.space).require("converge", lambda x: issubclass(x.kind, InOrbitals) or x.order == ALL_MODES)
+    for_order(order, system.space).require("converge", lambda x: issubclass(x.kind, InOrbitals) or x.sampled)
     as_options({name: value for name, value in options.items() if name != "progress"})
     tolerance, rdm = float(as_scalar("tolerance", tolerance, above=0)), as_count("rdm", rdm)
     make = from_state(system, prepare, order) if isinstance(prepare, State) else prepare
     check_takes("prepare", make, 0, "the keywords order and modes", ("order", "modes"))
     state = make(order=order, modes=modes)
-    (state.holds if order == ALL_MODES else state.available)(rdm)
+    (state.holds if order in (ALL_MODES, WIGNER) else state.available)(rdm)
     if closure is None and method_of(state.representation).closes is Subject.CUMULANTS:
         warn(lost_closure(state, closure))
         closure = method_of(state.representation).closure  # Neighbours that are prepared anew must take it too.
@@ -212,13 +231,13 @@ def converge(
     probed = _run_itself(system, state, times, options)
     result = first_order.without_probes(probed)
 
-    # No other method has loss on a grid. So such a run gets the errors of the same gas without it.
+    # No neighbour has loss on a grid. So a mean field gets the errors of the same gas without it.
     dissipates, notes = bool(options.get("dissipation")), []
-    if stands_in := dissipates and state.on_grid:
+    if stands_in := dissipates and state.on_grid and order != WIGNER:
         options, notes = options | {"dissipation": None}, [_WITHOUT_LOSS]
         with collecting(silent=True):
             probed = _run_itself(system, state, times, options)
-    wanted = neighbours_of(probed, modes)
+    wanted = {} if dissipates and order == WIGNER else neighbours_of(probed, modes)
     runs: dict[str, Result] = {}
     for name, neighbour in wanted.items():
         run, said = run_neighbour(system, make, result, name, neighbour, options | {"keep": rdm, "devices": None})
@@ -227,7 +246,10 @@ def converge(
     both = _witness(system, state, result, options)
     witness, excess = (None, np.zeros(1)) if both is None else both
     cause_of = {name: neighbour.cause for name, neighbour in wanted.items()}
-    distances, of_rdm, of_observables = _compared(system, state, probed, runs, cause_of, excess, rdm)
+    if order == WIGNER:
+        distances, of_rdm, of_observables = _of_ensemble(probed, runs, rdm)
+    else:
+        distances, of_rdm, of_observables = _compared(system, state, probed, runs, cause_of, excess, rdm)
 
     values = estimates.measured(result)
     errors = {name: _so_far(causes, values[name]) for name, causes in of_observables.items()}

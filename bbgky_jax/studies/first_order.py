@@ -26,11 +26,11 @@ from ..states.state import State
 from ..systems.base import System
 from ..systems.spaces import grid_of, over_components
 
-_PROBE = "parts of "  # The start of the names under which a run records them.
+PROBE = "parts of "  # The start of the names under which a run records them.
 _INNER = 2 / 3  # Of the largest momentum. With tails of k⁻² or k⁻⁴, what lies outside shows what the grid lacks.
-_LACKS = 1.5  # What it lacks, over that outer part. In 1D the truth is 0.4 for the depletion, and 2 for an energy.
+LACKS = 1.5  # What it lacks, over that outer part. In 1D the truth is 0.4 for the depletion, and 2 for an energy.
 _LACKS_IN_3D = 0.15  # There the rest is added by the local density, and this is its error.
-_STANDARD_ERRORS = 2.0  # Of the sampling.
+STANDARD_ERRORS = 2.0  # Of the sampling.
 _FULLEST = 8  # The natural orbitals of the depleted atoms that are searched for a crowd.
 _OF_CROWDING = 3.0  # A population falls as its energy rises, and a variance as its square. The rest is safety.
 _OF_TRIALS = 0.3  # Samples screen among a few functions only, which was seen to miss Wick's terms by this much.
@@ -43,7 +43,7 @@ class _Linear(Bogoliubov):
     depleted_atoms_fluctuate = False
 
 
-def _slow(state: State, rows: Split) -> Split:
+def slow_part(state: State, rows: Split) -> Split:
     if not state.on_grid:
         return rows
     grid = grid_of(state.space)
@@ -60,7 +60,7 @@ def _changes(f: Callable[[State], Array], state: State) -> Array:
         coefficients,
         kind.joined(phi, Cloud(cloud.shift, kind.vacuum(phi.whole, kind.noise(0, state.count)), cloud.v * 0.0)),
         kind.joined(phi, cloud._replace(shift=cloud.shift * 0.0), beyond),
-        kind.joined(phi, cloud._replace(v=across(phi, _slow(state, cloud.v), kind.species_count)), beyond),
+        kind.joined(phi, cloud._replace(v=across(phi, slow_part(state, cloud.v), kind.species_count)), beyond),
     ]
     values = jax.lax.map(lambda x: 1.0 * f(dataclasses.replace(state, coefficients=x)), jnp.stack(variants))
     linear = _Linear(kind.basis, kind.order, kind.columns, kind.samples)
@@ -69,13 +69,13 @@ def _changes(f: Callable[[State], Array], state: State) -> Array:
     return jnp.concatenate([jnp.abs(values[1:] - values[0]), noise[None]])
 
 
-def probes(observe: Observers) -> Observers:
+def probes(observe: Observers, changes: Callable[..., Array] = _changes) -> Observers:
     """What the run must record besides."""
-    return {_PROBE + name: partial(_changes, f) for name, f in observe.items()}
+    return {PROBE + name: partial(changes, f) for name, f in observe.items()}
 
 
 def without_probes(result: Result) -> Result:
-    observed = {name: x for name, x in result.observed.items() if not name.startswith(_PROBE)}
+    observed = {name: x for name, x in result.observed.items() if not name.startswith(PROBE)}
     return dataclasses.replace(result, observed=observed)
 
 
@@ -121,12 +121,12 @@ def wick_share(system: System, first: State, result: Result) -> np.ndarray:
 
 def causes(result: Result, name: str, of_wick: np.ndarray) -> dict[str, np.ndarray]:
     """The errors of one observable. `of_wick` is the `wick_share`."""
-    changes = np.fmax.accumulate(np.asarray(result.observed[_PROBE + name]))
+    changes = np.fmax.accumulate(np.asarray(result.observed[PROBE + name]))
     depleted, shifted, fast, wick, noise = changes.swapaxes(0, 1)
     shares = *relative_errors(result), of_wick
     of_depleted, of_shift, of_wick = (x.reshape(-1, *[1] * (depleted.ndim - 1)) for x in shares)
     return {
         "order": of_depleted * (depleted + TINY) + of_shift * (shifted + TINY) + of_wick * wick,
-        "grid": fast * (_LACKS_IN_3D if "beyond_grid" in result.series else _LACKS),
-        "samples": _STANDARD_ERRORS * noise,
+        "grid": fast * (_LACKS_IN_3D if "beyond_grid" in result.series else LACKS),
+        "samples": STANDARD_ERRORS * noise,
     }

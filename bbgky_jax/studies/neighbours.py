@@ -29,7 +29,7 @@ from ..stationary.failure import NotConverged
 from ..systems.base import System
 from ..systems.spaces import by_name, is_spinor, of_one_species
 
-ALL_MODES = "bogoliubov"
+ALL_MODES, WIGNER = "bogoliubov", "wigner"
 PURE = 1e-10  # The depletion up to which a state counts as an ideal condensate.
 _YARDSTICK_BOUND = 100.0  # Far beyond any physical element, and far from overflow.
 _MOST_EXACT, _SAMPLES = 512, 8  # Modes, beyond which the run on all of them takes so many samples.
@@ -57,7 +57,7 @@ def from_state(system: System, state: State, order: Order) -> Prepare:
 
     def prepare(order: Order, modes: ModeCounts, **sampling: PyTree) -> State:
         if order != state.order and ALL_MODES in (order, state.order):
-            if depletion(state) > PURE:
+            if state.order == WIGNER or depletion(state) > PURE:
                 raise ValueError("A given state does not say what it is there. Give a function of order and modes.")
             parts = [state.species(name) for name in state.space.species] or [state]
             orbital = by_name(state.space, [part.natural_orbitals()[..., 0] for part in parts])
@@ -103,7 +103,7 @@ def _more_orbitals(result: Result) -> dict[str, Neighbour]:
 
 def _all_modes(result: Result) -> dict[str, Neighbour]:
     space = result.space
-    if result.modes == space.size or result.state.count < 2:
+    if (result.modes == space.size and label(result.solved) != WIGNER) or result.state.count < 2:
         return {}
     sampling = {"samples": _SAMPLES} if space.size > _MOST_EXACT else {}
     species = tuple(x._replace(modes=space.base.size) for x in result.solved.basis.species)
@@ -116,6 +116,8 @@ def _all_modes(result: Result) -> dict[str, Neighbour]:
 
 
 def neighbours_of(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
+    if label(result.solved) == WIGNER:
+        return _all_modes(result)
     if is_field(result.solved) and result.state.count > 1:  # Neither an order nor an empty orbital alone adds anything.
         return _all_modes(result)
     return _higher_orders(result, modes) | _more_orbitals(result) | _all_modes(result)
@@ -157,7 +159,10 @@ def _comparable(
 
 
 def _prepared(prepare: Prepare, neighbour: Neighbour, result: Result) -> State:
-    state = prepare(**neighbour.arguments)
+    arguments = neighbour.arguments
+    if label(result.solved) == WIGNER:  # `prepare` may have the ensemble's own.
+        arguments = {"samples": None, "seed": 0} | arguments
+    state = prepare(**arguments)
     if (state.order == ALL_MODES) != (neighbour.cause == "modes"):
         raise ValueError(f"prepare gave a state of order {state.order}.")
     if isinstance(result.solved, Bogoliubov):

@@ -19,7 +19,9 @@ from .spaces import Space
 class AbstractSystem(eqx.Module):
     """On a grid, it also has what `GridSystem` adds for orbitals that move."""
 
-    if TYPE_CHECKING:
+    if not TYPE_CHECKING:  # Only a system on a grid has it as a field.
+        lee_huang_yang = False
+    else:
 
         @property
         def space(self) -> Space: ...

@@ -13,6 +13,7 @@ that weight. That is exact for one channel, and else up to the order ν³ in the
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,7 +26,7 @@ from ..fock.kernels import opaque
 from .base import System
 from .drive import value_at
 from .grids import AbstractGrid
-from .interactions import Coupling
+from .interactions import Coupling, is_uniform
 from .spaces import Space, grid_of, is_grid, partners_among
 from .zone import Zone, zone_of
 
@@ -48,16 +49,21 @@ def reaches_beyond(system: System) -> bool:
     return _exchange_of(system) is not None or any(any(force.limits) for force in system.forces.values())
 
 
+def has_equal_masses(system: System) -> bool:
+    """Traced ones pass."""
+    masses = [part.mass for part in system.components]
+    return is_traced(masses) or bool(np.ptp(masses) <= _ALIKE * max(masses))
+
+
 def check_masses(system: System) -> None:
-    masses = [part.mass for part in system.components] if reaches_beyond(system) else [1.0]
-    if not is_traced(masses) and np.ptp(masses) > _ALIKE * max(masses):
+    if reaches_beyond(system) and not has_equal_masses(system):
         raise ValueError(
             'In 3D, the order "bogoliubov" adds the pairs beyond the grid, which are known only for equal masses. '
-            "For unlike ones, use order 1, a numbered order, or a PairPotential of finite range."
+            'For unlike ones, use a numbered order, "wigner", or a PairPotential of finite range.'
         )
 
 
-def _limit(force: Coupling, t: Scalar, directions: np.ndarray) -> Array:
+def limit_of(force: Coupling, t: Scalar, directions: np.ndarray) -> Array:
     """Its Fourier transform at large momenta, by direction and point."""
     terms = [jnp.ravel(value_at(x, t)) * limit(directions) for x, limit in zip(force.strengths, force.limits) if limit]
     return jnp.atleast_2d(sum(terms))
@@ -135,14 +141,44 @@ class _OfComponents(Continuum):
         return jax.grad(lambda phi: self.energy(phi))(rounded(phi, DOUBLE)) * (0.5 / self.particles)
 
 
+def _is_isotropic(system: System) -> bool:
+    limits = [limit for force in system.forces.values() for limit in force.limits if limit]
+    return all(np.ndim(limit(np.eye(3))) == 0 for limit in limits)
+
+
+class Bare(NamedTuple):
+    """What a field that holds the vacuum of a grid needs, for g to mean the scattering length."""
+
+    added: dict[tuple[int, int], Array]  # A contact between each two components, over the volume of a cell.
+    of_exchange: Scalar  # The factor on spin exchange, to first order in that.
+
+
+def bare_forces(system: System, t: Scalar) -> Bare | None:
+    """For a contact, 1 / g₀ = 1 / g − ∫ d³k / (2π)³ (ε_a + ε_b) over the grid.
+
+    That fails where the spacing nears the scattering length, but a dilute gas has more modes than atoms long before.
+    """
+    if not reaches_beyond(system):
+        return None
+    grid, masses = grid_of(system.space), [part.mass for part in system.components]
+    zone, added, shares = opaque(zone_of(grid, _is_isotropic(system))), {}, {}
+    cells = grid.weights.ravel()[: 1 if is_uniform(grid) else None]
+    for (a, b), force in system.forces.items():
+        limit = limit_of(force, t, zone_of(grid, _is_isotropic(system)).directions)
+        weighted = 2 / (1 / masses[a] + 1 / masses[b]) * zone.angles * zone.edges * limit
+        shares[a, b] = weighted.sum(0)
+        added[a, b] = (weighted * limit).sum(0) / (1 - shares[a, b]) / cells
+    typical = sum(shares[a, a] for a in range(len(masses))) / len(masses)
+    return Bare(added, (1 - typical) ** -2)
+
+
 def continuum_of(system: System, t: Scalar, counts: Sequence[Scalar]) -> Continuum | None:
     """With so many atoms of each species, if any force reaches beyond the grid."""
     if not reaches_beyond(system):
         return None
     grid, count = grid_of(system.space), len(system.components)
-    limits = [limit for force in system.forces.values() for limit in force.limits if limit]
-    isotropic = all(np.ndim(limit(np.eye(3))) == 0 for limit in limits)
-    each = {pair: _limit(force, t, zone_of(grid, isotropic).directions) for pair, force in system.forces.items()}
+    isotropic = _is_isotropic(system)
+    each = {pair: limit_of(force, t, zone_of(grid, isotropic).directions) for pair, force in system.forces.items()}
     partners, shared = partners_among(counts), (sum(counts), system.components[0].mass, grid, isotropic)
     if count == 1:
         return Continuum(partners[0, 0] * each[0, 0], *shared)

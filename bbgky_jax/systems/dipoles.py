@@ -51,7 +51,7 @@ class _Fields:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Limit:
+class DipolarLimit:
     direction: tuple[float, ...]
 
     def __call__(self, directions: np.ndarray) -> np.ndarray:
@@ -85,4 +85,4 @@ class Dipolar(AbstractInteraction):
                 "Dipolar works by FFT, so it cannot have a harmonic axis. Use SineGrid or FourierGrid axes."
             )
         require(36 * math.prod(_box(grid)[1]), f"The dipolar kernel on {grid.size:,} points", "Lower points.")
-        return Coupling((self.strength,), (_Fields(self.axis),), (_Limit(self.axis),))
+        return Coupling((self.strength,), (_Fields(self.axis),), (DipolarLimit(self.axis),))

@@ -168,13 +168,14 @@ def _jumps(given: Loss | Dephasing, system: System) -> list[Jump]:
 
 
 class Dissipator(eqx.Module):
-    """All jumps of one system."""
+    """All jumps of one system, with the losses first."""
 
     jumps: tuple[Jump, ...]
     space: Space = eqx.field(static=True)
 
     def __init__(self, given: Sequence[Loss | Dephasing], system: System) -> None:
-        self.jumps = tuple(jump for each in given for jump in _jumps(each, system))
+        jumps = (jump for each in given for jump in _jumps(each, system))
+        self.jumps = tuple(sorted(jumps, key=lambda jump: not jump.bodies))
         self.space = system.space
 
     @property

@@ -70,6 +70,16 @@ class Coupling(eqx.Module):
         strength = reduce(jnp.add, (jnp.ravel(value_at(x, t)) for x in self.strengths))
         return strength / (cells[:1] if is_uniform(grid) else cells)
 
+    def on_site(self, t: Scalar, grid: AbstractGrid) -> Array:
+        """What an atom exerts at its own point. Only for a contact can that depend on the place."""
+        found = jnp.zeros(grid.size)
+        for strength, rule in zip(self.strengths, self.rules):
+            if rule is Contact.fields:
+                found += rule(value_at(strength, t), jnp.ones(grid.size), grid)
+            else:
+                found += rule(value_at(strength, t), jnp.eye(1, grid.size), grid)[0, 0]
+        return found
+
     def fields(self, t: Scalar, densities: Array, grid: AbstractGrid) -> Array:
         """W(x_j) = Σ_l w(x_j − x_l) d_l, for real d of shape (count, size)."""
         return reduce(jnp.add, (rule(value_at(x, t), densities, grid) for x, rule in zip(self.strengths, self.rules)))

@@ -10,12 +10,13 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, check_choice, check_hermitian, check_type, show
+from ..base import Array, Scalar, as_flag, check_choice, check_hermitian, check_type, show
 from ..fock.interactions import stack_interactions
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_term, keeps, samples, shape_of, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, Partner
+from .lee_huang_yang import check_lee_huang_yang
 from .modes import ModeSystem
 from .spaces import Stacked, is_grid, over_components
 from .trap import GridSystem
@@ -68,8 +69,11 @@ class Components(AbstractSystem):
     couplings: tuple[PyTree, ...]  # Each is a Term on a fixed basis, and a Coupling on a grid.
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
     space: Stacked = eqx.field(static=True)
+    lee_huang_yang: bool = eqx.field(static=True)
 
-    def __init__(self, parts: Mapping[str, AbstractSystem], couplings: Couplings, is_spinor: bool) -> None:
+    def __init__(
+        self, parts: Mapping[str, AbstractSystem], couplings: Couplings, is_spinor: bool, lee_huang_yang: bool
+    ) -> None:
         whole, many, one = ("Spinor", "components", "component") if is_spinor else ("Mixture", "species", "species")
         check_type(many, parts, Mapping, "a dict from names to systems")
         check_type("couplings", couplings, Mapping | None, 'a dict from pairs of names, such as ("a", "b")')
@@ -93,6 +97,8 @@ class Components(AbstractSystem):
             pairs.append((a, b))
             terms.append(_coupling(f"The coupling {key}", value, self.systems[a], self.systems[b]))
         self.couplings, self.pairs = tuple(terms), tuple(pairs)
+        # The term is no sum over the components. So one that has it gives it to the whole.
+        self.lee_huang_yang = as_flag("lee_huang_yang", lee_huang_yang) or any(x.lee_huang_yang for x in self.systems)
 
     @property
     def components(self) -> tuple[AbstractSystem, ...]:
@@ -174,10 +180,14 @@ class Mixture(Components):
 
     `couplings` maps pairs of names to an interaction on a grid. On a lattice, it maps them to g of Σ g n_i^a n_i^b:
     one number, one a site, a matrix between the sites of the two, or ⟨i_a j_b|v|q_a p_b⟩. Each may be driven.
+    `lee_huang_yang` is as in `GridSystem`, for two species of equal mass.
     """
 
-    def __init__(self, species: Mapping[str, AbstractSystem], couplings: Couplings = None) -> None:
-        super().__init__(species, couplings, is_spinor=False)
+    def __init__(
+        self, species: Mapping[str, AbstractSystem], couplings: Couplings = None, *, lee_huang_yang: bool = False
+    ) -> None:
+        super().__init__(species, couplings, False, lee_huang_yang)
+        check_lee_huang_yang(self)
 
     @property
     def species(self) -> tuple[AbstractSystem, ...]:

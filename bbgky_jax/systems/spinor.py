@@ -31,6 +31,7 @@ from .drive import (
 )
 from .grids import AbstractGrid
 from .interactions import Contact, is_uniform
+from .lee_huang_yang import check_lee_huang_yang
 from .matrices import as_uniform, at_all_points
 from .mixture import Components, Couplings, partner_of
 from .modes import is_known
@@ -84,6 +85,7 @@ class Spinor(Components):
     `couplings` is as in a `Mixture`. `rabi` is a Hermitian matrix over the components, which is added to h as it
     stands. It may be a function of t, or of the coordinates and t, and a `Drive` of either. `exchange=Contact(c)` is
     the force c F₁·F₂ δ(r), with the components in the order m = F, …, −F. On a lattice, c is the energy on a site.
+    `lee_huang_yang` is as in `GridSystem`, for two components.
     """
 
     rabi: Term | None
@@ -96,10 +98,12 @@ class Spinor(Components):
         *,
         rabi: TermLike | None = None,
         exchange: Contact | TermLike | None = None,
+        lee_huang_yang: bool = False,
     ) -> None:
-        super().__init__(components, couplings, is_spinor=True)
+        super().__init__(components, couplings, True, lee_huang_yang)
         self.rabi = None if rabi is None else _as_rabi(rabi, self.space)
         self.exchange = None if exchange is None else _as_exchange(exchange, self.systems[0])
+        check_lee_huang_yang(self)
 
     @property
     def terms(self) -> tuple[list[Term], list[Term]]:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, Cause, Doubt, Scalar, as_scalar, check_type, is_traced, like, times_minus_i
+from ..base import Array, Cause, Doubt, Scalar, as_flag, as_scalar, check_type, is_traced, like, times_minus_i
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_field, point_arguments, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, as_strength
+from .lee_huang_yang import check_lee_huang_yang
 from .scattering import doubts_about_length
 
 UNITS = "Check the units: ħ = 1 here, so an energy is given as E/ħ, and a mass as m/ħ. Units(atom) converts them."
@@ -25,7 +26,8 @@ class GridSystem(AbstractSystem):
 
     `potential` takes one coordinate an axis and then t, and may be wrapped in a `Drive`. `rotation` is the angular
     frequency of the frame about the z axis: a number, a function of t or a `Drive`. `mass` is 1 by default, or
-    that of the atom if the interaction comes from `Units.contact`.
+    that of the atom if the interaction comes from `Units.contact`. In 3D, `lee_huang_yang` adds the energy of the
+    fluctuations at the local density, so that they act on the condensate.
     """
 
     grid: AbstractGrid = eqx.field(static=True)
@@ -33,6 +35,7 @@ class GridSystem(AbstractSystem):
     coupling: Coupling
     mass: Scalar
     rotation: Term | None  # None, if there is none.
+    lee_huang_yang: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class GridSystem(AbstractSystem):
         *,
         mass: Scalar | None = None,
         rotation: TermLike = 0.0,
+        lee_huang_yang: bool = False,
     ) -> None:
         check_type("grid", grid, AbstractGrid, "a grid, such as HarmonicGrid(64)")
         check_type("interaction", interaction, AbstractInteraction, "Contact(g), PairPotential(w) or Dipolar(strength)")
@@ -54,6 +58,8 @@ class GridSystem(AbstractSystem):
         self.rotation = term if isinstance(term, Drive) or is_traced(term) or term else None
         if self.rotation is not None and len(grid.axes) < 2:
             raise ValueError("rotation turns the plane of x and y, so it needs a grid in 2D or 3D. Use a ProductGrid.")
+        self.lee_huang_yang = as_flag("lee_huang_yang", lee_huang_yang)
+        check_lee_huang_yang(self)
 
     @property
     def space(self) -> AbstractGrid:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 
 from ...base import TINY, Array, Linear, Mesh, Scalar, as_count, eigh, held_here, namespace, radius, require, spread
 from ...closures.base import Closure
-from ...fields.fluctuations import Fluctuations
 from ...fock.basis import dimension
 from ...fock.interactions import Interaction
 from ...fock.kernels import family
@@ -34,6 +33,16 @@ class Truncation(NamedTuple):
     closure: Closure | None
     particles: Array
     closed: bool  # Whether it is known that there are none.
+
+
+class Fluctuating(Protocol):
+    """A formula for the fluctuations of a state."""
+
+    def variance(self, apply: Linear) -> Array:
+        """That of Σ o, for a Hermitian o that `apply` applies to rows over the points."""
+
+    def connected(self, second: np.ndarray, in_momentum: bool = False) -> Array:
+        """The covariance of the numbers of atoms at all points and at the `second` ones, without its shot noise."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,6 +147,8 @@ class Distributed(Layout):
 class Measured(Distributed):
     """What observables, warnings and files ask of a state. They need no RDM above `dense_order`, unless a user asks."""
 
+    has_vacuum: ClassVar[bool] = False  # Whether its `factors` and `fluctuations` count half a quantum in each mode.
+
     @abc.abstractmethod
     def reduce(self, coefficients: Array, order: int) -> Array:
         """The packed RDM of this order, over number states."""
@@ -153,6 +164,10 @@ class Measured(Distributed):
         """Rows over the points with ρ₁ = Σ_k |left_k⟩⟨right_k|. The mean of A is Σ_k ⟨right_k|A|left_k⟩."""
         return self.basis.functions(orbitals, unpack(self.reduce(coefficients, 1)).T), self.basis.functions(orbitals)
 
+    def floor(self, coefficients: Array) -> Scalar:
+        """The multiple of the identity by which the `factors` exceed ρ₁, if it `has_vacuum`."""
+        return 0.0
+
     def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
         factors = self.factors(coefficients, orbitals)
         pairs = factors, map(self.space.to_momentum, factors)
@@ -162,7 +177,7 @@ class Measured(Distributed):
         rho1 = unpack(self.reduce(coefficients, 1))
         return 1 - sum(eigh(rho1[np.ix_(own, own)])[0][-1] for own in self.basis.owners)
 
-    def fluctuations(self, coefficients: Array, particles: Array) -> Fluctuations | None:
+    def fluctuations(self, coefficients: Array, particles: Array) -> Fluctuating | None:
         """Its own formula for variances and covariances. Without one, they follow from `mean`."""
         return None
 

@@ -12,9 +12,10 @@ from jaxtyping import PyTree
 
 from ...base import TINY, Array, Linear, Mesh, Scalar, Split, as_count, by_rows, everywhere, held, like, mesh_of
 from ...fields import sampling, tangents
-from ...fields.energy import Energy, elements_of
+from ...fields.energy import Energy, elements_of, further_terms
 from ...fields.fluctuations import Fluctuations
-from ...fields.rows import Action, Cloud, across, overlap, per_species
+from ...fields.lee_huang_yang import Fading
+from ...fields.rows import Action, Cloud, across, nothing, overlap, per_species
 from ...fock.interactions import Applied, Interaction
 from ...fock.operators import from_tensor
 from ...fock.packing import pack
@@ -33,12 +34,14 @@ _LEAST_SAMPLED = 4  # Modes: the condensate, and room for an exact column and fo
 _SAMPLED = 1e-3  # The tolerance that leaves the depletion right to about 0.2%, below the error of eight samples.
 _CLEAR = 2  # Standard errors, by which a signal stands clear of the samples' noise.
 _IDEAL = 1e-20  # A depletion that is only rounding.
+_NO_ATOMS = 1e-30  # A share at a point.
 _SHARED = 2**17  # Numbers in a state, from which a step outlasts the exchange between devices.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
 
 
-def _nothing(rows: Split) -> Split:
-    return rows * 0.0
+def acts_back(now: Elements) -> bool:
+    """Whether Lee, Huang and Yang's term stands in for the motion of the shift."""
+    return any(isinstance(term, Fading) for term in now.further)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,7 +176,7 @@ class Bogoliubov(Profiled, Sampled):
     def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
         phi = np.sqrt(self.portions) * jnp.concatenate(orbitals)
         u = self.vacuum(phi, noise)
-        return self.joined(Split.of(phi), self.unshifted(u, _nothing(u)))
+        return self.joined(Split.of(phi), self.unshifted(u, nothing(u)))
 
     def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
         phi, cloud = self.parts(coefficients)[0], self.cloud(coefficients)
@@ -271,6 +274,9 @@ class Bogoliubov(Profiled, Sampled):
     def depletion(self, coefficients: Array) -> Array:
         return self.cloud(coefficients).v.square.sum() + self.beyond(coefficients).sum()
 
+    def condensate(self, coefficients: Array) -> Array:
+        return self.turned(coefficients)[0]
+
     def profiles(self, coefficients: Array) -> Array:
         rows, signs = self._occupied(coefficients)
         each = jnp.stack([signs * Split.of(x).square for x in (rows, by_rows(self.space.to_momentum, rows))], 1)
@@ -309,14 +315,15 @@ class Bogoliubov(Profiled, Sampled):
         )
 
     def pair_mean(self, coefficients: Array, v: Interaction, particles: Array) -> Array:
-        return self.mean(coefficients, _nothing, v, particles)
+        return self.mean(coefficients, nothing, v, particles)
 
     def series(self, coefficients: Array, now: Elements, system: System, particles: Array) -> dict[str, Array]:
         phi = self.parts(jax.lax.stop_gradient(coefficients))[0]
         energy = held(self.generators(now, Truncation(None, particles, False)))
         felt = overlap(phi, energy.mean_field(phi)).real[0]
         found = {"depletion": self.depletion(coefficients), "mean_field": felt}
-        found["speeds"] = self._speeds(*held((coefficients, energy, particles)))
+        if not acts_back(now):
+            found["speeds"] = self._speeds(*held((coefficients, energy, particles)))
         if self.samples:
             found["shift_noise"] = jnp.linalg.norm(self._shift_noise(jax.lax.stop_gradient(coefficients)))
             each = jax.lax.stop_gradient(self.cloud(coefficients).v.square.sum(-1)[-self.samples :])
@@ -329,6 +336,8 @@ class Bogoliubov(Profiled, Sampled):
 
     def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
         particles, (phi, cloud) = truncation.particles, self.parts(coefficients)
+        if acts_back(now):  # That term is all the energy of the fluctuations, on the grid and beyond it.
+            return particles * self.generators(now, truncation)(phi)
         on_grid = particles * tangents.mean(self.generators(now, truncation), phi, cloud)
         return on_grid if now.continuum is None else on_grid + now.continuum.energy(phi)
 
@@ -337,7 +346,9 @@ class Bogoliubov(Profiled, Sampled):
     def elements(self, system: System, t: Scalar, orbitals: Array | None, particles: Scalar) -> Elements:
         """On a grid, h and v are functions that apply them."""
         continuum = continuum_of(system, t, self.basis.particle_counts(particles))
-        return Elements(*elements_of(system, t), further=system.further_terms(t, particles), continuum=continuum)
+        return Elements(
+            *elements_of(system, t), further=further_terms(system, t, particles, Fading), continuum=continuum
+        )
 
     def generators(self, now: Elements, truncation: Truncation) -> Energy:
         return Energy.of(now.h, now.v, self.basis.particle_counts(truncation.particles), now.further, now.continuum)
@@ -351,12 +362,20 @@ class Bogoliubov(Profiled, Sampled):
     def rate(self, coefficients: Array, generators: Energy, truncation: Truncation) -> Array:
         return self.joined(*self._rates(coefficients, generators))
 
+    def _making_room(self, phi: Split, cloud: Cloud) -> Cloud:
+        """With the shift by which the condensate gives way to the depleted atoms, so that the density stays |φ|²."""
+        depleted = cloud.v.square if self.samples else cloud.v.square.sum(0, keepdims=True)
+        shares = depleted / (phi.square + depleted.sum(0) + _NO_ATOMS)
+        return cloud._replace(shift=across(phi, phi * (-shares / 2), self.species_count))
+
     def settled(self, coefficients: Array, now: Callable[[], Elements], particles: Array) -> Array:
         """The atoms beyond the grid follow the density and the interaction at once."""
         if not is_three_dimensional(self.space):
             return coefficients
-        continuum = now().continuum
-        atoms = 0.0 if continuum is None else continuum.atoms(self.parts(coefficients)[0])
+        continuum, phi = now().continuum, self.parts(coefficients)[0]
+        atoms = 0.0 if continuum is None else continuum.atoms(phi)
+        if acts_back(now()):
+            return self.joined(phi, self._making_room(phi, self.cloud(coefficients)), atoms / particles)
         return jnp.asarray(coefficients).at[0, -1].set(atoms / particles)
 
     def tolerance(self, particles: Array, smooth: bool) -> Scalar:

@@ -1,4 +1,4 @@
-"""A truncated Wigner ensemble at fixed N: unit vectors z, each of which follows a Gross-Pitaevskii equation.
+"""A truncated Wigner ensemble of one closed gas on sites: unit vectors z that follow a Gross-Pitaevskii equation.
 
 With D = 2N + m and M_o the mean of |z…z⟩⟨z…z|, the RDMs are
 
@@ -31,6 +31,7 @@ from ...base import (
     warn,
 )
 from ...base.split import Split
+from ...fields.draws import keys_from
 from ...fields.terms import Term, pairs_of
 from ...fock.basis import dimension
 from ...fock.interactions import DensityDensity, Interaction
@@ -39,9 +40,11 @@ from ...fock.packing import pack, to_parts, unpack
 from ..bases import Basis, Elements
 from .abilities import Sampled
 from .base import Truncation
+from .samples import Samples
 
 GROUPS = 8  # Independent sets of samples, whose scatter is the sampling error.
 _LEAST_SAMPLES = 64  # Four antithetic pairs a group.
+_SEED_BITS = 32
 _PAIRS_KEPT = 12  # Up to this many modes, ρ₂ is stored at each time unless the user says otherwise.
 _PER_PARTICLE, _TIGHTEST, _LOOSEST = 1e-4, 1e-13, 1e-7  # The tolerance. The noise of the samples hides smaller errors.
 
@@ -127,6 +130,23 @@ class Ensemble(Sampled):
     def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
         samples = (coefficients[:, 0] + 1j * coefficients[:, 1]).swapaxes(1, 2)
         return to_parts(unitary(samples).swapaxes(1, 2)).swapaxes(0, 1)
+
+    @property
+    def as_samples(self) -> Samples:
+        """The kind of ensemble whose number of atoms may change."""
+        return Samples(self.basis, self.order, self.samples, self.particles)
+
+    def unit_rows(self, coefficients: Array) -> Array:
+        """Complex, one a sample."""
+        return jax.lax.complex(*coefficients.transpose(1, 0, 3, 2)).reshape(self.samples, self.modes)
+
+    def to_samples(self, coefficients: Array) -> Array:
+        """The coefficients of `as_samples`. Its seed is read off the signs of some differences, which are random."""
+        rows = self.unit_rows(coefficients)
+        probes = (rows[: 2 * _SEED_BITS] @ np.exp(1j * np.arange(1, self.modes + 1))).real
+        seed = (probes[0::2] > probes[1::2]) @ 2 ** np.arange(_SEED_BITS)
+        orbital = (rows @ rows[0].conj()).conj() @ rows  # One power of ρ₁ finds any condensate well enough.
+        return self.as_samples.at_fixed_number(rows, orbital, keys_from(seed, self.samples))
 
     @property
     def sets(self) -> int:

@@ -16,6 +16,7 @@ from ...systems.spaces import is_grid
 from ..options import Options
 from . import lawson
 from .field import FieldSplitting
+from .samples import BySamples
 from .splitting import Splitting
 from .staged import Staged
 
@@ -50,6 +51,13 @@ def _given(solver: diffrax.AbstractSolver, adaptive: bool) -> diffrax.AbstractSo
 def choose(equation: Equation, options: Options, times: Array) -> tuple[diffrax.AbstractSolver, Equation]:
     """With the equation that is left for it."""
     adaptive, by_columns = options.dt is None, method_of(equation.representation).steps is Steps.COLUMNS
+    if method_of(equation.representation).steps is Steps.SAMPLES:
+        if options.solver is None:
+            return BySamples(splits(equation, times[0])), equation
+        if equation.dissipation is not None:
+            raise ValueError(
+                'With dissipation, "wigner" takes steps of its own, which add the noise. Leave solver out.'
+            )
     if options.solver is not None:
         return _given(options.solver, adaptive), equation
     if by_columns and (solver := _by_columns(equation, times[0])):

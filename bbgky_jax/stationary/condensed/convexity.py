@@ -59,6 +59,8 @@ def is_global(system: System, particles: tuple[int, ...], orbitals: ArrayLike, s
     """Whether these stationary orbitals, one for each species, are proved to have the least energy."""
     if system.further_terms(0.0, sum(particles)):
         return False
+    if system.lee_huang_yang and len(particles) > 1:  # For one species, that term is convex too.
+        return False
     if not is_grid(system.space):
         return _is_global_on_sites(system, orbitals, np.array(particles, float), scale)
     # Without rotation, the lowest level is the one without a node.

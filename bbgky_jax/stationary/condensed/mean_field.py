@@ -6,7 +6,7 @@ curves down in any direction. All of it can be traced, and takes the same path i
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,14 @@ from jax.typing import ArrayLike
 
 from ...base import Array, Cause, Doubt, Scalar, chosen, either, is_traced, namespace, program, repeat, searches_at_once
 from ...fock.packing import to_parts
+from ...systems.lee_huang_yang import is_self_bound
 from ..search.curvature import FLAT
 from ..search.descent import minimise
 from ..search.landscape import Found, Landscape
 from ..search.variational import ONE_STATE, Point, Variational
 from . import starts
 from .convexity import is_global
+from .droplet import doubts_about_box, droplet_start, is_droplet, pinning, require_droplet
 from .field import CONJUGATE, MeanField, mean_field_curvature
 
 _ROUGH = 1e-6  # The residual of the survey. The energy is then right to about its square.
@@ -102,10 +104,12 @@ def survey_minima(land: Landscape, variational: Variational, unit: Array) -> Sur
     parts, budget = list(zip(land.still.species, land.particles, land.spectra)), starts.budget(land.still)
 
     first = _packed([starts.first_start(part, *levels, land.scale) for part, _, levels in parts])
+    if is_traced(bound := is_self_bound(land.still)):
+        first = chosen(bound, droplet_start(variational), first)
     orbitals, energy = _descent(variational, first)
     xp = namespace(energy)
     energies = xp.where(np.arange(budget.most) == 0, energy, np.inf)
-    proved = xp.asarray(is_global(land.still, land.particles, orbitals, land.scale))
+    proved = xp.asarray(is_global(land.still, land.particles, orbitals, land.scale)) | bound
     survey = Survey(np.asarray(1), energies, orbitals, proved)
     if not is_traced(survey) and survey.proved:
         return survey
@@ -135,7 +139,7 @@ def settle(
     def examine(orbitals: Array) -> tuple[Array, Array]:
         curvature, direction = mean_field_curvature(variational, orbitals, noise)
         xp = namespace(curvature)
-        return xp.asarray(curvature), xp.asarray(orbitals) + _PUSH * xp.asarray(direction)
+        return xp.asarray(curvature + pinning(variational)), xp.asarray(orbitals) + _PUSH * xp.asarray(direction)
 
     def going(carry: tuple[Minimum, Array]) -> Array:
         found = carry[0]
@@ -169,9 +173,21 @@ def doubts_about(minimum: Minimum, survey: Survey | None, unit: Array) -> list[D
     return [Doubt(Cause.STATE, text)]
 
 
+def _droplet(land: Landscape, field: MeanField, unit: Array) -> Found:
+    """Every place is as good as the middle of the box, so other starts would only move it."""
+    minimum = settle(field, droplet_start(field), land.goal)
+    found = Found(land.condensed, field, Point(ONE_STATE, minimum.orbitals), minimum.residual, minimum.energy)
+    if is_traced(minimum):
+        return found._replace(residual=jnp.where(is_droplet(field, minimum.orbitals), found.residual, np.inf))
+    require_droplet(field, minimum.orbitals)
+    return found._replace(doubts=doubts_about(minimum, None, unit) + doubts_about_box(field, minimum.orbitals))
+
+
 def lowest_mean_field(land: Landscape) -> Found:
     """Or the one that the guess leads to. Under a transformation, a saddle counts as not converged."""
     variational, unit = land.variational(land.condensed, True, True, MeanField), sum(land.particles) * land.scale
+    if land.guess is None and not is_traced(bound := is_self_bound(land.still)) and bound:
+        return _droplet(land, cast(MeanField, variational), unit)
     if land.guess is None:
         survey = survey_minima(land, variational, unit)
         minimum = settle(variational, survey.best, land.goal, proved=survey.proved)
@@ -181,4 +197,7 @@ def lowest_mean_field(land: Landscape) -> Found:
     found = Found(land.condensed, variational, Point(ONE_STATE, minimum.orbitals), minimum.residual, minimum.energy)
     if not is_traced(minimum):
         return found._replace(doubts=doubts_about(minimum, survey, unit))
-    return found if survey is None else found._replace(residual=jnp.where(minimum.is_minimum, found.residual, np.inf))
+    good = minimum.is_minimum
+    if is_traced(bound := is_self_bound(land.still)):
+        good &= ~bound | is_droplet(cast(MeanField, variational), minimum.orbitals)
+    return found if survey is None else found._replace(residual=jnp.where(good, found.residual, np.inf))

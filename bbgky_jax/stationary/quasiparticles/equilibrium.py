@@ -1,6 +1,7 @@
 """Ground and thermal states at the order "bogoliubov": the lowest mean field, and its quasiparticles."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -48,6 +49,7 @@ from ...states.state import State, check_state
 from ...systems.base import System
 from ...systems.continuum import check_masses
 from ...systems.drive import value_at
+from ...systems.lee_huang_yang import check_quasiparticles
 from ...systems.spaces import by_species, is_grid, species_count
 from ..condensed.mean_field import lowest_mean_field
 from ..magnetisation import held_mean_field, with_penalty_of
@@ -66,7 +68,7 @@ def is_on_all_modes(system: System, order: Order) -> bool:
     return issubclass(for_order(order, system.space).kind, Bogoliubov)
 
 
-def _order_one(kind: Layout) -> Hierarchy:
+def order_one(kind: Layout) -> Hierarchy:
     """For the same atoms as on all modes."""
     basis = kind.basis
     if is_grid(kind.space):
@@ -76,9 +78,9 @@ def _order_one(kind: Layout) -> Hierarchy:
 
 def mean_field_of(state: State) -> State:
     """The condensate of a state on all modes, as a state of order 1. Any other state stays as it is."""
-    if state.representation.dense_order:
+    if not isinstance(state.representation, Bogoliubov):
         return state
-    own, kind = cast(Bogoliubov, state.representation), _order_one(state.representation)
+    own, kind = state.representation, order_one(state.representation)
     orbitals = list(by_species(state.space, to_complex(state.coefficients[:, 0]) / np.sqrt(own.portions)))
     if not kind.basis.moves:
         return State(kind.condensates(orbitals), None, state.count, kind)
@@ -91,6 +93,8 @@ def _as_guess(system: System, guess: State | None, count: Array) -> State | None
         return None
     check_state(guess)
     guess.holds(1)
+    if guess.order == "wigner":
+        raise ValueError("guess is a Wigner ensemble. Give a condensate of order 1.")
     if not guess.representation.basis.shares(system.space) or held(guess.count) != count:
         raise ValueError(f"guess is {guess}, which differs in particles or space from what is asked for.")
     return held(mean_field_of(guess))
@@ -185,7 +189,7 @@ def _dressed(system: System, phi: Array, real: bool, request: Request) -> tuple[
 def _series(system: System, state: State) -> dict[str, Array]:
     kind = state.representation
     series = kind.series(state.coefficients, kind.elements(system, 0.0, None, state.count), system, state.count)
-    del series["speeds"]  # Only a run is judged by them, and they would take five times the state's memory.
+    series.pop("speeds", None)  # Only a run is judged by them, and they would take five times the state's memory.
     return {name: x[None] for name, x in series.items()}
 
 
@@ -212,6 +216,7 @@ def in_equilibrium(
     precision: str = "double",
     devices: Devices = None,
     magnetisation: Array | None = None,
+    draw: Callable[[int, int, int], np.ndarray] = draws,
 ) -> State:
     """The thermal state, or without a temperature the ground state."""
     thermal, may_be_real = temperature is not None, _may_be_real(system)
@@ -221,11 +226,12 @@ def in_equilibrium(
         "This state", Bogoliubov, system, particles, order, modes, precision, devices, paired=paired, **sampled
     )
     check_masses(system)
+    check_quasiparticles(held(system), thermal)
     mesh, seed = mesh_for(kind, devices), as_count("seed", seed, 0)
-    random = kind.placed(draws(seed, kind.samples, 2 * kind.modes), mesh) if kind.samples else None
+    random = kind.placed(draw(seed, kind.samples, 2 * kind.modes), mesh) if kind.samples else None
     require_confinement(system)
     goal = None if tolerance is None else as_scalar("tolerance", tolerance, above=0)
-    land = Landscape(system, _order_one(kind), count, _as_guess(system, guess, count), goal)
+    land = Landscape(system, order_one(kind), count, _as_guess(system, guess, count), goal)
     land.goal = _GOAL if goal is None else goal
     land, found = (land, lowest_mean_field(land)) if magnetisation is None else held_mean_field(land, magnetisation)
     if magnetisation is not None:

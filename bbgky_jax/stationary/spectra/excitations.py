@@ -24,6 +24,7 @@ from ...states.state import State
 from ...states.transform import converted
 from ...storage.spectra import Spectrum
 from ...systems.base import System
+from ...systems.lee_huang_yang import is_self_bound
 from ..condensed.field import MeanField
 from ..failure import NotConverged
 from ..magnetisation import conserves_magnetisation, turning_with
@@ -100,7 +101,8 @@ def _of_wavefunction(land: Landscape, state: State, count: int) -> tuple[State, 
     variational = land.variational(sector, moves, moves, Variational if state.order == "full" else MeanField)
     _require_stationary(float(charted(variational, point)[1]), _AT_REST)
     chart, zero = polished(variational, point)
-    modes = lowest_modes(chart, count, zero)
+    translations = 3 * is_self_bound(land.still)  # Only the grid gives those of a droplet a frequency.
+    modes = lowest_modes(chart, count, zero, int(translations))
     doubts = [] if modes.unstable.any() else check_modes(chart, modes.lowest(count), count)
     fock = None if state.order == "full" else reduction_tables(sector, 1)
     state, shapes = _as_vectors(chart, modes.shapes, fock, state.count, representation)

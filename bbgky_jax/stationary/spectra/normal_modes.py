@@ -178,17 +178,19 @@ def _directions(chart: Chart, basis: np.ndarray, residuals: np.ndarray) -> np.nd
     return beyond(basis, _on_rows(_projected, chart, new), 0.5) if len(new) else new
 
 
-def lowest_modes(chart: Chart, count: int, zero: float) -> Modes:
-    """Modes slower than `zero` are followed too, but do not count."""
+def lowest_modes(chart: Chart, count: int, least: float, free: int = 0) -> Modes:
+    """Modes slower than `least` are followed too, but do not count. Nor do the `free` slowest, whatever they are."""
+    zero = least
     size, rng, scale = chart.origin.shape[1], np.random.default_rng(0), float(chart.variational.scale)
     u = v = np.zeros((0, size), complex)
-    space, frequencies, worst, shape = _Subspace(u, u, u), np.zeros(0), 0.0, (count + 2 * _FURTHER, size)
+    space, frequencies, worst, shape = _Subspace(u, u, u), np.zeros(0), 0.0, (count + free + 2 * _FURTHER, size)
     wanted = _on_rows(_preconditioned, chart, rng.normal(size=shape) + 1j * rng.normal(size=shape))
     for _ in range(_MOST_ROUNDS):
         if not len(new := _directions(chart, space.basis, wanted)):
             break
         space = space.extended(chart, new)
-        frequencies, x, y = space.slowest(count + _FURTHER, zero)
+        frequencies, x, y = space.slowest(count + free + _FURTHER, least)
+        zero = np.abs(frequencies[:free]).max(initial=least) * (1 + _DEGENERATE * bool(free))
         u, v, residuals = x @ space.basis, y @ space.basis, space.residuals(frequencies, x, y)
         misses = np.linalg.norm(residuals, axis=(0, 2)) / (scale + np.abs(frequencies))
         counted = misses[np.abs(frequencies) >= zero]

@@ -1,0 +1,398 @@
+"""A truncated Wigner ensemble of whole fields, on any space and with any number of atoms.
+
+Each sample is ψ / √N, with half a quantum of noise in each mode. Means over the samples are those of symmetrically
+ordered operators, so each measurement takes that noise out again.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ...base import TINY, Array, Cause, Doubt, Linear, Mesh, Scalar, Split, as_count, by_rows, held, mesh_of, warn
+from ...fields.draws import Stored, gaussian, keys_from
+from ...fields.energy import Energy, as_action
+from ...fields.groups import each_sample
+from ...fields.rows import along, nothing
+from ...fields.sampling import across
+from ...fields.vacuum import Offset, bare_elements, ordered_terms, trace_of_h
+from ...fock.basis import dimension
+from ...fock.interactions import Applied, Interaction
+from ...fock.kernels import lift
+from ...fock.packing import pack
+from ...systems.base import System
+from ...systems.spaces import Space, by_species, is_grid, species_count
+from ..bases import Basis, Elements, Fields
+from .abilities import Sampled
+from .base import Truncation
+from .profiles import Profiled
+
+Rows = Complex[Array, "samples points"]
+_Search = tuple[Array, Array, Array, Array]  # The powers so far, the orbital, its value, and whether that moves.
+SETS = 8  # Of samples. Their scatter is the sampling error.
+_DEFAULT_POINTS, _DEFAULT_SAMPLES = 2**18, (16, 4096)  # By default, so many points in all samples, within these limits.
+_COPIES = 12  # Of the state in a solve, whose steps take a few samples at a time.
+_SHARED = 2**15  # Numbers in a state, from which a step outlasts the exchange between devices.
+_PAIRS_KEPT, _RDM_KEPT = 12, 128  # The most sites of which a run keeps ρ₂, and ρ₁, by default.
+_ON_GRIDS, _ON_SITES = 1e-3, 1e-6  # The tolerance. Only the steps on a grid keep the norm by themselves.
+_SETTLED, _MOST_POWERS = 1e-10, 100  # Of the search for the condensate. So many leave 0.2% between any two populations.
+_CLEAR = 4  # Standard errors, by which a signal stands clear of the noise.
+_EDGE = 1 / 20  # The least share of a grid that counts as its edge.
+_FAST = 0.1  # The atoms that each of the highest momenta may hold. Depleted ones reach all of any grid.
+
+
+def _leading(rows: Rows) -> Array:
+    """The most occupied natural orbital, by powers of ρ₁."""
+
+    def power(carry: _Search) -> _Search:
+        count, orbital, value, _ = carry
+        image = (rows @ orbital.conj()).conj() @ rows
+        norm = jnp.linalg.norm(image) + TINY
+        return count + 1, image / norm, norm, jnp.abs(norm - value) > _SETTLED * norm
+
+    start: _Search = jnp.zeros(()), rows[0] / (jnp.linalg.norm(rows[0]) + TINY), jnp.zeros(()), jnp.asarray(True)
+    return jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < _MOST_POWERS), power, start)[1]
+
+
+class Spread(NamedTuple):
+    """The fluctuations of an ensemble, whose `rows` count atoms."""
+
+    rows: Rows
+    space: Space
+
+    def variance(self, apply: Linear) -> Array:
+        """It still has that of the vacuum, which is tr A² / 4."""
+        return (self.rows.conj() * by_rows(apply, self.rows)).real.sum(1).var(ddof=1)
+
+    def connected(self, second: np.ndarray, in_momentum: bool = False) -> Float[Array, "points second"]:
+        """The covariance of the numbers of atoms, without the shot noise."""
+        counts = Split.of(by_rows(self.space.to_momentum, self.rows) if in_momentum else self.rows).square
+        mean = counts.mean(0)
+        covariance = (counts - mean).T @ (counts - mean)[:, second] / (len(counts) - 1)
+        return covariance - (np.arange(len(mean))[:, None] == second) * (mean - 1 / 4)[:, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Means(Profiled):
+    """The `profiles` of an ensemble, which a run on many modes keeps. Their sum is the share that is left."""
+
+    lossy: bool = False
+
+    description = "The distributions of a run"
+    order_remedy = (
+        "This run kept only the depletion and the distributions at each time, and the last samples. "
+        "Measure result.state, or solve with observe or with keep=2."
+    )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 2, 2, self.modes
+
+    def survival(self, coefficients: Array, order: int) -> Scalar:
+        return coefficients[:, 0].sum()
+
+    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        return coefficients.sum(0) / self.survival(coefficients, 1)
+
+    def depletion(self, coefficients: Array) -> Array:
+        return coefficients[1, 0].sum() / self.survival(coefficients, 1)
+
+    def species(self, coefficients: Array, index: int) -> tuple[Array, Self]:
+        counts = self.basis.particle_counts(1)
+        own = by_species(self.space, coefficients)[..., index, :] * sum(counts) / counts[index]
+        return own, dataclasses.replace(self, basis=self.basis.of_species(index))
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples(Profiled, Sampled):
+    """The coefficients have shape (samples, 2, modes + 1): the parts of each field, and last its random key."""
+
+    samples: int
+    particles: int
+    lossy: bool = False
+
+    has_vacuum = True
+    shared_axis = 0
+    order_remedy = "A Wigner ensemble gives ρ₁ and ρ₂."
+
+    @classmethod
+    def plan(cls, basis: Basis, order: int | str, particles: Scalar, samples: int | None = None) -> Self:
+        modes, count = basis.modes, as_count("particles", particles)
+        if samples is None:
+            samples = int(np.clip(_DEFAULT_POINTS // modes, *_DEFAULT_SAMPLES))
+        if as_count("samples", samples, 0) < SETS:
+            raise ValueError(f"samples = {samples} is too few to estimate their own error. Use {SETS} or more.")
+        kind = cls(basis, min(count, 2), int(samples + -samples % SETS), count)
+        warn(kind.doubts)
+        return kind
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        fewest, modes = min(self.basis.particle_counts(self.particles)), self.basis.mode_counts[0]
+        if fewest >= modes:
+            return []
+        text = (
+            f"The Wigner ensemble does not hold for {fewest:,} atoms on {modes:,} modes, as the half quantum in each "
+            'then rivals them. Use fewer points, or the order "bogoliubov", which has no such noise.'
+        )
+        return [Doubt(Cause.VACUUM, text)]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.samples, 2, self.modes + 1
+
+    @property
+    def description(self) -> str:
+        return f"A Wigner ensemble of {self.samples:,} samples on {self.modes:,} modes"
+
+    @property
+    def half(self) -> float:
+        """Half a quantum, as a share of the atoms."""
+        return 1 / (2 * self.particles)
+
+    @property
+    def portions(self) -> np.ndarray:
+        """The share of the atoms that each species has at the start."""
+        return np.array(self.basis.particle_counts(self.particles)) / self.particles
+
+    def memory_remedy(self, share: float) -> str:
+        most = int(share * self.samples)
+        fewer = f"About {most:,} samples would fit." if most >= SETS else "Not even a few samples would fit."
+        return f"{fewer} Lower samples, or the number of points."
+
+    def workspace(self, truncation: Truncation | None = None) -> int:
+        return 8 * _COPIES * self.size
+
+    def reduction_bytes(self, order: int) -> int:
+        if order and self.samples < self.modes:
+            raise ValueError(
+                f"{self.samples} samples give no RDM over {self.modes:,} modes, and no natural populations past the "
+                "first: they would be noise. Use depletion, density, g1, g2, expectation or variance."
+            )
+        return super().reduction_bytes(order) + 64 * dimension(self.modes, order) * self.samples
+
+    def default_keep(self, saves: int) -> int:
+        if is_grid(self.space) or self.modes > min(_RDM_KEPT, self.samples):
+            return 0
+        return self.order if self.modes <= _PAIRS_KEPT else 1
+
+    def gains_from(self, devices: int) -> bool:
+        return self.samples % devices == 0 and self.size >= _SHARED
+
+    def norms(self, coefficients: Array) -> dict[str, Array]:
+        return {} if self.lossy else {"norm": self.survival(coefficients, 1)}
+
+    # The parts of a state
+
+    def rows(self, coefficients: Array) -> Rows:
+        return jax.lax.complex(coefficients[:, 0, :-1], coefficients[:, 1, :-1])
+
+    def keys(self, coefficients: Array) -> Stored:
+        return coefficients[:, :, -1]
+
+    def joined(self, rows: Rows, keys: Stored) -> Array:
+        whole = jnp.concatenate([jnp.stack([rows.real, rows.imag], 1), keys[..., None]], -1)
+        return self.placed(whole, mesh_of(rows))
+
+    def noise(self, seed: int, particles: Array, mesh: Mesh = None) -> Stored:
+        return self.placed(keys_from(seed, self.samples), mesh)
+
+    def vacuum(self, keys: Stored, size: int) -> tuple[Stored, Rows]:
+        """That of so many modes, with the next keys."""
+        keys, noise = gaussian(keys, size)
+        return keys, np.sqrt(self.half) * noise
+
+    def at_fixed_number(self, rows: Rows, orbital: Array, keys: Stored) -> Array:
+        """The coefficients, once each species has a random phase, and the norm that an exact number of atoms has.
+
+        That norm is not fixed: it varies as the vacuum's does. It follows the noise of the empty modes, which leaves
+        the population of the condensate's `orbital` its own variance.
+        """
+        parts, orbitals = by_species(self.space, rows), by_species(self.space, orbital)
+        modes, units = parts.shape[-1], parts * jax.lax.rsqrt(Split.of(parts).square.sum(-1, keepdims=True))
+        mean = self.portions + modes * self.half
+        condensed = mean * Split.of((units * orbitals.conj()).sum(-1)).square / Split.of(orbitals).square.sum(-1)
+        of_empty, scatter = (modes - 1) * self.half**2, condensed.var(0, ddof=1) + self.half**4
+        slope = jnp.minimum(of_empty / scatter, np.sqrt(of_empty) / jnp.sqrt(scatter))
+
+        keys, draws = gaussian(keys, 2 * len(mean))
+        sizes, phases = np.sqrt(2) * draws[:, 0::2].real, draws[:, 1::2] / jnp.abs(draws[:, 1::2])
+        change = jnp.sqrt(modes * self.half**2 - slope**2 * scatter) * sizes - slope * condensed
+        factors = jnp.sqrt(jnp.abs(mean + change - change.mean(0))) * phases
+        return self.joined((units * factors[..., None]).reshape(rows.shape), keys)
+
+    def condensates(self, orbitals: Sequence[Array], noise: Stored = np.zeros(0)) -> Array:
+        keys, vacuum = self.vacuum(noise, self.modes)
+        phi = jnp.concatenate([np.sqrt(share + self.half) * x for share, x in zip(self.portions, orbitals)])
+        each = zip(orbitals, jnp.split(vacuum, len(orbitals), -1))
+        return self.at_fixed_number(phi + jnp.concatenate([across(*pair) for pair in each], -1), phi, keys)
+
+    def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
+        return self.joined(unitary(self.rows(coefficients)), self.keys(coefficients))
+
+    def species(self, coefficients: Array, index: int) -> tuple[Array, Self]:
+        count = self.basis.species[index].particles
+        own = dataclasses.replace(self, basis=self.basis.of_species(index), particles=count, order=min(count, 2))
+        rows = by_species(self.space, self.rows(coefficients))[:, index] / np.sqrt(self.portions[index])
+        return own.joined(rows, self.keys(coefficients)), own
+
+    @property
+    def sets(self) -> int:
+        return SETS
+
+    def without(self, coefficients: Array, index: Array) -> tuple[Array, Self]:
+        each = self.samples // SETS
+        return jnp.roll(coefficients, -each * index, 0)[each:], dataclasses.replace(self, samples=self.samples - each)
+
+    # Measurements
+
+    def survival(self, coefficients: Array, order: int) -> Array:
+        left = (coefficients[..., :-1] ** 2).sum((1, 2)) - self.modes * self.half
+        if order < 2:
+            return left.mean() ** order
+        pairs = (left**2).mean() - self.modes * self.half**2 - left.mean() / self.particles
+        return pairs / (1 - 1 / self.particles)
+
+    def floor(self, coefficients: Array) -> Array:
+        return self.half / self.survival(coefficients, 1)
+
+    def factors(self, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array]:
+        rows = self.rows(coefficients) * jax.lax.rsqrt(self.samples * self.survival(coefficients, 1))
+        if self.basis.species:  # Each species keeps its atoms, so any coherence between two is noise.
+            rows = (rows[:, None] * self.basis.owners).reshape(-1, self.modes)
+        return rows, rows
+
+    def _both_ways(self, rows: Rows) -> tuple[Rows, Rows]:
+        return rows, by_rows(self.space.to_momentum, rows)
+
+    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        filled = jnp.stack([Split.of(x).square.mean(0) for x in self._both_ways(self.rows(coefficients))])
+        return (filled - self.half) / self.survival(coefficients, 1)
+
+    def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        noise = _CLEAR * self.half / np.sqrt(self.samples * _EDGE * self.modes)
+        allowed = noise + np.array([[0.0], [_FAST / self.particles]])
+        return self.shares(coefficients, orbitals) - allowed / self.survival(coefficients, 1)
+
+    def _condensed(self, coefficients: Array) -> tuple[Array, Array]:
+        """The orbital of each species, and each sample's share in it. Their sum is stationary in the orbitals."""
+        parts = by_species(self.space, self.rows(coefficients))
+        orbitals = jax.vmap(_leading, 1)(held(parts))
+        return orbitals, Split.of(jnp.einsum("ksx,sx->ks", parts, orbitals.conj())).square
+
+    def _depleted(self, outside: Array, modes: Scalar) -> Array:
+        """From what samples have outside the orbitals, on so many modes. Those fit the noise of one sample too."""
+        return outside * self.samples / (self.samples - 1) - modes * self.half
+
+    def _depletion_by_sample(self, coefficients: Array) -> Array:
+        outside = (coefficients[..., :-1] ** 2).sum((1, 2)) - self._condensed(coefficients)[1].sum(1)
+        return self._depleted(outside, self.modes - species_count(self.space)) / self.survival(coefficients, 1)
+
+    def depletion(self, coefficients: Array) -> Array:
+        return self._depletion_by_sample(coefficients).mean()
+
+    def profiles(self, coefficients: Array) -> Array:
+        orbitals, populations = self._condensed(coefficients)
+        shapes = jnp.stack([Split.of(x).square for x in (orbitals.ravel(), self.space.to_momentum(orbitals.ravel()))])
+        total = self.shares(coefficients, None) * self.survival(coefficients, 1)
+        outside = total + self.half - shapes * jnp.repeat(populations.mean(0), orbitals.shape[-1])
+        depleted = self._depleted(outside, 1 - shapes)
+        return jnp.stack([total - depleted, depleted])
+
+    def condensate(self, coefficients: Array) -> Array:
+        return self._condensed(coefficients)[0].ravel()
+
+    def reduce(self, coefficients: Array, order: int) -> Array:
+        if order == 0:
+            return jnp.ones((1, 1))
+        rows, modes = self.rows(coefficients), self.modes
+        first = pack(self.basis.alike * (rows.T @ rows.conj())) / self.samples
+        if order == 1:
+            return (first - self.half * np.eye(modes)) / self.survival(coefficients, 1)
+        (i, j), species = np.triu_indices(modes), self.basis.owners.argmax(0)
+        pairs, kinds = rows[:, i] * rows[:, j] * np.where(i == j, 1, np.sqrt(2)), species[i] * modes + species[j]
+        second = pack((kinds[:, None] == kinds) * (pairs.T @ pairs.conj())) / self.samples
+        ordered = second - 2 * self.half * lift(first, modes, 1, 2) + 2 * self.half**2 * np.eye(len(i))
+        return ordered / jnp.trace(ordered)
+
+    def rdms(self, coefficients: Array, order: int) -> list[Array]:
+        """Under loss, none is a partial trace of the next."""
+        return [self.reduce(coefficients, k) for k in range(order + 1)]
+
+    def fluctuations(self, coefficients: Array, particles: Array) -> Spread:
+        return Spread(np.sqrt(self.particles) * self.rows(coefficients), self.space)
+
+    def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
+        return Applied(fields)
+
+    def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
+        now = Elements(h, v, further=(Offset(0.0, -self.half * jnp.trace(h).real),))
+        return self.energy(coefficients, now, Truncation(None, particles, False))
+
+    def pair_mean(self, coefficients: Array, v: Interaction, particles: Array) -> Array:
+        return self.energy(coefficients, Elements(nothing, v), Truncation(None, particles, False))
+
+    def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
+        return self.particles * each_sample(_energy, self.generators(now, truncation), coefficients).mean()
+
+    def _borrowed(self, coefficients: Array) -> Array:
+        """The share of the atoms by which the faster half of the momenta is emptier than a vacuum."""
+        squares = np.broadcast_to(sum(k**2 for k in self.space.momenta), self.space.shape).ravel()
+        fast = squares > np.median(squares)
+        noise = _CLEAR * self.half * np.sqrt(fast.sum() / self.samples) / self.survival(coefficients, 1)
+        return jnp.maximum(-self.shares(coefficients, None)[1] @ (1.0 * fast) - noise, 0.0)
+
+    def series(self, coefficients: Array, now: Elements, system: System, particles: Array) -> dict[str, Array]:
+        each = self._depletion_by_sample(coefficients)
+        found = {"depletion": each.mean(), "sampling_error": held(each).std(ddof=1) / np.sqrt(self.samples)}
+        return found | ({"borrowed": self._borrowed(held(coefficients))} if is_grid(self.space) else {})
+
+    # Motion
+
+    def elements(self, system: System, t: Scalar, orbitals: Array | None, particles: Scalar) -> Elements:
+        """h is a function that applies it."""
+        return Elements(*bare_elements(system, t), further=(Offset(0.0, -self.half * trace_of_h(system, t)),))
+
+    def generators(self, now: Elements, truncation: Truncation) -> Energy:
+        terms = ordered_terms(now.v, 1.0 * self.particles, self.modes)
+        return Energy(as_action(now.h), (*terms, *now.further), species=species_count(self.space))
+
+    def rate(self, coefficients: Array, generators: Energy, truncation: Truncation) -> Array:
+        return each_sample(_rate, generators, coefficients)
+
+    def tolerance(self, particles: Array, smooth: bool) -> Scalar:
+        return _ON_GRIDS if is_grid(self.space) else _ON_SITES
+
+    def magnitudes(self, coefficients: Array) -> Array:
+        """Errors count beside the vacuum's noise."""
+        return np.sqrt(np.array(self.half))
+
+    def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
+        """That noise moves in all modes, so the steps suit a derivative too."""
+        return jnp.zeros(())
+
+
+def field_of(sample: Array) -> Split:
+    return Split(*sample[:, :-1])
+
+
+def sample_of(phi: Split, key: Stored) -> Array:
+    return jnp.concatenate([phi.stacked, key[:, None]], -1)
+
+
+def velocity(energy: Energy, phi: Split) -> Split:
+    """Without the turn of each species' whole phase, which means nothing and would only shorten the steps."""
+    force = energy.force(phi)
+    return (force - along(phi, force, energy.species)).times_minus_i()
+
+
+def _energy(energy: Energy, sample: Array) -> Array:
+    return energy(field_of(sample))
+
+
+def _rate(energy: Energy, sample: Array) -> Array:
+    return sample_of(velocity(energy, field_of(sample)), jnp.zeros(2, sample.dtype))

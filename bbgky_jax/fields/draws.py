@@ -1,0 +1,53 @@
+"""Random numbers for the samples of an ensemble.
+
+Each sample carries its own key, and hands on a new one whenever it draws. So its noise does not depend on the other
+samples, on the devices, or on where a run was interrupted.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, UInt64
+
+from ..base import Array, Scalar, Split
+
+Stored = Float[Array, "*samples 2"]  # A key, as two numbers in [0, 1). So it can be a part of a state.
+Coins = UInt64[Array, "..."]
+TOSSES = 21  # The random numbers in 64 coins.
+_WORD = 2.0**32
+_GENERATOR = "threefry2x32"  # By name, so that no setting of JAX changes a run.
+
+
+def keys_from(seed: Scalar, samples: int) -> Stored:
+    return jax.random.bits(jax.random.key(seed, impl=_GENERATOR), (samples, 2), np.uint32) / np.float64(_WORD)
+
+
+def drawn(stored: Stored) -> tuple[Stored, Array]:
+    """For one sample: what it stores next, and a key to use now."""
+    words = jnp.round(jax.lax.stop_gradient(stored) * _WORD).astype(np.uint32)
+    onward, key = jax.random.split(jax.random.wrap_key_data(words, impl=_GENERATOR))
+    return jax.random.key_data(onward) / np.float64(_WORD), key
+
+
+def gaussian(keys: Stored, size: int) -> tuple[Stored, Array]:
+    """For each sample its next key, and so many complex numbers with ⟨|z|²⟩ = 1."""
+
+    def one(stored: Stored) -> tuple[Stored, Array]:
+        onward, key = drawn(stored)
+        return onward, jax.random.normal(key, (size,), complex)
+
+    return jax.vmap(one)(keys)
+
+
+def coins(key: Array, *shape: int) -> Coins:
+    return jax.random.bits(key, shape, np.uint64)
+
+
+def tossed(coins: Coins, index: Scalar, precision: np.dtype) -> Split:
+    """The numbers with this index: zero, or as often ±1 ± i.
+
+    They have ⟨|z|²⟩ = 1 and ⟨|z|⁴⟩ = 2, as Gaussian ones do, and cost a small part of those.
+    """
+    bits = (coins >> (3 * jnp.asarray(index).astype(np.uint64))).astype(np.int32)
+    size = bits & 1
+    return Split(size * ((bits & 2) - 1), size * ((bits >> 1 & 2) - 1)).map(lambda x: x.astype(precision))

@@ -1,0 +1,62 @@
+"""Wigner ensembles of whole fields: their plan, and the same on more modes, which start in their vacuum."""
+
+import dataclasses
+from typing import cast
+
+import jax.numpy as jnp
+
+from ..base import Array, Devices, mesh_of, program, warn
+from ..dynamics.bases import FixedBasis
+from ..dynamics.field_equation import check_carried
+from ..dynamics.representations.samples import Samples
+from ..dynamics.representations.wigner import Ensemble
+from ..fock.components import at_each_point
+from ..systems.base import System
+from ..systems.spaces import Space
+from .arguments import ModeCounts, Particles, plan_state, sampling_of
+from .state import State
+
+
+def plan_ensemble(
+    system: System, particles: Particles, modes: ModeCounts, samples: int | None, precision: str, devices: Devices
+) -> Samples:
+    given = sampling_of(system, "wigner", samples, 0)
+    kind, count = plan_state("This state", Samples, system, particles, "wigner", modes, precision, devices, **given)
+    check_carried(system, kind, count)
+    return kind
+
+
+def as_samples(state: State) -> State:
+    """An ensemble in the form whose number of atoms may change. Any other state stays as it is."""
+    if not isinstance(kind := state.representation, Ensemble):
+        return state
+    return State(kind.to_samples(state.coefficients), None, state.count, kind.as_samples)
+
+
+@program
+def _widened(state: State, new: Samples, frame: Array | None) -> Array:
+    state = as_samples(state)
+    old = cast(Samples, state.representation)
+    keys, vacuum = old.vacuum(old.keys(state.coefficients), new.modes - old.modes)
+    # Their mean is made exact, so that the gas gains no atoms.
+    vacuum *= jnp.sqrt(old.half / (jnp.abs(vacuum) ** 2).mean())
+    rows = jnp.concatenate([old.rows(state.coefficients), vacuum], -1)
+    return new.joined(rows if frame is None else at_each_point(frame[..., None], rows), keys)
+
+
+def with_empty_modes(state: State, space: Space, frame: Array | None = None) -> State:
+    """In a spinor, its field takes the spin of the first column of `frame`."""
+    kind = state.representation
+    old = kind.as_samples if isinstance(kind, Ensemble) else cast(Samples, kind)
+    new = dataclasses.replace(old, basis=FixedBasis(space, space.size))
+    new.require(new.workspace(), mesh_of(state.coefficients))
+    warn(new.doubts)
+    return State(_widened(state, new, frame), None, state.count, new)
+
+
+def with_empty_sites(state: State, space: Space) -> State:
+    if space.size == state.modes:
+        return state
+    if space.size < state.modes or space.names or state.space.names:
+        raise ValueError(f"An ensemble on {state.space} cannot be embedded in {space}. It needs more sites of one gas.")
+    return with_empty_modes(state, space)

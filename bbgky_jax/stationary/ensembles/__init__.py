@@ -1,0 +1,1 @@
+"""Ground and thermal states of the order "wigner"."""

@@ -1,0 +1,100 @@
+"""The equilibrium of a classical field with a fixed norm, by Langevin steps with inertia.
+
+Each wave gets a mass of about its own stiffness, so that the fastest are no faster than the interaction. The steps are
+BAOAB's (Leimkuhler and Matthews, Appl. Math. Res. Express 2013, 34), which leave a harmonic mode no error at all.
+
+The walker y is free, and the field is its direction. So no constraint is needed, and none biases the measure.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...base import Array, Scalar, Split, dagger, like
+from ...fields.draws import TOSSES, Stored, coins, drawn, tossed
+from ...fields.energy import Energy
+from ...fields.rows import along, per_species
+from ...systems.grids import AbstractGrid
+
+
+class OnGrid(eqx.Module):
+    """C, with C C† near (h + W − min + shift)⁻¹. The potential and the kinetic energy each have their own factor."""
+
+    of_potential: Array
+    of_kinetic: Array
+    grid: AbstractGrid = eqx.field(static=True)
+
+    def _to_levels(self, rows: Split, back: bool) -> Split:
+        return Split(*self.grid.to_levels(rows.stacked.reshape(2, -1, self.grid.size), back).reshape(2, -1))
+
+    def __call__(self, velocity: Split) -> Split:
+        return self._to_levels(velocity * self.of_kinetic, True) * self.of_potential
+
+    def adjoint(self, force: Split) -> Split:
+        return self._to_levels(force * self.of_potential, False) * self.of_kinetic
+
+
+class OnSites(eqx.Module):
+    """The same as a matrix."""
+
+    matrix: Array
+
+    def __call__(self, velocity: Split) -> Split:
+        return Split.of(like(self.matrix, velocity.real) @ velocity.whole)
+
+    def adjoint(self, force: Split) -> Split:
+        return Split.of(like(dagger(self.matrix), force.real) @ force.whole)
+
+
+class Bath(NamedTuple):
+    energy: Energy
+    mobility: OnGrid | OnSites
+    temperature: Scalar  # Over the number of atoms, as the energy is that of one.
+    norms: Array  # That of the field's species, at each point.
+    stiffness: Scalar  # With which the walker is held at the same norms.
+    step: Scalar
+
+    def field(self, walker: Split) -> Split:
+        return walker * jnp.sqrt(like(self.norms, walker.real) / per_species(walker.square, self.energy.species))
+
+    @property
+    def pressure(self) -> Array:
+        """What the heat of all the other modes adds to ⟨φ|F|φ⟩ / ⟨φ|φ⟩, beyond the chemical potential."""
+        return (self.norms.size // self.energy.species - 1) * self.temperature / self.norms
+
+    def force(self, walker: Split) -> Split:
+        """The slope of the energy of its direction, and of a potential that balances the pressure at the norms."""
+        phi, sizes = self.field(walker), per_species(walker.square, self.energy.species) / like(self.norms, walker.real)
+        force = self.energy.force(phi)
+        radial = like(self.stiffness, sizes) * (sizes - 1) / 2 + like(self.pressure, sizes)
+        return (force - along(phi, force, self.energy.species)) * jax.lax.rsqrt(sizes) + walker * radial
+
+
+class Walker(NamedTuple):
+    place: Split
+    velocity: Split
+    key: Stored
+
+
+def walk(bath: Bath, frictions: Array, walker: Walker) -> Walker:
+    """One step for each friction. Their number is a multiple of TOSSES."""
+
+    def step(noise: Array, now: tuple[Split, Split], own: tuple[Array, Array]) -> tuple[tuple[Split, Split], None]:
+        (place, velocity), (index, friction) = now, own
+        kept = jnp.exp(-friction * bath.step)
+        before = velocity - bath.mobility.adjoint(bath.force(place)) * bath.step
+        shaking = tossed(noise, index, place.real.dtype) * jnp.sqrt(bath.temperature * (1 - kept**2))
+        after = before * kept + shaking
+        return (place + bath.mobility(before + after) * (bath.step / 2), after), None
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def stretch(walker: Walker, frictions: Array) -> tuple[Walker, None]:
+        onward, key = drawn(walker.key)
+        each = np.arange(TOSSES), frictions
+        return Walker(*jax.lax.scan(partial(step, coins(key, bath.norms.size)), walker[:2], each)[0], onward), None
+
+    return jax.lax.scan(stretch, walker, frictions.reshape(-1, TOSSES))[0]

@@ -1,0 +1,67 @@
+"""The ground state as a Wigner ensemble: a condensate, and the vacuum of its quasiparticles.
+
+The recipe is that of Sinatra, Lobo and Castin, J. Phys. B 35, 3599.
+"""
+
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...base import Array, Cause, Devices, Doubt, Split, as_count, collecting, program, warn
+from ...dynamics.representations.abilities import mesh_for
+from ...dynamics.representations.bogoliubov import Bogoliubov
+from ...dynamics.representations.samples import Samples
+from ...fields.draws import Stored
+from ...fields.rows import per_species
+from ...results.signs import DEPLETED
+from ...states.arguments import Particles
+from ...states.state import State
+from ...systems.base import System
+from ..failure import NotConverged
+from ..quasiparticles.equilibrium import in_equilibrium
+
+_DENSE = 128  # Modes, up to which all quasiparticles are found, however few the samples are.
+_DEPLETED = (
+    f"This ground state is drawn from quasiparticles, which is rough at its depletion of over {DEPLETED:.0%}. "
+    'Use "full", or start from a weaker interaction and raise it slowly.'
+)
+
+
+def _gaussian(seed: int, samples: int, size: int) -> np.ndarray:
+    """As `sampling.draws`. Its random phases would leave the samples no noise in the density."""
+    return np.random.default_rng(seed).normal(size=(samples, 2 * size)).view(complex) / np.sqrt(2 * samples)
+
+
+@program
+def _drawn(state: State, kind: Samples, keys: Stored) -> Array:
+    """b = A + Σ_k u_k β_k + v_k β_k*. A random column already is such a sum, and serves one sample."""
+    own = cast(Bogoliubov, state.representation)
+    phi, (shift, u, v) = own.parts(state.coefficients)
+    exact = own.columns - own.samples
+    keys, amplitudes = kind.vacuum(keys, exact)
+    amplitudes *= np.sqrt(kind.particles)
+    rows = shift.whole + amplitudes @ u.whole[:exact] + amplitudes.conj() @ v.whole[:exact]
+    if own.samples:
+        rows += np.sqrt(own.samples / 2) * (u + v).whole[exact:]
+    whole = own.portions + kind.basis.mode_counts[0] * kind.half
+    condensed = jnp.abs(whole - per_species(Split.of(rows).square, own.species_count)) / own.portions
+    return kind.at_fixed_number(rows + jnp.sqrt(condensed) * phi.whole, phi.whole, keys)
+
+
+def quasiparticle_vacuum(
+    system: System, particles: Particles, kind: Samples, seed: int, devices: Devices, **search: object
+) -> State:
+    """`search` holds the further arguments of `in_equilibrium`."""
+    mesh, seed = mesh_for(kind, devices), as_count("seed", seed, 0)
+    if kind.modes > max(kind.samples, _DENSE):
+        search |= {"samples": kind.samples, "seed": seed, "draw": _gaussian}
+    try:
+        with collecting(silent=True) as doubts:
+            state = in_equilibrium(system, particles, "bogoliubov", None, devices=devices, **cast(dict, search))
+    except NotConverged as failure:
+        failure.add_note('The order "wigner" draws its ground state from those quasiparticles.')
+        raise
+    warn(Doubt(Cause.STATE, _DEPLETED) if doubt.cause is Cause.CONDENSATE else doubt for doubt in doubts)
+    coefficients = _drawn(state, kind, kind.noise(seed, state.count, mesh))
+    return State(kind.placed(coefficients, mesh), None, state.count, kind)
