@@ -21,6 +21,7 @@ WARNINGS = {
     "momentum": "The cloud reaches the edge of the grid in momentum",
     "orbitals": "The least occupied orbital",
     "healing": "The grid does not resolve the healing length",
+    "beyond": "The grid leaves over half",
     "thermal": "The thermal cloud does not fit",
     "modes": "The orbitals leave out much",
     "correction": "The correction did not meet",

@@ -66,7 +66,8 @@ class Row:
 
     def solve(self, tilt, **options):
         state = self.gas.state(tilt, self.order, **self.prepare)
-        options = {"rtol": 1e-11, "dissipation": self.gas.dissipation, **self.options, **options}
+        steps = {"dt": DURATION / 2} if self.representation.endswith("samples") else {"rtol": 1e-11}
+        options = {**steps, "dissipation": self.gas.dissipation, **self.options, **options}
         return bb.solve(self.gas.system(tilt), state, [0, DURATION], **options)
 
     @cached_property
@@ -129,9 +130,12 @@ class Row:
 STEP = 1e-4
 URSELL = {"closure": bb.UrsellClosure()}
 MANY = {"samples": 2**11}
+ENSEMBLE = {"samples": 2**15}
+ON_POINTS = ENSEMBLE | {"modes": None}
 DEPLETED = Gas((12,), interacts=0.15)  # By 2.6%.
-TWO_GASES = Gas((5, 4), interacts=0.15, points=2)  # Brute force holds no more. The next order is then 1 / 4².
+TWO_GASES = Gas((5, 4), interacts=0.05, points=2)  # Brute force holds no more atoms, so these interact weakly.
 SPINS = Gas((9,), interacts=0.1, points=2, spinor=True)
+LEAKING = Gas((4,), interacts=False, jumps="1", points=2, spinor=True)
 ROWS = [
     Row("wavefunction", Gas((4,)), "full", ONE),
     Row("wavefunction", Gas((3,), grid=True), "full", ONE | NO_FOURTH, slow=True),
@@ -151,12 +155,25 @@ ROWS = [
     Row("mixed-cumulants", Gas((2, 1), grid=True), 3, TWO_ON_GRID | NO_PSI, slow=True),
     Row("wigner", Gas((4,), interacts=False), "wigner", ONE | NO_DENSITY_MATRIX, False, {"samples": 2**15}, {}, 0.03),
     Row("wigner", DEPLETED, "wigner", ONE | NO_DENSITY_MATRIX, True, {"samples": 2**15}, {}, 1 / 12**2, True),
+    Row("samples", LEAKING, "wigner", SPINOR | NO_DENSITY_MATRIX, False, ENSEMBLE, {}, 0.03),
+    Row("samples", Gas((4,), True, False), "wigner", ONE | NO_DENSITY_MATRIX, True, ON_POINTS, {"keep": 2}, 0.03),
+    Row("samples", SPINS, "wigner", SPINOR | NO_DENSITY_MATRIX, True, ENSEMBLE, {}, 0.02, True),
+    Row(
+        "mixed-samples",
+        Gas((4, 3), False, False, points=2),
+        "wigner",
+        TWO | NO_DENSITY_MATRIX,
+        False,
+        ENSEMBLE,
+        {},
+        0.03,
+    ),
     Row("bogoliubov", DEPLETED, "bogoliubov", ONE | NO_DENSITY_MATRIX, True, tolerance=1e-3, approximates=True),
     Row("bogoliubov", Gas((4,), interacts=False), "bogoliubov", ONE | NO_DENSITY_MATRIX),
     Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),
     Row("bogoliubov", Gas((3,), interacts=False, points=4), "bogoliubov", ONE | NOISE, True, MANY, {}, 0.03),
     Row("mixed-bogoliubov", Gas((3, 2), interacts=False, points=2), "bogoliubov", MIXED_PAIRS),
-    Row("mixed-bogoliubov", TWO_GASES, "bogoliubov", MIXED_PAIRS, True, tolerance=1 / 4**2, approximates=True),
+    Row("mixed-bogoliubov", TWO_GASES, "bogoliubov", MIXED_PAIRS, True, tolerance=0.02, approximates=True),
     Row("wavefunction", Gas((4,), points=2, spinor=True), "full", SPINOR, slow=True),
     Row("wavefunction", Gas((2,), True, points=2, spinor=True), "full", SPINOR | NO_FOURTH, slow=True),
     Row("rdm", Gas((3,), True, points=2, spinor=True), 3, SPINOR | NO_DENSITY_MATRIX, slow=True),

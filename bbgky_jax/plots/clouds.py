@@ -131,7 +131,8 @@ def momentum_panel(result: Result, axes: Axes) -> None:
 def _flown(result: Result, name: str) -> tuple[AbstractGrid, np.ndarray, str]:
     duration, grid = cast(tuple[float, AbstractGrid], result.flight)
     last = int(np.sum(result.reached)) - 1
-    title = f"After a flight of {Labels(result).at(duration).removeprefix('t = ')}"
+    title = "After" if result.flight_shot is None else "A single shot after"
+    title += f" a flight of {Labels(result).at(duration).removeprefix('t = ')}"
     return grid, np.asarray(result.state.atoms * result.observables[name][last]).reshape(-1, grid.size).sum(0), title
 
 

@@ -37,10 +37,12 @@ def _correlations(result: Result) -> list[Panel]:
 
 def _species_panels(whole: Result, name: str) -> list[Panel]:
     result = whole.species(name)
-    last: Panel = partial(series.populations_panel, result, 1)
+    panels = _in_space(result)
     if not result.representation.dense_order:
-        last = partial(series.depletion_panel, result)
-    return [partial(titled, name, draw) for draw in (*_in_space(result), last)]
+        panels.append(partial(series.depletion_panel, result))
+    elif result.modes > 1:  # One orbital has all the atoms.
+        panels.append(partial(series.populations_panel, result, 1))
+    return [partial(titled, name, draw) for draw in panels]
 
 
 def flight_panels(result: Result) -> list[Panel]:

@@ -16,7 +16,7 @@ def _atoms_panel(result: Result, densities: np.ndarray, axes: Axes) -> None:
     atoms = np.asarray(result.atoms)[:, None] * (densities @ result.space.base.weights.ravel())
     for name, values, style in zip(result.space.names, atoms.T, dashes()):
         axes.plot(result.times, values, style, linewidth=1.5, label=labels.named(name))
-    axes.set(title="Atoms in each component", xlabel=labels.time, ylabel="atoms", ylim=(0, None))
+    axes.set(title="Atoms in each component", xlabel=labels.time, ylabel="atoms", ylim=(0, 1.1 * axes.dataLim.y1))
     axes.legend(fontsize="small")
 
 

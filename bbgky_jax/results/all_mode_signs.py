@@ -43,7 +43,7 @@ def _much_beyond_grid(times: np.ndarray | None, series: Series) -> Sign | None:
         return None
     text = (
         f"The grid leaves over half of the depletion beyond it {since(times, onset)}: "
-        f"{beyond.max() / largest:.0%}, which is only estimated from the local density. "
+        f"{beyond.max() / largest:.0%}, by an estimate from the local density. "
         "Use more points, or a smaller box."
     )
     return Sign(onset, Doubt(Cause.HEALING, text))

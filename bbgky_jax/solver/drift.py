@@ -13,7 +13,7 @@ from ..systems.spaces import grid_of, is_grid, is_spinor
 from .problem import Problem
 
 _DRIFT = 1e-3  # Of the energy's scale. The default tolerances stay far below it, also over a million steps.
-_ROUNDING = 1e-9  # Of the energy itself, which may hold a large constant.
+_ROUNDING = 1e-9  # Of the energy itself, which may hold a large constant, and of the largest that h can give.
 
 
 def _conserves(equation: Equation) -> bool:
@@ -31,7 +31,7 @@ def _one_body_range(system: System) -> tuple[float, float, float]:
     if is_spinor(system.space):
         floors, least, largest = np.transpose([_one_body_range(part) for part in system.components])
         rabi = 0.0 if system.rabi is None else np.abs(np.asarray(system.rabi)).sum(1).max()
-        return floors.min() - rabi, least.max() + rabi, largest.max()
+        return floors.min() - rabi, least.max() + rabi, largest.max() + np.ptp(floors)
     if not is_grid(system.space):
         h = np.asarray(system.h)
         centre = np.trace(h).real / len(h)
@@ -49,7 +49,7 @@ def energy_drift(problem: Problem, result: Result) -> Sign | None:
     floors, least, largest = np.transpose([_one_body_range(part) for part in problem.equation.system.species])
     counts = np.array(result.solved.basis.particle_counts(atoms), float)
     scale = abs(energy[0] - counts @ floors) + counts @ least  # A constant in the potential does not change it.
-    allowed = _DRIFT * scale + _ROUNDING * abs(energy[0])
+    allowed = _DRIFT * scale + _ROUNDING * (abs(energy[0]) + counts @ largest)
     if "shift_noise" in result.series:  # Random columns keep their energy only in the mean over seeds.
         allowed += atoms * np.nanmax(result.sampling_error) * largest.max()
     drift = np.abs(energy - energy[0])

@@ -17,7 +17,7 @@ from ..states.state import State
 from ..systems.spaces import by_species
 from .first_order import LACKS, PROBE, STANDARD_ERRORS, slow_part
 
-_OF_VACUUM = 2.0  # Times the vacuum's share of the field. docs/error-bars.md has the cases that this covers.
+_OF_VACUUM = 6.0  # Times the vacuum's share of the field. A quench of a uniform 3D gas needs 5, and tubes far less.
 
 
 def changes(f: Callable[[State], Array], state: State) -> Array:

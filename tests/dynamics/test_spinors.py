@@ -8,6 +8,7 @@ import pytest
 import scipy
 
 import bbgky_jax as bb
+from bbgky_jax.states.ensembles import as_samples
 from models import close, expects, hermitian
 from spinors import SPIN_ONE, X, Y, Z, in_a_trap, raman, random_chain, spin_one
 
@@ -28,7 +29,10 @@ def test_it_moves_as_the_same_operators_without_components(order):
     system, h, v, orbital = random_chain(300, sites=5 if order == 1 else 3)
     plain = bb.ModeSystem(h, v)
     how = {"closure": bb.UrsellClosure()} if order == 2 else {"dt": 0.02} if order == "wigner" else {}
-    ours, theirs = (bb.solve(x, bb.condensate(x, 300, order, orbital=orbital), [0, 1], **how) for x in (system, plain))
+    starts = [bb.condensate(x, 300, order, orbital=orbital) for x in (system, plain)]
+    if order == "wigner":  # The same samples.
+        starts[1] = as_samples(starts[1]).with_vector(starts[0].vector)
+    ours, theirs = (bb.solve(*x, [0, 1], **how) for x in zip((system, plain), starts))
     close(ours.rdm(1), theirs.rdm(1), 1e-8)
     close(ours.energy / 300, theirs.energy / 300, 1e-8)
 

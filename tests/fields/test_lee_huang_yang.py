@@ -46,6 +46,13 @@ def added(build, particles, **how):
     return (bb.energy(build(True), state) - bb.energy(build(False), state)) / state.space.base.weights.sum()
 
 
+def breathing(system, state, step=0.7):
+    """The frequency. After a slight kick the size goes as a sine, and sin 2a / sin a = 2 cos a."""
+    kicked = bb.pulse(state, lambda *x: np.exp(-1e-4j * r2(*x)))
+    sizes = bb.expectation(bb.solve(system, kicked, [0, step, 2 * step], rtol=1e-8), r2)
+    return np.arccos((sizes[2] - sizes[0]) / (sizes[1] - sizes[0]) / 2) / step
+
+
 def test_a_uniform_gas_has_the_closed_energy():
     def build(term):
         return free(cube(4, 2), bb.Contact(0.3), mass=1.7, lee_huang_yang=term)
@@ -119,10 +126,8 @@ def test_the_sphere():
     np.testing.assert_allclose([bb.energy(*x) for x in zip(systems, states)], SPHERE["energy"], 1e-4)
     np.testing.assert_allclose([bb.expectation(x, r2) / 20_000 for x in states], SPHERE["mean_r2_of_one_atom"], 1e-4)
 
-    spectra = [bb.excitations(system, state, 21) for system, state in zip(systems, states)]
-    close(spectra[1].frequencies[:3], 1, 1e-4)  # Kohn's theorem
-    breathing = [x.frequencies[x.weights(r2).argmax()] for x in spectra]
-    np.testing.assert_allclose(np.diff(breathing), np.diff(SPHERE["breathing_frequency"]), 0.03)
+    found = [breathing(*x) for x in zip(systems, states)]
+    np.testing.assert_allclose(np.diff(found), np.diff(SPHERE["breathing_frequency"]), 0.03)
 
 
 @slow
@@ -146,16 +151,29 @@ def test_a_sampled_sphere_keeps_its_amplitude():
 
 
 @slow
-def test_the_droplet_and_its_breathing():
+def test_the_droplet():
     system = bound(cube(32, 24))
     state = bb.ground_state(system, PAIR, 1)
     np.testing.assert_allclose(bb.energy(system, state), DROPLET["energy"], 0.01)
     np.testing.assert_allclose(bb.expectation(state, r2) / 30_000, DROPLET["mean_r2_of_one_atom"], 0.01)
-    spectrum = bb.excitations(system, state, 7)
-    assert spectrum.frequencies[0] > 0.02 and not len(spectrum.growth_rates)  # Its translations are left out.
-    np.testing.assert_allclose(
-        spectrum.frequencies[spectrum.weights(r2).argmax()], DROPLET["breathing_frequency"], 0.02
-    )
+
+
+@slow
+def test_the_spectrum_of_a_droplet_starts_where_an_atom_gets_free():
+    """Its translations are left out."""
+    system = bound(cube(20, 24))
+    state, larger = (bb.ground_state(system, dict.fromkeys("ab", n), 1) for n in (15_000, 15_050))
+    spectrum = bb.excitations(system, state, 1)
+    np.testing.assert_allclose(spectrum.frequencies, (bb.energy(system, state) - bb.energy(system, larger)) / 100, 0.1)
+
+
+@slow
+def test_the_spectrum_in_a_trap_has_kohns_modes_and_the_breathing_of_a_run():
+    system = sphere(bb.ProductGrid(*[bb.HarmonicGrid(12)] * 3), 0.1)
+    state = bb.ground_state(system, 30, 1)
+    spectrum = bb.excitations(system, state, 10)
+    close(spectrum.frequencies[:3], 1, 1e-3)
+    close(spectrum.frequencies[spectrum.weights(r2).argmax()], breathing(system, state), 1e-3)
 
 
 @slow
@@ -206,4 +224,4 @@ def test_correlations_oscillate_at_the_frequency_with_the_term():
     def size(kick):
         return bb.expectation(bb.solve(system, bb.pulse(state, lambda *x: jnp.exp(-1j * kick * r2(*x))), times), r2)
 
-    np.testing.assert_allclose(2 * found[1:, 0, 1, 1].imag, (size(1e-4) - size(-1e-4))[1:] / 2e-4, 5e-3)
+    np.testing.assert_allclose(2 * found[1:, 1, 0, 1].imag, (size(1e-4) - size(-1e-4))[1:] / 2e-4, 5e-3)

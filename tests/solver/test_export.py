@@ -115,6 +115,13 @@ def test_hopping_stays_sparse_on_a_gpu(order):
 
 
 @slow
+def test_a_gpu_takes_all_samples_of_a_lossy_ensemble_together():
+    state, loss = bb.condensate(trap(0.1, 64, 2), 10_000, "wigner", samples=104), bb.Loss(1e-3, 2)
+    program = cuda_program(lambda g: bb.solve(trap(g, 64, 2), state, [0, 0.1], dissipation=loss).atoms, 0.1)
+    assert max(trips(program)) == 10 and not branches(program) and not callbacks(program)
+
+
+@slow
 def test_it_stays_sparse_for_all_the_columns_too():
     def cubic_products(system):
         state = bb.condensate(system(0.0), 1000, "bogoliubov")

@@ -75,6 +75,13 @@ def ensemble():
     assert compare(ring(0.01, 32), make, bb.momentum_distribution) < 0.35
 
 
+def warm_and_lossy():
+    def make(devices):
+        return bb.thermal_state(ring(0.01, 160), 10_000, "wigner", 0.5, samples=128, devices=devices)
+
+    compare(ring(0.02, 160), make, bb.momentum_distribution, dissipation=bb.Loss(1e-3, 2))
+
+
 def wide_ensemble():
     assert bb.solve(ring(0.01), bb.condensate(ring(0), 10_000, "wigner", samples=64), TIMES).ok
 
@@ -95,7 +102,7 @@ def transformed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sampled", "lattice", "ensemble", "wide_ensemble", "transformed"])
+@pytest.mark.parametrize("name", ["sampled", "lattice", "ensemble", "warm_and_lossy", "wide_ensemble", "transformed"])
 def test_on_four_devices(name):
     command = [sys.executable, "-c", f"import {Path(__file__).stem} as tests; tests.{name}()"]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}

@@ -21,7 +21,7 @@ from ...fields.rows import along, nothing
 from ...fields.sampling import across
 from ...fields.vacuum import Offset, bare_elements, ordered_terms, trace_of_h
 from ...fock.basis import dimension
-from ...fock.interactions import Applied, Interaction
+from ...fock.interactions import Applied, General, Interaction
 from ...fock.kernels import lift
 from ...fock.packing import pack
 from ...systems.base import System
@@ -329,12 +329,19 @@ class Samples(Profiled, Sampled):
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
         return Applied(fields)
 
+    def _keeping_species(self, v: Interaction) -> Interaction:
+        """What turns one species into another has the mean zero, and would only add noise."""
+        if not self.basis.species or not isinstance(v, General):
+            return v
+        direct = np.einsum("iq,jp->ijqp", self.basis.alike, self.basis.alike)
+        return General(v.values * np.maximum(direct, direct.swapaxes(2, 3)))
+
     def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
-        now = Elements(h, v, further=(Offset(0.0, -self.half * jnp.trace(h).real),))
+        now = Elements(h, self._keeping_species(v), further=(Offset(0.0, -self.half * jnp.trace(h).real),))
         return self.energy(coefficients, now, Truncation(None, particles, False))
 
     def pair_mean(self, coefficients: Array, v: Interaction, particles: Array) -> Array:
-        return self.energy(coefficients, Elements(nothing, v), Truncation(None, particles, False))
+        return self.energy(coefficients, Elements(nothing, self._keeping_species(v)), Truncation(None, particles, False))
 
     def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
         return self.particles * each_sample(_energy, self.generators(now, truncation), coefficients).mean()

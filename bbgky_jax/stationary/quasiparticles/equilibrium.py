@@ -61,6 +61,7 @@ from .softest import GAP, require_gap
 
 _GOAL = 1e-11  # The residual of φ enters the quasiparticles to first order, so it is driven lower than for an energy.
 _ROUNDED = 3e-3  # Of the depleted atoms. So many false ones stay below the error of the samples.
+_NO_PHASE = 1e-3  # With a smaller Σφ², as that of a vortex, hardly any phase makes φ more real than another.
 _REAL = 1e-7  # The imaginary part of φ that the residual of its search explains.
 
 
@@ -104,7 +105,10 @@ def _as_guess(system: System, guess: State | None, count: Array) -> State | None
 def _in_phase(orbitals: Array, portions: Array) -> tuple[Array, Array]:
     """φ with the phases of the species that make it most nearly real, and whether it then is."""
     rows = to_complex(orbitals)
-    rows *= jnp.exp(-0.5j * jnp.angle(jax.lax.stop_gradient((rows * rows).sum(1, keepdims=True))))
+    squares = (rows * rows).sum(1, keepdims=True)
+    # Samples are drawn against this phase, so a derivative at a fixed seed must follow it.
+    angles = jnp.angle(jnp.where(jnp.abs(squares) > _NO_PHASE, squares, 1.0))
+    rows *= jnp.exp(-0.5j * jnp.where(jnp.abs(squares) > _NO_PHASE, angles, jnp.angle(held(squares))))
     return rows.sum(0) * jnp.sqrt(portions), jnp.linalg.norm(jax.lax.stop_gradient(rows.imag)) < _REAL
 
 
@@ -120,7 +124,8 @@ def _may_be_real(system: System) -> bool:
 
 def _diagonalised(energy: Energy, phi: Array, scale: Array, temperature: Array | None) -> Columns:
     """From dense matrices, which are real if φ is. They are NaN if a mode is unstable or has no gap."""
-    curvature, real = dense.hessian(Curvature.about(energy, Split.of(phi)), scale), not jnp.iscomplexobj(phi)
+    lift = jnp.exp(jnp.round(jnp.log(scale)))  # It mixes the columns, so it must not follow a small change of h.
+    curvature, real = dense.hessian(Curvature.about(energy, Split.of(phi)), lift), not jnp.iscomplexobj(phi)
     if real:
         curvature = jax.tree.map(jnp.real, curvature)
     modes = (dense.real_modes if real else dense.complex_modes)(curvature)
