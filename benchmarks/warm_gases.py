@@ -14,6 +14,7 @@ import numpy as np
 
 import bbgky_jax as bb
 from bbgky_jax.observables.shots import fringes
+from bbgky_jax.observables.spin import visibility
 from components import ATOMS, LENGTHS, LOSSES, gas, trap
 from harness import best, fresh, peak_gib, table, timed, verdict
 
@@ -136,6 +137,19 @@ def a_step() -> None:
     table("A step of one field in 3D", ["points", "mean field / ms", "a sample, over that", "with loss"], rows)
 
 
+def ramsey() -> None:
+    """What the fluctuations do to the revivals. The order "bogoliubov" takes no loss."""
+    system, times, rows = gas(1)[0], [0, 130, 390, 650], []
+    for order, losses in ((1, LOSSES), ("wigner", LOSSES), (1, None), ("wigner", None), ("bogoliubov", None)):
+        drawn = {} if order == 1 else {"samples": 8}
+        state = bb.embed(system, bb.ground_state(system.components[0], ATOMS, order, **drawn), spin=[1, 1])
+        result = bb.solve(system, state, times, dissipation=losses, observe={"seen": visibility}, rtol=1e-4)
+        error = float(bb.sampling_error(visibility, result.state)) if drawn else ""
+        atoms = float(bb.expectation(result.state, bb.OfSpin(np.diag([0, 1]))))
+        rows.append([order, bool(losses), *map(float, result.observed["seen"][1:]), error, atoms])
+    table("Ramsey's visibility", ["order", "loss", "130 ms", "390 ms", "650 ms", "its error", "atoms of 2"], rows)
+
+
 def with_samples(samples: int) -> list[float]:
     state = bb.condensate(ring(), PARTICLES, "wigner", samples=samples)
     run = partial(bb.solve, ring(), state, np.linspace(0, 1, 11))
@@ -152,5 +166,5 @@ warnings.simplefilter("ignore", bb.AccuracyWarning)  # The 3D grids are coarse o
 if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    for name in sys.argv[1:] or ("split_gas", "a_step", "more_samples"):
+    for name in sys.argv[1:] or ("split_gas", "a_step", "more_samples", "ramsey"):
         globals()[name]()

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,10 @@ import pytest
 
 # The workers inherit this. Each has one core, on which threads that wait for each other are many times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of small objects, and lowering notes the source of each. Neither affects a result.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -14,6 +19,12 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    """The usual tests mostly wait for the compiler, so they take unoptimised code. Slow ones run what users get."""
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("slow") is None)
 
 
 @pytest.fixture(autouse=True)

@@ -94,7 +94,14 @@ class Row:
         if self.approximates:
             missed = missed or {name: np.abs(x).max() for name, x in self.missed(0.0).items()}
             limits = {name: limits[name] + missed[name] / 2 for name in values}
-        assert {name: error for name, error in errors.items() if not error <= limits[name]} == {}
+        beyond = {name: error for name, error in errors.items() if not error <= limits[name]}
+        assert {name: error for name, error in beyond.items() if not error <= limits[name] + self.noise(name)} == {}
+
+    def noise(self, name):
+        """Three sampling errors. Whole fields of a few atoms are mostly noise, which a mean near zero cannot hide."""
+        if not self.representation.endswith("samples"):
+            return 0.0
+        return 3 * np.abs(bb.sampling_error(self.cells[name].ours, self.result.state)).max()
 
     def exact(self, tilt=0.0):
         return {name: np.asarray(cell.exact(self.gas.exact(tilt))) for name, cell in self.answered.items()}
@@ -134,6 +141,7 @@ ENSEMBLE = {"samples": 2**15}
 ON_POINTS = ENSEMBLE | {"modes": None}
 DEPLETED = Gas((12,), interacts=0.15)  # By 2.6%.
 TWO_GASES = Gas((5, 4), interacts=0.05, points=2)  # Brute force holds no more atoms, so these interact weakly.
+TWO_IDEAL = Gas((4, 3), interacts=False, points=2)
 SPINS = Gas((9,), interacts=0.1, points=2, spinor=True)
 LEAKING = Gas((4,), interacts=False, jumps="1", points=2, spinor=True)
 ROWS = [
@@ -155,19 +163,10 @@ ROWS = [
     Row("mixed-cumulants", Gas((2, 1), grid=True), 3, TWO_ON_GRID | NO_PSI, slow=True),
     Row("wigner", Gas((4,), interacts=False), "wigner", ONE | NO_DENSITY_MATRIX, False, {"samples": 2**15}, {}, 0.03),
     Row("wigner", DEPLETED, "wigner", ONE | NO_DENSITY_MATRIX, True, {"samples": 2**15}, {}, 1 / 12**2, True),
-    Row("samples", LEAKING, "wigner", SPINOR | NO_DENSITY_MATRIX, False, ENSEMBLE, {}, 0.03),
+    Row("samples", LEAKING, "wigner", SPINOR | NO_DENSITY_MATRIX, False, {"samples": 2**16}, {}, 0.03),
     Row("samples", Gas((4,), True, False), "wigner", ONE | NO_DENSITY_MATRIX, True, ON_POINTS, {"keep": 2}, 0.03),
     Row("samples", SPINS, "wigner", SPINOR | NO_DENSITY_MATRIX, True, ENSEMBLE, {}, 0.02, True),
-    Row(
-        "mixed-samples",
-        Gas((4, 3), False, False, points=2),
-        "wigner",
-        TWO | NO_DENSITY_MATRIX,
-        False,
-        ENSEMBLE,
-        {},
-        0.03,
-    ),
+    Row("mixed-samples", TWO_IDEAL, "wigner", TWO | NO_DENSITY_MATRIX, False, ENSEMBLE, {}, 0.03),
     Row("bogoliubov", DEPLETED, "bogoliubov", ONE | NO_DENSITY_MATRIX, True, tolerance=1e-3, approximates=True),
     Row("bogoliubov", Gas((4,), interacts=False), "bogoliubov", ONE | NO_DENSITY_MATRIX),
     Row("bogoliubov", Gas((4,), True, False), "bogoliubov", ONE | NO_DENSITY_MATRIX, True, {"modes": None}),

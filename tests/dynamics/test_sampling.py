@@ -97,7 +97,7 @@ def test_what_samples_cannot_give_is_refused():
     for words, call in {
         "too few to estimate their own error": lambda: bb.ground_state(ring(), 400, ALL, samples=1),
         "Give samples too": lambda: bb.condensate(ring(), 400, ALL, seed=3),
-        "only with the order": lambda: bb.ground_state(ring(), 400, 2, samples=8),
+        "ground_state takes samples and seed only with": lambda: bb.ground_state(ring(), 400, 2, samples=8),
         "thermal_state takes samples": lambda: bb.thermal_state(ring(), 400, 2, 1.0, samples=8),
         "at least 4 modes": lambda: bb.condensate(bb.bose_hubbard(2), 400, ALL, samples=8),
         "has no samples": lambda: bb.sampling_error(bb.depletion, bb.condensate(ring(), 400, ALL)),

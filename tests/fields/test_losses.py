@@ -148,7 +148,7 @@ def test_what_cannot_lose_atoms_is_refused_in_words():
         bb.solve(system, bb.condensate(system, 10, order, **how), [0, 1], dissipation=jump)
 
     for call, text in [
-        (lambda: run(system, "bogoliubov", bb.Loss(0.1)), "Use order 1, and correlations"),
+        (lambda: run(system, "bogoliubov", bb.Loss(0.1)), 'Use "wigner", or order 1'),
         (lambda: run(system, 2, bb.Loss(0.1), modes=2), "loss works at order 1"),
         (lambda: run(system, "full", bb.Loss(0.1), modes=2), "loss works at order 1"),
         (lambda: run(chain, 2, bb.Loss(0.1, 3)), "only at order 1"),

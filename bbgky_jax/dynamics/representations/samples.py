@@ -341,7 +341,8 @@ class Samples(Profiled, Sampled):
         return self.energy(coefficients, now, Truncation(None, particles, False))
 
     def pair_mean(self, coefficients: Array, v: Interaction, particles: Array) -> Array:
-        return self.energy(coefficients, Elements(nothing, self._keeping_species(v)), Truncation(None, particles, False))
+        pairs_alone = Elements(nothing, self._keeping_species(v))
+        return self.energy(coefficients, pairs_alone, Truncation(None, particles, False))
 
     def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
         return self.particles * each_sample(_energy, self.generators(now, truncation), coefficients).mean()
