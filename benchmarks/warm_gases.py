@@ -143,7 +143,7 @@ def ramsey() -> None:
     for order, losses in ((1, LOSSES), ("wigner", LOSSES), (1, None), ("wigner", None), ("bogoliubov", None)):
         drawn = {} if order == 1 else {"samples": 8}
         state = bb.embed(system, bb.ground_state(system.components[0], ATOMS, order, **drawn), spin=[1, 1])
-        result = bb.solve(system, state, times, dissipation=losses, observe={"seen": visibility}, rtol=1e-4)
+        result = bb.solve(system, state, times, dissipation=losses, observe={"seen": visibility})
         error = float(bb.sampling_error(visibility, result.state)) if drawn else ""
         atoms = float(bb.expectation(result.state, bb.OfSpin(np.diag([0, 1]))))
         rows.append([order, bool(losses), *map(float, result.observed["seen"][1:]), error, atoms])
