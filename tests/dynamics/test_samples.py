@@ -197,8 +197,8 @@ def test_loss_and_dephasing_on_a_lattice_agree_with_the_hierarchy():
     ensemble, closed = (bb.solve(system, x, [0, 1], **options) for x in starts)
     for f in (lambda x: bb.expectation(x, [1, 0, 0]), lambda x: bb.variance(x, np.diag([1, -1, 0])), bb.depletion):
         agrees(f, ensemble.state, f(closed.state), 0.005)
-        # The kept RDMs lack Bessel's correction of a variance, which is one part in the 4096 samples.
-        np.testing.assert_allclose(f(ensemble)[-1], f(ensemble.state), 2 / 4096)
+        # The kept RDMs lack Bessel's correction: one part in the 4096 samples, of the value and of its vacuum.
+        np.testing.assert_allclose(f(ensemble)[-1], f(ensemble.state), 2 / 4096, 0.02 / 4096)
 
 
 @slow

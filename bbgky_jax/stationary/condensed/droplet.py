@@ -1,23 +1,27 @@
 """The start and the verdict for a gas that holds itself together. No level of h says where it is, or how large."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ...base import Array, Cause, Doubt, Scalar, Split, program
+from ...base import Array, Cause, Doubt, Scalar, Split, like, program
 from ...dynamics.field_equation import Orbitals, as_field, as_orbitals
+from ...fields.energy import Energy
 from ...fields.rows import inner
+from ...fields.terms import Density, OfDensity
 from ...results.health import EDGE, outermost
 from ...systems.grids import Axis, UniformAxis
 from ...systems.lee_huang_yang import dipolar_axes, is_self_bound
 from ...systems.spaces import grid_of
 from ..failure import NotConverged
-from ..search.variational import Variational
 from .field import MeanField
 
 _WIDTHS = 16  # Of the Gaussians that are tried, between the spacing of the grid and a part of its box.
 _STRETCHES = (2.0, 4.0, 8.0)  # Of those along the dipoles, which attract only in a long cloud.
-_PINNING = 0.03  # In units of the box's levels. A grid that resolves a droplet gives a thousandth of that.
+_ANCHOR = 10.0  # In units of the box's levels. The points of a coarse grid pull a droplet a hundred times less.
 _FILLING = 0.1  # Of the share that the lowest level of the box has at the edge. With more there, a cloud fills its box.
 
 
@@ -25,9 +29,28 @@ def _middle(axis: Axis) -> float:
     return (axis.low + axis.high) / 2 if isinstance(axis, UniformAxis) else axis.x.mean()
 
 
-def pinning(field: Variational) -> Scalar:
-    """The curvature that the points of a grid may give the place of a droplet, which has none of its own."""
-    return _PINNING * is_self_bound(field.system)
+class _Anchor(OfDensity):
+    """A spring on the centre of mass. A droplet in the middle of the box does not stretch it."""
+
+    strength: Scalar
+    offsets: Float[Array, "axes points"]
+
+    def of_density(self, density: Density) -> Array:
+        return like(self.strength, density) * ((like(self.offsets, density) @ density) ** 2).sum() / 2
+
+
+class Anchored(MeanField):
+    """A gas that may be a droplet. That has no place of its own, and would creep to where the points suit it best."""
+
+    @property
+    def field_energy(self) -> Energy:
+        space, free = self.system.space, super().field_energy
+        grid = grid_of(space)
+        from_middle = [x - _middle(axis) for x, axis in zip(grid.coordinates, grid.axes)]
+        # They vanish at the edge, as the first point of a ring has no mirror image but itself.
+        offsets = [np.sin(np.pi * x / np.abs(x).max()) * np.ones(space.shape) for x in from_middle]
+        anchor = _Anchor(_ANCHOR * self.scale * is_self_bound(self.system), np.reshape(offsets, (len(offsets), -1)))
+        return dataclasses.replace(free, terms=(*free.terms, anchor))
 
 
 @program

@@ -22,7 +22,7 @@ from ..search.landscape import Found, Landscape
 from ..search.variational import ONE_STATE, Point, Variational
 from . import starts
 from .convexity import is_global
-from .droplet import doubts_about_box, droplet_start, is_droplet, pinning, require_droplet
+from .droplet import Anchored, doubts_about_box, droplet_start, is_droplet, require_droplet
 from .field import CONJUGATE, MeanField, mean_field_curvature
 
 _ROUGH = 1e-6  # The residual of the survey. The energy is then right to about its square.
@@ -139,7 +139,7 @@ def settle(
     def examine(orbitals: Array) -> tuple[Array, Array]:
         curvature, direction = mean_field_curvature(variational, orbitals, noise)
         xp = namespace(curvature)
-        return xp.asarray(curvature + pinning(variational)), xp.asarray(orbitals) + _PUSH * xp.asarray(direction)
+        return xp.asarray(curvature), xp.asarray(orbitals) + _PUSH * xp.asarray(direction)
 
     def going(carry: tuple[Minimum, Array]) -> Array:
         found = carry[0]
@@ -185,7 +185,8 @@ def _droplet(land: Landscape, field: MeanField, unit: Array) -> Found:
 
 def lowest_mean_field(land: Landscape) -> Found:
     """Or the one that the guess leads to. Under a transformation, a saddle counts as not converged."""
-    variational, unit = land.variational(land.condensed, True, True, MeanField), sum(land.particles) * land.scale
+    kind = Anchored if land.still.lee_huang_yang else MeanField
+    variational, unit = land.variational(land.condensed, True, True, kind), sum(land.particles) * land.scale
     if land.guess is None and not is_traced(bound := is_self_bound(land.still)) and bound:
         return _droplet(land, cast(MeanField, variational), unit)
     if land.guess is None:
