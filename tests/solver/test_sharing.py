@@ -56,8 +56,10 @@ def compare(system, make, measure, **options):
 
 
 def sampled():
+    """The state must be large beside the 16 MiB that the estimate allows each device for its runtime."""
+
     def make(devices):
-        return bb.ground_state(plane(0.02), 1000, ALL, samples=256, devices=devices)
+        return bb.ground_state(plane(0.02), 1000, ALL, samples=320, devices=devices)
 
     assert compare(plane(0.03), make, lambda state: bb.variance(state, lambda x, y: x**2)) < 0.35
 
@@ -77,9 +79,9 @@ def ensemble():
 
 def warm_and_lossy():
     def make(devices):
-        return bb.thermal_state(ring(0.01, 160), 10_000, "wigner", 0.5, samples=128, devices=devices)
+        return bb.thermal_state(ring(0.01, 64), 10_000, "wigner", 0.5, samples=256, devices=devices)
 
-    compare(ring(0.02, 160), make, bb.momentum_distribution, dissipation=bb.Loss(1e-3, 2))
+    compare(ring(0.02, 64), make, bb.momentum_distribution, dissipation=bb.Loss(1e-3, 2))
 
 
 def wide_ensemble():
