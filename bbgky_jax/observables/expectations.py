@@ -57,7 +57,8 @@ def variance(source: Measurable, operator: Observable) -> Array:
     form = as_operator(operator, source)
     if not form.hermitian and not is_traced(form):
         raise ValueError("operator is not Hermitian, so it has no variance. Give its Hermitian part.")
-    if converts(form, source.space) and not source.representation.dense_order:
+    kind = source.representation
+    if converts(form, source.space) and not kind.dense_order and not kind.has_vacuum:  # Whole fields take any operator.
         raise ValueError("On all modes, the operator of a variance must not turn one species into another.")
     if form.bodies == 1:
         source.holds(2)
