@@ -78,8 +78,10 @@ def ensemble():
 
 
 def warm_and_lossy():
+    """Up to 16 samples judge the steps, and are gathered for that."""
+
     def make(devices):
-        return bb.thermal_state(ring(0.01, 64), 10_000, "wigner", 0.5, samples=256, devices=devices)
+        return bb.thermal_state(ring(0.01, 64), 10_000, "wigner", 0.5, samples=512, devices=devices)
 
     compare(ring(0.02, 64), make, bb.momentum_distribution, dissipation=bb.Loss(1e-3, 2))
 

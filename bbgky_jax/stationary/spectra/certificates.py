@@ -68,8 +68,11 @@ def _breaks_sum_rules(chart: Chart, modes: Modes, complete: bool) -> bool:
     return False
 
 
-def check_modes(chart: Chart, modes: Modes, count: int) -> list[Doubt]:
-    """`modes` are the stable ones that are reported. The first doubt is given, as the others would follow from it."""
+def check_modes(chart: Chart, modes: Modes, count: int, anchored: Chart | None = None) -> list[Doubt]:
+    """`modes` are the stable ones that are reported. The first doubt is given, as the others would follow from it.
+
+    A droplet need only be a minimum where it is `anchored`, as the points of a grid pull it a little.
+    """
     if np.any(modes.signs < 0):
         return []  # The caller says so, and the sum rules then bound nothing.
     if modes.left_out > continuous_symmetries(chart.variational.system):
@@ -79,7 +82,7 @@ def check_modes(chart: Chart, modes: Modes, count: int) -> list[Doubt]:
         )
     elif not len(modes.frequencies):
         return []
-    elif least_curvature(chart, _noise(chart)) < -FLAT:
+    elif least_curvature(anchored or chart, _noise(chart)) < -FLAT:
         text = "The state is no minimum: a faster mode than these has a negative energy, or is unstable. Raise count."
     elif _breaks_sum_rules(chart, modes, len(modes.frequencies) < count):
         text = "The modes are not seen to meet the energy-weighted sum rule, so one may be missing. Raise count."

@@ -25,6 +25,7 @@ from ...states.transform import converted
 from ...storage.spectra import Spectrum
 from ...systems.base import System
 from ...systems.lee_huang_yang import is_self_bound
+from ..condensed.droplet import Anchored
 from ..condensed.field import MeanField
 from ..failure import NotConverged
 from ..magnetisation import conserves_magnetisation, turning_with
@@ -103,7 +104,8 @@ def _of_wavefunction(land: Landscape, state: State, count: int) -> tuple[State, 
     chart, zero = polished(variational, point)
     translations = 3 * is_self_bound(land.still)  # Only the grid gives those of a droplet a frequency.
     modes = lowest_modes(chart, count, zero, int(translations))
-    doubts = [] if modes.unstable.any() else check_modes(chart, modes.lowest(count), count)
+    anchored = charted(land.variational(sector, True, True, Anchored), chart.point)[0] if translations else None
+    doubts = [] if modes.unstable.any() else check_modes(chart, modes.lowest(count), count, anchored)
     fock = None if state.order == "full" else reduction_tables(sector, 1)
     state, shapes = _as_vectors(chart, modes.shapes, fock, state.count, representation)
     return state, modes._replace(shapes=np.asarray(shapes)), doubts
