@@ -233,10 +233,23 @@ def test_under_jit_and_grad(row):
     row.compare_slopes({name: gradient.vector @ change for name, gradient in gradients.items()})
 
 
-@pytest.mark.slow
-@each_row
+@pytest.mark.parametrize("row", [_parameter(row, slow=True) for row in ROWS if row.order != "wigner"])
 def test_gradients_through_the_solve(row):
     row.compare_slopes(row.gradients(lambda tilt: row.solve(tilt).state, 0.0)[0])
+
+
+@pytest.mark.parametrize("row", [_parameter(row, slow=True) for row in ROWS if row.order == "wigner"])
+def test_gradients_through_the_solve_of_an_ensemble(row):
+    """A pass back for each observable would take ten minutes. One pass gives a random sum of all the coefficients.
+
+    It must equal the differences of runs, from which `test_under_jit_and_grad` finds each observable's exact slope.
+    """
+    weights = np.random.default_rng(0).normal(size=row.result.state.vector.shape)
+
+    def probe(tilt):
+        return weights @ row.solve(tilt).state.vector
+
+    np.testing.assert_allclose(jax.grad(probe)(0.0), (probe(STEP) - probe(-STEP)) / (2 * STEP), 1e-5)
 
 
 @pytest.mark.slow

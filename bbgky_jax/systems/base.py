@@ -19,14 +19,15 @@ from .spaces import Space
 class AbstractSystem(eqx.Module):
     """On a grid, it also has what `GridSystem` adds for orbitals that move."""
 
-    if not TYPE_CHECKING:  # Only a system on a grid has it as a field.
-        lee_huang_yang = False
-    else:
+    if TYPE_CHECKING:
 
         @property
         def space(self) -> Space: ...
 
         def __getattr__(self, name: str) -> PyTree: ...
+
+    else:
+        lee_huang_yang = False  # Only a system on a grid has it as a field.
 
     @property
     @abc.abstractmethod

@@ -122,8 +122,8 @@ def test_the_checks_notice_a_mode_that_is_missing(monkeypatch):
     with pytest.warns(bb.AccuracyWarning, match="miss the energy-weighted sum rule"):
         spectrum(system, 200, 2, 2, closure=URSELL)
 
-    def without_first(chart, count, zero):
-        modes = lowest_modes(chart, count + 1, zero)
+    def without_first(chart, count, *others):
+        modes = lowest_modes(chart, count + 1, *others)
         return modes._replace(frequencies=modes.frequencies[1:], signs=modes.signs[1:], shapes=modes.shapes[1:])
 
     monkeypatch.setattr(excitations, "lowest_modes", without_first)
