@@ -53,9 +53,10 @@ from .stationary.thermal import thermal_state
 from .studies.closures import ClosureDefects, apply_closure, check_closure, closure_error
 from .studies.converge import Convergence, converge
 from .studies.devices import map_devices
+from .studies.fitting import fit_closure
 from .studies.loading import load
 from .studies.sweep import sweep
-from .studies.training import Training, fit_closure, train_closure
+from .studies.training import Training, train_closure
 from .studies.two_times.correlations import correlations
 from .systems.dipoles import Dipolar
 from .systems.dissipation import Dephasing, Loss

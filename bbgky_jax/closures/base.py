@@ -2,7 +2,8 @@
 
 import abc
 import enum
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -11,8 +12,11 @@ import jax.numpy as jnp
 from ..base import Array, dagger
 from ..fock.basis import dimension
 from ..fock.decomposition import with_trace
+from ..fock.interactions import Interaction
 from ..fock.kernels import family, partial_trace
 from ..fock.packing import pack, unpack
+
+Given = Mapping[str, Array]  # What a closure has asked for of the Hamiltonian, by the names of its arguments.
 
 
 class Subject(enum.Enum):
@@ -36,6 +40,20 @@ class Closure(eqx.Module):
         """Raise ValueError if the closure is not defined for this many modes at this order."""
 
 
+def asked_by(closure: Closure | None) -> list[str]:
+    """Which of h and v its proposal needs, after the state and N."""
+    if closure is None:
+        return []
+    propose = getattr(closure, "propose_cumulant" if closure.closes is Subject.CUMULANTS else "propose")
+    further = list(inspect.signature(propose).parameters.values())[2:]
+    return [x.name for x in further if x.name in ("h", "v") and x.default is x.empty]
+
+
+def given_to(closure: Closure | None, h: Array, v: Interaction) -> Given:
+    """A dense v is formed only for a closure that asks for it."""
+    return {name: jnp.asarray(h if name == "h" else v.tensor, complex) for name in asked_by(closure)}
+
+
 def check_made_for(closure: Closure, own: int, order: int) -> None:
     if order != own:
         name = type(closure).__name__
@@ -56,10 +74,14 @@ class AbstractClosure(Closure):
 
     @abc.abstractmethod
     def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
-        """ρ_{ō+1} over number states, from the complex matrices rdms[0] = [[1]], rdms[1], …, rdms[ō]."""
+        """ρ_{ō+1} over number states, from the complex matrices rdms[0] = [[1]], rdms[1], …, rdms[ō].
 
-    def propose_packed(self, top: Array, modes: int, order: int, particles: Array) -> Array:
-        proposal = jnp.asarray(self.propose([unpack(rho) for rho in family(top, modes, order)], particles))
+        With further arguments named `h` or `v`, it is handed the Hamiltonian of the moment, in the modes of the RDMs.
+        """
+
+    def propose_packed(self, top: Array, modes: int, order: int, particles: Array, **given: Array) -> Array:
+        propose: Callable[..., Array] = self.propose
+        proposal = jnp.asarray(propose([unpack(rho) for rho in family(top, modes, order)], particles, **given))
         size = dimension(modes, order + 1)
         if proposal.shape != (size, size):
             raise ValueError(
@@ -68,7 +90,7 @@ class AbstractClosure(Closure):
             )
         return pack(proposal + dagger(proposal)) / 2
 
-    def extend(self, top: Array, modes: int, order: int, particles: Array) -> Array:
+    def extend(self, top: Array, modes: int, order: int, particles: Array, **given: Array) -> Array:
         """The compatible ρ_{ō+1} from ρ_ō, both packed."""
-        proposal = self.propose_packed(top, modes, order, particles)
+        proposal = self.propose_packed(top, modes, order, particles, **given)
         return proposal + with_trace(top - partial_trace(proposal, modes, order + 1), modes, order + 1)

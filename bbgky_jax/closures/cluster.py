@@ -18,7 +18,7 @@ class ClusterClosure(AbstractClosure):
     def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
         return unpack(uncorrelated(pack(rdms[-1]), len(rdms[1]), len(rdms) - 1))
 
-    def propose_packed(self, top: Array, modes: int, order: int, particles: Array) -> Array:
+    def propose_packed(self, top: Array, modes: int, order: int, particles: Array, **given: Array) -> Array:
         if type(self).propose is not ClusterClosure.propose:  # A subclass has its own proposal.
-            return super().propose_packed(top, modes, order, particles)
+            return super().propose_packed(top, modes, order, particles, **given)
         return uncorrelated(top, modes, order)

@@ -89,7 +89,7 @@ class LearnedClosure(AbstractClosure):
     def check(self, modes: int, order: int) -> None:
         check_made_for(self, self.order, order)
 
-    def propose_packed(self, top: Array, modes: int, order: int, particles: Array) -> Array:
+    def propose_packed(self, top: Array, modes: int, order: int, particles: Array, **given: Array) -> Array:
         x, terms, partners = _ingredients(top, modes, order, particles)
         for matrix, bias in self.layers[:-1]:
             x = matrix @ x + bias

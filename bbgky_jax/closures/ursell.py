@@ -1,7 +1,7 @@
 """The closures for strongly interacting condensates."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 
@@ -25,6 +25,7 @@ class AbstractUrsellClosure(Closure):
         """c_{ō+1} from cumulants[1] = ρ₁, …, cumulants[ō]. cumulants[0] is the number 0.
 
         Each is a complex tensor with a row and a column index for each particle: c₂[a, A, b, B] = ⟨ab|c₂|AB⟩.
+        With further arguments named `h` or `v`, it is handed the Hamiltonian of the moment, in the same modes.
         """
 
     @property
@@ -32,10 +33,11 @@ class AbstractUrsellClosure(Closure):
         """Whether it is anything but the plain UrsellClosure, which never forms a tensor of order ō + 1."""
         return type(self).propose_cumulant is not UrsellClosure.propose_cumulant
 
-    def proposal(self, stored: Sequence[Array], modes: int, particles: Array) -> Array:
+    def proposal(self, stored: Sequence[Array], modes: int, particles: Array, **given: Array) -> Array:
         """The dense proposal, from the symmetric tensors c₁ … c_ō."""
         dense = [jnp.zeros(()), *(to_dense(c, modes, k) for k, c in enumerate(stored, 1))]
-        found, shape = self.propose_cumulant(dense, particles), (modes,) * 2 * len(dense)
+        propose: Callable[..., Array] = self.propose_cumulant
+        found, shape = propose(dense, particles, **given), (modes,) * 2 * len(dense)
         if getattr(found, "shape", None) != shape:
             what = f"shape {found.shape}" if hasattr(found, "shape") else f"a {type(found).__name__}"
             raise ValueError(
@@ -44,12 +46,12 @@ class AbstractUrsellClosure(Closure):
             )
         return jnp.asarray(found)
 
-    def next_cumulant(self, stored: Sequence[Array], modes: int, particles: Array) -> Array:
+    def next_cumulant(self, stored: Sequence[Array], modes: int, particles: Array, **given: Array) -> Array:
         """The admissible c_{ō+1}, as a symmetric tensor."""
         diagonal = slice(None, None, modes + 1)
         # The trace leaves along ρ₁. Along the identity, it would fill the modes that are empty.
         along = stored[0] / stored[0][diagonal].sum()
-        symmetric = from_dense(self.proposal(stored, modes, particles))
+        symmetric = from_dense(self.proposal(stored, modes, particles, **given))
         return on_each_axis(lambda x: x - along[:, None] * x[diagonal].sum(0), symmetric, modes**2, len(stored) + 1)
 
 

@@ -24,10 +24,11 @@ class Relaxation(Equation):
 
     def __call__(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None, Array]:
         now = self.elements(0.0, orbitals)
-        rate = self.representation.relaxation_rate(coefficients, now, self.truncation)
+        truncation = self.truncation_at(now)
+        rate = self.representation.relaxation_rate(coefficients, now, truncation)
         if orbitals is None:
             return rate, None, jnp.zeros(2)
-        field = self.mean_field(orbitals, now, self.representation.densities(coefficients, self.truncation))
+        field = self.mean_field(orbitals, now, self.representation.densities(coefficients, truncation))
         return rate, -project_out(orbitals, now.h_orbitals + field), jnp.zeros(2)
 
     def residual(self, coefficients: Array, orbitals: Array | None) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import DOUBLE, Array, Mesh, Scalar, Split, T, namespace, times_minus_i, transform
-from ..closures.base import Closure
+from ..closures.base import Closure, given_to
 from ..corrections.base import AbstractCorrection, Outcome
 from ..fields.losses import Decay
 from ..systems.base import System
@@ -48,6 +48,10 @@ class Equation(eqx.Module):
     @property
     def truncation(self) -> Truncation:
         return Truncation(self.closure, self.particles, self.closed)
+
+    def truncation_at(self, now: Elements) -> Truncation:
+        """With what the closure asks for of the Hamiltonian."""
+        return self.truncation._replace(given=given_to(self.closure, now.h, now.v))
 
     @property
     def terms(self) -> tuple[list[Term], list[Term]]:
@@ -158,7 +162,7 @@ class Equation(eqx.Module):
 
     def energy(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> Array:
         now = self.elements(t, orbitals)
-        return self.representation.energy(coefficients, now, self.truncation)
+        return self.representation.energy(coefficients, now, self.truncation_at(now))
 
     def settled(self, t: Scalar, y: Array) -> Array:
         coefficients, orbitals = self.representation.unflatten(y)
@@ -183,14 +187,14 @@ class Equation(eqx.Module):
         return times_minus_i(force)
 
     def _moving_rates(self, coefficients: Array, orbitals: Array, now: Elements) -> tuple[Array, Array]:
-        representation = cast(InOrbitals, self.representation)
-        densities = representation.densities(coefficients, self.truncation)
+        representation, truncation = cast(InOrbitals, self.representation), self.truncation_at(now)
+        densities = representation.densities(coefficients, truncation)
         # h − g, the part of h that the orbitals leave to the coefficients. In the gauge "h" they take all of it.
         h = now.h if self.gauge == "zero" else None
         if self.gauge == "natural":
             h = natural_gauge(now.v.tensor, densities.rho1, densities.rho2, self.particles)
-        generators = representation.generators(now._replace(h=h), self.truncation)
-        rate = representation.rate_beside(coefficients, generators, self.truncation, densities)
+        generators = representation.generators(now._replace(h=h), truncation)
+        rate = representation.rate_beside(coefficients, generators, truncation, densities)
         return rate, self.orbital_rate(orbitals, now, densities, h)
 
     def correct(self, coefficients: Array, now: Elements, *rate: Array) -> tuple[Array, Array]:
@@ -203,7 +207,8 @@ class Equation(eqx.Module):
         """The rates of the coefficients, of the orbitals, and of the correction's totals."""
         now = self.elements(t, orbitals)
         if orbitals is None:
-            rate, orbital_rate = self.representation.rate(coefficients, self.generators(now), self.truncation), None
+            rate = self.representation.rate(coefficients, self.generators(now), self.truncation_at(now))
+            orbital_rate = None
         else:
             rate, orbital_rate = self._moving_rates(coefficients, orbitals, now)
         if self._dissipates_rdms and 3 in cast(Dissipator, self.dissipation).bodies:

@@ -1,8 +1,11 @@
 """What an Ursell closure proposes, beside the true cumulant and beside what a cumulant must satisfy."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from ..base import Array, dagger
+from ..closures.base import Given
 from ..closures.ursell import AbstractUrsellClosure
 from ..dynamics.bases import FixedBasis
 from ..dynamics.representations.cumulants import Cumulants
@@ -28,30 +31,42 @@ def _cumulants(packed: Array, modes: int, order: int) -> list[Array]:
     return kind.split(kind.from_rdms(family(packed, modes, order)))
 
 
-def cumulant_misfit(state: State, closure: AbstractUrsellClosure, order: int) -> Array:
+def cumulant_misfit(state: State, closure: AbstractUrsellClosure, order: int, given: Given) -> Array:
     """The closure's c_{ō+1} less the true one, as a dense tensor. Their ρ_{ō+1} differ by the same."""
     m, own = state.modes, state.representation
     if isinstance(own, Cumulants):
         *lower, true = own.split(state.coefficients, order + 1)
     else:
         *lower, true = _cumulants(state.packed(order + 1), m, order + 1)
-    return to_dense(closure.next_cumulant(lower, m, state.count) - true, m, order + 1)
+    return to_dense(closure.next_cumulant(lower, m, state.count, **given) - true, m, order + 1)
 
 
-def cumulant_defects(
-    closure: AbstractUrsellClosure, rho: Array, pure: Array, u: Array, order: int, particles: Array
-) -> list[Array]:
-    """In the order of `ClosureDefects`, from a mixed RDM, that of a condensate, and a change of basis."""
+class Probe(NamedTuple):
+    """Random input for a closure."""
+
+    rho: Array  # A mixed RDM of this order,
+    pure: Array  # and that of a condensate.
+    order: int
+    particles: Array
+    given: Given
+    u: Array  # A change of basis,
+    turned: Given  # and the Hamiltonian after it.
+
+
+def cumulant_defects(closure: AbstractUrsellClosure, probe: Probe) -> list[Array]:
+    """In the order of `ClosureDefects`."""
+    rho, pure, order, particles, given, u, turned = probe
     m, turn = len(u), change_basis(u, order)
 
-    def closed(rho: Array) -> Array:
-        return to_dense(closure.next_cumulant(_cumulants(pack(rho), m, order), m, particles), m, order + 1)
+    def closed(rho: Array, given: Given) -> Array:
+        proposed = closure.next_cumulant(_cumulants(pack(rho), m, order), m, particles, **given)
+        return to_dense(proposed, m, order + 1)
 
-    proposal, kept = closure.proposal(_cumulants(pack(rho), m, order), m, particles), closed(rho)
+    proposal, kept = closure.proposal(_cumulants(pack(rho), m, order), m, particles, **given), closed(rho, given)
     return [
         proposal - adjoint(proposal),
         jnp.trace(to_dense(from_dense(proposal), m, order + 1)),
         jnp.trace(kept),
-        closed(turn @ rho @ dagger(turn)) - conjugated(u, kept),
-        closed(pure),
+        closed(turn @ rho @ dagger(turn), turned) - conjugated(u, kept),
+        closed(pure, given),
     ]

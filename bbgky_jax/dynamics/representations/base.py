@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, Linear, Mesh, Scalar, as_count, eigh, held_here, namespace, radius, require, spread
-from ...closures.base import Closure
+from ...closures.base import Closure, Given
 from ...fock.basis import dimension
 from ...fock.interactions import Interaction
 from ...fock.kernels import family
@@ -33,6 +33,7 @@ class Truncation(NamedTuple):
     closure: Closure | None
     particles: Array
     closed: bool  # Whether it is known that there are none.
+    given: Given = {}
 
 
 class Fluctuating(Protocol):

@@ -204,7 +204,8 @@ class Cumulants(Hierarchy):
         """What a closure of order 1 adds to `_pair_moment`."""
         if self.order > 1 or (closure := proposing(truncation.closure)) is None:
             return 0.0
-        return unfold(closure.next_cumulant([coefficients], self.modes, truncation.particles), self.coordinates, 2)
+        proposed = closure.next_cumulant([coefficients], self.modes, truncation.particles, **truncation.given)
+        return unfold(proposed, self.coordinates, 2)
 
     def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
         pairs = self._pair_moment(coefficients) + self._proposed_pairs(coefficients, truncation)
@@ -234,6 +235,6 @@ class Cumulants(Hierarchy):
             rate = self.merge(cumulant_rates(cumulants, generators, [everyone]))
         if (closure := proposing(truncation.closure)) is None:
             return rate
-        proposed = closure.next_cumulant(cumulants, self.modes, n)
+        proposed = closure.next_cumulant(cumulants, self.modes, n, **truncation.given)
         added = rate_from_next(proposed, self.coordinates, order, generators.pair, everyone)
         return rate.at[-len(added) :].add(added / _scale(order))

@@ -115,8 +115,10 @@ class Rdm(Hierarchy, NumberStates):
     def setting(self, coefficients: Array, now: Elements, particles: Array) -> Setting:
         return Setting(self.modes, self.order, particles, pack(now.h), now.v.among(2).matrix)
 
-    def _above(self, top: Array, truncation: Truncation) -> Array:
-        return _closure(truncation).extend(top, self.modes, self.order, truncation.particles)
+    def _above(self, top: Array, truncation: Truncation, beyond: int = 0) -> Array:
+        """The RDM that follows one whose order is so far `beyond` this state's."""
+        order = self.order + beyond
+        return _closure(truncation).extend(top, self.modes, order, truncation.particles, **truncation.given)
 
     def _lowest(self, top: Array, truncation: Truncation) -> tuple[Array, Array]:
         if self.order == 1:
@@ -158,5 +160,5 @@ class Rdm(Hierarchy, NumberStates):
     def relaxation_rate(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
         rdms = [coefficients]
         for j in range(0 if truncation.closed else 2):
-            rdms.append(_closure(truncation).extend(rdms[-1], self.modes, self.order + j, truncation.particles))
+            rdms.append(self._above(rdms[-1], truncation, j))
         return hierarchy.relaxation_rate(now.h, now.v, rdms, self.order, truncation.particles)

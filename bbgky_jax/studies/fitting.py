@@ -1,0 +1,81 @@
+"""Fitting a closure to the true RDMs of exact runs, without the solver."""
+
+from collections.abc import Iterable, Sequence
+from operator import itemgetter
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..base import Array, as_count, check_type, show
+from ..closures.base import Closure, Given
+from ..results.result import Result
+from ..states.state import State
+from ..systems.base import System
+from .closures import check_is_closure, given_along, misfit
+from .pieces import FLOOR, Run
+from .training import trainable
+
+_Examples = tuple[State, Given]  # The true states, each with its Hamiltonian.
+
+
+def _runs_in(exact: Sequence[Result | Run]) -> list[tuple[System | None, Result]]:
+    check_type("exact", exact, Iterable, 'a list of results of order "full"')
+    runs: PyTree = [run if isinstance(run, tuple | list) and len(run) == 2 else (None, run) for run in exact]
+    results = [result for _, result in runs]
+    if not results or not all(isinstance(result, Result) for result in results):
+        raise TypeError(
+            f'exact must be a list of results of order "full", or of pairs (system, result), not {show(exact)}.'
+        )
+    if len({result.modes for result in results}) > 1:
+        raise ValueError("The results in exact must all have the same number of modes.")
+    return runs
+
+
+def _examples(closure: Closure, system: System | None, exact: Result, order: int) -> _Examples:
+    found = exact.states.truncate(order + 1), given_along(closure, system, exact)
+    return jax.tree.map(itemgetter(np.asarray(exact.reached)), found)
+
+
+def fit_closure(
+    closure: Closure, exact: Sequence[Result | Run], *, order: int | None = None, steps: int = 1000
+) -> Closure:
+    """The closure fitted to the true RDMs of order + 1 in "full" runs, without the solver.
+
+    It is a quick start for `train_closure`, but it does not see how errors grow along a run. It takes results,
+    or the pairs (system, result) that `train_closure` takes. A closure that asks for h or v needs those.
+    """
+    import optax
+
+    check_is_closure(closure)
+    runs = _runs_in(exact)
+    order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
+    examples = jax.tree.map(lambda *x: np.concatenate(x), *(_examples(closure, *run, order) for run in runs))
+    closure.check(examples[0].modes, order)
+    weights, rest = trainable(closure), eqx.filter(closure, eqx.is_inexact_array, inverse=True)
+    optimiser = optax.lbfgs(memory_size=30)
+
+    def errors(weights: PyTree, examples: _Examples) -> Array:
+        def one(state: State, given: Given) -> Array:
+            difference = misfit(state, eqx.combine(weights, rest), order, given)
+            return (difference.real**2 + difference.imag**2).sum()
+
+        return jax.vmap(one)(*examples)
+
+    @jax.jit
+    def step(weights: PyTree, memory: PyTree, examples: _Examples, scale: Array) -> tuple[PyTree, PyTree]:
+        def loss(weights: PyTree) -> Array:
+            return jnp.log((errors(weights, examples) / scale).mean() + FLOOR)
+
+        value, gradient = optax.value_and_grad_from_state(loss)(weights, state=memory)
+        updates, memory = optimiser.update(gradient, memory, weights, value=value, grad=gradient, value_fn=loss)
+        return optax.apply_updates(weights, updates), memory
+
+    # Halfway between absolute and relative errors: early, small ones have the longest time to grow.
+    scale = jnp.sqrt(jax.jit(errors)(weights, examples)) + 1e-4
+    memory = optimiser.init(weights)
+    for _ in range(as_count("steps", steps)):
+        weights, memory = step(weights, memory, examples, scale)
+    return eqx.combine(weights, rest)

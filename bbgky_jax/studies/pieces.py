@@ -1,0 +1,98 @@
+"""Pieces of exact runs, and the error of a closure along one."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import Array, check_type, dagger
+from ..closures.base import Closure
+from ..fock.operators import change_basis
+from ..results.result import Result
+from ..solver.solve import solve
+from ..states.state import State
+from ..systems.base import System
+from .devices import signature, stack
+
+Run = tuple[System, Result]
+FLOOR = 1e-10  # Squared errors below this count as none.
+_TOP_WEIGHT = 0.1  # Of the top RDM beside ρ₁. It keeps the state that the closure sees near the true one.
+
+
+class Piece(NamedTuple):
+    system: System
+    times: Array  # The last one is repeated where the run is shorter than the piece.
+    exact: State
+
+
+class Group(NamedTuple):
+    """Runs that differ only in their numbers, and so go through one program together."""
+
+    runs: list[Run]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """In save intervals."""
+        return np.array([len(exact.times) - 1 for _, exact in self.runs])
+
+    def _piece(self, run: int, first: int, length: int) -> Piece:
+        system, exact = self.runs[run]
+        index = np.minimum(first + np.arange(length + 1), len(exact.times) - 1)
+        return Piece(system, *jax.tree.map(itemgetter(index), (exact.times, exact.states)))
+
+    def whole(self) -> Piece:
+        return stack([self._piece(run, 0, self.lengths.max()) for run in range(len(self.runs))])
+
+    def draw(self, rng: np.random.Generator, count: int, length: int) -> Piece:
+        """A batch of pieces of this length."""
+        length = min(length, self.lengths.max())
+        chosen = rng.choice(len(self.runs), count, replace=count > len(self.runs))
+        lengths = self.lengths[chosen]
+        # Starts beyond the ends are moved inside, so that the ends are covered as often as the middle.
+        starts = rng.integers(-length // 2, np.maximum(lengths - length // 2, 0) + 1)
+        starts = np.clip(starts, 0, np.maximum(lengths - length, 0))
+        return stack([self._piece(run, first, length) for run, first in zip(chosen, starts)])
+
+
+def grouped(name: str, runs: Sequence[Run], order: int) -> list[Group]:
+    """The runs in NumPy, with their RDMs of this order."""
+    pairs = isinstance(runs, Sequence) and all(isinstance(run, tuple | list) and len(run) == 2 for run in runs)
+    if not pairs or not runs:
+        raise TypeError(f'{name} must be a list of pairs (system, result), with results of order "full".')
+    groups: dict[Hashable, Group] = {}
+    for system, exact in runs:
+        check_type(f"each result in {name}", exact, Result, "a Result")
+        if not exact.ok or len(exact.times) < 2:
+            raise ValueError(f"Each result in {name} must be a finished run over some time. {exact.message}")
+        exact = dataclasses.replace(exact, states=exact.states.truncate(order))
+        group = groups.setdefault(signature((system, exact.state_at(0))), Group([]))
+        group.runs.append(jax.device_get((system, exact)))
+    return list(groups.values())
+
+
+def _squared_error(state: State, exact: State) -> Array:
+    """Of ρ₁ and of the top RDM, in the Frobenius norm."""
+    total = jnp.zeros(())
+    for order, weight in ((1, 1.0), (state.representation.order, _TOP_WEIGHT)):
+        ours, theirs = state.packed(order), exact.packed(order)
+        if state.representation.basis.moves:
+            u = change_basis(state.mode_functions.conj() @ exact.mode_functions.T, order)
+            shared = jnp.vdot(state.rdm(order), u @ exact.rdm(order) @ dagger(u)).real
+            total += weight * (jnp.vdot(ours, ours) + jnp.vdot(theirs, theirs) - 2 * shared)
+        else:
+            total += weight * ((ours - theirs) ** 2).sum()
+    return total
+
+
+def loss_along(closure: Closure, piece: Piece, options: dict[str, object]) -> tuple[Array, bool]:
+    """log₁₀ of the rms error from the exact start, and whether the run has reached the end."""
+    result = solve(piece.system, jax.tree.map(itemgetter(0), piece.exact), piece.times, closure=closure, **options)
+    errors = jax.vmap(_squared_error)(result.states, piece.exact)[1:]
+    counted = jnp.diff(piece.times) > 0
+    # What a diverging run did not reach counts as wholly wrong. The part before still has its gradient.
+    errors = jnp.where(result.reached[1:], errors, 1.0)
+    return jnp.log10((counted * errors).sum() / counted.sum() + FLOOR) / 2, result.ok
