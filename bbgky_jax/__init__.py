@@ -55,6 +55,7 @@ from .studies.converge import Convergence, converge
 from .studies.devices import map_devices
 from .studies.fitting import fit_closure
 from .studies.loading import load
+from .studies.scoring import Scores, score_closure
 from .studies.sweep import sweep
 from .studies.training import Training, train_closure
 from .studies.two_times.correlations import correlations
