@@ -41,6 +41,7 @@ def test_what_only_some_results_hold_is_there():
     assert laboratory.in_laboratory and laboratory.labels == {"width": "Width"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["interrupted", "interrupted-sampled"])
 def test_an_interrupted_run_resumes(name):
     assert not bb.load(f"{name}.h5").ok

@@ -33,6 +33,7 @@ def test_a_result_opens_and_continues():
     close(bb.solve(ring(0.3), result.state_at(1), [0.5, 1]).state.rdm(2), EXPECTED["result"][2], 1e-9)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes():
     assert bb.load("interrupted.h5").t_end == 0.5
     assert main(["resume", "interrupted.h5", "-q"]) == 0

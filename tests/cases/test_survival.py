@@ -157,6 +157,7 @@ def test_files_that_are_no_results(tmp_path, capsys):
             assert main([command, f"{name}.h5"]) == 2 and words in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @expects("edge", "momentum")
 def test_format_1_opens_and_resumes(tmp_path):
     """The files were written by the release that introduced format 1. Never regenerate them."""

@@ -17,6 +17,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_case_runs_and_resumes(tmp_path):
     (tmp_path / "case.toml").write_text(DAMPED.replace("t_end = 2", "t_end = 1"))
     assert main(["run", "case.toml", "-q"]) == 0 and main(["resume", "case.h5", "--t-end", "2", "-q", "--no-plot"]) == 0

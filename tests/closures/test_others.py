@@ -17,7 +17,8 @@ def scrambled(order):
     return jax.tree.map(lambda x: x + rng.normal(size=x.shape), bb.LearnedClosure(order, width=5))
 
 
-@pytest.mark.parametrize("modes, order", [(2, 2), (3, 2), pytest.param(3, 3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("modes, order", [(2, 2), (3, 2), (3, 3)])
 def test_learned_closure_keeps_its_promises_for_any_weights(modes, order):
     defects = bb.check_closure(scrambled(order), modes, order)
     assert max(defects.hermiticity, defects.compatibility, defects.covariance, defects.condensate) < 1e-11

@@ -56,10 +56,11 @@ def cumulant(state, k):
     return total
 
 
+@slow
 @expects("negative", "condensate")
 @pytest.mark.parametrize(
     "modes, order",
-    [(3, 2), pytest.param(3, 1, marks=slow), pytest.param(3, 3, marks=slow), pytest.param(2, 5, marks=slow)],
+    [(3, 2), (3, 1), (3, 3), (2, 5)],
 )
 def test_the_exact_next_cumulant_gives_the_exact_rate(modes, order):
     system, start = gas(modes, 8, "full", 0.3)

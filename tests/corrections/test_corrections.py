@@ -68,6 +68,7 @@ def test_kkt_solution_equals_a_dense_solve(modes, parity, counts):
     close(ours - rate, np.tensordot(c, unknowns, 1), 1e-8)
 
 
+@pytest.mark.slow
 @expects("condensate", "negative")
 @pytest.mark.parametrize("order", [2, 3])
 def test_a_negative_eigenvalue_decays_exponentially(order):
@@ -79,6 +80,7 @@ def test_a_negative_eigenvalue_decays_exponentially(order):
     assert (result.correction_size[1:] > 0).all() and not result.correction_failed.any()
 
 
+@pytest.mark.slow
 @expects("correction", "negative")
 def test_contradictory_constraints_give_a_flag_and_no_nan():
     system = bb.bose_hubbard(2, U=0.1)
@@ -90,6 +92,7 @@ def test_contradictory_constraints_give_a_flag_and_no_nan():
     assert cut.t_end == 0 and cut.correction_failed.tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 @expects("condensate", "correction")
 def test_a_correction_that_fails_keeps_the_run():
     result = bb.solve(*dimer(10, 4), np.linspace(0, 200, 201), correction=bb.EomCorrection(), max_steps=3000)
@@ -145,6 +148,7 @@ def test_flow_is_covariant_and_spares_the_energy_and_the_one_body_equation(order
     close(change(system.h, system.v, physical), 0)
 
 
+@pytest.mark.slow
 @expects("condensate", "correction", "negative")
 @pytest.mark.parametrize("order, correction, floor", [(2, bb.EomCorrection(), -1e-4), (6, bb.PositivityFlow(), -1e-3)])
 def test_the_dimer_stays_physical(order, correction, floor):

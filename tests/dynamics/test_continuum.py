@@ -41,6 +41,7 @@ def beyond_a_box(sides, pairing, mass):
     return atoms, energy + (angles * mass * edge * nu**2 / 2).sum()
 
 
+@slow
 @pytest.mark.parametrize("dipolar", [0.0, 0.03])
 def test_the_part_beyond_a_grid_with_unequal_spacings(dipolar):
     axes, tilt = [bb.FourierGrid(4, 0, 2), bb.SineGrid(4, 0, 4), bb.FourierGrid(4, 0, 1)], np.array([0.6, 0, 0.8])

@@ -21,6 +21,7 @@ def test_gauges_agree(order):
     close(natural.rdm(1) * (1 - np.eye(3)), 0, 1e-7)
 
 
+@pytest.mark.slow
 def test_natural_gauge_survives_a_degenerate_start():
     system = small_trap(0.3)
     state = bb.condensate(system, 5, 2, modes=3)

@@ -40,7 +40,8 @@ def in_qutip(system, counts):
     return a, b, qutip.sesolve([still, between], psi.unit(), TIMES, options={"atol": 1e-13, "rtol": 1e-12}).states
 
 
-@pytest.mark.parametrize("order, counts", [("full", (2, 2)), (3, (2, 1)), pytest.param(4, (2, 2), marks=slow)])
+@slow
+@pytest.mark.parametrize("order, counts", [("full", (2, 2)), (3, (2, 1)), (4, (2, 2))])
 def test_a_lattice_equals_qutip(order, counts, tmp_path):
     system = lattice()
     bb.solve(system, bb.condensate(system, dict(zip("ab", counts)), order, orbital=ORBITALS), TIMES).save(

@@ -33,6 +33,7 @@ def atoms_of(component):
     return lambda state: bb.expectation(state, bb.OfSpin(np.diag(np.eye(2)[component])))
 
 
+@slow
 def test_loss_of_one_two_and_three_atoms_follows_the_master_equation():
     (system, _, losses), known = lossy_dimer(), REFERENCE["lossy_components"]
     start = bb.condensate(system, 48, WIGNER, spin=[0.8, 0.6j], samples=2**15)
@@ -224,6 +225,7 @@ def test_a_seed_gives_one_run_that_is_stored_and_goes_on(tmp_path):
     assert whole.states.coefficients.size == 3 * 4 * 24  # No sample is kept on the way.
 
 
+@slow
 def test_single_shots():
     state, grid = bb.condensate(trap(), 500, WIGNER, samples=16), trap().space
     densities = bb.shots(lambda psi: jnp.abs(psi) ** 2 - 1 / (2 * grid.weights), state)

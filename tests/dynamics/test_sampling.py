@@ -78,6 +78,7 @@ def ring(flux=0.3):
     return bb.bose_hubbard(12, np.exp(1j * flux), 0.02, potential=0.3 * np.cos(np.arange(12) ** 2), periodic=True)
 
 
+@slow
 def test_a_seed_gives_one_run_and_its_error():
     first, again, other = (bb.condensate(ring(), 400, ALL, samples=40, seed=seed) for seed in (1, 1, 2))
     close(first.coefficients, again.coefficients, 0)

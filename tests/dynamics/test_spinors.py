@@ -48,10 +48,9 @@ def test_first_order_misses_the_exact_run_by_the_next():
     assert errors[1] < errors[0] / 3.3 and errors[1] < 3e-4
 
 
+@slow
 @expects("edge", "momentum")
-@pytest.mark.parametrize(
-    "components, order", [(2, 1), pytest.param(3, 1, marks=slow), pytest.param(2, ALL, marks=slow)]
-)
+@pytest.mark.parametrize("components, order", [(2, 1), (3, 1), (2, ALL)])
 def test_the_splitting_is_the_plain_solver(components, order):
     """With a driven Raman beam, or a constant coupling of three components, and spin exchange."""
     rabi = raman if components == 2 else hermitian(np.random.default_rng(0), 3)

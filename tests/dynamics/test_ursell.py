@@ -103,6 +103,7 @@ def test_a_run_equals_the_plain_one_and_is_covariant(order):
     close(np.trace(result.rdm(order), axis1=1, axis2=2), 1, 1e-10)
 
 
+@slow
 def test_it_is_exact_at_order_n_with_a_drive():
     rng = np.random.default_rng(0)
     (h, v), probe, psi = hamiltonian(rng, 3, 0.5), hermitian(rng, 3), noise(rng, 10)
@@ -162,7 +163,8 @@ def test_only_the_cluster_closure_grows_about_a_stable_condensate(order, cluster
         assert np.linalg.eigvals(jacobian(system, as_cumulants(state))).real.max() < 1e-2
 
 
-@pytest.mark.parametrize("order, limit", [(2, 8e-4), (3, 1e-4), pytest.param(4, 2e-4, marks=slow)])
+@slow
+@pytest.mark.parametrize("order, limit", [(2, 8e-4), (3, 1e-4), (4, 2e-4)])
 def test_the_josephson_dimer_and_a_million_atoms(order, limit):
     times = np.linspace(0, 2, 41)
     result = bb.solve(*josephson(order), times, closure=URSELL)

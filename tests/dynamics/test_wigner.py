@@ -99,7 +99,7 @@ def test_what_does_not_fit_is_refused():
     for build, words in [
         (lambda: bb.condensate(small_trap(), 100, "wigner", modes=2), "Giving modes does not work"),
         (lambda: bb.condensate(system, 100, "wigner", samples=10), "too few"),
-        (lambda: bb.number_state(system, [1, 2, 3], "wigner"), "starts from a condensate"),
+        (lambda: bb.number_state(system, [1, 2, 3], "wigner"), "starts from condensate, ground_state or thermal_state"),
         (lambda: bb.solve(system, state, TIMES, closure=bb.UrsellClosure()), "no closure"),
         (lambda: bb.solve(system, state, TIMES, correction=bb.PositivityFlow()), "no correction"),
     ]:

@@ -41,7 +41,8 @@ def ours(n, order):
     return bb.energy(system(n), ground) / n, ground.density(), run.state.density()
 
 
-@pytest.mark.parametrize("order, power", [(1, 1), pytest.param(ALL, 2, marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("order, power", [(1, 1), (ALL, 2)])
 def test_the_error_is_of_the_next_order(order, power):
     few, many = ([np.abs(a - b).max() for a, b in zip(ours(n, order), exact(n))] for n in (25, 50))
     close(np.log2(np.divide(few, many)), power, 0.2)

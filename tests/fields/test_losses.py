@@ -32,7 +32,8 @@ def test_a_uniform_gas_decays_as_its_rate_equation_says(bodies, on_grid):
     close(left, np.exp(-speed) if bodies == 1 else (1 + (bodies - 1) * speed) ** (-1 / (bodies - 1)), 1e-6)
 
 
-@pytest.mark.parametrize("on_grid", [True, pytest.param(False, marks=slow)])
+@slow
+@pytest.mark.parametrize("on_grid", [True, False])
 def test_two_species_lose_each_other(on_grid):
     part, a, b, rate = flat() if on_grid else bb.bose_hubbard(2, U=0.01), 100, 60, 0.02
     mixture = bb.Mixture({"a": part, "b": part})
@@ -69,7 +70,8 @@ def test_an_absorbing_edge_reflects_next_to_nothing(points):
     assert result.ok and result.atoms[1] > 999 and result.atoms[2] < 0.1
 
 
-@pytest.mark.parametrize("mixture", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("mixture", [False, True])
 @expects("condensate")
 def test_loss_between_components_is_exact_at_the_order_n(mixture):
     fock, rates, rng = FockSpace(4, 3), np.array([0.5, 0.9]), np.random.default_rng(0)
@@ -149,8 +151,8 @@ def test_what_cannot_lose_atoms_is_refused_in_words():
 
     for call, text in [
         (lambda: run(system, "bogoliubov", bb.Loss(0.1)), 'Use "wigner", or order 1'),
-        (lambda: run(system, 2, bb.Loss(0.1), modes=2), "loss works at order 1"),
-        (lambda: run(system, "full", bb.Loss(0.1), modes=2), "loss works at order 1"),
+        (lambda: run(system, 2, bb.Loss(0.1), modes=2), "loss works only at order 1"),
+        (lambda: run(system, "full", bb.Loss(0.1), modes=2), "loss works only at order 1"),
         (lambda: run(chain, 2, bb.Loss(0.1, 3)), "only at order 1"),
         (lambda: run(system, 1, bb.Dephasing(0.1)), "fixed basis"),
         (lambda: run(system, 1, bb.Loss(lambda x, t: x - 1)), "must not be negative"),
@@ -166,10 +168,9 @@ def test_what_cannot_lose_atoms_is_refused_in_words():
             call()
 
 
+@slow
 @expects("edge", "momentum", "orbitals", "healing")
-@pytest.mark.parametrize(
-    "order, modes", [(1, 1), *(pytest.param(*x, marks=slow) for x in ((2, 5), ("full", 5), ("bogoliubov", None)))]
-)
+@pytest.mark.parametrize("order, modes", [(1, 1), (2, 5), ("full", 5), ("bogoliubov", None)])
 def test_a_contact_that_depends_on_the_place_is_that_of_the_same_sites(order, modes):
     grid = bb.FourierGrid(5, -2, 2)
 

@@ -56,6 +56,7 @@ def test_every_way_to_write_an_operator_gives_the_one_formula():
         assert_allclose(found, plain.variance(dense, moments, 100), 1e-7)
 
 
+@slow
 @pytest.mark.xdist_group("tube")
 def test_a_warm_tube_obeys_kohns_theorem():
     state, x = warm_tube(), rubidium_tube().grid.x

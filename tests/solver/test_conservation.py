@@ -68,7 +68,8 @@ def tilted_dimer(tilt):
     return bb.bose_hubbard(2, U=0.2, potential=[tilt, -tilt])
 
 
-@pytest.mark.parametrize("tilt", [0.01, pytest.param(1e-4, marks=slow)])
+@slow
+@pytest.mark.parametrize("tilt", [0.01, 1e-4])
 def test_a_shift_of_frequency_is_named_before_it_shows_as_a_growth_of_a_tenth(tilt):
     state, times = bb.ground_state(tilted_dimer(tilt), 50, ALL), np.linspace(0, 200, 4001)
     result = only_warning("outgrows its motion", lambda: bb.solve(tilted_dimer(0), state, times))

@@ -68,6 +68,7 @@ def test_a_drive_keeps_the_values_that_its_variables_had():
         close(imbalance(bb.solve(system, dimer()[1], TIMES)), np.cos(value * TIMES**2), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inside", [jnp.less, jnp.less_equal])
 def test_a_short_pulse_is_not_stepped_over(inside):
     pulse = bb.Drive(lambda t: jnp.where(inside(3.0, t) & inside(t, 3.0001), 5000.0, 0.0), breaks=(3.0, 3.0001))

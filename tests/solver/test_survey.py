@@ -19,7 +19,8 @@ def final_left(potential, times, order=2, **options):
     return bb.solve(system, bb.condensate(system, 10, order, orbital=[1, 1]), times, **options).density()[-1, 0]
 
 
-@pytest.mark.parametrize("mode", [pytest.param("reverse", marks=slow), "forward"])
+@slow
+@pytest.mark.parametrize("mode", ["reverse", "forward"])
 def test_linear_response_about_a_stationary_state(mode):
     def response(a, frequency, adjoint=None):
         return final_left(lambda t: a * jnp.sin(frequency * t), np.linspace(0, 30, 11), adjoint=adjoint)

@@ -14,7 +14,8 @@ slow = pytest.mark.slow
 HALF = scipy.linalg.expm(-0.25j * np.pi * X)
 
 
-@pytest.mark.parametrize("order", ["full", 3, "bogoliubov", pytest.param("wigner", marks=slow)])
+@slow
+@pytest.mark.parametrize("order", ["full", 3, "bogoliubov", "wigner"])
 def test_a_matrix_over_the_modes_turns_every_atom(order):
     rng = np.random.default_rng(0)
     system, u = bb.ModeSystem(*hamiltonian(rng, 3, 0.02)), unitary(rng, 3)
@@ -42,7 +43,8 @@ def test_a_kick_gives_momentum_and_a_local_matrix_a_spin_texture(order, modes):
     close(twisted.density()[1], state.density()[0] * np.sin(gas.space.base.x) ** 2)
 
 
-@pytest.mark.parametrize("order", [1, pytest.param("bogoliubov", marks=slow), pytest.param("full", marks=slow)])
+@slow
+@pytest.mark.parametrize("order", [1, "bogoliubov", "full"])
 def test_pulses_in_a_run_are_those_between_runs(order):
     system, _, _, orbital = random_chain(6, sites=2, strength=0.3)
     state, other = bb.condensate(system, 6, order, orbital=orbital), unitary(np.random.default_rng(1), 4)

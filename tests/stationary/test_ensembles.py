@@ -71,6 +71,7 @@ def test_a_ring_with_a_flux_is_the_exact_gibbs_state(temperature):
     agrees(lambda x: bb.variance(x, np.diag([1, 0, 0])), state, variance, 0.03)
 
 
+@slow
 def test_the_ground_state_has_the_fluctuations_of_the_first_order():
     state, first = bb.ground_state(trap(0.03), 500, WIGNER, samples=4096), bb.ground_state(trap(0.03), 500, ALL)
     close(state.atoms, 500, 1e-8)

@@ -109,6 +109,7 @@ def test_failure_to_converge_is_raised_with_the_best_state():
     close(bb.ground_state(system, 20, 3, guess=caught.value.state).rdm(2), bb.ground_state(system, 20, 3).rdm(2), 1e-8)
 
 
+@pytest.mark.slow
 def test_relaxation_stops_where_rounding_takes_over():
     system = bb.bose_hubbard(2, U=0.001)
     with pytest.raises(bb.NotConverged, match="only rounding errors") as caught:

@@ -45,9 +45,8 @@ def test_seven_orbitals():
         )
 
 
-@pytest.mark.parametrize(
-    "order, limit", [(2, 1e-2), pytest.param(3, 1e-3, marks=slow), pytest.param(4, 1e-3, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("order, limit", [(2, 1e-2), (3, 1e-3), (4, 1e-3)])
 def test_depleted_atoms_at_strong_coupling(order, limit):
     for name, (system, particles) in list(CONDENSATES.items())[: 2 if order == 2 else 3]:
         expected = REFERENCE["depleted_atoms"][name]

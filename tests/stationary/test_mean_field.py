@@ -65,7 +65,8 @@ def best_of_scipy(system, seed, starts=50, n=1000):
     )
 
 
-@pytest.mark.parametrize("seeds, sites", [(range(12), 9), pytest.param(range(200), None, marks=slow)])
+@slow
+@pytest.mark.parametrize("seeds, sites", [(range(12), 9), (range(200), None)])
 def test_none_lies_above_the_best_of_scipy(seeds, sites):
     above, warned = [], []
     for seed in seeds:

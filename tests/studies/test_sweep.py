@@ -42,6 +42,7 @@ def test_members_of_other_shapes_are_grouped():
     assert [result.state.order for result in results] == [2, "full"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_skips_what_is_done(tmp_path):
     built, stop, path = [], [0.05], tmp_path / "sweep.h5"
 

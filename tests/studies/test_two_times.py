@@ -16,6 +16,7 @@ OPERATORS = [hermitian(np.random.default_rng(k), 6) for k in (7, 8)]
 TIMES = [0, 0.6, 1.0]
 
 
+@slow
 def test_a_wavefunction_gives_them_exactly_also_through_a_pulse():
     system, h, v, orbital = random_chain(3)
     fock, generator = FockSpace(6, 3), hermitian(np.random.default_rng(1), 6)
@@ -85,7 +86,8 @@ def test_the_loss_of_single_atoms_is_binomial_and_a_mixture_keeps_each_number():
     close(found.values[:, 0], 0, 1e-6)
 
 
-@pytest.mark.parametrize("temperature", [pytest.param(0.0, marks=slow), 1.5])
+@slow
+@pytest.mark.parametrize("temperature", [0.0, 1.5])
 @expects("thermal")
 def test_the_density_of_a_uniform_gas(temperature):
     """The field is at rest here, so only the gradients can set the steps."""
