@@ -42,7 +42,7 @@ def _lattice(
     """With a `flux` through each bond, it is a ring."""
     hopping, force = np.exp(1j * flux) if flux else 1.0, 2 * coupling / (particles - 1)
     system = bose_hubbard(len(orbital), hopping, force, potential=potential, periodic=flux is not None)
-    return system, condensate(system, particles, "full", orbital=orbital), _until(end)
+    return system, condensate(system, particles, "full", orbital=np.array(orbital)), _until(end)
 
 
 def _shaking(t: Scalar) -> Array:
@@ -55,7 +55,7 @@ def _dense() -> Quench:
     h, v = (np.exp(1j * np.arange(3**rank) ** 2).reshape((3,) * rank) for rank in (2, 4))
     v = v + v.transpose(1, 0, 3, 2)
     system = ModeSystem(h + h.conj().T, (v + v.transpose(2, 3, 0, 1).conj()) / 400)
-    return system, condensate(system, 20, "full", orbital=[1, 0, 0]), _until(10)
+    return system, condensate(system, 20, "full", orbital=np.eye(3)[0]), _until(10)
 
 
 def _harmonic(x: ArrayLike, t: Scalar) -> Array:
