@@ -58,6 +58,11 @@ class Group(NamedTuple):
         return stack([self._piece(run, first, length) for run, first in zip(chosen, starts)])
 
 
+def require_finished(subject: str, exact: Result) -> None:
+    if not exact.ok or len(exact.times) < 2:
+        raise ValueError(f"{subject} must be a finished run over some time. {exact.message}")
+
+
 def grouped(name: str, runs: Sequence[Run], order: int) -> list[Group]:
     """The runs in NumPy, with their RDMs of this order."""
     pairs = isinstance(runs, Sequence) and all(isinstance(run, tuple | list) and len(run) == 2 for run in runs)
@@ -66,8 +71,7 @@ def grouped(name: str, runs: Sequence[Run], order: int) -> list[Group]:
     groups: dict[Hashable, Group] = {}
     for system, exact in runs:
         check_type(f"each result in {name}", exact, Result, "a Result")
-        if not exact.ok or len(exact.times) < 2:
-            raise ValueError(f"Each result in {name} must be a finished run over some time. {exact.message}")
+        require_finished(f"Each result in {name}", exact)
         exact = dataclasses.replace(exact, states=exact.states.truncate(order))
         group = groups.setdefault(signature((system, exact.state_at(0))), Group([]))
         group.runs.append(jax.device_get((system, exact)))

@@ -18,7 +18,7 @@ from ..solver.problem import check_pair
 from ..solver.solve import solve
 from ..systems.base import System
 from .closures import check_is_closure
-from .pieces import Run
+from .pieces import Run, require_finished
 from .standard_cases import STANDARD
 
 RIVALS: dict[str, Closure] = {"cluster": ClusterClosure(), "Ursell": UrsellClosure()}
@@ -117,8 +117,7 @@ def _standard_rivals(case: str, order: int) -> dict[str, Trial]:
 def _checked(case: str, run: object) -> Run:
     match run:
         case [System() as system, Result() as exact]:
-            if not exact.ok or len(exact.times) < 2:
-                raise ValueError(f"The result of the case {case!r} must be a finished run over some time.")
+            require_finished(f"The result of the case {case!r}", exact)
             check_pair(system, exact.state_at(0))
             return system, exact
     raise TypeError(f'The case {case!r} must be a pair (system, result), with a result of order "full".')

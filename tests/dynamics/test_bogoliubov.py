@@ -95,7 +95,7 @@ GRIDS = {
 
 @slow
 @expects("edge", "momentum", "healing")
-@pytest.mark.parametrize("name", ["fourier", *(x for x in ("sine", "plane", "rotating"))])
+@pytest.mark.parametrize("name", ["fourier", "sine", "plane", "rotating"])
 def test_on_grids_with_drives_rotation_and_non_local_forces(name):
     system = GRIDS[name]()
     grid = system.grid
