@@ -21,14 +21,16 @@ from .corrections.eom import EomCorrection
 from .corrections.flow import PositivityFlow
 from .corrections.purification import Purification
 from .observables.correlations import density_covariance, g1, g2, momentum_covariance, momentum_distribution
+from .observables.currents import current
 from .observables.distance import trace_distance
 from .observables.expectations import expectation, variance
-from .observables.operators import OfMomentum, OfPairs, OfSpin
+from .observables.operators import AngularMomentum, OfMomentum, OfPairs, OfSpin
 from .observables.representability import condition_matrix, condition_spectrum, first_negative
 from .observables.sampling import sampling_error
 from .observables.shots import shots
 from .observables.spectra import cluster_norms, depletion, entropy, fock_distribution
 from .observables.spin import squeezing
+from .observables.structure import structure_factor
 from .observables.time_of_flight import time_of_flight
 from .plots.animation import animate
 from .plots.overview import plot
@@ -68,6 +70,7 @@ from .systems.lattice import bose_hubbard
 from .systems.mixture import Mixture
 from .systems.modes import ModeSystem
 from .systems.spinor import Spinor
+from .systems.table import Table
 from .systems.trap import GridSystem
 from .systems.units import Units
 

@@ -9,6 +9,7 @@ CLOSURES = {
     "cumulant": bb.CumulantClosure(),
     "alternative": bb.AlternativeClosure(),
     "dimer": bb.LearnedClosure.pretrained("dimer"),
+    "dimer-2": bb.LearnedClosure.pretrained("dimer-2"),
 }
 
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import bbgky_jax as bb
+from bbgky_jax.base.compiling import program
 
 OUTPUT = Path(__file__).parent / "output"
 
@@ -30,7 +31,6 @@ def best(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
 
 def looped(system: Any, state: bb.State, count: int, **options: Any) -> Callable[[], Any]:
     """`count` right-hand sides in a compiled loop, as the integrator calls them. Each depends on the last."""
-    from bbgky_jax.base.compiling import program  # Late, so that the rest serves earlier commits too.
 
     @program
     def loop(system: Any, state: bb.State) -> bb.State:

@@ -1,10 +1,9 @@
-"""A 3D mean field, warm and on one core: beside XMDS2 where that is installed, and beside a commit if one is named."""
+"""A 3D mean field, warm and on one core: beside XMDS2 where that is installed."""
 
 import os
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -12,7 +11,6 @@ import jax
 import numpy as np
 
 import bbgky_jax as bb
-from against_release import checkout
 from harness import fresh, peak_gib, table, timed, verdict
 
 ATOMS, COUPLING, TIMES = 1001, 0.4, [0, 1, 2, 3]
@@ -125,11 +123,6 @@ def main(folder: str) -> None:
     ]
     if "XMDS2" in runs:
         rows.append(["times faster than XMDS2", verdict(runs["XMDS2"]["seconds"] / loose["seconds"], at_least=2)])
-    for commit in sys.argv[1:]:
-        os.environ["PYTHONPATH"] = checkout(commit, folder)
-        gains = fresh(quench, None)["seconds"] / default["seconds"], fresh(ground) / minimum
-        rows.append([f"the run, times faster than {commit}", verdict(gains[0], at_least=10)])
-        rows.append(["the ground state, likewise", verdict(gains[1], at_least=5)])
     table("Its costs", ["figure", "value"], rows)
 
 

@@ -1,4 +1,4 @@
-"""Which method holds longest, over N and Λ. It draws docs/methods.png, and the README's picture."""
+"""Which method holds longest, over N and Λ. It draws docs/methods.png and docs/quench.png."""
 
 import warnings
 from pathlib import Path

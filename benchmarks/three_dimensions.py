@@ -1,7 +1,4 @@
-"""Sampled gases in 3D: `python three_dimensions.py [sphere large cigar step example precisions]`.
-
-`python three_dimensions.py beside COMMIT` sets both precisions beside that commit.
-"""
+"""Sampled gases in 3D: `python three_dimensions.py [sphere large cigar step example precisions]`."""
 
 import os
 import subprocess
@@ -16,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import bbgky_jax as bb
-from against_release import ROOT, checkout
 from harness import best, fresh, peak_gib, table, timed, verdict
 from plain_sampling import Plain
 
@@ -129,52 +125,6 @@ def precisions() -> None:
         table(f"{atoms} atoms on {points}³ points, on {jax.devices()[0].device_kind}", header, rows)
 
 
-def warm_run(how: dict[str, str]) -> list[float]:
-    """Its seconds, and its depleted atoms."""
-    system = trap(32)
-    state = bb.ground_state(system, 10_000, ALL, samples=8, **how)
-    bb.solve(system, state, [0, 1e-9, 2e-9, 3e-9], **how)
-    result, seconds = min(
-        (timed(lambda: bb.solve(system, state, [0, 1, 2, 3], **how)) for _ in range(2)), key=lambda x: x[1]
-    )
-    return [seconds, *(1e4 * bb.depletion(result)).tolist()]
-
-
-def large_ground(how: dict[str, str]) -> list[float]:
-    """Its seconds without those of the compiler, its depleted atoms and its peak GiB."""
-    compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda name, x, **_: compiling.append(x * ("backend_compile" in name))
-    )
-    state, seconds = timed(lambda: bb.ground_state(trap(64, 9.0), 100_000, ALL, samples=8, **how))
-    return [seconds - sum(compiling), 1e5 * float(bb.depletion(state)), peak_gib()]
-
-
-def beside(commit: str) -> None:
-    runs, grounds = {}, {}
-    with tempfile.TemporaryDirectory() as folder:
-        sides = {
-            commit: (checkout(commit, folder), {}),
-            "double": (ROOT, {}),
-            "single": (ROOT, {"precision": "single"}),
-        }
-        for found, measure in ((runs, warm_run), (grounds, large_ground)):
-            for name, (package, how) in sides.items():
-                os.environ["PYTHONPATH"] = str(package)
-                found[name] = fresh(measure, how)
-    targets = {commit: (1, 1, 1), "double": (1, 1, 1), "single": (1.7, 2, 0.5)}
-    rows = [[name, *x, verdict(runs[commit][0] / x[0], at_least=targets[name][0])] for name, x in runs.items()]
-    table("The sphere's run", ["", "seconds", "depleted atoms", "at t = 1", "2", "3", "times faster"], rows)
-    rows = []
-    for name, x in grounds.items():
-        gain, memory = grounds[commit][0] / x[0], x[2] / grounds[commit][2]
-        rows.append([name, *x, verdict(gain, at_least=targets[name][1]), verdict(memory, at_most=targets[name][2])])
-    table("The ground state on 64³ points", ["", "seconds", "depleted atoms", "GiB", "times faster", "memory"], rows)
-
-
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["beside"]:
-        beside(sys.argv[2])
-    else:
-        for name in sys.argv[1:] or "sphere large cigar step example".split():
-            globals()[name]()
+    for name in sys.argv[1:] or "sphere large cigar step example".split():
+        globals()[name]()

@@ -107,6 +107,20 @@ def _of_points(gas):
         found = [[e.mean(a @ b) - e.mean(a) * e.mean(b) for b in numbers[second]] for a in numbers[first]]
         return np.real(found) / gas.space.momentum_weights[0] ** 2
 
+    def structure(e):
+        waves = np.tile(np.exp(1j * np.outer(gas.space.momenta[0], gas.x)), gas.components)
+        moments = e.pair_counts + np.diag(e.counts) - np.outer(e.counts, e.counts)
+        return np.einsum("kx,xy,ky->k", waves, moments, waves.conj()).real / e.atoms
+
+    def current(e):
+        if gas.grid:
+            slope = (gas.fourier.conj().T * (1j * np.tile(gas.space.momenta[0], gas.components)) @ gas.fourier).real
+            return np.diagonal(slope @ e.rho1).imag / gas.cell
+        h = np.asarray(gas.system(0.0).at(DURATION)[0])
+        return (1j * h * e.rho1.T - 1j * h.T * e.rho1).real
+
+    yield "structure", bb.structure_factor, structure
+    yield "current", lambda s: bb.current(s, None if gas.grid else gas.system(0.0), DURATION), current
     yield "atoms", lambda s: s.atoms, lambda e: e.atoms
     yield "density", lambda s: s.density(), lambda e: e.counts / e.atoms / gas.cell
     yield "momenta", bb.momentum_distribution, in_momentum

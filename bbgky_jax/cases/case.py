@@ -21,6 +21,8 @@ from ..solver.warnings import will_be_unstable
 from ..states.state import State
 from ..stationary.failure import NotConverged
 from ..systems.base import System
+from ..systems.table import Table as Measured
+from ..systems.table import table_in
 from ..systems.units import FURTHER_NAMES, NAMES, Units
 from .events import read_dissipation, read_pulses
 from .formula import CONSTANTS, FUNCTIONS
@@ -31,7 +33,7 @@ from .systems import read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
 
-_TABLES = "units parameters system state solve closure correction dissipation pulses".split()
+_TABLES = "units tables parameters system state solve closure correction dissipation pulses".split()
 _TABLES += "output spectrum correlations sweep".split()
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
@@ -55,6 +57,16 @@ def _read_units(table: Table) -> Units:
         raise ValueError(f"In {table.label('atom')}: {error}") from None
 
 
+def _read_measured(tables: Table, name: str) -> Measured:
+    """From the name of a file, or from { file, columns }."""
+    if isinstance(tables.raw(name), dict):
+        (own := tables.table(name)).allow(("file", "columns"))
+        file, columns = own.text("file"), own.raw("columns", None)
+    else:
+        file, columns = tables.text(name), None
+    return table_in(file, tables.sources.read(tables.label(name), file), columns)
+
+
 class Case:
     """A problem read from a case file: `solve(case.system, case.state, case.times, **case.options)` runs it.
 
@@ -72,7 +84,7 @@ class Case:
         say: Callable[[str], None] = say,
     ) -> None:
         self.text, self.sources = text, sources
-        numbers: dict[str, float] = {}
+        numbers: dict[str, float | Measured] = {}
         self.root = root = Table("", parse_toml(text) if entries is None else entries, numbers, sources)
         root.allow(_TABLES)
         if "units" in root:
@@ -87,10 +99,13 @@ class Case:
         taken = {*_RESERVED, *numbers}
         if root.units is not None:
             numbers |= {name.lower(): getattr(root.units, name) for name in FURTHER_NAMES}
-        for name in parameters.entries:
-            if name in taken or not name.isidentifier():
-                raise ValueError(f"parameters.{name} cannot be used in formulas, which ignore letter case. Rename it.")
-            numbers[name] = parameters.number(name)
+        for table, read in ((root.table("tables", {}), _read_measured), (parameters, Table.number)):
+            for name in table.entries:
+                if name in taken or not name.isidentifier():
+                    label = table.label(name)
+                    raise ValueError(f"{label} cannot be used in formulas, which ignore letter case. Rename it.")
+                numbers[name] = read(table, name)
+                taken.add(name)
         self.order: Order = read_order(solve)
         if "t_end" in solve or "spectrum" not in root:
             _ = self.times

@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, namespace, nearest, show
+from ..base.text import FORTRAN_NUMBER
+from ..systems.table import OutOfRange, Table
 from ..systems.units import FURTHER_NAMES, NAMES
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNITS = {name.lower() for name in (*NAMES, *FURTHER_NAMES)} - {"mass"}  # No hint offers one: it would be off by far.
-FORTRAN_NUMBER = r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([+-]?\d+)"
+
 
 _PLAIN = "sin cos tan sinh cosh tanh exp log log10 sqrt abs sign floor ceil arcsin arccos arctan".split()
 # The functions that users may call: name -> (number of arguments, name in NumPy and jax.numpy).
@@ -46,9 +48,12 @@ _COMPARISONS = {ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.Gt
 
 # A tree is the index of a constant, the name of a variable, or (operation, *operands).
 Tree = int | str | tuple["Tree", ...]
+Names = Mapping[str, float | Table]  # What a formula may use besides its variables.
 
 
-def _apply(operation: str, operands: list[Array]) -> Array:
+def _apply(operation: str, operands: list[PyTree]) -> Array:
+    if operation == "table":
+        return operands[0](operands[1])
     xp = namespace(operands)
     with np.errstate(all="ignore"):
         if operation == "step":
@@ -70,11 +75,15 @@ def _variables(tree: Tree) -> set[str]:
     return {tree} if isinstance(tree, str) else set()
 
 
+def _calls_table(tree: Tree) -> bool:
+    return isinstance(tree, tuple) and (tree[0] == "table" or any(map(_calls_table, tree[1:])))
+
+
 @dataclasses.dataclass(frozen=True)
 class Formula:
     """A function of its `variables`, in that order."""
 
-    constants: tuple[Array, ...]
+    constants: tuple[PyTree, ...]  # Arrays and tables.
     tree: Tree
     variables: tuple[str, ...]
 
@@ -98,7 +107,7 @@ class Formula:
             elif tree[0] in (*_COMPARISONS.values(), "minimum", "maximum", "clip"):
                 switches = [("subtract", tree[1], other) for other in tree[2:]]
             for switch in switches:
-                if _variables(switch) == {"t"}:
+                if _variables(switch) == {"t"} and not _calls_table(switch):
                     probes = np.array([0.0, 1.0, -7.3, 1234.5])
                     y = _evaluate(switch, self.constants, {"t": probes}).real
                     if np.isfinite(y).all() and y[1] != y[0] and np.allclose(y, y[0] + (y[1] - y[0]) * probes, 1e-9, 0):
@@ -113,11 +122,11 @@ class Formula:
 
 
 class _Reader:
-    def __init__(
-        self, variables: tuple[str, ...], numbers: Mapping[str, float], fail: Callable[[str], ValueError]
-    ) -> None:
-        self.variables, self.numbers, self.fail = variables, {**CONSTANTS, **numbers}, fail
-        self.constants: list[Array] = []
+    def __init__(self, variables: tuple[str, ...], numbers: Names, fail: Callable[[str], ValueError]) -> None:
+        self.variables, self.fail = variables, fail
+        self.tables = {name: x for name, x in numbers.items() if isinstance(x, Table)}
+        self.numbers = CONSTANTS | {name: x for name, x in numbers.items() if not isinstance(x, Table)}
+        self.constants: list[PyTree] = []
 
     def constant(self, value: Array | complex) -> Tree:
         if not np.isfinite(value):
@@ -134,6 +143,8 @@ class _Reader:
             return self.constant(_apply(name, values))
         except TypeError:
             raise self.fail(f"{name} is not defined for complex numbers") from None
+        except OutOfRange as error:
+            raise self.fail(str(error)[:-1]) from None
 
     def read(self, node: ast.AST, depth: int = 0) -> Tree:
         if depth > MAX_DEPTH:
@@ -153,6 +164,8 @@ class _Reader:
                 return name
             case ast.Name(id=name) if name in self.numbers:
                 return self.constant(self.numbers[name])
+            case ast.Name(id=name) if name in self.tables:
+                raise self.fail(f"the table '{name}' is a function. Call it, as in {name}(t)")
             case ast.Name(id=name) if name.replace("μ", "u") in _UNITS:
                 if (spelled := name.replace("μ", "u")) not in self.numbers:
                     raise self.fail(f"'{name}' is a unit, which needs a table [units], such as atom = \"Rb87\"")
@@ -169,14 +182,18 @@ class _Reader:
             case ast.Compare():
                 raise self.fail("compare with one of <, <=, > and >= at a time, as in (1 < t) * (t < 2)")
             case ast.Call(ast.Name(id=name), arguments, []):
-                if name not in FUNCTIONS:
-                    raise self.fail(f"the function '{name}' is unknown. {nearest(name, FUNCTIONS)[:-1]}")
-                if len(arguments) != FUNCTIONS[name][0]:
-                    count = FUNCTIONS[name][0]
+                functions = dict.fromkeys(self.tables, (1, "table")) | FUNCTIONS
+                if name not in functions:
+                    raise self.fail(f"the function '{name}' is unknown. {nearest(name, functions)[:-1]}")
+                count, operation = functions[name]
+                if len(arguments) != count:
                     raise self.fail(
                         f"{name} takes {count}, not {len(arguments)} arguments. Decimals take a point, not a comma"
                     )
-                return self.operation(FUNCTIONS[name][1], each(*arguments))
+                if name in self.tables:
+                    self.constants.append(self.tables[name])
+                    return self.operation(operation, [len(self.constants) - 1, *each(*arguments)])
+                return self.operation(operation, each(*arguments))
             case ast.Tuple():
                 raise self.fail(
                     "a comma is ambiguous. Write decimals with a point, as in 0.5, and no thousands separator"
@@ -184,7 +201,7 @@ class _Reader:
         raise self.fail("only numbers, names, + - * / ^ %, comparisons and the listed functions are allowed")
 
 
-def parse_formula(key: str, text: str, variables: tuple[str, ...], numbers: Mapping[str, float]) -> Formula:
+def parse_formula(key: str, text: str, variables: tuple[str, ...], numbers: Names) -> Formula:
     """`text` as a function of `variables`. It may also use the named `numbers`. Letter case is ignored."""
 
     def fail(reason: str) -> ValueError:

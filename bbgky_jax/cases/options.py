@@ -80,7 +80,7 @@ def read_closure(table: Table) -> Closure:
         return LearnedUrsellClosure.load(_weights(table))
     if ("weights" in table) == ("pretrained" in table):
         raise ValueError(
-            'A learned closure needs one of closure.weights, a file, and closure.pretrained, such as "dimer".'
+            'A learned closure needs one of closure.weights, a file, and closure.pretrained, such as "dimer-2".'
         )
     if "pretrained" in table:
         return LearnedClosure.pretrained(table.text("pretrained").lower())

@@ -9,14 +9,17 @@ from jaxtyping import PyTree
 
 from ..base import Array
 from ..observables import correlations, shots, spectra, spin
+from ..observables.currents import current
 from ..observables.expectations import expectation, variance
-from ..observables.operators import Observable, OfSpin
+from ..observables.operators import AngularMomentum, Observable, OfSpin
 from ..observables.sampling import sampling_error
+from ..observables.structure import structure_factor
 from ..observables.time_of_flight import FLIGHT, Flight
 from ..states.state import State, component_index, species_index
 from ..systems.base import System
+from ..systems.drive import Drive
 from ..systems.overlaps import check_other_grid
-from ..systems.spaces import Space, is_spinor
+from ..systems.spaces import is_grid, is_spinor
 from .systems import coordinate_names, read_grid
 from .tables import Table, Value
 
@@ -28,6 +31,8 @@ _NAMED: dict[str, Callable[[State], Array]] = {
     "g2": correlations.g2,
     "density-covariance": correlations.density_covariance,
     "momentum-covariance": correlations.momentum_covariance,
+    "structure-factor": structure_factor,
+    "angular-momentum": partial(expectation, operator=AngularMomentum()),
     "depletion": spectra.depletion,
     "entropy": spectra.entropy,
     "cluster-norms": spectra.cluster_norms,
@@ -36,6 +41,7 @@ _NAMED: dict[str, Callable[[State], Array]] = {
     "squeezing": spin.squeezing,
     shots.FRINGES: shots.fringes,
 }
+_CURRENT = "current"
 _OF_TWO_POINTS = ("g1", "g2", "density-covariance", "momentum-covariance")
 
 
@@ -83,8 +89,22 @@ def read_correlated(table: Table, system: System) -> dict[str, Observable] | Non
     return {name: operator for name, (_, operator) in found.items()} or None
 
 
-def _named(name: str, space: Space) -> dict[str, Callable[[State], Array]]:
+def _current(system: System) -> Callable[[State], Array]:
+    """An observable is not told the time."""
+    terms = [part.rotation for part in system.components] if is_grid(system.space) else system.terms[0]
+    if any(isinstance(term, Drive) for term in terms):
+        raise ValueError(
+            'The observable "current" cannot follow a driven rotation, or a lattice whose h is driven. '
+            "Take current(result, system) afterwards, in Python."
+        )
+    return partial(current, system=system)
+
+
+def _named(name: str, system: System) -> dict[str, Callable[[State], Array]]:
     """It is taken of each species. In a spinor, a function of two points is taken within each component."""
+    if name == _CURRENT:
+        return {name: _current(system)}
+    space = system.space
     f, key = _NAMED[name], name.replace("-", "_")
     if is_spinor(space) and name in _OF_TWO_POINTS:
         return {f"{key}_{x}": partial(cast(Callable[..., Array], f), species=(x, x)) for x in space.names}
@@ -107,8 +127,8 @@ def read_output(table: Table, system: System) -> dict[str, PyTree]:
     listed = table.raw("observables", [])
     observe: dict[str, Callable[[State], Array]] = {}
     for entry in listed if isinstance(listed, list) else [listed]:
-        name = Table(table.name, {"observables": entry}, table.numbers, table.sources).choice("observables", _NAMED)
-        observe |= _named(name, system.space)
+        one = Table(table.name, {"observables": entry}, table.numbers, table.sources)
+        observe |= _named(one.choice("observables", [*_NAMED, _CURRENT]), system)
     labels: dict[str, str] = {}
     for key, measure in (("expectations", expectation), ("variances", variance)):
         operators = table.table(key, {})

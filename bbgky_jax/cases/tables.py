@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from ..base import Array, Json, as_array, as_count, as_scalar, check_choice, namespace, nearest, require, show
 from ..systems.units import Units
-from .formula import Formula, parse_formula
+from .formula import Formula, Names, parse_formula
 
 REQUIRED = object()
 Value: TypeAlias = PyTree  # An array, or a function of the variables that were allowed.
@@ -78,7 +78,7 @@ class _Stack:
 class Table:
     name: str
     entries: Mapping[str, Json]
-    numbers: Mapping[str, float]  # What formulas may use besides their variables.
+    numbers: Names
     sources: Sources
     units: Units | None = None
     jumps: list[float] = dataclasses.field(default_factory=list)  # Of the formulas read so far.
@@ -139,7 +139,7 @@ class Table:
             if _OTHER_FILE.fullmatch(value.strip()):
                 raise ValueError(
                     f"{label} = {show(value)} names a file of a kind that is not read. "
-                    "Save its values with NumPy, as a .npy or .npz file."
+                    "Save its values with NumPy, as a .npy or .npz file. For a measured curve, see [tables]."
                 )
             formula = parse_formula(label, value, variables, self.numbers)
             self.jumps.extend(formula.jumps())

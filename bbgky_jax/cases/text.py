@@ -1,19 +1,14 @@
 """From the bytes of a case file, as editors save them and people type them, to nested dictionaries."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 
 from ..base import Json
-from .formula import FORTRAN_NUMBER
+from ..base.text import FORTRAN_NUMBER, TYPOGRAPHY, decode
 
 MAX_BYTES = 2**20
 _MAX_NESTING = 8
-_TYPOGRAPHY = str.maketrans(
-    {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u3000": " "}
-    | {"\ufeff": None, "\u200b": None, "\x1a": None}
-)
 _PROTECTED = re.compile(r'''("""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#[^\n]*)''')
 
 
@@ -27,23 +22,6 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_BYTES:
         raise ValueError(f"{path} is larger than the 1 MiB that a case file may have. Put arrays in .npy files.")
     return decode(data)
-
-
-def decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # A Windows code page. They agree on ASCII, which is all that keys and numbers use.
-        text = data.decode("cp1252", errors="replace")
-    return re.sub(r"\r+\n|\r", "\n", text)
 
 
 def _standardise(code: str) -> str:
@@ -86,7 +64,7 @@ def _lower_keys(value: Json, depth: int = 0) -> Json:
 
 def parse_toml(text: str) -> dict[str, Json]:
     """The tables of a case, with keys in lower case."""
-    text = text.translate(_TYPOGRAPHY)
+    text = text.translate(TYPOGRAPHY)
     if max(map(len, re.findall(r"[\w.]+", text)), default=0) > 400:
         raise ValueError("The case holds a word or number of more than 400 characters.")
     pieces = _PROTECTED.split(text)

@@ -26,7 +26,7 @@ from .tables import Table
 _OF_ORBITALS = ("modes", "order", "method", "max_time", "average")  # Keys of [state] that "bogoliubov" does not take.
 _MOST_STATES = 10**5  # Of a wavefunction that is searched for only to compare with.
 _RANGE = ("from", "to", "count", "log")
-_SWEPT_TABLES = ("units", "parameters", "system", "state", "solve", "closure", "correction", "dissipation")
+_SWEPT_TABLES = ("units", "tables", "parameters", "system", "state", "solve", "closure", "correction", "dissipation")
 
 
 def varied(case: Case, changes: dict[str, Json]) -> Case:

@@ -17,7 +17,7 @@ from ..fock.packing import anticommutator, pack, unpack
 from .base import AbstractClosure, check_made_for
 from .files import Source, check_fit, read_weights, write_weights
 
-_PRETRAINED = ("dimer",)
+_PRETRAINED = ("dimer", "dimer-2")
 _INVARIANTS = 9
 _PARTNERS = 4
 
@@ -124,8 +124,11 @@ class LearnedClosure(AbstractClosure):
     def pretrained(cls, name: str) -> "LearnedClosure":
         """Weights that ship with the package.
 
-        "dimer" is for order 2 on two sites, with N from 10 to 100 and Λ = U(N − 1)/2J from 0.1 to 0.4,
-        from all atoms in one well up to the quantum break time √(2N + 1)/(JΛ).
+        Both are for order 2 on two sites, with N from 10 to 100 and Λ = U(N − 1)/2J from 0.1 to 0.4, from all atoms in
+        one well up to the quantum break time √(2N + 1)/(JΛ).
+
+        Args:
+            name: "dimer-2", which benchmarks/train_dimer.py makes, or the less accurate "dimer".
         """
         check_choice("name", name, _PRETRAINED)
         return cls.load(io.BytesIO((importlib.resources.files(__package__) / "weights" / f"{name}.npz").read_bytes()))

@@ -59,6 +59,12 @@ class Fluctuations(NamedTuple):
             )
         return _connected(self, second, self.space.to_momentum if in_momentum else None)
 
+    def structure(self, waves: Linear, counted: Array) -> Array:
+        if self.sampled:
+            return _linear_structure(self, waves, counted)
+        covariance = _connected(self, np.arange(self.space.size), None)
+        return jnp.diagonal(waves(waves(covariance).conj().T)).real
+
 
 def _owners(space: Space) -> np.ndarray:
     """For each species, 1 at its points."""
@@ -265,3 +271,14 @@ def _connected(state: Fluctuations, second: np.ndarray, to_momentum: Linear | No
 
     screened = with_numbers[:, second] + with_points @ (shapes.T @ amounts[:, second])
     return found + amounts.T @ screened + with_numbers.T @ amounts[:, second]
+
+
+def _linear_structure(state: Fluctuations, waves: Linear, counted: Array) -> Array:
+    """⟨|δn_k|²⟩ without its shot noise, to leading order in the depletion. It takes two transforms for each column."""
+    gas = Gas.of(state)
+    beats = jnp.sqrt(gas.condensed) * (gas.u * gas.phi.conj() + gas.v.conj() * gas.phi)
+    linear = (_square(waves(beats.real)) + _square(waves(beats.imag))).sum(0)
+    condensed = (gas.condensed * _square(gas.phi)) @ counted
+    left, right = state.factors
+    atoms = state.particles * (left * right.conj()).real.sum(0) @ counted
+    return atoms * (linear / condensed - 1)

@@ -40,8 +40,8 @@ def expectation(source: Measurable, operator: Observable) -> Array:
     """⟨Σ_i A_i⟩ of a one-body operator, or ⟨Σ_{i<j} B_ij⟩ of a two-body one. It is real if that is Hermitian.
 
     A one-body operator is a function of the coordinates (on a lattice, of the site indices), its values,
-    an `OfMomentum`, an `OfSpin`, or a matrix over the sites or grid points. A two-body operator is an `OfPairs`,
-    a tensor ⟨ij|B|qp⟩ on a fixed basis, or a `Contact` or `PairPotential` on a grid.
+    an `OfMomentum`, an `OfSpin`, `AngularMomentum()`, or a matrix over the sites or grid points. A two-body operator
+    is an `OfPairs`, a tensor ⟨ij|B|qp⟩ on a fixed basis, or a `Contact` or `PairPotential` on a grid.
     """
     form = as_operator(operator, source)
     if form.diagonal_in is None:

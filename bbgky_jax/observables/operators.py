@@ -36,7 +36,7 @@ from ..systems.grids import AbstractGrid
 from ..systems.interactions import AbstractInteraction, Coupling
 from ..systems.matrices import as_uniform
 from ..systems.overlaps import along_axes
-from ..systems.spaces import Space, grid_of
+from ..systems.spaces import Space, grid_of, is_grid
 from ..systems.walls import all_momenta, has_walls
 from .correlations import warn_of_fringes
 
@@ -63,7 +63,14 @@ class OfSpin:
     f: Callable[..., ArrayLike] | None = None
 
 
-Observable = ArrayLike | Callable[..., ArrayLike] | OfSpin | OfMomentum | OfPairs | AbstractInteraction
+@dataclasses.dataclass(frozen=True)
+class AngularMomentum:
+    """The one-body operator L_z = x p_y − y p_x about the origin, on a grid in 2D or 3D."""
+
+
+Observable = (
+    ArrayLike | Callable[..., ArrayLike] | OfSpin | OfMomentum | AngularMomentum | OfPairs | AbstractInteraction
+)
 
 
 class OneBody(eqx.Module):
@@ -170,6 +177,20 @@ class _BetweenWalls(OneBody):
         return first, jnp.vdot(self.values, along_axes([Split.of(x).square for x in overlaps], self.values)).real
 
 
+class _AboutZ(OneBody):
+    """L_z. `values` is only its size, against which rounding is judged."""
+
+    grid: AbstractGrid = eqx.field(static=True)
+
+    def apply(self, rows: Array) -> Array:
+        return -1j * self.grid.curl(rows.reshape(*rows.shape[:-1], -1, self.grid.size)).reshape(rows.shape)
+
+    def traces(self, space: Space) -> tuple[Array, Array]:
+        x, y = self.grid.axes[:2]
+        in_plane = (x.x**2).sum() * (y.slope_matrix**2).sum() + (y.x**2).sum() * (x.slope_matrix**2).sum()
+        return np.zeros(()), in_plane * space.size / (x.points * y.points)
+
+
 class TwoBody(eqx.Module):
     """A tensor ⟨ij|B|qp⟩ over the modes."""
 
@@ -255,6 +276,12 @@ def _of_momentum(operator: OfMomentum, source: Measurable) -> OneBody:
     return _InMomentum(values.ravel(), not np.iscomplexobj(values))
 
 
+def _angular_momentum(space: Space) -> OneBody:
+    if not is_grid(space) or len(space.base.shape) < 2:
+        raise ValueError("AngularMomentum turns the plane of x and y, so it needs a grid in 2D or 3D.")
+    return _AboutZ(np.asarray(1.0 * max(space.base.shape[:2])), True, grid_of(space))
+
+
 def converts(operator: OneBody | TwoBody, space: Space) -> bool:
     """Whether it is known to turn one species of a mixture into another."""
     if not space.species or type(operator) is not OneBody or is_traced(operator):
@@ -285,6 +312,8 @@ def as_operator(operator: Observable, source: Measurable) -> OneBody | TwoBody:
         return _between_points(operator, space)
     if isinstance(operator, OfSpin):
         return _of_spin(operator, space)
+    if isinstance(operator, AngularMomentum):
+        return _angular_momentum(space)
     if isinstance(operator, OfMomentum):
         return _of_momentum(operator, source)
     given = _sampled(operator, space.coordinates, space.shape) if is_function(operator) else operator

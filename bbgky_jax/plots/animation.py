@@ -10,7 +10,7 @@ from ..base import check_type, exclusive, replacing
 from ..results.result import Result
 from ..systems.spaces import is_spinor
 from .canvas import Axes, Figure, canvas, refined
-from .clouds import column, in_atoms, occupied, plane, summed, zoom
+from .clouds import column, in_atoms, lowest_shown, occupied, plane, summed, zoom
 from .labels import Labels, heading
 
 FRAMES = 100  # The most that are drawn.
@@ -25,13 +25,15 @@ def _curves(result: Result, atoms: np.ndarray, axes: Axes) -> Update:
         shown = occupied(np.nanmax(atoms, 0))
         x, atoms = refined(x[shown], atoms[:, shown], 1)
     (line,) = axes.plot(x, atoms[0], linewidth=2, marker=None if result.on_grid else "o")
-    axes.set(xlabel=labels.position(0), ylabel=labels.density(1), ylim=(0, _HEADROOM * np.nanmax(atoms)))
+    low = lowest_shown(atoms)
+    axes.set(xlabel=labels.position(0), ylabel=labels.density(1))
+    axes.set_ylim(low, low + (_HEADROOM * (np.nanmax(atoms) - low) or 1.0))
     return lambda index: line.set_ydata(atoms[index])
 
 
 def _images(result: Result, atoms: np.ndarray, axes: Axes) -> Update:
     space, columns = result.space.base, summed(result.space.base, atoms, 2)
-    mesh = column(result, space, atoms[0], "", axes, vmax=np.nanmax(columns))
+    mesh = column(result, space, atoms[0], "", axes, vmin=lowest_shown(columns), vmax=np.nanmax(columns))
     zoom(space, np.nanmax(columns, 0), axes)
     return lambda index: mesh.set_array(plane(result, space, columns[index], axes)[2].T)
 

@@ -4,7 +4,7 @@ import itertools
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import scipy
@@ -20,6 +20,8 @@ else:
 
 Panel: TypeAlias = Callable[[Axes], None]
 _LETTERS, _LINE = 75, 0.16  # Of a warning: the letters that fit under one panel, and the inches of a line.
+_LEGEND_LETTERS, _HANDLE_LETTERS = 70, 7  # That fit in a row of a legend, and that the sample of a curve takes.
+_BELOW = 32  # The points that the ticks and the label of the x axis take.
 _DPI = 130
 _PIXELS = 160  # Along an axis, from which an image looks smooth.
 _MARGIN = 0.5  # Of a curve's range: how far its panel grows to show an error band.
@@ -30,7 +32,7 @@ def canvas(panels: int, title: str, columns: int = 2, warnings: Sequence[str] = 
 
     rows = -(-panels // columns)
     lines = [line for text in warnings for line in textwrap.wrap(f"Warning: {text}", _LETTERS * columns)]
-    figure = Drawn(figsize=(5.2 * columns, 3.3 * rows + 0.3 + _LINE * len(lines)), layout="constrained")
+    figure = Drawn(figsize=(5.2 * columns, 3.6 * rows + 0.3 + _LINE * len(lines)), layout="constrained")
     figure.suptitle(title, fontsize="x-large")
     if lines:
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9, color="firebrick", parse_math=False)
@@ -42,7 +44,7 @@ def filled(panels: Sequence[Panel], title: str, warnings: Sequence[str] = ()) ->
     figure, all_axes = canvas(len(panels), title, 3 if len(panels) > 4 else 2, warnings)
     for axes, draw in zip(all_axes, panels):
         draw(axes)
-        in_legend = legend.get_texts() if (legend := axes.get_legend()) else []
+        in_legend = own.get_texts() if (own := axes.get_legend()) else []
         for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *in_legend):
             text.set_parse_math(False)
     return figure
@@ -61,6 +63,17 @@ def save(figure: Figure, path: Path) -> None:
         engine.execute(figure)
         figure.set_layout_engine(None)
     figure.savefig(path, dpi=_DPI)
+
+
+def legend(axes: Axes) -> None:
+    """Beneath the panel, where it covers no data."""
+    from matplotlib.transforms import offset_copy
+
+    names = axes.get_legend_handles_labels()[1]
+    columns = max(1, _LEGEND_LETTERS // (max(map(len, names), default=0) + _HANDLE_LETTERS))
+    below = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-_BELOW, units="points")
+    place: Json = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    axes.legend(ncols=columns, fontsize="small", frameon=False, borderaxespad=0, **place)
 
 
 def dashes() -> Iterator[str]:
@@ -96,4 +109,4 @@ def band(x: Array, values: Array, errors: Array, label: str, axes: Axes) -> None
     axes.fill_between(x, values - shown, values + shown, alpha=0.3, linewidth=0, label=label)
     if np.any(errors > reach):
         axes.set_ylim(values[known].min() - _MARGIN * reach, values[known].max() + _MARGIN * reach)
-    axes.legend(fontsize="small")
+    legend(axes)

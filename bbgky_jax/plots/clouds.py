@@ -12,18 +12,25 @@ from ..results.result import Result
 from ..states.state import MOMENTA, POINTS, State
 from ..systems.grids import AbstractGrid
 from ..systems.spaces import Space, grid_of, is_grid
-from .canvas import Axes, QuadMesh, band, dashes, image, refined
+from .canvas import Axes, QuadMesh, band, dashes, image, legend, refined
 from .labels import Labels
 from .series import error_of
 
 OCCUPIED = 1e-3  # The share of the peak density below which nothing is drawn.
 FEW = 4  # Modes, up to which each gets a curve of its own.
+_NEARLY_UNIFORM = 0.5  # The least density, over the largest.
 _DECADES = 7  # Of the momentum distribution, below its peak.
 
 
 def occupied(profile: np.ndarray) -> slice:
     found = np.flatnonzero(profile > OCCUPIED * np.nanmax(profile))
     return slice(max(found[0] - 1, 0), found[-1] + 2) if len(found) else slice(None)
+
+
+def lowest_shown(density: np.ndarray) -> float:
+    """Zero, unless the density is so nearly uniform that its structure would vanish on that scale."""
+    lowest = float(np.nanmin(density))
+    return lowest if lowest > _NEARLY_UNIFORM * np.nanmax(density) else 0.0
 
 
 def summed(space: Space, density: Array, kept: int) -> np.ndarray:
@@ -44,13 +51,13 @@ def carpet(result: Result, density: Array, axes: Axes) -> None:
     if result.space.base.size <= FEW and not result.on_grid:
         for mode, (atoms, style) in enumerate(zip(in_atoms(result, density).T, dashes())):
             axes.plot(result.times, atoms, style, label=labels.named(f"mode {mode}"), linewidth=2.6 - 0.5 * mode)
-        axes.legend(fontsize="small")
+        legend(axes)
         axes.set(title="Atoms in each mode", xlabel=labels.time, ylabel="atoms")
         return
     if result.on_grid:
         shown = occupied(np.nanmax(line, 0))
         x, line = refined(x[shown], line[:, shown], 1)
-    image(axes, result.times, x, line, labels.density(1), vmin=0)
+    image(axes, result.times, x, line, labels.density(1), vmin=lowest_shown(line))
     axes.set(title="Density", xlabel=labels.time, ylabel=labels.position(0))
 
 
@@ -73,7 +80,8 @@ def zoom(space: Space, density: np.ndarray, axes: Axes) -> None:
 def column(result: Result, space: Space, density: Array, title: str, axes: Axes, **style: Json) -> QuadMesh:
     """A density in atoms, over the first two axes and summed along any third."""
     values = summed(space, density, 2)[0]
-    mesh = image(axes, *plane(result, space, values, axes), Labels(result).density(2), vmin=0, **style)
+    style.setdefault("vmin", lowest_shown(values))
+    mesh = image(axes, *plane(result, space, values, axes), Labels(result).density(2), **style)
     zoom(space, values, axes)
     axes.set_title(title)
     return mesh
@@ -125,7 +133,7 @@ def momentum_panel(result: Result, axes: Axes) -> None:
     bottom = max(min(np.nanmin(line.get_ydata()) for line in axes.lines) / 2, floor)
     axes.set(title="Momentum distribution", xlabel=labels.momentum, ylabel=labels.momentum_density)
     axes.set(yscale="log", ylim=(bottom, top))
-    axes.legend(loc="upper right", fontsize="small")
+    legend(axes)
 
 
 def _flown(result: Result, name: str) -> tuple[AbstractGrid, np.ndarray, str]:

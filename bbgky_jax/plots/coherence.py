@@ -10,7 +10,7 @@ from ..dynamics.representations.samples import Samples
 from ..observables.correlations import g2
 from ..results.result import Result
 from ..states.state import State
-from .canvas import Axes, dashes, image
+from .canvas import Axes, dashes, image, legend
 from .clouds import OCCUPIED, occupied, plane, zoom
 from .labels import Labels
 
@@ -81,7 +81,7 @@ def pair_cuts(result: Result, axes: Axes) -> None:
         line, x = tuple(slice(None) if k == axis else i for k, i in enumerate(index)), points.ravel()
         axes.plot(x, values[line], linestyle=style, marker=".", label=f"along {labels.position(axis)}")
     axes.axhline(-1 / float(state.count), color="0.5", linewidth=0.8, label="an ideal condensate")
-    axes.legend(fontsize="small")
+    legend(axes)
     place = ", ".join(f"{points.ravel()[i]:.2g}" for points, i in zip(space.coordinates, index))
     axes.set(title=f"Pair correlation at {labels.at(result.t_end)}", xlabel="position of the second atom")
     axes.set_ylabel(f"g² − 1, with one atom at ({place})")

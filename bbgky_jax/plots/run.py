@@ -6,12 +6,12 @@ from ..dynamics.representations.profiles import Profiled
 from ..observables.time_of_flight import FLIGHT
 from ..results.result import Result
 from ..systems.spaces import is_spinor
-from . import clouds, coherence, series, shots, spinors
+from . import clouds, coherence, series, shots, spinors, waves
 from .canvas import Figure, Panel, filled, titled
 from .labels import heading
 
 
-def _in_space(result: Result) -> list[Panel]:
+def _densities(result: Result) -> list[Panel]:
     panels: list[Panel] = []
     if result.states.has_points:
         panels.append(partial(clouds.carpet, result, result.density()))
@@ -20,7 +20,13 @@ def _in_space(result: Result) -> list[Panel]:
     if len(result.space.shape) > 1:
         parts = (0, 1) if isinstance(result.solved, Profiled) else (None,)
         panels += [partial(clouds.last_density, result, part) for part in parts]
-        panels += [partial(coherence.phase_panel, result)] * coherence.has_phase(result)
+    return panels
+
+
+def _in_space(result: Result, uniform: bool) -> list[Panel]:
+    panels = [] if uniform else _densities(result)
+    if len(result.space.shape) > 1 and coherence.has_phase(result):
+        panels.append(partial(coherence.phase_panel, result))
     if result.space.size > clouds.FEW or "momentum_distribution" in result.observed:  # A few modes may be no sites.
         panels.append(partial(clouds.momentum_panel, result))
     return panels
@@ -35,9 +41,9 @@ def _correlations(result: Result) -> list[Panel]:
     return panels
 
 
-def _species_panels(whole: Result, name: str) -> list[Panel]:
+def _species_panels(whole: Result, name: str, uniform: bool) -> list[Panel]:
     result = whole.species(name)
-    panels = _in_space(result)
+    panels = _in_space(result, uniform)
     if not result.representation.dense_order:
         panels.append(partial(series.depletion_panel, result))
     elif result.modes > 1:  # One orbital has all the atoms.
@@ -55,10 +61,12 @@ def flight_panels(result: Result) -> list[Panel]:
 def draw_run(result: Result) -> Figure:
     """What was asked for comes first, and the checks last."""
     panels = [*series.observed_panels(result).values(), *flight_panels(result), *shots.panels(result)]
+    uniform = waves.is_uniform(result)
+    panels += waves.panels(result, uniform)
     if not result.space.names:
-        panels += [partial(series.depletion_panel, result), *_in_space(result), *_correlations(result)]
+        panels += [partial(series.depletion_panel, result), *_in_space(result, uniform), *_correlations(result)]
     elif is_spinor(result.space):
-        panels += spinors.panels(result)
+        panels += spinors.panels(result, uniform)
     elif hasattr(result.representation, "species"):
-        panels += [panel for name in result.space.names for panel in _species_panels(result, name)]
+        panels += [panel for name in result.space.names for panel in _species_panels(result, name, uniform)]
     return filled(panels + series.conserved_panels(result), heading(result), result.warnings)

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from ..studies.scoring import RIVALS, Scores
-from .canvas import Axes, Figure, filled
+from .canvas import Axes, Figure, filled, legend
 
 
 def _by_case(scores: Scores, axes: Axes) -> None:
     axes.set_yticks(range(len(scores.trials)), scores.trials, parse_math=False)
-    axes.set_ylim(len(scores.trials) - 0.5, -1.5)  # The legend gets a row of its own.
+    axes.set_ylim(len(scores.trials) - 0.5, -0.5)
 
 
 def _errors(scores: Scores, axes: Axes) -> None:
@@ -20,7 +20,7 @@ def _errors(scores: Scores, axes: Axes) -> None:
         axes.plot(errors, rows, marker, fillstyle="none", label=name)
     axes.plot(list(scores.errors.values()), rows, ".", color="black", label="this closure")
     axes.set(title="Mean error of ρ₁", xlabel="trace distance", xscale="log")
-    axes.legend(fontsize="x-small", ncols=len(RIVALS) + 1, loc="upper center", frameon=False, borderaxespad=0)
+    legend(axes)
     _by_case(scores, axes)
 
 

@@ -8,7 +8,7 @@ from ..base import Array
 from ..observables.spectra import depletion
 from ..results.result import Result
 from ..systems.spaces import is_spinor
-from .canvas import Axes, Panel, band, dashes
+from .canvas import Axes, Panel, band, dashes, legend
 from .labels import Labels
 
 _CURVES = 12  # The most populations in one panel. The lowest is always among them, as it shows negativity.
@@ -39,7 +39,7 @@ def depletion_panel(result: Result, axes: Axes) -> None:
     curve(result, depletion(result), "depletion", axes, "Depletion", "share outside the condensate")
     if "beyond_grid" in result.series:
         axes.plot(result.times, result.beyond_grid, "--", linewidth=1, label="its part beyond the grid")
-        axes.legend(fontsize="small")
+        legend(axes)
     low, high = axes.get_ylim()
     if np.nanmin(depletion(result)) > low and low < 0:  # A band says nothing below zero.
         axes.set_ylim(min(0, np.nanmin(depletion(result))), high)

@@ -8,7 +8,7 @@ from ..observables.shots import FRINGES, fields_of
 from ..results.result import Result
 from ..systems.spaces import grid_of, over_components
 from . import clouds
-from .canvas import Axes, Panel, dashes, image
+from .canvas import Axes, Panel, dashes, image, legend
 from .labels import Labels
 
 _PERIODS, _PHASES = 3, 120  # Of the fringes in the picture of a shot.
@@ -34,7 +34,7 @@ def _density(result: Result, axes: Axes) -> None:
         axes.plot(base.coordinates[0], density, style, linewidth=1, label=name)
     axes.set(title=_title(result), xlabel=labels.position(0), ylabel=labels.density(1))
     if result.space.names:
-        axes.legend(fontsize="small")
+        legend(axes)
 
 
 def _interference(result: Result, axes: Axes) -> None:

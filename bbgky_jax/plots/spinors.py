@@ -7,7 +7,7 @@ import numpy as np
 from ..observables.spin import has_two_levels, squeezing, visibility
 from ..results.result import Result
 from . import clouds, series
-from .canvas import Axes, Panel, dashes, titled
+from .canvas import Axes, Panel, dashes, legend, titled
 from .labels import Labels
 
 
@@ -17,7 +17,7 @@ def _atoms_panel(result: Result, densities: np.ndarray, axes: Axes) -> None:
     for name, values, style in zip(result.space.names, atoms.T, dashes()):
         axes.plot(result.times, values, style, linewidth=1.5, label=labels.named(name))
     axes.set(title="Atoms in each component", xlabel=labels.time, ylabel="atoms", ylim=(0, 1.1 * axes.dataLim.y1))
-    axes.legend(fontsize="small")
+    legend(axes)
 
 
 def _visibility_panel(result: Result, axes: Axes) -> None:
@@ -47,11 +47,11 @@ def _of_spin(result: Result) -> list[Panel]:
     return [partial(draw, result) for name, draw in known if name not in result.observed]
 
 
-def panels(result: Result) -> list[Panel]:
+def panels(result: Result, uniform: bool) -> list[Panel]:
     found, base, labels = _of_spin(result), result.space.base, Labels(result)
     if (densities := _densities(result)) is not None:
         found.append(partial(_atoms_panel, result, densities))
-        for name, density in zip(result.space.names, densities.swapaxes(0, 1)) if base.size > 1 else ():
+        for name, density in zip(result.space.names, densities.swapaxes(0, 1)) if base.size > 1 and not uniform else ():
             found.append(partial(titled, labels.named(name), partial(clouds.carpet, result, density)))
     if result.solved.order > 1:
         found.append(partial(series.depletion_panel, result))

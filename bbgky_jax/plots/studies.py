@@ -11,7 +11,7 @@ from ..results.sweep import Sweep
 from ..stationary.spectra.excitations import Excitations
 from ..studies.converge import Convergence
 from ..studies.estimates import measured
-from .canvas import Axes, Figure, Panel, canvas, dashes, filled
+from .canvas import Axes, Figure, Panel, canvas, dashes, filled, legend
 from .labels import Labels, heading
 from .run import flight_panels
 from .series import depletion_panel, observed_panels
@@ -31,7 +31,7 @@ def _signs(report: Convergence, axes: Axes) -> None:
     axes.axhline(report.tolerance, color="black", linestyle=":", label="tolerance")
     axes.set(yscale="log", ylim=(_LOWEST * report.tolerance, 1), xlabel=labels.time, ylabel="trace distance")
     axes.set_title("Error of the RDM")
-    axes.legend(fontsize="small")
+    legend(axes)
 
 
 def _beside_neighbours(report: Convergence, name: str, draw: Panel, axes: Axes) -> None:
@@ -41,7 +41,7 @@ def _beside_neighbours(report: Convergence, name: str, draw: Panel, axes: Axes) 
     for (other, run), style in zip(report.runs.items(), dashes()):
         if (values := measured(run).get(name)) is not None:
             axes.plot(run.times, values.real, style, linewidth=0.8, label=other)
-    axes.legend(fontsize="small")
+    legend(axes)
     if report.limit:
         times = np.asarray(report.result.times)
         axes.axvspan(np.fmax(report.horizon, times[0]), times[-1], color="0.92", zorder=0)

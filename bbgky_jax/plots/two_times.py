@@ -7,7 +7,7 @@ import numpy as np
 from ..base import TINY
 from ..observables.spin import squeezing
 from ..results.correlations import Correlations
-from .canvas import Axes, Figure, Panel, dashes, filled, image
+from .canvas import Axes, Figure, Panel, dashes, filled, image, legend
 
 _FEW = 4  # Operators, up to which each gets curves and a map of its own.
 
@@ -20,7 +20,7 @@ def _curves(found: Correlations, values: np.ndarray, title: str, axes: Axes) -> 
     for name, series, style in zip(found.names, values.T, dashes()):
         axes.plot(found.times, series, style, linewidth=1.5, label=name)
     axes.set(title=title, xlabel=_time(found))
-    axes.legend(fontsize="small")
+    legend(axes)
 
 
 def _squeezing(found: Correlations, axes: Axes) -> None:

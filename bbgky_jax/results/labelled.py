@@ -87,9 +87,12 @@ def _observed(name: str, values: np.ndarray, result: Run, own: dict[str, Series]
         axes = ("time", *("species",) * bool(result.space.names), *(f"{x}_flown" for x in names))
         return Series(axes, values, f"um^-{len(names)}" * result.in_laboratory)
     plain = next((name.removesuffix(f"_{x}") for x in result.space.names if name.endswith(f"_{x}")), name)
-    prefix = {"density": "", "momentum_distribution": "k"}.get(plain)
+    prefix = {"density": "", "momentum_distribution": "k", "structure_factor": "k"}.get(plain)
     if prefix is not None and values[0].size == base.size:
         return Series(("time", *(prefix + x for x in names)), values.reshape(-1, *base.shape))
+    if plain == "current" and result.on_grid and values[0].size == len(names) * result.space.size:
+        axes = ("time", *("direction",) * (len(names) > 1), *("species",) * bool(result.space.names), *names)
+        return Series(axes, values)
     if plain in _OF_PAIRS and values[0].size == base.size**2:
         first = [_OF_PAIRS[plain] + x for x in names]
         return Series(("time", *first, *(f"{x}_2" for x in first)), values.reshape(-1, *base.shape * 2))

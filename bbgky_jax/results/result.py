@@ -24,7 +24,10 @@ _REASONS = {
     Status.PAUSED: "the run was interrupted near t = {t:.6g}. `bbgky resume` finishes it.",
     Status.BLEW_UP: "the solution blew up near t = {t:.6g}. {remedy} With fixed steps, lower dt.",
     Status.STEP_VANISHED: "the solution blew up near t = {t:.6g}, where the step shrank to nothing. {remedy}",
-    Status.NOT_FINITE: "the equations gave NaN or infinity near t = {t:.6g}. Check the drives and the closure there.",
+    Status.NOT_FINITE: (
+        "the equations gave NaN or infinity near t = {t:.6g}. "
+        "Check the drives and the closure there, and whether a drive leaves the range of a table."
+    ),
     Status.STALLED: (
         "the steps became too small to finish near t = {t:.6g}, as the equations turned stiff. "
         "Try correction=PositivityFlow(), a wider switch in EomCorrection, or a looser tolerance."

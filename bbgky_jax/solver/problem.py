@@ -55,6 +55,7 @@ from ..states.transform import converted, in_natural_orbitals
 from ..storage.notes import Legend, Notes
 from ..systems.base import System, check_system
 from ..systems.dissipation import Dissipator
+from ..systems.drive import check_tables
 from ..systems.modes import narrowed
 from ..systems.snapshot import Snapshot
 from ..systems.spinor import uncoupled
@@ -158,6 +159,8 @@ def make_equation(system: System, state: State, times: Array, options: Options =
         mesh=_mesh(state, options.devices),
     )
     representation.require(equation.workspace, equation.mesh)
+    if equation.driven and not is_traced(times):
+        check_tables([*equation.terms[0], *equation.terms[1]], np.append(_probe_times(times), times[-1]))
     if equation.driven and not is_traced(times, system, dissipator):
         for part in (system, dissipator) if dissipator else (system,):
             part.check(_probe_times(times))

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, check_type, dagger
+from ..base import Array, dagger, show
 from ..closures.base import Closure
 from ..fock.operators import change_basis
 from ..results.result import Result
+from ..solver.problem import check_pair
 from ..solver.solve import solve
 from ..states.state import State
 from ..systems.base import System
@@ -21,6 +22,9 @@ from .devices import signature, stack
 Run = tuple[System, Result]
 FLOOR = 1e-10  # Squared errors below this count as none.
 _TOP_WEIGHT = 0.1  # Of the top RDM beside ρ₁. It keeps the state that the closure sees near the true one.
+_FIRST_SHARE = 1 / 16  # Of a run: the first pieces. Short ones are cheap, and a poor closure does not blow up on them.
+_GROWN = 0.9  # The share of a training from which the runs are whole.
+_COMPARED = 10  # The saves of a growing piece at which its error is taken.
 
 
 class Piece(NamedTuple):
@@ -39,39 +43,53 @@ class Group(NamedTuple):
         """In save intervals."""
         return np.array([len(exact.times) - 1 for _, exact in self.runs])
 
-    def _piece(self, run: int, first: int, length: int) -> Piece:
+    def _piece(self, run: int, saves: np.ndarray) -> Piece:
         system, exact = self.runs[run]
-        index = np.minimum(first + np.arange(length + 1), len(exact.times) - 1)
+        index = np.minimum(saves, len(exact.times) - 1)
         return Piece(system, *jax.tree.map(itemgetter(index), (exact.times, exact.states)))
 
     def whole(self) -> Piece:
-        return stack([self._piece(run, 0, self.lengths.max()) for run in range(len(self.runs))])
+        return stack([self._piece(run, np.arange(self.lengths.max() + 1)) for run in range(len(self.runs))])
 
-    def draw(self, rng: np.random.Generator, count: int, length: int) -> Piece:
-        """A batch of pieces of this length."""
-        length = min(length, self.lengths.max())
+    def draw(self, rng: np.random.Generator, count: int, offsets: np.ndarray) -> Piece:
+        """A batch of pieces, which hold the saves at these offsets from their starts."""
         chosen = rng.choice(len(self.runs), count, replace=count > len(self.runs))
-        lengths = self.lengths[chosen]
+        lengths, length = self.lengths[chosen], offsets[-1]
         # Starts beyond the ends are moved inside, so that the ends are covered as often as the middle.
         starts = rng.integers(-length // 2, np.maximum(lengths - length // 2, 0) + 1)
         starts = np.clip(starts, 0, np.maximum(lengths - length, 0))
-        return stack([self._piece(run, first, length) for run, first in zip(chosen, starts)])
+        return stack([self._piece(run, first + offsets) for run, first in zip(chosen, starts)])
+
+    def fixed(self, window: int) -> np.ndarray:
+        """The offsets of all saves in a window."""
+        return np.arange(min(window, self.lengths.max()) + 1)
+
+    def growing(self, rng: np.random.Generator, done: float) -> np.ndarray:
+        """The offsets once this share of a training is done. Their number stays, so that one program serves."""
+        longest = self.lengths.max()
+        length = max(1, round(longest * _FIRST_SHARE ** max(1 - done / _GROWN, 0)))
+        compared = min(_COMPARED, longest)
+        # They are drawn anew each time, because evenly spaced ones could sit on the nodes of an oscillating error.
+        within = np.sort(rng.permutation(length - 1)[: compared - 1]) + 1
+        return np.concatenate([[0], within, np.full(compared - len(within), length)])
 
 
-def require_finished(subject: str, exact: Result) -> None:
-    if not exact.ok or len(exact.times) < 2:
-        raise ValueError(f"{subject} must be a finished run over some time. {exact.message}")
+def as_run(subject: str, run: object) -> Run:
+    match run:
+        case [System() as system, Result() as exact]:
+            if not exact.ok or len(exact.times) < 2:
+                raise ValueError(f"The result of {subject} must be a finished run over some time. {exact.message}")
+            check_pair(system, exact.state_at(0))
+            return system, exact
+    raise TypeError(f'Give {subject} as a pair (system, result), with a result of order "full", not {show(run)}.')
 
 
 def grouped(name: str, runs: Sequence[Run], order: int) -> list[Group]:
     """The runs in NumPy, with their RDMs of this order."""
-    pairs = isinstance(runs, Sequence) and all(isinstance(run, tuple | list) and len(run) == 2 for run in runs)
-    if not pairs or not runs:
+    if not isinstance(runs, Sequence) or not runs:
         raise TypeError(f'{name} must be a list of pairs (system, result), with results of order "full".')
     groups: dict[Hashable, Group] = {}
-    for system, exact in runs:
-        check_type(f"each result in {name}", exact, Result, "a Result")
-        require_finished(f"Each result in {name}", exact)
+    for system, exact in (as_run(f"each of {name}", run) for run in runs):
         exact = dataclasses.replace(exact, states=exact.states.truncate(order))
         group = groups.setdefault(signature((system, exact.state_at(0))), Group([]))
         group.runs.append(jax.device_get((system, exact)))

@@ -13,18 +13,16 @@ from ..closures.base import Closure
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure
 from ..observables.distance import trace_distance
-from ..results.result import Result
-from ..solver.problem import check_pair
 from ..solver.solve import solve
-from ..systems.base import System
 from .closures import check_is_closure
-from .pieces import Run, require_finished
+from .pieces import Run, as_run
 from .standard_cases import STANDARD
 
 RIVALS: dict[str, Closure] = {"cluster": ClusterClosure(), "Ursell": UrsellClosure()}
 TOLERANCE = 0.01  # The error at the horizon.
 _EXACT = 1e-9  # An error below this is that of the integration, and gains nothing.
-_MOST_STEPS = 20_000  # Sound runs of the standard cases take under a tenth of these. One that crawls has gone astray.
+_CRAWLING = 20  # A run that takes this many times the steps of the exact one has gone astray.
+_ALWAYS_ALLOWED = 20_000  # Steps. Sound runs of the standard cases take under a tenth of these.
 
 
 class Trial(NamedTuple):
@@ -91,8 +89,8 @@ class Scores:
 
 def _trial(closure: Closure, order: int, run: Run) -> Trial:
     system, exact = run
-    start = exact.state_at(0).truncate(order)
-    result = solve(system, start, exact.times, closure=closure, keep=1, max_steps=_MOST_STEPS)
+    most = max(_ALWAYS_ALLOWED, _CRAWLING * int(exact.steps))
+    result = solve(system, exact.state_at(0).truncate(order), exact.times, closure=closure, keep=1, max_steps=most)
     distances = np.fmin(np.asarray(trace_distance(result, exact)), 1.0)
     return Trial(np.asarray(exact.times), distances, bool(result.ok))
 
@@ -106,21 +104,12 @@ def _rivals(order: int, run: Run) -> dict[str, Trial]:
 @cache
 def standard_run(case: str) -> Run:
     system, state, times = STANDARD[case]()
-    return _checked(case, (system, solve(system, state, times)))
+    return as_run(f"the case {case!r}", (system, solve(system, state, times)))
 
 
 @cache
 def _standard_rivals(case: str, order: int) -> dict[str, Trial]:
     return _rivals(order, standard_run(case))
-
-
-def _checked(case: str, run: object) -> Run:
-    match run:
-        case [System() as system, Result() as exact]:
-            require_finished(f"The result of the case {case!r}", exact)
-            check_pair(system, exact.state_at(0))
-            return system, exact
-    raise TypeError(f'The case {case!r} must be a pair (system, result), with a result of order "full".')
 
 
 class _Case(NamedTuple):
@@ -135,7 +124,7 @@ def _standard(name: str, order: int) -> _Case:
 
 
 def _own(name: str, given: object, order: int) -> _Case:
-    run = _checked(name, given)
+    run = as_run(f"the case {name!r}", given)
     run[1].holds(order)
     return _Case(lambda: run, partial(_rivals, order, run))
 
@@ -174,11 +163,11 @@ def score_closure(
             for name, case in named.items():
                 run = case.run()
                 try:
-                    trial, rivals = _trial(closure, order, run), case.rivals()
+                    trial = _trial(closure, order, run)
                 except ValueError as error:
                     scores.refused[name] = str(error)
                 else:
-                    scores.rivals[name], scores.trials[name] = rivals, trial
+                    scores.rivals[name], scores.trials[name] = case.rivals(), trial
     except KeyboardInterrupt:
         scores.interrupted = True
         warnings.warn("The scoring was interrupted. The cases that are done are kept.", stacklevel=2)

@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from ..base import TINY, Array, as_count
+from ..base import TINY, Array, as_count, as_scalar
 from ..closures.base import Closure, Subject
 from ..closures.learned import LearnedClosure
 from ..solver.problem import make_problem
 from .closures import check_is_closure
 from .devices import map_devices
+from .optimiser import default_optimiser
 from .pieces import Group, Piece, Run, grouped, loss_along
 
 if TYPE_CHECKING:
@@ -94,6 +95,7 @@ def train_closure(
     batch: int = 16,
     window: int | None = None,
     optimiser: "optax.GradientTransformation | None" = None,
+    rate: float = 1e-3,
     validate_every: int = 20,
     seed: int = 0,
     path: str | os.PathLike[str] | None = None,
@@ -109,14 +111,13 @@ def train_closure(
             form of system is compiled apart. Validation runs are only solved, from start to end, to pick the best
             weights.
         order: The order to close. A learned closure knows its own.
-        window: Train on pieces of this many save intervals, each from an exact state. Short ones are
-            cheaper and tamer. By default the runs are taken whole.
-        optimiser: By default Adam, with a rate that decays from 1e-3.
+        window: Train on pieces of this many save intervals, each from an exact state. By default the pieces grow,
+            from a sixteenth of a run to all of it.
+        optimiser: One of optax. By default Adam along the principal axes of the gradients (SOAP).
+        rate: The learning rate from which that default decays. A LearnedUrsellClosure needs about 3e-2.
         path: Where the closure's `save` writes the best weights, each time that they improve.
-        options: For `solve`. A fixed `dt` is usually the fastest.
+        options: For `solve`. A fixed `dt` is usually the fastest, but a closure learns the errors of one too long.
     """
-    import optax
-
     check_is_closure(closure)
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
     steps, batch, every = as_count("steps", steps), as_count("batch", batch), as_count("validate_every", validate_every)
@@ -127,8 +128,8 @@ def train_closure(
     weights = trainable(closure)
     if path is not None and not hasattr(closure, "save"):
         raise TypeError(f"path needs a closure with a save method, which {type(closure).__name__} lacks.")
-    optimiser = optimiser or optax.adam(optax.cosine_decay_schedule(1e-3, steps, 0.01))
-    length = max(group.lengths.max() for group in groups) if window is None else as_count("window", window)
+    optimiser = optimiser or default_optimiser(steps, float(as_scalar("rate", rate, above=0)))
+    window = None if window is None else as_count("window", window)
     shares, whole = _shares(batch, groups), [group.whole() for group in held_out]
     memory, rng, outcome = optimiser.init(weights), np.random.default_rng(seed), Training(closure, [], {})
 
@@ -143,7 +144,8 @@ def train_closure(
     try:
         validate(0)
         for step in (bar := tqdm(range(1, steps + 1), file=sys.stderr, disable=not progress, mininterval=1)):
-            batches = [group.draw(rng, share, length) for group, share in zip(groups, shares)]
+            offsets = [group.fixed(window) if window else group.growing(rng, step / steps) for group in groups]
+            batches = [group.draw(rng, share, saves) for group, share, saves in zip(groups, shares, offsets)]
             (losses, finished), gradients = _over(_member_gradient, batches, closure, options)
             closure, memory = _update(closure, gradients, optimiser, memory)
             outcome.losses.append(float(np.mean(losses)))

@@ -28,6 +28,7 @@ from ..base import (
 )
 from ..fock.kernels import computed_once
 from .snapshot import Snapshot
+from .table import OutOfRange, tables_called
 
 
 class Drive(eqx.Module):
@@ -168,6 +169,27 @@ def samples(name: str, term: Term, times: Array) -> list[tuple[str, Array]]:
         values = np.asarray(_values_at(term, np.asarray(times)))
     labels = [f"{name} at t = {t:g}" for t in times]
     return [(label, as_array(label, value, finite=not k)) for k, (label, value) in enumerate(zip(labels, values))]
+
+
+def check_tables(terms: Iterable[Term], times: Array) -> None:
+    """That the tables which these terms call reach over these times. Beyond their points, they give NaN."""
+    for term in terms:
+        if not isinstance(term, Drive) or is_traced(term, times):
+            continue
+        with tables_called() as tables:
+            shape_of(term)
+        if not tables:
+            continue
+        with jax.ensure_compile_time_eval():
+            values = _values_at(term, np.asarray(times))
+        if is_traced(values):  # A term that combines others hides their numbers.
+            continue
+        undefined = np.isnan(np.reshape(values, (len(times), -1))).any(1)
+        if undefined.any():
+            raise OutOfRange(
+                f"A drive has no value at t = {times[undefined][-1]:g}, as it leaves the range of "
+                f"{' or '.join(sorted(tables))}. Extend the table, or clip its argument to hold the values at its ends."
+            )
 
 
 def tolerance_of(term: Term) -> float:

@@ -95,6 +95,16 @@ class AbstractGrid(abc.ABC):
         )
         return (like(x, dy) * dy - like(y, dx) * dx).reshape(functions.shape)
 
+    def gradient(self, functions: Array) -> list[Array]:
+        """The derivative along each axis, at the points, of functions of shape (..., size)."""
+        values = functions.reshape(*functions.shape[:-1], *self.shape)
+        slopes = (_along(axis.slopes_at_points.T, values, a) for a, axis in enumerate(self.axes, -len(self.axes)))
+        return [slope.reshape(functions.shape) for slope in slopes]
+
+    def plane_waves(self, values: Array) -> Array:
+        """Σ_x exp(−ikx) values(x) at all `momenta`, for complex values of shape (..., size)."""
+        return self._axis_by_axis(lambda axis, values: axis.wave_sums(values), values)
+
     def to_momentum(self, functions: Array) -> Array:
         """The unitary map of complex functions of shape (..., size) onto the grid of `momenta`."""
         return self._axis_by_axis(lambda axis, values: axis.fourier(values), functions)
@@ -151,8 +161,16 @@ class Axis(AbstractGrid):
     def slope_matrix(self) -> np.ndarray:
         """d/dx."""
 
+    @property
+    def slopes_at_points(self) -> np.ndarray:
+        """d/dx, where the derivative need not be one of the grid's own functions."""
+        return self.slope_matrix
+
     @abc.abstractmethod
     def fourier(self, values: Array) -> Array: ...
+
+    def wave_sums(self, values: Array) -> Array:
+        return values @ np.exp(-1j * np.outer(self.x, self.k))
 
     @property
     @abc.abstractmethod
@@ -284,6 +302,9 @@ class UniformAxis(Axis):
     def fourier(self, values: Array) -> Array:
         return jnp.fft.fftshift(jnp.fft.fft(values, norm="ortho"), -1) * np.exp(-1j * self.k * self.x[0])
 
+    def wave_sums(self, values: Array) -> Array:
+        return math.sqrt(self.points) * self.fourier(values)
+
 
 @dataclasses.dataclass(frozen=True)
 class SineGrid(UniformAxis):
@@ -316,6 +337,12 @@ class SineGrid(UniformAxis):
         j, k = np.ix_(*[np.arange(1, self.points + 1)] * 2)
         odd = (j + k) % 2
         return self.sines @ (4 * odd * j * k / ((j**2 - k**2) * odd + 1 - odd)) @ self.sines / (self.high - self.low)
+
+    @cached_property
+    def slopes_at_points(self) -> np.ndarray:
+        """The derivative of a sine is a cosine, which does not vanish at the walls."""
+        k = np.sqrt(2 * self.levels)
+        return np.sqrt(2 / (self.points + 1)) * (k * np.cos(np.outer(self.x - self.low, k))) @ self.sines
 
     def diagonalise(self, packed: Array, back: bool) -> Array:
         if self.points < _FFT_FROM:

@@ -25,6 +25,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..base import Array, is_traced
+from .table import note_tables, tables_called
 
 # A function with one of these steps has derivative rules of its own, which only JAX can apply. It stays whole.
 _OPAQUE = ("custom_", "closed_call", "core_call", "shard_map", "linear_call")
@@ -91,7 +92,8 @@ class _Program:
         self.f, self.example = f, jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), example)
         leaves, structure = jax.tree.flatten(self.example)
         arguments = [np.zeros(x.shape) for x in leaves]
-        once, hoisted = jax.closure_convert(lambda xs: jnp.asarray(f(jax.tree.unflatten(structure, xs))), arguments)
+        with tables_called() as self.tables:
+            once, hoisted = jax.closure_convert(lambda xs: jnp.asarray(f(jax.tree.unflatten(structure, xs))), arguments)
         traced, value = jax.make_jaxpr(lambda xs: once(xs, *hoisted), return_shape=True)(arguments)
         numbers, steps, output = _read(traced)
         self.output = jax.ShapeDtypeStruct(value.shape, value.dtype)
@@ -169,6 +171,7 @@ class Snapshot(eqx.Module):
         self.numbers = tuple(self.program.data)
 
     def __call__(self, argument: PyTree) -> Array:
+        note_tables(self.program.tables)
         return self.program.run(self.numbers, [jnp.asarray(x, float) for x in jax.tree.leaves(argument)])
 
     @property

@@ -51,6 +51,10 @@ class Sites:
             values = jnp.fft.fftshift(jnp.fft.fft(values, axis=axis, norm="ortho"), axis)
         return values.reshape(functions.shape)
 
+    def plane_waves(self, values: Array) -> Array:
+        """Σ_x exp(−ikx) values(x) at all `momenta`."""
+        return math.sqrt(self.size) * self.to_momentum(values)
+
 
 @dataclasses.dataclass(frozen=True)
 class Stacked:

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import bbgky_jax as bb
@@ -117,7 +116,7 @@ def test_it_is_trained_across_numbers_of_modes():
     runs = [
         (x, bb.solve(x, bb.condensate(x, 8, "full", orbital=np.eye(x.space.size)[0]), [0, 0.5, 1])) for x in systems
     ]
-    options = {"order": 2, "steps": 6, "batch": 2, "dt": 0.1, "optimiser": optax.adam(0.5), "progress": False}
+    options = {"order": 2, "steps": 6, "batch": 2, "dt": 0.1, "window": 2, "rate": 0.5, "progress": False}
     closure = Cumulant(jnp.array(5.0))
     training = bb.train_closure(closure, runs, runs, **options)
 

@@ -113,14 +113,15 @@ def test_weights_of_format_1_keep_their_meaning():
 
 @expects("condensate")
 @pytest.mark.slow
-def test_pretrained_closure_beats_the_cluster_closure():
+@pytest.mark.parametrize("name, gain", [("dimer", 3), ("dimer-2", 10)])
+def test_pretrained_closure_beats_the_cluster_closure(name, gain):
     times = np.linspace(0, np.sqrt(2 * 17 + 1) / 0.25, 40)
     exact = bb.solve(*dimer(17, "full", 0.25), times)
     learned, cluster = (
         bb.trace_distance(bb.solve(*dimer(17, 2, 0.25), times, closure=c), exact).mean()
-        for c in (bb.LearnedClosure.pretrained("dimer"), bb.ClusterClosure())
+        for c in (bb.LearnedClosure.pretrained(name), bb.ClusterClosure())
     )
-    assert learned < cluster / 3
+    assert learned < cluster / gain
 
 
 @pytest.fixture(scope="module")
@@ -160,6 +161,7 @@ def test_training(runs, tmp_path, monkeypatch):
         "batch": 3,
         "validate_every": 4,
         "dt": 0.1,
+        "window": 100,
         "optimiser": optax.adam(3e-3),
         "progress": False,
     }

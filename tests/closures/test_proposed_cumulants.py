@@ -204,6 +204,7 @@ def test_fitting_and_training_improve_it_and_a_run_that_blows_up_is_skipped(tmp_
 
     runs, wild = [(system, exact)], (bb.bose_hubbard(2, U=300.0), exact)
     options = {"steps": 8, "validate_every": 2, "dt": 0.02, "optimiser": optax.adam(3e-2), "progress": False}
+    options["window"] = 5
     with pytest.warns(UserWarning, match="8 of the 16 runs in training blew up, and were skipped"):
         training = bb.train_closure(learned(size=0), [*runs, wild], runs, batch=2, path=tmp_path / "w.npz", **options)
     assert min(training.validation.values()) < training.validation[0] - 0.05

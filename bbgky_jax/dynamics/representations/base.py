@@ -45,6 +45,9 @@ class Fluctuating(Protocol):
     def connected(self, second: np.ndarray, in_momentum: bool = False) -> Array:
         """The covariance of the numbers of atoms at all points and at the `second` ones, without its shot noise."""
 
+    def structure(self, waves: Linear, counted: Array) -> Array:
+        """⟨|δn_k|²⟩ without its shot noise. `waves` gives all n_k from the numbers at the points that are `counted`."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout(abc.ABC):

@@ -75,6 +75,12 @@ class Spread(NamedTuple):
         covariance = (counts - mean).T @ (counts - mean)[:, second] / (len(counts) - 1)
         return covariance - (np.arange(len(mean))[:, None] == second) * (mean - 1 / 4)[:, None]
 
+    def structure(self, waves: Linear, counted: Array) -> Array:
+        counts = Split.of(self.rows).square
+        mean = counts.mean(0)
+        spread = Split.of(by_rows(waves, counts - mean)).square.sum(0) / (len(counts) - 1)
+        return spread - (mean - 1 / 4) @ counted
+
 
 @dataclasses.dataclass(frozen=True)
 class Means(Profiled):

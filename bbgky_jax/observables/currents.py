@@ -1,0 +1,60 @@
+"""The current density."""
+
+import jax.numpy as jnp
+
+from ..base import Array, Scalar, as_scalar, is_traced
+from ..results.run import Run
+from ..states.state import POINTS, Measurable, State, check_source, map_states
+from ..systems.base import System, check_system
+from ..systems.drive import value_at
+from ..systems.spaces import grid_of, over_components
+
+
+def _between_sites(state: State, t: Array, system: System) -> Array:
+    left, right = state.factors
+    return -2 * (system.at(t)[0] * (right.conj().T @ left)).imag
+
+
+def _on_grid(state: State, t: Array, system: System | None) -> Array:
+    space, grid = state.space, grid_of(state.space)
+    left, right = (over_components(space, rows) for rows in state.factors)
+    flow = jnp.stack([(right.conj() * slope).imag.sum(0) for slope in grid.gradient(left)])
+    flow = flow.reshape(len(grid.axes), -1, *grid.shape)
+    for k, part in enumerate(() if system is None else system.components):
+        flow = flow.at[:, k].divide(part.mass)
+        if part.rotation is not None:  # The frame moves beneath the gas.
+            x, y = grid.coordinates[:2]
+            carried = value_at(part.rotation, t) * state.shares[POINTS].reshape(-1, *grid.shape)[k]
+            flow = flow.at[0, k].add(carried * y).at[1, k].add(-carried * x)
+    flow = flow.reshape(len(grid.axes), *space.shape) / space.weights
+    return flow[0] if len(grid.axes) == 1 else flow
+
+
+def _check_own(source: Measurable, system: System | None) -> None:
+    if system is not None:
+        check_system(system)
+        if system.space != source.space:
+            raise ValueError(f"source lives on {source.space}, but system on {system.space}. Pass its own system.")
+    elif not source.on_grid:
+        raise ValueError("On a lattice, the current depends on the hopping. Pass the system: current(source, system).")
+    elif isinstance(source, Run) and not is_traced(source.notes) and source.in_laboratory:
+        raise ValueError("In laboratory units, the current needs the mass. Pass the system: current(source, system).")
+
+
+def current(source: Measurable, system: System | None = None, t: Scalar = 0.0) -> Array:
+    """The current that belongs to `density()`, so that ∂n/∂t + ∇·j = 0. It is that of one atom.
+
+    On a grid it has the shape of the density, behind an axis for the directions in 2D and 3D. On a lattice it is a
+    matrix, whose element [a, b] flows from site a to site b. Loss, and pairs that hop together, are not in it.
+
+    Args:
+        system: It gives the masses, the rotation of the frame and the hopping. Without it, the mass is 1.
+        t: The time of a state, for a driven system. A result has its own times.
+    """
+    check_source(source)
+    source.holds(1)
+    _check_own(source, system)
+    f = _on_grid if source.on_grid else _between_sites
+    if isinstance(source, Run):
+        return source.masked(map_states(f, (source.states, source.times), (system,)))
+    return source.map(f, as_scalar("t", t), system)
