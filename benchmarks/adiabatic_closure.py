@@ -9,7 +9,7 @@ orbit's bend gives c₃ = 3 σ⁴ ρ″ρ′ρ′. That is the third term.
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -85,10 +85,12 @@ def trained(closure: bb.AbstractUrsellClosure, runs: list[tuple], validation: li
 def cost(closure: bb.AbstractUrsellClosure, order: int) -> float:
     """That of a right-hand side on three sites, over the plain closure's at order 2."""
     system = bb.bose_hubbard(3, U=0.1)
-    own, plain = (
-        looped(system, bb.condensate(system, 50, o), 1000, closure=c)
-        for c, o in ((closure, order), (bb.UrsellClosure(), 2))
-    )
+
+    def timed_with(closure: bb.AbstractUrsellClosure, order: int) -> Callable[[], bb.State]:
+        state = bb.solve(system, bb.condensate(system, 50, order), [0, 0.1], closure=closure).state
+        return looped(system, state, 1000, closure=closure)
+
+    own, plain = timed_with(closure, order), timed_with(bb.UrsellClosure(), 2)
     return np.divide(*best(own, plain))
 
 

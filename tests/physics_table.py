@@ -4,6 +4,7 @@ Each cell is the answer that the table of methods gives to a small problem, befo
 """
 
 import re
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -61,7 +62,7 @@ def start(kind, lee_huang_yang, order, space):
         system = kind({"a": system, "b": system}, {})
     if kind is bb.Mixture:
         particles, how = {"a": 4, "b": 3}, {key: {"a": value, "b": value} for key, value in how.items()}
-    how |= {"samples": 16} if order == "wigner" else {}
+    how |= {"samples": 64} if order == "wigner" else {}
     how |= {"spin": [1, 1]} if kind is bb.Spinor else {}
     return system, bb.condensate(system, particles, order, **how)
 
@@ -101,6 +102,7 @@ def markdown():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", bb.AccuracyWarning)  # The gases are tiny.
     table = markdown()
     for page in PAGES:
         page.write_text(TABLE.sub(table, page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -30,8 +30,8 @@ def blocks(page, language):
 
 
 def marks_of(page):
-    shows_a_failure = page.stem == "getting-started"
-    return [pytest.mark.slow] * (page.stem not in QUICK_PAGES) + [expects("negative")] * shows_a_failure
+    shown = {"getting-started": ["negative"], "gallery": ["orbitals"]}.get(page.stem, [])
+    return [pytest.mark.slow] * (page.stem not in QUICK_PAGES) + [expects(cause) for cause in shown]
 
 
 @expects("condensate")
@@ -60,6 +60,11 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert [name for name in bb.__all__ if not re.search(rf"`{name}\b", page)] == ["__version__"]
+
+
+def test_every_public_name_is_in_the_reference():
+    listed = re.findall(r"(?m)^::: bbgky_jax\.(\w+)$", (ROOT / "docs/reference.md").read_text(encoding="utf-8"))
+    assert sorted([*listed, "__version__"]) == sorted(bb.__all__)
 
 
 def test_imports_point_one_way():

@@ -30,7 +30,8 @@ class CumulantDamping(AbstractFlow):
     of ρ₁ and ρ₂ and the energy are untouched, so below order 3 it does nothing.
 
     Args:
-        rate: It must reach the fastest frequency of the system, from which the default is derived.
+        rate: It must reach the fastest frequency of the system, from which the default is derived: half the
+            spread of h plus (N − 1) times the size of v, both in the current modes.
     """
 
     rate: Scalar | None

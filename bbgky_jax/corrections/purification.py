@@ -30,7 +30,7 @@ class Purification(AbstractProjection):
     does not converge, the run goes on from its best iterate, and the result's `correction_failed` says so.
 
     Args:
-        norm: 2 or 1, the norm in which the change of ρ₂ is least.
+        norm: 2 or 1, the norm in which the change of ρ₂ is least. 1 sums |Re| and |Im| over the upper triangle.
         scheme: "minimal" conserves energy. "mazziotti" uses that ansatz at order 2 as well, and does not.
         symmetry: As in `EomCorrection`.
     """

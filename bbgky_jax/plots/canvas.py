@@ -39,9 +39,16 @@ def canvas(panels: int, title: str, columns: int = 2, warnings: Sequence[str] = 
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
 
 
+def _columns(panels: int) -> int:
+    """Those that leave the fewest places blank."""
+    if panels <= 4:
+        return 2 if panels == 4 else panels
+    return min((3, 4), key=lambda columns: -panels % columns)
+
+
 def filled(panels: Sequence[Panel], title: str, warnings: Sequence[str] = ()) -> Figure:
     """Users' names stay text, also with dollar signs in them."""
-    figure, all_axes = canvas(len(panels), title, 3 if len(panels) > 4 else 2, warnings)
+    figure, all_axes = canvas(len(panels), title, _columns(len(panels)), warnings)
     for axes, draw in zip(all_axes, panels):
         draw(axes)
         in_legend = own.get_texts() if (own := axes.get_legend()) else []

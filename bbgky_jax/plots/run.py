@@ -2,13 +2,18 @@
 
 from functools import partial
 
+import numpy as np
+
 from ..dynamics.representations.profiles import Profiled
+from ..observables.spectra import depletion
 from ..observables.time_of_flight import FLIGHT
 from ..results.result import Result
 from ..systems.spaces import is_spinor
 from . import clouds, coherence, series, shots, spinors, waves
 from .canvas import Figure, Panel, filled, titled
 from .labels import heading
+
+_NONE = 1e-8  # A depletion that is only the error of the integration.
 
 
 def _densities(result: Result) -> list[Panel]:
@@ -41,6 +46,11 @@ def _correlations(result: Result) -> list[Panel]:
     return panels
 
 
+def _is_one_orbital(result: Result) -> bool:
+    """Whether it is a mean field, whose depletion and populations would be flat lines."""
+    return result.solved.order == 1 and bool(np.nanmax(np.abs(depletion(result))) < _NONE)
+
+
 def _species_panels(whole: Result, name: str, uniform: bool) -> list[Panel]:
     result = whole.species(name)
     panels = _in_space(result, uniform)
@@ -64,7 +74,9 @@ def draw_run(result: Result) -> Figure:
     uniform = waves.is_uniform(result)
     panels += waves.panels(result, uniform)
     if not result.space.names:
-        panels += [partial(series.depletion_panel, result), *_in_space(result, uniform), *_correlations(result)]
+        correlated = not _is_one_orbital(result)
+        panels += [partial(series.depletion_panel, result)] * correlated
+        panels += [*_in_space(result, uniform), *(_correlations(result) if correlated else [])]
     elif is_spinor(result.space):
         panels += spinors.panels(result, uniform)
     elif hasattr(result.representation, "species"):

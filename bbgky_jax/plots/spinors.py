@@ -10,10 +10,11 @@ from . import clouds, series
 from .canvas import Axes, Panel, dashes, legend, titled
 from .labels import Labels
 
+_CONSTANT = 1e-6  # Of all atoms. If no component changes by more, their panel would only have flat lines.
 
-def _atoms_panel(result: Result, densities: np.ndarray, axes: Axes) -> None:
+
+def _atoms_panel(result: Result, atoms: np.ndarray, axes: Axes) -> None:
     labels = Labels(result)
-    atoms = np.asarray(result.atoms)[:, None] * (densities @ result.space.base.weights.ravel())
     for name, values, style in zip(result.space.names, atoms.T, dashes()):
         axes.plot(result.times, values, style, linewidth=1.5, label=labels.named(name))
     axes.set(title="Atoms in each component", xlabel=labels.time, ylabel="atoms", ylim=(0, 1.1 * axes.dataLim.y1))
@@ -50,7 +51,9 @@ def _of_spin(result: Result) -> list[Panel]:
 def panels(result: Result, uniform: bool) -> list[Panel]:
     found, base, labels = _of_spin(result), result.space.base, Labels(result)
     if (densities := _densities(result)) is not None:
-        found.append(partial(_atoms_panel, result, densities))
+        atoms = np.asarray(result.atoms)[:, None] * (densities @ base.weights.ravel())
+        if np.nanmax(np.abs(atoms - atoms[0])) > _CONSTANT * atoms[0].sum():
+            found.append(partial(_atoms_panel, result, atoms))
         for name, density in zip(result.space.names, densities.swapaxes(0, 1)) if base.size > 1 and not uniform else ():
             found.append(partial(titled, labels.named(name), partial(clouds.carpet, result, density)))
     if result.solved.order > 1:

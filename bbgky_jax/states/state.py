@@ -239,12 +239,15 @@ class State(Measurable):
 
 @brief_program
 def map_states(f: Callable[..., PyTree], states: tuple[PyTree, ...], arguments: tuple[object, ...]) -> PyTree:
-    """f(*states, *arguments) over the leading axes of the states, a bounded number at a time."""
+    """f(*states, *arguments) over the leading axes of the states, a bounded number at a time.
+
+    After the first of `states`, an array with the same leading axes may stand in for one.
+    """
     batch = states[0].coefficients.shape[: -len(states[0].representation.shape)]
     if not batch:
         return f(*states, *arguments)
     flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), states)
-    kinds = [state.representation for state in states]
+    kinds = [state.representation for state in states if isinstance(state, State)]
     each = sum(x.size + dimension(x.modes, min(2, x.order)) ** 2 for x in kinds)
 
     def one(members: tuple[PyTree, ...]) -> PyTree:

@@ -148,7 +148,8 @@ def score_closure(
     """Set a closure beside the cluster and the Ursell closure, on cases with exact answers.
 
     A case on which the closure raises a ValueError, as its `check` does, is named and left out. Ctrl-C ends the
-    scoring early, and returns the cases that are done.
+    scoring early, and returns the cases that are done. A run counts as blown up once it has taken over 20,000 steps,
+    and 20 times those of the exact run.
 
     Args:
         cases: By default the standard ones, whose runs are kept for the rest of the process. A list holds some of

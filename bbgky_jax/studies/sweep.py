@@ -175,7 +175,8 @@ def sweep(
         values: Lists of values, by the names of `build`'s arguments.
         paired: Step through the lists side by side, in place of combining them.
         path: The file that holds the sweep. If it has a part of the same sweep, only the rest is run. Each
-            finished member is built again, to check that it is still the same problem.
+            finished member is built again, to check that it is still the same problem. One that another version
+            wrote must reproduce its energies and its first save interval.
         batch: Members a batch. By default this follows from the memory.
         case: A text that defines the sweep. It is stored, and must be the same to carry the sweep on.
         options: For `solve`.

@@ -19,6 +19,9 @@ _VOTERS = 100  # The last lines, which choose the delimiter. The first may be a 
 _COMMENT = ("#", "%", "!", "//")
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*|,[0-9]+)?|[.,][0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
 _MISSING = re.compile(r"|-+|\?|[+-]?(nan|inf)|#?n/?a|null|none|#\w+[!?]|#div/0!", re.IGNORECASE)
+_HOLDS_NUMBER = re.compile(r"(?<![^\W\d])\d")  # A digit that is not part of a name, as it is in CH1.
+_UNIT = re.compile(r"[kMGmµμunp]?(s|V|A|W|Hz|K|G|T|m)")
+_FULL_WIDTH = {0xFF01 + k: 0x21 + k for k in range(94)}  # As East Asian keyboards type ASCII.
 _TRAILING_COMMENT = re.compile(r"\s#(\s.*|[a-z ]*)$")
 _GROUPED = r"[+-]?[1-9][0-9]{0,2}[%s][0-9]{3}"  # With this mark, it may be a decimal fraction or a thousand.
 _BINARY = {b"PK\x03\x04": "a workbook or an archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x93NUMPY": "a NumPy file"}
@@ -63,7 +66,7 @@ def _is_data(cells: list[str], layout: _Layout) -> bool:
     numbers = [bool(_NUMBER.fullmatch(cell)) for cell in own]
     if numbers[0] and layout.delimiter != _BLANKS:
         return True
-    return any(numbers) and all(number or _MISSING.fullmatch(cell) for number, cell in zip(numbers, own))
+    return any(numbers) and all(_HOLDS_NUMBER.search(cell) or _MISSING.fullmatch(cell) for cell in own)
 
 
 def _index(column: int | str, above: list[str], layout: _Layout) -> int:
@@ -82,22 +85,26 @@ def _index(column: int | str, above: list[str], layout: _Layout) -> int:
 
 
 def _check_widths(rows: list[list[str]], lines: list[int], layout: _Layout, chosen: bool) -> None:
-    """A stray delimiter would shift the columns, or cut off the decimals."""
+    """A stray delimiter would shift the columns, or cut off the decimals. A column of remarks does no harm."""
     if not chosen and len(layout.numeric) > 2:
         hint = " Decimal commas need semicolons or tabs between the columns." * (layout.delimiter == ",")
         raise ValueError(
             f"it has {len(layout.numeric)} columns of numbers.{hint} "
             "Name those of the points and of the values in `columns`, by their headers or their numbers from 0"
         )
+    units: set[str] = set()
     usual = Counter(map(len, rows)).most_common(1)[0][0]
     for cells, line in zip(rows, lines):
         if chosen and (any(cells[usual:]) or (layout.delimiter == _BLANKS and len(cells) < usual)):
             raise ValueError(f"line {line} has {len(cells)} cells, where the others have {usual}")
-        if not chosen and len(cells) > 2 and any(x for k, x in enumerate(cells) if k not in layout.numeric):
-            raise ValueError(
-                f"line {line} holds more than a point and a value: {show(layout.delimiter.join(cells))}. "
-                "Remove the rest, or name the two in `columns`"
-            )
+        if not chosen and len(cells) > 2:
+            rest = [cell for k, cell in enumerate(cells) if cell and k not in layout.numeric]
+            units.update(filter(_UNIT.fullmatch, rest))
+            if len(units) > 1 or any(map(_NUMBER.match, rest)):
+                raise ValueError(
+                    f"line {line} holds a third number, or another unit: {show(layout.delimiter.join(cells))}. "
+                    "Remove it, or name the columns of the points and the values in `columns`"
+                )
 
 
 def _check_marks(columns: list[list[str]], lines: list[int], delimiter: str) -> None:
@@ -142,7 +149,7 @@ def _read(content: bytes, columns: Columns) -> Read:
         if content.startswith(start):
             raise ValueError(f"it is {kind}, and not text. Save the table as CSV")
     text = decode(content)
-    text = text if text.isascii() else text.translate(TYPOGRAPHY)
+    text = text if text.isascii() else text.translate(TYPOGRAPHY | _FULL_WIDTH)
     every = [_TRAILING_COMMENT.sub("", line) if "#" in line else line for line in text.split("\n")]
     lines = [k for k, line in enumerate(every, 1) if line.strip(' \t,;|"') and not _is_comment(line)]
     layout = _layout([every[k - 1] for k in lines[-_VOTERS:]])

@@ -53,12 +53,12 @@ def _free_slopes(points: Array, values: Array) -> Array:
     first = np.clip(own - size // 2, 0, len(points) - size)
     others = [first + k + (first + k >= own) for k in range(size - 1)]
     offsets = [points[other] - points for other in others]
-    slopes = 0.0
+    slopes = 0 * values
     for k, other in enumerate(others):  # The secants to the neighbours, extrapolated to the distance zero.
         term = (values[other] - values) / offsets[k]
         for offset in offsets[:k] + offsets[k + 1 :]:
             term = term * offset / (offset - offsets[k])
-        slopes += term
+        slopes = slopes + term
     return slopes
 
 
@@ -85,7 +85,7 @@ def _slopes(points: Array, values: Array) -> Array:
     return xp.where(free <= low, low, xp.where(free >= high, high, free))
 
 
-def _check_order(name: str, points: np.ndarray, place: Callable[[int], str]) -> None:
+def _check_order(name: str, points: Array, place: Callable[[int], str]) -> None:
     if len(wrong := np.flatnonzero(np.diff(points) <= 0)):
         before, point = points[wrong[0] : wrong[0] + 2]
         fault = "repeats the one before" if point == before else f"is out of order: it comes after {before:.12g}"
@@ -141,7 +141,7 @@ class Table(eqx.Module):
         inside = (x >= points[0] - slack) & (x <= points[-1] + slack)
         if not is_traced(inside) and not np.all(inside):
             raise OutOfRange(
-                f"{x[~inside].flat[0]:g} is outside the range of {_described(points)}. Extend the table, "
+                f"{x[~inside][0]:g} is outside the range of {_described(points)}. Extend the table, "
                 "or clip its argument to hold the values at its ends."
             )
         xp = namespace(x, points, values)

@@ -22,7 +22,8 @@ FURTHER_NAMES = ("us", "uK", "cm")  # A case file may have parameters of these n
 class Units:
     """Micrometres and milliseconds, with ħ = k_B = 1. So an energy or a temperature is an angular frequency.
 
-    `atom` is a bosonic isotope, such as "Rb87", or a mass in atomic units. Multiply a number by a unit to hand it in,
+    `atom` is a bosonic isotope, such as "Rb87" or "87Rb", or a mass in atomic units. The constants are SciPy's.
+    Multiply a number by a unit to hand it in,
     and divide by one to read it out. A trap frequency of 20 Hz is the angular frequency `2 * pi * 20 * Hz`.
     """
 

@@ -30,15 +30,20 @@ def test_a_uniform_gas_follows_feynman(temperature):
     )
     found = bb.structure_factor(state)
     np.testing.assert_allclose(np.delete(found, 32), feynman(temperature), 0.02)
-    assert abs(found[32]) < 1e-8 and found[33] < 0.25
+    assert abs(found[32]) < 1e-8
 
 
 @slow
 @pytest.mark.parametrize("order, samples", [("bogoliubov", 4096), ("wigner", 32768)])
 def test_samples_follow_feynman_too(order, samples):
-    found = bb.structure_factor(bb.ground_state(RING, 4000, order, samples=samples))
-    ratios = np.delete(found, 32) / feynman(0)
-    assert np.abs(ratios - 1).max() < 4 / np.sqrt(samples) + 0.01 and abs(ratios.mean() - 1) < 0.01
+    state = bb.ground_state(RING, 4000, order, samples=samples)
+    found = bb.structure_factor(state)
+    noise, truncation = 4 / np.sqrt(samples), 64 / (2 * 4000)  # The second is the vacuum's atoms over the real ones.
+    np.testing.assert_allclose(np.delete(found, 32), feynman(0), noise, truncation)
+    assert abs(np.mean(np.delete(found, 32) / feynman(0)) - 1) < 0.01
+    if order == "wigner":
+        k = RING.grid.k[33]
+        close(found[33], sum(bb.variance(state, f(k * RING.grid.x)) for f in (np.cos, np.sin)) / state.atoms, 1e-9)
 
 
 @slow

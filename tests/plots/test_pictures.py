@@ -121,3 +121,30 @@ def test_an_animation_follows_the_density(tmp_path):
     with pytest.raises(ValueError, match="must end in .gif"):
         bb.animate(result, tmp_path / "run.mp4")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run.gif", "run.h5"]
+
+
+def ring(ripple, axes=1):
+    grid = bb.ProductGrid(*[bb.FourierGrid(8, 0, 2 * np.pi)] * axes)
+    return bb.GridSystem(grid, lambda x, *rest: ripple * np.cos(x), bb.Contact(0.01))
+
+
+def test_a_nearly_uniform_mean_field_shows_its_ripple_and_no_flat_line():
+    panels = panels_of(bb.solve(ring(0.01), bb.condensate(ring(0), 100, 1), [0, 0.5, 1]))
+    mesh = panels["Density"].collections[0]
+    assert mesh.get_clim() == (mesh.get_array().min(), mesh.get_array().max()) and np.ptp(mesh.get_clim()) < 1
+    assert not any("Depletion" in title or "populations" in title for title in panels)
+
+
+@pytest.mark.slow
+@expects("healing")
+def test_a_uniform_gas_gets_its_structure_factor_and_no_legend_covers_a_panel():
+    result = bb.solve(ring(0, 2), bb.condensate(ring(0, 2), 1000, "bogoliubov"), [0, 0.5])
+    figure = bb.plot(result)
+    panels = {axes.get_title(): axes for axes in figure.axes}
+    assert not any("ensity" in title for title in panels)
+    np.testing.assert_allclose(
+        panels["Structure factor"].lines[1].get_ydata(), bb.structure_factor(result.state)[5:, 4]
+    )
+    figure.draw_without_rendering()
+    legends = [axes.get_legend().get_window_extent() for axes in figure.axes if axes.get_legend()]
+    assert legends and not any(box.overlaps(axes.bbox) for box in legends for axes in figure.axes)

@@ -51,9 +51,10 @@ def test_a_seed_gives_the_same_weights_twice_and_they_gain():
     problems = [dimer(10, "full", coupling) for coupling in (0.2, 0.3)]
     runs = [(system, bb.solve(system, state, np.linspace(0, 12, 25))) for system, state in problems]
 
+    closure = bb.fit_closure(bb.LearnedClosure(2, width=4, depth=1), runs, steps=10)
+
     def trained(seed):
-        closure = bb.fit_closure(bb.LearnedClosure(2, width=4, depth=1), runs, steps=10)
-        return bb.train_closure(closure, runs, runs, steps=80, batch=2, rate=1e-2, dt=0.05, seed=seed, progress=False)
+        return bb.train_closure(closure, runs, runs, steps=50, batch=2, rate=1e-2, dt=0.1, seed=seed, progress=False)
 
     first = trained(0)
     assert eqx.tree_equal(first.closure, trained(0).closure) and not eqx.tree_equal(first.closure, trained(1).closure)

@@ -159,7 +159,9 @@ def excitations(system: System, state: State, count: int) -> Excitations:
     A spinor of order 1 that conserves its magnetisation is seen from the frame that turns with it about z.
 
     An `AccuracyWarning` says if the state is unstable or no minimum, if the modes miss the energy-weighted sum rule, or
-    if those of a higher order do not match Bogoliubov's.
+    if those of a higher order are over 10% from Bogoliubov's. So it does if a mode is slower than about 1e-6 of the
+    level spacing, and no translation or rotation explains that. A growing mode is listed in `growth_rates`, if it is
+    as slow as those that were asked for.
     """
     if is_traced(system, state):
         raise TypeError("excitations iterates in Python, so it cannot be traced. Call it outside jit and grad.")
