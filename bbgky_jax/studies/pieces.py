@@ -78,10 +78,10 @@ def as_run(subject: str, run: object) -> Run:
     match run:
         case [System() as system, Result() as exact]:
             if not exact.ok or len(exact.times) < 2:
-                raise ValueError(f"The result of {subject} must be a finished run over some time. {exact.message}")
+                raise ValueError(f"{subject} must be a finished run over some time. {exact.message}")
             check_pair(system, exact.state_at(0))
             return system, exact
-    raise TypeError(f'Give {subject} as a pair (system, result), with a result of order "full", not {show(run)}.')
+    raise TypeError(f'{subject} must be a pair (system, result), with a result of order "full", not {show(run)}.')
 
 
 def grouped(name: str, runs: Sequence[Run], order: int) -> list[Group]:
@@ -89,7 +89,7 @@ def grouped(name: str, runs: Sequence[Run], order: int) -> list[Group]:
     if not isinstance(runs, Sequence) or not runs:
         raise TypeError(f'{name} must be a list of pairs (system, result), with results of order "full".')
     groups: dict[Hashable, Group] = {}
-    for system, exact in (as_run(f"each of {name}", run) for run in runs):
+    for system, exact in (as_run(f"Each of {name}", run) for run in runs):
         exact = dataclasses.replace(exact, states=exact.states.truncate(order))
         group = groups.setdefault(signature((system, exact.state_at(0))), Group([]))
         group.runs.append(jax.device_get((system, exact)))

@@ -104,7 +104,7 @@ def _rivals(order: int, run: Run) -> dict[str, Trial]:
 @cache
 def standard_run(case: str) -> Run:
     system, state, times = STANDARD[case]()
-    return as_run(f"the case {case!r}", (system, solve(system, state, times)))
+    return as_run(f"The case {case!r}", (system, solve(system, state, times)))
 
 
 @cache
@@ -124,7 +124,7 @@ def _standard(name: str, order: int) -> _Case:
 
 
 def _own(name: str, given: object, order: int) -> _Case:
-    run = as_run(f"the case {name!r}", given)
+    run = as_run(f"The case {name!r}", given)
     run[1].holds(order)
     return _Case(lambda: run, partial(_rivals, order, run))
 

@@ -128,6 +128,7 @@ def ring(ripple, axes=1):
     return bb.GridSystem(grid, lambda x, *rest: ripple * np.cos(x), bb.Contact(0.01))
 
 
+@expects("edge")
 def test_a_nearly_uniform_mean_field_shows_its_ripple_and_no_flat_line():
     panels = panels_of(bb.solve(ring(0.01), bb.condensate(ring(0), 100, 1), [0, 0.5, 1]))
     mesh = panels["Density"].collections[0]
