@@ -14,6 +14,7 @@ from .labels import Labels
 _CURVES = 12  # The most populations in one panel. The lowest is always among them, as it shows negativity.
 _CONDENSED = 0.85  # With a first population above this, the others show only on a logarithmic axis.
 _MOST_OBSERVED = 6
+_CONSTANT = 1e-5  # A curve that moves by less than this share of itself is drawn flat, and not as magnified noise.
 
 
 def error_of(result: Result, name: str) -> tuple[Array, str] | None:
@@ -32,6 +33,10 @@ def curve(result: Result, values: Array, name: str, axes: Axes, title: str = "",
     axes.plot(result.times, values.real, linewidth=1.5)
     if error := error_of(result, name):
         band(result.times, values.real, *error, axes)
+    low, high = axes.get_ylim()
+    middle = (low + high) / 2
+    if high - low < _CONSTANT * abs(middle):
+        axes.set_ylim(sorted(middle * np.array([0.99, 1.01])))
     axes.set(title=labels.named(name) if name in result.labels else title or name, xlabel=labels.time, ylabel=unit)
 
 

@@ -66,8 +66,9 @@ def _current_panel(result: Result, axes: Axes) -> None:
     column(result, base, density, title, axes)
     along_x, along_y = (summed(base, part, 2)[0] for part in flow[:2])
     rows, columns = (slice(None, None, -(-len(points) // _ARROWS)) for points in (x, others[0]))
-    if np.any(along_x) or np.any(along_y):
-        axes.quiver(x[rows], others[0][columns], along_x[rows, columns].T, along_y[rows, columns].T, color="cyan")
+    if largest := np.hypot(along_x, along_y).max():
+        arrows = along_x[rows, columns].T, along_y[rows, columns].T
+        axes.quiver(x[rows], others[0][columns], *arrows, color="cyan", pivot="middle", scale=_ARROWS * largest / 2)
 
 
 def panels(result: Result, uniform: bool) -> list[Panel]:
