@@ -18,7 +18,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUICK_PAGES = ("case-files", "gpus-and-clusters", "result-format", "theory")
 # These notebooks show where a truncation or a few orbitals end.
-PAST_THE_LIMITS = ("1-dimer", "2-breathing", "3-corrections", "4-gradients", "7-ground-states")
+PAST_THE_LIMITS = ("1-dimer", "2-breathing", "3-corrections", "7-ground-states")
 LAYERS = """
 base fock systems fields closures corrections dynamics states storage results observables solver stationary studies
 plots cases cli __init__ __main__
@@ -116,7 +116,7 @@ def test_options_are_spelled_out_and_checked():
 def test_one_command_finds_every_benchmark_of_the_page():
     command = [sys.executable, ROOT / "benchmarks" / "run.py", "--list"]
     listed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert "Gradients: python gradients.py" in listed and "train_dimer" not in listed
+    assert "Speed: python gradients.py" in listed and "train_dimer" not in listed
     for program, file in re.findall(r": (python|pytest).*? (\S+\.py)", listed):
         assert (ROOT / ("benchmarks" if program == "python" else "") / file).is_file(), file
 
