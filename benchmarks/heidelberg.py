@@ -33,14 +33,17 @@ def cold_and_warm(name: str) -> list[float]:
     return [min(seconds), seconds[0]]
 
 
-def soliton_pair(rtol: float) -> np.ndarray:
+def soliton_pair() -> tuple[bb.GridSystem, bb.State, list[int]]:
     """Phys. Rev. Lett. 106, 240401."""
     system = bb.GridSystem(bb.FourierGrid(512, -30, 30), lambda x, t: 0 * x, bb.Contact(-0.002))
     x = system.grid.x
     orbitals = np.stack([1 / np.cosh(x - 4) + sign / np.cosh(x + 4) for sign in (1, -1)], 1)
     orbitals /= np.sqrt(system.grid.weights @ orbitals**2)
-    state = bb.from_wavefunction(system, np.eye(1, 2001)[0], 2000, "full", orbitals=orbitals)
-    return np.asarray(bb.solve(system, state, [0, 1, 10, 20, 30], rtol=rtol).natural_populations()[1:, 1])
+    return system, bb.from_wavefunction(system, np.eye(1, 2001)[0], 2000, "full", orbitals=orbitals), [0, 1, 10, 20, 30]
+
+
+def second_population(rtol: float) -> np.ndarray:
+    return np.asarray(bb.solve(*soliton_pair(), rtol=rtol).natural_populations()[1:, 1])
 
 
 if __name__ == "__main__":
@@ -49,8 +52,8 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     rows = [[name, *fresh(cold_and_warm, name), seconds] for name, seconds in THEIR_SECONDS.items()]
     table("Ground states", ["case", "warm / s", "from cold / s", "Heidelberg / s"], rows)
-    cold, exact = timed(lambda: soliton_pair(1e-6))[1], soliton_pair(1e-10)
-    runs = {f"rtol = {rtol:g}": timed(lambda rtol=rtol: soliton_pair(rtol)) for rtol in (1e-5, 1e-6, 1e-8)}
+    cold, exact = timed(lambda: second_population(1e-6))[1], second_population(1e-10)
+    runs = {f"rtol = {rtol:g}": timed(lambda rtol=rtol: second_population(rtol)) for rtol in (1e-5, 1e-6, 1e-8)}
     runs["Heidelberg"] = THEIR_SOLITONS[::-1]
     rows = [[name, seconds, np.abs(found - exact).max()] for name, (found, seconds) in runs.items()]
     table("Two solitons", ["run", "seconds", "error of the second population"], [*rows, ["1e-6, from cold", cold, ""]])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-import waiting
+import heidelberg
 from models import close, expects
 
 slow = pytest.mark.slow
@@ -49,6 +49,6 @@ def test_it_is_differentiable_in_both_modes():
 @expects("edge", "momentum", "orbitals")
 def test_the_pair_of_solitons_fragments_as_in_the_heidelberg_program():
     """The numbers are from MCTDHB 3.3.03, by Streltsov and co-workers. Its empty orbital makes them loose."""
-    result = bb.solve(*waiting.soliton_pair())
+    result = bb.solve(*heidelberg.soliton_pair())
     close(result.natural_populations()[1:, 1], [0.00038059753, 0.052832818305, 0.205387769795, 0.41288332729], 5e-4)
     close(result.energy, -334.36035011825, 1e-4)
