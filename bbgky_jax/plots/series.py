@@ -36,7 +36,7 @@ def curve(result: Result, values: Array, name: str, axes: Axes, title: str = "",
     low, high = axes.get_ylim()
     middle = (low + high) / 2
     if high - low < _CONSTANT * abs(middle):
-        axes.set_ylim(sorted(middle * np.array([0.99, 1.01])))
+        axes.set_ylim(*sorted(middle * np.array([0.99, 1.01])))
     axes.set(title=labels.named(name) if name in result.labels else title or name, xlabel=labels.time, ylabel=unit)
 
 
