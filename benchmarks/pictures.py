@@ -13,13 +13,13 @@ from bbgky_jax.cli.main import main
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 EXAMPLES = ("rubidium-tube", "dimer", "rubidium-ramsey", "split-gas", "droplet", "vortex", "driven-lattice")
-WIDTH = 1400  # In pixels. With 256 colours, that keeps a picture near 100 kB.
+WIDTH = 1400  # In pixels. That keeps a picture to a few hundred kB.
 
 
 def keep(path: Path) -> None:
     picture = Image.open(path).convert("RGB")
     picture.thumbnail((WIDTH, 2 * WIDTH))
-    picture.quantize(method=Image.Quantize.MAXCOVERAGE).save(DOCS / path.name, optimize=True)
+    picture.save(DOCS / path.name, optimize=True)
 
 
 def run_gallery_code() -> None:

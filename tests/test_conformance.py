@@ -258,6 +258,8 @@ def test_it_is_drawn(row):
     first = row.result.species("a") if row.gas.mixed else row.result
     on_all_modes = row.representation.endswith(("bogoliubov", "samples")) or row.gas.spinor
     title, curve = ("Depletion", bb.depletion(first)) if on_all_modes else ("1-RDM", first.natural_populations(1)[:, 0])
+    if row.order == 1 and not row.gas.jumps and not row.result.space.names:  # A mean field has only its density.
+        title, curve = "Atoms in each mode", first.atoms * first.density()[:, 0]
     drawn = [line.get_ydata() for axes in bb.plot(row.result).axes if title in axes.get_title() for line in axes.lines]
     np.testing.assert_allclose(drawn[0], curve)
 

@@ -22,8 +22,8 @@ _NEARLY_UNIFORM = 0.5  # The least density, over the largest.
 _DECADES = 7  # Of the momentum distribution, below its peak.
 
 
-def occupied(profile: np.ndarray) -> slice:
-    found = np.flatnonzero(profile > OCCUPIED * np.nanmax(profile))
+def occupied(profile: np.ndarray, share: float = OCCUPIED) -> slice:
+    found = np.flatnonzero(profile > share * np.nanmax(profile))
     return slice(max(found[0] - 1, 0), found[-1] + 2) if len(found) else slice(None)
 
 
@@ -133,6 +133,9 @@ def momentum_panel(result: Result, axes: Axes) -> None:
     bottom = max(min(np.nanmin(line.get_ydata()) for line in axes.lines) / 2, floor)
     axes.set(title="Momentum distribution", xlabel=labels.momentum, ylabel=labels.momentum_density)
     axes.set(yscale="log", ylim=(bottom, top))
+    if result.on_grid:  # A fine grid has many momenta that no atom has.
+        shown = momenta[occupied(np.nanmax([line.get_ydata() for line in axes.lines], 0), floor / top)]
+        axes.set_xlim(shown[0], shown[-1])
     legend(axes)
 
 
