@@ -22,7 +22,7 @@ def test_each_cell_runs_or_is_refused_in_words(name, order):
     for space in table.spaces_of(physics):
 
         def run(space=space):
-            return bb.solve(*table.problem(physics, order, space), [0, 0.02], dissipation=physics.jumps, dt=0.01)
+            return bb.solve(*table.problem(physics, order, space), [0, 0.02], dissipation=physics.jumps)
 
         if table.is_accepted(physics, order, space):
             result = run()

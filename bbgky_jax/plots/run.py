@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..dynamics.representations.profiles import Profiled
+from ..observables.sampling import is_sampled
 from ..observables.spectra import depletion
 from ..observables.time_of_flight import FLIGHT
 from ..results.result import Result
@@ -54,7 +55,7 @@ def _is_one_orbital(result: Result) -> bool:
 def _species_panels(whole: Result, name: str, uniform: bool) -> list[Panel]:
     result = whole.species(name)
     panels = _in_space(result, uniform)
-    if not result.representation.dense_order:
+    if is_sampled(result.solved) or not result.representation.dense_order:
         panels.append(partial(series.depletion_panel, result))
     elif result.modes > 1:  # One orbital has all the atoms.
         panels.append(partial(series.populations_panel, result, 1))
