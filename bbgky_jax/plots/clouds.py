@@ -128,13 +128,14 @@ def momentum_panel(result: Result, axes: Axes) -> None:
             axes.plot(
                 momenta, values, colour + style, linewidth=1.2, label=name, marker=None if result.on_grid else "o"
             )
-    top = 2 * max(np.nanmax(line.get_ydata()) for line in axes.lines)
+    drawn = np.array([line.get_ydata() for line in axes.lines])
+    top = 2 * np.nanmax(drawn)
     floor = top * 10.0**-_DECADES
-    bottom = max(min(np.nanmin(line.get_ydata()) for line in axes.lines) / 2, floor)
+    bottom = max(np.nanmin(drawn) / 2, floor)
     axes.set(title="Momentum distribution", xlabel=labels.momentum, ylabel=labels.momentum_density)
     axes.set(yscale="log", ylim=(bottom, top))
     if result.on_grid:  # A fine grid has many momenta that no atom has.
-        shown = momenta[occupied(np.nanmax([line.get_ydata() for line in axes.lines], 0), floor / top)]
+        shown = momenta[occupied(np.nanmax(drawn, 0), floor / top)]
         axes.set_xlim(shown[0], shown[-1])
     legend(axes)
 
