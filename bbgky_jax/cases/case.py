@@ -1,9 +1,7 @@
 """Case files: a problem in TOML. docs/case-files.md lists every key."""
 
-import contextlib
 import importlib.resources
 import os
-from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -11,15 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Cause, Devices, Doubt, Json, TooLarge, check_choice, collecting, say, warn
-from ..closures.base import Closure, Subject
-from ..closures.ursell import UrsellClosure
+from ..base import Devices, Doubt, Json, check_choice, collecting
 from ..dynamics.methods import Order, for_order
-from ..solver.options import Options
-from ..solver.problem import make_equation
-from ..solver.warnings import will_be_unstable
 from ..states.state import State
-from ..stationary.failure import NotConverged
 from ..systems.base import System
 from ..systems.table import Table as Measured
 from ..systems.table import table_in
@@ -28,7 +20,7 @@ from .events import read_dissipation, read_pulses
 from .formula import CONSTANTS, FUNCTIONS
 from .options import SOLVE_KEYS, read_closure, read_correction, read_options, read_order, read_times
 from .output import read_correlated, read_output
-from .states import depends_on_closure, read_particles, read_preparation, read_state
+from .states import read_particles, read_preparation, read_state
 from .systems import read_system
 from .tables import Sources, Table
 from .text import parse_toml, read_text
@@ -37,15 +29,11 @@ _TABLES = "units tables parameters system state solve closure correction dissipa
 _TABLES += "output spectrum correlations sweep".split()
 _RESERVED = ("t", "x", "y", "z", "r", "n", *CONSTANTS, *FUNCTIONS)
 _EXAMPLES = importlib.resources.files(__package__) / "examples"
-URSELL_CHOSEN = "The cluster closure is spuriously unstable here, so this case runs with the Ursell closure."
 
 
 class Start(NamedTuple):
-    """What a run needs besides its system and its times."""
-
     state: State
-    options: dict[str, PyTree]
-    doubts: list[Doubt]  # Those that the preparation of the state has raised.
+    doubts: list[Doubt]  # Those that its preparation has raised.
 
 
 def _read_units(table: Table) -> Units:
@@ -71,7 +59,6 @@ class Case:
     """A problem read from a case file: `solve(case.system, case.state, case.times, **case.options)` runs it.
 
     All but the state is checked at once. The state, which may take long, is built when it is first used.
-    A case that names no closure and no correction gets Ursell's where the cluster closure would be spuriously unstable.
     """
 
     def __init__(
@@ -81,7 +68,6 @@ class Case:
         *,
         entries: dict[str, Json] | None = None,
         particles: Json = None,
-        say: Callable[[str], None] = say,
     ) -> None:
         self.text, self.sources = text, sources
         numbers: dict[str, float | Measured] = {}
@@ -113,7 +99,7 @@ class Case:
         self.spectrum_count = root.table("spectrum", {}).count("count", 6)
         self.system: System = read_system(root.table("system"))
         self._preparation = read_preparation(state, root.table("system")) or self.system
-        self.written = options = read_options(solve) | read_output(root.table("output", {}), self.system)
+        options = read_options(solve) | read_output(root.table("output", {}), self.system)
         if root.units is not None:
             options["units"] = root.units
         if jumps := read_dissipation(root.table("dissipation", {}), self.system):
@@ -121,63 +107,26 @@ class Case:
         if pulses := read_pulses(root, self.system):
             options["pulses"] = pulses
         self.operators = read_correlated(root.table("correlations", {}), self.system)
-        method = for_order(self.order, self.system.space, bool(jumps))
-        named = "closure" in root or (method.closes is Subject.RDMS and "file" not in state)  # Else the state decides.
-        options["closure"] = read_closure(root.table("closure", {})) if named else None
+        for_order(self.order, self.system.space, bool(jumps))  # This refuses what no method takes.
+        options["closure"] = read_closure(root.table("closure")) if "closure" in root else None
         options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
-        chosen = "closure" in root or options["correction"] is not None
-        self.leaves_closure_open = method.closes is Subject.RDMS and not chosen
-        self.say = say
+        self.options: dict[str, PyTree] = options  # Those of `solve`.
         self.devices: Devices = None  # Those of all processes, if they run it together.
 
     @cached_property
     def times(self) -> np.ndarray:
         return read_times(self.root.table("solve"))
 
-    def _prepare(self, closure: Closure | None) -> Start:
-        with collecting() as doubts:
-            state = read_state(self.root.table("state"), self._preparation, self.order, closure, self.devices)
-        return Start(state, self.written, doubts)
-
-    @cached_property
-    def as_written(self) -> Start:
-        return self._prepare(self.written["closure"])
-
-    def under_ursell(self) -> Start:
-        """The start that the case would have if it named that closure."""
-        self.say(URSELL_CHOSEN)
-        first, closure = self.as_written, UrsellClosure()
-        if depends_on_closure(self.root.table("state")):
-            # The doubts about the first state have been issued. It also serves where the second cannot be found.
-            with collecting(silent=True), contextlib.suppress(NotConverged):
-                second = self._prepare(closure)
-                new = [x for x in second.doubts if x.cause is Cause.STATE and x not in first.doubts]
-                first = second._replace(doubts=first.doubts + new)
-            warn(first.doubts[len(self.as_written.doubts) :])
-        return first._replace(options=self.written | {"closure": closure})
-
-    def _will_be_unstable(self) -> bool:
-        if not self.leaves_closure_open or "t_end" not in self.root.table("solve"):
-            return False
-        state = self.as_written.state
-        try:
-            equation = make_equation(self.system, state, self.times, Options(closure=self.written["closure"]))
-        except TooLarge:  # The run will say so. The state may yet serve another.
-            return False
-        return will_be_unstable(equation, state, self.times)
-
     @cached_property
     def start(self) -> Start:
-        return self.under_ursell() if self._will_be_unstable() else self.as_written
+        table = self.root.table("state")
+        with collecting() as doubts:
+            state = read_state(table, self._preparation, self.order, self.options, self.devices)
+        return Start(state, doubts)
 
-    @cached_property
+    @property
     def state(self) -> State:
         return self.start.state
-
-    @cached_property
-    def options(self) -> dict[str, PyTree]:
-        """Those of `solve`. Where the case leaves the closure open, the state is built to choose it."""
-        return self.start.options if self.leaves_closure_open else self.written
 
 
 def read_case(path: str | os.PathLike[str]) -> Case:

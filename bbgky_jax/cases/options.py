@@ -73,7 +73,7 @@ def _weights(table: Table) -> io.BytesIO:
 
 def read_closure(table: Table) -> Closure:
     trained = {"learned": ("weights", "pretrained"), "learned-ursell": ("weights",)}
-    kind = table.kind(dict.fromkeys(_CLOSURES, ()) | trained, "cluster")
+    kind = table.kind(dict.fromkeys(_CLOSURES, ()) | trained, "ursell")
     if kind in _CLOSURES:
         return _CLOSURES[kind]()
     if kind == "learned-ursell":

@@ -28,7 +28,7 @@ from ..storage.results import (
     stored_notes,
     write_header,
 )
-from .case import Case, Start
+from .case import Case
 from .options import read_spacing, save_times
 from .tables import Sources
 
@@ -85,22 +85,22 @@ def _judge(problem: Problem, path: Path, notes: Notes) -> list[Doubt]:
     return after
 
 
-def _problem(case: Case, start: Start) -> Problem:
-    return make_problem(case.system, start.state, case.times, **start.options, devices=case.devices)
+def _problem(case: Case) -> Problem:
+    return make_problem(case.system, case.state, case.times, **case.options, devices=case.devices)
 
 
 def assist(case: Case) -> None:
     """Take a part of the columns of a run that process 0 writes."""
     with collecting(silent=True):
-        problem = _problem(case, case.start)
+        problem = _problem(case)
     for _ in stream(problem, problem.cursor):
         pass
 
 
 def _run(
-    case: Case, start: Start, inputs: dict[str, bytes], path: Path, progress: bool, interrupted: Callable[[], bool]
+    case: Case, inputs: dict[str, bytes], path: Path, progress: bool, interrupted: Callable[[], bool]
 ) -> list[Doubt]:
-    problem = _problem(case, start)
+    problem, start = _problem(case), case.start
     warn(early := beyond(start.doubts, beforehand(problem)))
     notes = problem.notes._replace(before=start.doubts + early)
     pieces = stream(problem, problem.cursor, progress=progress)
@@ -128,9 +128,7 @@ def run_case(
     inputs = dict(case.sources.files)  # Before the state's own files join them: a resumed run does not need those.
     with exclusive(path):
         check_free(path, overwrite)
-        unstable = _of_closure(_run(case, case.start, inputs, path, progress, interrupted))
-        if unstable and case.leaves_closure_open and not interrupted():  # It showed only on the way.
-            unstable = _of_closure(_run(case, case.under_ursell(), inputs, path, progress, interrupted))
+        unstable = _of_closure(_run(case, inputs, path, progress, interrupted))
     warn(unstable)
 
 
@@ -154,17 +152,20 @@ def resume_case(
             notes = stored_notes(file)._replace(after=None)
             representation, count = decode_representation(file.attrs["solved"]), 1.0 * file.attrs["particles"][...]
             kept = decode_representation(file.attrs["kept"])
+            if "amplification" in file:
+                so_far = np.asarray(file["amplification"][np.searchsorted(times, cursor.saved_t)])
+                cursor = cursor._replace(step_state=cursor.step_state._replace(amplification=so_far))
         known = len(times)
         if t_end is not None and t_end != times[-1]:
             if not t_end > times[-1]:
                 raise ValueError(f"--t-end {t_end:g} is not after the run's end at {times[-1]:g}. Give a later time.")
             times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
         state = State(*representation.unflatten(cursor.saved_y), count, representation)
-        options = case.written | {"closure": None} if case.leaves_closure_open else case.written  # As the run chose.
+        options = case.options
         # The default of "bogoliubov" depends on the number of times.
         if method_of(representation).steps is Steps.COLUMNS:
             options = options | {"keep": kept.order}
-        problem = make_problem(case.system, state, times, **options)
+        problem = make_problem(case.system, state, times, method_of(representation).closure, **options)
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.
         notes = notes._replace(closure=problem.closure_name)

@@ -8,7 +8,8 @@ from jaxtyping import PyTree
 
 from ..base import PRECISIONS, Array, Devices, Json
 from ..closures.base import Closure, Subject
-from ..dynamics.methods import Order
+from ..closures.cluster import ClusterClosure
+from ..dynamics.methods import Order, default_closure
 from ..results.result import load_result
 from ..solver.problem import check_pair
 from ..states.condensate import condensate
@@ -144,16 +145,20 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None, 
     return condensate(system, particles, order, orbital=orbital, spin=spin, modes=modes, **sampling)
 
 
-def depends_on_closure(table: Table) -> bool:
-    return table.kind(STATE_KEYS, "condensate") == "ground" or "average" in table
-
-
-def read_state(table: Table, system: System, order: Order, closure: Closure | None, devices: Devices = None) -> State:
-    own = closure if closure and closure.closes is Subject.CUMULANTS else None  # No other bears on the preparation.
+def read_state(
+    table: Table, system: System, order: Order, options: Mapping[str, PyTree], devices: Devices = None
+) -> State:
+    """`options` are those of the run that it is for."""
+    closure = options["closure"]
+    own = closure if closure and closure.closes is Subject.CUMULANTS else None  # No other bears on a ground state.
     state = _build(table, system, order, own, devices)
     check_pair(system, state)
     if state.order != order:
         if isinstance(order, str) or order > state.representation.order:
             raise ValueError(f"solve.order = {order!r} is above the state's own order, {state.order}. Lower it.")
         state = state.truncate(order)
-    return time_average(system, state, table.number("average", above=0), closure=own) if "average" in table else state
+    if "average" not in table:
+        return state
+    if closure is None:
+        own = default_closure(state.representation, options["correction"])
+    return time_average(system, state, table.number("average", above=0), closure=own or ClusterClosure())

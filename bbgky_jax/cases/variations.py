@@ -1,7 +1,6 @@
 """One case, varied: its [sweep] table, and its state at other orders."""
 
 import copy
-import functools
 import hashlib
 from pathlib import Path
 
@@ -42,7 +41,7 @@ def varied(case: Case, changes: dict[str, Json]) -> Case:
         table[last] = value
         if value is None:
             del table[last]
-    return Case(case.text, case.sources, entries=entries, say=case.say)
+    return Case(case.text, case.sources, entries=entries)
 
 
 def state_at(case: Case, order: Order, modes: ModeCounts, samples: int | None = None) -> State:
@@ -53,7 +52,7 @@ def state_at(case: Case, order: Order, modes: ModeCounts, samples: int | None = 
     changes: dict[str, Json] = {"solve.order": order}
     if order == ALL_MODES:
         changes |= dict.fromkeys(["closure", "correction", *(f"state.{key}" for key in _OF_ORBITALS)])
-        return varied(case, changes | {"state.samples": samples}).as_written.state
+        return varied(case, changes | {"state.samples": samples}).state
     if case.options["closure"] is not None and case.options["closure"].closes is Subject.CUMULANTS:
         changes["closure"] = {"kind": "ursell"}
     if isinstance(own := table.raw("order", None), int | float) and not isinstance(order, str) and own < order:
@@ -63,7 +62,7 @@ def state_at(case: Case, order: Order, modes: ModeCounts, samples: int | None = 
         if isinstance(modes, int) and dimension(modes, int(case.state.count)) > _MOST_STATES and "order" in table:
             # The default search gives the same state for a condensate, at a cost that does not grow with N.
             changes |= {"state.order": None, "closure": None, "correction": None}
-    state = varied(case, changes).as_written.state
+    state = varied(case, changes).state
     return state if modes in (None, modes_by_species(state.representation.basis)) else embed(case.system, state, modes)
 
 
@@ -108,11 +107,8 @@ def sweep_case(case: Case, path: Path, **how: PyTree) -> Sweep:
         except (ValueError, TypeError) as error:
             raise ValueError(f"In the sweep, at {point}: {error}") from error
 
-    say_once = functools.cache(case.say)
-
     def build(**point: object) -> tuple[System, State, dict[str, PyTree]]:
         member = varied(case, point)
-        member.say = say_once
         return member.system, member.state, {"times": member.times, **member.options}
 
     inputs = "".join(f"\n# {name}: {hashlib.sha256(data).hexdigest()}" for name, data in case.sources.files.items())

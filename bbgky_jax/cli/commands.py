@@ -164,7 +164,7 @@ def spectrum(arguments: Namespace) -> int:
     case, stem = _case(arguments)
     path = _output(arguments, f"{stem}-spectrum", ".h5")
     check_free(path, arguments.overwrite)
-    if "dissipation" in case.written:
+    if "dissipation" in case.options:
         raise ValueError("A gas with dissipation has no stationary state. Remove the table [dissipation].")
     found = excitations(case.system, case.state, case.spectrum_count if arguments.count is None else arguments.count)
     found.save(path, overwrite=arguments.overwrite)
@@ -180,7 +180,7 @@ def correlations(arguments: Namespace) -> int:
     case, stem = _case(arguments)
     path = _output(arguments, f"{stem}-correlations", ".h5")
     check_free(path, arguments.overwrite)
-    options = {name: value for name, value in case.written.items() if name in OPTIONS}
+    options = {name: value for name, value in case.options.items() if name in OPTIONS}
     found = correlate(case.system, case.state, case.times, case.operators, **options)
     found.save(path, overwrite=arguments.overwrite)
     print(f"{found!r}\nWrote {path}")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar, cast
 
@@ -41,7 +42,7 @@ class Method(NamedTuple):
     version: int  # The first format of those that knows the name.
     kind: type[Representation]
     order: str | None  # Its word, or None for whole numbers.
-    closure: Closure | None = None  # The default. Any other must close the same subject.
+    closure: Closure | None = None  # Its plain one. Any other must close the same subject.
     mixture: bool = False
     dissipates: bool = False
     on_grid: type[Basis] | None = (
@@ -107,6 +108,9 @@ METHODS = [
     ),
 ]
 METHODS += [x._replace(name=f"mixed-{x.name}", version=4, mixture=True) for x in METHODS if x.light]
+
+
+_FAR_LARGER = 10  # Times the size of the top RDM: from there, Ursell's cumulants are not the default.
 
 
 def _spelled(methods: Iterable[Method]) -> str:
@@ -193,11 +197,6 @@ def under(own: Representation, closure: Closure, dissipates: bool = False) -> Hi
     if target is None or (method.mixture and proposing(closure)):
         what = "A mixture" if method.mixture else "A gas with dissipation"
         raise ValueError(f"{what} works under {type(rows[0].closure).__name__}(), not {name}. Leave closure out.")
-    if target is not method and not own.is_bosonic:
-        raise ValueError(
-            f"This state holds {method.closure.closes.value}, which {name} cannot carry on. "
-            "Keep that closure, or start from its bosonic block: from_rdm(system, state.rdm(order), particles)."
-        )
     closure.check(own.modes, own.order)
     return own if target is method else cast(Hierarchy, target.kind(own.basis, own.order))
 
@@ -209,7 +208,7 @@ def _check_correction(representation: Representation, correction: AbstractCorrec
         raise ValueError(f"Order {order!r} takes no correction, which needs an RDM of order 2 or higher. Leave it out.")
     if correction.acts_on is not closes:
         remedies = {
-            Subject.RDMS: "Add closure=UrsellClosure(), or use PositivityFlow() with this closure.",
+            Subject.RDMS: "Leave closure out, or use PositivityFlow() with this closure.",
             Subject.CUMULANTS: "Use CumulantDamping(), or no correction.",
         }
         raise ValueError(f"{name} corrects {correction.acts_on.value}, not {closes.value}. {remedies[closes]}")
@@ -231,6 +230,17 @@ def _check_dissipation(own: Representation, dissipator: Dissipator) -> None:
         )
 
 
+def default_closure(own: Representation, correction: AbstractCorrection | None = None) -> Closure | None:
+    """That of a run that names none. It does not depend on any value, so it is the same under jit and grad."""
+    method = method_of(own)
+    if method.closure is None or method.mixture or own.lossy:
+        return method.closure
+    if correction is not None:
+        return ClusterClosure() if correction.acts_on is Subject.RDMS else UrsellClosure()
+    is_far_larger = math.prod(Cumulants(own.basis, own.order).shape) > _FAR_LARGER * math.prod(own.shape)
+    return ClusterClosure() if is_far_larger else UrsellClosure()
+
+
 def select(
     own: Representation,
     particles: Array,
@@ -244,7 +254,9 @@ def select(
         _check_dissipation(own, dissipator)
         method = _fitting(method.order, method.mixture, True)[0]
         own = own.as_samples if isinstance(own, Ensemble) else own
-    closure, closed = closure or method.closure, own.is_closed(particles) and not dissipates
+        closure = closure or method.closure
+    closure = closure or default_closure(own, correction)
+    closed = own.is_closed(particles) and not dissipates
     if closed:
         if closure and correction and closure.closes is correction.acts_on is Subject.CUMULANTS:
             correction = None  # It belongs to the closure, which is not needed.

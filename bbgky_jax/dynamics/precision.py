@@ -4,9 +4,8 @@ import numpy as np
 
 from ..base import PRECISIONS, SINGLE, check_choice
 from .methods import Steps, label, method_of
-from .representations.abilities import Sampled
+from .representations.abilities import Hierarchy, Sampled
 from .representations.base import Layout
-from .representations.rdm import Rdm
 
 # The tightest tolerances. With less, the rounding in the estimate of an error would only shorten the steps.
 _OF_ELEMENTS, _OF_COLUMNS = 1e-7, 1e-5
@@ -18,13 +17,15 @@ def is_field(kind: Layout) -> bool:
 
 def as_precision(name: str, kind: Layout) -> np.dtype:
     check_choice("precision", name, PRECISIONS)
-    on_sites = isinstance(kind, Rdm) and kind.order == 1 and not kind.basis.moves
+    on_sites = (
+        isinstance(kind, Hierarchy) and kind.order == 1 and not (kind.basis.moves or kind.basis.species or kind.lossy)
+    )
     if PRECISIONS[name] != SINGLE or isinstance(kind, Sampled) or is_field(kind) or on_sites:
         return PRECISIONS[name]
     if kind.order == 1:
         raise ValueError(
             'At order 1, precision = "single" needs one orbital for each species on a grid. On sites it needs one '
-            "species, no dissipation and the default closure. Leave precision out."
+            "species and no loss. Leave precision out."
         )
     raise ValueError(
         f'precision = "single" does not work with the order {label(kind)!r}. Its correlations are of the size 1/N '

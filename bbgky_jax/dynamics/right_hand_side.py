@@ -15,10 +15,12 @@ from ..base import DOUBLE, Array, Mesh, Scalar, Split, T, namespace, times_minus
 from ..closures.base import Closure, given_to
 from ..corrections.base import AbstractCorrection, Outcome
 from ..fields.losses import Decay
+from ..fock.packing import unpack
 from ..systems.base import System
 from ..systems.dissipation import Dissipator
 from ..systems.drive import Drive, Term, breaks_of
 from .bases import Elements
+from .equations import stability
 from .equations.orbitals import mean_field, natural_gauge, project_out
 from .pulses import Pulse
 from .representations.abilities import Densities, Hierarchy, InOrbitals, Sampled
@@ -44,6 +46,7 @@ class Equation(eqx.Module):
     kinetic: bool = eqx.field(static=True, default=True)  # If not, the integrator moves the orbitals by that term.
     precision: np.dtype = eqx.field(static=True, default=DOUBLE)  # That of the work within a step.
     mesh: Mesh = eqx.field(static=True, default=None)  # The devices that share the state.
+    stops_if_unstable: bool = eqx.field(static=True, default=False)  # So it does where nobody named the closure.
 
     @property
     def truncation(self) -> Truncation:
@@ -79,6 +82,23 @@ class Equation(eqx.Module):
             return self.settled(t, kind.flatten(*pulse.on_state(kind, *kind.unflatten(y))))
 
         return jax.lax.switch(index + 1, [lambda y: y, *(partial(after, pulse) for _, pulse in self.pulses)], y)
+
+    @property
+    def may_be_unstable(self) -> bool:
+        """Whether it is under the cluster closure, at an order at which that can amplify errors spuriously."""
+        cluster = self.closure is not None and self.closure.is_cluster_expansion and not self.closed
+        return cluster and min(self.representation.order, self.representation.modes) >= 2
+
+    def spurious_growth(self, t: Scalar, y: Array) -> Array:
+        """The rate at which the cluster closure amplifies errors about this state."""
+        kind = self.representation
+        coefficients, orbitals = kind.unflatten(y)
+        now = self.elements(t, orbitals)
+        rho1 = unpack(kind.reduce(coefficients, 1))
+        partners = self.particles - kind.order
+        suspect = stability.may_grow(now.h, partners * now.v.bound, rho1, kind.order)
+        growth = partial(stability.spurious_growth, now.h, now.v, partners, rho1, kind.order)
+        return stability.zero_unless(suspect, growth)
 
     @property
     def smooth(self) -> bool:

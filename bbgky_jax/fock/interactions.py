@@ -121,9 +121,9 @@ class Interaction(eqx.Module):
         return spread(self.tensor.reshape(self.modes**2, -1)) / 2
 
     @property
-    def bound(self) -> float:
-        """No element exceeds this, in any modes. It needs concrete values."""
-        return float(np.linalg.norm(self.tensor))
+    def bound(self) -> Array:
+        """No element exceeds this, in any modes."""
+        return namespace(self).linalg.norm(self.tensor)
 
 
 class General(Interaction):
@@ -209,8 +209,8 @@ class DensityDensity(Interaction):
         return jnp.sqrt((self.values**4).sum() / ((self.values**2).sum() + TINY) + TINY)
 
     @property
-    def bound(self) -> float:
-        return float(np.abs(self.values).max())
+    def bound(self) -> Array:
+        return abs(self.values).max()
 
     def repels(self, weights: Array) -> Array:
         """Whether its energy is convex in ρ₁, once each pair of modes is weighted."""

@@ -39,6 +39,11 @@ _REASONS = {
     ),
     Status.SYMMETRY_BROKEN: "a drive breaks the correction's symmetry near t = {t:.6g}. Leave symmetry out.",
     Status.NEGATIVE_RATE: "a rate of the dissipation is negative near t = {t:.6g}. Check its drive there.",
+    Status.UNSTABLE_CLOSURE: (
+        "the cluster closure is spuriously unstable here, and by t = {t:.6g} it has amplified errors fiftyfold. "
+        "It is the default only with a correction of RDMs, or at a high order. Use UrsellClosure() at a lower order, "
+        "with CumulantDamping() or no correction. To go on regardless, name ClusterClosure()."
+    ),
     Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
     Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
 }

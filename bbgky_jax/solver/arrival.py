@@ -64,6 +64,8 @@ def arrive(
     if equation.pulses:
         cursor = cursor._replace(y=equation.pulsed(jnp.where(reached, stop.pulse, -1), cursor.t, cursor.y))
     records = {"reached": reached, "work": _work(cursor)}
+    if equation.stops_if_unstable:
+        records["work"]["amplification"] = cursor.step_state.amplification
     saved = cursor._replace(
         saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.step_state.steps, correction_totals=np.zeros(())
     )

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import TINY, Array, Linear, branch
+from ..dynamics.equations.stability import E_FOLDS, zero_unless
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import is_broken
 from ..states.cursor import Status, StepState
@@ -27,6 +28,7 @@ _LEAST_FIRST = 1e-9  # The first step, as a share of the run.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on the step (Hairer, Nørsett and Wanner).
 _VANISHED = 1e-15  # A step of this share of t no longer moves it.
 _ORBITAL_NORM = 1e-5  # An orbital's error in norm may reach this, or the tolerance if that is looser.
+_FEWEST_BETWEEN = 4  # Steps between two looks at the closure's stability.
 _TANGENT_TOLERANCE = 1e-10  # A tighter one would only make a derivative dear.
 Reasons = list[tuple[Array, Status]]  # To stop, each with whether it holds.
 Verdict = tuple[Array, StepState, Reasons]  # With whether to keep the step, and the new state of the control.
@@ -115,6 +117,15 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         step_state = step_state._replace(step=jnp.where(size > 0, size, step_state.step))
         return finite, step_state, [(~finite, Status.NOT_FINITE)]
 
+    def _watch_closure(self, s0: Array, kept: Array, y0: Array, step_state: StepState) -> StepState:
+        """Add the cluster closure's spurious growth over the time that was `kept`."""
+        # Its rate takes the eigenvalues of a matrix of the size (ō + 1)², so higher orders renew it less often.
+        period = max(_FEWEST_BETWEEN, (self.equation.representation.order + 1) ** 2 // _FEWEST_BETWEEN)
+        due = step_state.steps % period == 0
+        renewed = zero_unless(due, lambda: self.equation.spurious_growth(self._time(s0), y0))
+        rate = jnp.where(due, renewed, step_state.spurious_rate)
+        return step_state._replace(spurious_rate=rate, amplification=step_state.amplification + rate * kept)
+
     def adapt_step_size(  # type: ignore[override]
         self,
         s0: Array,
@@ -130,6 +141,8 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         keep, step_state, reasons = self._judge(s0, (s1 - s0) * self.length, y0, y1, y_error, order, step_state)
         s = jnp.where(keep, s1, s0)
         t, steps = self.start + s * self.length, step_state.steps + 1
+        if self.equation.stops_if_unstable:
+            step_state = self._watch_closure(s0, (s - s0) * self.length, y0, step_state)
         checking = steps % _WINDOW == 0
         slow = checking & (t - step_state.mark < _STALL * self.limits.duration) & (self.limits.dt is None)
         status = _first(
@@ -137,6 +150,7 @@ class FixedSteps(diffrax.AbstractStepSizeController):
                 *_faults(self.equation, self._time((s0 + s1) / 2), y1),
                 (keep & (max_norm(y1) > self.limits.bound), Status.BLEW_UP),
                 *reasons,
+                (step_state.amplification > E_FOLDS, Status.UNSTABLE_CLOSURE),
                 (slow, self.limits.stalled),
                 ((s < 1) & (steps >= self.limits.max_steps), Status.OUT_OF_STEPS),
                 ((s < 1) & (steps >= self.limits.pause_at), Status.PAUSED),

@@ -5,8 +5,9 @@ import jax
 
 from ..base import Array, Scalar, as_scalar
 from ..closures.base import Closure
+from ..dynamics.methods import method_of
 from ..dynamics.right_hand_side import Equation
-from ..states.state import State
+from ..states.state import State, check_state
 from ..states.transform import converted
 from ..systems.base import System
 from .options import Options, as_options
@@ -57,5 +58,7 @@ def _energy(equation: Equation, state: State, t: Array) -> Array:
 def energy(system: System, state: State, t: Scalar = 0.0, *, closure: Closure | None = None) -> Array:
     """The total energy. Only at order 1, where ρ₂ is not known, does it depend on the closure."""
     t = as_scalar("t", t)
-    equation = make_equation(system, state, t[None], Options(closure=closure))
+    check_state(state)
+    own = method_of(state.representation).closure if state.representation.order > 1 else None  # It needs no conversion.
+    equation = make_equation(system, state, t[None], Options(closure=closure), own)
     return _energy(equation, converted(state, equation.representation), t)

@@ -28,8 +28,9 @@ def _number(default: float | None = None) -> PyTree:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """Args:
-    closure: How to approximate the RDM above the state's order. The default is `ClusterClosure()`, or
-        `UrsellClosure()` for a state that came from it. It is unused at order N and "full".
+    closure: How to approximate the RDM above the state's order. The default is `UrsellClosure()`. It is
+        `ClusterClosure()` with a correction of RDMs, or where Ursell's state would be over ten times as large. Such a
+        run stops if that closure turns spuriously unstable. No closure is used at order N and "full".
     correction: `PositivityFlow`, `EomCorrection` or `Purification`, to keep the RDMs physical.
         Under `UrsellClosure`, `CumulantDamping`.
     dissipation: `Loss` and `Dephasing` on a fixed basis, and `Loss` at order 1 on a grid. The closure is then

@@ -39,7 +39,7 @@ from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
 from ..dynamics.bases import GAUGES, Basis
 from ..dynamics.field_equation import FieldEquation, check_carried
-from ..dynamics.methods import kept_as, method_of, select
+from ..dynamics.methods import default_closure, kept_as, method_of, select
 from ..dynamics.precision import as_precision, is_field, tightest
 from ..dynamics.representations.abilities import Sampled, mesh_for
 from ..dynamics.representations.base import Representation
@@ -125,14 +125,20 @@ def _mesh(state: State, devices: Devices) -> Mesh:
     return own if stays else wanted
 
 
-def make_equation(system: System, state: State, times: Array, options: Options = Options()) -> Equation:
-    """The equation for this state, once it is `converted` to the equation's representation."""
+def make_equation(
+    system: System, state: State, times: Array, options: Options = Options(), former: Closure | None = None
+) -> Equation:
+    """The equation for this state, once it is `converted` to the equation's representation.
+
+    `former` is the closure that a stored run took by default. It stands in for today's.
+    """
     check_pair(system, state)
     closure, correction, count = options.closure, options.correction, namespace(state.count).asarray(state.count)
     check_type("closure", closure, Closure | None, "a closure, such as ClusterClosure() or UrsellClosure()")
     check_type("correction", correction, AbstractCorrection | None, "None or a correction, such as PositivityFlow()")
     dissipator = Dissipator(options.jumps, system) if options.jumps else None
     gauge = _gauge(options.gauge, state.representation.basis)
+    closure = closure or former
     representation, closure, correction, closed = select(state.representation, count, closure, correction, dissipator)
     epsilon = namespace(count).minimum(_REGULARISATION, _REGULARISATION_PER_PARTICLE / count)
     if options.regularisation is not None:
@@ -158,6 +164,8 @@ def make_equation(system: System, state: State, times: Array, options: Options =
         precision=as_precision(options.precision, representation),
         mesh=_mesh(state, options.devices),
     )
+    if options.closure is None and equation.may_be_unstable:
+        equation = dataclasses.replace(equation, stops_if_unstable=True)
     representation.require(equation.workspace, equation.mesh)
     if equation.driven and not is_traced(times):
         check_tables([*equation.terms[0], *equation.terms[1]], np.append(_probe_times(times), times[-1]))
@@ -167,10 +175,11 @@ def make_equation(system: System, state: State, times: Array, options: Options =
     return equation
 
 
-def lost_closure(state: State, closure: Closure | None) -> list[Doubt]:
+def lost_closure(state: State, options: Options) -> list[Doubt]:
     """A doubt, if no closure is named, and the default is not the one that the state came from."""
-    former, default = noted_closure(state), type(method_of(state.representation).closure).__name__
-    if closure is not None or former in ("", default):
+    former = noted_closure(state)
+    default = type(default_closure(state.representation, options.correction)).__name__
+    if options.closure is not None or former in ("", default) or is_field(state.representation):
         return []
     text = (
         f"This state comes from {former}, but it goes on under {default}, as a state does not hold its closure. "
@@ -327,11 +336,13 @@ def _keep(state: State, keep: int | None, saves: int) -> int | None:
     return state.available(keep, 0)
 
 
-def make_problem(system: System, state: State, times: ArrayLike, **given: object) -> Problem:
-    """From the arguments of `solve`."""
+def make_problem(
+    system: System, state: State, times: ArrayLike, former: Closure | None = None, /, **given: object
+) -> Problem:
+    """From the arguments of `solve`. `former` is as in `make_equation`."""
     options, times = as_options(given), as_times(times)
-    equation = make_equation(system, state, times, options)
-    doubts = tuple(lost_closure(state, options.closure))
+    equation = make_equation(system, state, times, options, former)
+    doubts = tuple(lost_closure(state, options))
     solver, equation = choose(equation, options, times)
     stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, solver, state, times, options))
     stops, slots = schedule(times, equation.breaks, equation.interval, equation.pulse_times)

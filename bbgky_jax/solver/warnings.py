@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Cause, Doubt, beyond, program
-from ..dynamics.equations.stability import outruns_growth, spurious_growth
+from ..dynamics.equations.stability import E_FOLDS, may_grow, spurious_growth
 from ..dynamics.right_hand_side import Equation
 from ..fock.interactions import as_interaction
 from ..fock.packing import unpack
@@ -26,9 +26,6 @@ from .drift import energy_drift
 from .problem import Problem
 
 SAMPLED_TIMES = 4  # Enough to see a ramp, and cheap beside a short run.
-_E_FOLDS = 4.0  # The amplification over a run from which it matters.
-_CONDENSED = 0.6  # The least population of an orbital that counts as a condensate.
-_UNPHYSICAL = 1.01  # With a larger one, the run has already broken down, and its state says nothing.
 _NO_CONDENSATE = (Cause.CLOSURE, Cause.NEGATIVE, Cause.CONDENSATE, Cause.DRIFT)  # They leave none to estimate from.
 _LEAST_PHASE, _MOST_PHASE = 1e-12, 1e13  # Energy times duration: below is rounding, and above would take years.
 
@@ -42,10 +39,7 @@ def _elements(equation: Equation, times: Array, orbitals: Array | None) -> PyTre
     return jax.vmap(at)(times, orbitals)
 
 
-def _may_be_unstable(equation: Equation) -> bool:
-    representation = equation.representation
-    cluster = equation.closure is not None and equation.closure.is_cluster_expansion and not equation.closed
-    return cluster and min(representation.order, representation.modes) >= 2
+_spurious_growth = program(spurious_growth)
 
 
 def _spurious_rate(
@@ -53,34 +47,24 @@ def _spurious_rate(
 ) -> float:
     """The largest rate at some times with these packed ρ₁ and orbitals, or 0 if it does not matter over the run."""
     system, order = equation.system, equation.representation.order
-    partners = float(equation.particles) - order
+    partners = np.asarray(equation.particles - order)
     if isinstance(system, ModeSystem) and not system.driven:
         hs = np.broadcast_to(np.asarray(system.h), rho1.shape)
-        vs = [as_interaction(partners * np.asarray(system.v))] * len(times)
+        vs = [as_interaction(np.asarray(system.v))] * len(times)
     else:
         hs, stacked = jax.device_get(_elements(equation, times, orbitals))
-        vs = [as_interaction(partners * values) for values in stacked]
-    populations, natural = np.linalg.eigh(unpack(rho1))
-    condensed = np.flatnonzero((_CONDENSED < populations[:, -1]) & (populations[:, -1] < _UNPHYSICAL))
-    # This quick test settles most weakly coupled runs, of which a sweep may have thousands.
-    safe = outruns_growth(hs, np.array([v.bound for v in vs]), natural[..., -1], order)
-    rates = [0.0 if safe[k] else spurious_growth(hs[k], vs[k], natural[k], order) for k in condensed]
-    return max(rates) if rates and np.mean(rates) * duration >= _E_FOLDS else 0.0
-
-
-def will_be_unstable(equation: Equation, state: State, times: np.ndarray) -> bool:
-    """Whether the cluster closure is spuriously unstable about the initial state, under the run's Hamiltonians."""
-    if not _may_be_unstable(equation):
-        return False
-    start = state.map(State.packed, 1), state.packed_orbitals
-    rho1, orbitals = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], SAMPLED_TIMES, 0), start)
-    sampled = np.linspace(times[0], times[-1], SAMPLED_TIMES)
-    return _spurious_rate(equation, sampled, rho1, orbitals, times[-1] - times[0]) > 0
+        vs = [as_interaction(values) for values in stacked]
+    # This settles most weakly coupled runs, of which a sweep may have thousands, and compiles nothing.
+    suspect = may_grow(hs, partners * np.array([v.bound for v in vs]), unpack(rho1), order)
+    rates = np.zeros(len(times))
+    for k in np.flatnonzero(suspect):
+        rates[k] = _spurious_growth(hs[k], vs[k], partners, unpack(rho1[k]), order)
+    return rates.max() if rates.mean() * duration >= E_FOLDS else 0.0
 
 
 def instability(problem: Problem, result: Result, rho1: np.ndarray | None = None) -> Doubt | None:
     """Judged at a few of the save times that the run reached. `rho1` holds the packed ρ₁ of all, if it is at hand."""
-    if not _may_be_unstable(problem.equation):
+    if not problem.equation.may_be_unstable or problem.equation.stops_if_unstable:
         return None
     times, orbitals = np.asarray(result.times), result.states.packed_orbitals
     rho1 = np.asarray(result.states.map(State.packed, 1)) if rho1 is None else rho1

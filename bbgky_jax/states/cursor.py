@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     SYMMETRY_BROKEN = 9
     STALLED_AT_WALL = 10
     NEGATIVE_RATE = 11
+    UNSTABLE_CLOSURE = 12
 
 
 class StepState(NamedTuple):
@@ -34,6 +35,9 @@ class StepState(NamedTuple):
     steps: Array
     mark: Array  # The time at the last test for a stall.
     status: Array
+    # A checkpoint leaves out what follows.
+    spurious_rate: Array = np.zeros(())  # At which the cluster closure amplifies errors, when it was last found.
+    amplification: Array = np.zeros(())  # The integral of that rate.
 
 
 class Cursor(NamedTuple):

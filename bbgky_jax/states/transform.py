@@ -10,6 +10,8 @@ from ..dynamics.methods import able
 from ..dynamics.representations.abilities import Hierarchy, InOrbitals
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..fock.decomposition import with_trace
+from ..fock.kernels import partial_trace
 from ..systems.base import System, check_system
 from ..systems.spaces import by_species, is_grid, is_spinor
 from ..systems.spectrum import lowest_orbitals
@@ -90,11 +92,21 @@ def in_natural_orbitals(state: State) -> State:
     return State(coefficients, orbitals, state.count, state.representation)
 
 
+def _compatible(blocks: list[Array], modes: int) -> list[Array]:
+    """From the bosonic blocks of Ursell's RDMs: RDMs that are the partial traces of each other, with the same ρ₁."""
+    rdms = blocks[:2]
+    for k, block in enumerate(blocks[2:], 2):
+        rdms.append(block + with_trace(rdms[-1] - partial_trace(block, modes, k), modes, k))
+    return rdms
+
+
 def _converted(state: State, representation: Hierarchy) -> State:
     state = as_samples(state)
     if type(representation) is type(state.representation):
         return dataclasses.replace(state, representation=representation)
     rdms = state.representation.rdms(state.coefficients, representation.order)
+    if not cast(Hierarchy, state.representation).is_bosonic:
+        rdms = _compatible(rdms, state.modes)
     return State(representation.from_rdms(rdms), state.packed_orbitals, state.count, representation)
 
 

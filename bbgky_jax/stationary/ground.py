@@ -15,15 +15,12 @@ from ..dynamics.field_equation import check_carried
 from ..dynamics.methods import Order, label, lowered, under
 from ..dynamics.precision import as_precision
 from ..dynamics.representations.abilities import Hierarchy, InOrbitals, mesh_for
-from ..dynamics.representations.rdm import Rdm
-from ..fock.decomposition import with_trace
-from ..fock.kernels import partial_trace
 from ..results.health import NEGATIVE
 from ..states.arguments import ModeCounts, Particles, plan_state, refuse_samples
 from ..states.condensate import condensate
 from ..states.ensembles import plan_ensemble
 from ..states.state import State, check_state, modes_by_species, noting_closure
-from ..states.transform import embed
+from ..states.transform import converted, embed
 from ..systems.base import System, check_system
 from .condensed.mean_field import lowest_mean_field
 from .correlated.adapted import adapted
@@ -43,15 +40,8 @@ _TAIL_TO_ERROR = 20  # as its relative error is about this many times that weigh
 _TO_STAY, _TO_LEAVE = 10, 2
 
 
-@program
 def _bosonic(state: State) -> State:
-    """The bosonic block of some cumulants, with the lower RDMs kept as they are."""
-    m, order = state.modes, state.representation.order
-    rho = state.packed(1)
-    for k in range(2, order + 1):
-        block = state.packed(k)
-        rho = block + with_trace(rho - partial_trace(block, m, k), m, k)
-    return State(rho, state.packed_orbitals, state.count, Rdm(state.representation.basis, order))
+    return converted(state, under(state.representation, ClusterClosure()))
 
 
 @program

@@ -31,7 +31,7 @@ from .notes import Notes, read_notes
 FORMAT_VERSION = 4  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
 _SERIES += "depletion coarseness beyond_grid mean_field speeds shift_noise least_variance thawing".split()
-_SERIES += "norm commutator counted_atoms borrowed".split()
+_SERIES += "norm commutator counted_atoms borrowed amplification".split()
 ERRORS = "errors/"  # The start of the names of those series that hold the error bars from `converge`.
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
 
@@ -92,7 +92,7 @@ def decode_representation(text: str) -> Representation:
 def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
     """One vector, led by the checksum of the rest."""
     sequence, stop, c = checkpoint
-    numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.step_state, *c.correction_totals]
+    numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.step_state[:5], *c.correction_totals]
     vector = np.concatenate([np.array(numbers, float), np.ravel(c.y), np.ravel(c.saved_y)]).astype("<f8")
     vector[0] = zlib.crc32(vector[1:].tobytes())
     return vector

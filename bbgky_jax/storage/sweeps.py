@@ -15,7 +15,9 @@ import h5py
 import numpy as np
 
 from ..base import Json, check_free, replacing
-from .results import Contents, open_file, raise_version, read_result, stamp, write_result
+from ..closures.base import Closure
+from ..dynamics.methods import method_of
+from .results import Contents, decode_representation, open_file, raise_version, read_result, stamp, write_result
 
 
 class Definition(NamedTuple):
@@ -76,6 +78,12 @@ def locations(path: Path) -> dict[int, Path]:
         with open_file(source) as file:
             found |= dict.fromkeys(map(int, file["members"]), source)
     return found
+
+
+def read_closure(source: Path, index: int) -> Closure | None:
+    """The plain closure of the kind that a finished member ran under."""
+    with open_file(source) as file:
+        return method_of(decode_representation(file[f"members/{index}"].attrs["solved"])).closure
 
 
 def read_member(source: Path, index: int, light: bool = False) -> Contents:

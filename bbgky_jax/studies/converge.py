@@ -7,8 +7,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import ROUNDING, TINY, Cause, as_count, as_scalar, check_takes, check_type, collecting, warn
-from ..closures.base import Closure, Subject
+from ..base import ROUNDING, TINY, Cause, as_count, as_scalar, check_takes, check_type, collecting
+from ..closures.base import Closure
 from ..dynamics.methods import Order, for_order, label, method_of
 from ..dynamics.representations.abilities import InOrbitals, Sampled
 from ..observables.distance import trace_distance
@@ -16,10 +16,10 @@ from ..observables.spectra import depletion
 from ..results.result import Result
 from ..results.signs import DEPLETED
 from ..solver.options import as_options
-from ..solver.problem import lost_closure
 from ..solver.solve import solve
 from ..states.arguments import ModeCounts
 from ..states.condensate import condensate
+from ..states.cursor import Status
 from ..states.state import State
 from ..storage.results import ERRORS
 from ..systems.base import System, check_system
@@ -224,12 +224,11 @@ def converge(
     check_takes("prepare", make, 0, "the keywords order and modes", ("order", "modes"))
     state = make(order=order, modes=modes)
     (state.holds if order in (ALL_MODES, WIGNER) else state.available)(rdm)
-    if closure is None and method_of(state.representation).closes is Subject.CUMULANTS:
-        warn(lost_closure(state, closure))
-        closure = method_of(state.representation).closure  # Neighbours that are prepared anew must take it too.
     options |= {"closure": closure}
     probed = _run_itself(system, state, times, options)
     result = first_order.without_probes(probed)
+    if closure is None and result.closure:  # Higher orders must take the same, whatever their own default.
+        options["closure"] = method_of(result.solved).closure
 
     # No neighbour has loss on a grid. So a mean field gets the errors of the same gas without it.
     dissipates, notes = bool(options.get("dissipation")), []
@@ -263,6 +262,7 @@ def converge(
 
     notes += [result.message] * (not result.ok) + [text for cause, text in result.doubts if cause in _NOTED]
     unstable = any(cause is Cause.CLOSURE for cause, _ in result.doubts)
+    unstable |= result.cursor.step_state.status == Status.UNSTABLE_CLOSURE
     agree = higher_orders_agree(runs, state.representation.order, sizes, tolerance)
     advice = advise(
         Evidence(state, limit, horizon, agree, ALL_MODES in runs, unstable, witness is not None, dissipates)

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ..base import Array, TooLarge, collecting, say
 from ..closures.base import Closure
+from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure, proposing
 from ..dynamics.bases import FixedBasis, Species
 from ..dynamics.methods import Order, label
@@ -133,7 +134,7 @@ def _closure_for(closure: Closure | None, state: State) -> Closure | None:
         if closure is not None:
             closure.check(state.modes, state.representation.order)
     except ValueError:
-        return UrsellClosure() if proposing(closure) else None
+        return UrsellClosure() if proposing(closure) else ClusterClosure()
     return closure
 
 

@@ -23,6 +23,8 @@ from ..base.doubts import Doubt, beyond, collecting, warn
 from ..base.files import exclusive
 from ..base.memory import capacity, require
 from ..base.numbers import Json
+from ..closures.base import Closure
+from ..dynamics.methods import method_of
 from ..results.health import lowest_rdms
 from ..results.result import Result
 from ..results.sweep import Sweep, load_sweep, points_of, summaries
@@ -188,10 +190,11 @@ def sweep(
     if path is None and processes > 1:
         raise ValueError("A sweep over several processes needs a path, on a file system that they share.")
 
-    def problem_at(index: int) -> Problem:
+    def problem_at(index: int, former: Closure | None = None) -> Problem:
         try:
             system, state, *own = build(**points[index])
-            return make_problem(system, state, **{"times": times, **options, **(own[0] if own else {})})
+            given = {"times": times, **options, **(own[0] if own else {})}
+            return make_problem(system, state, given.pop("times"), former, **given)
         except (ValueError, TypeError) as error:
             raise (ValueError if isinstance(error, ValueError) else TypeError)(
                 f"At {points[index]}: {error}"
@@ -200,11 +203,11 @@ def sweep(
     before: dict[int, list[Doubt]] = {}
     said: list[Doubt] = []
 
-    def problems(indices: list[int]) -> Iterator[tuple[int, Problem]]:
+    def problems(indices: list[int], former: Closure | None) -> Iterator[tuple[int, Problem]]:
         for index in indices:
             try:
                 with collecting(silent=True) as prepared:
-                    problem = problem_at(index)
+                    problem = problem_at(index, former)
             except NotConverged as failure:
                 warnings.warn(f"The member at {points[index]} is left out. {failure}", stacklevel=2)
                 continue
@@ -213,7 +216,7 @@ def sweep(
             said.extend(new)
             yield index, problem
 
-    def solve_all(done: Iterable[int], store: Store) -> None:
+    def solve_all(done: Iterable[int], store: Store, former: Closure | None = None) -> None:
         mine = sorted(set(range(rank, len(points), processes)) - set(done))
         doubts: dict[int, list[Doubt]] = {}
         with tqdm(total=len(mine), file=sys.stderr, disable=not progress or rank > 0, unit=" members") as bar:
@@ -223,7 +226,7 @@ def sweep(
                 doubts.update({index: result.doubts[len(before[index]) :] for index, result in results.items()})
                 bar.update(len(results))
 
-            _solve_batches(_batches(problems(mine), len(mine), batch), finish)
+            _solve_batches(_batches(problems(mine, former), len(mine), batch), finish)
         warn(summaries(doubts, points))
 
     if path is None:
@@ -239,12 +242,22 @@ def sweep(
             return Result(*sweeps.read_member(source, index))
 
         with collecting(silent=True):  # The member holds its warnings already.
-            problem = problem_at(index)
+            problem = problem_at(index, sweeps.read_closure(source, index))
         if not recogniser.recognises(problem, sweeps.read_definition(source, index), stored):
             raise FileExistsError(
                 f"{file} holds the result of another problem at {points[index]}: a number, a function or a file has "
                 "changed. Undo that change to carry the sweep on, or choose another path."
             )
+
+    def former_default(done: Mapping[int, Path]) -> Closure | None:
+        """The closure of the first finished member, if it would get another today. The rest must match that."""
+        if not done or len(done) == len(points):
+            return None
+        first = min(done)
+        stored = sweeps.read_closure(done[first], first)
+        with collecting(silent=True):
+            today = method_of(problem_at(first).representation).closure
+        return None if stored == today else stored
 
     def write(problems: Mapping[int, Problem], results: dict[int, Result]) -> None:
         sweeps.write_batch(file, {i: (r.contents, recogniser.define(problems[i])) for i, r in results.items()})
@@ -261,7 +274,7 @@ def sweep(
                 verify(index, done[index])
                 team.check()
         with team.step():
-            solve_all(done, write)
+            solve_all(done, write, former_default(done))
         with team.step():
             if rank == 0:
                 sweeps.merge(file)

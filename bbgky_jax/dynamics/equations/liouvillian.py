@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, as_blocks, banded, matmul
+from ...base import Array, as_blocks, banded, like, matmul
 from ...fock.interactions import DensityDensity, Interaction
 from ...fock.kernels import isolated, opaque, take
 from ...fock.labelled import matrices, pair_coordinates, transposed
@@ -83,7 +83,7 @@ class DensityInteraction(PairTerm):
 
     def collide(self, x: Array, y: Array, among: np.ndarray) -> Array:
         def gap(source: Array) -> Array:
-            field = jnp.tensordot(self.w * among, source[:: len(self.w) + 1], 1)
+            field = jnp.tensordot(like(self.w * among, source), source[:: len(self.w) + 1], 1)
             return (field[None] - field[:, None]).reshape(source.shape)
 
         return gap(x)[:, :, None] * transposed(y)[:, None] + transposed(x)[:, :, None] * gap(y)[:, None]

@@ -2,19 +2,25 @@
 
 Squeezing mixes the moments with equally many operators on an excited mode, and the closure keeps only some of them.
 That shows already between the condensate and its most squeezed partner, so the hierarchy is linearised in those two
-modes, for many particles. It is small enough for NumPy, and nothing is compiled.
+modes, for many particles.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, reduce
 from math import comb
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ...base import ROUNDING, TINY, Array, Scalar, dagger
+from ...base import ROUNDING, TINY, Array, Scalar, dagger, for_any, namespace
 from ...fock.decomposition import completion_weight, trace_matrix
-from ...fock.interactions import Interaction
+from ...fock.interactions import Interaction, as_interaction
 
 _ONSET = 0.8  # Pairing times the order, beside a gap or a speed. Below it, moments do not couple across their gaps.
+E_FOLDS = 4.0  # The amplification from which it matters. Variances are then off by 1 or 2%.
+_CONDENSED = 0.6  # The least population of an orbital that counts as a condensate.
+_UNPHYSICAL = 1.01  # With a larger one, the run has already broken down, and its state says nothing.
 _NOISE = 0.01  # Times that product: a growth that eigenvalues near a double root show without being unstable.
 _PAIRS = np.array([[1, 0, 0, 0], [0, 0.5**0.5, 0.5**0.5, 0], [0, 0, 0, 1]])  # Number states over product states.
 
@@ -54,15 +60,16 @@ def _response(modes: int, order: int) -> np.ndarray:
     return np.concatenate([commutators(1, order), above - commutators(2, order)])
 
 
-def _most_squeezed(h: Array, v: Interaction, natural: np.ndarray, chemical: Scalar) -> tuple[np.ndarray, float]:
+def _most_squeezed(h: Array, v: Interaction, natural: Array, chemical: Scalar) -> tuple[Array, Array]:
     """The mode into which pairs leave the condensate most easily, and its pairing over its gap."""
     rest, phi = natural[:, :-1], natural[:, -1:]
     field = v.between(rest, phi, rest, phi)[:, 0, :, 0] + v.between(rest, phi, phi, rest)[:, 0, 0]
-    gaps, excited = np.linalg.eigh(dagger(rest) @ h @ rest + field)
-    soft = rest @ excited / np.sqrt(np.abs(gaps - chemical) + ROUNDING * np.abs(gaps).max() + TINY)
-    partners, squeezing, _ = np.linalg.svd(v.between(soft, soft, phi, phi)[..., 0, 0])
-    chi = soft @ partners[:, :1]
-    return chi / np.linalg.norm(chi), squeezing[0]
+    gaps, excited = jnp.linalg.eigh(dagger(rest) @ h @ rest + field)
+    soft = rest @ excited / jnp.sqrt(jnp.abs(gaps - chemical) + ROUNDING * jnp.abs(gaps).max() + TINY)
+    pairing = v.between(soft, soft, phi, phi)[..., 0, 0]
+    squares, partners = jnp.linalg.eigh(pairing @ dagger(pairing))
+    chi = soft @ partners[:, -1:]
+    return chi / jnp.linalg.norm(chi), jnp.sqrt(squares[-1])
 
 
 def _lasting_growth(speed: Scalar, order: int) -> Scalar:
@@ -70,36 +77,47 @@ def _lasting_growth(speed: Scalar, order: int) -> Scalar:
     return (1 + order / 4) * speed
 
 
-def outruns_growth(h: np.ndarray, bound: np.ndarray, phi: np.ndarray, order: int) -> np.ndarray:
-    """For each condensate along the first axis, whether h alone turns it so fast that `spurious_growth` is 0.
+def may_grow(h: Array, bound: Array, rho1: Array, order: int) -> Array:
+    """A quick test that `spurious_growth` may be above 0, over any leading axes.
 
-    `bound` is that of the interaction, with the number of partners. It can slow the condensate by no more than that.
+    There must be a condensate, which h alone does not turn too fast. `bound` is that of the interaction, with the
+    number of partners. It can slow the condensate by no more than that.
     """
+    xp = namespace(h, bound, rho1)
+    populations, natural = xp.linalg.eigh(rho1)
+    largest, phi = populations[..., -1], natural[..., -1]
     pull = (h @ phi[..., None])[..., 0]
     across = pull - phi * (phi.conj() * pull).sum(-1, keepdims=True)
-    return _ONSET * order * bound <= _lasting_growth(np.linalg.norm(across, axis=-1) - bound, order)
+    slowest = xp.linalg.norm(across, axis=-1) - bound
+    return (_CONDENSED < largest) & (largest < _UNPHYSICAL) & (_ONSET * order * bound > _lasting_growth(slowest, order))
 
 
-def spurious_growth(h: Array, interaction: Interaction, natural: np.ndarray, order: int) -> float:
-    """The growth rate beyond what mean field explains. The interaction includes the number of partners.
+def zero_unless(condition: Array, f: Callable[[], Array]) -> Array:
+    """f() or 0. Under vmap, f is skipped unless some member needs it."""
+    return jnp.where(condition, jax.lax.cond(for_any(condition), f, lambda: jnp.zeros(())), 0.0)
 
-    The condensate is the last of the orthonormal columns `natural`.
-    """
+
+def spurious_growth(h: Array, v: Interaction, partners: Scalar, rho1: Array, order: int) -> Array:
+    """The growth rate beyond what mean field explains, about the most occupied natural orbital."""
+    interaction = as_interaction(partners * v.array)
+    natural = jnp.linalg.eigh(rho1)[1]
     phi = natural[:, -1:]
     pull = (dagger(natural) @ h @ phi).ravel() + interaction.between(natural, phi, phi, phi).ravel()
-    chemical, speed = pull[-1].real, float(np.linalg.norm(pull[:-1]))
-    least = _lasting_growth(speed, order)
-    if _ONSET * order * interaction.bound <= least:
-        return 0.0
+    chemical = pull[-1].real
+    least = _lasting_growth(jnp.linalg.norm(pull[:-1]), order)
     chi, squeezing = _most_squeezed(h, interaction, natural, chemical)
-    if squeezing * order < _ONSET:
-        return 0.0
-    two = np.hstack([phi, chi])
-    h, v = np.array(dagger(two) @ h @ two), np.asarray(interaction.between(two, two, two, two))
-    h[0, 1], h[1, 0] = -v[0, 0, 1, 0], -v[1, 0, 0, 0]  # In the frame that follows the condensate.
-    gap, pairing = (h[1, 1] + v[1, 0, 1, 0] + v[1, 0, 0, 1]).real - chemical, abs(v[1, 1, 0, 0])
-    physical = np.sqrt(max(pairing**2 - gap**2, 0.0))
-    elements = np.append(h, _PAIRS @ v.reshape(4, 4) @ _PAIRS.T)
-    growth = np.linalg.eigvals(np.tensordot(elements, _response(len(natural), order), 1)).imag.max()
-    growth -= 2 * order * physical  # A moment of 2ō operators may grow that much faster than the mean field.
-    return growth if growth > least + _NOISE * order * pairing else 0.0
+
+    def in_two_modes() -> Array:
+        two = jnp.hstack([phi, chi])
+        w = interaction.between(two, two, two, two)
+        # In the frame that follows the condensate.
+        one_body = (dagger(two) @ h @ two).at[0, 1].set(-w[0, 0, 1, 0]).at[1, 0].set(-w[1, 0, 0, 0])
+        gap = (one_body[1, 1] + w[1, 0, 1, 0] + w[1, 0, 0, 1]).real - chemical
+        pairing = jnp.abs(w[1, 1, 0, 0])
+        physical = jnp.sqrt(jnp.maximum(pairing**2 - gap**2, 0.0))
+        elements = jnp.append(one_body, _PAIRS @ w.reshape(4, 4) @ _PAIRS.T)
+        growth = jnp.linalg.eigvals(jnp.tensordot(elements, _response(len(natural), order), 1)).imag.max()
+        growth -= 2 * order * physical  # A moment of 2ō operators may grow that much faster than the mean field.
+        return jnp.where(growth > least + _NOISE * order * pairing, growth, 0.0)
+
+    return zero_unless((_ONSET * order * interaction.bound > least) & (squeezing * order >= _ONSET), in_two_modes)
