@@ -40,6 +40,7 @@ from .linalg import (
     radius,
     refuse_derivative,
     regularised_inverse,
+    solve_positive,
     spread,
 )
 from .memory import TooLarge, allocating, capacity, magnitude, require

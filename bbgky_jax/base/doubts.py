@@ -41,7 +41,7 @@ class Cause(enum.StrEnum):
     FRINGES = "fringes"  # Those of a momentum distribution between walls.
     ROUNDING = "rounding"  # That of single precision.
     NONLINEAR = "nonlinear"  # The fluctuations are too large for the leading order in 1/N.
-    STEPS = "steps"  # Those of `correlations` ran out, or are too long for its noise.
+    STEPS = "steps"  # They ran out in `correlations`, or cannot follow a derivative.
     VACUUM = "vacuum"  # That of a Wigner ensemble rivals its atoms.
     LOST_CLOSURE = "lost closure"  # The state came from another one.
 

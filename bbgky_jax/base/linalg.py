@@ -105,6 +105,16 @@ def _matrix_function_jvp(f: Callable[[Array, Array], Array], primals: PyTree, ta
     return (vectors * image) @ dagger(vectors), vectors @ change @ dagger(vectors)
 
 
+def solve_positive(matrix: Array, wanted: Array) -> Array:
+    """matrix⁻¹ wanted, for a positive matrix. Derivatives of any order reuse the factor, and need none of its own."""
+    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
+
+    def solve(_: Linear, x: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((factor, True), x)
+
+    return jax.lax.custom_linear_solve(lambda x: (matrix * x).sum(1), wanted, solve, symmetric=True)
+
+
 def _regularised_reciprocal(x: Array, epsilon: Array) -> Array:
     return 1 / (x + epsilon * jnp.exp(jnp.minimum(-x / epsilon, 100.0)))
 

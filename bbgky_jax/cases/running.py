@@ -12,7 +12,7 @@ from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclu
 from ..dynamics.methods import Steps, method_of
 from ..results.health import lowest_rdms
 from ..results.result import load_result
-from ..solver.problem import Problem, make_problem
+from ..solver.problem import Problem, check_pulses, make_problem
 from ..solver.streaming import Piece, piece_length, stream
 from ..solver.warnings import SAMPLED_TIMES, afterwards, beforehand, instability
 from ..states.cursor import Status
@@ -86,7 +86,9 @@ def _judge(problem: Problem, path: Path, notes: Notes) -> list[Doubt]:
 
 
 def _problem(case: Case) -> Problem:
-    return make_problem(case.system, case.state, case.times, **case.options, devices=case.devices)
+    problem = make_problem(case.system, case.state, case.times, **case.options, devices=case.devices)
+    check_pulses(problem)
+    return problem
 
 
 def assist(case: Case) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..base import ROUNDING, Array, eigh
+from ..base import ROUNDING, Array, eigh, solve_positive
 from ..fock.basis import dimension
 from ..fock.conditions import Moments, k_adjoint, k_norm, k_unnormalised
 from ..fock.decomposition import irreducible, with_trace
@@ -112,8 +112,7 @@ def smallest_change(rows: Array, wanted: Array, switch: Array, project: Projecto
     gram, wanted = scaled @ scaled.T + jnp.diag(1 - switch**2), switch * wanted
 
     def solution(ridge: Array | float) -> Array:
-        factor = jnp.linalg.cholesky(gram + ridge * jnp.eye(len(gram)), symmetrize_input=False)
-        return jax.scipy.linalg.cho_solve((factor, True), wanted)
+        return solve_positive(gram + ridge * jnp.eye(len(gram)), wanted)
 
     # Rows that nearly contradict can be met only by a huge change, which would stall the integrator.
     # The ridge therefore grows with the multipliers, and is unchanged to rounding while they are moderate.

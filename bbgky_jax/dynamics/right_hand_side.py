@@ -223,6 +223,12 @@ class Equation(eqx.Module):
         change, failed = cast(Callable[..., Outcome], self.correction)(coefficients, *rate, setting)
         return change, jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
 
+    def projected(self, t: Scalar, y: Array) -> tuple[Array, Array]:
+        """The state after a correction that changes it, and the totals."""
+        coefficients, orbitals = self.representation.unflatten(y)
+        change, totals = self.correct(coefficients, self.elements(t, orbitals))
+        return self.representation.flatten(coefficients + change, orbitals), totals
+
     def __call__(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None, Array]:
         """The rates of the coefficients, of the orbitals, and of the correction's totals."""
         now = self.elements(t, orbitals)

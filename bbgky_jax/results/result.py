@@ -9,10 +9,10 @@ import numpy as np
 
 from ..base import Cause, Doubt, beyond, is_traced
 from ..dynamics.methods import label
-from ..states.cursor import Status
+from ..states.cursor import Soundness, Status
 from ..storage.notes import read_notes
 from ..storage.results import new_file, open_file, read_result, write_result
-from .health import WALL, diagnose, grid_signs, is_unphysical, lowest_rdms
+from .health import WALL, diagnose, is_unphysical, lowest_rdms
 from .labelled import labelled, to_dataset
 from .run import Run
 
@@ -46,6 +46,20 @@ _REASONS = {
     ),
     Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
     Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
+}
+UNSOUND = {
+    Soundness.UNSTABLE_STEP: (
+        "The fixed step dt is unstable for the derivative, although the value may be good. "
+        "Lower dt, or leave it out for adaptive steps."
+    ),
+    Soundness.HIDDEN_JUMP: (
+        "A drive jumps at a time that depends on what is being differentiated, and the derivative would miss that. "
+        "Name that time, as a function of the same parameters, in the breaks of a Drive."
+    ),
+    Soundness.TOO_SENSITIVE: (
+        "This run amplifies small changes so much that its derivative depends on the errors of the steps. "
+        "Shorten the run, or lower rtol."
+    ),
 }
 # More steps or a looser tolerance would only carry such a run further astray.
 _ASTRAY = "the steps ran out near t = {t:.6g}, as the solution had become unphysical. {remedy}"
@@ -82,19 +96,14 @@ class Result(Run):
         _, before, after, _ = read_notes(self.notes)
         if after is None:
             after = beyond(before, diagnose(self.contents, lowest_rdms(self.contents)))
+        if soundness := Soundness(int(self.cursor.step_state.soundness)):
+            after = [*after, Doubt(Cause.STEPS, UNSOUND[soundness])]
         return [*before, *after]
 
     @property
     def warnings(self) -> list[str]:
         """Reasons to distrust the numbers, although the run produced them."""
         return [doubt.text for doubt in self.doubts]
-
-    @property
-    def grid_warnings(self) -> list[str]:
-        if not self.on_grid:
-            return []
-        signs = grid_signs(np.asarray(self.times), self.masked(self.series["edges"]), self.spare_populations)
-        return [sign.doubt.text for sign in signs]
 
     def __repr__(self) -> str:
         return self.summary()

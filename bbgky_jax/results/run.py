@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, is_traced, namespace
+from ..base import Array, Scalar, chosen, is_traced, namespace
 from ..dynamics.representations.base import Representation
 from ..states.cursor import Cursor
 from ..states.state import Measurable, State, noting_closure
@@ -60,8 +60,13 @@ class Run(Measurable):
 
     @property
     def state(self) -> State:
-        """The state at `t_end`, ready for another solve."""
-        return self._noted(State(*self.solved.unflatten(self.cursor.saved_y), self.states.count[..., 0], self.solved))
+        """The state at `t_end`, ready for another solve. A pulse at the last time of the run has acted on it."""
+        cursor, ok = self.cursor, self.ok
+        if isinstance(ok, bool):
+            y = cursor.y if ok else cursor.saved_y
+        else:
+            y = chosen(ok[(..., *[None] * len(self.solved.vector_shape))], cursor.y, cursor.saved_y)
+        return self._noted(State(*self.solved.unflatten(y), self.states.count[..., 0], self.solved))
 
     def _noted(self, state: State) -> State:
         return state if is_traced(self.notes) else noting_closure(state, self.closure)

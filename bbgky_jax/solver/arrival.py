@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, chosen
+from ..dynamics.representations.abilities import Sampled
 from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor, Status
+from .control import Limits
+from .probe import first_probe, renewed
 from .schedule import Clock, Stops
 from .segment import End
 
@@ -20,10 +23,14 @@ Record = Callable[[Array, Array], PyTree]  # Of t and y.
 class Progress(NamedTuple):
     cursor: Cursor
     running: Array
+    probe: Array | None
 
     @staticmethod
-    def at(cursor: Cursor) -> "Progress":
-        return Progress(cursor, cursor.step_state.status <= Status.PAUSED)
+    def at(cursor: Cursor, equation: Equation, limits: Limits) -> "Progress":
+        """Samples and quasiparticles fill all modes by themselves, so they need no probe."""
+        probes = limits.differentiated and not isinstance(equation.representation, Sampled)
+        probe = first_probe(equation, cursor.y) if probes else None
+        return Progress(cursor, cursor.step_state.status <= Status.PAUSED, probe)
 
     def heads_for(self, stop: Stops) -> Array:
         """Whether there is anything to integrate."""
@@ -42,9 +49,7 @@ def _moved(equation: Equation, cursor: Cursor, stop: Stops, end: End) -> Cursor:
 
 
 def _project(equation: Equation, cursor: Cursor) -> Cursor:
-    coefficients, orbitals = equation.representation.unflatten(cursor.y)
-    change, totals = equation.correct(coefficients, equation.elements(cursor.t, orbitals))
-    y = equation.representation.flatten(coefficients + change, orbitals)
+    y, totals = equation.projected(cursor.t, cursor.y)
     return cursor._replace(y=y, correction_totals=cursor.correction_totals + totals)
 
 
@@ -71,4 +76,5 @@ def arrive(
     )
     cursor = chosen(reached & stop.saves, saved, cursor)
     recorded = jax.checkpoint(lambda t, y: record(t, y), prevent_cse=False)  # A bound method would not hash.
-    return Progress(cursor, reached), records | recorded(cursor.saved_t, cursor.saved_y)
+    probe = None if end.probe is None else renewed(equation, end.probe, cursor.y)
+    return Progress(cursor, reached, probe), records | recorded(cursor.saved_t, cursor.saved_y)

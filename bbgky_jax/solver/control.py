@@ -5,7 +5,8 @@ equation as parameters, which makes the gradients by save times and jump times e
 """
 
 import math
-from functools import partial, reduce
+from functools import reduce
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -14,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, Linear, branch
+from ..base import TINY, Array, Linear
 from ..dynamics.equations.stability import E_FOLDS, zero_unless
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import is_broken
-from ..states.cursor import Status, StepState
-from .drives.survey import Survey
-from .drives.tangent import Tangent, tangent_error
+from ..states.cursor import Soundness, Status, StepState
+from .drives.survey import Survey, skipped_spike
+from .probe import Probed, apart, probe_tolerance
 
 _WINDOW, _STALL = 20_000, 1e-4  # A run has stalled if so many steps cover less than this share of it.
 _SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.
@@ -29,7 +30,9 @@ _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on t
 _VANISHED = 1e-15  # A step of this share of t no longer moves it.
 _ORBITAL_NORM = 1e-5  # An orbital's error in norm may reach this, or the tolerance if that is looser.
 _FEWEST_BETWEEN = 4  # Steps between two looks at the closure's stability.
-_TANGENT_TOLERANCE = 1e-10  # A tighter one would only make a derivative dear.
+_UNRESOLVED = 1e-2  # The relative error from which a fixed step does not follow the probe.
+_SPURIOUS = np.log(10)  # The growth of the probe in such steps, from which they are unstable.
+_SHORTEST = 1e-12  # Of the run. The probe shortens no step further, as the value must not depend on it.
 Reasons = list[tuple[Array, Status]]  # To stop, each with whether it holds.
 Verdict = tuple[Array, StepState, Reasons]  # With whether to keep the step, and the new state of the control.
 
@@ -50,9 +53,36 @@ class Limits(eqx.Module):
     averaged: int = eqx.field(static=True)
     first: float = eqx.field(static=True)  # The first step, as a share of its segment.
     survey: Survey | None = None
-    tangent: Tangent | None = None
+    differentiated: bool = eqx.field(static=True, default=False)  # Whether a derivative of the run is being taken.
     stalled: Status = eqx.field(static=True, default=Status.STALLED)  # What a stall is reported as.
     weigh: Linear | None = None  # A linear map that the error estimate passes through before it is judged.
+
+
+class ProbeStep(NamedTuple):
+    error: Array  # Relative to its norm.
+    growth: Array  # The logarithm of the factor on its norm.
+
+
+class Step(NamedTuple):
+    """One that is to be judged."""
+
+    start: Array
+    end: Array
+    size: Array
+    y0: Array
+    y1: Array
+    y_error: Array
+    probe: ProbeStep | None
+
+
+def _probe_step(before: Array | None, after: Array, error: Array | None) -> ProbeStep | None:
+    if before is None:
+        return None
+    first, last = jnp.linalg.norm(before), jnp.linalg.norm(after)
+    if error is None:  # The solver has no estimate. This is that of Euler's method.
+        error = (jnp.linalg.norm(after - before) ** 2 / (2 * first))[None]
+    # Where the equation has no derivative, the probe is NaN. The value may yet be good.
+    return ProbeStep(jnp.nan_to_num(jnp.linalg.norm(error) / first), jnp.nan_to_num(jnp.log(last / first)))
 
 
 def max_norm(x: PyTree) -> Array:
@@ -110,10 +140,13 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         step = self._opening_step()
         return self._next(t0, step), self.step_state._replace(step=step, status=jnp.asarray(int(Status.OK)))
 
-    def _judge(
-        self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Array, order: int, step_state: StepState
-    ) -> Verdict:
-        finite = jnp.isfinite(y1).all()
+    def _judge(self, tried: Step, order: int, step_state: StepState) -> Verdict:
+        finite, size = jnp.isfinite(tried.y1).all(), tried.size
+        if tried.probe is not None:  # Growth that the steps resolve is that of the true equation.
+            growth = jnp.where(tried.probe.error < _UNRESOLVED, 0.0, tried.probe.growth)
+            total = jnp.maximum(step_state.probe_growth + growth, 0.0)
+            soundness = jnp.where(total > _SPURIOUS, int(Soundness.UNSTABLE_STEP), step_state.soundness)
+            step_state = step_state._replace(probe_growth=total, soundness=soundness)
         step_state = step_state._replace(step=jnp.where(size > 0, size, step_state.step))
         return finite, step_state, [(~finite, Status.NOT_FINITE)]
 
@@ -130,25 +163,27 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         self,
         s0: Array,
         s1: Array,
-        y0: Array,
-        y1: Array,
+        y0: Array | Probed,
+        y1: Array | Probed,
         args: object,
-        y_error: Array,
+        y_error: Array | Probed | None,
         order: int,
         step_state: StepState,
     ) -> tuple[PyTree, ...]:
-        y0, y1, y_error = jax.tree.map(lambda y: jax.lax.stop_gradient(self.equation.apart(y)[0]), (y0, y1, y_error))
-        keep, step_state, reasons = self._judge(s0, (s1 - s0) * self.length, y0, y1, y_error, order, step_state)
+        plain = jax.tree.map(lambda y: jax.lax.stop_gradient(self.equation.apart(y)[0]), (y0, y1, y_error))
+        states, probes = zip(*map(apart, plain))
+        step = Step(self._time(s0), self._time(s1), (s1 - s0) * self.length, *states, _probe_step(*probes))
+        keep, step_state, reasons = self._judge(step, order, step_state)
         s = jnp.where(keep, s1, s0)
         t, steps = self.start + s * self.length, step_state.steps + 1
         if self.equation.stops_if_unstable:
-            step_state = self._watch_closure(s0, (s - s0) * self.length, y0, step_state)
+            step_state = self._watch_closure(s0, (s - s0) * self.length, step.y0, step_state)
         checking = steps % _WINDOW == 0
         slow = checking & (t - step_state.mark < _STALL * self.limits.duration) & (self.limits.dt is None)
         status = _first(
             [
-                *_faults(self.equation, self._time((s0 + s1) / 2), y1),
-                (keep & (max_norm(y1) > self.limits.bound), Status.BLEW_UP),
+                *_faults(self.equation, self._time((s0 + s1) / 2), step.y1),
+                (keep & (max_norm(step.y1) > self.limits.bound), Status.BLEW_UP),
                 *reasons,
                 (step_state.amplification > E_FOLDS, Status.UNSTABLE_CLOSURE),
                 (slow, self.limits.stalled),
@@ -191,18 +226,15 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
         return scaled[limits.averaged :].max(initial=jnp.sqrt((scaled**2).mean()) if limits.averaged else 0.0)
 
-    def _tangent_error(self, tangent: Tangent, s0: Array, size: Array, y0: Array, order: int) -> Array:
-        nodes = self._time(s0 + np.linspace(0, 1, order + 1) * size / (self.length + TINY))
-        tolerance = jnp.maximum(self.atol, _TANGENT_TOLERANCE)
-        return tangent_error(self.equation, tangent, nodes, size, y0, tolerance, size / self.limits.duration)
-
-    def _judge(
-        self, s0: Array, size: Array, y0: Array, y1: Array, y_error: Array, order: int, step_state: StepState
-    ) -> Verdict:
-        error = self._error(y0, y1, y_error)
-        if (tangent := self.limits.tangent) is not None:
-            unseen = partial(self._tangent_error, tangent, s0, size, y0, int(order))
-            error = jnp.maximum(error, branch(tangent.taken, unseen, lambda: jnp.zeros(())))
+    def _judge(self, tried: Step, order: int, step_state: StepState) -> Verdict:
+        size = tried.size
+        error = self._error(tried.y0, tried.y1, tried.y_error)
+        error = jnp.maximum(error, skipped_spike(self.equation, tried.start, tried.end))
+        if tried.probe is not None:
+            of_probe = tried.probe.error / probe_tolerance(self.atol)
+            error = jnp.maximum(error, jnp.where(size > _SHORTEST * self.limits.duration, of_probe, 0.0))
+            growth = step_state.probe_growth + jnp.where(error <= 1, tried.probe.growth, 0.0)
+            step_state = step_state._replace(probe_growth=growth)
         keep, most = error <= 1, jnp.where(step_state.rejected, 1.0, _MOST_GROWTH)
         step = size * jnp.clip(_SAFETY * error ** (-1 / order), _MOST_SHRINKING, most)
         # A step that was shortened to land on the end says nothing against a longer one.

@@ -1,15 +1,17 @@
 """The time loop: a scan over the stops, and the choice of how a reverse gradient goes back through it."""
 
 import dataclasses
+from functools import partial
 
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..base import held
+from ..base import Array, held
 from ..dynamics.right_hand_side import Equation
-from ..states.cursor import Cursor
+from ..states.cursor import Cursor, Soundness
 from .arrival import Progress, Record, arrive
 from .reverse import adjoint
 from .reverse.adjoint import Run
@@ -40,13 +42,13 @@ def _keeps_checkpoints(equation: Equation, stepping: Stepping, segments: int) ->
 
 def _scan(run: Run, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
     def advance(progress: Progress, stop: Stops) -> tuple[Progress, dict[str, PyTree]]:
-        end = integrate(run.equation, stepping, progress.cursor, stop, progress.heads_for(stop))
+        end = integrate(run.equation, stepping, progress.cursor, progress.probe, stop, progress.heads_for(stop))
         return arrive(run.equation, run.record, progress, stop, end)
 
     # Under jax.checkpoint, the backward pass keeps one state a segment, and solves the segment again.
     keep = _keeps_checkpoints(run.equation, stepping, len(run.stops.time))
     step = advance if keep else jax.checkpoint(advance, prevent_cse=False)
-    progress, records = jax.lax.scan(step, Progress.at(run.cursor), run.stops)
+    progress, records = jax.lax.scan(step, Progress.at(run.cursor, run.equation, stepping.limits), run.stops)
     return progress.cursor, records
 
 
@@ -55,17 +57,50 @@ _taped_scan.def_fwd(adjoint.forward)
 _taped_scan.def_bwd(adjoint.backward)
 
 
+_probed_scan = eqx.filter_custom_jvp(_scan)
+
+
+@_probed_scan.def_jvp
+def _probed_scan_jvp(primals: tuple[Run, Stepping], tangents: tuple[Run, Stepping]) -> PyTree:
+    """JAX's own derivative, of a run that carries the probe. A run that is not differentiated never traces that."""
+    run, stepping = primals
+    is_moving = jax.tree.map(lambda _, tangent: tangent is not None, run, tangents[0])
+    moving, still = eqx.partition(run, is_moving)
+
+    def scan(moving: Run) -> tuple[Cursor, dict[str, PyTree]]:
+        return _scan(eqx.combine(moving, still), stepping.differentiated())
+
+    return eqx.filter_jvp(scan, (moving,), (tangents[0],))
+
+
+@jax.custom_jvp
+def _nan_derivative_if(condition: Array, x: Array) -> Array:
+    return x
+
+
+_nan_derivative_if.defjvps(None, lambda tangent, _, condition, x: tangent * jnp.where(condition, jnp.nan, 1.0))
+
+
+def _differentiable_scan(run: Run, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
+    has_rules = not adjoint.closes_over_tracers(run, stepping)
+    if stepping.adjoint is None:
+        if has_rules and adjoint.can_tape(run, stepping):
+            return _taped_scan(run, stepping)
+        checkpointed = diffrax.RecursiveCheckpointAdjoint(_checkpoints_for(run.equation, len(run.stops.time)))
+        stepping = dataclasses.replace(stepping, adjoint=checkpointed)
+    # Without a rule, nothing tells whether a derivative is being taken.
+    return _probed_scan(run, stepping) if has_rules else _scan(run, stepping.differentiated())
+
+
 def march(
     equation: Equation, stepping: Stepping, record: Record, cursor: Cursor, stops: Stops
 ) -> tuple[Cursor, dict[str, PyTree]]:
     """Run through the stops. For each, return whether it was reached, the work done, and `record(t, y)`.
 
     After a failure, the records repeat those of the last good save time. So they are finite, as are their gradients.
+    A derivative that the steps cannot follow is NaN.
     """
-    run = Run(equation.hoisted(), record, cursor, stops)
-    if stepping.adjoint is not None:
-        return _scan(run, stepping)
-    if adjoint.can_tape(run, stepping):
-        return _taped_scan(run, held(stepping))
-    checkpointed = diffrax.RecursiveCheckpointAdjoint(_checkpoints_for(equation, len(stops.time)))
-    return _scan(run, dataclasses.replace(stepping, adjoint=checkpointed))
+    cursor, records = _differentiable_scan(Run(equation.hoisted(), record, cursor, stops), held(stepping))
+    unsound = cursor.step_state.soundness != Soundness.SOUND
+    numbers, rest = eqx.partition((cursor, records), eqx.is_inexact_array)
+    return eqx.combine(jax.tree.map(partial(_nan_derivative_if, unsound), numbers), rest)

@@ -36,7 +36,7 @@ class Options:
     dissipation: `Loss` and `Dephasing` on a fixed basis, and `Loss` at order 1 on a grid. The closure is then
         `UrsellClosure()`.
     pulses: Unitaries as `pulse` takes them, by their times: a dict, or a list of pairs. The state that is saved at such
-        a time is the one before the pulse, so one at the last time is left to the run that goes on from there.
+        a time is the one before the pulse, so one at the last time acts only on the result's `state`.
     rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
         Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction other than damping,
         and at most 1e-7 / N. For "wigner" it is 1e-7, and at most 1e-4 / N. For "bogoliubov" and a mean field on

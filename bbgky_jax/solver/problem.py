@@ -48,25 +48,26 @@ from ..dynamics.symmetries import resolve
 from ..observables.least_variance import least_variance
 from ..results.frozen_axes import has_frozen_axes, thawing
 from ..results.health import edge_shares
-from ..states.cursor import Cursor, Status, start
+from ..states.cursor import Cursor, Soundness, Status, start
 from ..states.pulses import timed_pulses
 from ..states.state import POINTS, State, as_kept, check_state, noted_closure
 from ..states.transform import converted, in_natural_orbitals
 from ..storage.notes import Legend, Notes
 from ..systems.base import System, check_system
 from ..systems.dissipation import Dissipator
-from ..systems.drive import check_tables
+from ..systems.drive import Drive, check_tables
 from ..systems.modes import narrowed
 from ..systems.snapshot import Snapshot
 from ..systems.spinor import uncoupled
 from ..systems.trap import wall_height
 from .control import Limits
-from .drives.survey import look_ahead
-from .drives.tangent import fastest, stir
+from .drives.jumps import has_hidden_jump
+from .drives.signals import drive_orders
+from .drives.survey import survey
 from .legend import legend_of
 from .march import march
 from .options import Options, as_options
-from .schedule import Stops, as_times, schedule
+from .schedule import Stops, as_times, at_save_times, schedule
 from .segment import Stepping
 from .steppers.choice import choose
 from .steppers.field import FieldSplitting
@@ -307,12 +308,34 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
         first=_FIRST_SPLIT if isinstance(solver, FieldSplitting) else _FIRST,
         stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )
-    if options.dt is not None:
+    if options.dt is not None or not equation.driven:
         return limits
-    survey, tangent = look_ahead(equation, (equation, state, times), times, limits.atol)
-    if tangent is not None and equation.representation.basis.moves:
-        tangent = tangent._replace(fastest=fastest(equation, state, times, isinstance(solver, FieldSplitting)))
-    return dataclasses.replace(limits, survey=survey, tangent=tangent)
+    flags = drive_orders(equation.terms) if is_traced(equation.terms) else None
+    return dataclasses.replace(
+        limits, survey=survey(*held((equation, times[0, ...], times[-1, ...], limits.atol)), flags)
+    )
+
+
+def _first_cursor(equation: Equation, times: Array, y: Array) -> Cursor:
+    cursor = start(namespace(times).asarray(times[0]), y)
+    if not is_traced([term for terms in equation.terms for term in terms if isinstance(term, Drive)]):
+        return cursor
+    hidden = has_hidden_jump(*held((equation, times[0, ...], times[-1, ...])), drive_orders(equation.terms))
+    soundness = jnp.where(hidden, int(Soundness.HIDDEN_JUMP), int(Soundness.SOUND))
+    return cursor._replace(step_state=cursor.step_state._replace(soundness=soundness))
+
+
+def check_pulses(problem: "Problem") -> None:
+    """That each acts within the run. A stored run is not asked, as it may have been made to be extended."""
+    times, pulses = held((problem.times, problem.equation.pulse_times))
+    if is_traced(times, pulses):
+        return
+    pulses = np.asarray(at_save_times(np.asarray(pulses), np.asarray(times)))
+    for t in pulses[(pulses < times[0]) | (pulses > times[-1])]:
+        raise ValueError(
+            f"The pulse at t = {t:g} is outside the run from {times[0]:g} to {times[-1]:g}, so it would never act. "
+            "Leave it out, or lengthen the run."
+        )
 
 
 def _observers(observe: Mapping[str, Callable[[State], ArrayLike]] | None, state: State) -> dict[str, Snapshot]:
@@ -350,10 +373,10 @@ def make_problem(
         state = in_natural_orbitals(state)
     state = converted(state, equation.representation)
     keep = _keep(state, options.keep, len(times))
-    y = stir(state, stepping.limits.tangent)
+    y = state.representation.flatten(state.coefficients, state.packed_orbitals)
     if mesh_of(y) != equation.mesh and not is_traced(y) and not is_transformed():
         y = on_host(y)  # It is to leave its devices.
-    cursor = start(namespace(times).asarray(times[0]), equation.placed(y))
+    cursor = _first_cursor(equation, times, equation.placed(y))
     observers = _observers(options.observe, state)
     legend = legend_of(system, options)
     return Problem(equation, stepping, observers, times, stops, slots, cursor, keep, legend, doubts)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import TINY, Array, Scalar, as_array, is_traced, namespace, require
+from ..base import TINY, Array, Scalar, as_array, held, is_traced, namespace, require
+
+_ROUNDING = 1e-13  # Of the largest time: how far a save time that was summed or converted may be off.
 
 
 class Stops(NamedTuple):
@@ -87,10 +89,22 @@ def _ticks(times: Array, interval: float | None) -> tuple[np.ndarray, Array]:
     return hit, times[0] + interval * others
 
 
+def at_save_times(pulses: Array, times: Array) -> Array:
+    """The times of the pulses, each moved onto a save time that it misses only by rounding."""
+    if not len(pulses):
+        return pulses
+    xp = namespace(pulses, times)
+    still, saves = held((pulses, times))
+    nearest = xp.asarray(saves)[xp.abs(still[:, None] - saves).argmin(1)]
+    is_close = xp.abs(nearest - still) <= _ROUNDING * xp.abs(saves).max()
+    return xp.where(is_close, nearest, still) + (pulses - still)
+
+
 def schedule(
     times: Array, breaks: Array, interval: float | None = None, pulses: Array = np.zeros(0)
 ) -> tuple[Stops, Array]:
     """The stops of a run, and the position of each save time among them. A pulse acts after a save at its time."""
+    pulses = at_save_times(pulses, times)
     breaks = namespace(breaks, pulses).concatenate([breaks, pulses])
     xp = namespace(times, breaks)
     projects, ticks = _ticks(times, interval)
@@ -106,7 +120,7 @@ def schedule(
         idle=(still <= times[0]) | (jumps & (still >= times[-1])),
         saves=saves,
         projects=xp.concatenate([projects, np.ones(len(ticks), bool), np.zeros(len(breaks), bool)])[order],
-        pulse=xp.where((index >= 0) & (still >= times[0]) & (still < times[-1]), index, -1),
+        pulse=xp.where((index >= 0) & (still >= times[0]) & (still <= times[-1]), index, -1),
         earliest=xp.concatenate([np.array([-np.inf]), before[:-1]]),
         latest=xp.minimum.accumulate(xp.where(jumps, still - margin, np.inf)[::-1])[::-1],
     )

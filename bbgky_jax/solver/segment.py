@@ -4,6 +4,7 @@ Only its end is saved and nothing raises, so it holds no host callback. That let
 a GPU. Landing on each save time also spares it interpolation errors.
 """
 
+import dataclasses
 from typing import NamedTuple, cast
 
 import diffrax
@@ -15,6 +16,7 @@ from ..base import Array, held
 from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor, Status, StepState
 from .control import AdaptiveSteps, FixedSteps, Limits
+from .probe import apart, together
 from .schedule import Clock, Stops
 from .steppers.lawson import Lawson
 from .steppers.scanned import Scanned
@@ -28,6 +30,9 @@ class Stepping(eqx.Module):
     adjoint: diffrax.AbstractAdjoint | None  # None leaves reverse gradients to `march`.
     limits: Limits
 
+    def differentiated(self) -> "Stepping":
+        return dataclasses.replace(self, limits=dataclasses.replace(self.limits, differentiated=True))
+
 
 class End(NamedTuple):
     """Where a segment has ended, which is at s = 1 unless the run stops."""
@@ -35,6 +40,7 @@ class End(NamedTuple):
     vector: Array
     s: Array
     step_state: StepState
+    probe: Array | None
 
 
 def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
@@ -58,14 +64,16 @@ def controller(equation: Equation, limits: Limits, cursor: Cursor, stop: Stops) 
     return control(*held((equation, limits, cursor.t, length, inside, cursor.step_state)))
 
 
-def integrate(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops, active: Array) -> End:
+def integrate(
+    equation: Equation, stepping: Stepping, cursor: Cursor, probe: Array | None, stop: Stops, active: Array
+) -> End:
     solution = diffrax.diffeqsolve(
         TERM,
         fitted(equation, stepping),
         0.0,
         jnp.where(active, 1.0, 0.0),
         None,
-        equation.with_totals(cursor.y),
+        together(equation.with_totals(cursor.y), probe),
         args=Segment(equation, stepping.limits, Clock(cursor.t, stop)),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=controller(equation, stepping.limits, cursor, stop),
@@ -77,4 +85,5 @@ def integrate(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stop
     step_state, s = jax.lax.stop_gradient((solution.controller_state, solution.ts[0]))
     unexplained = (step_state.status == Status.OK) & (solution.result != diffrax.RESULTS.successful)
     status = jnp.where(unexplained, int(Status.SOLVER_FAILED), step_state.status)
-    return End(solution.ys[0], s, step_state._replace(status=status))
+    vector, probe = apart(jax.tree.map(lambda x: x[0], solution.ys))
+    return End(vector, s, step_state._replace(status=status), probe)

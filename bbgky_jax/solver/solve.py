@@ -5,12 +5,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..base import Cause, Doubt, TooLarge, held_here, in_reach, is_traced, is_transformed, program, require, warn
-from ..results.result import Result
-from ..states.cursor import Status
+from ..results.result import UNSOUND, Result
+from ..states.cursor import Soundness, Status
 from ..states.state import State
 from ..systems.base import System
 from .options import with_options
-from .problem import Problem, make_problem
+from .problem import Problem, check_pulses, make_problem
 from .streaming import stream
 from .warnings import beforehand, judged
 
@@ -40,6 +40,14 @@ def _run_in_pieces(problem: Problem, progress: bool) -> tuple[Result, list[Doubt
     return Result(problem.times, states, series, observed, piece.cursor, problem.representation), cut_short
 
 
+def _with_sound_derivative(result: Result) -> Result:
+    """Under jit nothing can be raised. The derivative is then NaN, and the result's warnings say why."""
+    soundness = result.cursor.step_state.soundness
+    if not is_traced(soundness) and soundness != Soundness.SOUND:
+        raise ValueError(UNSOUND[Soundness(int(soundness))])
+    return result
+
+
 @with_options
 def solve(system: System, state: State, times: ArrayLike, *, progress: bool = False, **options: object) -> Result:
     """Propagate `state` from `times[0]`, and save it at each of `times`.
@@ -48,6 +56,7 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
     on standard error.
     """
     problem = make_problem(system, state, times, **options)
+    check_pulses(problem)
     stops = len(problem.stops.time)
     stored = 2 * stops * problem.row_bytes
     remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
@@ -57,7 +66,7 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
     if is_traced(problem):
         if progress:
             raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")
-        return run(problem)
+        return _with_sound_derivative(run(problem))
     warn(before := beforehand(problem))
     # Ctrl-C acts only between programs, so a run that is known to crawl goes in pieces.
     if (progress or problem.stepping.limits.stalled == Status.STALLED_AT_WALL) and not is_transformed():
@@ -68,7 +77,7 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
         if problem.spans_processes and not is_traced(result):  # Each process may then use it without the others.
             result = in_reach(result)
     if is_traced(result):
-        return result
+        return _with_sound_derivative(result)
     result = judged(problem, result, before + cut_short)
     warn(result.doubts[len(before) :])
     return result

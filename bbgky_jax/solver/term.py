@@ -4,12 +4,15 @@ import dataclasses
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from ..base import Array, Scalar, full_products, like, rounded
+from ..base import Array, Scalar, T, full_products, held, like, rounded
 from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
 from .control import Limits
+from .probe import Probed
 from .schedule import Clock
 
 _CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
@@ -23,6 +26,15 @@ class Segment:
     equation: Equation
     limits: Limits
     clock: Clock
+    probing: bool = False  # Whether a step is being linearised, to move the probe.
+
+    def for_probe(self) -> "Segment":
+        """With no derivative by any of its numbers."""
+        return Segment(*held((self.equation, self.limits, self.clock)), probing=True)
+
+    def for_error(self, tree: T) -> T:
+        """What goes into an error estimate needs no derivative, unless that is to give the error of the probe."""
+        return tree if self.probing else held(tree)
 
 
 @eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
@@ -41,8 +53,12 @@ def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array
     return isolated(lambda *parts: jnp.concatenate(parts), *parts)
 
 
-def rate(s: Scalar, vector: Array, segment: Segment) -> Array:
-    """By s, which runs from 0 to 1 over the segment."""
+def rate(s: Scalar, vector: PyTree, segment: Segment) -> PyTree:
+    """By s, which runs from 0 to 1 over the segment. The vector may be `Probed`."""
+    if isinstance(vector, Probed):
+        # The compiler finds that both have the same value, and computes that once.
+        linearised = jax.jvp(lambda y: rate(held(s), y, segment.for_probe()), (held(vector.vector),), (vector.probe,))
+        return Probed(rate(s, vector.vector, segment), linearised[1])
     ceiling, length = like((_CEILING * segment.limits.bound, segment.clock.length), vector)
     return length * _field(segment.equation, segment.clock(s), vector, ceiling)
 

@@ -27,6 +27,15 @@ class Status(enum.IntEnum):
     UNSTABLE_CLOSURE = 12
 
 
+class Soundness(enum.IntEnum):
+    """Whether the derivative of a run can be believed, and else why not."""
+
+    SOUND = 0
+    UNSTABLE_STEP = 1
+    HIDDEN_JUMP = 2
+    TOO_SENSITIVE = 3
+
+
 class StepState(NamedTuple):
     """What step control carries from one segment to the next."""
 
@@ -38,6 +47,8 @@ class StepState(NamedTuple):
     # A checkpoint leaves out what follows.
     spurious_rate: Array = np.zeros(())  # At which the cluster closure amplifies errors, when it was last found.
     amplification: Array = np.zeros(())  # The integral of that rate.
+    probe_growth: Array = np.zeros(())  # The logarithm of the factor by which the steps have stretched a tangent.
+    soundness: Array = np.zeros((), int)
 
 
 class Cursor(NamedTuple):

@@ -117,7 +117,10 @@ def _reproduces(problem: Problem, result: Result) -> bool:
     if problem.keep is None:
         index, states = reached, jax.tree.map(lambda x: x[reached], result.states)
     else:
-        index, states = reached[-1:], jax.tree.map(lambda x: np.asarray(x)[None], result.state)
+        index, states = (
+            reached[-1:],
+            jax.tree.map(lambda x: np.asarray(x)[None], result.state.with_vector(result.cursor.saved_y)),
+        )
     energies = np.asarray(result.series["energy"])[index]
     if np.abs(_energies(problem, result.times[index], states) - energies).max() > 1e-9 * np.abs(energies).max() + 1e-13:
         return False

@@ -29,7 +29,7 @@ from ..results.health import lowest_rdms
 from ..results.result import Result
 from ..results.sweep import Sweep, load_sweep, points_of, summaries
 from ..solver.options import as_options
-from ..solver.problem import LARGE, Problem, make_problem
+from ..solver.problem import LARGE, Problem, check_pulses, make_problem
 from ..solver.solve import run
 from ..solver.warnings import beforehand, judged
 from ..stationary.failure import NotConverged
@@ -211,6 +211,7 @@ def sweep(
             except NotConverged as failure:
                 warnings.warn(f"The member at {points[index]} is left out. {failure}", stacklevel=2)
                 continue
+            check_pulses(problem)
             before[index] = prepared + beyond(prepared, beforehand(problem))
             warn(new := beyond(said, before[index]))  # At once, as a mistake is best known before the wait.
             said.extend(new)

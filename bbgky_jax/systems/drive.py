@@ -87,7 +87,8 @@ def as_term(name: str, value: TermLike, *, real: bool = False) -> Term:
         return as_array(name, snapshot.constant, real=real)
     if real and snapshot.output.dtype.kind == "c":
         raise ValueError(f"{name} must be real, but it returns complex values.")
-    return Drive(snapshot, breaks_of(value))
+    named = breaks_of(value)
+    return Drive(snapshot, named if len(named) else snapshot.jumps)
 
 
 def _sampled(name: str, f: Callable[..., ArrayLike], points: tuple[np.ndarray, ...], t: Scalar) -> Array:

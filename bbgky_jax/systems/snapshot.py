@@ -13,48 +13,89 @@ import inspect
 import pickle
 import pkgutil
 import sys
-from collections.abc import Callable, Hashable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..base import Array, is_traced
-from .table import note_tables, tables_called
+from .table import note_tables, swing, tables_called
 
 # A function with one of these steps has derivative rules of its own, which only JAX can apply. It stays whole.
 _OPAQUE = ("custom_", "closed_call", "core_call", "shard_map", "linear_call")
+
+
+_COMPARISONS = ("lt", "le", "gt", "ge")
+_LINEAR = ("add", "sub", "neg", "copy")
 
 
 class _Step(NamedTuple):
     primitive: Primitive
     parameters: dict[str, object]
     inputs: tuple[int, ...]  # Places in the list of all values: the numbers, the arguments, and each step's results.
+    results: range
 
 
-def _interpret(steps: list[_Step], output: int, numbers: list[Array], arguments: list[Array]) -> Array:
-    values = [*numbers, *arguments]
-    for primitive, parameters, inputs in steps:
-        results = primitive.bind(*(values[i] for i in inputs), **parameters)
-        values.extend(results if primitive.multiple_results else [results])
-    return values[output]
+def _needed(steps: list[_Step], places: Iterable[int]) -> list[_Step]:
+    """Those that the values at these places depend on."""
+    wanted, found = set(places), []
+    for step in reversed(steps):
+        if not wanted.isdisjoint(step.results):
+            wanted.update(step.inputs)
+            found.append(step)
+    return found[::-1]
 
 
-def _read(traced: ClosedJaxpr) -> tuple[list[Array], list[_Step], int]:
-    """The numbers of a jaxpr, with its literals among them; its steps; and the place of its value."""
-    program = traced.jaxpr
+def _is_opaque(steps: list[_Step]) -> bool:
+    return any(step.primitive.name.startswith(_OPAQUE) for step in steps)
+
+
+def _interpret(steps: list[_Step], places: Sequence[int], inputs: list[Array]) -> list[Array]:
+    values = dict(enumerate(inputs))
+    for step in steps:
+        results = step.primitive.bind(*(values[i] for i in step.inputs), **step.parameters)
+        values.update(zip(step.results, results if step.primitive.multiple_results else [results]))
+    return [values[place] for place in places]
+
+
+def _read(traced: ClosedJaxpr) -> tuple[list[Array], list[_Step], int, set[int]]:
+    """The numbers of a jaxpr, with its literals among them; its steps; the place of its value; and those of scalars."""
+    # From JAX 0.12 on, a jaxpr holds its constants by itself.
+    program = traced if isinstance(traced, Jaxpr) else traced.jaxpr
     operands = [*(x for step in program.eqns for x in step.invars), program.outvars[0]]
     literals: Iterable[PyTree] = {id(x): x for x in operands if isinstance(x, Literal)}.values()
-    names = [*program.constvars, *literals, *program.invars, *(x for step in program.eqns for x in step.outvars)]
+    names = [*program.constvars, *literals, *program.invars]
+    ends = np.cumsum([len(names), *(len(step.outvars) for step in program.eqns)])
+    names += [x for step in program.eqns for x in step.outvars]
     place = {id(name): index for index, name in enumerate(names)}
-    steps = [_Step(step.primitive, step.params, tuple(place[id(x)] for x in step.invars)) for step in program.eqns]
+    steps = [
+        _Step(step.primitive, step.params, tuple(place[id(x)] for x in step.invars), range(first, last))
+        for step, first, last in zip(program.eqns, ends, ends[1:])
+    ]
     numbers = [*traced.consts, *(np.asarray(x.val, x.aval.dtype) for x in literals)]
-    return numbers, steps, place[id(program.outvars[0])]
+    scalars = {index for index, name in enumerate(names) if name.aval.shape == () and name.aval.dtype == float}
+    return numbers, steps, place[id(program.outvars[0])], scalars
+
+
+def _linear_comparisons(steps: list[_Step], argument: int, scalars: set[int]) -> list[tuple[int, ...]]:
+    """The two sides of each comparison of numbers that are linear in the argument, such as t < t0 + width."""
+    degree, found = defaultdict(int, {argument: 1}), []
+    for step in steps:
+        name, degrees = step.primitive.name, [degree[i] for i in step.inputs]
+        if name in _COMPARISONS and max(degrees) == 1 and scalars.issuperset(step.inputs):
+            found.append(step.inputs)
+        is_linear = name in _LINEAR or (name == "mul" and min(degrees) == 0) or (name == "div" and degrees[1] == 0)
+        is_linear |= name == "convert_element_type" and scalars.issuperset(step.results)
+        own = max(degrees, default=0)
+        degree.update(dict.fromkeys(step.results, own if is_linear else 2 * own))
+    return found
 
 
 def _is_data(x: Array) -> bool:
@@ -95,26 +136,38 @@ class _Program:
         with tables_called() as self.tables:
             once, hoisted = jax.closure_convert(lambda xs: jnp.asarray(f(jax.tree.unflatten(structure, xs))), arguments)
         traced, value = jax.make_jaxpr(lambda xs: once(xs, *hoisted), return_shape=True)(arguments)
-        numbers, steps, output = _read(traced)
+        numbers, steps, output, scalars = _read(traced)
         self.output = jax.ShapeDtypeStruct(value.shape, value.dtype)
         read = {output, *(i for step in steps for i in step.inputs)}
         self.uses_argument = not read.isdisjoint(range(len(numbers), len(numbers) + len(arguments)))
         self.outline = output, tuple((step.primitive, step.inputs) for step in steps)
         self.settings: object
-        if any(step.primitive.name.startswith(_OPAQUE) for step in steps):
+        if _is_opaque(steps):
             self.run = lambda data, xs: once(xs, *data)
             self.data, self.settings = list(hoisted), object()
+            sources = list(hoisted)
         else:
+            self.data = [x if is_traced(x) else np.array(x) for x in numbers if _is_data(x)]
+            self.run = lambda data, xs: self.values_at([output], data, xs)[0]
+            sources = [x for x in numbers if _is_data(x)]
             fixed = [None if _is_data(x) else x for x in numbers]
-
-            def run(data: PyTree, xs: PyTree) -> Array:
-                rest = iter(data)
-                return _interpret(steps, output, [next(rest) if x is None else x for x in fixed], xs)
-
-            self.run, self.data = run, [x if is_traced(x) else np.array(x) for x in numbers if _is_data(x)]
             self.settings = [step.parameters for step in steps], [x if x is None else _content(x) for x in fixed]
+        # Each number is a constant of the program, or stands at some place in its data.
+        place = {id(x): index for index, x in enumerate(sources)}
+        self.numbers = [(place[id(x)], None) if id(x) in place else (None, x) for x in numbers]
+        self.steps = steps
+        swings = [step.results for step in steps if step.parameters.get("name") == swing.__name__]
+        self.swings = [x[0] for x in swings if not _is_opaque(_needed(steps, x))]
+        comparisons = _linear_comparisons(_needed(steps, [output]), len(numbers), scalars)
+        self.comparisons = [x for x in comparisons if not _is_opaque(_needed(steps, x))]
         self.shapes = [_shape(x) for x in self.data], leaves
         self.closes_over_tracers = sum(map(is_traced, numbers)) > sum(map(is_traced, self.data))
+
+    def values_at(self, places: Sequence[int], data: Sequence[Array], arguments: list[Array]) -> list[Array]:
+        numbers = [x if index is None else data[index] for index, x in self.numbers]
+        # The swings of tables go along, so that a snapshot of a function that calls this one has them too.
+        steps = _needed(self.steps, [*places, *self.swings])
+        return _interpret(steps, places, [*numbers, *arguments])
 
     @functools.cached_property
     def digest(self) -> str | None:
@@ -174,6 +227,29 @@ class Snapshot(eqx.Module):
         note_tables(self.program.tables)
         return self.program.run(self.numbers, [jnp.asarray(x, float) for x in jax.tree.leaves(argument)])
 
+    def swings(self, t: Array) -> list[Array]:
+        """For a function of t: the `swing` of each table that it calls with one number."""
+        return self.program.values_at(self.program.swings, self.numbers, [jnp.asarray(t, float)])
+
+    @property
+    def jumps(self) -> Array:
+        """For a function of t: the times at which a comparison that is linear in t changes its outcome."""
+        if not self.program.comparisons:
+            return np.zeros(0)
+
+        def gaps(t: Array) -> Array:
+            sides = self.program.values_at(np.ravel(self.program.comparisons), self.numbers, [t])
+            return jnp.stack(sides[::2]) - jnp.stack(sides[1::2])
+
+        with self._at_once():
+            gap, slope = jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))
+            crosses = (slope != 0) & jnp.isfinite(gap)
+            times = -jnp.where(crosses, gap, 0.0) / jnp.where(crosses, slope, 1.0)
+        return times
+
+    def _at_once(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if is_traced(self.numbers) else jax.ensure_compile_time_eval()
+
     @property
     def output(self) -> jax.ShapeDtypeStruct:
         """The shape and dtype of f's value."""
@@ -186,5 +262,5 @@ class Snapshot(eqx.Module):
     @property
     def constant(self) -> Array:
         """The value of a function of t that does not use it. It is concrete unless its numbers are traced."""
-        with contextlib.nullcontext() if is_traced(self.numbers) else jax.ensure_compile_time_eval():
+        with self._at_once():
             return self(0.0)

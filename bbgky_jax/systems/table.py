@@ -7,17 +7,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, Scalar, as_array, is_traced, namespace
+from ..base import TINY, Array, Scalar, as_array, held, is_traced, namespace
 from .columns import MOST_BYTES, MOST_ROWS, Columns, read_columns
 
 _STENCIL = 5  # The points whose polynomial gives a slope. The error then falls as the fourth power of the spacing.
 _MONOTONE = 3  # A cubic is monotone if its slopes are within this many of its secant (Fritsch and Carlson).
 _ROUNDING = 1e-10  # Of the range: how far beyond its ends a converted or summed time may land.
 
+_STEEP = 10  # Times the mean slope. A narrow spike is steeper, and noise is not.
 _callers: contextvars.ContextVar[tuple[set[str], ...]] = contextvars.ContextVar("callers", default=())
 
 
@@ -85,6 +87,22 @@ def _slopes(points: Array, values: Array) -> Array:
     return xp.where(free <= low, low, xp.where(free >= high, high, free))
 
 
+def _climbs(points: Array, values: Array) -> Array:
+    """How far the table has risen (row 0) and fallen (row 1) in steep parts up to each point, over its range."""
+    xp = namespace(points, values)
+    changes = xp.diff(values)
+    mean_slope = xp.abs(changes).sum() / (points[-1] - points[0])
+    steep = xp.where(xp.abs(changes) > _STEEP * mean_slope * xp.diff(points), changes, 0.0)
+    climbs = xp.cumsum(xp.maximum(xp.stack([steep, -steep]), 0.0), 1)
+    return xp.pad(climbs, ((0, 0), (1, 0))) / (values.max() - values.min() + TINY)
+
+
+@jax.jit
+def swing(x: Array, points: Array, climbs: Array) -> Array:
+    """The `_climbs` up to x. A snapshot finds its calls by this name, and the steps of a run then skip no spike."""
+    return jax.vmap(jnp.interp, (None, None, 0))(x, points, climbs)
+
+
 def _check_order(name: str, points: Array, place: Callable[[int], str]) -> None:
     if len(wrong := np.flatnonzero(np.diff(points) <= 0)):
         before, point = points[wrong[0] : wrong[0] + 2]
@@ -137,8 +155,9 @@ class Table(eqx.Module):
         x = as_array("The argument of a Table", x, real=True, finite=False)
         points, values = (a if is_traced(a) else np.asarray(a) for a in (self.points, self.values))
         note_tables([_described(points)])
-        slack = _ROUNDING * (points[-1] - points[0])
-        inside = (x >= points[0] - slack) & (x <= points[-1] + slack)
+        if is_traced(x) and x.ndim == 0:
+            swing(*held((x, points, _climbs(*held((points, values))))))
+        inside = abs(x - (points[0] + points[-1]) / 2) <= (0.5 + _ROUNDING) * (points[-1] - points[0])
         if not is_traced(inside) and not np.all(inside):
             raise OutOfRange(
                 f"{x[~inside][0]:g} is outside the range of {_described(points)}. Extend the table, "

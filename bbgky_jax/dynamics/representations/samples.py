@@ -385,10 +385,6 @@ class Samples(Profiled, Sampled):
         """Errors count beside the vacuum's noise."""
         return np.sqrt(np.array(self.half))
 
-    def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
-        """That noise moves in all modes, so the steps suit a derivative too."""
-        return jnp.zeros(())
-
 
 def field_of(sample: Array) -> Split:
     return Split(*sample[:, :-1])

@@ -15,7 +15,7 @@ from ...systems.drive import Drive, Term, value_at
 
 Terms = tuple[list[Term], list[Term]]  # Those of one body, and those of pairs.
 _NUDGE = 1e-4  # A share of a number that moves a pulse by less than the narrowest width that is found.
-_FROM_ZERO = 1e-2  # A number that is zero has no scale. It is most likely an amplitude, which may grow freely.
+_SIZE_OF_ZERO = 100.0  # A number that is zero has no scale. It is most likely an amplitude, which may grow freely.
 _MIXING = 0.7  # Of an imaginary part into the real one. Any number serves that no symmetry singles out.
 
 
@@ -61,22 +61,32 @@ def drive_orders(terms: Terms) -> PyTree:
     return jax.tree.map(lambda flag: (flag > 0) * order, derivative_orders(terms))
 
 
+def _direction(leaves: list[Array], flags: PyTree) -> list[Array]:
+    """An arbitrary one, among the numbers that are differentiated."""
+    return [
+        jnp.asarray((order > 0) * _weights(x.shape, k) * (1 + 0.6j if jnp.iscomplexobj(x) else 1), x.dtype)
+        for k, (x, order) in enumerate(zip(leaves, jax.tree.leaves(flags)))
+    ]
+
+
+def nudged(terms: Terms, flags: PyTree, fraction: float) -> Terms:
+    """With each number that is differentiated changed by about this fraction of itself."""
+    numbers, rest = eqx.partition(terms, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(numbers)
+    sizes = [fraction * jnp.where(x == 0, _SIZE_OF_ZERO, jnp.abs(x)).astype(x.dtype) for x in leaves]
+    leaves = [x + size * d for x, size, d in zip(leaves, sizes, _direction(leaves, flags))]
+    return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+
+
 def tangent_signal(terms: Terms, flags: PyTree, particles: Array, t: Array) -> Array:
     """The derivative of the signal, in an arbitrary direction among the numbers that are differentiated.
 
     For a higher derivative it is taken a little way along that direction, where it holds a share of all the others.
     """
+    terms = nudged(terms, jax.tree.map(lambda order: order > 1, flags), _NUDGE)
     numbers, rest = eqx.partition(terms, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(numbers)
-    orders = jax.tree.leaves(flags)
-    direction = [
-        jnp.asarray((order > 0) * _weights(x.shape, k) * (1 + 0.6j if jnp.iscomplexobj(x) else 1), x.dtype)
-        for k, (x, order) in enumerate(zip(leaves, orders))
-    ]
-    leaves = [
-        x + (order > 1) * d * jnp.where(x == 0, _FROM_ZERO, _NUDGE * jnp.abs(x)).astype(x.dtype)
-        for x, d, order in zip(leaves, direction, orders)
-    ]
+    direction = _direction(leaves, flags)
 
     def moved(leaves: list[Array]) -> Array:
         return signal(eqx.combine(jax.tree.unflatten(structure, leaves), rest), particles, t)

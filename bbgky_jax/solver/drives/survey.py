@@ -1,5 +1,6 @@
 """The drives, sampled before the run. A state at rest lets the steps grow, and they would then jump over a pulse."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -9,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, held, in_blocks, is_traced, program
+from ...base import TINY, Array, in_blocks, program
 from ...dynamics.right_hand_side import Equation
 from ...fock.kernels import opaque
 from ...systems.drive import Drive, shape_of
-from .signals import Terms, derivative_orders, drive_orders, signal, tangent_signal
-from .tangent import Tangent, difference
+from ...systems.snapshot import Snapshot
+from .signals import Terms, signal, tangent_signal
 
 SAMPLES = 2**14  # Over the whole run. The narrowest pulse that is sure to be found is one spacing wide.
 _DEGREE, _HOP = 8, 4  # A window of 9 samples is smooth if its 8th difference is small. Windows overlap by half.
 _UNSEEN = 1e3  # The area of a pulse that may go unseen, in units of atol.
+_OF_SLOPES = 1e-7  # Of their size. A step then covers at most 2 radians of an oscillation, whatever the tolerance.
+_SKIPPED = 1e-3  # Of a table's range: the height of a spike that a step may pass over.
 _CACHED = 2**18  # Elements of the drives that a CPU evaluates together.
 _INSET = 1e-6  # In spacings: the first and the last sample stay inside the run, where the drives are defined.
 _MARGIN = 1e-3  # In spacings: a jump this close to a window counts as within it.
@@ -50,7 +53,11 @@ class Survey(NamedTuple):
         return jnp.minimum(jnp.asarray(self.reach)[index] - t, jnp.asarray(self.longest)[index])
 
 
-def _sample(f: Callable[[Array], Array], terms: Terms, times: Array) -> Array:
+def sample_times(first: Array, last: Array) -> Array:
+    return first + (last - first) / SAMPLES * jnp.clip(jnp.arange(SAMPLES + 1), _INSET, SAMPLES - _INSET)
+
+
+def sample(f: Callable[[Array], Array], terms: Terms, times: Array) -> Array:
     elements = sum(int(np.prod(shape_of(term))) for term in (*terms[0], *terms[1]) if isinstance(term, Drive))
 
     def in_batches(at_once: int) -> Array:
@@ -66,7 +73,8 @@ def _sample(f: Callable[[Array], Array], terms: Terms, times: Array) -> Array:
 def _is_rough(values: Array, windows: Array, allowed: Array) -> Array:
     """For each window, whether a polynomial misses its samples by more than is allowed."""
     values = jnp.nan_to_num(values, posinf=0.0, neginf=0.0)
-    miss = jnp.abs(sum(w * values[index] for w, index in zip(difference(_DEGREE) / 2**_DEGREE, windows)))
+    difference = [(-1.0) ** k * math.comb(_DEGREE, k) / 2**_DEGREE for k in range(_DEGREE + 1)]
+    miss = jnp.abs(sum(w * values[index] for w, index in zip(difference, windows)))
     return miss > allowed + 1e-14 * jnp.abs(values).max()
 
 
@@ -75,32 +83,36 @@ def _holds_no_break(breaks: Array, low: Array, high: Array) -> Array:
 
 
 @program
-def survey(equation: Equation, first: Array, last: Array, atol: Array, flags: PyTree) -> tuple[Survey, Array | None]:
-    """The survey, and the size of the tangent signal if there are `flags`."""
+def survey(equation: Equation, first: Array, last: Array, atol: Array, flags: PyTree) -> Survey:
+    """With `flags` from `drive_orders`, the steps also resolve the derivative of the drives."""
     terms, n, spacing = equation.terms, equation.particles, (last - first) / SAMPLES
-    times = first + spacing * jnp.clip(jnp.arange(SAMPLES + 1), _INSET, SAMPLES - _INSET)
+    times = sample_times(first, last)
     windows, stride, over = opaque(_windows())
-    values, tangent_size = _sample(partial(signal, terms, n), terms, times), None
+    values = sample(partial(signal, terms, n), terms, times)
     rough = _is_rough(values, windows, _UNSEEN * atol / (spacing * stride + TINY))
-    if flags is not None:  # Its scale is arbitrary, so it is judged beside its own size over a hundredth of the run.
-        slopes = _sample(partial(tangent_signal, terms, flags, n), terms, times)
-        tangent_size = jnp.abs(slopes).max()
-        rough |= _is_rough(slopes, windows, _UNSEEN * atol * tangent_size * (SAMPLES / 100) / stride)
+    if flags is not None:  # Its scale is arbitrary, so it is judged beside its own size. No error estimate sees it.
+        slopes = sample(partial(tangent_signal, terms, flags, n), terms, times)
+        rough |= _is_rough(slopes, windows, jnp.minimum(10 * atol, _OF_SLOPES) * jnp.abs(slopes).max())
     if len(breaks := equation.breaks):  # The integrator stops at those anyway.
         rough &= _holds_no_break(breaks, times[windows[0]] - _MARGIN * spacing, times[windows[-1]] + _MARGIN * spacing)
     # A rough window limits the steps to half its length, or at the finest stride to one spacing.
     longest = jnp.where(rough, spacing * jnp.where(stride > 1, _HOP * stride, 1), jnp.inf)[over].min(0)
     entered = first + spacing * _HOP * jnp.arange(len(longest)) + longest
     reach = jax.lax.cummin(jnp.append(entered[1:], jnp.inf), reverse=True)
-    return Survey(first, spacing * _HOP + TINY, reach, longest, jnp.nanmax(jnp.abs(values))), tangent_size
+    return Survey(first, spacing * _HOP + TINY, reach, longest, jnp.nanmax(jnp.abs(values)))
 
 
-def look_ahead(equation: Equation, inputs: PyTree, times: Array, atol: Array) -> tuple[Survey | None, Tangent | None]:
-    """`inputs` is all that a derivative could be taken by."""
-    traced = is_traced(inputs)
-    tangent = Tangent(jnp.asarray(sum(jax.tree.leaves(derivative_orders(inputs)))) > 0) if traced else None
-    if not equation.driven:
-        return None, tangent
-    flags = drive_orders(equation.terms) if traced else None
-    found, size = survey(*held((equation, times[0, ...], times[-1, ...], atol)), flags)
-    return found, tangent and tangent._replace(flags=flags, size=size)
+def skipped_spike(equation: Equation, start: Array, end: Array) -> Array:
+    """How far a table of the drives rises and falls again within a step, in units of what is allowed.
+
+    The survey cannot see a spike that is narrower than its spacing. A table knows its own points.
+    """
+
+    def is_snapshot(x: object) -> bool:
+        return isinstance(x, Snapshot)
+
+    height = jnp.zeros(())
+    for f in filter(is_snapshot, jax.tree.leaves(equation.terms, is_leaf=is_snapshot)):
+        for before, after in zip(f.swings(start), f.swings(end)):
+            height = jnp.fmax(height, jnp.abs(after - before).min())
+    return height / _SKIPPED

@@ -15,6 +15,8 @@ from ...base import Array, is_traced, plus
 from ...dynamics.right_hand_side import Equation
 from ...states.cursor import Cursor
 from ..arrival import Progress, Record, arrive
+from ..control import Limits
+from ..probe import apart, together
 from ..schedule import Clock, Stops
 from ..segment import End, Stepping, controller, fitted
 from ..steppers.base import AbstractOneStep, Cotangents, Posed
@@ -40,14 +42,20 @@ class _Leg(NamedTuple):
     last: Array  # and up to its end.
 
 
-def can_tape(run: Run, stepping: Stepping) -> bool:
-    """A rule of our own misses any array that a user's code closes over. That of a projection would go unseen here."""
-    if run.equation.interval is not None or not isinstance(fitted(run.equation, stepping), AbstractOneStep):
-        return False
-    parts = run.equation, stepping.limits, Clock(run.cursor.t, jax.tree.map(lambda x: x[0], run.stops))
+def closes_over_tracers(run: Run, stepping: Stepping) -> bool:
+    """Whether a user's closure or correction does. A derivative rule of our own would miss those arrays."""
+
+    def work(vector: Array, equation: Equation, limits: Limits, clock: Clock) -> PyTree:
+        projected = None if equation.interval is None else equation.projected(clock.start, equation.apart(vector)[0])
+        return rate(0.0, vector, Segment(equation, limits, clock)), projected
+
+    clock = Clock(run.cursor.t, jax.tree.map(lambda x: x[0], run.stops))
     vector = run.equation.with_totals(run.cursor.y)
-    traced = eqx.filter_make_jaxpr(lambda y, *parts: rate(0.0, y, Segment(*parts)))(vector, *parts)[0]
-    return not is_traced(traced.consts)
+    return is_traced(eqx.filter_make_jaxpr(work)(vector, run.equation, stepping.limits, clock)[0].consts)
+
+
+def can_tape(run: Run, stepping: Stepping) -> bool:
+    return run.equation.interval is None and isinstance(fitted(run.equation, stepping), AbstractOneStep)
 
 
 def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> Walk:
@@ -64,17 +72,19 @@ def _blank_tape(run: Run, stepping: Stepping) -> Tape:
 
 def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Cursor, PyTree], tuple[Tape, _Leg]]:
     """The outcome of the run, and what is kept for `backward`."""
+    stepping = stepping.differentiated()
 
     def advance(carry: tuple[Progress, Tape, Array], stop: Stops) -> tuple[PyTree, PyTree]:
         progress, tape, count = carry
         walk = _walk(run.equation, stepping, progress.cursor, stop)
-        start = walk.start(run.equation.with_totals(progress.cursor.y), count)
+        start = walk.start(together(run.equation.with_totals(progress.cursor.y), progress.probe), count)
         point, tape = walk.forward(start, tape, jnp.where(progress.heads_for(stop), NEVER, 0))
-        end = End(point.vector, point.s, point.step_state)
+        vector, probe = apart(point.vector)
+        end = End(vector, point.s, point.step_state, probe)
         onward, records = arrive(run.equation, run.record, progress, stop, end)
-        return (onward, tape, point.kept), (records, _Leg(progress, end, count, point.kept))
+        return (onward, tape, point.kept), (records, _Leg(progress, end._replace(probe=None), count, point.kept))
 
-    carry = Progress.at(run.cursor), _blank_tape(run, stepping), jnp.zeros((), int)
+    carry = Progress.at(run.cursor, run.equation, stepping.limits), _blank_tape(run, stepping), jnp.zeros((), int)
     (progress, tape, _), (records, legs) = jax.lax.scan(advance, carry, run.stops)
     return (progress.cursor, records), (tape, legs)
 
@@ -122,7 +132,7 @@ def _posed(run: Run, varied: Run, stepping: Stepping) -> Posed:
 def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: Run, stepping: Stepping) -> Run:
     """The cotangents of all that is `perturbed`, segment by segment from the last."""
     (tape, legs), (of_last, of_records) = kept, cotangents
-    varied = _varied(perturbed)
+    varied, stepping = _varied(perturbed), stepping.differentiated()
 
     def retreat(carry: tuple[Run, Tape], row: tuple[_Leg, Stops, PyTree]) -> tuple[tuple[Run, Tape], Stops]:
         (total, tape), (leg, stop, of_record) = carry, row
@@ -132,7 +142,7 @@ def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: R
         after = Cotangents(_numbers(of_own._replace(equation=plus(total.equation, of_own.equation))), of_vector)
 
         walk = _walk(run.equation, stepping, cursor, stop)
-        start = walk.start(run.equation.with_totals(cursor.y), leg.first)
+        start = walk.start(together(run.equation.with_totals(cursor.y), leg.progress.probe), leg.first)
         is_taped = legs.last[-1] - leg.first <= tape.room
         tape, before = walk.backward(_posed(own, varied, stepping), start, leg.last, is_taped, tape, after)
 

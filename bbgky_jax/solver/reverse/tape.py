@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from ...base import Array, T, chosen, for_any, with_row
 from ...states.cursor import Status, StepState
@@ -45,7 +46,7 @@ class Tape(NamedTuple):
 class Point(NamedTuple):
     """Between two steps."""
 
-    vector: Array
+    vector: PyTree  # It may be `Probed`.
     s: Array
     next_s: Array
     step_state: StepState
@@ -69,18 +70,18 @@ class Walk(NamedTuple):
     segment: Segment
     control: FixedSteps
 
-    def start(self, vector: Array, count: Array) -> Point:
+    def start(self, vector: PyTree, count: Array) -> Point:
         s = jnp.zeros(())
         return Point(vector, s, *self.control.init(TERM, s, jnp.ones(())), count)
 
     def _step(self, point: Point) -> tuple[Point, Array, Tape]:
         """The next point, whether the step is kept, and its row of the tape."""
         span = point.s, point.next_s
-        vector, error, states = self.solver.advance_noting(TERM, *span, point.vector, self.segment)
+        vector, error, states = self.solver.noted_step(TERM, *span, point.vector, self.segment)
         order = cast(int, self.solver.error_order(TERM))
         verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
         keep, s, next_s, _, step_state, _ = verdict
-        moved = Point(jnp.where(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
+        moved = Point(chosen(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
         return moved, keep, Tape(jnp.stack(span), states)
 
     def forward(self, point: Point, tape: Tape, until: Array) -> tuple[Point, Tape]:

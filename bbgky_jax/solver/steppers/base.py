@@ -9,7 +9,8 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, plus
+from ...base import Array, Scalar, held, plus
+from ..probe import Probed
 from ..term import TERM, Segment
 
 # What diffrax expects of a step: the state, its error, the ends to interpolate between, a memory, and the outcome.
@@ -55,6 +56,21 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
         """As `advance`, and with those states."""
         return *self.advance(terms, t0, t1, y0, args), y0[None]
 
+    def advance_probed(
+        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Probed, args: Segment
+    ) -> tuple[Probed, Probed, Array]:
+        """As `advance_noting`, with the probe moved by the derivative of the step."""
+        y1, error, states = self.advance_noting(terms, t0, t1, y0.vector, args)
+        start, end, vector = held((t0, t1, y0.vector))
+        linearised = jax.jvp(lambda y: self.advance(terms, start, end, y, args.for_probe()), (vector,), (y0.probe,))
+        probe, of_probe = linearised[1]
+        return Probed(y1, probe), Probed(error, of_probe), states
+
+    def noted_step(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: PyTree, args: Segment) -> PyTree:
+        """Whichever of those two fits y0."""
+        advance = self.advance_probed if isinstance(y0, Probed) else self.advance_noting
+        return advance(terms, t0, t1, y0, args)
+
     def retreat(self, problem: Posed, t0: Array, t1: Array, states: Array, after: Cotangents) -> Cotangents:
         """The transpose of a step. It adds to the cotangents of the numbers."""
 
@@ -67,5 +83,5 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: PyTree, t0: Scalar, t1: Scalar, y0: Array, args: PyTree, solver_state: None, made_jump: ArrayLike
     ) -> Step:
-        y1, error = self.advance(terms, t0, t1, y0, args)
+        y1, error, _ = self.noted_step(terms, t0, t1, y0, args)
         return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)

@@ -32,6 +32,7 @@ from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.right_hand_side import Equation
 from ...fields.groups import in_groups
 from ...fields.rows import Cloud
+from ..probe import probe_tolerance
 from ..schedule import Span
 from ..term import Segment
 from .base import AbstractOneStep
@@ -75,9 +76,9 @@ class ByColumns(AbstractOneStep):
 
     @abc.abstractmethod
     def errors(
-        self, equation: Equation, span: Span, stages: PyTree, before: Probe, after: Probe
+        self, equation: Equation, span: Span, stages: PyTree, before: Probe, after: Probe, weight: Array
     ) -> tuple[Array, Array]:
-        """The sizes of the errors of φ and of the probe."""
+        """The sizes of the errors of φ and of the probe. An error in u counts with at least this `weight`."""
 
     def _follow_all(self, equation: Equation, stages: PyTree, cloud: Cloud) -> Cloud:
         def follow_group(leads: float, shared: tuple[Equation, PyTree], group: Cloud, first: Scalar) -> Cloud:
@@ -107,7 +108,9 @@ class ByColumns(AbstractOneStep):
             phi, stages = on_each(equation.mesh, self.lead, equation, span, start)
             moved = self._follow_all(equation, stages, cloud)
             before, after = _probe(start, cloud), _probe(phi, moved)
-            errors = on_each(equation.mesh, self.errors, *held((equation, span, stages)), before, after)
+            # The columns are tangents, so under a derivative they stand in for the probe of other methods.
+            weight = args.limits.differentiated * args.limits.atol / probe_tolerance(args.limits.atol)
+            errors = on_each(equation.mesh, self.errors, *held((equation, span, stages, before, after, weight)))
         y1 = equation.placed(kind.joined(*rounded((phi, moved), DOUBLE), kind.beyond(coefficients)))
 
         # No entry errs by more than the norm of its row's error. The columns err in proportion to their size.

@@ -31,6 +31,6 @@ class FieldSplitting(AbstractOneStep):
 
         span = Span(args.clock, t0, t1)
         fine = moved(equation, span, y0, SIXTH_ORDER.in_halves())
-        distance = held(fine - moved(held(equation), held(span), held(y0), SIXTH_ORDER))
+        distance = args.for_error(fine - moved(*args.for_error((equation, span, y0)), SIXTH_ORDER))
         # Richardson's factor holds for a short step. For one that resolves nothing, the whole distance is the error.
-        return fine, distance * (1 / (2**SIXTH_ORDER.order - 1) + jnp.linalg.norm(distance))
+        return fine, distance * (1 / (2**SIXTH_ORDER.order - 1) + jnp.linalg.norm(held(distance)))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import DOUBLE, Array, Scalar, like, rounded
+from ...base import DOUBLE, Array, Scalar, like, plus, rounded
+from ..probe import Probed, apart
 from ..term import TERM
 from .base import AbstractOneStep, Cotangents, Posed
 from .stages import Butcher, backwards, butcher, forwards, mixed
@@ -37,20 +38,20 @@ class Scanned(AbstractOneStep):
     def noted(self) -> int:
         return len(self.counted.shares)
 
-    def advance_noting(
-        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree
-    ) -> tuple[Array, Array, Array]:
-        method, step = butcher(self.solver, self.adaptive), t1 - t0
+    def advance_noting(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: PyTree, args: PyTree) -> PyTree:
+        method, step = butcher(self.solver, self.adaptive or isinstance(y0, Probed)), t1 - t0
 
         @partial(jax.checkpoint, prevent_cse=False)  # Storing what a gradient needs of it is no faster.
-        def change(share: Array, y: Array) -> tuple[Array, None]:
-            return like(step, y) * terms.vf(t0 + share * step, y, args), None
+        def change(share: Array, y: PyTree) -> tuple[PyTree, None]:
+            return jax.tree.map(lambda x: like(step, x) * x, terms.vf(t0 + share * step, y, args)), None
 
         start = rounded(y0, self.precision)
         changes = forwards(method, change, start, method.shares)[0]
-        states = y0 + jnp.tensordot(method.lower[: self.noted], changes, 1)
+        states = apart(y0)[0] + jnp.tensordot(method.lower[: self.noted], apart(changes)[0], 1)
         change_of_y, error = (mixed(0.0, weights, start, changes) for weights in (method.weights, method.errors))
-        return y0 + change_of_y, rounded(error, DOUBLE), states
+        return plus(y0, change_of_y), rounded(error, DOUBLE), states
+
+    advance_probed = advance_noting  # The term moves the probe, and shares the work of each stage with it.
 
     def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> tuple[Array, Array]:
         return self.advance_noting(terms, t0, t1, y0, args)[:2]

@@ -53,7 +53,7 @@ class Splitting(ByColumns):
         return kick(jax.lax.scan(stage, cloud, (stages.kicks, stages.flights))[0], stages.last)
 
     def errors(
-        self, equation: Equation, span: Span, stages: Stages, before: Probe, after: Probe
+        self, equation: Equation, span: Span, stages: Stages, before: Probe, after: Probe, weight: Array
     ) -> tuple[Array, Array]:
         """From the whole step against its two halves."""
 
@@ -64,4 +64,4 @@ class Splitting(ByColumns):
         phi, (_, u, v) = jax.tree.map(jnp.subtract, after, jax.lax.scan(half, before, np.array([0, 0.5]))[0])
         # No unitary error in u changes a vacuum. It counts as far as there is a v to pair it with.
         paired = size_of(after.cloud.v) / (size_of(after.cloud.u) + TINY)
-        return size_of(phi), size_of(v) + paired * size_of(u)
+        return size_of(phi), size_of(v) + jnp.maximum(paired, weight) * size_of(u)

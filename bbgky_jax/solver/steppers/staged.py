@@ -113,7 +113,7 @@ class Staged(ByColumns):
         return (_follow_reversibly if self.retreating else _follow)((shared, each, cloud))
 
     def errors(
-        self, equation: Equation, span: Span, stages: _Stages, before: Probe, after: Probe
+        self, equation: Equation, span: Span, stages: _Stages, before: Probe, after: Probe, weight: Array
     ) -> tuple[Array, Array]:
         shared = _Shared(stages.step, equation.generators(equation.elements(0.0, None)), 0.0)
         changes = _changes(_WITH_ERROR, shared, stages.each, before.cloud)[0]

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from ...base import TINY, Array, Split, branch, chosen, held, short_loop, with_row
 from ...fields.rows import inner
 from ...solver.control import Limits
+from ...solver.drives.survey import skipped_spike
 from ...solver.schedule import Clock, Span, Stops
 from .flows import Flow, Slopes
 
@@ -78,6 +79,7 @@ def _tried(flow: Flow, limits: Limits, clock: Clock, walk: _Walk) -> _Walk:
         distance = jnp.maximum(*(_size(a - b) / _size(a) for a, b in zip(fine, rough)))
         # Richardson's factor holds for a short step. For one that resolves nothing, the whole distance is the error.
         error = jnp.nan_to_num(distance * (1 / (2**flow.order - 1) + distance) / limits.rtol, nan=np.inf)
+        error = jnp.maximum(error, skipped_spike(flow.equation, span.time(0.0), span.time(1.0)))
     step = span.duration * jnp.clip(_SAFETY * error ** (-1 / (flow.order + 1)), _MOST_SHRINKING, _MOST_GROWTH)
     # A step that was shortened to land on the end says nothing against a longer one.
     step = jnp.where((error <= 1) & (span.duration < walk.step / 2), jnp.maximum(step, walk.step), step)
