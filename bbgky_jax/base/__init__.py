@@ -30,9 +30,12 @@ from .files import NoRoom, check_free, exclusive, replacing, writing
 from .flow import bounded_loop, chosen, either, for_any, plus, repeat, short_loop, with_row
 from .linalg import (
     Linear,
+    at_optimum,
     checked_solve,
     dagger,
     eigh,
+    eigh_in_rule,
+    first_derivative_only,
     is_positive,
     matmul,
     matrix_function,
@@ -43,7 +46,7 @@ from .linalg import (
     solve_positive,
     spread,
 )
-from .memory import TooLarge, allocating, capacity, magnitude, require
+from .memory import TooLarge, allocating, capacity, magnitude, require, tasks_on_node
 from .numbers import ROUNDING, TINY, Array, Json, Scalar, T
 from .precision import DOUBLE, PRECISIONS, SINGLE, full_products, like, rounded
 from .progress import late_bar, quietly, say

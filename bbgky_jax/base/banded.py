@@ -101,7 +101,7 @@ def _apply_jvp(axis: int, width: int | None, primals: PyTree, tangents: PyTree) 
     changed, *_, moved = tangents
     terms = []
     if not isinstance(moved, SymbolicZero):
-        terms.append(_by_diagonals(axis, width, matrix, present, offsets, diagonals, moved))
+        terms.append(_apply(axis, width, matrix, present, offsets, diagonals, moved))
     if not isinstance(changed, SymbolicZero):
         terms.append(_dense(axis, changed, x))
     return _apply(axis, width, *primals), sum(terms, jnp.zeros_like(x))

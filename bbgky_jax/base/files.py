@@ -22,17 +22,32 @@ class NoRoom(OSError):
         return str(self.strerror)
 
 
+def _locked(marker: Path) -> filelock.BaseFileLock:
+    """By the system if it has locks, which some mounts of Lustre and NFS lack. Else the file itself is the lock."""
+    lock: filelock.BaseFileLock = filelock.FileLock(marker, blocking=False)
+    try:
+        lock.acquire()
+    except (OSError, NotImplementedError) as error:
+        if getattr(error, "errno", errno.ENOSYS) not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise
+        lock = filelock.SoftFileLock(marker.with_name(marker.name + "ed"), blocking=False)
+        lock.acquire()
+    return lock
+
+
 @contextlib.contextmanager
 def exclusive(path: Path) -> Iterator[None]:
     """Hold the right to write `path`. The system releases it if the process dies."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it, or choose another path.")
     marker = path.with_name(f".{path.name}.lock")
-    lock = filelock.FileLock(marker, blocking=False)
     try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise BlockingIOError(f"Another run is writing {path}. Wait for it, or choose another path.") from None
+        lock = _locked(marker)
+    except filelock.Timeout as error:
+        raise BlockingIOError(
+            f"Another run is writing {path}. Wait for it, or choose another path. "
+            f"If none is, one was killed on a file system without locks: delete {error.lock_file}."
+        ) from None
     try:
         yield
     finally:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .checks import namespace
+from .checks import is_traced, namespace
 from .numbers import ROUNDING, Array
 
 Linear = Callable[[Array], Array]
@@ -70,7 +70,7 @@ def _eigh(a: Array, within_degenerate: float) -> tuple[Array, Array]:
 
 @_eigh.defjvp
 def _eigh_jvp(within_degenerate: float, primals: PyTree, tangents: PyTree) -> PyTree:
-    values, vectors = _eigh(primals[0], jnp.nan)
+    values, vectors = eigh_in_rule(primals[0])
     change = dagger(vectors) @ tangents[0] @ vectors
     gaps, degenerate = _gaps(values, 1e-13 + 2e-15 * len(values))  # What LAPACK splits a degenerate level by.
     fill = jnp.where(jnp.eye(len(values), dtype=bool), 0.0, within_degenerate)
@@ -81,6 +81,11 @@ def _eigh_jvp(within_degenerate: float, primals: PyTree, tangents: PyTree) -> Py
 def eigh(a: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors. In the derivative, degenerate eigenvectors do not mix."""
     return _eigh(a, 0.0)
+
+
+def eigh_in_rule(a: Array) -> tuple[Array, Array]:
+    """For the body of a derivative rule. A second derivative at a degeneracy is then NaN, and not quietly wrong."""
+    return _eigh(a, jnp.nan)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -94,7 +99,7 @@ def matrix_function(f: Callable[[Array, Array], Array], a: Array, scale: Array) 
 def _matrix_function_jvp(f: Callable[[Array, Array], Array], primals: PyTree, tangents: PyTree) -> PyTree:
     """The Daleckii-Krein formula, with divided differences that turn into slopes where eigenvalues meet."""
     (a, scale), (da, dscale) = primals, tangents
-    values, vectors = _eigh(a, jnp.nan)  # A second derivative at a degeneracy is NaN, not quietly wrong.
+    values, vectors = eigh_in_rule(a)
     image, by_scale = jax.jvp(lambda s: f(values, s), (scale,), (dscale,))
     gaps, degenerate = _gaps(values)
     middle = values[:, None] + gaps / 2
@@ -143,6 +148,35 @@ def refuse_derivative(x: object, reason: str) -> PyTree:
 @refuse_derivative.defjvp
 def _refuse_derivative_jvp(reason: str, primals: PyTree, tangents: PyTree) -> PyTree:
     raise TypeError(reason)
+
+
+def first_derivative_only(tree: PyTree, reason: str) -> PyTree:
+    """The identity, which raises `reason` when it is differentiated twice."""
+
+    @jax.custom_jvp
+    def identity(x: Array) -> Array:
+        return x
+
+    identity.defjvp(lambda primals, tangents: (refuse_derivative(primals[0], reason), tangents[0]))
+    return jax.tree.map(lambda x: identity(x) if is_traced(x) else x, tree)
+
+
+def at_optimum(f: Callable[[PyTree, Array], Array], optimum: Callable[[PyTree], Array], x: PyTree) -> Array:
+    """f(x, optimum(x)), for an f that is stationary there in its second argument.
+
+    A first derivative then needs none of `optimum`, which may be dear or singular. A second one does.
+    """
+
+    @jax.custom_jvp
+    def value(x: PyTree) -> Array:
+        return f(x, optimum(x))
+
+    @value.defjvp
+    def value_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+        best = optimum(*primals)
+        return value(*primals), jax.jvp(lambda x: f(x, best), primals, tangents)[1]
+
+    return value(x)
 
 
 _AIM, _ACCEPTED = 1e-10, 1e-6  # Relative residuals: at which to stop, and up to which rounding may hold a solve.

@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import os
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
@@ -31,10 +33,21 @@ def _cgroup_limits() -> Iterator[int]:
                 yield int((root / level.relative_to("/") / name).read_text())
 
 
+def tasks_on_node() -> int:
+    """How many Open MPI or SLURM has started here. Of a list such as 4(x2),3 the largest count is taken."""
+    if "OMPI_COMM_WORLD_LOCAL_SIZE" in os.environ:
+        return int(os.environ["OMPI_COMM_WORLD_LOCAL_SIZE"])
+    if "SLURM_PTY_PORT" in os.environ:  # It is an interactive shell, whose other tasks do nothing.
+        return 1
+    counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    return max(map(int, counts), default=1)
+
+
 def _host_room() -> int:
     process = psutil.Process()
     used = process.memory_info()
-    rooms = [limit - used.rss for limit in (psutil.virtual_memory().total, *_cgroup_limits())]
+    shared = min([psutil.virtual_memory().total, *_cgroup_limits()])
+    rooms = [shared // tasks_on_node() - used.rss]
     for kind, held in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", used.rss))):  # ulimit -v and -d
         if hasattr(psutil, kind) and (limit := process.rlimit(getattr(psutil, kind))[0]) != psutil.RLIM_INFINITY:
             rooms.append(limit - held)

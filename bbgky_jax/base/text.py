@@ -1,7 +1,8 @@
 """From bytes to text, as editors, spreadsheets and instruments save it."""
 
-import codecs
 import re
+
+import charset_normalizer
 
 FORTRAN_NUMBER = r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([+-]?\d+)"
 TYPOGRAPHY = str.maketrans(
@@ -10,18 +11,24 @@ TYPOGRAPHY = str.maketrans(
 )
 
 
+# Without a list, a few numbers look like any of a hundred encodings. The code pages agree on ASCII, which is all that
+# keys and numbers use.
+_ENCODINGS = [
+    "ascii",
+    "utf_8",
+    "utf_16",
+    "utf_16_le",
+    "utf_16_be",
+    "utf_32",
+    "utf_32_le",
+    "utf_32_be",
+    "cp1252",
+    "latin_1",
+]
+
+
 def decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # A Windows code page. They agree on ASCII, which is all that keys and numbers use.
-        text = data.decode("cp1252", errors="replace")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    best = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    if best is None:
+        raise ValueError("it is not text in any known encoding. Save it as UTF-8")
+    return re.sub(r"\r+\n|\r", "\n", str(best))

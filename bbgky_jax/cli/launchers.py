@@ -2,20 +2,22 @@
 
 import atexit
 import hashlib
+import ipaddress
+import math
 import os
-import re
 import socket
 import time
 from argparse import Namespace
 from pathlib import Path
 
 import jax
+from jax.experimental import multihost_utils
 
-from ..base import replacing
+from ..base import replacing, tasks_on_node
 
 _PATIENCE = 300.0  # Seconds to wait for process 0.
 _SILENCE = 30  # Seconds without a heartbeat, after which a process counts as dead and the others stop.
-_MOST_GPUS = 2**20  # Stands for a number of tasks that is not known, and gives each task one GPU.
+_GPU_FRACTION = 0.75  # Of a GPU's memory: what JAX takes by default.
 
 
 def _number(name: str, default: int) -> int:
@@ -23,18 +25,31 @@ def _number(name: str, default: int) -> int:
 
 
 def _own_devices(local_rank: int, local_tasks: int) -> list[int]:
-    """An equal share of the GPUs that this task sees. It may see only those that were bound to it."""
+    """An equal share of the GPUs that this task sees. Tasks that must share one also share its memory."""
     visible = [name for name in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
     if not visible:
         return [local_rank]
+    if "SLURM_GPUS_PER_TASK" in os.environ or "per_task" in os.environ.get("SLURM_TRES_BIND", ""):
+        return list(range(len(visible)))  # SLURM has hidden those of the others.
+    on_node = max(_number("SLURM_GPUS_ON_NODE", 0), len(visible))
+    if (sharing := math.ceil(local_tasks / on_node)) > 1:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", f"{_GPU_FRACTION / sharing:.3f}")
     return list(range(len(visible)))[local_rank % len(visible) :: local_tasks]
 
 
 def _slurm_devices() -> list[int]:
-    """Of a list such as 4(x2),3 the largest count is taken, so that no two tasks get the same GPU."""
-    counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    tasks = max(map(int, counts), default=_number("SLURM_STEP_NUM_TASKS", _MOST_GPUS))
+    tasks = tasks_on_node() if "SLURM_STEP_TASKS_PER_NODE" in os.environ else _number("SLURM_STEP_NUM_TASKS", 1)
     return _own_devices(_number("SLURM_LOCALID", 0), tasks)
+
+
+def _bind_address(address: str) -> str | None:
+    """Only a loopback is bound to. A node's own name may resolve to one too, which no other node could reach."""
+    host = address.rpartition(":")[0].strip("[]")
+    try:
+        is_local = host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        is_local = False
+    return address if is_local else None
 
 
 def _meet(folder: Path, rank: int, one_machine: bool) -> str:
@@ -63,19 +78,18 @@ def is_joint(arguments: Namespace) -> bool:
 def join_cluster(arguments: Namespace, exchanges: bool = False) -> None:
     """Join the other processes, if the flags name them or SLURM or Open MPI started several."""
     address, count, rank = flags = (arguments.coordinator, arguments.processes, arguments.process_id)
-    devices, bind = None, address
+    devices = None
     if flags != (None,) * 3:
         if None in flags or not 0 <= rank < count:
             raise ValueError("Give --coordinator HOST:PORT, --processes COUNT and a --process-id below COUNT together.")
         if "SLURM_LOCALID" in os.environ:
             devices = _slurm_devices()
     elif (count := _number("OMPI_COMM_WORLD_SIZE", 1)) > 1:
-        rank, local_tasks = _number("OMPI_COMM_WORLD_RANK", 0), _number("OMPI_COMM_WORLD_LOCAL_SIZE", _MOST_GPUS)
+        rank, local_tasks = _number("OMPI_COMM_WORLD_RANK", 0), _number("OMPI_COMM_WORLD_LOCAL_SIZE", 1)
         one_machine = local_tasks == count
         address = _meet(arguments.output.parent if arguments.output else Path(), rank, one_machine)
         devices = _own_devices(_number("OMPI_COMM_WORLD_LOCAL_RANK", 0), local_tasks)
-        bind = address if one_machine else None
-    elif _number("SLURM_STEP_NUM_TASKS", 1) > 1:
+    elif _number("SLURM_STEP_NUM_TASKS", 1) > 1 and "SLURM_PTY_PORT" not in os.environ:  # A shell runs alone.
         count, devices = None, _slurm_devices()
     else:
         return
@@ -86,6 +100,8 @@ def join_cluster(arguments: Namespace, exchanges: bool = False) -> None:
         count,
         rank,
         local_device_ids=devices,
-        coordinator_bind_address=bind,
+        coordinator_bind_address=address and _bind_address(address),
         heartbeat_timeout_seconds=_SILENCE,
     )
+    if exchanges:  # Gloo waits only 30 s to connect, and the processes finish compiling further apart than that.
+        multihost_utils.sync_global_devices("joined")

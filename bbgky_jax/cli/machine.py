@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import socket
 import sys
@@ -9,6 +10,8 @@ import threading
 from pathlib import Path
 
 import jax
+
+from ..base import say
 
 _GRACE = 5.0  # Seconds in which processes that all fail alike end in good order.
 
@@ -68,3 +71,14 @@ def stop_on_sigterm(status: int) -> None:
         os._exit(status)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def show_warning(message: Warning | str, *unused: object) -> None:
+    """JAX never rewrites an entry of its cache that a kill has torn. So that is removed here, and written anew."""
+    torn = re.match(r"Error reading persistent compilation cache entry for '([\w.-]+)'", str(message))
+    if torn is None:
+        say(f"warning: {message}")
+        return
+    for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{torn[1]}-*"):  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError):
+            entry.unlink()

@@ -86,7 +86,7 @@ def _carry_out(arguments: Sequence[str] | None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # Messages hold symbols that some consoles lack.
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *rest: say(f"warning: {message}")  # type: ignore[assignment, misc]
+        warnings.showwarning = machine.show_warning  # type: ignore[assignment]
         try:
             if parsed.action is commands.run and launchers.is_joint(parsed):
                 launchers.join_cluster(parsed, exchanges=True)

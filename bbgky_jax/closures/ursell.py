@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..base import Array
 from ..fock.dense import from_dense, to_dense
 from ..fock.symmetric import on_each_axis
-from .base import AbstractClosure, Closure, Subject
+from .base import Closure, Subject
 
 
 class AbstractUrsellClosure(Closure):
@@ -69,7 +69,3 @@ class UrsellClosure(AbstractUrsellClosure):
 def proposing(closure: Closure | None) -> AbstractUrsellClosure | None:
     """The closure, if it proposes a cumulant that has to be formed."""
     return closure if isinstance(closure, AbstractUrsellClosure) and closure.proposes else None
-
-
-# It proposes no RDM, but programs may ask of any closure whether it is an AbstractClosure.
-abc.ABCMeta.register(AbstractClosure, UrsellClosure)

@@ -25,6 +25,7 @@ from .equations.orbitals import mean_field, natural_gauge, project_out
 from .pulses import Pulse
 from .representations.abilities import Densities, Hierarchy, InOrbitals, Sampled
 from .representations.base import Representation, Truncation
+from .representations.samples import Samples
 
 CORRECTION_TOTALS = 2  # Its norm and its failures. They trail the solver's vector, and stay out of the error estimate.
 
@@ -138,6 +139,20 @@ class Equation(eqx.Module):
     def decay_at(self, t: Scalar, least: int = 1) -> Decay:
         """The losses of at least so many atoms at once, as a field feels them."""
         return Decay.of(cast(Dissipator, self.dissipation), t, self.counts, least)
+
+    @property
+    def loses_from_vacuum(self) -> bool:
+        """Whether it is a Wigner ensemble that loses like atoms together, which is wrong in nearly empty modes."""
+        jumps = self.dissipation.jumps if self.dissipation and self.representation.has_vacuum else ()
+        return any(len(set(jump.components)) < jump.bodies for jump in jumps)
+
+    def vacuum_distortion(self, t: Scalar, y: Array) -> Array:
+        """The rate of that error, in the components that have fewer atoms than modes."""
+        kind = cast(Samples, self.representation)
+        points = kind.space.base.size
+        atoms = self.particles * Split.of(kind.rows(y)).square.mean(0).reshape(-1, points).sum(1) - points / 2
+        rates = Decay.of(cast(Dissipator, self.dissipation), t, self.counts, 2, kind.half).of_vacuum()
+        return jnp.where(atoms < points, rates, 0.0).max()
 
     def _of_triples(self, t: Scalar, first: Array) -> Array:
         """The rate of c₁ by the loss of three atoms. At order 1 those are independent."""

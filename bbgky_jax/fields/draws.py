@@ -4,12 +4,15 @@ Each sample carries its own key, and hands on a new one whenever it draws. So it
 samples, on the devices, or on where a run was interrupted.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, UInt64
 
-from ..base import Array, Scalar, Split
+from ..base import Array, Scalar, Split, T
 
 Stored = Float[Array, "*samples 2"]  # A key, as two numbers in [0, 1). So it can be a part of a state.
 Coins = UInt64[Array, "..."]
@@ -18,10 +21,23 @@ _WORD = 2.0**32
 _GENERATOR = "threefry2x32"  # By name, so that no setting of JAX changes a run.
 
 
+def _fixed_stream(f: Callable[..., T]) -> Callable[..., T]:
+    """One of JAX's settings changes the numbers that a key gives. Ours stay those of its default."""
+
+    @functools.wraps(f)
+    def fixed(*arguments: object) -> T:
+        with jax.threefry_partitionable(True):
+            return f(*arguments)
+
+    return fixed
+
+
+@_fixed_stream
 def keys_from(seed: Scalar, samples: int) -> Stored:
     return jax.random.bits(jax.random.key(seed, impl=_GENERATOR), (samples, 2), np.uint32) / np.float64(_WORD)
 
 
+@_fixed_stream
 def drawn(stored: Stored) -> tuple[Stored, Array]:
     """For one sample: what it stores next, and a key to use now."""
     words = jnp.round(jax.lax.stop_gradient(stored) * _WORD).astype(np.uint32)
@@ -29,6 +45,7 @@ def drawn(stored: Stored) -> tuple[Stored, Array]:
     return jax.random.key_data(onward) / np.float64(_WORD), key
 
 
+@_fixed_stream
 def gaussian(keys: Stored, size: int) -> tuple[Stored, Array]:
     """For each sample its next key, and so many complex numbers with ⟨|z|²⟩ = 1."""
 
@@ -39,6 +56,7 @@ def gaussian(keys: Stored, size: int) -> tuple[Stored, Array]:
     return jax.vmap(one)(keys)
 
 
+@_fixed_stream
 def coins(key: Array, *shape: int) -> Coins:
     return jax.random.bits(key, shape, np.uint64)
 

@@ -79,19 +79,41 @@ class Decay(eqx.Module):
     def __call__(self, density: Density) -> Density:
         return self._rates(density.reshape(self.components, -1)).ravel()
 
-    def over(self, duration: Scalar, density: Density) -> tuple[Density, Density]:
-        """The factor on the field after this time of loss alone, and the mean density meanwhile.
+    def _refill(self, parts: Array) -> Array:
+        """How fast the noise of the jumps adds to the density of a sample, in the mean."""
+        found = jnp.zeros_like(parts)
+        for strength, lost in zip(like(self.strengths, parts), self.lost):
+            for c in set(lost):
+                others = Counter(_others(lost, c)).items()
+                power = math.prod(parts[x] ** k * self._beyond_noise(parts[x], k) ** 2 for x, k in others)
+                found += self.half * lost.count(c) ** 2 * self._units(parts)[c] * strength * power
+        return found
 
-        It is one classical Runge-Kutta step, as a kick takes only a small share of the atoms.
+    def over(self, duration: Scalar, density: Density, noisy: bool = False) -> tuple[Density, Density]:
+        """The relative change of the field in this time of loss alone, and the mean density meanwhile.
+
+        It is one classical Runge-Kutta step, as a kick takes only a small share of the atoms. If it is `noisy`, the
+        rates see what the noise refills. Else a vacuum would seem to drain, and to give atoms to its partners.
         """
         start, duration = density.reshape(self.components, -1), like(duration, density)
         factor: Array = jnp.ones_like(start)
-        change = mean = 0 * start
+        change = mean = refilled = 0 * start
         for weight, onward in ((1 / 6, 1 / 2), (1 / 3, 1 / 2), (1 / 3, 1.0), (1 / 6, 0.0)):
-            now = start * factor**2
-            slope = like(computed_once(-duration / 2 * self._rates(now) * factor), start)
+            now = start * factor**2 + refilled if noisy else start * factor**2
+            rates = self._rates(now)
+            slope = like(computed_once(-duration / 2 * rates * factor), start)
+            if noisy:
+                refilled = like(computed_once(onward * duration * (self._refill(now) - rates * refilled)), start)
             factor, change, mean = 1 + onward * slope, change + weight * slope, mean + weight * now
-        return 1 + change.ravel(), mean.ravel()
+        return change.ravel(), mean.ravel()
+
+    def of_vacuum(self) -> Array:
+        """For each component, the rate at which the loss of like atoms distorts a mode that is nearly empty."""
+        found = jnp.zeros(self.components)
+        for strength, lost in zip(self.strengths, self.lost):
+            for c in {c for c in lost if lost.count(c) > 1}:
+                found = found.at[c].add(lost.count(c) ** 2 * strength.mean() * (2 * self.half) ** (len(lost) - 1))
+        return found
 
     def _beyond_noise(self, density: Density, power: int) -> Density:
         """The factor on this power of a sample that orders its square. It holds to next order, and stays positive."""

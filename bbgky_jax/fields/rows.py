@@ -20,10 +20,6 @@ class Cloud(NamedTuple):
     u: Split  # Shape (columns, points).
     v: Split
 
-    def by_column(self) -> "Cloud":
-        """Along a new first axis, if each column has a share of its own."""
-        return Cloud(*(x[:, None] for x in self))
-
 
 def nothing(rows: Split) -> Split:
     """The operator zero."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Scalar, Split, like
+from ..base import DOUBLE, TINY, Array, Scalar, Split, like, rounded
 from ..fock.components import Matrices
 from ..fock.kernels import isolated
 from ..systems.base import System
@@ -87,6 +87,7 @@ class Kick(NamedTuple):
     beyond: Split | None  # The force from beyond the grid.
     before: Mixing  # What turns the components into each other, on either side of it.
     after: Mixing
+    gained: Array | None  # As `Motion.decayed` gives it.
 
 
 class Stages(NamedTuple):
@@ -95,6 +96,19 @@ class Stages(NamedTuple):
     kicks: Kick  # The one before each flight.
     flights: Flight
     last: Kick
+
+    @property
+    def gained(self) -> Array | None:
+        return None if self.last.gained is None else cast(Array, self.kicks.gained).sum(0) + self.last.gained
+
+
+def in_double(start: Split, moved: Split, gained: Array | None) -> Split:
+    """A field after a step. If the change of each species' norm is known, the drift of its rounding is taken out."""
+    moved = rounded(moved, DOUBLE)
+    if gained is None:
+        return moved
+    before, after = (x.square.reshape(len(gained), -1).sum(1) for x in (start, moved))
+    return moved * jnp.repeat(jnp.sqrt(jnp.abs(before + gained) / (after + TINY)), len(moved.real) // len(gained))
 
 
 def _from_beyond(energy: Energy, phi: Split, angle: Array) -> Split | None:
@@ -115,15 +129,22 @@ class Motion(NamedTuple):
     decay_at: Callable[[Scalar], Decay] | None = None
     coins: Coins | None = None  # For the noise of each jump at each point, if the field is a Wigner sample.
 
-    def decayed(self, t: Scalar, duration: Array, index: Array, phi: Split) -> tuple[Split, Density]:
-        """After the loss in the kick with this index. With the mean density meanwhile."""
+    def decayed(self, t: Scalar, duration: Array, index: Array, phi: Split) -> tuple[Split, Density, Array | None]:
+        """After the loss in the kick with this index. With the mean density meanwhile, and the change of each norm.
+
+        That change is given only in single precision, where the norm itself would lose it to rounding.
+        """
         if self.decay_at is None:
-            return phi, phi.square
+            return phi, phi.square, None
         decay = self.decay_at(t)
-        kept, density = decay.over(duration, phi.square)
-        if self.coins is None:
-            return phi * kept, density
-        return phi * kept + decay.shaken(duration, phi, kept, tossed(self.coins, index, density.dtype)), density
+        relative, density = decay.over(duration, phi.square, noisy=self.coins is not None)
+        change = phi * relative
+        if self.coins is not None:
+            change += decay.shaken(duration, phi, 1 + relative, tossed(self.coins, index, density.dtype))
+        if density.dtype == DOUBLE:
+            return phi + change, density, None
+        gained = ((phi * 2.0 + change).conj() * change).real
+        return phi + change, density, gained.reshape(species_count(self.system.space), -1).sum(1)
 
     def _diagonal(self, t: Scalar, rabi: Matrices | None) -> Density:
         trap = jnp.stack([value_at(part.potential, t).ravel() for part in self.system.components])
@@ -135,7 +156,7 @@ class Motion(NamedTuple):
         energy, rabi = self.energy_at(t), self.system.rabi_at(t)
         couplings = rabi if self.system.couples_components else None
         phi, before = mix(energy, couplings, phi, earlier, backwards=True)
-        left, density = self.decayed(t, duration, shares[4], phi)
+        left, density, gained = self.decayed(t, duration, shares[4], phi)
         if self.decay_at is not None:
             norms = dot_by_species(density, jnp.ones_like(density), energy.species)
         field = energy.potential(density)
@@ -144,7 +165,7 @@ class Motion(NamedTuple):
         angle = -duration * (self._diagonal(t, rabi) + field)
         turn = isolated(partial(phase, density.dtype), angle)
         kicked, after = mix(energy, couplings, left * turn, duration - earlier)
-        return kicked, Kick(t, duration, phi, turn, _from_beyond(energy, phi, angle), before, after)
+        return kicked, Kick(t, duration, phi, turn, _from_beyond(energy, phi, angle), before, after, gained)
 
     def step(self, scheme: Scheme, phi: Split) -> tuple[Split, Stages]:
         grid, masses = grid_of(self.system.space), jnp.stack([part.mass for part in self.system.components])

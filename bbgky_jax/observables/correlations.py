@@ -39,7 +39,10 @@ def over_momenta(state: State) -> Array:
 
 
 def momentum_distribution(source: Measurable) -> Array:
-    """The distribution over `source.space.momenta`. It integrates to 1 on a grid, and sums to 1 on a lattice."""
+    """The distribution over `source.space.momenta`. It integrates to 1 on a grid, and sums to 1 on a lattice.
+
+    It leaves out the atoms whose momenta are beyond a 3D grid.
+    """
     check_source(source)
     warn_of_fringes(source)
     return source.map(over_momenta)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..base import Array, Scalar, as_scalar, is_traced
+from ..base import Array, Scalar, as_scalar
 from ..results.run import Run
 from ..states.state import POINTS, Measurable, State, check_source, map_states
 from ..systems.base import System, check_system
@@ -15,12 +15,12 @@ def _between_sites(state: State, t: Array, system: System) -> Array:
     return -2 * (system.at(t)[0] * (right.conj().T @ left)).imag
 
 
-def _on_grid(state: State, t: Array, system: System | None) -> Array:
+def _on_grid(state: State, t: Array, system: System) -> Array:
     space, grid = state.space, grid_of(state.space)
     left, right = (over_components(space, rows) for rows in state.factors)
     flow = jnp.stack([(right.conj() * slope).imag.sum(0) for slope in grid.gradient(left)])
     flow = flow.reshape(len(grid.axes), -1, *grid.shape)
-    for k, part in enumerate(() if system is None else system.components):
+    for k, part in enumerate(system.components):
         flow = flow.at[:, k].divide(part.mass)
         if part.rotation is not None:  # The frame moves beneath the gas.
             x, y = grid.coordinates[:2]
@@ -31,14 +31,12 @@ def _on_grid(state: State, t: Array, system: System | None) -> Array:
 
 
 def _check_own(source: Measurable, system: System | None) -> None:
-    if system is not None:
-        check_system(system)
-        if system.space != source.space:
-            raise ValueError(f"source lives on {source.space}, but system on {system.space}. Pass its own system.")
-    elif not source.on_grid:
-        raise ValueError("On a lattice, the current depends on the hopping. Pass the system: current(source, system).")
-    elif isinstance(source, Run) and not is_traced(source.notes) and source.in_laboratory:
-        raise ValueError("In laboratory units, the current needs the mass. Pass the system: current(source, system).")
+    if system is None:
+        what = "the mass and the rotation" if source.on_grid else "the hopping"
+        raise ValueError(f"The current depends on {what}. Pass the system: current(source, system).")
+    check_system(system)
+    if system.space != source.space:
+        raise ValueError(f"source lives on {source.space}, but system on {system.space}. Pass its own system.")
 
 
 def current(source: Measurable, system: System | None = None, t: Scalar = 0.0) -> Array:
@@ -48,7 +46,7 @@ def current(source: Measurable, system: System | None = None, t: Scalar = 0.0) -
     matrix, whose element [a, b] flows from site a to site b. Loss, and pairs that hop together, are not in it.
 
     Args:
-        system: It gives the masses, the rotation of the frame and the hopping. Without it, the mass is 1.
+        system: It gives the masses, the rotation of the frame and the hopping, and must be given.
         t: The time of a state, for a driven system. A result has its own times.
     """
     check_source(source)

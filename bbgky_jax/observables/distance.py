@@ -1,10 +1,11 @@
 """The distance between two states or two runs."""
 
-import jax
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import ROUNDING, Array, check_type, dagger, is_traced, require
+from ..base import ROUNDING, Array, at_optimum, check_type, dagger, is_traced, require
 from ..fock.basis import dimension
 from ..fock.operators import change_basis
 from ..results.result import Result
@@ -12,15 +13,22 @@ from ..states.state import State, map_states
 from .spectra import trace_norm
 
 
+def _joint_span(states: tuple[State, State]) -> Array:
+    """Orthonormal columns that span the modes of both."""
+    columns = jnp.concatenate([state.mode_functions for state in states]).T
+    return jnp.linalg.qr(columns)[0] if len(columns) > columns.shape[1] else jnp.eye(len(columns), dtype=complex)
+
+
+def _within(order: int, states: tuple[State, State], span: Array) -> Array:
+    maps = [change_basis(dagger(span) @ state.mode_functions.T, order) for state in states]
+    first, second = (u @ state.rdm(order) @ dagger(u) for u, state in zip(maps, states))
+    return trace_norm(first - second) / 2
+
+
 def _distance(a: State, b: State, order: int) -> Array:
-    rdms = [a.rdm(order), b.rdm(order)]
     if a.representation.basis.moves or b.representation.basis.moves:
-        # Into a basis of the joint span. Its derivative drops out, as the distance does not depend on it.
-        columns = jnp.concatenate([a.mode_functions, b.mode_functions]).T
-        coordinates = dagger(jnp.linalg.qr(jax.lax.stop_gradient(columns))[0]) @ columns
-        maps = [change_basis(block, order) for block in jnp.split(coordinates, [a.modes], axis=1)]
-        rdms = [u @ rho @ dagger(u) for u, rho in zip(maps, rdms)]
-    return trace_norm(rdms[0] - rdms[1]) / 2
+        return at_optimum(partial(_within, order), _joint_span, (a, b))
+    return trace_norm(a.rdm(order) - b.rdm(order)) / 2
 
 
 def trace_distance(a: State | Result, b: State | Result, order: int = 1) -> Array:

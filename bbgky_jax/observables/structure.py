@@ -44,6 +44,7 @@ def structure_factor(source: Measurable, *, species: str | None = None) -> Array
 
     It is 1 for uncorrelated atoms. The mean density is taken out, so a fixed N has S(0) = 0, and a pure condensate in
     a trap has 1 − |⟨n_k⟩/N|². It needs order 2. A sampled "bogoliubov" state gives the leading order in the depletion.
+    On a grid, "wigner" gives NaN in the outer third of the momenta, where its noise is aliased.
 
     Args:
         species: The one species or component to count. By default all atoms count.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Cause, Doubt, Scalar, Split, as_scalar, is_traced, require, warn
-from ..states.state import Measurable, State, check_source
+from ..states.state import MOMENTA, Measurable, State, check_source
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid, Axis, FourierGrid, UniformAxis
 from ..systems.overlaps import along_axes, check_other_grid, gauss_rule, overlaps
@@ -77,7 +77,10 @@ def _propagator(axis: Axis, x: np.ndarray, span: Array) -> Array:
 
 
 def _density(state: State, spans: Array, grid: AbstractGrid, shot: int | None) -> Array:
-    factors = state.factors if shot is None else [fields_of(state)[shot, None] / jnp.sqrt(state.atoms)] * 2
+    if shot is None:
+        factors = state.representation.slow_factors(state.coefficients, state.packed_orbitals)
+    else:
+        factors = (fields_of(state)[shot, None] / jnp.sqrt(state.atoms),) * 2
     pairs = over_components(state.space, jnp.stack(factors, 1))
 
     def of_species(index: int) -> Array:
@@ -100,7 +103,8 @@ def time_of_flight(
 ) -> Array:
     """The density at the points of `grid`, once the gas has flown for `duration` without its trap and its interaction.
 
-    It integrates to 1, as `density()` does. `system` gives the mass. A warning says if `grid` misses some atoms.
+    It integrates to 1, as `density()` does, less any atoms beyond a 3D grid. `system` gives the mass.
+    A warning says if `grid` misses some atoms.
     With `shot`, it is the picture of the Wigner sample with that index, less the mean of the vacuum's noise.
     """
     check_system(system)
@@ -117,13 +121,18 @@ def time_of_flight(
     require(size, f"A flight onto {grid.size:,} points", "Use fewer points, or result.state.")
     density = source.map(_density, duration / jnp.array([x.mass for x in system.components]), grid, shot)
     if not is_traced(density) and shot is None:  # The total of one shot is noisy.
-        warn(leaves(grid, np.reshape(density, (math.prod(times), -1))))
+        flying = source.map(_slow_fraction)
+        warn(leaves(grid, np.reshape(density, (math.prod(times), -1)), np.ravel(flying)))
     return density
 
 
-def leaves(grid: AbstractGrid, densities: Array) -> list[Doubt]:
-    """`densities` has time as its first axis."""
-    totals = (np.reshape(densities, (len(densities), -1, grid.size)) @ grid.weights.ravel()).sum(-1)
+def _slow_fraction(state: State) -> Array:
+    return state.shares[MOMENTA].sum()
+
+
+def leaves(grid: AbstractGrid, densities: Array, flying: Scalar) -> list[Doubt]:
+    """`densities` has time as its first axis. They stand for the fraction `flying` of the atoms."""
+    totals = (np.reshape(densities, (len(densities), -1, grid.size)) @ grid.weights.ravel()).sum(-1) / flying
     total = totals[np.argmax(np.nan_to_num(np.abs(totals - 1)))]
     if not abs(total - 1) > _MISSED:
         return []

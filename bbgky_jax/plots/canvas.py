@@ -1,6 +1,7 @@
 """An empty figure of panels, and what many panels draw with."""
 
 import itertools
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -21,6 +22,7 @@ else:
 Panel: TypeAlias = Callable[[Axes], None]
 _LETTERS, _LINE = 75, 0.16  # Of a warning: the letters that fit under one panel, and the inches of a line.
 _LEGEND_LETTERS, _HANDLE_LETTERS = 70, 7  # That fit in a row of a legend, and that the sample of a curve takes.
+_UNNAMED = re.compile(r"|None|_child\d+|_nolegend_")
 _BELOW = 32  # The points that the ticks and the label of the x axis take.
 _DPI = 130
 _PIXELS = 160  # Along an axis, from which an image looks smooth.
@@ -76,11 +78,18 @@ def legend(axes: Axes) -> None:
     """Beneath the panel, where it covers no data."""
     from matplotlib.transforms import offset_copy
 
-    names = axes.get_legend_handles_labels()[1]
+    # matplotlib would leave out a user's name that starts with an underscore, as it does its own unnamed artists.
+    handles = [x for x in (*axes.lines, *axes.collections, *axes.patches) if not _UNNAMED.fullmatch(str(x.get_label()))]
+    handles += [x for x in axes.get_legend_handles_labels()[0] if x not in handles]
+    names = [str(x.get_label()) for x in handles]
     columns = max(1, _LEGEND_LETTERS // (max(map(len, names), default=0) + _HANDLE_LETTERS))
     below = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-_BELOW, units="points")
     place: Json = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    axes.legend(ncols=columns, fontsize="small", frameon=False, borderaxespad=0, **place)
+    drawn = axes.legend(
+        handles, [" "] * len(names), ncols=columns, fontsize="small", frameon=False, borderaxespad=0, **place
+    )
+    for text, name in zip(drawn.get_texts(), names):
+        text.set_text(name)
 
 
 def dashes() -> Iterator[str]:

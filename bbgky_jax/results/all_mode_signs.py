@@ -8,7 +8,7 @@ from ..base import Array, Cause, Doubt
 from .signs import Sign, condensate_gone, more_points, onset_of, since
 
 Series = Mapping[str, np.ndarray]
-_COARSE = 1 / 4  # From this `coarseness`, a spacing of 1.6 healing lengths, a 1D grid misses about 1% of the depletion.
+_COARSE = (1.2 / np.pi) ** 2  # The `coarseness` of a spacing of 1.2 healing lengths. At 1.4, g² can be half off.
 _BEYOND = 1 / 2  # The share of the depletion that a 3D grid may leave to the local density.
 _LAG = 0.35  # A phase lag θ shows as an amplitude that is √(1 + θ²) times too large, here by 6%.
 _PUSHED = 3  # A cloud that moves pushes the shift, and rightly so. That was seen to reach half of this times its rate.
@@ -30,7 +30,7 @@ def _coarse_grid(times: np.ndarray | None, series: Series) -> Sign | None:
         return None
     text = (
         f"The grid does not resolve the healing length {since(times, onset)}: its spacing is up to "
-        f"{np.pi * np.sqrt(coarseness.max()):.2g} times that length, so it misses some of the depleted atoms. "
+        f"{np.pi * np.sqrt(coarseness.max()):.2g} times that length, so it misses some of the correlations. "
         f"{more_points(np.sqrt(coarseness.max() / _COARSE))}."
     )
     return Sign(onset, Doubt(Cause.HEALING, text))

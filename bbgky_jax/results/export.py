@@ -13,6 +13,7 @@ from .labelled import Labelled, Series, labelled, to_dataset
 from .result import Result
 
 _COLUMNS = 2**14  # As many as a spreadsheet has.
+_NETCDF_BYTES = 2**31 - 4
 _FORMULA = tuple("=+-@\t\r")  # A spreadsheet runs a cell that starts with one of these, also after spaces.
 
 
@@ -59,7 +60,7 @@ def _write_csv(table: Labelled, path: Path) -> list[str]:
         left_out.append(max(series, key=lambda name: series[name].values[0].size))
         del series[left_out[-1]]
     ordered = sorted(series.items(), key=lambda item: item[1].values.ndim > 1)
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with path.open("w", newline="", encoding="utf-8-sig") as file:  # Excel needs the mark.
         writer = csv.writer(file)
         writer.writerow(heading for name, x in ordered for heading in _headings(name, x, table.axes))
         writer.writerows(row.tolist() for row in np.hstack([x.values.reshape(len(x.values), -1) for _, x in ordered]))
@@ -68,6 +69,12 @@ def _write_csv(table: Labelled, path: Path) -> list[str]:
 
 def _write_netcdf(table: Labelled, path: Path) -> list[str]:
     """In the classic format, which every reader opens. It allows only plain names, so `long_name` keeps the others."""
+    for name, series in table.series.items():
+        if series.values.nbytes >= _NETCDF_BYTES:
+            raise ValueError(
+                f"{name} has {series.values.nbytes / 2**30:.1f} GiB, and classic NetCDF takes under 2 GiB a variable. "
+                "Read the result's own HDF5 file, or use to_xarray() in Python."
+            )
     dataset = to_dataset(table)
     taken = {str(name) for name in (*dataset.variables, *dataset.dims)}
     for name in sorted(taken):

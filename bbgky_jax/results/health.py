@@ -1,6 +1,5 @@
 """Signs that a run should not be trusted."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,15 +10,13 @@ from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
 from ..states.state import State, spare_populations
 from ..storage.results import Contents
-from ..systems.spaces import Space
 from .all_mode_signs import all_mode_signs
 from .frozen_axes import thawed
 from .rounding import rounding_signs
 from .signs import DEPLETED, Sign, condensate_gone, onset_of, since
 
 NEGATIVE = -1e-4  # An eigenvalue below this is noticeably negative.
-_OUTER = 1 / 40  # The share of an axis, at each end, that counts as its edge.
-EDGE = 1e-4  # The share of the particles that may sit there.
+EDGE = 1e-4  # The share of the particles that may sit at the edge of a grid.
 SPARE_ORBITAL = 1e-2  # The population that the least occupied orbital may reach.
 _NEGATIVE_VARIANCE = -1e-3  # Of that of uncorrelated atoms. The best squeezing in laboratories is ten times as large.
 _BORROWED = 0.01  # Of the atoms. About as many then appear in the slow modes, as if they were heat.
@@ -29,19 +26,6 @@ WALL = (
     "The potential has a wall far above the kinetic energies of the grid, and its height sets the step. "
     "Use a SineGrid, whose ends are hard walls, or lower the wall to some hundred times the chemical potential."
 )
-
-
-def outermost(space: Space) -> np.ndarray:
-    """1 at the points of a grid that count as its edge, and 0 at the others."""
-    shape = space.base.shape
-    outer, depths = np.ones(shape), [math.ceil(_OUTER * n) for n in shape]
-    outer[tuple(slice(depth, n - depth) for n, depth in zip(shape, depths))] = 0
-    return np.broadcast_to(outer, space.shape).ravel()
-
-
-def edge_shares(state: State) -> Array:
-    """The share of the particles in the outermost points, in position and in momentum."""
-    return state.representation.edge_shares(state.coefficients, state.packed_orbitals) @ outermost(state.space)
 
 
 @program

@@ -44,6 +44,10 @@ _REASONS = {
         "It is the default only with a correction of RDMs, or at a high order. Use UrsellClosure() at a lower order, "
         "with CumulantDamping() or no correction. To go on regardless, name ClusterClosure()."
     ),
+    Status.TOO_FEW_ATOMS: (
+        'near t = {t:.6g}, a component has fewer atoms than modes, and "wigner" cannot lose two or three of them at '
+        "once from such empty modes. Use fewer points, order 1, or no such loss for that component."
+    ),
     Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
     Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
 }

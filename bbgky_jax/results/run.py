@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, chosen, is_traced, namespace
+from ..dynamics.pulses import Pulse
 from ..dynamics.representations.base import Representation
 from ..states.cursor import Cursor
 from ..states.state import Measurable, State, noting_closure
@@ -38,6 +39,7 @@ class Run(Measurable):
     solved: Representation = eqx.field(static=True)  # The representation that was propagated. `states` may keep less.
     case: str = eqx.field(static=True, default="")
     notes: Array = eqx.field(default_factory=lambda: Notes().array)
+    pulses: tuple[tuple[Array, Pulse], ...] = ()  # Those that acted, each with its time. A file does not keep them.
 
     @property
     def representation(self) -> Representation:
@@ -169,6 +171,11 @@ class Run(Measurable):
     def in_laboratory(self) -> bool:
         """Whether its lengths are known to be in µm and its times in ms, as `Units` has them."""
         return self._first_notes.legend.in_laboratory
+
+    @property
+    def events(self) -> tuple[str, ...]:
+        """Which of "pulses" and "dissipation" are known to have acted."""
+        return tuple(self._first_notes.legend.events)
 
     @property
     def labels(self) -> dict[str, str]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, Linear
+from ..base import TINY, Array, Linear, Scalar
 from ..dynamics.equations.stability import E_FOLDS, zero_unless
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import is_broken
@@ -29,6 +29,7 @@ _LEAST_FIRST = 1e-9  # The first step, as a share of the run.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on the step (Hairer, Nørsett and Wanner).
 _VANISHED = 1e-15  # A step of this share of t no longer moves it.
 _ORBITAL_NORM = 1e-5  # An orbital's error in norm may reach this, or the tolerance if that is looser.
+_DISTORTED = 0.2  # An empty mode has then gained or lost about a hundredth of an atom.
 _FEWEST_BETWEEN = 4  # Steps between two looks at the closure's stability.
 _UNRESOLVED = 1e-2  # The relative error from which a fixed step does not follow the probe.
 _SPURIOUS = np.log(10)  # The growth of the probe in such steps, from which they are unstable.
@@ -49,10 +50,11 @@ class Limits(eqx.Module):
     duration: Array  # Of the whole run.
     pause_at: Array  # The step count at which to hand control back to the caller.
     # A correction puts kinks into single elements, which are not worth resolving. So this many leading
-    # elements, the corrected RDM, count only through the root mean square of all errors.
+    # elements, the corrected RDM, count only through the root mean square of all errors. A derivative needs them.
     averaged: int = eqx.field(static=True)
     first: float = eqx.field(static=True)  # The first step, as a share of its segment.
     survey: Survey | None = None
+    longest_differentiated: Scalar = np.inf  # The same as max_step, for a run that is being differentiated.
     differentiated: bool = eqx.field(static=True, default=False)  # Whether a derivative of the run is being taken.
     stalled: Status = eqx.field(static=True, default=Status.STALLED)  # What a stall is reported as.
     weigh: Linear | None = None  # A linear map that the error estimate passes through before it is judged.
@@ -178,6 +180,9 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         t, steps = self.start + s * self.length, step_state.steps + 1
         if self.equation.stops_if_unstable:
             step_state = self._watch_closure(s0, (s - s0) * self.length, step.y0, step_state)
+        if self.equation.loses_from_vacuum:
+            added = self.equation.vacuum_distortion(step.start, step.y0) * (s - s0) * self.length
+            step_state = step_state._replace(distortion=step_state.distortion + added)
         checking = steps % _WINDOW == 0
         slow = checking & (t - step_state.mark < _STALL * self.limits.duration) & (self.limits.dt is None)
         status = _first(
@@ -186,6 +191,7 @@ class FixedSteps(diffrax.AbstractStepSizeController):
                 (keep & (max_norm(step.y1) > self.limits.bound), Status.BLEW_UP),
                 *reasons,
                 (step_state.amplification > E_FOLDS, Status.UNSTABLE_CLOSURE),
+                (step_state.distortion > _DISTORTED, Status.TOO_FEW_ATOMS),
                 (slow, self.limits.stalled),
                 ((s < 1) & (steps >= self.limits.max_steps), Status.OUT_OF_STEPS),
                 ((s < 1) & (steps >= self.limits.pause_at), Status.PAUSED),
@@ -224,7 +230,8 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
             atol = jnp.where(of_orbitals, jnp.minimum(atol, in_norm), atol)
         scaled = jnp.abs(y_error) / (atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
-        return scaled[limits.averaged :].max(initial=jnp.sqrt((scaled**2).mean()) if limits.averaged else 0.0)
+        averaged = 0 if limits.differentiated else limits.averaged
+        return scaled[averaged:].max(initial=jnp.sqrt((scaled**2).mean()) if averaged else 0.0)
 
     def _judge(self, tried: Step, order: int, step_state: StepState) -> Verdict:
         size = tried.size

@@ -24,7 +24,8 @@ def legend_of(system: System, options: Options) -> Legend:
         check_type(f"labels[{name!r}]", text, str, "text")
     in_laboratory = options.units is not None or any(x is not None for x in frozen_axes(system))
     flight = (options.observe or {}).get(FLIGHT)
+    events = ("pulses",) * bool(options.pulses) + ("dissipation",) * bool(options.jumps)
     if not isinstance(flight, Flight):
-        return Legend(in_laboratory, labels)
+        return Legend(in_laboratory, labels, events=events)
     shot = [] if flight.shot is None else [flight.shot]
-    return Legend(in_laboratory, labels, json.dumps([flight.duration, describe(flight.grid), *shot]))
+    return Legend(in_laboratory, labels, json.dumps([flight.duration, describe(flight.grid), *shot]), events)

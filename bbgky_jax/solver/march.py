@@ -83,9 +83,10 @@ _nan_derivative_if.defjvps(None, lambda tangent, _, condition, x: tangent * jnp.
 
 def _differentiable_scan(run: Run, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
     has_rules = not adjoint.closes_over_tracers(run, stepping)
-    if stepping.adjoint is None:
-        if has_rules and adjoint.can_tape(run, stepping):
-            return _taped_scan(run, stepping)
+    if stepping.adjoint is None and has_rules and adjoint.can_tape(run, stepping):
+        return _taped_scan(run, stepping)
+    # diffrax would derive its default number from a bound on the steps, and a segment has none.
+    if stepping.adjoint in (None, diffrax.RecursiveCheckpointAdjoint()):
         checkpointed = diffrax.RecursiveCheckpointAdjoint(_checkpoints_for(run.equation, len(run.stops.time)))
         stepping = dataclasses.replace(stepping, adjoint=checkpointed)
     # Without a rule, nothing tells whether a derivative is being taken.

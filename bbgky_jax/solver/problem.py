@@ -46,8 +46,8 @@ from ..dynamics.representations.base import Representation
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import resolve
 from ..observables.least_variance import least_variance
+from ..results.edges import edge_fractions
 from ..results.frozen_axes import has_frozen_axes, thawing
-from ..results.health import edge_shares
 from ..states.cursor import Cursor, Soundness, Status, start
 from ..states.pulses import timed_pulses
 from ..states.state import POINTS, State, as_kept, check_state, noted_closure
@@ -69,7 +69,7 @@ from .march import march
 from .options import Options, as_options
 from .schedule import Stops, as_times, at_save_times, schedule
 from .segment import Stepping
-from .steppers.choice import choose
+from .steppers.choice import choose, longest_differentiated
 from .steppers.field import FieldSplitting
 
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
@@ -252,8 +252,7 @@ class Problem(eqx.Module):
         if has_frozen_axes(self.equation.system):
             series["thawing"] = thawing(*held((state, self.equation.system, t)))
         if state.on_grid:
-            walls = jnp.array([self.equation.system.confines, True])
-            series["edges"] = edge_shares(jax.lax.stop_gradient(state)) * walls
+            series["edges"] = edge_fractions(*held((state, self.equation.system, t)))
         return {
             "states": as_kept(state, self.keep),
             "series": series,
@@ -279,7 +278,7 @@ class Problem(eqx.Module):
 def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint | None:
     supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint | None
     check_type("adjoint", given, supported, "diffrax's RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint")
-    return None if given == diffrax.RecursiveCheckpointAdjoint() else given
+    return given
 
 
 def _tolerances(equation: Equation, options: Options) -> tuple[Array, Array]:
@@ -308,7 +307,12 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
         first=_FIRST_SPLIT if isinstance(solver, FieldSplitting) else _FIRST,
         stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )
-    if options.dt is not None or not equation.driven:
+    if options.dt is not None:
+        return limits
+    if is_traced(equation, state, times):
+        longest = longest_differentiated(equation, solver, state, times)
+        limits = dataclasses.replace(limits, longest_differentiated=longest)
+    if not equation.driven:
         return limits
     flags = drive_orders(equation.terms) if is_traced(equation.terms) else None
     return dataclasses.replace(

@@ -31,7 +31,10 @@ class Stepping(eqx.Module):
     limits: Limits
 
     def differentiated(self) -> "Stepping":
-        return dataclasses.replace(self, limits=dataclasses.replace(self.limits, differentiated=True))
+        max_step = jnp.minimum(self.limits.max_step, self.limits.longest_differentiated)
+        return dataclasses.replace(
+            self, limits=dataclasses.replace(self.limits, max_step=max_step, differentiated=True)
+        )
 
 
 class End(NamedTuple):
@@ -55,7 +58,12 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     if not equation.kinetic:
         return Lawson(Scanned(solver, adaptive))
     hands_on_a_stage = adaptive and solver.tableau.fsal and solver.tableau.b_error[-1]  # Only diffrax's loop does.
-    return solver if hands_on_a_stage else Scanned(solver, adaptive, equation.precision)
+    # The probe is kicked between two steps, so it has no stage to hand on.
+    return (
+        solver
+        if hands_on_a_stage and not stepping.limits.differentiated
+        else Scanned(solver, adaptive, equation.precision)
+    )
 
 
 def controller(equation: Equation, limits: Limits, cursor: Cursor, stop: Stops) -> FixedSteps:

@@ -22,7 +22,9 @@ def run(problem: Problem) -> Result:
     if len(problem.slots) < len(problem.stops.time):
         records = jax.tree.map(lambda x: x[problem.slots], records)
     rows = records["states"], records["series"] | records["work"], records["observables"]
-    return Result(problem.times, *rows, cursor, problem.representation, notes=problem.notes.array)
+    return Result(
+        problem.times, *rows, cursor, problem.representation, notes=problem.notes.array, pulses=problem.equation.pulses
+    )
 
 
 def _run_in_pieces(problem: Problem, progress: bool) -> tuple[Result, list[Doubt]]:
@@ -37,7 +39,8 @@ def _run_in_pieces(problem: Problem, progress: bool) -> tuple[Result, list[Doubt
         cut_short.append(Doubt(Cause.MEMORY, f"The run is cut short. {error}"))
     index = np.arange(len(problem.times))
     states, series, observed = jax.tree.map(lambda *x: np.concatenate(x).take(index, 0, mode="clip"), *rows)
-    return Result(problem.times, states, series, observed, piece.cursor, problem.representation), cut_short
+    found = problem.times, states, series, observed, piece.cursor, problem.representation
+    return Result(*found, pulses=problem.equation.pulses), cut_short
 
 
 def _with_sound_derivative(result: Result) -> Result:

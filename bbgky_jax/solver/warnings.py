@@ -140,7 +140,7 @@ def afterwards(problem: Problem, result: Result, rdms: list[np.ndarray], unstabl
     remedy = against_collapse(problem.equation.system) * (result.state.order != "wigner")
     found = [x._replace(text=x.text + remedy) if x.cause is Cause.MOMENTUM else x for x in found]
     if (flight := result.flight) and result.flight_shot is None:  # The total of one shot is noisy.
-        found += leaves(flight[1], result.observables[FLIGHT])
+        found += leaves(flight[1], result.observables[FLIGHT], 1 - result.series.get("beyond_grid", 0.0))
     broken = not result.ok or any(doubt.cause in _NO_CONDENSATE for doubt in found)
     if missing_modes.is_judged(result.state) and not broken:
         return found + _missing_modes(problem, result, rdms[0])

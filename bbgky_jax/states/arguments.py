@@ -84,7 +84,7 @@ def sampling_of(system: System, order: Order, samples: int | None, seed: int) ->
     """The further arguments of `plan_state`."""
     check_system(system)
     method = for_order(order, system.space)
-    if (samples, seed) not in ((None, 0), (4096, 0)):  # Programs may spell out the Wigner defaults with any order.
+    if (samples, seed) != (None, 0):
         method.require("Giving samples or seed", lambda method: method.sampled)
     if method.steps is Steps.COLUMNS and samples is None and seed != 0:
         raise ValueError(f'At the order "{order}", seed draws the samples. Give samples too, or leave seed out.')

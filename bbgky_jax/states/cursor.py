@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     STALLED_AT_WALL = 10
     NEGATIVE_RATE = 11
     UNSTABLE_CLOSURE = 12
+    TOO_FEW_ATOMS = 13
 
 
 class Soundness(enum.IntEnum):
@@ -47,6 +48,7 @@ class StepState(NamedTuple):
     # A checkpoint leaves out what follows.
     spurious_rate: Array = np.zeros(())  # At which the cluster closure amplifies errors, when it was last found.
     amplification: Array = np.zeros(())  # The integral of that rate.
+    distortion: Array = np.zeros(())  # That of the vacuum of a Wigner ensemble, by the loss of several atoms.
     probe_growth: Array = np.zeros(())  # The logarithm of the factor by which the steps have stretched a tangent.
     soundness: Array = np.zeros((), int)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import ROUNDING, Array, as_array, as_count, dagger, flat_column, show, warn
+from ..base import ROUNDING, Array, as_array, as_count, dagger, eigh_in_rule, flat_column, show, warn
 from ..dynamics.methods import Order
 from ..dynamics.representations.abilities import Hierarchy, NumberStates
 from ..dynamics.representations.base import Representation
@@ -85,7 +85,7 @@ def _canonical_rdm_jvp(particles: int, order: int, primals: PyTree, tangents: Py
     """A change of h couples number states that differ by one particle. Where its two levels meet, the quotient of
     their weights' difference by the gap becomes a slope."""
     (h, temperature), (dh, warming) = primals, tangents
-    energies, vectors = jnp.linalg.eigh(h)
+    energies, vectors = eigh_in_rule(h)
     u, change, n = change_basis(vectors, order), dagger(vectors) @ dh @ vectors, number_states(len(h), order) * 1.0
 
     def weigh(energies: Array, temperature: Array) -> Array:
@@ -111,7 +111,7 @@ def _thermal(
 
 def ideal_gas(system: System, particles: int, order: Order, temperature: Array, modes: int | None) -> State:
     """The canonical ensemble of h at t = 0."""
-    what = "thermal_state, which gives the ideal gas at a numbered order,"
+    what = "thermal_state"
     if modes is None and is_grid(system.space):  # One orbital, which order 1 has by default, would hold no heat.
         raise ValueError("On a grid, modes must give the number of orbitals that the heat fills. Try modes=4.")
     representation, count = plan_state(what, Hierarchy, system, particles, order, modes)

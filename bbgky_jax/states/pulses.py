@@ -51,6 +51,8 @@ def _check(name: str, pulse: Pulse, kind: Layout) -> None:
 
 
 def as_pulse(name: str, u: PulseLike, kind: Layout) -> Pulse:
+    if isinstance(u, Pulse):  # That of an earlier run.
+        return u
     space, count, modes = kind.space, len(kind.space.names), kind.modes
     values = _of_place(name, u, space) if is_function(u) else as_array(name, u)
     if is_function(u):

@@ -35,7 +35,7 @@ from ..dynamics.representations.mixtures import MixedCumulants
 from ..dynamics.representations.profiles import Profiled
 from ..dynamics.representations.wavefunction import Wavefunction
 from ..fock.basis import dimension
-from ..fock.interactions import General, Interaction
+from ..fock.interactions import Interaction
 from ..fock.packing import unpack
 from ..systems.spaces import Space, by_name, by_species, function_values, is_grid, is_spinor, shaped
 from .arguments import ModeCounts, Particles
@@ -60,11 +60,6 @@ class Measurable(eqx.Module):
     @property
     def modes(self) -> int:
         return self.representation.modes
-
-    @property
-    def layout(self) -> Representation:
-        """A former name of `representation`."""
-        return self.representation
 
     @property
     def space(self) -> Space:
@@ -216,26 +211,6 @@ class State(Measurable):
         """The state that holds only the RDMs up to `order`."""
         return self.map(_truncate, self.available(order))
 
-    # The library no longer uses what follows, but programs written for earlier releases may.
-
-    @property
-    def body(self) -> Array:
-        return self.coefficients
-
-    @property
-    def frame(self) -> Array | None:
-        return self.packed_orbitals
-
-    @property
-    def basis(self) -> Array:
-        return self.mode_functions
-
-    @property
-    def pair_tensor(self) -> Array:
-        """⟨ij|ρ₂|qp⟩."""
-        self.available(2)
-        return self.map(_pair_tensor)
-
 
 @brief_program
 def map_states(f: Callable[..., PyTree], states: tuple[PyTree, ...], arguments: tuple[object, ...]) -> PyTree:
@@ -271,6 +246,10 @@ def noted_closure(state: State) -> str:
 
 def check_state(state: object) -> None:
     check_type("state", state, State, "a State, from condensate, from_rdm, result.state or the like")
+
+
+def check_guess(guess: object) -> None:
+    check_type("guess", guess, State, "a State, such as condensate(system, particles, 1, orbital=values)")
 
 
 def check_source(source: Measurable, order: int | None = None) -> None:
@@ -335,14 +314,6 @@ def _species(state: State, index: int) -> State:
 
 def _rdm(state: State, order: int) -> Array:
     return unpack(state.packed(order))
-
-
-def _pair_tensor(state: State) -> Array:
-    """The slope of ⟨Σ v⟩ by v. Unlike `rdm(2)`, that holds the parts of Ursell's ρ₂ outside the number states."""
-    slope = jax.grad(lambda v: state.pair_mean(General(v)))(jnp.zeros((state.modes,) * 4, complex))
-    symmetric = slope + slope.transpose(1, 0, 3, 2)
-    hermitian = symmetric.conj() + symmetric.transpose(2, 3, 0, 1)
-    return hermitian / jnp.einsum("ijij", hermitian)
 
 
 def _populations(state: State, order: int) -> Array:

@@ -19,7 +19,7 @@ from ..results.health import NEGATIVE
 from ..states.arguments import ModeCounts, Particles, plan_state, refuse_samples
 from ..states.condensate import condensate
 from ..states.ensembles import plan_ensemble
-from ..states.state import State, check_state, modes_by_species, noting_closure
+from ..states.state import State, check_guess, modes_by_species, noting_closure
 from ..states.transform import converted, embed
 from ..systems.base import System, check_system
 from .condensed.mean_field import lowest_mean_field
@@ -124,7 +124,7 @@ def _landscape(
     system: System, particles: Particles, order: Order, modes: ModeCounts, guess: State | None, tolerance: float | None
 ) -> Landscape:
     if guess is not None:
-        check_state(guess)
+        check_guess(guess)
         modes = modes_by_species(guess.representation.basis) if modes is None else modes
     representation, count = plan_state("ground_state", InOrbitals, system, particles, order, modes)
     if guess is not None and (guess.representation.basis != representation.basis or held(guess.count) != count):

@@ -11,8 +11,9 @@ from ..base import Array, Cause, Doubt, held, is_traced, namespace, program, war
 from ..dynamics.representations.base import Representation, direct_potential
 from ..dynamics.representations.profiles import Profiled
 from ..results import missing_modes
+from ..results.edges import edge_fractions, outermost
 from ..results.frozen_axes import has_frozen_axes, thawed, thawing
-from ..results.health import edge_shares, grid_signs, outermost
+from ..results.health import grid_signs
 from ..results.signs import more_points
 from ..states.state import POINTS, State
 from ..systems.base import System
@@ -39,7 +40,7 @@ def doubts_about_grid(system: System, state: State) -> list[Doubt]:
     found = implausible(system)
     if any(doubt.cause is Cause.UNITS for doubt in found):
         return found
-    edges = np.asarray(state.map(edge_shares)) * [bool(system.confines), True]
+    edges = np.asarray(state.map(edge_fractions, system, 0.0))
     if edges[1] > _COLLAPSED and _interaction_attracts(system, state):
         raise NotConverged(
             "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "

@@ -22,6 +22,7 @@ class Legend(NamedTuple):
     in_laboratory: bool = False  # Whether lengths are in µm and times in ms.
     labels: tuple[tuple[str, str], ...] = ()  # Names, each with what pictures say in its place.
     flight: str = ""  # The duration and the axes of an observed time of flight, as JSON.
+    events: tuple[str, ...] = ()  # Which of "pulses" and "dissipation" acted besides the Hamiltonian.
 
 
 class Notes(NamedTuple):

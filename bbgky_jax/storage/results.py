@@ -186,7 +186,7 @@ def new_file(path: str | os.PathLike[str], kind: str, overwrite: bool) -> Iterat
     """It appears at `path` whole, or not at all."""
     with exclusive(path := Path(path)):
         check_free(path, overwrite)
-        with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+        with replacing(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
             stamp(file, kind)
             yield file
 

@@ -50,7 +50,7 @@ def begin(path: Path, values: Mapping[str, Json], paired: bool, case: str, overw
     if overwrite or not is_same(path, values, paired, case):
         check_free(path, overwrite)
         shutil.rmtree(_folder(path), ignore_errors=True)
-        with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+        with replacing(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
             stamp(file, "sweep")
             file.attrs.update(values=json.dumps(values), paired=paired, case=case)
             file.create_group("members")
@@ -58,7 +58,7 @@ def begin(path: Path, values: Mapping[str, Json], paired: bool, case: str, overw
 
 
 def write_batch(path: Path, members: Mapping[int, tuple[Contents, Definition]]) -> None:
-    with replacing(_folder(path) / f"{uuid.uuid4().hex}.h5") as scratch, h5py.File(scratch, "w") as file:
+    with replacing(_folder(path) / f"{uuid.uuid4().hex}.h5") as scratch, h5py.File(scratch, "w", locking=False) as file:
         stamp(file, "sweep")
         for index, (contents, (software, code, numbers)) in members.items():
             write_result(group := file.create_group(f"members/{index}"), contents)
@@ -95,7 +95,7 @@ def merge(path: Path) -> None:
     if parts := _parts(path):
         with replacing(path) as scratch:
             shutil.copyfile(path, scratch)
-            with h5py.File(scratch, "r+") as whole:
+            with h5py.File(scratch, "r+", locking=False) as whole:
                 for part in parts:
                     with open_file(part) as file:
                         raise_version(whole, file.attrs["format_version"])

@@ -168,7 +168,7 @@ def _prepared(prepare: Prepare, neighbour: Neighbour, result: Result) -> State:
         raise ValueError(f"prepare gave a state of order {state.order}.")
     if isinstance(result.solved, Bogoliubov):
         first, own = float(depletion(result)[0]), float(depletion(state))
-        if abs(own - first) > _SAME_START * first + PURE:  # At a numbered order, a thermal state is the ideal gas.
+        if abs(own - first) > _SAME_START * first + PURE:
             raise ValueError(f"It starts from another state, whose depletion is {own:.2g} and not {first:.2g}.")
     return state
 

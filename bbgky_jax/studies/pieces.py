@@ -13,6 +13,7 @@ from ..base import Array, dagger, show
 from ..closures.base import Closure
 from ..fock.operators import change_basis
 from ..results.result import Result
+from ..solver.derivative import energy
 from ..solver.problem import check_pair
 from ..solver.solve import solve
 from ..states.state import State
@@ -21,6 +22,7 @@ from .devices import signature, stack
 
 Run = tuple[System, Result]
 FLOOR = 1e-10  # Squared errors below this count as none.
+_SAME_ENERGY = 1e-9  # Relative. A result's energies come from the same states, so they differ only by rounding.
 _TOP_WEIGHT = 0.1  # Of the top RDM beside ρ₁. It keeps the state that the closure sees near the true one.
 _FIRST_SHARE = 1 / 16  # Of a run: the first pieces. Short ones are cheap, and a poor closure does not blow up on them.
 _GROWN = 0.9  # The share of a training from which the runs are whole.
@@ -74,12 +76,29 @@ class Group(NamedTuple):
         return np.concatenate([[0], within, np.full(compared - len(within), length)])
 
 
+def _check_own(subject: str, system: System, exact: Result) -> None:
+    """That the system and the result's own pulses are all that has moved it."""
+    if "dissipation" in exact.events or exact.solved.lossy:
+        raise ValueError(f"{subject} has dissipation, which closures are not compared under. Solve it without.")
+    if "pulses" in exact.events and not exact.pulses:
+        raise ValueError(f"{subject} had pulses, which its file does not keep. Pass the result of solve itself.")
+    stored = np.asarray(exact.energy)
+    for k in (0, len(stored) // 2, len(stored) - 1):
+        own = float(energy(system, exact.state_at(k), exact.times[k]))
+        if abs(own - stored[k]) > _SAME_ENERGY * max(np.abs(stored).max(), 1.0):
+            raise ValueError(
+                f"{subject} has a result of another system: its energy at t = {exact.times[k]:g} is {stored[k]:.8g}, "
+                f"and this system gives {own:.8g}. Pass the system that it was solved with."
+            )
+
+
 def as_run(subject: str, run: object) -> Run:
     match run:
         case [System() as system, Result() as exact]:
             if not exact.ok or len(exact.times) < 2:
                 raise ValueError(f"{subject} must be a finished run over some time. {exact.message}")
             check_pair(system, exact.state_at(0))
+            _check_own(subject, system, exact)
             return system, exact
     raise TypeError(f'{subject} must be a pair (system, result), with a result of order "full", not {show(run)}.')
 
@@ -90,6 +109,8 @@ def grouped(name: str, runs: Sequence[Run], order: int) -> list[Group]:
         raise TypeError(f'{name} must be a list of pairs (system, result), with results of order "full".')
     groups: dict[Hashable, Group] = {}
     for system, exact in (as_run(f"Each of {name}", run) for run in runs):
+        if exact.pulses:
+            raise ValueError(f"Each of {name} must be a run without pulses. Cut it at their times into several.")
         exact = dataclasses.replace(exact, states=exact.states.truncate(order))
         group = groups.setdefault(signature((system, exact.state_at(0))), Group([]))
         group.runs.append(jax.device_get((system, exact)))

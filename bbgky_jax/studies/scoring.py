@@ -90,7 +90,15 @@ class Scores:
 def _trial(closure: Closure, order: int, run: Run) -> Trial:
     system, exact = run
     most = max(_ALWAYS_ALLOWED, _CRAWLING * int(exact.steps))
-    result = solve(system, exact.state_at(0).truncate(order), exact.times, closure=closure, keep=1, max_steps=most)
+    result = solve(
+        system,
+        exact.state_at(0).truncate(order),
+        exact.times,
+        closure=closure,
+        pulses=exact.pulses,
+        keep=1,
+        max_steps=most,
+    )
     distances = np.fmin(np.asarray(trace_distance(result, exact)), 1.0)
     return Trial(np.asarray(exact.times), distances, bool(result.ok))
 
@@ -104,7 +112,7 @@ def _rivals(order: int, run: Run) -> dict[str, Trial]:
 @cache
 def standard_run(case: str) -> Run:
     system, state, times = STANDARD[case]()
-    return as_run(f"The case {case!r}", (system, solve(system, state, times)))
+    return system, solve(system, state, times)
 
 
 @cache

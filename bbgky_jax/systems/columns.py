@@ -1,6 +1,7 @@
 """Two columns of numbers from a file of text. What could be read in two ways is refused, with its line."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -17,9 +18,15 @@ _BLANKS = " "
 _DELIMITERS = (";", "\t", "|", _BLANKS, ",")  # A tie goes to the first, so a comma is a decimal one if it can be.
 _VOTERS = 100  # The last lines, which choose the delimiter. The first may be a long preamble.
 _COMMENT = ("#", "%", "!", "//")
-_NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*|,[0-9]+)?|[.,][0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
+# Fortran leaves out the letter before an exponent of three digits.
+_LONG_EXPONENT = r"[+-]?[0-9]?\.[0-9]+[+-][0-9]{3}"
+_NUMBER = re.compile(
+    r"[+-]?([0-9]+(\.[0-9]*|,[0-9]+)?|[.,][0-9]+)([ed][+-]?[0-9]+)?" + f"|{_LONG_EXPONENT}", re.IGNORECASE
+)
 _MISSING = re.compile(r"|-+|\?|[+-]?(nan|inf)|#?n/?a|null|none|#\w+[!?]|#div/0!", re.IGNORECASE)
-_HOLDS_NUMBER = re.compile(r"(?<![^\W\d])\d")  # A digit that is not part of a name, as it is in CH1.
+_HOLDS_NUMBER = re.compile(r"(?<!\w)\d")  # A digit that is not part of a name, as it is in CH1.
+_BRACKETS = re.compile(r"\s*[(\[].*[)\]]$")  # A unit after a name.
+_SAMPLING = ("start", "increment")
 _UNIT = re.compile(r"[kMGmµμunp]?(s|V|A|W|Hz|K|G|T|m)")
 _FULL_WIDTH = {0xFF01 + k: 0x21 + k for k in range(94)}  # As East Asian keyboards type ASCII.
 _TRAILING_COMMENT = re.compile(r"\s#(\s.*|[a-z ]*)$")
@@ -69,19 +76,54 @@ def _is_data(cells: list[str], layout: _Layout) -> bool:
     return any(numbers) and all(_HOLDS_NUMBER.search(cell) or _MISSING.fullmatch(cell) for cell in own)
 
 
-def _index(column: int | str, above: list[str], layout: _Layout) -> int:
+def _header(line: str, delimiter: str, width: int) -> list[str]:
+    """Its cells. Between blanks, a name may have several words or a unit, so it is cut to fit the rows if it can be."""
+    text = line.lstrip("".join(_COMMENT) + " ")
+    cells = _cells(text, delimiter)
+    if delimiter != _BLANKS or len(cells) == width:
+        return cells
+    others = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", text), re.split(r"\s{2,}|\t", text.strip())
+    return next((x for x in others if len(x) == width), cells)
+
+
+def _index(column: int | str, above: list[str], layout: _Layout, width: int) -> int:
     """A name is looked up in the lines above the data, from the last. A header may be a comment."""
     if not isinstance(column, str):
         return column
-    headers = [_cells(line.lstrip("".join(_COMMENT) + " "), layout.delimiter) for line in reversed(above)]
+    headers = [_header(line, layout.delimiter, width) for line in reversed(above)]
     for header in headers:
-        found = [k for k, cell in enumerate(header) if cell.lower() == column.strip().lower()]
+        names = [(cell.lower(), _BRACKETS.sub("", cell).lower()) for cell in header]
+        found = [k for k, (whole, _) in enumerate(names) if whole == column.strip().lower()]
+        found = found or [k for k, (_, bare) in enumerate(names) if bare == column.strip().lower()]
+        if found and not _fits(header, layout, width):
+            raise ValueError(
+                f"its header has {len(header)} cells and its rows have {width}, so {column!r} may be any column. "
+                "Give the numbers of the columns, from 0"
+            )
         if len(found) > 1:
             raise ValueError(f"it has {len(found)} columns named {column!r}. Give the number of one, from 0")
         if found:
             return found[0]
     known = next((header for header in headers if len(header) > layout.numeric[-1]), [])
     raise ValueError(f"it has no column {column!r}. {nearest(column, filter(None, known))[:-1]}")
+
+
+def _fits(header: list[str], layout: _Layout, width: int) -> bool:
+    """Whether its cells stand above those of the rows. An oscilloscope's settings may follow them."""
+    named = [cell for cell in header if cell.lower() not in _SAMPLING]
+    while len(named) > layout.numeric[-1] + 1 and not named[-1]:
+        named.pop()
+    return layout.numeric[-1] < len(named) <= width
+
+
+def _sampling(above: list[str], delimiter: str) -> tuple[float, float] | None:
+    """The start and the increment of the times, if the first column only counts the samples, as a Rigol's does."""
+    for line, (names, values) in enumerate(itertools.pairwise(_cells(x, delimiter) for x in above if x.strip()), 2):
+        given = dict(zip(map(str.lower, names), values))
+        if given.keys() >= set(_SAMPLING):
+            start, increment = _numbers([given[name] for name in _SAMPLING], [line] * 2)
+            return start, increment
+    return None
 
 
 def _check_widths(rows: list[list[str]], lines: list[int], layout: _Layout, chosen: bool) -> None:
@@ -138,7 +180,7 @@ def _numbers(column: list[str], lines: list[int]) -> np.ndarray:
             "Leave out units and thousands separators, and begin a remark with #"
         )
     plain = " ".join(column).lower().replace(",", ".").replace("d", "e")
-    numbers = np.array(plain.split(), float)
+    numbers = np.array(re.sub(r"(?<=\d)(?=[+-])", "e", plain).split(), float)
     if not np.isfinite(numbers).all():
         raise ValueError(f"the number in line {lines[np.isfinite(numbers).argmin()]} overflows")
     return numbers
@@ -159,12 +201,15 @@ def _read(content: bytes, columns: Columns) -> Read:
         raise ValueError(f"it has {len(lines):,} rows, above the limit of {MOST_ROWS:,}. Thin it out")
     rows = [_cells(every[k - 1], layout.delimiter) for k in lines]
     _check_widths(rows, lines, layout, columns is not None)
-    wanted = [_index(column, every[: lines[0] - 1], layout) for column in columns or layout.numeric]
+    above, usual = every[: lines[0] - 1], Counter(map(len, rows)).most_common(1)[0][0]
+    wanted = [_index(column, above, layout, usual) for column in columns or layout.numeric]
     if max(wanted) >= (width := max(map(len, rows))):
         raise ValueError(f"it has no column {max(wanted)}: its {width} columns count from 0")
     cells = [[row[k] if k < len(row) else "" for row in rows] for k in wanted]
     points, values = (_numbers(column, lines) for column in cells)
     _check_marks(cells, lines, layout.delimiter)
+    if wanted[0] == 0 and (sampling := _sampling(above, layout.delimiter)) and np.all(points % 1 == 0):
+        points = sampling[0] + points * sampling[1]
     return Read(points, values, lines)
 
 

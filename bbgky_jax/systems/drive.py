@@ -30,6 +30,9 @@ from ..fock.kernels import computed_once
 from .snapshot import Snapshot
 from .table import OutOfRange, tables_called
 
+_COORDINATES = ("x", "y", "z")
+_LIBRARIES = ("jax", "numpy", "scipy", "bbgky_jax")
+
 
 class Drive(eqx.Module):
     """A function of time, together with the times at which it jumps.
@@ -71,10 +74,24 @@ def breaks_of(*terms: object) -> Array:
     return namespace(breaks).concatenate([np.zeros(0), *breaks])
 
 
+def _own_names(value: object) -> list[str]:
+    """The parameters of a function that a user wrote. A library's call theirs x, whatever it stands for."""
+    f = value.f if isinstance(value, Drive) else value
+    if not inspect.isfunction(f) or (f.__module__ or "").partition(".")[0] in _LIBRARIES:
+        return []
+    return list(inspect.signature(f).parameters)
+
+
 def as_term(name: str, value: TermLike, *, real: bool = False) -> Term:
     """A value, a function of t or a Drive: as an array if it is constant, and else as a Drive of its snapshot."""
     if not is_function(value):
         return flat_column(as_array(name, value, real=real))
+    if (first := _own_names(value)[:1]) and first[0] in _COORDINATES:
+        raise TypeError(
+            f"{name} is a function of {first[0]}, but it would be called with the time. Name its argument t if that is "
+            "meant. For values that depend on the place, give an array, or on a grid a function of the coordinates "
+            "and t."
+        )
     check_takes(name, value.f if isinstance(value, Drive) else value, 1, "the time t alone, if it is a function")
     try:
         snapshot = Snapshot(value, np.float64(0))
@@ -122,6 +139,8 @@ def takes_coordinates(value: object) -> bool:
         parameters = inspect.signature(value.f if isinstance(value, Drive) else value, follow_wrapped=False).parameters
     except (TypeError, ValueError):  # Some built-in functions do not tell.
         return False
+    if (names := _own_names(value)) and names[0] in _COORDINATES and "t" in names:  # Its t may have a default.
+        return True
     positional = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
     return sum(x.kind in positional and x.default is x.empty for x in parameters.values()) > 1
 
@@ -150,7 +169,7 @@ def _combined(rule: Callable[..., Array], terms: tuple[Term, ...], t: Scalar) ->
 def combine(rule: Callable[..., Array], *terms: Term) -> Term:
     """The term whose value is `rule` of the values of `terms`."""
     if any(isinstance(term, Drive) for term in terms):
-        return Drive(partial(_combined, rule, terms), breaks_of(*terms))
+        return Drive(jax.tree_util.Partial(partial(_combined, rule), terms), breaks_of(*terms))
     return rule(*terms)
 
 

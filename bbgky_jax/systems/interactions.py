@@ -11,22 +11,26 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, check_type, like, require
+from ..base import Array, Scalar, check_type, held, is_traced, like, require
 from .drive import (
+    Drive,
     OverPoints,
     Term,
     TermLike,
     as_field,
     as_local,
     as_term,
+    combine,
     on_points,
     shape_of,
     takes_coordinates,
     value_at,
 )
 from .grids import AbstractGrid, Axis, FourierGrid, UniformAxis
+from .short_range import Core
 
 Rule = Callable[[Array, Array, AbstractGrid], Array]
+_TOO_NARROW = 0.02  # The error of a pair potential's integral that a harmonic axis may make.
 Limit = Callable[[np.ndarray], np.ndarray | float]  # From unit vectors, along the first axis.
 
 
@@ -100,12 +104,6 @@ class AbstractInteraction(eqx.Module):
         return _Sum(self, other)
 
 
-class _OneTerm(AbstractInteraction):
-    def strength(self, grid: AbstractGrid) -> Term:
-        """The term that holds its numbers on the grid. Programs written for earlier releases may ask for it."""
-        return self.on(grid).strengths[0]
-
-
 class _Sum(AbstractInteraction):
     first: AbstractInteraction
     second: AbstractInteraction
@@ -138,7 +136,7 @@ def convolve(spectrum: Array, densities: Array, grid: AbstractGrid, lengths: tup
     return padded[(slice(None), *map(slice, grid.shape))].reshape(densities.shape)
 
 
-class Contact(_OneTerm):
+class Contact(AbstractInteraction):
     """g δ(x − x′). `g` is a number, a function of t, a function of the coordinates and t, or a `Drive` of either."""
 
     g: Term | OverPoints
@@ -169,10 +167,11 @@ def _separation(axis: Axis, steps: np.ndarray) -> np.ndarray:
     return axis.spacing * (np.minimum(steps, axis.points - steps) if isinstance(axis, FourierGrid) else steps)
 
 
-class PairPotential(_OneTerm):
+class PairPotential(AbstractInteraction):
     """`w(r, t)` of the distance r. Along a `FourierGrid`, r is measured to the nearest periodic image.
 
-    It is applied by FFT on sine and Fourier grids. With a harmonic axis it is a dense matrix over the points.
+    It is applied by FFT on sine and Fourier grids. There it may be narrower than the spacing, given 16
+    points an axis. With a harmonic axis it is a dense matrix over the points.
     """
 
     w: Callable[..., ArrayLike]
@@ -195,7 +194,24 @@ class PairPotential(_OneTerm):
                 for axis, j in zip(grid.axes, np.indices(grid.shape).reshape(len(grid.axes), -1))
             )
         values = as_field("w", self.w, (np.sqrt(sum(offset**2 for offset in offsets)),), "r, t")
-        return Coupling((values,), (PairPotential.fields,))
+        return Coupling((self._with_core(values, grid),), (PairPotential.fields,))
+
+    def _with_core(self, values: Term, grid: AbstractGrid) -> Term:
+        """The values at the points, mended where the force is narrower than their spacing."""
+        spacings = tuple(float(np.diff(axis.x).min(initial=np.inf)) for axis in grid.axes)
+        longest = min(np.ptp(axis.x) / (2 if isinstance(axis, FourierGrid) else 1) for axis in grid.axes)
+        if (core := Core.of(spacings, longest)) is None:
+            return values
+        near = [as_field("w", self.w, (r,), "r, t") for r in (core.at_points, core.at_nodes)]
+        is_known = not is_traced(near) and not any(isinstance(x, Drive) for x in near)
+        if is_uniform(grid):
+            return values if is_known and core.is_resolved(*near) else combine(core.mended, values, *near)
+        if not is_traced(error := held(core.error(*(value_at(x, 0.0) for x in near)))) and error > _TOO_NARROW:
+            raise ValueError(
+                f"w is too narrow for this grid, whose points miss its integral by {error:.0%}. "
+                "Use sine or Fourier axes, which take its Fourier transform, or more points, or a Contact."
+            )
+        return values
 
     @staticmethod
     def fields(strength: Array, densities: Array, grid: AbstractGrid) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, as_flag, check_choice, check_hermitian, check_type, show
+from ..base import Array, Scalar, as_flag, as_scalar, check_choice, check_hermitian, check_type, is_traced, show
 from ..fock.interactions import stack_interactions
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_term, keeps, samples, shape_of, value_at
@@ -62,6 +62,28 @@ def _coupling(name: str, value: CouplingLike, first: AbstractSystem, second: Abs
     return term
 
 
+def _with_masses(
+    parts: Mapping[str, AbstractSystem], couplings: Mapping[tuple[str, str], CouplingLike], is_spinor: bool
+) -> tuple[AbstractSystem, ...]:
+    """In a laboratory's units, the default mass of 1 means nothing. A spinor's components take that of their atom."""
+    traps = {name: x for name, x in parts.items() if isinstance(x, GridSystem)}
+    laboratories = [
+        getattr(x, "laboratory", None) for x in (*(x.coupling for x in traps.values()), *couplings.values())
+    ]
+    mass = next((x.mass for x in laboratories if x is not None), None)
+    found = dict(parts)
+    for name, trap in traps.items():
+        if mass is None or is_traced(trap.mass) or trap.mass != 1:
+            continue
+        if not is_spinor:
+            raise ValueError(
+                f"The species {name!r} has the default mass of 1, but the mixture is in a laboratory's units. "
+                "Give it mass=Units(atom).mass."
+            )
+        found[name] = eqx.tree_at(lambda x: x.mass, trap, as_scalar("mass", mass))
+    return tuple(found.values())
+
+
 class Components(AbstractSystem):
     """What a `Mixture` and a `Spinor` share."""
 
@@ -78,7 +100,10 @@ class Components(AbstractSystem):
         check_type(many, parts, Mapping, "a dict from names to systems")
         check_type("couplings", couplings, Mapping | None, 'a dict from pairs of names, such as ("a", "b")')
         if len(parts) < 2 or not all(_is_name(name, is_spinor) for name in parts):
-            raise ValueError(f"A {whole} needs two or more {many} with names like 'a', not {show(list(parts))}.")
+            rule = "letters, digits, _, + and -" if is_spinor else "letters, digits and _, and start with no digit"
+            raise ValueError(
+                f"A {whole} needs two or more {many} whose names have only {rule}, not {show(list(parts))}."
+            )
         (first, *_), base = parts, getattr(next(iter(parts.values())), "space", None)
         for name, system in parts.items():
             check_type(f"{one} {name!r}", system, ModeSystem | GridSystem, "a ModeSystem or a GridSystem")
@@ -87,7 +112,7 @@ class Components(AbstractSystem):
                     f"{one.capitalize()} {name!r} lives on {system.space}, but {first!r} on {base}. "
                     f"All {many} must share the same grid, or the same sites."
                 )
-        self.systems = tuple(parts.values())
+        self.systems = _with_masses(parts, couplings or {}, is_spinor)
         self.space = space = Stacked(self.systems[0].space.base, tuple(parts), is_spinor)
         terms, pairs = [], []
         for key, value in (couplings or {}).items():

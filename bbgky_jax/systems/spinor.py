@@ -8,7 +8,7 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import SYMMETRIC, Array, Scalar, Split, allowance, check_type, is_traced
+from ..base import SYMMETRIC, Array, Scalar, Split, allowance, check_type, held, is_traced
 from ..fock.components import Matrices, Rotated, mixed, over_modes, spin_exchange, summed_up
 from ..fock.interactions import Interaction, as_interaction
 from .base import AbstractSystem
@@ -40,6 +40,10 @@ from .spaces import Space, grid_of, is_grid
 
 def _adjoint(matrices: Matrices) -> Matrices:
     return matrices.swapaxes(0, 1).conj()
+
+
+def _off_diagonal(matrices: Matrices) -> np.ndarray:
+    return np.asarray(matrices) * (1 - np.eye(len(matrices)))[..., None]
 
 
 def _check_rabi(name: str, matrices: Matrices, tolerance: float = SYMMETRIC) -> None:
@@ -104,6 +108,15 @@ class Spinor(Components):
         self.rabi = None if rabi is None else _as_rabi(rabi, self.space)
         self.exchange = None if exchange is None else _as_exchange(exchange, self.systems[0])
         check_lee_huang_yang(self)
+        if self.rabi is not None and not isinstance(self.rabi, Drive):
+            self._check_uncoupled(held(self.rabi))
+
+    def _check_uncoupled(self, rabi: Matrices) -> None:
+        if self.lee_huang_yang and not is_traced(rabi) and np.any(_off_diagonal(rabi)):
+            raise ValueError(
+                "lee_huang_yang is known only without a Rabi coupling, which opens a gap and changes that energy. "
+                'Keep rabi diagonal and use pulses, or use the order "bogoliubov" without lee_huang_yang.'
+            )
 
     @property
     def terms(self) -> tuple[list[Term], list[Term]]:
@@ -137,6 +150,7 @@ class Spinor(Components):
         if self.rabi is not None:
             for label, value in samples("rabi", self.rabi, times):
                 _check_rabi(label, value, tolerance_of(self.rabi))
+                self._check_uncoupled(value)
         if self.exchange is not None:
             samples("exchange", self.exchange, times[:1])
 
@@ -181,5 +195,4 @@ def uncoupled(system: AbstractSystem) -> AbstractSystem:
     """Marked as such, if it is. A run reads that for itself, as the system may have been changed by then."""
     if type(system) is not Spinor or system.rabi is None or not is_known(system.rabi):
         return system
-    off_diagonal = np.asarray(system.rabi) * (1 - np.eye(len(system.systems)))[..., None]
-    return system if off_diagonal.any() else _Uncoupled(system)
+    return system if _off_diagonal(system.rabi).any() else _Uncoupled(system)

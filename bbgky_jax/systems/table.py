@@ -84,7 +84,8 @@ def _slopes(points: Array, values: Array) -> Array:
     steepest, leeway = _MONOTONE * _minmod(around[:-1], around[1:]), _leeway(widths, secants)
     low, high = xp.minimum(steepest, 0) - leeway, xp.maximum(steepest, 0) + leeway
     free = _free_slopes(points, values)
-    return xp.where(free <= low, low, xp.where(free >= high, high, free))
+    # Where all is flat, the derivative is that of the free slope, as it is for any smooth change of the values.
+    return xp.where(free < low, low, xp.where(free > high, high, free))
 
 
 def _climbs(points: Array, values: Array) -> Array:

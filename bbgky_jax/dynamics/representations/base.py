@@ -168,6 +168,10 @@ class Measured(Distributed):
         """Rows over the points with ρ₁ = Σ_k |left_k⟩⟨right_k|. The mean of A is Σ_k ⟨right_k|A|left_k⟩."""
         return self.basis.functions(orbitals, unpack(self.reduce(coefficients, 1)).T), self.basis.functions(orbitals)
 
+    def slow_factors(self, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array]:
+        """The `factors`, without any atoms whose momenta are beyond the grid."""
+        return self.factors(coefficients, orbitals)
+
     def floor(self, coefficients: Array) -> Scalar:
         """The multiple of the identity by which the `factors` exceed ρ₁, if it `has_vacuum`."""
         return 0.0

@@ -33,7 +33,6 @@ _SAMPLED_BYTES = 2**29  # The same with samples, whose errors need the states.
 _LEAST_SAMPLED = 4  # Modes: the condensate, and room for an exact column and for random ones.
 _SAMPLED = 1e-3  # The tolerance that leaves the depletion right to about 0.2%, below the error of eight samples.
 _CLEAR = 2  # Standard errors, by which a signal stands clear of the samples' noise.
-_IDEAL = 1e-20  # A depletion that is only rounding.
 _NO_ATOMS = 1e-30  # A share at a point.
 _SHARED = 2**17  # Numbers in a state, from which a step outlasts the exchange between devices.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
@@ -280,9 +279,24 @@ class Bogoliubov(Profiled, Sampled):
     def profiles(self, coefficients: Array) -> Array:
         rows, signs = self._occupied(coefficients)
         each = jnp.stack([signs * Split.of(x).square for x in (rows, by_rows(self.space.to_momentum, rows))], 1)
-        # The atoms beyond the grid move with the condensate, and the rows count them with it.
-        beyond = np.array([[1], [0]]) * self.beyond(coefficients)
-        return jnp.stack([each[: -self.columns].sum(0) - beyond, each[-self.columns :].sum(0) + beyond])
+        condensed, depleted = each[: -self.columns].sum(0), each[-self.columns :].sum(0)
+        if not is_three_dimensional(self.space):
+            return jnp.stack([condensed, depleted])
+        # The rows count the atoms beyond the grid with the condensate. They have its places, but none of its momenta.
+        beyond = self.beyond(coefficients)
+        condensed -= jnp.stack([beyond, condensed[1] * self._beyond_over_condensed(coefficients)])
+        return jnp.stack([condensed, depleted.at[0].add(beyond)])
+
+    def _beyond_over_condensed(self, coefficients: Array) -> Array:
+        """For each species. It broadcasts over the points."""
+        rows, signs = self._occupied(coefficients)
+        condensed = (signs * Split.of(rows).square)[: -self.columns].sum(0)
+        return per_species(self.beyond(coefficients), self.species_count) / per_species(condensed, self.species_count)
+
+    def slow_factors(self, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array]:
+        left, right = self.factors(coefficients, orbitals)
+        is_condensed = np.repeat(np.arange(1 + self.samples + self.columns) <= self.samples, self.species_count)
+        return left, right * (1 - is_condensed[:, None] * self._beyond_over_condensed(coefficients))
 
     def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
         """Without the shift, whose noise or growth would reach any edge, and has a warning of its own.
@@ -391,17 +405,6 @@ class Bogoliubov(Profiled, Sampled):
     def magnitudes(self, coefficients: Array) -> Array:
         powers = np.r_[0, np.full(self.shifts, 2), np.ones(self.shape[1] - 1 - self.shifts)]
         return (self.column_size(coefficients) ** powers)[:, None]
-
-    def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
-        """The columns are themselves tangents in all modes, so their steps suit a derivative too.
-
-        But a splitting sees the beat of fast pairs only in v. An ideal gas has none, although its derivative has.
-        """
-        if not is_grid(self.space):
-            return jnp.zeros(())
-        fastest = Split.of((-1.0) ** np.indices(self.space.shape).sum(0).ravel() / np.sqrt(self.modes))
-        energy = jnp.abs(overlap(fastest, now.h(fastest)).real[0])
-        return jnp.where(self.depletion(coefficients) < _IDEAL, energy, 0.0)
 
 
 def coarseness(system: System, v: PyTree, atoms: Array) -> Array:

@@ -13,7 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...base import TINY, Array, Cause, Doubt, Linear, Mesh, Scalar, Split, as_count, by_rows, held, mesh_of, warn
+from ...base import (
+    TINY,
+    Array,
+    Cause,
+    Doubt,
+    Linear,
+    Mesh,
+    Scalar,
+    Split,
+    as_count,
+    at_optimum,
+    by_rows,
+    checked_solve,
+    held,
+    mesh_of,
+    warn,
+)
 from ...fields.draws import Stored, gaussian, keys_from
 from ...fields.energy import Energy, as_action
 from ...fields.groups import each_sample
@@ -42,9 +58,11 @@ _ON_GRIDS, _ON_SITES = 1e-3, 1e-6  # The tolerance. Only the steps on a grid kee
 _SETTLED, _MOST_POWERS = 1e-10, 100  # Of the search for the condensate. So many leave 0.2% between any two populations.
 _CLEAR = 4  # Standard errors, by which a signal stands clear of the noise.
 _EDGE = 1 / 20  # The least share of a grid that counts as its edge.
+_UNALIASED = 2 / 3  # Of the largest momentum (Orszag's rule).
 _FAST = 0.1  # The atoms that each of the highest momenta may hold. Depleted ones reach all of any grid.
 
 
+@jax.custom_jvp
 def _leading(rows: Rows) -> Array:
     """The most occupied natural orbital, by powers of ρ₁."""
 
@@ -56,6 +74,43 @@ def _leading(rows: Rows) -> Array:
 
     start: _Search = jnp.zeros(()), rows[0] / (jnp.linalg.norm(rows[0]) + TINY), jnp.zeros(()), jnp.asarray(True)
     return jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < _MOST_POWERS), power, start)[1]
+
+
+@_leading.defjvp
+def _leading_jvp(primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Array, Array]:
+    """By perturbation theory: (λ − ρ₁) δφ = Q δρ₁ φ."""
+    (rows,), orbital = primals, _leading(*primals)
+
+    def rho1(rows: Rows, x: Array) -> Array:
+        return (rows @ x.conj()).conj() @ rows
+
+    def outside(x: Array) -> Array:
+        return x - orbital * jnp.vdot(orbital, x)
+
+    image, push = jax.jvp(lambda rows: rho1(rows, orbital), primals, tangents)
+    largest = jnp.vdot(orbital, image).real
+
+    def gap(parts: Array) -> Array:
+        x = Split(*parts).whole
+        return Split.of(largest * x - outside(rho1(rows, outside(x)))).stacked
+
+    def solve(apply: Linear, wanted: Array) -> Array:
+        return checked_solve(apply, wanted, lambda x: x, 10 * _MOST_POWERS)
+
+    change = jax.lax.custom_linear_solve(gap, Split.of(outside(push)).stacked, solve, symmetric=True)
+    return orbital, Split(*change).whole
+
+
+def _populations(parts: Array, orbitals: Array) -> Array:
+    return Split.of(jnp.einsum("ksx,sx->ks", parts, orbitals.conj())).square
+
+
+def _is_aliased(space: Space) -> np.ndarray:
+    """At which momenta of a grid the product of two noisy fields folds back from beyond its edge."""
+    found = np.zeros(space.base.shape, bool)
+    for k in space.base.momenta if is_grid(space) else ():
+        found |= np.abs(k) > _UNALIASED * np.abs(k).max()
+    return found.ravel()
 
 
 class Spread(NamedTuple):
@@ -79,7 +134,7 @@ class Spread(NamedTuple):
         counts = Split.of(self.rows).square
         mean = counts.mean(0)
         spread = Split.of(by_rows(waves, counts - mean)).square.sum(0) / (len(counts) - 1)
-        return spread - (mean - 1 / 4) @ counted
+        return jnp.where(_is_aliased(self.space), jnp.nan, spread - (mean - 1 / 4) @ counted)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -287,8 +342,8 @@ class Samples(Profiled, Sampled):
     def _condensed(self, coefficients: Array) -> tuple[Array, Array]:
         """The orbital of each species, and each sample's share in it. Their sum is stationary in the orbitals."""
         parts = by_species(self.space, self.rows(coefficients))
-        orbitals = jax.vmap(_leading, 1)(held(parts))
-        return orbitals, Split.of(jnp.einsum("ksx,sx->ks", parts, orbitals.conj())).square
+        leading = jax.vmap(_leading, 1)
+        return leading(held(parts)), at_optimum(_populations, leading, parts)
 
     def _depleted(self, outside: Array, modes: Scalar) -> Array:
         """From what samples have outside the orbitals, on so many modes. Those fit the noise of one sample too."""

@@ -110,7 +110,7 @@ class Ensemble(Sampled):
         Normalised together, their first has the square Beta(2N + 1, m − 1), and the others are uniform.
         """
         pairs, m = self.samples // GROUPS // 2, self.modes
-        engines = (scipy.stats.qmc.Sobol(2 * m - 1, seed=rng) for rng in np.random.default_rng(seed).spawn(GROUPS))
+        engines = (scipy.stats.qmc.Sobol(2 * m - 1, rng=rng) for rng in np.random.default_rng(seed).spawn(GROUPS))
         points = np.stack([engine.random_base2(int(np.ceil(np.log2(pairs))))[:pairs].T for engine in engines])
         points = np.clip(points, ROUNDING, 1 - ROUNDING)  # The quantiles are infinite at the ends.
         along = np.sqrt(scipy.special.gammaincinv(2 * self.particles + 1, points[:, -1:]))

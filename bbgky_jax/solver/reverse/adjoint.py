@@ -55,7 +55,9 @@ def closes_over_tracers(run: Run, stepping: Stepping) -> bool:
 
 
 def can_tape(run: Run, stepping: Stepping) -> bool:
-    return run.equation.interval is None and isinstance(fitted(run.equation, stepping), AbstractOneStep)
+    return run.equation.interval is None and isinstance(
+        fitted(run.equation, stepping.differentiated()), AbstractOneStep
+    )
 
 
 def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> Walk:
@@ -66,7 +68,8 @@ def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -
 def _blank_tape(run: Run, stepping: Stepping) -> Tape:
     noted = cast(AbstractOneStep, fitted(run.equation, stepping)).noted
     vector = run.equation.with_totals(run.cursor.y)
-    rows = np.clip(_TAPE_BYTES // (8 * noted * vector.size), _FEWEST_ROWS, _MOST_ROWS)
+    most = _MOST_ROWS if run.equation.smooth else None  # A run with kinks takes thousands of steps.
+    rows = np.clip(_TAPE_BYTES // (8 * noted * vector.size), _FEWEST_ROWS, most)
     return Tape.blank(int(rows), noted, vector.shape)
 
 

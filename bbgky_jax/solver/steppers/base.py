@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ...base import Array, Scalar, held, plus
-from ..probe import Probed
+from ..probe import Probed, kicked
 from ..term import TERM, Segment
 
 # What diffrax expects of a step: the state, its error, the ends to interpolate between, a memory, and the outcome.
@@ -68,8 +68,9 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
 
     def noted_step(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: PyTree, args: Segment) -> PyTree:
         """Whichever of those two fits y0."""
-        advance = self.advance_probed if isinstance(y0, Probed) else self.advance_noting
-        return advance(terms, t0, t1, y0, args)
+        if not isinstance(y0, Probed):
+            return self.advance_noting(terms, t0, t1, y0, args)
+        return self.advance_probed(terms, t0, t1, kicked(args.equation, y0, t0, args.limits.atol), args)
 
     def retreat(self, problem: Posed, t0: Array, t1: Array, states: Array, after: Cotangents) -> Cotangents:
         """The transpose of a step. It adds to the cotangents of the numbers."""

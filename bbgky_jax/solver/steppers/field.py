@@ -4,9 +4,9 @@ from typing import cast
 
 import jax.numpy as jnp
 
-from ...base import DOUBLE, Array, Scalar, full_products, held, rounded
+from ...base import Array, Scalar, full_products, held, rounded
 from ...dynamics.field_equation import FieldEquation
-from ...fields.splitting import SIXTH_ORDER, Scheme
+from ...fields.splitting import SIXTH_ORDER, Scheme, in_double
 from ..schedule import Span
 from ..term import Segment
 from .base import AbstractOneStep
@@ -25,9 +25,9 @@ class FieldSplitting(AbstractOneStep):
         def moved(equation: FieldEquation, span: Span, y: Array, scheme: Scheme) -> Array:
             coefficients, orbitals = cast(tuple[Array, Array], kind.unflatten(y))
             with full_products(equation.precision):
-                phi = rounded(equation.field(coefficients, orbitals), equation.precision)
-                phi = equation.motion(span.time, span.duration).step(scheme, phi)[0]
-            return kind.flatten(*equation.parts(coefficients, rounded(phi, DOUBLE)))
+                start = equation.field(coefficients, orbitals)
+                phi, stages = equation.motion(span.time, span.duration).step(scheme, rounded(start, equation.precision))
+            return kind.flatten(*equation.parts(coefficients, in_double(start, phi, stages.gained)))
 
         span = Span(args.clock, t0, t1)
         fine = moved(equation, span, y0, SIXTH_ORDER.in_halves())

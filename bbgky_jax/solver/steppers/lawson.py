@@ -124,9 +124,9 @@ class Lawson(AbstractOneStep):
         z1, error = self.stages.advance(diffrax.ODETerm(in_picture), 0.0, step, waves.written(y0, start), args)
         y1 = out_of_picture(step, z1)
 
-        still, end, step = args.for_error((waves, y1, step))
+        still, end, step = held((waves, y1, step))
         force, slope = _force_and_slope(still, lambda ago, y: terms.vf(t1 - ago, y, args), end, step)
         reach = jnp.where(resolved, 0.0, 1 / jnp.where(resolved, 1.0, detunings))
         span = jnp.maximum(step, _SECULAR * args.limits.duration / (length + TINY))
-        withheld = args.for_error(_withheld(still.of(end), force, slope, reach, step, span))
+        withheld = held(_withheld(still.of(end), force, slope, reach, step, span))
         return y1, still.placed(error, still.flown(still.read(error), step) + withheld)

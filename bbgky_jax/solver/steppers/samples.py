@@ -20,7 +20,8 @@ from ...fields.energy import Energy
 from ...fields.flight import phase
 from ...fields.groups import each_sample
 from ...fields.losses import Decay, safe_root
-from ...fields.splitting import Motion, lobatto
+from ...fields.splitting import Motion, in_double, lobatto
+from ...systems.dissipation import Dissipator
 from ..schedule import Span
 from ..term import Segment
 from .base import AbstractOneStep
@@ -29,6 +30,7 @@ from .stages import butcher, forwards, mixed
 _SCHEME = lobatto(10)
 _BETWEEN_KICKS = butcher(diffrax.Tsit5, with_error=False)  # Where h has no cheap exact flow.
 _PROBES, _PROBED_POINTS = 16, 2**10  # The most samples that are judged, and their points, if there is more than one.
+_DECAY_A_STEP = 1.5  # The most e-folds of a mode's atoms. One kick has at most a seventh of them.
 _ROUNDINGS = 20  # Of each number in a step. So large a distance says nothing of its error.
 
 
@@ -62,25 +64,27 @@ def _dephased(equation: Equation, motion: Motion, t: Array, duration: Array, ind
     return phi * phase(phi.real.dtype, angles.ravel())
 
 
-def _staged(equation: Equation, motion: Motion, phi: Split) -> Split:
-    """Runge-Kutta steps of the whole Hamiltonian, between the kicks of any dissipation."""
+def _staged(equation: Equation, motion: Motion, phi: Split) -> tuple[Split, Array | None]:
+    """Runge-Kutta steps of the whole Hamiltonian, between the kicks of any dissipation. With what the norms gain."""
 
-    def kick(phi: Split, shares: Array) -> Split:
+    def kick(phi: Split, shares: Array) -> tuple[Split, Array | None]:
         t, duration = motion.time_at(shares[0]), shares[1] * motion.duration
-        return _dephased(equation, motion, t, duration, shares[4], motion.decayed(t, duration, shares[4], phi)[0])
+        left, _, gained = motion.decayed(t, duration, shares[4], phi)
+        return _dephased(equation, motion, t, duration, shares[4], left), gained
 
-    def stage(phi: Split, shares: Array) -> tuple[Split, None]:
+    def stage(phi: Split, shares: Array) -> tuple[Split, Array | None]:
         def change(share: Array, now: Split) -> tuple[Split, None]:
             energy = motion.energy_at(motion.time_at(shares[0] + share * shares[3]))
             return like(velocity(energy, now) * (shares[3] * motion.duration), now.real), None
 
-        phi = kick(phi, shares)
-        return mixed(
-            1.0, _BETWEEN_KICKS.weights, phi, forwards(_BETWEEN_KICKS, change, phi, _BETWEEN_KICKS.shares)[0]
-        ), None
+        phi, gained = kick(phi, shares)
+        changes = forwards(_BETWEEN_KICKS, change, phi, _BETWEEN_KICKS.shares)[0]
+        return mixed(1.0, _BETWEEN_KICKS.weights, phi, changes), gained
 
     table = _SCHEME.table
-    return kick(jax.lax.scan(stage, phi, table[:-1])[0], table[-1])
+    phi, earlier = jax.lax.scan(stage, phi, table[:-1])
+    phi, last = kick(phi, table[-1])
+    return phi, None if last is None else cast(Array, earlier).sum(0) + last
 
 
 class BySamples(AbstractOneStep):
@@ -90,10 +94,12 @@ class BySamples(AbstractOneStep):
         return _SCHEME.order + 1  # That of the error of one step.
 
     def _moved(self, equation: Equation, span: Span, phi: Split, key: Array | None = None) -> Split:
-        motion, phi = _motion(equation, span, key), rounded(phi, equation.precision)
+        motion, start = _motion(equation, span, key), rounded(phi, equation.precision)
         with full_products(equation.precision):
-            phi = motion.step(_SCHEME, phi)[0] if self.splits else _staged(equation, motion, phi)
-        return rounded(phi, DOUBLE)
+            if not self.splits:
+                return in_double(phi, *_staged(equation, motion, start))
+            moved, stages = motion.step(_SCHEME, start)
+        return in_double(phi, moved, stages.gained)
 
     def _of_sample(self, shared: tuple[Equation, Span], sample: Array) -> Array:
         onward, key = drawn(sample[:, -1])
@@ -114,6 +120,13 @@ class BySamples(AbstractOneStep):
     def _errors(self, equation: Equation, span: Span, samples: Array) -> Array:
         return each_sample(self._error, (equation, span), samples).max()
 
+    def _of_noise(self, equation: Equation, span: Span, samples: Array, atol: Array) -> Array:
+        """An error that keeps the steps short beside the fastest loss of several atoms, whose noise acts back on it."""
+        half = cast(Samples, equation.representation).half
+        decay = Decay.of(cast(Dissipator, equation.dissipation), span.time(0.5), equation.counts, 2, half)
+        fastest = jax.vmap(lambda sample: jnp.abs(decay(field_of(sample).square)).max())(samples).max()
+        return atol * np.sqrt(half) * (fastest * span.duration / _DECAY_A_STEP) ** (_SCHEME.order + 1)
+
     def advance(self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Segment) -> tuple[Array, Array]:
         equation, span = args.equation, Span(args.clock, t0, t1)
         y0 = equation.placed(y0)
@@ -121,4 +134,6 @@ class BySamples(AbstractOneStep):
         count = int(np.clip(_PROBED_POINTS // equation.representation.modes, 1, _PROBES))
         probes = everywhere(held(y0)[:count], equation.mesh)
         error = on_each(equation.mesh, self._errors, *held((equation, span)), probes)
+        if equation.dissipation is not None and max(equation.dissipation.bodies) > 1:
+            error = jnp.maximum(error, self._of_noise(*held((equation, span, probes, args.limits.atol))))
         return y1, jnp.broadcast_to(error, y1.shape)

@@ -12,7 +12,8 @@ from ...dynamics.field_equation import Orbitals, as_field, as_orbitals
 from ...fields.energy import Energy
 from ...fields.rows import inner
 from ...fields.terms import Density, OfDensity
-from ...results.health import EDGE, outermost
+from ...results.edges import outermost
+from ...results.health import EDGE
 from ...systems.grids import Axis, UniformAxis
 from ...systems.lee_huang_yang import dipolar_axes, is_self_bound
 from ...systems.spaces import grid_of

@@ -35,7 +35,8 @@ from ...fields.draws import TOSSES
 from ...fields.energy import Energy, energy_of
 from ...fields.groups import each_sample
 from ...fields.rows import Action, inner, inner_by_species
-from ...results.health import edge_shares, grid_signs
+from ...results.edges import edge_fractions
+from ...results.health import grid_signs
 from ...states.state import State
 from ...systems.base import System
 from ...systems.drive import value_at
@@ -258,7 +259,7 @@ def thermal_ensemble(
     if state.on_grid:
         hottest = {"hottest": _HOT_IN_1D} if len(system.space.base.shape) == 1 else {}
         doubts += too_hot(land.still, float(held(temperature)), **hottest)
-        edges = np.asarray(held(state).map(edge_shares)) * [bool(land.still.confines), True]
+        edges = np.asarray(held(state).map(edge_fractions, land.still, 0.0))
         doubts += beyond(doubts, (sign.doubt for sign in grid_signs(None, edges[None], np.zeros((1, 1)))))
     warn(doubts + restless)
     return state

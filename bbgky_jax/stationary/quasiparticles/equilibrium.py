@@ -45,7 +45,7 @@ from ...fields.tangents import forces
 from ...fock.packing import to_complex
 from ...results.all_mode_signs import all_mode_signs
 from ...states.arguments import ModeCounts, Particles, pack_orbitals, plan_state, sampling_of, stack_species
-from ...states.state import State, check_state
+from ...states.state import State, check_guess
 from ...systems.base import System
 from ...systems.continuum import check_masses
 from ...systems.drive import value_at
@@ -92,7 +92,7 @@ def mean_field_of(state: State) -> State:
 def _as_guess(system: System, guess: State | None, count: Array) -> State | None:
     if guess is None:
         return None
-    check_state(guess)
+    check_guess(guess)
     guess.holds(1)
     if guess.order == "wigner":
         raise ValueError("guess is a Wigner ensemble. Give a condensate of order 1.")

@@ -6,7 +6,8 @@ from ...base import Array
 from ...dynamics.field_equation import as_field
 from ...fields.sampling import across
 from ...fock.components import spin_matrices
-from ...systems.spaces import Space, grid_of, is_grid, is_spinor, over_components, species_count
+from ...systems.base import System
+from ...systems.spaces import grid_of, is_grid, is_spinor, over_components, species_count
 from ..condensed.field import mean_field_curvature
 from ..failure import NotConverged
 from ..search.curvature import FLAT
@@ -17,10 +18,13 @@ _NONE = 1e-5  # The size of a motion that is only the residual of the search.
 _ALIKE = 0.9  # The overlap from which a mode is called a motion of the whole cloud.
 
 
-def _motions(space: Space, phi: Array) -> dict[str, list[np.ndarray]]:
+def _motions(system: System, phi: Array) -> dict[str, list[np.ndarray]]:
     """The changes of φ under turns of the spin, translations and rotations, by what they change."""
+    space = system.space
     parts, found = over_components(space, phi), {}
-    if is_spinor(space):
+    rabi = system.rabi_at(0.0)
+    # A Rabi coupling has pinned the spin already. What is still free is then a position, as that of stripes.
+    if is_spinor(space) and (rabi is None or not np.any(np.asarray(rabi)[~np.eye(len(parts), dtype=bool)])):
         turns = [*map(np.diag, np.eye(len(parts))), *spin_matrices(len(parts))]
         name = f"the direction of the spin, or the relative phases of the components {', '.join(space.names)},"
         found[name] = [(turn @ parts).ravel() for turn in turns]
@@ -38,8 +42,9 @@ def _peak(values: Array, coordinates: tuple[np.ndarray, ...], shape: tuple[int, 
     return ", ".join(f"{np.broadcast_to(x, shape)[index]:.3g}" for x in coordinates)
 
 
-def _described(space: Space, phi: Array, mode: Array) -> str:
-    for name, motions in _motions(space, phi).items():
+def _described(system: System, phi: Array, mode: Array) -> str:
+    space = system.space
+    for name, motions in _motions(system, phi).items():
         _, sizes, rows = np.linalg.svd(across(phi, np.stack(motions), species_count(space)), full_matrices=False)
         if np.linalg.norm(rows[sizes > _NONE].conj() @ mode) > _ALIKE * np.linalg.norm(mode):
             return f"The mode that changes {name}"
@@ -57,7 +62,7 @@ def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, 
     orbitals = np.asarray(found.point.orbitals)
     noise = np.random.default_rng(0).normal(size=orbitals.shape)
     curvature, direction = map(np.asarray, mean_field_curvature(found.variational, orbitals, noise))
-    mode = _described(land.still.space, *(as_field(x, np.array(land.particles)).whole for x in (orbitals, direction)))
+    mode = _described(land.still, *(as_field(x, np.array(land.particles)).whole for x in (orbitals, direction)))
     if curvature < -FLAT:
         why = f"{mode} is unstable: the energy falls along it, with the curvature {curvature * land.scale:.3g}."
         remedy = "Leave guess out, or start from condensate and follow the instability in time."

@@ -37,7 +37,7 @@ from ...observables.operators import Observable, OfComponents, OneBody, as_opera
 from ...observables.spectra import depletion
 from ...observables.spin import HALVES, has_two_levels
 from ...results.correlations import Correlations
-from ...solver.problem import Problem, check_pair, make_problem
+from ...solver.problem import Problem, check_pair, check_pulses, make_problem
 from ...solver.solve import solve
 from ...solver.steppers.choice import splits
 from ...states.state import State
@@ -53,6 +53,7 @@ _OF_FIELDS, _OF_WAVES = 1e-7, 1e-11  # The default error of a step, in norm. A f
 _PURE = 1e-8  # The depletion up to which a state of order 1 is a condensate.
 _LINEAR = 0.02  # The share of the atoms that one fluctuation may move. For a spin, that is a spread of 0.3 radians.
 _SUMMED = 0.02  # Of a variance: how far the two rules for its noise may differ. Simpson's is then right to about 1e-3.
+_UNSEEN = 1e-9  # The atoms of the condensate, roughly, below which an operator sees none.
 _COPIES = 6  # Of the gradients and of the correlations, in a step back.
 
 
@@ -131,6 +132,7 @@ class _Found(NamedTuple):
     values: Array
     moved: Array  # For each time and operator, the share of the atoms that its fluctuation moves,
     unsure: Array  # and the share of its variance by which the two rules for the noise differ.
+    blind: Array  # For each operator, whether it sees no condensate at any time.
 
 
 @program
@@ -152,7 +154,12 @@ def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
     unsure = count * jnp.abs(jnp.diagonal(found.noise).real - found.rough).reshape(means.shape) / (variances + TINY)
     known = jnp.where(legs.ended[problem.slots], 1.0, np.nan)
     values = values * known[:, None, None, None] * known[:, None]
-    return _Found(known * count * left, known[:, None] * count * means, values, *held((moved, unsure)))
+    uniform = Split.of(jnp.full(y.real.shape, len(y.real) ** -0.5 + 0j))
+    seen = held(count * of_means.square.sum(-1).max(0) / (flow.measured(uniform)[1].square.sum(-1) + TINY))
+    blind = (seen < _UNSEEN) & (state.order != "full")
+    means = jnp.where(blind, np.nan, known[:, None] * count * means)
+    values = jnp.where(blind[:, None, None] | blind, np.nan, values)
+    return _Found(known * count * left, means, values, *held((moved, unsure)), blind)
 
 
 def _doubts(times: np.ndarray, found: _Found, names: list[str], exact: bool) -> list[Doubt]:
@@ -221,6 +228,7 @@ def correlations(
     _check_start(state)
     named, given, plain = _named(operators, state), _with_tolerance(options, state), mean_field_of(state)
     problem = make_problem(system, plain, times, **given)
+    check_pulses(problem)
     flow, asked = _flow_of(problem, state, list(named.values())), problem.times
     about = tuple(named), operators is None, problem.legend.in_laboratory
     if is_traced(problem, flow, state) or is_transformed():
@@ -232,6 +240,11 @@ def correlations(
             warn([Doubt(Cause.STATE, f"The correlations end at t = {run.t_end:g}. {run.message}")])
             problem = make_problem(system, plain, asked[asked <= run.t_end], **given)
         found = jax.device_get(_computed(flow, problem, state))
+        for name in itertools.compress(named, found.blind):
+            raise ValueError(
+                f"The operator {name} sees no condensate, as in an empty component, so it has no part of the leading "
+                'order in 1/N. Take its expectation and variance from a run at the order "bogoliubov" or "wigner".'
+            )
         warn(_doubts(np.asarray(problem.times), found, list(named), state.order == "full"))
     arrays = _padded(found, len(asked) - len(problem.times))
     return Correlations(asked, *arrays, *about, tuple(doubt.text for doubt in doubts))

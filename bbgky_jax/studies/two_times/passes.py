@@ -25,6 +25,7 @@ _KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 2**24, 16, 128
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 4.0
 _FIRST = 0.01  # The first step, as a share of the run.
 _SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.
+_DECAY_A_STEP = 0.25  # In e-folds of the atoms. Simpson's rule then sums their noise to 1e-5.
 _STIR = 1e-12  # Of the probe: noise in all modes, which shows the steps at which any of them would grow.
 
 
@@ -80,6 +81,10 @@ def _tried(flow: Flow, limits: Limits, clock: Clock, walk: _Walk) -> _Walk:
         # Richardson's factor holds for a short step. For one that resolves nothing, the whole distance is the error.
         error = jnp.nan_to_num(distance * (1 / (2**flow.order - 1) + distance) / limits.rtol, nan=np.inf)
         error = jnp.maximum(error, skipped_spike(flow.equation, span.time(0.0), span.time(1.0)))
+        if flow.equation.dissipation:  # The field follows any decay exactly, but the sum over its noise does not.
+            density, rates = walk.y.square, flow.equation.decay_at(span.time(0.5))(walk.y.square)
+            decay = span.duration * jnp.sqrt(density @ rates**2 / (density.sum() + TINY))
+            error = jnp.maximum(error, (decay / _DECAY_A_STEP) ** (flow.order + 1))
     step = span.duration * jnp.clip(_SAFETY * error ** (-1 / (flow.order + 1)), _MOST_SHRINKING, _MOST_GROWTH)
     # A step that was shortened to land on the end says nothing against a longer one.
     step = jnp.where((error <= 1) & (span.duration < walk.step / 2), jnp.maximum(step, walk.step), step)
