@@ -1,7 +1,7 @@
 """Systems and states that the tests share, and first-quantised brute force to compare with."""
 
 import json
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations, combinations_with_replacement, permutations, product
 from pathlib import Path
 
@@ -38,6 +38,11 @@ WARNINGS = {
 def expects(*causes):
     """A mark that lets these warnings pass. Any other is an error."""
     return pytest.mark.filterwarnings(f"ignore:({'|'.join(WARNINGS[x] for x in causes)}):bbgky_jax.AccuracyWarning")
+
+
+# The paper's equations are those of the cluster closure.
+solve_paper = partial(bb.solve, closure=bb.ClusterClosure())
+derivative_paper = partial(bb.derivative, closure=bb.ClusterClosure())
 
 
 def close(actual, expected, tolerance=1e-11):

@@ -37,6 +37,10 @@ class AbstractCorrection(eqx.Module):
         """The time between its changes of the state, or None if it changes the rate."""
         return None
 
+    def strictness(self, order: int) -> float:
+        """The factor by which the state's tolerance tightens under a derivative, which feels narrow kinks more."""
+        return 1.0
+
     def workspace(self, modes: int, order: int) -> int:
         """The bytes that one evaluation needs, roughly."""
         return 0

@@ -39,6 +39,9 @@ class EomCorrection(AbstractFlow):
         self.hard = not is_traced(width) and bool(self.width == 0)
         self.symmetry = as_symmetry(symmetry)
 
+    def strictness(self, order: int) -> float:
+        return 5.0
+
     def workspace(self, modes: int, order: int) -> int:
         return constraints.workspace(modes, order)
 

@@ -98,6 +98,9 @@ class PositivityFlow(AbstractFlow):
         self.width = as_scalar("width", width, above=0)
         self.symmetry = as_symmetry(symmetry)
 
+    def strictness(self, order: int) -> float:
+        return 5.0 if order > 2 else 1.0  # The top RDM's kink is a hundred times narrower than that of ρ₂.
+
     def workspace(self, modes: int, order: int) -> int:
         return 200 * (dimension(modes, order) ** 2 + modes**4)
 

@@ -62,7 +62,7 @@ UNSOUND = {
     ),
     Soundness.TOO_SENSITIVE: (
         "This run amplifies small changes so much that its derivative depends on the errors of the steps. "
-        "Shorten the run, or lower rtol."
+        "Shorten the run. A lower rtol reaches only a little further."
     ),
 }
 # More steps or a looser tolerance would only carry such a run further astray.

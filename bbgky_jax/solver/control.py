@@ -6,7 +6,7 @@ equation as parameters, which makes the gradients by save times and jump times e
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -33,6 +33,10 @@ _DISTORTED = 0.2  # An empty mode has then gained or lost about a hundredth of a
 _FEWEST_BETWEEN = 4  # Steps between two looks at the closure's stability.
 _UNRESOLVED = 1e-2  # The relative error from which a fixed step does not follow the probe.
 _SPURIOUS = np.log(10)  # The growth of the probe in such steps, from which they are unstable.
+_SETTLING = 0.05  # Of the run.
+# The amplified tolerance from which gradients were seen to change by several percent with it, and the least
+# amplification that counts, as a loose tolerance alone is the user's choice.
+_CHAOS, _CHAOS_AT_KINKS = (1e-2, 1e6), (3e-5, 1e3)
 _SHORTEST = 1e-12  # Of the run. The probe shortens no step further, as the value must not depend on it.
 Reasons = list[tuple[Array, Status]]  # To stop, each with whether it holds.
 Verdict = tuple[Array, StepState, Reasons]  # With whether to keep the step, and the new state of the control.
@@ -47,10 +51,11 @@ class Limits(eqx.Module):
     max_step: Array
     max_steps: Array
     bound: Array  # An element beyond this means that the solution has blown up.
+    begin: Array  # The first time of the whole run.
     duration: Array  # Of the whole run.
     pause_at: Array  # The step count at which to hand control back to the caller.
     # A correction puts kinks into single elements, which are not worth resolving. So this many leading
-    # elements, the corrected RDM, count only through the root mean square of all errors. A derivative needs them.
+    # elements, the corrected RDM, count only through the root mean square of all errors.
     averaged: int = eqx.field(static=True)
     first: float = eqx.field(static=True)  # The first step, as a share of its segment.
     survey: Survey | None = None
@@ -230,18 +235,32 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
             atol = jnp.where(of_orbitals, jnp.minimum(atol, in_norm), atol)
         scaled = jnp.abs(y_error) / (atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         scaled = jnp.where(jnp.isfinite(scaled), scaled, jnp.inf)
-        averaged = 0 if limits.differentiated else limits.averaged
-        return scaled[averaged:].max(initial=jnp.sqrt((scaled**2).mean()) if averaged else 0.0)
+        return scaled[limits.averaged :].max(initial=jnp.sqrt((scaled**2).mean()) if limits.averaged else 0.0)
+
+    @property
+    def _strictness(self) -> float:
+        correction = self.equation.correction if self.limits.differentiated else None
+        return 1.0 if correction is None else correction.strictness(self.equation.representation.order)
+
+    def _amplified(self, tried: Step, kept: Array, step_state: StepState) -> StepState:
+        """The errors of the steps grow as the probe does. Once they are large, the derivative is of another run."""
+        # At first the probe fills empty orbitals, which no real change does. That multiplies it by 1 / regularisation.
+        counts = kept & (tried.start - self.limits.begin > _SETTLING * self.limits.duration)
+        growth = step_state.probe_growth + jnp.where(counts, cast(ProbeStep, tried.probe).growth, 0.0)
+        largest_error, least_factor = _CHAOS if self.equation.smooth else _CHAOS_AT_KINKS
+        is_lost = growth > jnp.log(jnp.maximum(largest_error * self._strictness / self.atol, least_factor))
+        soundness = jnp.where(is_lost, int(Soundness.TOO_SENSITIVE), step_state.soundness)
+        return step_state._replace(probe_growth=growth, soundness=soundness)
 
     def _judge(self, tried: Step, order: int, step_state: StepState) -> Verdict:
         size = tried.size
         error = self._error(tried.y0, tried.y1, tried.y_error)
+        error *= self._strictness
         error = jnp.maximum(error, skipped_spike(self.equation, tried.start, tried.end))
         if tried.probe is not None:
             of_probe = tried.probe.error / probe_tolerance(self.atol)
             error = jnp.maximum(error, jnp.where(size > _SHORTEST * self.limits.duration, of_probe, 0.0))
-            growth = step_state.probe_growth + jnp.where(error <= 1, tried.probe.growth, 0.0)
-            step_state = step_state._replace(probe_growth=growth)
+            step_state = self._amplified(tried, error <= 1, step_state)
         keep, most = error <= 1, jnp.where(step_state.rejected, 1.0, _MOST_GROWTH)
         step = size * jnp.clip(_SAFETY * error ** (-1 / order), _MOST_SHRINKING, most)
         # A step that was shortened to land on the end says nothing against a longer one.

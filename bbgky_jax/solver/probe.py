@@ -16,7 +16,6 @@ from ..dynamics.right_hand_side import Equation
 _LOOSER = 1e4  # Than the state's tolerance. The probe has all of the fastest modes, and a real derivative has few.
 _LOOSEST = 1e-4  # Unless the state's own tolerance is.
 _TIGHTEST = 1e-10
-_KICK, _LARGEST_KICK = 100, 0.01  # In units of the tolerance, and of the probe's norm.
 
 
 class Probed(NamedTuple):
@@ -45,17 +44,6 @@ def first_probe(equation: Equation, y: Array) -> Array:
     magnitudes = kind.magnitudes(kind.unflatten(held(y))[0])
     noise = jnp.sin(jnp.arange(1.0, y.size + 1) ** 2) / np.sqrt(y.size)
     return equation.with_totals(noise if magnitudes is None else noise * magnitudes)
-
-
-def kicked(equation: Equation, y: Probed, s: Array, atol: Array) -> Probed:
-    """With a little noise in the probe, whose sign is an arbitrary function of the step's start s.
-
-    Without it, the control can balance a stiff mode of the probe against its forcing, at a step that is unstable. The
-    probe then stays quiet while every other tangent blows up.
-    """
-    size = jnp.minimum(_KICK * probe_tolerance(atol), _LARGEST_KICK) * jnp.linalg.norm(held(y.probe))
-    noise = first_probe(equation, equation.apart(y.vector)[0])
-    return y._replace(probe=y.probe + held(size * jnp.sign(jnp.sin(1e9 * s))) * noise)
 
 
 def renewed(equation: Equation, probe: Array, y: Array) -> Array:

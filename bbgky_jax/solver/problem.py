@@ -301,6 +301,7 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
         max_step=np.asarray(np.inf) if options.max_step is None else as_scalar("max_step", options.max_step, above=0),
         max_steps=np.asarray(as_count("max_steps", options.max_steps)),
         bound=as_scalar("bound", options.bound, above=_LEAST_BOUND),
+        begin=namespace(times).asarray(times[0]),
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
         averaged=0 if equation.smooth else state.coefficients.size,

@@ -58,7 +58,7 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     if not equation.kinetic:
         return Lawson(Scanned(solver, adaptive))
     hands_on_a_stage = adaptive and solver.tableau.fsal and solver.tableau.b_error[-1]  # Only diffrax's loop does.
-    # The probe is kicked between two steps, so it has no stage to hand on.
+    # Only ours sees whether a step is stable for the probe.
     return (
         solver
         if hands_on_a_stage and not stepping.limits.differentiated

@@ -6,7 +6,7 @@ import pytest
 
 import bbgky_jax as bb
 from bbgky_jax.base import progress
-from bbgky_jax.cases.case import URSELL_CHOSEN, Case, example_text
+from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
 from models import close
 
@@ -46,9 +46,9 @@ def run(text, command="run"):
     return bb.load("out.h5")
 
 
-def test_an_unstable_case_runs_with_the_ursell_closure_and_says_so(capsys):
+def test_a_case_that_names_no_closure_runs_with_ursells(capsys):
     named, chosen = run(NAMED), run(OPEN)
-    assert capsys.readouterr().err == f"bbgky: {URSELL_CHOSEN}\n"
+    assert capsys.readouterr().err == ""
     close(chosen.rdm(2), named.rdm(2), 1e-11)
     assert chosen.closure == "UrsellClosure" and not chosen.warnings
     with h5py.File("out.h5") as file:
@@ -60,29 +60,30 @@ def test_an_unstable_case_runs_with_the_ursell_closure_and_says_so(capsys):
     )
 
 
-def test_other_cases_keep_the_cluster_closure(capsys):
-    assert run(OPEN.replace("Lambda = 10", "Lambda = 0.1")).closure == "ClusterClosure"
-    assert capsys.readouterr().err == ""
+def test_the_cluster_closure_is_taken_by_name_and_warns_once(capsys):
     result = run(NAMED.replace("ursell", "cluster"))
     printed = capsys.readouterr()
     assert result.closure == "ClusterClosure" and len(result.warnings) == 1
     assert (printed.out + printed.err).count(result.warnings[0]) == 1
-    assert type(bb.read_case(write(OPEN + '[correction]\nkind = "flow"')).options["closure"]) is bb.ClusterClosure
-
-
-def test_so_is_a_case_treated_whose_instability_shows_only_on_the_way(monkeypatch, capsys):
-    monkeypatch.setattr(Case, "start", property(lambda case: case.as_written))
-    assert run(OPEN).closure == "UrsellClosure" and capsys.readouterr().err == f"bbgky: {URSELL_CHOSEN}\n"
 
 
 @slow
-def test_a_ramp_a_ground_state_and_a_sweep(capsys):
-    assert run(OPEN.replace('"2 * Lambda', '"t * Lambda')).closure == "UrsellClosure"
-    close(*(run(text.replace('"condensate"', '"ground"')).rdm(2) for text in (OPEN, NAMED)))
-    capsys.readouterr()
+def test_with_a_correction_it_is_the_default_and_stops_where_it_is_unstable():
+    text = OPEN + '[correction]\nkind = "flow"'
+    assert main(["run", write(text), "-o", "out.h5", "-q", "--no-plot"]) == 3
+    result = bb.load("out.h5")
+    assert result.closure == "ClusterClosure" and "spuriously unstable" in result.message
+    assert run(text.replace("Lambda = 10", "Lambda = 0.1")).ok
+
+
+@slow
+def test_a_ground_state_and_a_sweep_are_those_of_python(capsys):
+    result, system = run(OPEN.replace('"condensate"', '"ground"')), bb.read_case("case.toml").system
+    close(
+        result.rdm(2), bb.solve(system, bb.ground_state(system, result.state.particles, 2), result.times).rdm(2), 1e-9
+    )
     members = run(OPEN + "[sweep]\nparameters.Lambda = [0.1, 5, 10]", "sweep")
-    assert [members[k].closure for k in range(3)] == ["ClusterClosure", "UrsellClosure", "UrsellClosure"]
-    assert capsys.readouterr().err.count(URSELL_CHOSEN) == 1
+    assert [members[k].closure for k in range(3)] == ["UrsellClosure"] * 3
     assert main(["converge", write(OPEN), "-q", "--no-plot"]) == 0 and "spuriously" not in capsys.readouterr().out
 
 

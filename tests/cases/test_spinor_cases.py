@@ -155,7 +155,7 @@ def test_error_bars_on_all_modes(kind, tmp_path):
 
 def test_the_constants_of_a_laboratory():
     case = read_example("rubidium-ramsey")
-    lost = {jump.of: jump.rate for jump in case.written["dissipation"]}
+    lost = {jump.of: jump.rate for jump in case.options["dissipation"]}
     close(lost["up", "up"] / (8.1e-14 * LAB.cm**3 / LAB.s), 1)
     close(lost["down", "down", "down"], 5.4e-30 * 1e24 / 1e3, 1e-20)
 

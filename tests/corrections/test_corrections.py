@@ -7,7 +7,20 @@ import bbgky_jax as bb
 import literal
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
-from models import brute_rotation, close, dimer, expects, hamiltonian, hermitian, mixed_rdm, noise, small_trap, unitary
+from models import (
+    brute_rotation,
+    close,
+    derivative_paper,
+    dimer,
+    expects,
+    hamiltonian,
+    hermitian,
+    mixed_rdm,
+    noise,
+    small_trap,
+    solve_paper,
+    unitary,
+)
 
 N = 6
 
@@ -64,7 +77,7 @@ def test_kkt_solution_equals_a_dense_solve(modes, parity, counts):
     b = [0] * len(fixed) + [-7 * value - (x.conj() @ rates[kind] @ x).real for kind, value, x, _ in rows]
     c = np.linalg.lstsq(np.array(fixed + [row[-1] for row in rows]), b)[0]
     correction = bb.EomCorrection(7.0, symmetry=[1, -1, 1, -1] if parity else None)
-    ours = bb.derivative(system, bb.from_rdm(system, rho, N), correction=correction).rdm(2)
+    ours = derivative_paper(system, bb.from_rdm(system, rho, N), correction=correction).rdm(2)
     close(ours - rate, np.tensordot(c, unknowns, 1), 1e-8)
 
 
@@ -73,7 +86,9 @@ def test_kkt_solution_equals_a_dense_solve(modes, parity, counts):
 @pytest.mark.parametrize("order", [2, 3])
 def test_a_negative_eigenvalue_decays_exponentially(order):
     (system, rho), times = defective(3, order), np.linspace(0, 0.5, 6)
-    result = bb.solve(system, bb.from_rdm(system, rho, N), times, correction=bb.EomCorrection(4.0, width=0), rtol=1e-10)
+    result = solve_paper(
+        system, bb.from_rdm(system, rho, N), times, correction=bb.EomCorrection(4.0, width=0), rtol=1e-10
+    )
     lowest = result.natural_populations(order)[:, -1]
     close(lowest / lowest[0], np.exp(-4 * times), 1e-5)
     close(result.energy, result.energy[0], 1e-9)
@@ -85,17 +100,17 @@ def test_a_negative_eigenvalue_decays_exponentially(order):
 def test_contradictory_constraints_give_a_flag_and_no_nan():
     system = bb.bose_hubbard(2, U=0.1)
     state = bb.from_rdm(system, np.diag([1.2, -0.15, -0.05]), 10)  # Even ρ₁ is negative.
-    result = bb.solve(system, state, [0, 1e-3], correction=bb.EomCorrection(), dt=1e-4)
+    result = solve_paper(system, state, [0, 1e-3], correction=bb.EomCorrection(), dt=1e-4)
     assert result.correction_failed[1] and np.isfinite(result.rdm(2)).all() and "constraints" in repr(result)
-    assert bb.solve(system, state, [0, 0.1], correction=bb.EomCorrection(), max_steps=2000).ok
-    cut = bb.solve(system, state, [0, 1, 2], correction=bb.EomCorrection(), max_steps=20)
+    assert solve_paper(system, state, [0, 0.1], correction=bb.EomCorrection(), max_steps=2000).ok
+    cut = solve_paper(system, state, [0, 1, 2], correction=bb.EomCorrection(), max_steps=20)
     assert cut.t_end == 0 and cut.correction_failed.tolist() == [False, True, False]
 
 
 @pytest.mark.slow
 @expects("condensate", "correction")
 def test_a_correction_that_fails_keeps_the_run():
-    result = bb.solve(*dimer(10, 4), np.linspace(0, 200, 201), correction=bb.EomCorrection(), max_steps=3000)
+    result = solve_paper(*dimer(10, 4), np.linspace(0, 200, 201), correction=bb.EomCorrection(), max_steps=3000)
     assert not result.ok and result.t_end > 0 and np.isfinite(result.state.rdm(4)).all()
 
 
@@ -104,7 +119,7 @@ def test_a_correction_that_fails_keeps_the_run():
 def test_purification_restores_positivity(order, options):
     system, rho = defective(3, order)
     state = bb.from_rdm(system, rho, N)
-    result = bb.solve(system, state, [0, 1e-9, 2e-9], correction=bb.Purification(2e-9, **options))
+    result = solve_paper(system, state, [0, 1e-9, 2e-9], correction=bb.Purification(2e-9, **options))
     assert result.natural_populations(order)[1, -1] < -1e-3 and not result.correction_failed.any()
     assert min(result.natural_populations(order)[2, -1], bb.condition_spectrum(result, "K")[2, -1]) > -1e-10
     close(result.rdm(1)[2], state.rdm(1), 1e-7)
@@ -119,7 +134,7 @@ def test_one_norm_step_is_the_linear_program():
     a, b = np.array(fixed + [row[-1] for row in rows]), [0] * len(fixed) + [-row[1] for row in rows]
     least = scipy.optimize.linprog(np.ones(2 * len(unknowns)), A_eq=np.hstack([a, -a]), b_eq=b).fun
     correction = bb.Purification(1e-12, norm=1, max_iterations=1)
-    result = bb.solve(system, bb.from_rdm(system, rho, N), [0, 1e-12], correction=correction)
+    result = solve_paper(system, bb.from_rdm(system, rho, N), [0, 1e-12], correction=correction)
     change = np.triu(result.rdm(2)[1] - rho)
     close(np.abs(change.real).sum() + np.abs(change.imag).sum(), least, 1e-8)
     assert result.correction_failed[1]  # One step does not converge.
@@ -130,7 +145,7 @@ def test_flow_is_covariant_and_spares_the_energy_and_the_one_body_equation(order
     def change(h, v, rho):
         system = bb.ModeSystem(h, v)
         state = bb.from_rdm(system, rho, N)
-        return bb.derivative(system, state, correction=bb.PositivityFlow()).rdm(order) - bb.derivative(
+        return derivative_paper(system, state, correction=bb.PositivityFlow()).rdm(order) - derivative_paper(
             system, state
         ).rdm(order)
 
@@ -152,7 +167,7 @@ def test_flow_is_covariant_and_spares_the_energy_and_the_one_body_equation(order
 @expects("condensate", "correction", "negative")
 @pytest.mark.parametrize("order, correction, floor", [(2, bb.EomCorrection(), -1e-4), (6, bb.PositivityFlow(), -1e-3)])
 def test_the_dimer_stays_physical(order, correction, floor):
-    result = bb.solve(*dimer(10, order), np.linspace(0, 150, 301), correction=correction)
+    result = solve_paper(*dimer(10, order), np.linspace(0, 150, 301), correction=correction)
     assert (
         result.ok and result.natural_populations(2).min() > floor and bb.condition_spectrum(result, "K").min() > floor
     )
@@ -164,7 +179,7 @@ def test_the_dimer_stays_physical(order, correction, floor):
 def test_parity_on_a_grid():
     system = small_trap(0.5)
     state = bb.condensate(system, 10, 2, modes=3)
-    result = bb.solve(system, state, np.linspace(0, 2, 5), correction=bb.EomCorrection(symmetry="parity"))
+    result = solve_paper(system, state, np.linspace(0, 2, 5), correction=bb.EomCorrection(symmetry="parity"))
     assert result.correction_size.sum() > 1e-6 and result.natural_populations(2).min() > -1e-4
     close(result.density(), result.density()[:, ::-1], 1e-7)
 
@@ -174,7 +189,7 @@ def test_parity_on_a_lattice_projects_onto_reflection_symmetric_changes():
     rho = np.eye(6) / 6 + 0.2 * hermitian(np.random.default_rng(0), 6)
     state = bb.from_rdm(system, (rho + mirror @ rho @ mirror) / 2 / np.trace(rho), N)
     named, free, plain = (
-        bb.derivative(system, state, correction=c).rdm(2)
+        derivative_paper(system, state, correction=c).rdm(2)
         for c in (bb.PositivityFlow(symmetry="parity"), bb.PositivityFlow(), None)
     )
     close(named, free, 1e-9)
@@ -209,11 +224,11 @@ TILTED = bb.GridSystem(bb.HarmonicGrid(24), lambda x, t: x**2 / 2 + t * x**3 / 1
         (lambda: bb.Purification(0.1, norm=3), "norm = 3 is unknown"),
         (lambda: bb.Purification(0), "interval must be greater than 0"),
         (lambda: bb.EomCorrection(symmetry=[0, np.pi]), "one factor"),
-        (lambda: bb.solve(*dimer(10, "full"), [0, 1], correction=bb.PositivityFlow()), "order 2 or higher"),
-        (lambda: bb.solve(*dimer(), [0, 1], correction=bb.EomCorrection(symmetry="parity")), "but the state"),
-        (lambda: bb.solve(*dimer(), [0, 1], correction=bb.EomCorrection(symmetry=[1, -1])), "one-body Hamiltonian"),
+        (lambda: solve_paper(*dimer(10, "full"), [0, 1], correction=bb.PositivityFlow()), "order 2 or higher"),
+        (lambda: solve_paper(*dimer(), [0, 1], correction=bb.EomCorrection(symmetry="parity")), "but the state"),
+        (lambda: solve_paper(*dimer(), [0, 1], correction=bb.EomCorrection(symmetry=[1, -1])), "one-body Hamiltonian"),
         (
-            lambda: bb.solve(
+            lambda: solve_paper(
                 TILTED, bb.condensate(TILTED, 5, 2, modes=2), [0, 1], correction=bb.PositivityFlow(symmetry="parity")
             ),
             "the potential",

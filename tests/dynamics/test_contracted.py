@@ -5,7 +5,7 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.solver.options import Options
 from bbgky_jax.solver.problem import make_equation
-from models import close, hamiltonian, mixed_rdm
+from models import close, derivative_paper, hamiltonian, mixed_rdm, solve_paper
 
 
 class General(bb.ClusterClosure):
@@ -23,11 +23,13 @@ def test_contracted_path_equals_the_general_one(kind):
     rng = np.random.default_rng(0)
     system = systems(rng)[kind]
     state = bb.from_rdm(system, mixed_rdm(rng, 9, 2), 12)
-    assert state.representation.contracts(make_equation(system, state, np.zeros(1)).truncation)
+    assert state.representation.contracts(
+        make_equation(system, state, np.zeros(1), Options(closure=bb.ClusterClosure())).truncation
+    )
     assert not state.representation.contracts(
         make_equation(system, state, np.zeros(1), Options(closure=General())).truncation
     )
-    close(bb.derivative(system, state).rdm(2), bb.derivative(system, state, closure=General()).rdm(2), 1e-11)
+    close(derivative_paper(system, state).rdm(2), derivative_paper(system, state, closure=General()).rdm(2), 1e-11)
 
 
 def test_structure_is_found_in_a_dense_interaction():
@@ -41,7 +43,7 @@ def test_gradient_with_the_flow_equals_the_general_one():
 
     def loss(u, closure):
         system = bb.bose_hubbard(9, U=u)
-        result = bb.solve(
+        result = solve_paper(
             system,
             bb.from_rdm(system, rho, 12),
             [0, 0.02],
@@ -63,7 +65,7 @@ def test_a_million_atoms_with_default_settings():
     def scaled_depletion(particles, order, correction=None):
         system = bb.bose_hubbard(2, U=0.2 / (particles - 1))
         state = bb.condensate(system, particles, order, orbital=[1, 0])
-        return particles * bb.depletion(bb.solve(system, state, [0, 5, 10], correction=correction))[1:]
+        return particles * bb.depletion(solve_paper(system, state, [0, 5, 10], correction=correction))[1:]
 
     limit = 2 * scaled_depletion(400, "full") - scaled_depletion(200, "full")
     for order, correction in ((4, None), (2, bb.EomCorrection()), (3, bb.PositivityFlow())):

@@ -8,7 +8,7 @@ import pytest
 
 import bbgky_jax as bb
 from bbgky_jax.fock.interactions import as_interaction
-from models import close, hamiltonian, mixed_rdm, symmetriser
+from models import close, derivative_paper, hamiltonian, mixed_rdm, solve_paper, symmetriser
 
 slow = pytest.mark.slow
 
@@ -22,7 +22,7 @@ def test_it_equals_the_closure_that_is_formed(form):
     state, onto = bb.from_rdm(system, rho, n), symmetriser(m, 2)
     pairs = (onto @ np.asarray(bb.apply_closure(bb.ClusterClosure(), state, 1)) @ onto.T).reshape((m,) * 4)
     half = h @ rho + (n - 1) * np.einsum("ijqp,qpkj->ik", as_interaction(v).tensor, pairs)
-    close(bb.derivative(system, state).rdm(1), -1j * (half - half.conj().T))
+    close(derivative_paper(system, state).rdm(1), -1j * (half - half.conj().T))
     pair = np.einsum("ijqp,qpij", as_interaction(v).tensor, pairs)
     close(bb.energy(system, state), n * np.trace(h @ rho) + n * (n - 1) / 2 * pair, 1e-10)
 
@@ -34,7 +34,7 @@ def test_a_lattice_of_144_sites_follows_gross_and_pitaevskii(closure):
     phi /= np.linalg.norm(phi)
     state, field = bb.condensate(system, 1000, 1, orbital=phi), 999 * system.v @ abs(phi) ** 2
     half = np.outer(system.h @ phi + field * phi, phi.conj())
-    close(bb.derivative(system, state, closure=closure).rdm(1), -1j * (half - half.conj().T))
+    close(derivative_paper(system, state, closure=closure).rdm(1), -1j * (half - half.conj().T))
     close(bb.energy(system, state, closure=closure), 1000 * np.vdot(phi, system.h @ phi + field * phi / 2), 1e-9)
 
 
@@ -42,7 +42,7 @@ def test_a_lattice_of_144_sites_follows_gross_and_pitaevskii(closure):
 def test_the_energy_of_a_plane():
     system = bb.bose_hubbard((10, 10), U=0.01, periodic=True)
     state = bb.ground_state(system, 1000, 1)
-    close(bb.solve(system, state, [0, 1]).energy, -3950.05, 1e-8)
+    close(solve_paper(system, state, [0, 1]).energy, -3950.05, 1e-8)
     close(np.diagonal(bb.effective_hamiltonian(system, state)), 2 * 999 * 0.01 / 102)
 
 
@@ -56,7 +56,7 @@ system = bb.bose_hubbard((32, 32), U=0.01, periodic=True)
 state = bb.ground_state(system, 1000, 1, closure={closure})
 assert abs(bb.energy(system, state) + 4000 - 0.01 * 1000 * 999 / 2048) < 1e-7
 bump = bb.bose_hubbard((32, 32), U=0.01, periodic=True, potential=np.eye(1, 1024)[0])
-result = bb.solve(bump, state, [0, 0.25, 0.5])
+result = solve_paper(bump, state, [0, 0.25, 0.5])
 assert result.ok and np.ptp(result.energy) < 1e-6
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
@@ -68,4 +68,4 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 def test_a_closure_that_forms_pairs_is_not_told_to_lower_order_1():
     system = bb.bose_hubbard(400, U=0.01)
     with pytest.raises(ValueError, match=r"too large.*Lower the number of modes\. At order 1, ClusterClosure"):
-        bb.solve(system, bb.condensate(system, 1000, 1), [0, 1], closure=bb.CumulantClosure())
+        solve_paper(system, bb.condensate(system, 1000, 1), [0, 1], closure=bb.CumulantClosure())

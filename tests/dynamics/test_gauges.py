@@ -3,7 +3,7 @@ import pytest
 
 import bbgky_jax as bb
 import literal
-from models import close, expects, hamiltonian, mixed_rdm, noise, small_trap
+from models import close, expects, hamiltonian, mixed_rdm, noise, small_trap, solve_paper
 
 
 @expects("orbitals")
@@ -14,7 +14,7 @@ def test_gauges_agree(order):
     base = bb.condensate(system, 5, "full", modes=3, orbital=lambda x: np.exp(-((x - 0.5) ** 2) / 2 + 0.3j * x))
     psi = base.wavefunction + 0.06 * noise(rng, 21)
     state = bb.from_wavefunction(system, psi / np.linalg.norm(psi), 5, order, orbitals=base.orbitals)
-    h, zero, natural = (bb.solve(system, state, times, gauge=g, rtol=1e-10) for g in ("h", "zero", "natural"))
+    h, zero, natural = (solve_paper(system, state, times, gauge=g, rtol=1e-10) for g in ("h", "zero", "natural"))
     for other in (zero, natural):
         close(bb.trace_distance(h, other, 2), 0, 1e-7)
         assert abs(other.rdm(1) - h.rdm(1)).max() > 1e-3
@@ -25,7 +25,7 @@ def test_gauges_agree(order):
 def test_natural_gauge_survives_a_degenerate_start():
     system = small_trap(0.3)
     state = bb.condensate(system, 5, 2, modes=3)
-    h, natural = (bb.solve(system, state, [0, 0.5, 1], gauge=g, rtol=1e-10) for g in ("h", "natural"))
+    h, natural = (solve_paper(system, state, [0, 0.5, 1], gauge=g, rtol=1e-10) for g in ("h", "natural"))
     close(bb.trace_distance(h, natural), 0, 1e-6)
     close(natural.rdm(1) * (1 - np.eye(3)), 0, 1e-5)
 

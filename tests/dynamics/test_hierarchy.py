@@ -10,12 +10,14 @@ from models import (
     brute_hamiltonian,
     brute_trace,
     close,
+    derivative_paper,
     dimer,
     expects,
     hamiltonian,
     imbalance,
     mixed_rdm,
     noise,
+    solve_paper,
 )
 
 
@@ -26,7 +28,7 @@ def test_right_hand_side_equals_the_literal_equations(modes, order):
     psi = noise(rng, bb.fock.dimension(modes, n))
     rho = literal.rdm_of(psi / np.linalg.norm(psi), n, modes, order)
     system = bb.ModeSystem(h, v)
-    rate = bb.derivative(system, bb.from_rdm(system, rho, n))
+    rate = derivative_paper(system, bb.from_rdm(system, rho, n))
     close(rate.rdm(order), literal.rdm_rate(literal.family(rho, modes, order), h, v, n, modes, order), 1e-10)
 
 
@@ -39,10 +41,10 @@ def test_order_n_and_full_are_exact(order):
     close(state.rdm(1), np.outer(orbital, orbital.conj()) / np.linalg.norm(orbital) ** 2)
     big, rho = brute_hamiltonian(h, v, 4), np.asarray(state.rdm(4))
     u = scipy.linalg.expm(-2j * big)
-    result = bb.solve(system, state, [1.0, 3.0])
+    result = solve_paper(system, state, [1.0, 3.0])
     close(result.rdm(2)[1], brute_trace(u @ rho @ u.conj().T, 3, 4, 2), 1e-8)
     close(result.energy, [np.trace(big @ rho).real] * 2, 1e-8)
-    close(bb.derivative(system, state).rdm(2), brute_trace(-1j * (big @ rho - rho @ big), 3, 4, 2))
+    close(derivative_paper(system, state).rdm(2), brute_trace(-1j * (big @ rho - rho @ big), 3, 4, 2))
 
 
 @expects("negative")
@@ -51,7 +53,7 @@ def test_trace_compatibility_energy_and_parity_are_conserved():
     (h, v), sign = hamiltonian(rng, 4, 0.02), np.array([1, -1, 1, -1])
     h, v = h * (np.outer(sign, sign) > 0), v * (np.einsum("i,j,k,l", *[sign] * 4) > 0)
     system = bb.ModeSystem(h, v)
-    result = bb.solve(system, bb.condensate(system, 12, 3, orbital=[1, 0, 0.5j, 0]), np.linspace(0, 3, 4))
+    result = solve_paper(system, bb.condensate(system, 12, 3, orbital=[1, 0, 0.5j, 0]), np.linspace(0, 3, 4))
     rho = np.asarray(result.rdm(3))
     assert result.natural_populations(1)[-1, 0] < 0.999
     close(np.trace(rho, axis1=1, axis2=2), 1)
@@ -61,20 +63,20 @@ def test_trace_compatibility_energy_and_parity_are_conserved():
     # The trace of the top equation is the exact equation one order down.
     rate = -1j * literal.collision(rho[-1], v, 12, 4, 2)
     big, pair = literal.hamiltonian(h, v, 4, 2), literal.trace1(rho[-1], 4, 3)
-    close(bb.derivative(system, result.state).rdm(2), rate - 1j * (big @ pair - pair @ big))
+    close(derivative_paper(system, result.state).rdm(2), rate - 1j * (big @ pair - pair @ big))
 
 
 @expects("condensate", "negative")
 @pytest.mark.parametrize("order", [2, 3, 4, "full"])
 def test_dimer_imbalance(order):
     reference = REFERENCE["dimer_imbalance"]
-    result = bb.solve(*dimer(10, order), [0, *reference["times"]])
+    result = solve_paper(*dimer(10, order), [0, *reference["times"]])
     close(imbalance(result)[1:], reference["imbalance"][str(order)], 2e-8)
 
 
 @expects("negative")
 def test_dimer_goes_negative_at_the_published_times():
-    result = bb.solve(*dimer(100, 2), np.linspace(0, 220, 2201))
+    result = solve_paper(*dimer(100, 2), np.linspace(0, 220, 2201))
     for order in (1, 2):
         first = result.times[np.argmax(result.natural_populations(order)[:, -1] < -1e-10)]
         assert first == pytest.approx(REFERENCE["dimer_first_negative"][f"rho_{order}"], abs=0.01)
@@ -99,14 +101,14 @@ def test_driven_lattice_agrees_with_qutip():
         3, phase, lambda t: 0.3 + 0.1 * t, potential=lambda t: tilt * jax.numpy.sin(3 * t), periodic=True
     )
     for order in (3, "full"):
-        result = bb.solve(system, bb.condensate(system, n, order, orbital=[1, 0, 0]), times)
+        result = solve_paper(system, bb.condensate(system, n, order, orbital=[1, 0, 0]), times)
         close(n * result.rdm(1)[:, 0, :2].T, expected, 1e-7)
 
 
 def test_one_particle():
     h, v = hamiltonian(np.random.default_rng(2), 3)
     system = bb.ModeSystem(h, v)
-    result = bb.solve(system, bb.condensate(system, 1, "full", orbital=[0, 1, 0]), [0, 1])
+    result = solve_paper(system, bb.condensate(system, 1, "full", orbital=[0, 1, 0]), [0, 1])
     close(result.density()[1], abs(scipy.linalg.expm(-1j * h)[:, 1]) ** 2, 1e-9)
 
 
@@ -119,4 +121,4 @@ def test_compact_interactions_equal_their_dense_form():
         expected = literal.rdm_rate(
             literal.family(rho, 3, 3), h, np.einsum("ij,iq,jp->ijqp", matrix, one, one), 7, 3, 3
         )
-        close(bb.derivative(system, bb.from_rdm(system, rho, 7)).rdm(3), expected)
+        close(derivative_paper(system, bb.from_rdm(system, rho, 7)).rdm(3), expected)

@@ -2,7 +2,7 @@ import numpy as np
 
 import bbgky_jax as bb
 import literal
-from models import close, dimer, expects, noise
+from models import close, dimer, expects, noise, solve_paper
 
 
 def test_matrices_equal_their_expectation_values():
@@ -27,6 +27,6 @@ def test_matrices_equal_their_expectation_values():
 
 @expects("negative")
 def test_first_negative_times():
-    result = bb.solve(*dimer(100, 2), np.linspace(0, 220, 2201))
+    result = solve_paper(*dimer(100, 2), np.linspace(0, 220, 2201))
     close([bb.first_negative(result, which) for which in (1, 2)], [215.7, 168.3], 1e-6)
     assert bb.first_negative(result, "K") < 168 and bb.first_negative(result, 1, -10) == np.inf

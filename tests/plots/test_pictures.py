@@ -149,3 +149,11 @@ def test_a_uniform_gas_gets_its_structure_factor_and_no_legend_covers_a_panel():
     figure.draw_without_rendering()
     legends = [axes.get_legend().get_window_extent() for axes in figure.axes if axes.get_legend()]
     assert legends and not any(box.overlaps(axes.bbox) for box in legends for axes in figure.axes)
+
+
+def test_a_name_with_a_leading_underscore_has_its_entry_in_the_legend():
+    part = bb.bose_hubbard(2)
+    gas = bb.Spinor({"_a": part, "b": part}, rabi=[[0, 1], [1, 0]])
+    figure = bb.plot(bb.solve(gas, bb.condensate(gas, 10, 1, spin=[1, 0]), np.linspace(0, 1, 5)))
+    legends = [[x.get_text() for x in axes.get_legend().get_texts()] for axes in figure.axes if axes.get_legend()]
+    assert ["_a", "b"] in legends

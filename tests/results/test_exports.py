@@ -107,3 +107,17 @@ def test_names_that_meet_are_all_kept():
     assert "energy_error" not in table
     with xarray.open_dataset("names.nc") as stored:
         assert [stored[name].values[-1] for name in ("c_real", "rho1_", "rho2", "rho1", "Delta")] == [3, 4, 5, 6, 7]
+
+
+def test_a_spreadsheet_is_told_the_encoding_and_netcdf_refuses_what_it_cannot_hold(tmp_path, monkeypatch):
+    from bbgky_jax.results import export
+
+    system = bb.bose_hubbard(2)
+    result = bb.solve(system, bb.condensate(system, 5, 1), [0, 1], observe={"ρ₁": bb.depletion})
+    export.export(result, tmp_path / "run.csv")
+    written = (tmp_path / "run.csv").read_bytes()
+    assert written.startswith(b"\xef\xbb\xbftime,") and "ρ₁".encode() in written
+    monkeypatch.setattr(export, "_NETCDF_BYTES", 20)
+    with pytest.raises(ValueError, match="under 2 GiB a variable"):
+        export.export(result, tmp_path / "run.nc")
+    assert not (tmp_path / "run.nc").exists()

@@ -145,7 +145,7 @@ def test_it_is_refused_where_it_cannot_work():
         "with the order 'full'": lambda: bb.condensate(dimer, 4, "full", **SINGLE),
         "with the order 3": lambda: bb.ground_state(dimer, 40, 3, **SINGLE),
         "one orbital for each species": lambda: bb.condensate(trap(), 40, 1, modes=2, **SINGLE),
-        "no dissipation": lambda: bb.solve(dimer, bb.condensate(dimer, 9, 1), [0, 1], dissipation=bb.Loss(1), **SINGLE),
+        "no loss": lambda: bb.solve(dimer, bb.condensate(dimer, 9, 1), [0, 1], dissipation=bb.Loss(1), **SINGLE),
         "1e-09 is beyond single": lambda: bb.solve(dimer, bb.condensate(dimer, 9, ALL), [0, 1], rtol=1e-9, **SINGLE),
         "Did you mean 'single'": lambda: bb.condensate(dimer, 9, ALL, precision="singel"),
     }.items():

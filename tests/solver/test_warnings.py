@@ -7,7 +7,7 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
-from bbgky_jax.dynamics.equations.stability import outruns_growth, spurious_growth
+from bbgky_jax.dynamics.equations.stability import may_grow, spurious_growth
 from bbgky_jax.fock.interactions import as_interaction
 from models import REFERENCE, dimer, expects, hamiltonian, harmonic_interaction, josephson, unitary, wide_trap
 
@@ -149,13 +149,15 @@ def test_a_hard_wall_is_named():
     assert not result.ok and "wall" in result.message
 
 
+@pytest.mark.slow
 def test_the_quick_test_for_stability_passes_only_what_the_full_one_does():
     rng, verdicts = np.random.default_rng(0), set()
+    growth = jax.jit(spurious_growth, static_argnums=4)
     for _ in range(300):
         modes, order = rng.integers(2, 5, 2)
         strength = 10 ** rng.uniform(-2, 1)
         h, dense = hamiltonian(rng, modes, strength / modes**2)
         v, natural = as_interaction(dense if rng.random() < 0.5 else strength * np.ones(modes)), unitary(rng, modes)
-        (safe,) = outruns_growth(h[None], np.array([v.bound]), natural[None, :, -1], order)
-        verdicts.add((bool(safe), spurious_growth(h, v, natural, order) > 0))
+        rho1 = np.outer(natural[:, -1], natural[:, -1].conj())
+        verdicts.add((not may_grow(h, v.bound, rho1, order), bool(growth(h, v, 1.0, rho1, int(order)) > 0)))
     assert verdicts == {(True, False), (False, False), (False, True)}

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ...base import Array, Scalar, held, plus
-from ..probe import Probed, kicked
+from ..probe import Probed
 from ..term import TERM, Segment
 
 # What diffrax expects of a step: the state, its error, the ends to interpolate between, a memory, and the outcome.
@@ -70,7 +70,7 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
         """Whichever of those two fits y0."""
         if not isinstance(y0, Probed):
             return self.advance_noting(terms, t0, t1, y0, args)
-        return self.advance_probed(terms, t0, t1, kicked(args.equation, y0, t0, args.limits.atol), args)
+        return self.advance_probed(terms, t0, t1, y0, args)
 
     def retreat(self, problem: Posed, t0: Array, t1: Array, states: Array, after: Cotangents) -> Cotangents:
         """The transpose of a step. It adds to the cotangents of the numbers."""

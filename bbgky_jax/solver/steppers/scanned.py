@@ -1,6 +1,7 @@
 """Runge-Kutta steps of the whole state."""
 
 from functools import partial
+from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -9,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import DOUBLE, Array, Scalar, like, plus, rounded
-from ..probe import Probed, apart
-from ..term import TERM
+from ...base import DOUBLE, ROUNDING, TINY, Array, Scalar, held, like, plus, rounded
+from ...dynamics.right_hand_side import CORRECTION_TOTALS
+from ..probe import Probed, apart, probe_tolerance
+from ..term import TERM, Segment
 from .base import AbstractOneStep, Cotangents, Posed
-from .stages import Butcher, backwards, butcher, forwards, mixed
+from .stages import Butcher, backwards, butcher, forwards, mixed, stable_reach
+
+_STABLE = 0.97  # Of the longest stable step: where one is rejected. The control aims a tenth lower.
 
 
 class Scanned(AbstractOneStep):
@@ -49,7 +53,22 @@ class Scanned(AbstractOneStep):
         changes = forwards(method, change, start, method.shares)[0]
         states = apart(y0)[0] + jnp.tensordot(method.lower[: self.noted], apart(changes)[0], 1)
         change_of_y, error = (mixed(0.0, weights, start, changes) for weights in (method.weights, method.errors))
+        if isinstance(y0, Probed) and self.adaptive and not args.equation.smooth:
+            error = error._replace(probe=self._with_stability(method, start.probe, changes.probe, error.probe, args))
         return plus(y0, change_of_y), rounded(error, DOUBLE), states
+
+    def _with_stability(self, method: Butcher, probe: Array, changes: Array, error: Array, args: Segment) -> Array:
+        """The probe's error, raised above its tolerance if the step is near the limit of its stability.
+
+        A correction is stiff. Error control alone settles on steps at which the watched tangent happens to stay quiet,
+        while others grow. The last two stages give hλ of the stiffest mode.
+        """
+        changes = changes.at[:, -CORRECTION_TOTALS:].set(0.0)
+        gap = (method.lower[-1] - method.lower[-2]) @ changes
+        stiffness = jnp.maximum((changes[-2] - changes[-1]) @ gap, 0.0) / (gap @ gap + ROUNDING**4)
+        size = jnp.linalg.norm(error) + TINY
+        least = (stiffness / (_STABLE * stable_reach(method))) ** cast(int, self.order(TERM))
+        return error * held(jnp.maximum(1.0, least * probe_tolerance(args.limits.atol) * jnp.linalg.norm(probe) / size))
 
     advance_probed = advance_noting  # The term moves the probe, and shares the work of each stage with it.
 

@@ -30,6 +30,13 @@ def butcher(solver: diffrax.AbstractERK | type[diffrax.AbstractERK], with_error:
     return Butcher(np.append(0, tableau.c[: count - 1]), lower, tableau.b_sol[:count], tableau.b_error[:count])
 
 
+def stable_reach(method: Butcher) -> float:
+    """The largest hλ up to which its steps do not amplify a mode that decays at the rate λ."""
+    reaches = np.arange(0.05, 20, 0.05)
+    stages = np.linalg.inv(np.eye(len(method.lower)) + reaches[:, None, None] * method.lower).sum(-1)
+    return float(reaches[np.argmax(np.abs(1 - reaches * (stages @ method.weights)) > 1) - 1])
+
+
 def _is_long(state: PyTree) -> bool:
     return sum(x.size for x in jax.tree.leaves(state)) >= _LONG
 
