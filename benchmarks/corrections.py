@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import bbgky_jax as bb
-from harness import best, dimer, fresh, looped, peak_gib, table, trap, verdict
+from harness import CLUSTER, best, dimer, fresh, looped, peak_gib, table, trap, verdict
 
 
 def lowest(result: bb.Result) -> float:
@@ -27,8 +27,8 @@ def flow_table(particles: int, coupling: float, t_end: int, orders: Any) -> None
     times, rows = np.linspace(0, t_end, 4 * t_end + 1), []
     exact = bb.solve(*dimer(particles, "full", coupling), times)
     for order in orders:
-        plain = bb.solve(*dimer(particles, order, coupling), times)
-        run = bb.solve(*dimer(particles, order, coupling), times, correction=bb.PositivityFlow())
+        plain = bb.solve(*dimer(particles, order, coupling), times, closure=CLUSTER)
+        run = bb.solve(*dimer(particles, order, coupling), times, closure=CLUSTER, correction=bb.PositivityFlow())
         before, after = horizon(plain, exact), horizon(run, exact)
         ratio = verdict(after / before, at_least=0.8 if order < 5 else 1)
         positivity = verdict(lowest(run), at_least=-1e-3)
@@ -59,7 +59,9 @@ def part_quench() -> None:
     times = np.linspace(0, 36, 361)
 
     def run(order: Any, correction: Any = None) -> bb.Result:
-        return bb.solve(trap(), bb.condensate(trap(), 30, order, modes=4), times, correction=correction, keep=2)
+        return bb.solve(
+            trap(), bb.condensate(trap(), 30, order, modes=4), times, closure=CLUSTER, correction=correction, keep=2
+        )
 
     exact, rows = run("full"), []
     for order, correction in ((2, bb.EomCorrection()), (3, bb.PositivityFlow()), (4, bb.PositivityFlow())):

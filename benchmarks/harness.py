@@ -15,6 +15,7 @@ import numpy as np
 import bbgky_jax as bb
 from bbgky_jax.base.compiling import program
 
+CLUSTER = bb.ClusterClosure()  # That of the paper.
 OUTPUT = Path(__file__).parent / "output"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import bbgky_jax as bb
 import literal
-from harness import best, dense_problem, fresh, looped, peak_gib, table, timed, trap, verdict
+from harness import CLUSTER, best, dense_problem, fresh, looped, peak_gib, table, timed, trap, verdict
 
 FLOORS = {(2, 12): 150, (4, 2): 100, (4, 4): 30, (4, 7): 60, (8, 2): 12}
 
@@ -21,13 +21,13 @@ def right_hand_side(modes: int, order: int) -> list[Any]:
         {(4, 7): 10, (4, 2): 1000}.get((modes, order), 100),
     )
     arguments = jax.device_put((system, state))
-    call = eqx.filter_jit(lambda system, state: bb.derivative(system, state).rate.coefficients)
+    call = eqx.filter_jit(lambda system, state: bb.derivative(system, state, closure=CLUSTER).rate.coefficients)
 
     def plain() -> Any:
         return literal.rdm_rate(literal.family(rho, modes, order), h, v, state.particles, modes, order)
 
     slow, loop, single = best(plain, looped(system, state, count), lambda: call(*arguments), rounds=15)
-    error = float(abs(bb.derivative(system, state).rdm(order) - plain()).max())
+    error = float(abs(bb.derivative(system, state, closure=CLUSTER).rdm(order) - plain()).max())
     ratio = verdict(slow * count / loop, at_least=FLOORS[modes, order])
     return [f"{modes}, {order}", 1e3 * slow, 1e3 * loop / count, ratio, 1e3 * single, error]
 

@@ -11,13 +11,13 @@ from matplotlib.patches import Patch
 import bbgky_jax as bb
 from bbgky_jax.cases.case import read_example
 from bbgky_jax.plots.canvas import canvas
-from harness import table
+from harness import CLUSTER, table
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 COUPLINGS = (0.1, 0.5, 2, 10, 50)
 SIZES = {2: (10, 40, 160), 3: (9, 24, 60)}
 METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
-    "cluster, order 3": (3, {}),
+    "cluster, order 3": (3, {"closure": CLUSTER}),
     "Ursell, order 3, damped": (3, {"closure": bb.UrsellClosure(), "correction": bb.CumulantDamping()}),
     "Wigner": ("wigner", {}),
 }
@@ -77,7 +77,10 @@ def draw_quench() -> None:
         bb.solve(case.system, case.state, case.times, **case.options),
         bb.solve(case.system, ground, case.times),
     )
-    cluster, error = bb.solve(case.system, case.state, case.times), float(bb.trace_distance(ours, exact).max())
+    cluster, error = (
+        bb.solve(case.system, case.state, case.times, closure=CLUSTER),
+        float(bb.trace_distance(ours, exact).max()),
+    )
     figure, (left, right) = canvas(
         2, f"200 trapped atoms after an interaction quench: order 3 is within {error:.1e} of MCTDHB"
     )

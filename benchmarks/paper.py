@@ -15,7 +15,7 @@ import numpy as np
 
 import bbgky_jax as bb
 from bbgky_jax.plots.canvas import canvas
-from harness import OUTPUT, dimer, table, trap
+from harness import CLUSTER, OUTPUT, dimer, table, trap
 
 CORRECTIONS = {"uncorrected": lambda dt: None, "purified": bb.Purification, "corrected": lambda dt: bb.EomCorrection()}
 
@@ -36,9 +36,8 @@ class Runs:
             times = (
                 np.linspace(0, 20 * spacing, 21) if self.quick else np.linspace(0, t_end, round(t_end / spacing) + 1)
             )
-            bb.solve(system, state, times, correction=CORRECTIONS.get(scheme, lambda dt: None)(spacing), **more).save(
-                path
-            )
+            correction = CORRECTIONS.get(scheme, lambda dt: None)(spacing)
+            bb.solve(system, state, times, closure=CLUSTER, correction=correction, **more).save(path)
         return bb.load(path)
 
     @cache  # noqa: B019
@@ -98,7 +97,9 @@ def _dimer_orders(runs: Runs, measure: Any, title: str, low: float) -> Any:
 
 def figure_2(runs: Runs) -> Any:
     figure = _dimer_orders(runs, imbalance, "Imbalance", -1.1)
-    mean_field = bb.solve(*dimer(10**12, 2), runs.dimer(10, 2).times, rtol=1e-10)  # The limit of many atoms.
+    mean_field = bb.solve(
+        *dimer(10**12, 2), runs.dimer(10, 2).times, closure=CLUSTER, rtol=1e-10
+    )  # The limit of many atoms.
     figure.axes[1].plot(mean_field.times, imbalance(mean_field), color="0.7", linewidth=0.4, zorder=0)
     return figure
 

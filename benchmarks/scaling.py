@@ -12,7 +12,7 @@ import numpy as np
 
 import bbgky_jax as bb
 from bbgky_jax.plots.canvas import canvas
-from harness import best, dense_problem, dimer, fresh, looped, peak_gib, save, table, timed, trap, verdict
+from harness import CLUSTER, best, dense_problem, dimer, fresh, looped, peak_gib, save, table, timed, trap, verdict
 
 
 class General(bb.ClusterClosure):
@@ -41,7 +41,9 @@ def part_modes() -> None:
         / 4
     )
     ours, general = seconds[:5], seconds[5:]
-    difference = abs(bb.derivative(*chain(16)).rdm(2) - bb.derivative(*chain(16), closure=General()).rdm(2)).max()
+    difference = abs(
+        bb.derivative(*chain(16), closure=CLUSTER).rdm(2) - bb.derivative(*chain(16), closure=General()).rdm(2)
+    ).max()
     header = [
         "16 sites / ms",
         "general path / ms",
@@ -142,7 +144,7 @@ def products(program: Any) -> Iterator[Any]:
 def part_limit() -> None:
     """The limit is the same matrix products, read off the traced program, with nothing between them."""
     system, state = dense_problem(4, 7)
-    found = list(products(jax.make_jaxpr(lambda s: bb.derivative(system, s).rate)(state).jaxpr))
+    found = list(products(jax.make_jaxpr(lambda s: bb.derivative(system, s, closure=CLUSTER).rate)(state).jaxpr))
     rng = np.random.default_rng(0)
     operands = [[jnp.asarray(rng.normal(size=shape)) for shape in shapes] for shapes, _ in found]
     alone = jax.jit(lambda operands: [jax.lax.dot_general(*pair, axes) for pair, (_, axes) in zip(operands, found)])

@@ -25,7 +25,9 @@ def grids() -> None:
     rows = []
     for kind in (bb.SineGrid, bb.FourierGrid):
         systems = (trap(0.3, kind(points, -8, 8)) for points in (128, 1024))
-        coarse, fine = (bb.solve(x, bb.thermal_state(x, 10, 2, 0.7, modes=3), np.linspace(0, 3, 4)) for x in systems)
+        coarse, fine = (
+            bb.solve(x, bb.thermal_state(trap(0.0, x.grid), 10, 2, 0.7, modes=3), np.linspace(0, 3, 4)) for x in systems
+        )
         difference = float(abs(coarse.natural_populations(1) - fine.natural_populations(1)).max())
         rows.append(
             [kind.__name__, coarse.steps, fine.steps, verdict(fine.steps / coarse.steps, at_most=4), difference]

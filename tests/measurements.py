@@ -120,7 +120,7 @@ def _of_points(gas):
         return (1j * h * e.rho1.T - 1j * h.T * e.rho1).real
 
     yield "structure", bb.structure_factor, structure
-    yield "current", lambda s: bb.current(s, None if gas.grid else gas.system(0.0), DURATION), current
+    yield "current", lambda s: bb.current(s, gas.system(0.0), DURATION), current
     yield "atoms", lambda s: s.atoms, lambda e: e.atoms
     yield "density", lambda s: s.density(), lambda e: e.counts / e.atoms / gas.cell
     yield "momenta", bb.momentum_distribution, in_momentum

@@ -90,7 +90,7 @@ def cell(physics, order):
 
 def warm(order):
     method = for_order(order, gas("sites").space)
-    return "yes" if method.sampled else "ideal gas" if issubclass(method.kind, Hierarchy) else "–"
+    return "yes" if method.sampled else "ideal or small" if issubclass(method.kind, Hierarchy) else "–"
 
 
 def markdown():

@@ -41,4 +41,4 @@ def test_the_thermal_row(order):
         with pytest.raises(ValueError, match="never mixed"):
             coherence(0.0)
     else:
-        assert (abs(coherence(0.05) - coherence(0.0)) > 1e-3) == (table.warm(order) == "yes")
+        assert abs(coherence(0.05) - coherence(0.0)) > 1e-3

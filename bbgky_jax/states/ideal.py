@@ -111,10 +111,7 @@ def _thermal(
 
 def ideal_gas(system: System, particles: int, order: Order, temperature: Array, modes: int | None) -> State:
     """The canonical ensemble of h at t = 0."""
-    what = "thermal_state"
-    if modes is None and is_grid(system.space):  # One orbital, which order 1 has by default, would hold no heat.
-        raise ValueError("On a grid, modes must give the number of orbitals that the heat fills. Try modes=4.")
-    representation, count = plan_state(what, Hierarchy, system, particles, order, modes)
+    representation, count = plan_state("thermal_state", Hierarchy, system, particles, order, modes)
     warn(mistaken_units(system))
     orbitals = _levels(system, representation)
     return State(_thermal(system, representation, orbitals, temperature, particles), orbitals, count, representation)

@@ -17,7 +17,7 @@ from ..base import (
     is_traced,
     namespace,
 )
-from ..dynamics.methods import Order
+from ..dynamics.methods import Order, for_order
 from ..dynamics.precision import as_precision
 from ..dynamics.representations.abilities import Hierarchy, mesh_for
 from ..fock.basis import dimension
@@ -40,6 +40,8 @@ _ONLY_FIRST = "This thermal_state has first derivatives only. Take differences o
 def _canonical(system: System, particles: int, order: Order, temperature: Array, modes: int | None) -> State:
     forces = [value_at(term, 0.0) if isinstance(term, Drive) else term for term in system.terms[1]]
     is_zero = namespace(held(forces)).array([(x == 0).all() for x in held(forces)]).all()
+    if is_grid(system.space) and modes is None:  # One orbital, which order 1 has by default, would hold no heat.
+        raise ValueError("On a grid, modes must give the number of orbitals that the heat fills. Try modes=4.")
     if particles == 1 or (not is_traced(forces) and is_zero):
         return ideal_gas(system, particles, order, temperature, modes)
     if not is_grid(system.space) and dimension(system.modes, particles) <= MOST_STATES:
@@ -49,6 +51,7 @@ def _canonical(system: System, particles: int, order: Order, temperature: Array,
         state = ideal_gas(system, particles, order, temperature, modes)
         factor = jnp.where(is_zero & (sum(jax.tree.leaves(derivative_orders(forces))) == 0), 1.0, jnp.nan)
         return dataclasses.replace(state, coefficients=factor * state.coefficients)
+    for_order(order, system.space, ability=Hierarchy).able("thermal_state", Hierarchy)
     raise ValueError(
         f"At a numbered order, thermal_state diagonalises an interacting gas, which needs a fixed basis and at most "
         f'{MOST_STATES:,} number states. Use the order "bogoliubov" or "wigner". For the ideal gas, pass the system '

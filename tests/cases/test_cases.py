@@ -59,7 +59,9 @@ def test_thermal_state_on_a_grid(case):
     read = case(
         '[system]\nkind = "grid"\ngrid = {kind = "sine", points = 20, low = -5, high = 5}\n'
         'potential = "x^2"\nw = "exp(-r)"\n'
-        '[state]\nkind = "thermal"\nparticles = 50\nmodes = 3\ntemperature = 2\n[solve]\norder = 2\nt_end = 1'
+        '[state]\nkind = "thermal"\nparticles = 50\nmodes = 3\ntemperature = 2\nsystem.w = "0"\n'
+        "[solve]\norder = 2\nt_end = 1"
     )
     system = bb.GridSystem(bb.SineGrid(20, -5, 5), lambda x, t: x**2, bb.PairPotential(lambda r, t: np.exp(-r)))
-    close(bb.energy(read.system, read.state), bb.energy(system, bb.thermal_state(system, 50, 2, 2.0, modes=3)), 1e-9)
+    ideal = bb.GridSystem(system.grid, lambda x, t: x**2, bb.Contact(0.0))
+    close(bb.energy(read.system, read.state), bb.energy(system, bb.thermal_state(ideal, 50, 2, 2.0, modes=3)), 1e-9)

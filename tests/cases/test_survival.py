@@ -135,7 +135,7 @@ def test_a_finished_run_is_extended(tmp_path, undisturbed):
 
 @expects("condensate")
 def test_save_and_load_give_back_the_whole_result(tmp_path):
-    result = bb.solve(*dimer(10, 6), np.linspace(0, 100, 201))
+    result = bb.solve(*dimer(10, 6), np.linspace(0, 100, 201), closure=bb.ClusterClosure())
     result.save("result.h5")
     loaded = bb.load("result.h5")
     assert jax.tree.structure(loaded) == jax.tree.structure(result) and repr(loaded) == repr(result)

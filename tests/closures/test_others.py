@@ -90,7 +90,7 @@ def test_weights_round_trip_and_bad_weights(tmp_path):
     path = tmp_path / "weights.npz"
     scrambled(3).save(path)
     assert eqx.tree_equal(bb.LearnedClosure.load(path), scrambled(3))
-    case = example_text("dimer") + '[closure]\nkind = "learned"\nweights = "weights.npz"'
+    case = example_text("dimer").replace('"cluster"', '"learned"\nweights = "weights.npz"')
     (tmp_path / "case.toml").write_text(case)
     case = bb.read_case(tmp_path / "case.toml")
     with pytest.raises(ValueError, match="made for order 3, but it is asked to close order 4"):

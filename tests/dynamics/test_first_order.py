@@ -24,7 +24,7 @@ def test_it_equals_the_closure_that_is_formed(form):
     half = h @ rho + (n - 1) * np.einsum("ijqp,qpkj->ik", as_interaction(v).tensor, pairs)
     close(derivative_paper(system, state).rdm(1), -1j * (half - half.conj().T))
     pair = np.einsum("ijqp,qpij", as_interaction(v).tensor, pairs)
-    close(bb.energy(system, state), n * np.trace(h @ rho) + n * (n - 1) / 2 * pair, 1e-10)
+    close(bb.energy(system, state, closure=bb.ClusterClosure()), n * np.trace(h @ rho) + n * (n - 1) / 2 * pair, 1e-10)
 
 
 @pytest.mark.parametrize("closure", [None, bb.UrsellClosure()], ids=["cluster", "ursell"])

@@ -37,7 +37,7 @@ def test_spectral_form():
     state, rate = bb.from_rdm(system, rho, n), literal.family(literal.rdm_rate(family, h, v, n, 3, 3), 3, 3)
     for o in (1, 2, 3):
         later, earlier = (np.linalg.eigvalsh(family[o] + step * rate[o])[::-1] for step in (1e-7, -1e-7))
-        close(bb.population_rates(system, state, o), (later - earlier) / 2e-7, 1e-7)
+        close(bb.population_rates(system, state, o, closure=bb.ClusterClosure()), (later - earlier) / 2e-7, 1e-7)
     h_eff, free = bb.effective_hamiltonian(system, state), family[2] - literal.reducible(family, 3, 2)
     close(h_eff @ family[1] - family[1] @ h_eff + literal.collision(free, v, n, 3, 1), 1j * rate[1])
     part, vectors = np.asarray(bb.depleting_part(state)), np.linalg.eigh(family[1])[1][:, ::-1]

@@ -150,17 +150,17 @@ def test_its_states_give_the_same_observables():
 )
 def test_only_the_cluster_closure_grows_about_a_stable_condensate(order, cluster_rates):
     @jax.jit
-    def jacobian(system, state):
+    def jacobian(system, state, closure):
         def rate(x):
             moved = bb.State(x.reshape(state.coefficients.shape), None, state.count, state.representation)
-            return bb.derivative(system, moved).rate.coefficients.ravel()
+            return bb.derivative(system, moved, closure=closure).rate.coefficients.ravel()
 
         return jax.jacfwd(rate)(state.coefficients.ravel())
 
     for coupling, expected in zip((10, 50), cluster_rates):
         system, state = josephson(order, coupling, 10**6)
-        assert np.linalg.eigvals(jacobian(system, state)).real.max() > 0.95 * expected
-        assert np.linalg.eigvals(jacobian(system, as_cumulants(state))).real.max() < 1e-2
+        assert np.linalg.eigvals(jacobian(system, state, bb.ClusterClosure())).real.max() > 0.95 * expected
+        assert np.linalg.eigvals(jacobian(system, as_cumulants(state), URSELL)).real.max() < 1e-2
 
 
 @slow
@@ -190,8 +190,9 @@ def test_a_continued_run_equals_an_unbroken_one(tmp_path):
     bb.solve(system, state, [0, 0.25, 0.5], closure=URSELL).save(tmp_path / "half.h5")
     rest = bb.solve(system, bb.load(tmp_path / "half.h5").state, [0.5, 0.75, 1])
     close(rest.state.coefficients, whole.state.coefficients, 1e-9)
-    with pytest.raises(ValueError, match="ClusterClosure cannot carry on.*from_rdm"):
-        bb.solve(system, rest.state, [1, 2], closure=bb.ClusterClosure())
+    handed_over = bb.derivative(system, rest.state, closure=bb.ClusterClosure()).state
+    close(handed_over.rdm(1), rest.state.rdm(1))
+    close(handed_over.rdm(2), rest.state.rdm(2), 1e-5)
 
 
 def test_what_does_not_fit_is_refused_with_a_remedy():
@@ -199,8 +200,8 @@ def test_what_does_not_fit_is_refused_with_a_remedy():
     for correction in (bb.PositivityFlow(), bb.EomCorrection(), bb.Purification(0.1)):
         with pytest.raises(ValueError, match="Use CumulantDamping"):
             bb.solve(system, state, TIMES, closure=URSELL, correction=correction)
-    with pytest.raises(ValueError, match="Add closure=UrsellClosure"):
-        bb.solve(system, state, TIMES, correction=bb.CumulantDamping())
+    with pytest.raises(ValueError, match="Leave closure out"):
+        bb.solve(system, state, TIMES, closure=bb.ClusterClosure(), correction=bb.CumulantDamping())
     with pytest.raises(ValueError, match="proposes no RDM.*converge"):
         bb.apply_closure(URSELL, state, 2)
     chain = bb.bose_hubbard(10, U=0.1)

@@ -100,7 +100,7 @@ def test_continuity_with_the_depleted_atoms():
 
     result = bb.solve(trap(0.1), bb.ground_state(trap(0.05), 200, "bogoliubov"), [0, 0.499, 0.5, 0.501])
     rate = (result.density()[3] - result.density()[1]) / 0.002
-    close(rate, -divergence(bb.current(result)[2][None], trap(0).grid), 2e-3 * np.abs(rate).max())
+    close(rate, -divergence(bb.current(result, trap(0))[2][None], trap(0).grid), 2e-3 * np.abs(rate).max())
 
 
 def test_the_current_between_walls_is_right_up_to_them():
@@ -120,7 +120,7 @@ def turning(order, admixture, **how):
 def test_a_vortex_has_one_quantum_an_atom():
     state, (x, y) = turning(1, 0.0), PLANE.coordinates
     close(bb.expectation(state, bb.AngularMomentum()), 1000, 1e-6)
-    jx, jy = bb.current(state)
+    jx, jy = bb.current(state, bb.GridSystem(PLANE, lambda x, y, t: 0 * x, bb.Contact(0)))
     close(((x * jy - y * jx) * PLANE.weights).sum(), 1, 1e-9)
     with pytest.raises(ValueError, match="2D or 3D"):
         bb.expectation(bb.condensate(RING, 5, 1), bb.AngularMomentum())
@@ -173,5 +173,5 @@ def test_they_are_stored_exported_and_drawn_from_a_case(tmp_path):
     data = result.to_xarray()
     assert data.structure_factor.dims == ("time", "kx", "ky") and data.current.dims == ("time", "direction", "x", "y")
     close(data.angular_momentum, [100, 100], 1e-3)
-    close(data.current, bb.current(result))
+    close(data.current, bb.current(result, bb.read_case(tmp_path / "case.toml").system))
     assert {"Structure factor", "Current at t = 0.1"} <= {axes.get_title() for axes in bb.plot(result).axes}

@@ -13,7 +13,7 @@ TIMES = np.linspace(0, 10, 11)
 @expects("condensate")
 def test_blow_up_keeps_what_was_computed():
     times = np.linspace(0, 100, 201)
-    result = bb.solve(*dimer(10, 6), times)
+    result = bb.solve(*dimer(10, 6), times, closure=bb.ClusterClosure())
     assert not result.ok and 57 < result.t_end < 61 and result.steps < 5000
     assert "blew up" in result.message and "PositivityFlow" in result.message
     good = times <= result.t_end

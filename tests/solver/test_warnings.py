@@ -14,6 +14,8 @@ from models import REFERENCE, dimer, expects, hamiltonian, harmonic_interaction,
 
 def solved(*arguments, **options):
     """The result, which must hold just the warnings that were issued, and for the line that called."""
+    if isinstance(arguments[1].order, int) and not arguments[1].space.names:
+        options = {"closure": bb.ClusterClosure(), **options}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = bb.solve(*arguments, **options)
@@ -63,12 +65,20 @@ def test_an_unphysical_result_warns():
 @pytest.mark.slow
 def test_an_unphysical_member_of_a_sweep_warns():
     with pytest.warns(bb.AccuracyWarning, match="1 of the members are not physical, the first at {'coupling': 0.1}"):
-        bb.sweep(lambda coupling: dimer(10, 2, coupling), {"coupling": [0.0, 0.1]}, [0, 160])
+        bb.sweep(
+            lambda coupling: dimer(10, 2, coupling), {"coupling": [0.0, 0.1]}, [0, 160], closure=bb.ClusterClosure()
+        )
 
 
 def test_a_sweep_stores_the_warnings_of_its_members(tmp_path):
     with pytest.warns(bb.AccuracyWarning, match="2 of the members .* {'coupling': 8}: The cluster closure") as caught:
-        bb.sweep(lambda coupling: josephson(2, coupling), {"coupling": [0.1, 8, 10]}, [0, 2], path=tmp_path / "s.h5")
+        bb.sweep(
+            lambda coupling: josephson(2, coupling),
+            {"coupling": [0.1, 8, 10]},
+            [0, 2],
+            closure=bb.ClusterClosure(),
+            path=tmp_path / "s.h5",
+        )
     loaded = bb.load(tmp_path / "s.h5")
     assert [len(loaded[k].warnings) for k in range(3)] == [0, 1, 1]
     assert loaded.warnings == [str(w.message) for w in caught] and "spuriously" in bb.plot(loaded).get_supxlabel()

@@ -40,7 +40,7 @@ def test_states_and_observables_on_a_ring_of_points():
 
     @jax.jit
     def measure(a):
-        system = bb.GridSystem(grid, lambda x, t: a * (jnp.cos(2 * x + 1) + jnp.sin(x)), bb.Contact(0.3))
+        system = bb.GridSystem(grid, lambda x, t: a * (jnp.cos(2 * x + 1) + jnp.sin(x)), bb.Contact(0.0))
         warm, cold = bb.thermal_state(system, 5, 2, 1.0 + a, modes=3), bb.condensate(system, 5, 2, modes=3)
         values = [warm.density(), bb.g2(warm, at=2), bb.entropy(warm, 2), bb.depletion(warm), cold.density()]
         values += [bb.trace_distance(warm, cold), bb.cluster_norms(warm), bb.condition_spectrum(warm, "K").sum()]

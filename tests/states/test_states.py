@@ -7,7 +7,7 @@ from models import brute_hamiltonian, brute_trace, close, hamiltonian, noise, sm
 
 RNG = np.random.default_rng(0)
 H, V = hamiltonian(RNG, 3, 0.3)
-SYSTEM = bb.ModeSystem(H, V)
+SYSTEM, IDEAL = bb.ModeSystem(H, V), bb.ModeSystem(H, 0 * V)
 
 
 def boltzmann(particles, temperature):
@@ -17,20 +17,20 @@ def boltzmann(particles, temperature):
 
 @pytest.mark.parametrize("order", [1, 3, 5])
 def test_thermal_state_equals_the_boltzmann_sum(order):
-    close(bb.thermal_state(SYSTEM, 5, order, 1.7).rdm(order), brute_trace(boltzmann(5, 1.7), 3, 5, 5 - order))
+    close(bb.thermal_state(IDEAL, 5, order, 1.7).rdm(order), brute_trace(boltzmann(5, 1.7), 3, 5, 5 - order))
 
 
 def test_thermal_state_at_its_extremes():
-    close(bb.thermal_state(SYSTEM, 7, 2, 0).rdm(2), bb.condensate(SYSTEM, 7, 2).rdm(2))
-    close(bb.thermal_state(SYSTEM, 10**6, 2, 1e18).rdm(2), np.eye(6) / 6, 1e-9)
+    close(bb.thermal_state(IDEAL, 7, 2, 0).rdm(2), bb.condensate(SYSTEM, 7, 2).rdm(2))
+    close(bb.thermal_state(IDEAL, 10**6, 2, 1e18).rdm(2), np.eye(6) / 6, 1e-9)
     # With a large condensate as their reservoir, the excited levels follow Bose-Einstein statistics.
-    state = bb.thermal_state(small_trap(), 10**9, 2, 3.0, modes=6)
+    state = bb.thermal_state(small_trap(0.0), 10**9, 2, 3.0, modes=6)
     close(10**9 * state.natural_populations(1)[1:], 1 / np.expm1(np.arange(1, 6) / 3), 1e-6)
 
 
 def test_a_mixed_state_at_order_n_follows_von_neumann():
     u = scipy.linalg.expm(-1.5j * brute_hamiltonian(H, V, 4))
-    result = bb.solve(SYSTEM, bb.thermal_state(SYSTEM, 4, 4, 2.0), [0, 1.5])
+    result = bb.solve(SYSTEM, bb.thermal_state(IDEAL, 4, 4, 2.0), [0, 1.5])
     close(result.rdm(4)[1], u @ boltzmann(4, 2.0) @ u.conj().T, 1e-8)
 
 

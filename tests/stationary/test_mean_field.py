@@ -179,7 +179,7 @@ def test_numbers_of_the_si_get_the_hint_and_no_other():
         bb.ground_state(system, 1000, 1, modes=1)
     assert len(caught) == 1
     with pytest.warns(bb.AccuracyWarning, match="ħ = 1"):
-        bb.thermal_state(system, 1000, 1, 1e-30, modes=1)
+        bb.thermal_state(system, 1, 1, 1e-30, modes=1)
 
 
 @slow

@@ -42,7 +42,7 @@ def test_each_shipped_closure_gains_one_where_it_is_the_better(dimers):
     assert max(cluster.gains["weak"], ursell.gains["weak"]) == 1 > min(cluster.gains["weak"], ursell.gains["weak"])
 
     system, exact = dimers["weak"]
-    rho = bb.solve(system, exact.state_at(0).truncate(2), exact.times).rdm(1)
+    rho = bb.solve(system, exact.state_at(0).truncate(2), exact.times, closure=bb.ClusterClosure()).rdm(1)
     distances = np.abs(np.linalg.eigvalsh(rho - exact.rdm(1))).sum(1) / 2
     np.testing.assert_allclose(cluster.errors["weak"], distances.mean(), 1e-6)
     assert 0 < cluster.horizons["weak"] == exact.times[np.argmax(distances > 0.01) - 1] < 20

@@ -25,14 +25,20 @@ def test_sweep_equals_single_runs_and_compiles_once(caplog):
     values = {"particles": [10, 1000], "coupling": np.array([0.1, 0.05, 1.5])}
     jax.config.update("jax_log_compiles", True)  # The context manager would miss the sweep's threads.
     try:
-        results = bb.sweep(lambda particles, coupling: dimer(particles, 2, coupling), values, TIMES, batch=4)
+        results = bb.sweep(
+            lambda particles, coupling: dimer(particles, 2, coupling),
+            values,
+            TIMES,
+            batch=4,
+            closure=bb.ClusterClosure(),
+        )
     finally:
         jax.config.update("jax_log_compiles", False)
     assert caplog.text.count("Compiling jit(_mapped)") == 1
     assert results.ok[0].tolist() == [True, True, False] and "blew up" in repr(results)
     populations = results.collect(lambda result: result.natural_populations(1))
     for index in (0, 1, 3, 4):
-        single = bb.solve(*dimer(order=2, **results.points[index]), TIMES)
+        single = bb.solve(*dimer(order=2, **results.points[index]), TIMES, closure=bb.ClusterClosure())
         close(populations[divmod(index, 3)], single.natural_populations(1), 1e-8)
 
 
