@@ -175,3 +175,30 @@ def test_scoring_takes_the_pulses_of_the_exact_run_and_only_its_own_system(tmp_p
     exact.save(tmp_path / "exact.h5")
     with pytest.raises(ValueError, match="had pulses"):
         bb.score_closure(bb.UrsellClosure(), cases=[(system, bb.load(tmp_path / "exact.h5"))])
+
+
+@slow
+@pytest.mark.parametrize("grid", [bb.FourierGrid(512, -6, 250), bb.SineGrid(400, -6, 150)])
+def test_two_atoms_that_tunnel_out_of_a_trap_need_more_than_four_orbitals(grid):
+    """After Lode and others (2012). Their depletion at t = 45 is 0.009, and four orbitals find a seventh of it."""
+
+    def barrier(x, t):
+        return np.where(x < 2, x**2 / 2, 2.2662969 * np.exp(-2 * (x - 2.25) ** 2))
+
+    closed = bb.GridSystem(grid, lambda x, t: np.minimum(x**2 / 2, 18), bb.Contact(0.3))
+    state = bb.ground_state(closed, 2, "full", modes=4)
+    with pytest.warns(bb.AccuracyWarning, match="leave out much of the depletion at t = 45"):
+        bb.solve(bb.GridSystem(grid, barrier, bb.Contact(0.3)), state, [0, 45])
+
+
+@slow
+def test_a_sonic_horizon_on_one_point_a_healing_length_is_too_coarse():
+    """That length is 1 / √(m g n) here, which is √2 times the manual's."""
+
+    def warnings(points):
+        ring = bb.GridSystem(bb.FourierGrid(points, -16, 16), lambda x, t: 0 * x, bb.Contact(1e-3))
+        return bb.solve(ring, bb.ground_state(ring, 32_000, "bogoliubov"), [0, 0.1]).warnings
+
+    assert not warnings(48)
+    with pytest.warns(bb.AccuracyWarning, match="does not resolve the healing length"):
+        warnings(32)

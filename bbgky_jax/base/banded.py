@@ -46,11 +46,15 @@ def width_of(pattern: np.ndarray) -> int | None:
     return next((width for width in _widths(len(pattern)) if width >= present), None)
 
 
+def _skewed(matrix: Array) -> Array:
+    """Rows that are one longer start one further along, so each diagonal becomes a column."""
+    size = len(matrix)
+    return jnp.pad(jnp.tile(matrix, 2).ravel(), (0, size)).reshape(size, -1)[:, :size]
+
+
 def banded(matrix: Array, width: int | None = None) -> Banded:
-    size, still = len(matrix), jax.lax.stop_gradient(matrix)
-    # Rows that are one longer start one further along, so each diagonal becomes a column.
-    skewed = jnp.pad(jnp.tile(still, 2).ravel(), (0, size)).reshape(size, -1)[:, :size]
-    used = (skewed != 0).any(0)
+    skewed = _skewed(jax.lax.stop_gradient(matrix))
+    used = (skewed != 0).any(0).at[0].set(True)
     offsets = jnp.argsort(~used, stable=True)[: width or _WIDTHS[-1]]
     diagonals = skewed[:, offsets].T
     if width is not None:  # A wrong width must not give a wrong number.
@@ -91,6 +95,23 @@ def _by_diagonals(
     return by_platform(cpu=narrowest, card=dense)
 
 
+@jax.custom_jvp
+def _following(diagonals: Array, matrix: Array, present: Array, offsets: Array) -> Array:
+    """The diagonals, with the derivative that they have by their matrix. Only a second derivative needs that."""
+    return diagonals
+
+
+@_following.defjvp
+def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """It is NaN for a change in a diagonal that is not there."""
+    present, offsets = primals[2:]
+    skewed = _skewed(tangents[1])
+    changes = skewed[:, offsets].T
+    is_there = np.arange(len(offsets)) < present
+    is_whole = (skewed != 0).any(0).sum() == ((changes != 0).any(1) & is_there).sum()
+    return _following(*primals), jnp.where(is_whole, changes, jnp.nan)
+
+
 _apply = jax.custom_jvp(_by_diagonals, nondiff_argnums=(0, 1))
 
 
@@ -101,7 +122,8 @@ def _apply_jvp(axis: int, width: int | None, primals: PyTree, tangents: PyTree) 
     changed, *_, moved = tangents
     terms = []
     if not isinstance(moved, SymbolicZero):
-        terms.append(_apply(axis, width, matrix, present, offsets, diagonals, moved))
+        following = _following(diagonals, matrix, present, offsets)
+        terms.append(_by_diagonals(axis, width, matrix, present, offsets, following, moved))
     if not isinstance(changed, SymbolicZero):
         terms.append(_dense(axis, changed, x))
     return _apply(axis, width, *primals), sum(terms, jnp.zeros_like(x))

@@ -210,7 +210,7 @@ class DensityDensity(Interaction):
 
     @property
     def bound(self) -> Array:
-        return abs(self.values).max()
+        return namespace(self).abs(self.values).max()
 
     def repels(self, weights: Array) -> Array:
         """Whether its energy is convex in ρ₁, once each pair of modes is weighted."""

@@ -22,6 +22,7 @@ from ..systems.spaces import grid_of, is_spinor, over_components
 
 _MUCH = 0.2  # The share of the depletion that may be missing.
 _FEW_ATOMS = 0.01  # So few missing atoms change no correlation by much.
+_SMALL = 2e-3  # Unless there are so few atoms that they are more than this fraction of all.
 _PURE = 1e-9  # The depletion below which a state is an ideal condensate.
 _DENSITIES, _SHELLS, _PROBES = 32, 96, 12  # Few will do, as the estimate need only hold to a factor of 2.
 _LONGEST = 1e-3  # The least momentum of a shell, as a share of the largest.
@@ -141,7 +142,7 @@ def too_few_orbitals(
     estimates = estimate(system, t, state, rho1, age)
     for subject, modes, found in zip(subjects, state.representation.basis.mode_counts, estimates):
         total = found.held + found.missing
-        if found.missing > _MUCH * total and found.missing * found.atoms > _FEW_ATOMS:
+        if found.missing > _MUCH * total and found.missing > min(_FEW_ATOMS / found.atoms, _SMALL):
             text = (
                 f"The orbitals leave out much of {subject} {when}: with modes={modes} it is {found.held:.2g}, where "
                 f"all modes would give about {min(total, 1):.2g}. Correlations and variances are then far off. "

@@ -68,7 +68,7 @@ def arrive(
         cursor = jax.lax.cond(reached & stop.projects, lambda c: _project(equation, c), lambda c: c, cursor)
     if equation.pulses:
         cursor = cursor._replace(y=equation.pulsed(jnp.where(reached, stop.pulse, -1), cursor.t, cursor.y))
-    records = {"reached": reached, "work": _work(cursor)}
+    records: dict[str, PyTree] = {"reached": reached, "work": _work(cursor)}
     if equation.stops_if_unstable:
         records["work"]["amplification"] = cursor.step_state.amplification
     saved = cursor._replace(

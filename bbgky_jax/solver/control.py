@@ -178,8 +178,9 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         step_state: StepState,
     ) -> tuple[PyTree, ...]:
         plain = jax.tree.map(lambda y: jax.lax.stop_gradient(self.equation.apart(y)[0]), (y0, y1, y_error))
-        states, probes = zip(*map(apart, plain))
-        step = Step(self._time(s0), self._time(s1), (s1 - s0) * self.length, *states, _probe_step(*probes))
+        (before, after, error), probes = zip(*map(apart, plain))
+        size = (s1 - s0) * self.length
+        step = Step(self._time(s0), self._time(s1), size, before, after, error, _probe_step(*probes))
         keep, step_state, reasons = self._judge(step, order, step_state)
         s = jnp.where(keep, s1, s0)
         t, steps = self.start + s * self.length, step_state.steps + 1

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Cause, Doubt, TooLarge, held_here, in_reach, is_traced, is_transformed, program, require, warn
+from ..base import Cause, Doubt, TooLarge, held, held_here, in_reach, is_traced, is_transformed, program, require, warn
 from ..results.result import UNSOUND, Result
 from ..states.cursor import Soundness, Status
 from ..states.state import State
@@ -45,7 +45,7 @@ def _run_in_pieces(problem: Problem, progress: bool) -> tuple[Result, list[Doubt
 
 def _with_sound_derivative(result: Result) -> Result:
     """Under jit nothing can be raised. The derivative is then NaN, and the result's warnings say why."""
-    soundness = result.cursor.step_state.soundness
+    soundness = held(1.0 * result.cursor.step_state.soundness)
     if not is_traced(soundness) and soundness != Soundness.SOUND:
         raise ValueError(UNSOUND[Soundness(int(soundness))])
     return result

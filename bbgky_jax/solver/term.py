@@ -30,7 +30,7 @@ class Segment:
 
     def for_probe(self) -> "Segment":
         """With no derivative by any of its numbers."""
-        return Segment(*held((self.equation, self.limits, self.clock)), probing=True)
+        return Segment(held(self.equation), held(self.limits), held(self.clock), probing=True)
 
     def for_error(self, tree: T) -> T:
         """What goes into an error estimate needs no derivative, unless that is to give the error of the probe."""

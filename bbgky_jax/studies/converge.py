@@ -262,7 +262,7 @@ def converge(
 
     notes += [result.message] * (not result.ok) + [text for cause, text in result.doubts if cause in _NOTED]
     unstable = any(cause is Cause.CLOSURE for cause, _ in result.doubts)
-    unstable |= result.cursor.step_state.status == Status.UNSTABLE_CLOSURE
+    unstable |= int(result.cursor.step_state.status) == Status.UNSTABLE_CLOSURE
     agree = higher_orders_agree(runs, state.representation.order, sizes, tolerance)
     advice = advise(
         Evidence(state, limit, horizon, agree, ALL_MODES in runs, unstable, witness is not None, dissipates)

@@ -202,7 +202,7 @@ class PairPotential(AbstractInteraction):
         longest = min(np.ptp(axis.x) / (2 if isinstance(axis, FourierGrid) else 1) for axis in grid.axes)
         if (core := Core.of(spacings, longest)) is None:
             return values
-        near = [as_field("w", self.w, (r,), "r, t") for r in (core.at_points, core.at_nodes)]
+        near: PyTree = [as_field("w", self.w, (r,), "r, t") for r in (core.at_points, core.at_nodes)]
         is_known = not is_traced(near) and not any(isinstance(x, Drive) for x in near)
         if is_uniform(grid):
             return values if is_known and core.is_resolved(*near) else combine(core.mended, values, *near)

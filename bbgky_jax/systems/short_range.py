@@ -82,7 +82,7 @@ class Core(NamedTuple):
     def error(self, at_points: Array, at_nodes: Array) -> Array:
         """The fraction by which the sum over the points misses the integral. It takes the force at those distances."""
         sampled = at_points * _window(self.at_points, self.width)
-        size = abs(sampled).sum() + self._transform(np.zeros(1), abs(at_nodes))[0]
+        size = abs(sampled).sum() + self._transform(np.zeros(1), namespace(at_nodes).abs(at_nodes))[0]
         return 2 * abs(sampled.sum() - self._transform(np.zeros(1), at_nodes)[0]) / (size + TINY)
 
     def is_resolved(self, at_points: Array, at_nodes: Array) -> bool:

@@ -26,7 +26,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..base import Array, is_traced
-from .table import note_tables, swing, tables_called
+from .table import SWING, note_tables, tables_called
 
 # A function with one of these steps has derivative rules of its own, which only JAX can apply. It stays whole.
 _OPAQUE = ("custom_", "closed_call", "core_call", "shard_map", "linear_call")
@@ -156,7 +156,7 @@ class _Program:
         place = {id(x): index for index, x in enumerate(sources)}
         self.numbers = [(place[id(x)], None) if id(x) in place else (None, x) for x in numbers]
         self.steps = steps
-        swings = [step.results for step in steps if step.parameters.get("name") == swing.__name__]
+        swings = [step.results for step in steps if step.parameters.get("name") == SWING]
         self.swings = [x[0] for x in swings if not _is_opaque(_needed(steps, x))]
         comparisons = _linear_comparisons(_needed(steps, [output]), len(numbers), scalars)
         self.comparisons = [x for x in comparisons if not _is_opaque(_needed(steps, x))]
@@ -164,7 +164,7 @@ class _Program:
         self.closes_over_tracers = sum(map(is_traced, numbers)) > sum(map(is_traced, self.data))
 
     def values_at(self, places: Sequence[int], data: Sequence[Array], arguments: list[Array]) -> list[Array]:
-        numbers = [x if index is None else data[index] for index, x in self.numbers]
+        numbers: list[PyTree] = [x if index is None else data[index] for index, x in self.numbers]
         # The swings of tables go along, so that a snapshot of a function that calls this one has them too.
         steps = _needed(self.steps, [*places, *self.swings])
         return _interpret(steps, places, [*numbers, *arguments])
@@ -238,7 +238,7 @@ class Snapshot(eqx.Module):
             return np.zeros(0)
 
         def gaps(t: Array) -> Array:
-            sides = self.program.values_at(np.ravel(self.program.comparisons), self.numbers, [t])
+            sides = self.program.values_at(np.ravel(self.program.comparisons).tolist(), self.numbers, [t])
             return jnp.stack(sides[::2]) - jnp.stack(sides[1::2])
 
         with self._at_once():

@@ -195,4 +195,4 @@ def uncoupled(system: AbstractSystem) -> AbstractSystem:
     """Marked as such, if it is. A run reads that for itself, as the system may have been changed by then."""
     if type(system) is not Spinor or system.rabi is None or not is_known(system.rabi):
         return system
-    return system if _off_diagonal(system.rabi).any() else _Uncoupled(system)
+    return system if _off_diagonal(cast(Array, system.rabi)).any() else _Uncoupled(system)

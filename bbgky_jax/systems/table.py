@@ -19,6 +19,7 @@ _STENCIL = 5  # The points whose polynomial gives a slope. The error then falls 
 _MONOTONE = 3  # A cubic is monotone if its slopes are within this many of its secant (Fritsch and Carlson).
 _ROUNDING = 1e-10  # Of the range: how far beyond its ends a converted or summed time may land.
 
+SWING = "swing"  # The name of that function, in a traced program.
 _STEEP = 10  # Times the mean slope. A narrow spike is steeper, and noise is not.
 _callers: contextvars.ContextVar[tuple[set[str], ...]] = contextvars.ContextVar("callers", default=())
 
@@ -158,7 +159,9 @@ class Table(eqx.Module):
         note_tables([_described(points)])
         if is_traced(x) and x.ndim == 0:
             swing(*held((x, points, _climbs(*held((points, values))))))
-        inside = abs(x - (points[0] + points[-1]) / 2) <= (0.5 + _ROUNDING) * (points[-1] - points[0])
+        inside = namespace(x, points).abs(x - (points[0] + points[-1]) / 2) <= (0.5 + _ROUNDING) * (
+            points[-1] - points[0]
+        )
         if not is_traced(inside) and not np.all(inside):
             raise OutOfRange(
                 f"{x[~inside][0]:g} is outside the range of {_described(points)}. Extend the table, "

@@ -35,7 +35,7 @@ def _search(equation: Equation, first: Array, last: Array, flags: PyTree) -> Arr
     sharpest = jax.lax.top_k(jnp.abs(2 * changes - around[2:] - around[:-2]), _CANDIDATES)[1]
 
     def hides_a_jump(index: Array) -> Array:
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(_: Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:
             ends, heights = bracket
             middle = f(ends.mean())
             calmer = jnp.argmin(jnp.abs(heights - middle))

@@ -57,7 +57,7 @@ class Scanned(AbstractOneStep):
             error = error._replace(probe=self._with_stability(method, start.probe, changes.probe, error.probe, args))
         return plus(y0, change_of_y), rounded(error, DOUBLE), states
 
-    def _with_stability(self, method: Butcher, probe: Array, changes: Array, error: Array, args: Segment) -> Array:
+    def _with_stability(self, method: Butcher, probe: Array, changes: jax.Array, error: Array, args: Segment) -> Array:
         """The probe's error, raised above its tolerance if the step is near the limit of its stability.
 
         A correction is stiff. Error control alone settles on steps at which the watched tangent happens to stay quiet,

@@ -159,7 +159,7 @@ def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
     blind = (seen < _UNSEEN) & (state.order != "full")
     means = jnp.where(blind, np.nan, known[:, None] * count * means)
     values = jnp.where(blind[:, None, None] | blind, np.nan, values)
-    return _Found(known * count * left, means, values, *held((moved, unsure)), blind)
+    return _Found(known * count * left, means, values, held(moved), held(unsure), blind)
 
 
 def _doubts(times: np.ndarray, found: _Found, names: list[str], exact: bool) -> list[Doubt]:
