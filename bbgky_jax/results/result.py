@@ -60,6 +60,10 @@ UNSOUND = {
         "A drive jumps at a time that depends on what is being differentiated, and the derivative would miss that. "
         "Name that time, as a function of the same parameters, in the breaks of a Drive."
     ),
+    Soundness.NOISE_AT_ZERO: (
+        'At the order "wigner", the noise of a jump grows as the root of its rate, so it has no slope by a rate of 0. '
+        "Differentiate at a small positive rate."
+    ),
     Soundness.TOO_SENSITIVE: (
         "This run amplifies small changes so much that its derivative depends on the errors of the steps. "
         "Shorten the run. A lower rtol reaches only a little further."

@@ -62,7 +62,7 @@ from ..systems.spinor import uncoupled
 from ..systems.trap import wall_height
 from .control import Limits
 from .drives.jumps import has_hidden_jump
-from .drives.signals import drive_orders
+from .drives.signals import derivative_orders, drive_orders
 from .drives.survey import survey
 from .legend import legend_of
 from .march import march
@@ -322,11 +322,17 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
 
 
 def _first_cursor(equation: Equation, times: Array, y: Array) -> Cursor:
+    """It notes a derivative that is known beforehand to be unsound."""
     cursor = start(namespace(times).asarray(times[0]), y)
-    if not is_traced([term for terms in equation.terms for term in terms if isinstance(term, Drive)]):
-        return cursor
-    hidden = has_hidden_jump(*held((equation, times[0, ...], times[-1, ...])), drive_orders(equation.terms))
-    soundness = jnp.where(hidden, int(Soundness.HIDDEN_JUMP), int(Soundness.SOUND))
+    soundness = cursor.step_state.soundness
+    if is_traced([term for terms in equation.terms for term in terms if isinstance(term, Drive)]):
+        hidden = has_hidden_jump(*held((equation, times[0, ...], times[-1, ...])), drive_orders(equation.terms))
+        soundness = jnp.where(hidden, int(Soundness.HIDDEN_JUMP), soundness)
+    noisy = equation.dissipation.rates if equation.dissipation and equation.representation.has_vacuum else []
+    for rate in noisy:
+        if is_traced(rate) and not isinstance(rate, Drive):
+            at_zero = (derivative_orders(rate) > 0) & (held(rate) == 0).all()
+            soundness = jnp.where(at_zero, int(Soundness.NOISE_AT_ZERO), soundness)
     return cursor._replace(step_state=cursor.step_state._replace(soundness=soundness))
 
 

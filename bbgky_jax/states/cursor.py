@@ -35,6 +35,7 @@ class Soundness(enum.IntEnum):
     UNSTABLE_STEP = 1
     HIDDEN_JUMP = 2
     TOO_SENSITIVE = 3
+    NOISE_AT_ZERO = 4
 
 
 class StepState(NamedTuple):

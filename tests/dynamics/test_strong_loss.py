@@ -1,5 +1,6 @@
 """Loss that is fast, that acts on empty modes, or that is slower than rounding."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -71,3 +72,10 @@ def test_correlations_under_strong_loss_are_binomial(rate):
     found = bb.correlations(FREE, state, [0, 2], [lambda x: 1 + 0 * x], dissipation=bb.Loss(rate))
     left = np.exp(-2 * rate)
     assert found.covariances[-1, 0, 0] == pytest.approx(10_000 * left * (1 - left), rel=1e-4)
+
+
+@slow
+def test_an_ensemble_has_no_slope_by_a_rate_of_zero():
+    state = bb.condensate(FREE, 1000, "wigner", orbital=np.ones(32), samples=8)
+    with pytest.raises(ValueError, match="no slope by a rate of 0"):
+        jax.grad(lambda rate: bb.solve(FREE, state, [0, 0.1], dissipation=bb.Loss(rate)).atoms[-1])(0.0)
