@@ -259,7 +259,7 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         error *= self._strictness
         error = jnp.maximum(error, skipped_spike(self.equation, tried.start, tried.end))
         if tried.probe is not None:
-            of_probe = tried.probe.error / probe_tolerance(self.atol)
+            of_probe = tried.probe.error / probe_tolerance(self.equation, self.atol)
             error = jnp.maximum(error, jnp.where(size > _SHORTEST * self.limits.duration, of_probe, 0.0))
             step_state = self._amplified(tried, error <= 1, step_state)
         keep, most = error <= 1, jnp.where(step_state.rejected, 1.0, _MOST_GROWTH)

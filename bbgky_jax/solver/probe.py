@@ -13,7 +13,8 @@ import numpy as np
 from ..base import TINY, Array, held
 from ..dynamics.right_hand_side import Equation
 
-_LOOSER = 1e4  # Than the state's tolerance. The probe has all of the fastest modes, and a real derivative has few.
+# Times the state's tolerance. The probe has all of the fastest modes, and a real derivative has few.
+_LOOSER, _LOOSER_AT_KINKS = 200, 1e4
 _LOOSEST = 1e-4  # Unless the state's own tolerance is.
 _TIGHTEST = 1e-10
 
@@ -33,9 +34,10 @@ def together(vector: Array, probe: Array | None) -> Array | Probed:
     return vector if probe is None else Probed(vector, probe)
 
 
-def probe_tolerance(atol: Array) -> Array:
+def probe_tolerance(equation: Equation, atol: Array) -> Array:
     """The error that a step may make in a tangent, relative to its norm."""
-    return jnp.clip(_LOOSER * atol, _TIGHTEST, jnp.maximum(atol, _LOOSEST))
+    looser = _LOOSER if equation.smooth else _LOOSER_AT_KINKS
+    return jnp.clip(looser * atol, _TIGHTEST, jnp.maximum(atol, _LOOSEST))
 
 
 def first_probe(equation: Equation, y: Array) -> Array:

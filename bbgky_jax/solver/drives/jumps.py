@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, program
+from ...base import TINY, Array, branch, program
 from ...dynamics.right_hand_side import Equation
 from ...systems.drive import Drive
 from .signals import Terms, nudged, signal
@@ -57,4 +57,4 @@ def _search(equation: Equation, first: Array, last: Array, flags: PyTree) -> Arr
 def has_hidden_jump(equation: Equation, first: Array, last: Array, flags: PyTree) -> Array:
     """`flags` is from `drive_orders`."""
     is_differentiated = jnp.asarray(sum(jax.tree.leaves(flags))) > 0
-    return jax.lax.cond(is_differentiated, partial(_search, equation, first, last, flags), lambda: jnp.asarray(False))
+    return branch(is_differentiated, partial(_search, equation, first, last, flags), lambda: jnp.asarray(False))

@@ -90,11 +90,11 @@ def survey(equation: Equation, first: Array, last: Array, atol: Array, flags: Py
     windows, stride, over = opaque(_windows())
     values = sample(partial(signal, terms, n), terms, times)
     rough = _is_rough(values, windows, _UNSEEN * atol / (spacing * stride + TINY))
+    if len(breaks := equation.breaks):  # The integrator stops at those anyway.
+        rough &= _holds_no_break(breaks, times[windows[0]] - _MARGIN * spacing, times[windows[-1]] + _MARGIN * spacing)
     if flags is not None:  # Its scale is arbitrary, so it is judged beside its own size. No error estimate sees it.
         slopes = sample(partial(tangent_signal, terms, flags, n), terms, times)
         rough |= _is_rough(slopes, windows, jnp.minimum(10 * atol, _OF_SLOPES) * jnp.abs(slopes).max())
-    if len(breaks := equation.breaks):  # The integrator stops at those anyway.
-        rough &= _holds_no_break(breaks, times[windows[0]] - _MARGIN * spacing, times[windows[-1]] + _MARGIN * spacing)
     # A rough window limits the steps to half its length, or at the finest stride to one spacing.
     longest = jnp.where(rough, spacing * jnp.where(stride > 1, _HOP * stride, 1), jnp.inf)[over].min(0)
     entered = first + spacing * _HOP * jnp.arange(len(longest)) + longest

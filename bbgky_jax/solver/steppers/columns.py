@@ -109,7 +109,7 @@ class ByColumns(AbstractOneStep):
             moved = self._follow_all(equation, stages, cloud)
             before, after = _probe(start, cloud), _probe(phi, moved)
             # The columns are tangents, so under a derivative they stand in for the probe of other methods.
-            weight = args.limits.differentiated * args.limits.atol / probe_tolerance(args.limits.atol)
+            weight = args.limits.differentiated * args.limits.atol / probe_tolerance(equation, args.limits.atol)
             errors = on_each(equation.mesh, self.errors, *held((equation, span, stages, before, after, weight)))
         y1 = equation.placed(kind.joined(*rounded((phi, moved), DOUBLE), kind.beyond(coefficients)))
 

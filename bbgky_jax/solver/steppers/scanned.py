@@ -68,7 +68,8 @@ class Scanned(AbstractOneStep):
         stiffness = jnp.maximum((changes[-2] - changes[-1]) @ gap, 0.0) / (gap @ gap + ROUNDING**4)
         size = jnp.linalg.norm(error) + TINY
         least = (stiffness / (_STABLE * stable_reach(method))) ** cast(int, self.order(TERM))
-        return error * held(jnp.maximum(1.0, least * probe_tolerance(args.limits.atol) * jnp.linalg.norm(probe) / size))
+        allowed = probe_tolerance(args.equation, args.limits.atol) * jnp.linalg.norm(probe)
+        return error * held(jnp.maximum(1.0, least * allowed / size))
 
     advance_probed = advance_noting  # The term moves the probe, and shares the work of each stage with it.
 
