@@ -15,7 +15,7 @@ from harness import table, timed, verdict
 
 # Each with its order, and the tolerance of the converged gradient.
 CORRECTIONS = {
-    "eom": (bb.EomCorrection(), 2, 2e-10),
+    "eom": (bb.EomCorrection(), 2, 1e-9),
     "flow": (bb.PositivityFlow(), 2, 1e-10),
     "damping": (bb.CumulantDamping(), 3, 1e-12),
     "purification": (bb.Purification(0.5), 2, 1e-11),

@@ -25,10 +25,11 @@ _ENCODINGS = [
     "cp1252",
     "latin_1",
 ]
+_ANY_MESS = 10.0  # Rows of numbers look like noise to a detector of prose, which would then rule out the right one.
 
 
 def decode(data: bytes) -> str:
-    best = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    best = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=_ANY_MESS).best()
     if best is None:
-        raise ValueError("it is not text in any known encoding. Save it as UTF-8")
+        raise ValueError("The file is not text in any known encoding. Save it as UTF-8")
     return re.sub(r"\r+\n|\r", "\n", str(best))
