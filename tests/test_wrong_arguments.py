@@ -71,7 +71,8 @@ def test_a_function_that_takes_other_arguments_is_told_which():
     grid, (system, state) = bb.HarmonicGrid(8), dimer()
     trap = bb.GridSystem(grid, lambda x, t: x**2, bb.Contact(0.1))
     calls = {
-        r"the time t alone.*\(x, t\)": lambda: bb.Dipolar(lambda x, t: x),
+        "a function of x, but it would be called with the time": lambda: bb.Dipolar(lambda x, t: x),
+        r"the time t alone.*\(s, t\)": lambda: bb.Dipolar(lambda s, t: s),
         r"g must work as a function of \(x, t\)": lambda: bb.Contact(lambda x, y, t: x).on(grid),
         r"the time t alone.*\(\)": lambda: bb.bose_hubbard(2, U=lambda: 1.0),
         "prepare must take.*modes": lambda: bb.converge(

@@ -32,7 +32,8 @@ def wide_trap(g):
 
 @cache
 def warm_tube():
-    return bb.thermal_state(rubidium_tube(), 1000, ALL, 5 * LAB.nK)
+    with pytest.warns(bb.AccuracyWarning, match="healing length"):
+        return bb.thermal_state(rubidium_tube(), 1000, ALL, 5 * LAB.nK)
 
 
 def test_every_way_to_write_an_operator_gives_the_one_formula():

@@ -140,8 +140,8 @@ def test_nor_is_one_that_went_astray_between_two_saves():
     assert "Raise it" in solved(system, state, [0, 160], max_steps=5).message
 
 
-def test_a_thermal_state_is_not_promised_to_be_exact():
-    with pytest.raises(ValueError, match="gives the ideal gas"):
+def test_a_thermal_state_is_no_wavefunction():
+    with pytest.raises(ValueError, match="never mixed"):
         bb.thermal_state(dimer()[0], 4, "full", 1.0)
 
 
