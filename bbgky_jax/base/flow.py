@@ -83,6 +83,26 @@ def bounded_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T, 
     return run((jnp.asarray(0), carry), most)[1]
 
 
+def counted_loop(step: Callable[[Array, T], T], carry: T, count: Array, most: int | None = None) -> T:
+    """step(index, carry), a traced number of times. With a bound on that number, it has reverse derivatives too."""
+    if most is None:
+        return jax.lax.fori_loop(0, count, step, carry)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def if_due(carry: T, index: Array) -> tuple[T, None]:
+        def taken(carry: T) -> T:
+            return chosen(index < count, step(index, carry), carry)  # Under vmap, it may be due only for others.
+
+        return jax.lax.cond(for_any(index < count), taken, lambda carry: carry, carry), None
+
+    return jax.lax.scan(if_due, carry, jnp.arange(most))[0]
+
+
+def only_if(condition: Array, f: Callable[[], T], otherwise: T) -> T:
+    """f(), in a loop of at most one pass. Under vmap or on a card, a branch would compute it in any case."""
+    return counted_loop(lambda *_: f(), otherwise, 1 * condition)
+
+
 Step = Callable[[PyTree, Array, T], T]  # Of what all steps share, the index, and the carry. It closes over no array.
 
 

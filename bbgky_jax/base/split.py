@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .checks import is_traced
 from .numbers import Array, Scalar
 from .precision import like
 
@@ -42,6 +43,8 @@ class Split:
     @property
     def whole(self) -> Array:
         """As one complex array."""
+        if is_traced(self) and self.real.shape == self.imag.shape and self.real.dtype == self.imag.dtype:
+            return jax.lax.complex(self.real, self.imag)  # XLA would really multiply by i.
         return self.real + 1j * self.imag
 
     @property

@@ -150,7 +150,7 @@ def resume_case(
     """Finish the run in a result file, or carry it on to a later `t_end`."""
     with exclusive(path):
         with open_file(path) as file:
-            case, times, (_, stop, cursor) = _stored_case(file, path), file["times"][()], latest_checkpoint(file)
+            case, times, (sequence, stop, cursor) = _stored_case(file, path), file["times"][()], latest_checkpoint(file)
             notes = stored_notes(file)._replace(after=None)
             representation, count = decode_representation(file.attrs["solved"]), 1.0 * file.attrs["particles"][...]
             kept = decode_representation(file.attrs["kept"])
@@ -171,8 +171,11 @@ def resume_case(
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.
         notes = notes._replace(closure=problem.closure_name)
-        if len(times) > known or not journal.Journal(path).has_room_for_notes:
-            journal.extend(path, times, notes)
+        if not cursor.step_state.pace.size:  # An earlier format has none, and the solver then finds it anew.
+            cursor = cursor._replace(step_state=cursor.step_state._replace(pace=problem.cursor.step_state.pace))
+        at = Checkpoint(sequence, stop, cursor)
+        if len(times) > known or not journal.Journal(path).has_room(at):
+            journal.extend(path, times, notes, at)
         if stop < 0 or cursor.t == cursor.saved_t:
             stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1
             cursor = cursor._replace(y=cursor.saved_y)  # A pulse at that time is yet to come.

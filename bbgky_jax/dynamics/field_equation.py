@@ -4,7 +4,6 @@ Under loss, the orbitals stay normalised, and the coefficients hold the share of
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -14,10 +13,13 @@ from jaxtyping import Float
 
 from ..base import Array, Scalar, Split, like, namespace
 from ..fields.energy import Energy, energy_of
+from ..fields.flight import is_periodic
 from ..fields.rows import along, per_species
-from ..fields.splitting import Motion
+from ..fields.splitting import masses_of
+from ..fock.packing import to_complex, to_parts
 from ..systems.base import System
 from ..systems.continuum import check_masses
+from ..systems.spaces import grid_of
 from .methods import Steps, label, method_of
 from .precision import is_field
 from .representations.base import Layout
@@ -66,9 +68,6 @@ class FieldEquation(Equation):
         """There is no depletion to resolve, so N has no part in it."""
         return self.representation.basis.tolerance
 
-    def motion(self, time_at: Callable[[Scalar], Array], duration: Array) -> Motion:
-        return Motion(self.system, self.energy_at, time_at, duration, self.decay_at if self.dissipation else None)
-
     def energy_at(self, t: Scalar) -> Energy:
         return energy_of(self.system, t, self.counts)
 
@@ -87,16 +86,24 @@ class FieldEquation(Equation):
         orbitals = as_orbitals(field, self.counts)
         if not self.representation.lossy:
             return coefficients, orbitals
-        left = (orbitals**2).sum((0, 2))
+        left = field.square.reshape(len(self.counts), -1).sum(1) * self.counts.sum() / self.counts
         return jnp.diag(left).ravel(), orbitals * jax.lax.rsqrt(left)[:, None]
 
     def energy(self, t: Scalar, coefficients: Array, orbitals: Orbitals) -> Array:  # type: ignore[override]
-        return self.particles * self.energy_at(t)(self.field(coefficients, orbitals))
+        phi, space = self.field(coefficients, orbitals), self.system.space
+        if not is_periodic(grid_of(space)):
+            return self.particles * self.energy_at(t)(phi)
+        # The check of the grid's edges takes this transform too, and the compiler shares it.
+        waves = self.field(coefficients, to_parts(space.to_momentum(to_complex(orbitals))))
+        levels = sum(k**2 / 2 for k in space.momenta).ravel() / masses_of(self.system)[:, None]
+        return self.particles * (jnp.vdot(levels, waves.square) + self._potential_energy_at(t)(phi))
+
+    def _potential_energy_at(self, t: Scalar) -> Energy:
+        return dataclasses.replace(self.energy_at(t), h=eqx.Partial(_beyond_kinetic, self.system, t))
 
     def __call__(self, t: Scalar, coefficients: Array, orbitals: Orbitals) -> tuple[Array, Array, Array]:  # type: ignore[override]
-        energy, phi, species = self.energy_at(t), self.field(coefficients, orbitals), len(self.counts)
-        if not self.kinetic:
-            energy = dataclasses.replace(energy, h=eqx.Partial(_beyond_kinetic, self.system, t))
+        energy = self.energy_at(t) if self.kinetic else self._potential_energy_at(t)
+        phi, species = self.field(coefficients, orbitals), len(self.counts)
         free, felt = energy.h(phi), energy.mean_field(phi)
         left_out = along(phi, free + felt if self.gauge == "zero" else felt, species)
         velocity, rate = (free + felt - left_out).times_minus_i(), jnp.zeros_like(coefficients)

@@ -23,7 +23,6 @@ from .representations.profiles import Profiles
 from .representations.rdm import Rdm
 from .representations.samples import Means, Samples
 from .representations.wavefunction import Wavefunction
-from .representations.wigner import Ensemble
 
 Order = int | str  # A whole number, or one of the words in the table.
 Able = TypeVar("Able", bound=Representation)
@@ -45,9 +44,7 @@ class Method(NamedTuple):
     closure: Closure | None = None  # Its plain one. Any other must close the same subject.
     mixture: bool = False
     dissipates: bool = False
-    on_grid: type[Basis] | None = (
-        MovingOrbitals  # Its basis there, or None if it works only on the sites of one component.
-    )
+    on_grid: type[Basis] = MovingOrbitals  # Its basis there.
     sampled: bool = False  # Whether it takes `samples` and `seed`.
     light: type[Distributed] | None = None  # What stands for its states where a run keeps the least.
     steps: Steps = Steps.WHOLE
@@ -58,7 +55,7 @@ class Method(NamedTuple):
         return None if self.closure is None else self.closure.closes
 
     def basis_on(self, space: Space) -> type[Basis]:
-        return (self.on_grid if is_grid(space) else None) or FixedBasis
+        return self.on_grid if is_grid(space) else FixedBasis
 
     def require(self, what: str, works: Callable[["Method"], object]) -> None:
         """Refuse `what` in words unless it works with this method, and name the orders with which it does."""
@@ -82,7 +79,6 @@ METHODS = [
     Method("mixed-cumulants", 2, MixedCumulants, None, UrsellClosure(), mixture=True, dissipates=True),
     Method("wavefunction", 1, Wavefunction, "full", remark=_PURE),
     Method("mixed-wavefunction", 2, Wavefunction, "full", mixture=True, remark=_PURE),
-    Method("wigner", 2, Ensemble, "wigner", on_grid=None, sampled=True, remark=_ENSEMBLE),
     Method(
         "bogoliubov",
         3,
@@ -161,7 +157,6 @@ def for_order(
 ) -> Method:
     """The method of a new state: the first that has the ability, if any has."""
     rows = _fitting(order if isinstance(order, str) else None, bool(space.species), dissipates)
-    rows = [method for method in rows if method.on_grid or not (is_grid(space) or space.names)]
     return next((method for method in rows if issubclass(method.kind, ability)), rows[0])
 
 
@@ -253,7 +248,6 @@ def select(
     if dissipator is not None:
         _check_dissipation(own, dissipator)
         method = _fitting(method.order, method.mixture, True)[0]
-        own = own.as_samples if isinstance(own, Ensemble) else own
         closure = closure or method.closure
     closure = closure or default_closure(own, correction)
     closed = own.is_closed(particles) and not dissipates

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import DOUBLE, Array, Mesh, Scalar, Split, T, namespace, times_minus_i, transform
+from ..base import DOUBLE, Array, Mesh, Scalar, Split, T, times_minus_i, transform
 from ..closures.base import Closure, given_to
 from ..corrections.base import AbstractCorrection, Outcome
+from ..fields.energy import Energy
 from ..fields.losses import Decay
 from ..fock.packing import unpack
 from ..systems.base import System
@@ -22,7 +23,7 @@ from ..systems.drive import Drive, Term, breaks_of
 from .bases import Elements
 from .equations import stability
 from .equations.orbitals import mean_field, natural_gauge, project_out
-from .pulses import Pulse
+from .pulses import Pulse, PulseTrain
 from .representations.abilities import Densities, Hierarchy, InOrbitals, Sampled
 from .representations.base import Representation, Truncation
 from .representations.samples import Samples
@@ -43,7 +44,7 @@ class Equation(eqx.Module):
     gauge: str = eqx.field(static=True)
     constant_generators: PyTree = None
     dissipation: Dissipator | None = None
-    pulses: tuple[tuple[Array, Pulse], ...] = ()  # Each with its time.
+    pulses: PulseTrain | None = None
     kinetic: bool = eqx.field(static=True, default=True)  # If not, the integrator moves the orbitals by that term.
     precision: np.dtype = eqx.field(static=True, default=DOUBLE)  # That of the work within a step.
     mesh: Mesh = eqx.field(static=True, default=None)  # The devices that share the state.
@@ -73,7 +74,7 @@ class Equation(eqx.Module):
 
     @property
     def pulse_times(self) -> Array:
-        return namespace(self.pulses).array([t for t, _ in self.pulses], float)
+        return np.zeros(0) if self.pulses is None else self.pulses.times
 
     def pulsed(self, index: Array, t: Scalar, y: Array) -> Array:
         """After the pulse with this index, or as it is for −1."""
@@ -82,7 +83,7 @@ class Equation(eqx.Module):
             kind = self.representation
             return self.settled(t, kind.flatten(*pulse.on_state(kind, *kind.unflatten(y))))
 
-        return jax.lax.switch(index + 1, [lambda y: y, *(partial(after, pulse) for _, pulse in self.pulses)], y)
+        return cast(PulseTrain, self.pulses).act(index, after, y)
 
     @property
     def may_be_unstable(self) -> bool:
@@ -138,7 +139,12 @@ class Equation(eqx.Module):
 
     def decay_at(self, t: Scalar, least: int = 1) -> Decay:
         """The losses of at least so many atoms at once, as a field feels them."""
-        return Decay.of(cast(Dissipator, self.dissipation), t, self.counts, least)
+        half = cast(Samples, self.representation).half if self.representation.has_vacuum else 0.0
+        return Decay.of(cast(Dissipator, self.dissipation), t, self.counts, least, half)
+
+    def energy_at(self, t: Scalar) -> Energy:
+        """That of a representation which is made of fields."""
+        return self.generators(self.elements(t, None))
 
     @property
     def loses_from_vacuum(self) -> bool:
@@ -151,7 +157,7 @@ class Equation(eqx.Module):
         kind = cast(Samples, self.representation)
         points = kind.space.base.size
         atoms = self.particles * Split.of(kind.rows(y)).square.mean(0).reshape(-1, points).sum(1) - points / 2
-        rates = Decay.of(cast(Dissipator, self.dissipation), t, self.counts, 2, kind.half).of_vacuum()
+        rates = self.decay_at(t, 2).of_vacuum()
         return jnp.where(atoms < points, rates, 0.0).max()
 
     def _of_triples(self, t: Scalar, first: Array) -> Array:

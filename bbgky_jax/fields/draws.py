@@ -10,9 +10,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float, UInt64
 
-from ..base import Array, Scalar, Split, T
+from ..base import ROUNDING, Array, Scalar, Split, T
 
 Stored = Float[Array, "*samples 2"]  # A key, as two numbers in [0, 1). So it can be a part of a state.
 Coins = UInt64[Array, "..."]
@@ -69,3 +70,12 @@ def tossed(coins: Coins, index: Scalar, precision: np.dtype) -> Split:
     bits = (coins >> (3 * jnp.asarray(index).astype(np.uint64))).astype(np.int32)
     size = bits & 1
     return Split(size * ((bits & 2) - 1), size * ((bits >> 1 & 2) - 1)).map(lambda x: x.astype(precision))
+
+
+def sobol_gaussian(seed: int, sets: int, each: int, size: int) -> np.ndarray:
+    """Rows as `gaussian` has them, in independent sets. Each is antithetic pairs of scrambled Sobol points."""
+    engines = (scipy.stats.qmc.Sobol(2 * size, rng=rng) for rng in np.random.default_rng(seed).spawn(sets))
+    points = np.stack([engine.random_base2(int(np.ceil(np.log2(each // 2))))[: each // 2] for engine in engines])
+    normal = scipy.special.ndtri(np.clip(points, ROUNDING, 1 - ROUNDING)) / np.sqrt(2)  # It is infinite at the ends.
+    rows = normal[..., 0::2] + 1j * normal[..., 1::2]
+    return np.concatenate([rows, -rows], 1).reshape(-1, size)

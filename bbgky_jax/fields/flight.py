@@ -1,58 +1,89 @@
-"""Free flight on a grid: exp(−i τ p²/2), exactly."""
+"""Free flight on a grid: exp(−i τ (p²/2m − Ω L_z)), exactly.
+
+Kicks that come once a period pump a wave, even from rounding. So a flight takes a `ceiling`, at which it holds the
+kinetic energy of faster waves. Those then cannot resonate, and the error control sees to it that they are empty.
+"""
 
 import math
-from functools import partial, reduce
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base import Array, Split, like, rounded
-from ..fock.kernels import computed_once
+from ..base import TINY, Array, Linear, Split
 from ..systems.grids import AbstractGrid, FourierGrid
+from .phases import phase
 
-Flight = Split  # The phase of each level of p², for each component.
-_TAYLOR = [(-1) ** (n // 2) / math.factorial(n) for n in range(18)]  # Up to π/4, they reach rounding.
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def phase(precision: np.dtype, angle: Array) -> Split:
-    """exp(i angle). XLA vectorises a polynomial, but not its own sine and cosine.
-
-    It is rounded only at the end. Each squaring would double the error of its modulus, which adds up over the kicks.
-    """
-    quarter = (angle - 2 * np.pi * jnp.round(angle * (0.5 / np.pi))) / 4
-    cosine, sine = (reduce(lambda total, c: total * quarter**2 + c, _TAYLOR[n::2][::-1]) for n in (0, 1))
-    root = Split(cosine, sine * quarter)
-    root = root * root
-    return rounded(root * root, precision)
+Each = Float[Array, " components"]
 
 
-@phase.defjvp
-def _phase_jvp(precision: np.dtype, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Split, Split]:
-    value = phase(precision, *primals)
-    return value, value.times_minus_i() * -tangents[0]
-
-
-def _is_periodic(grid: AbstractGrid) -> bool:
+def is_periodic(grid: AbstractGrid) -> bool:
     """For many rows, an FFT then beats the dense matrices of `to_levels` at any size."""
     return all(isinstance(axis, FourierGrid) for axis in grid.axes)
 
 
-def flight(grid: AbstractGrid, durations: Float[Array, " components"]) -> Flight:
-    """Each duration is over its component's mass. The phases of the axes are multiplied, which spares most sines."""
-    levels = [np.fft.ifftshift(axis.k) ** 2 / 2 if _is_periodic(grid) else axis.levels for axis in grid.axes]
-    durations = durations.reshape(-1, *[1] * len(levels))
-    angles = (-durations * x for x in np.ix_(*levels))
-    return reduce(Split.__mul__, (Split(jnp.cos(x), jnp.sin(x)).map(computed_once) for x in angles))
+def _levels(grid: AbstractGrid) -> tuple[np.ndarray, ...]:
+    """Those of p²/2 along each axis, in the order of `_transformed`. They broadcast to the grid's shape."""
+    return np.ix_(*(np.fft.ifftshift(axis.k) ** 2 / 2 if is_periodic(grid) else axis.levels for axis in grid.axes))
 
 
-def fly(grid: AbstractGrid, free: Flight, rows: Split) -> Split:
-    shape, free = rows.real.shape, like(free, rows.real)
-    if _is_periodic(grid):
-        values, axes = jax.lax.complex(rows.real, rows.imag).reshape(-1, *free.real.shape), range(-len(grid.axes), 0)
-        return Split.of(jnp.fft.ifftn(jnp.fft.fftn(values, axes=axes) * free.whole, axes=axes).reshape(shape))
-    levels = Split(*grid.to_levels(rows.stacked.reshape(2, -1, len(free.real), grid.size)))
-    levels *= free.map(lambda x: x.reshape(-1, grid.size))
-    return Split(*grid.to_levels(levels.stacked, True).reshape(2, *shape))
+def _over(grid: AbstractGrid, x: Each) -> Array:
+    return x.reshape(-1, *[1] * len(grid.axes))
+
+
+def _transformed(grid: AbstractGrid, values: Array, back: bool = False) -> Array:
+    """Onto the eigenstates of p², or back. The last axes of the complex values have the grid's shape."""
+    if is_periodic(grid):
+        return (jnp.fft.ifftn if back else jnp.fft.fftn)(values, axes=range(-len(grid.axes), 0))
+    parts = Split.of(values).stacked.reshape(2, -1, grid.size)
+    return jax.lax.complex(*grid.to_levels(parts, back)).reshape(values.shape)
+
+
+def spectrum(grid: AbstractGrid, masses: Each, rows: Split) -> tuple[Array, Array]:
+    """The kinetic energy of each wave of each component, and its share of the rows."""
+    energies = reduce(jnp.add, [x / _over(grid, masses) for x in _levels(grid)])
+    weights = Split.of(_transformed(grid, rows.whole.reshape(-1, *energies.shape))).square.sum(0)
+    return energies, weights / (weights.sum() + TINY)
+
+
+def flight(grid: AbstractGrid, masses: Each, duration: Array, ceiling: Array, precision: np.dtype) -> Linear:
+    """At rest, on complex rows. The phases of the axes are multiplied, which spares most sines."""
+    energies = [x / _over(grid, masses) for x in _levels(grid)]
+    *of_axes, held = (phase(precision, -duration * x).whole for x in (*energies, ceiling))
+    free = jnp.where(reduce(jnp.add, energies) <= ceiling, reduce(jnp.multiply, of_axes), held)
+
+    def flown(rows: Array) -> Array:
+        waves = _transformed(grid, rows.reshape(-1, *free.shape))
+        return _transformed(grid, waves * free, back=True).reshape(rows.shape)
+
+    return flown
+
+
+def rotating_flight(
+    grid: AbstractGrid, masses: Each, duration: Array, ceiling: Array, precision: np.dtype, angles: Each
+) -> Linear:
+    """On a periodic grid, in a frame that turns by these angles meanwhile.
+
+    L_z commutes with p², and a rotation is three shears: along x, y and x. Each is diagonal in the momentum along its
+    axis, and takes a part of the kinetic energy with it.
+    """
+    count, angles = len(grid.axes), _over(grid, angles)
+    energies = [x / _over(grid, masses) for x in _levels(grid)]
+    share = ceiling / sum(x.max() for x in energies)  # The axes are never in momentum together, so each has its own.
+    of_x, of_y, *of_z = (duration * jnp.minimum(x, share * x.max()) for x in energies)
+    # The shortest wave of an even number of points has no slope.
+    slopes = (np.fft.ifftshift(axis.k) * (2 * np.arange(axis.points) != axis.points) for axis in grid.axes)
+    (x, y), (kx, ky) = grid.coordinates[:2], np.ix_(*slopes)[:2]
+    outer = phase(precision, -jnp.tan(angles / 2) * y * kx - of_x / (1 + jnp.cos(angles))).whole
+    inner = phase(precision, jnp.sin(angles) * x * ky - jnp.cos(angles) * of_y).whole
+    inner = math.prod((phase(precision, -z).whole for z in of_z), start=inner)
+
+    def flown(rows: Array) -> Array:
+        values = rows.reshape(-1, len(masses), *grid.shape)
+        for axes, turn in (([-count], outer), (range(1 - count, 0), inner), ([-count], outer)):
+            values = jnp.fft.ifftn(jnp.fft.fftn(values, axes=axes) * turn, axes=axes)
+        return values.reshape(rows.shape)
+
+    return flown

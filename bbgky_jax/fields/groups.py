@@ -8,6 +8,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, in_blocks, mesh_of, on_devices, parts_of
@@ -16,6 +17,7 @@ from .rows import Cloud
 # Of what all groups share, of one group, and of a number that is 1 for the first group and else 0.
 OfGroup = Callable[[PyTree, Cloud, Scalar], Cloud]
 _CACHED = 2**13  # Points of samples that stay in a CPU's cache through a step.
+_FEWEST_COLUMNS = 4  # That share one condensate, even if they then outgrow the cache.
 
 
 def _grouped(cloud: Cloud, width: int, multiple: int) -> Cloud:
@@ -57,6 +59,24 @@ def in_groups(f: OfGroup, shared: PyTree, cloud: Cloud, cached: int | None = Non
         return Cloud(shift if own_shares else groups.shift.sum(0), u, v)
 
     return in_blocks(with_width, columns, points, cached or columns * points)
+
+
+def through_columns(f: OfGroup, shared: PyTree, cloud: Cloud, samples: int, cached: int) -> Cloud:
+    """`in_groups` for a step of a state, whose last columns are so many random ones with shifts of their own."""
+
+    def of_group(leads: float, shared: PyTree, group: Cloud, first: Scalar) -> Cloud:
+        # Under grad, the stages of a group are computed again, and not kept for all.
+        return jax.checkpoint(partial(f, shared), prevent_cse=False)(group, leads * first)
+
+    cached = max(cached, _FEWEST_COLUMNS * cloud.u.real.shape[1])
+    if not samples:
+        return in_groups(partial(of_group, 1.0), shared, cloud, cached)
+    count = len(cloud.u.real) - samples
+    exact = Cloud(cloud.shift[:count].sum(0, keepdims=True), cloud.u[:count], cloud.v[:count])
+    exact = in_groups(partial(of_group, 1.0), shared, exact, cached)
+    exact = exact._replace(shift=exact.shift * np.eye(count, 1))
+    random = in_groups(partial(of_group, 0.0), shared, Cloud(*(x[count:] for x in cloud)), cached)
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), exact, random)
 
 
 def each_sample(f: Callable[[PyTree, PyTree], PyTree], shared: PyTree, samples: PyTree) -> PyTree:

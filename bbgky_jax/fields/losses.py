@@ -105,7 +105,7 @@ class Decay(eqx.Module):
             if noisy:
                 refilled = like(computed_once(onward * duration * (self._refill(now) - rates * refilled)), start)
             factor, change, mean = 1 + onward * slope, change + weight * slope, mean + weight * now
-        return change.ravel(), mean.ravel()
+        return like(computed_once(change), start).ravel(), mean.ravel()  # XLA would not vectorise it into a flat array.
 
     def of_vacuum(self) -> Array:
         """For each component, the rate at which the loss of like atoms distorts a mode that is nearly empty."""

@@ -1,37 +1,21 @@
 """The flows of a splitting that turn the components of a spinor into each other: Rabi terms, and spin exchange."""
 
 import itertools
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
-from ..base import Array, Split, T, like
+from ..base import Array, Split, like
 from ..fock.components import Matrices, mixed
 from ..fock.kernels import computed_once, isolated
 from .energy import Energy
-from .flight import phase
-from .rows import Cloud
+from .phases import phase
+from .rows import Fields
 from .terms import InFrame
 
 _NO_ANGLE = 1e-60  # Added to the square of an angle, so that its root has a slope at zero.
-
-
-class Twist(NamedTuple):
-    """The flow of one term of the exchange."""
-
-    phi: Split  # Before it, in the term's own frame.
-    turn: Split
-
-
-class Mixing(NamedTuple):
-    duration: Array
-    twists: Twist | None  # Along a first axis, one for each term.
-    rotation: Split | None  # A unitary at each point.
 
 
 def _rotation(rabi: Matrices, duration: Array, backwards: bool) -> Split:
@@ -51,52 +35,32 @@ def _rotation(rabi: Matrices, duration: Array, backwards: bool) -> Split:
     return Split(jnp.stack([row.real for row in rows]), jnp.stack([row.imag for row in rows])).map(computed_once)
 
 
-def _rotated(rotation: Split | None, rows: T) -> T:
-    """A field, or each part of a cloud."""
-
-    def each(rotation: Split, rows: T) -> T:
-        return jax.tree.map(partial(mixed, rotation), rows, is_leaf=lambda x: isinstance(x, Split))
-
-    return rows if rotation is None else isolated(each, rotation, rows)
+def _rotated(rotation: Split, fields: Fields) -> Fields:
+    return fields.map(partial(mixed, rotation))
 
 
-def _in_turn(
-    f: Callable[[T, PyTree], tuple[T, PyTree]], start: T, energy: Energy, each: PyTree, backwards: bool
-) -> PyTree:
-    """f(state, (term, its part of `each`)) for the terms of the exchange. Written out, they compile slowly."""
-    if not energy.in_frames:
-        return start, None
-    terms = jax.tree.map(lambda *x: jnp.stack(x), *energy.in_frames)
-    return jax.lax.scan(f, start, (terms, each), reverse=backwards)
+def _twisted(duration: Array, fields: Fields, term: InFrame) -> tuple[Fields, None]:
+    """The flow of one term of the exchange, which in its own frame only turns the phase."""
+    phi, cloud = fields.map(term.v.into)
+    potential = term.own.potential(phi.square)
+    potential -= jnp.vdot(potential, phi.square) / phi.square.sum()  # As in a kick.
+    turn = phase(potential.dtype, -duration * potential)
+    cloud = None if cloud is None else term.own.kicked(phi, cloud, duration)
+    return Fields(phi, cloud).map(lambda rows: term.v.back(rows * turn)), None
 
 
-def mix(
-    energy: Energy, rabi: Matrices | None, phi: Split, duration: Array, backwards: bool = False
-) -> tuple[Split, Mixing]:
+def mix(energy: Energy, rabi: Matrices | None, fields: Fields, duration: Array, backwards: bool = False) -> Fields:
     """The exchange and then the Rabi terms, or all in the opposite order. The diagonal of `rabi` is left out."""
 
-    def twisted(phi: Split, row: tuple[InFrame, None]) -> tuple[Split, Twist]:
-        term = row[0]
-        own = term.v.into(phi)
-        field = term.own.potential(own.square)
-        field -= jnp.vdot(field, own.square) / own.square.sum()  # As in a kick.
-        turn = isolated(partial(phase, field.dtype), -duration * field)
-        return term.v.back(own * turn), Twist(own, turn)
+    def exchanged(fields: Fields) -> Fields:
+        if not energy.in_frames:
+            return fields
+        terms = jax.tree.map(lambda *x: jnp.stack(x), *energy.in_frames)  # Written out, they compile slowly.
+        return jax.lax.scan(partial(_twisted, duration), fields, terms, reverse=backwards)[0]
 
-    rotation = None if rabi is None else like(_rotation(rabi, duration, backwards), phi.real)
-    phi, twists = _in_turn(twisted, _rotated(rotation, phi) if backwards else phi, energy, None, backwards)
-    return phi if backwards else _rotated(rotation, phi), Mixing(duration, twists, rotation)
+    def coupled(fields: Fields) -> Fields:
+        if rabi is None:
+            return fields
+        return isolated(_rotated, like(_rotation(rabi, duration, backwards), fields.phi.real), fields)
 
-
-def mixed_cloud(energy: Energy, mixing: Mixing, cloud: Cloud, backwards: bool = False) -> Cloud:
-    """The same for the tangents."""
-
-    def twisted(cloud: Cloud, row: tuple[InFrame, Twist]) -> tuple[Cloud, None]:
-        term, twist = row
-        own = Cloud(*map(term.v.into, cloud))
-        moved = term.own.kicked(twist.phi, own, mixing.duration)
-        return Cloud(*(term.v.back(x * twist.turn) for x in moved)), None
-
-    cloud = _rotated(mixing.rotation, cloud) if backwards else cloud
-    cloud = _in_turn(twisted, cloud, energy, mixing.twists, backwards)[0]
-    return cloud if backwards else _rotated(mixing.rotation, cloud)
+    return exchanged(coupled(fields)) if backwards else coupled(exchanged(fields))

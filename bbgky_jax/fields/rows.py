@@ -5,9 +5,10 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from ..base import Array, Split
+from ..base import DOUBLE, Array, Split, like, mesh_of, rounded, shared_out
 
 Action = Callable[[Split], Split]  # A one-body operator, on the last axis.
 _FEW = 4  # Rows. A sum over more is a loop.
@@ -19,6 +20,31 @@ class Cloud(NamedTuple):
     shift: Split  # Shape (1, points).
     u: Split  # Shape (columns, points).
     v: Split
+
+
+class Fields(NamedTuple):
+    """A field, with any tangents that it carries along."""
+
+    phi: Split
+    cloud: Cloud | None = None
+
+    def map(self, f: Action) -> "Fields":
+        return Fields(f(self.phi), None if self.cloud is None else Cloud(*map(f, self.cloud)))
+
+
+def mixed_column(cloud: Cloud) -> Cloud:
+    """One that stands for all, without a shift. The signs are arbitrary, but fixed."""
+    count = len(cloud.u.real)
+    weights = np.random.default_rng(0).choice([-1.0, 1.0], (1, count)) / np.sqrt(count)
+
+    def mixed(rows: Array) -> Array:
+        return shared_out(like(weights, rows) @ rows, mesh_of(rows))  # Else the devices would gather all the rows.
+
+    return Cloud(cloud.shift[:0], cloud.u.map(mixed), cloud.v.map(mixed))
+
+
+def size_of(rows: Split) -> Array:
+    return jnp.sqrt(rounded(rows, DOUBLE).square.sum())
 
 
 def nothing(rows: Split) -> Split:

@@ -10,9 +10,7 @@ from jaxtyping import PyTree
 
 from ..base import TINY, Array, Split, as_count, by_rows, check_takes, check_type
 from ..dynamics.representations.samples import Samples
-from ..dynamics.representations.wigner import Ensemble
 from ..results.result import Result
-from ..states.ensembles import as_samples
 from ..states.state import Measurable, State, check_source
 from ..systems.grids import FourierGrid
 from ..systems.interactions import is_uniform
@@ -23,9 +21,9 @@ FRINGES = "fringes"  # The name under which a case observes them.
 
 def count_samples(source: Measurable) -> int:
     check_source(source)
-    if isinstance(kind := source.representation, Samples | Ensemble):
+    if isinstance(kind := source.representation, Samples):
         return kind.samples
-    if isinstance(source, Result) and isinstance(source.solved, Samples | Ensemble):
+    if isinstance(source, Result) and isinstance(source.solved, Samples):
         raise ValueError("This run kept its samples only at the last time. Use result.state, or solve with observe.")
     raise ValueError('Only the order "wigner" has single shots. Prepare the state at that order.')
 
@@ -38,7 +36,6 @@ def as_shot(source: Measurable, shot: int) -> int:
 
 def fields_of(state: State) -> Array:
     """Rows over the points, whose squares count atoms."""
-    state = as_samples(state)
     kind = cast(Samples, state.representation)
     return np.sqrt(kind.particles) * kind.rows(state.coefficients)
 

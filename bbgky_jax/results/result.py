@@ -48,6 +48,10 @@ _REASONS = {
         'near t = {t:.6g}, a component has fewer atoms than modes, and "wigner" cannot lose two or three of them at '
         "once from such empty modes. Use fewer points, order 1, or no such loss for that component."
     ),
+    Status.RESONANT: (
+        "near t = {t:.6g}, the fixed step is beyond the resonance of the grid's fastest waves, and makes them grow. "
+        "Use dt = {step:.2g} or less, or leave dt out."
+    ),
     Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
     Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
 }
@@ -85,7 +89,9 @@ class Result(Run):
             return f"Finished at t = {self.t_end:g}."
         status = Status(int(self.cursor.step_state.status) or Status.PAUSED)
         reason = _ASTRAY if status in (Status.OUT_OF_STEPS, Status.STALLED) and self._is_astray() else _REASONS[status]
-        reason = reason.format(t=float(self.cursor.t), remedy=self.solved.unstable_remedy)
+        reason = reason.format(
+            t=float(self.cursor.t), step=0.8 * float(self.cursor.step_state.step), remedy=self.solved.unstable_remedy
+        )
         return f"Stopped early, with results up to t = {self.t_end:g}: {reason}"
 
     def _is_astray(self) -> bool:

@@ -8,7 +8,6 @@ from ..base import Cause, Doubt
 from .signs import Sign, onset_of, since
 
 _SHARE = 1e-3  # Of a norm. Means are then wrong by about as much, which a picture begins to show.
-_ATOMS = 0.1  # An ensemble's depletion is the difference of two large numbers, so its norm counts in atoms.
 
 
 def _drifts(series: Mapping[str, np.ndarray]) -> list[tuple[str, np.ndarray, float]]:
@@ -23,8 +22,6 @@ def _drifts(series: Mapping[str, np.ndarray]) -> list[tuple[str, np.ndarray, flo
     if "commutator" in series:
         size = series["commutator"] + series["depletion"]  # That of Σ|u|².
         found.append(("the commutator of the quasiparticles", moved("commutator") / size, _SHARE))
-    if "counted_atoms" in series:
-        found.append(("the number of atoms in the ensemble", moved("counted_atoms"), _ATOMS))
     return found
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, chosen, is_traced, namespace
-from ..dynamics.pulses import Pulse
+from ..dynamics.pulses import PulseTrain
 from ..dynamics.representations.base import Representation
 from ..states.cursor import Cursor
 from ..states.state import Measurable, State, noting_closure
@@ -39,7 +39,7 @@ class Run(Measurable):
     solved: Representation = eqx.field(static=True)  # The representation that was propagated. `states` may keep less.
     case: str = eqx.field(static=True, default="")
     notes: Array = eqx.field(default_factory=lambda: Notes().array)
-    pulses: tuple[tuple[Array, Pulse], ...] = ()  # Those that acted, each with its time. A file does not keep them.
+    pulses: PulseTrain | None = None  # Those that acted. A file does not keep them.
 
     @property
     def representation(self) -> Representation:

@@ -12,10 +12,10 @@ from ..base import Array, chosen
 from ..dynamics.representations.abilities import Sampled
 from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor, Status
-from .control import Limits
 from .probe import first_probe, renewed
 from .schedule import Clock, Stops
-from .segment import End
+from .segment import End, Stepping
+from .split_step.solver import SplitStep
 
 Record = Callable[[Array, Array], PyTree]  # Of t and y.
 
@@ -26,9 +26,13 @@ class Progress(NamedTuple):
     probe: Array | None
 
     @staticmethod
-    def at(cursor: Cursor, equation: Equation, limits: Limits) -> "Progress":
-        """Samples and quasiparticles fill all modes by themselves, so they need no probe."""
-        probes = limits.differentiated and not isinstance(equation.representation, Sampled)
+    def at(cursor: Cursor, equation: Equation, stepping: Stepping) -> "Progress":
+        """Samples and quasiparticles fill all modes by themselves, and a splitting knows what its waves need."""
+        if isinstance(stepping.solver, SplitStep):
+            cursor = stepping.solver.begun(equation, stepping.limits, cursor)
+        probes = (
+            stepping.limits.differentiated and not stepping.splits and not isinstance(equation.representation, Sampled)
+        )
         probe = first_probe(equation, cursor.y) if probes else None
         return Progress(cursor, cursor.step_state.status <= Status.PAUSED, probe)
 

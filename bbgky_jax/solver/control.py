@@ -20,12 +20,12 @@ from ..dynamics.equations.stability import E_FOLDS, zero_unless
 from ..dynamics.right_hand_side import Equation
 from ..dynamics.symmetries import is_broken
 from ..states.cursor import Soundness, Status, StepState
-from .drives.survey import Survey, skipped_spike
+from .drives.survey import Survey, table_swings
 from .probe import Probed, apart, probe_tolerance
 
 _WINDOW, _STALL = 20_000, 1e-4  # A run has stalled if so many steps cover less than this share of it.
 _SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.
-_LEAST_FIRST = 1e-9  # The first step, as a share of the run.
+_FIRST, _LEAST_FIRST = 1e-3, 1e-9  # The first step, as a share of its segment and of the run.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on the step (Hairer, Nørsett and Wanner).
 _VANISHED = 1e-15  # A step of this share of t no longer moves it.
 _ORBITAL_NORM = 1e-5  # An orbital's error in norm may reach this, or the tolerance if that is looser.
@@ -57,12 +57,21 @@ class Limits(eqx.Module):
     # A correction puts kinks into single elements, which are not worth resolving. So this many leading
     # elements, the corrected RDM, count only through the root mean square of all errors.
     averaged: int = eqx.field(static=True)
-    first: float = eqx.field(static=True)  # The first step, as a share of its segment.
     survey: Survey | None = None
     longest_differentiated: Scalar = np.inf  # The same as max_step, for a run that is being differentiated.
+    derivative_in_all_waves: Scalar = np.False_  # Whether a splitting must then follow the fastest of its grid.
     differentiated: bool = eqx.field(static=True, default=False)  # Whether a derivative of the run is being taken.
     stalled: Status = eqx.field(static=True, default=Status.STALLED)  # What a stall is reported as.
     weigh: Linear | None = None  # A linear map that the error estimate passes through before it is judged.
+
+
+class Report(NamedTuple):
+    """What the split-step solver says of a stretch, in place of an error. diffrax takes only floats."""
+
+    passed: Array
+    stretch: Array  # The longest to try next. If a fixed step has not passed, it is the longest that would.
+    pace: Array
+    spoils_derivative: Array
 
 
 class ProbeStep(NamedTuple):
@@ -78,7 +87,7 @@ class Step(NamedTuple):
     size: Array
     y0: Array
     y1: Array
-    y_error: Array
+    y_error: PyTree
     probe: ProbeStep | None
 
 
@@ -139,6 +148,9 @@ class FixedSteps(diffrax.AbstractStepSizeController):
 
     def _time(self, s: Array) -> Array:
         return jnp.clip(self.start + s * self.length, *self.inside)
+
+    def _has_vanished(self, step: Array) -> Array:
+        return step < _VANISHED * (jnp.abs(self.start) + self.length) + TINY
 
     def _opening_step(self) -> Array:
         return jnp.where(self.step_state.status == Status.PAUSED, self.step_state.step, self.limits.dt)
@@ -208,6 +220,26 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         return keep, s, self._next(s, step_state.step), False, step_state, result
 
 
+class Stretches(FixedSteps):
+    """The steps of the split-step solver, which judges them itself. It also takes back those that fail."""
+
+    def _opening_step(self) -> Array:
+        return jnp.minimum(self.step_state.step, self.limits.max_step)
+
+    def _judge(self, tried: Step, order: int, step_state: StepState) -> Verdict:
+        report = cast(Report, tried.y_error)
+        soundness = jnp.where(report.spoils_derivative > 0, int(Soundness.UNSTABLE_STEP), step_state.soundness)
+        step = jnp.minimum(report.stretch, self.limits.max_step)
+        step_state = step_state._replace(step=step, pace=report.pace, soundness=soundness)
+        passed, finite = report.passed > 0, jnp.isfinite(report.pace).all()
+        if self.limits.dt is not None:
+            return passed & finite, step_state, [(~finite, Status.NOT_FINITE), (~passed, Status.RESONANT)]
+        return passed, step_state, [(~finite | (~passed & self._has_vanished(step)), Status.NOT_FINITE)]
+
+    def adapt_step_size(self, *arguments: PyTree) -> tuple[PyTree, ...]:  # type: ignore[override]
+        return jnp.asarray(True), *super().adapt_step_size(*arguments)[1:]
+
+
 class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
     """Steps that keep the error of each element within the tolerance.
 
@@ -220,7 +252,7 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
     norm = property(lambda self: max_norm)  # type: ignore[assignment, misc]
 
     def _opening_step(self) -> Array:
-        first = jnp.maximum(self.limits.first * self.length, _LEAST_FIRST * self.limits.duration)
+        first = jnp.maximum(_FIRST * self.length, _LEAST_FIRST * self.limits.duration)
         return jnp.where(self.step_state.step > 0, self.step_state.step, jnp.minimum(first, self.limits.max_step))
 
     def _error(self, y0: Array, y1: Array, y_error: Array) -> Array:
@@ -257,7 +289,7 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         size = tried.size
         error = self._error(tried.y0, tried.y1, tried.y_error)
         error *= self._strictness
-        error = jnp.maximum(error, skipped_spike(self.equation, tried.start, tried.end))
+        error = jnp.maximum(error, table_swings(self.equation, tried.start, tried.end)[0])
         if tried.probe is not None:
             of_probe = tried.probe.error / probe_tolerance(self.equation, self.atol)
             error = jnp.maximum(error, jnp.where(size > _SHORTEST * self.limits.duration, of_probe, 0.0))
@@ -266,6 +298,6 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         step = size * jnp.clip(_SAFETY * error ** (-1 / order), _MOST_SHRINKING, most)
         # A step that was shortened to land on the end says nothing against a longer one.
         step = jnp.where(keep & (size < 0.5 * step_state.step), jnp.maximum(step, step_state.step), step)
-        vanished = ~keep & (step < _VANISHED * (jnp.abs(self.start) + self.length) + TINY)
+        vanished = ~keep & self._has_vanished(step)
         step_state = step_state._replace(step=jnp.minimum(step, self.limits.max_step), rejected=~keep)
         return keep, step_state, [(vanished & jnp.isinf(error), Status.NOT_FINITE), (vanished, Status.STEP_VANISHED)]

@@ -48,7 +48,7 @@ def _scan(run: Run, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
     # Under jax.checkpoint, the backward pass keeps one state a segment, and solves the segment again.
     keep = _keeps_checkpoints(run.equation, stepping, len(run.stops.time))
     step = advance if keep else jax.checkpoint(advance, prevent_cse=False)
-    progress, records = jax.lax.scan(step, Progress.at(run.cursor, run.equation, stepping.limits), run.stops)
+    progress, records = jax.lax.scan(step, Progress.at(run.cursor, run.equation, stepping), run.stops)
     return progress.cursor, records
 
 

@@ -69,14 +69,14 @@ from .march import march
 from .options import Options, as_options
 from .schedule import Stops, as_times, at_save_times, schedule
 from .segment import Stepping
-from .steppers.choice import choose, longest_differentiated
-from .steppers.field import FieldSplitting
+from .split_step.solver import PACE, SplitStep
+from .steppers.choice import choose, derivative_in_all_waves, longest_differentiated
 
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
-_FIRST = 1e-3  # The first step, as a share of its segment.
-_FIRST_SPLIT = 0.05  # A mean field's splitting takes long steps, and would waste its first three on growing.
+_OF_SPLITTINGS = 1e-5  # The default error of an observable.
+_OF_DRIVES = 1e-3  # Of that error: the tolerance to which a splitting's drives are surveyed.
 _NEVER = np.asarray(2**62)
 
 
@@ -281,9 +281,11 @@ def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint |
     return given
 
 
-def _tolerances(equation: Equation, options: Options) -> tuple[Array, Array]:
+def _tolerances(equation: Equation, solver: diffrax.AbstractSolver, options: Options) -> tuple[Array, Array]:
     """rtol and atol. Elements are at most 1, so one that is given stands for both."""
     least, default = tightest(equation.representation, equation.precision), equation.tolerance
+    if isinstance(solver, SplitStep):
+        default = namespace(default).maximum(default, _OF_SPLITTINGS)
     given = [x for x in (options.rtol, options.atol) if x is not None] or [namespace(default).maximum(default, least)]
     rtol, atol = as_scalar("rtol", given[0], at_least=0), as_scalar("atol", given[-1], above=0)
     if not is_traced(rtol, atol) and max(rtol, atol) < least:
@@ -296,7 +298,7 @@ def _tolerances(equation: Equation, options: Options) -> tuple[Array, Array]:
 
 def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, times: Array, options: Options) -> Limits:
     limits = Limits(
-        *_tolerances(equation, options),
+        *_tolerances(equation, solver, options),
         dt=None if options.dt is None else as_scalar("dt", options.dt, above=0),
         max_step=np.asarray(np.inf) if options.max_step is None else as_scalar("max_step", options.max_step, above=0),
         max_steps=np.asarray(as_count("max_steps", options.max_steps)),
@@ -305,19 +307,20 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
         duration=namespace(times).asarray(times[-1] - times[0]),
         pause_at=_NEVER,
         averaged=0 if equation.smooth else state.coefficients.size,
-        first=_FIRST_SPLIT if isinstance(solver, FieldSplitting) else _FIRST,
         stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )
-    if options.dt is not None:
-        return limits
     if is_traced(equation, state, times):
-        longest = longest_differentiated(equation, solver, state, times)
-        limits = dataclasses.replace(limits, longest_differentiated=longest)
-    if not equation.driven:
+        longest, in_all_waves = (
+            longest_differentiated(equation),
+            derivative_in_all_waves(equation, solver, state, times),
+        )
+        limits = dataclasses.replace(limits, longest_differentiated=longest, derivative_in_all_waves=in_all_waves)
+    if options.dt is not None or not equation.driven:
         return limits
+    atol = limits.atol * _OF_DRIVES if isinstance(solver, SplitStep) else limits.atol
     flags = drive_orders(equation.terms) if is_traced(equation.terms) else None
     return dataclasses.replace(
-        limits, survey=survey(*held((equation, times[0, ...], times[-1, ...], limits.atol)), flags)
+        limits, survey=survey(*held((equation, times[0, ...], times[-1, ...], namespace(atol).asarray(atol))), flags)
     )
 
 
@@ -388,6 +391,8 @@ def make_problem(
     if mesh_of(y) != equation.mesh and not is_traced(y) and not is_transformed():
         y = on_host(y)  # It is to leave its devices.
     cursor = _first_cursor(equation, times, equation.placed(y))
+    if stepping.splits:
+        cursor = cursor._replace(step_state=cursor.step_state._replace(pace=np.zeros(PACE)))
     observers = _observers(options.observe, state)
     legend = legend_of(system, options)
     return Problem(equation, stepping, observers, times, stops, slots, cursor, keep, legend, doubts)

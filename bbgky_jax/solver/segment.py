@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from ..base import Array, held
 from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor, Status, StepState
-from .control import AdaptiveSteps, FixedSteps, Limits
+from .control import AdaptiveSteps, FixedSteps, Limits, Stretches
 from .probe import apart, together
 from .schedule import Clock, Stops
+from .split_step.solver import SplitStep
 from .steppers.lawson import Lawson
 from .steppers.scanned import Scanned
 from .term import TERM, Segment
@@ -29,6 +30,10 @@ class Stepping(eqx.Module):
     solver: diffrax.AbstractSolver
     adjoint: diffrax.AbstractAdjoint | None  # None leaves reverse gradients to `march`.
     limits: Limits
+
+    @property
+    def splits(self) -> bool:
+        return isinstance(self.solver, SplitStep)
 
     def differentiated(self) -> "Stepping":
         max_step = jnp.minimum(self.limits.max_step, self.limits.longest_differentiated)
@@ -66,8 +71,9 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     )
 
 
-def controller(equation: Equation, limits: Limits, cursor: Cursor, stop: Stops) -> FixedSteps:
-    control: type[FixedSteps] = AdaptiveSteps if limits.dt is None else FixedSteps
+def controller(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> FixedSteps:
+    limits = stepping.limits
+    control: type[FixedSteps] = Stretches if stepping.splits else AdaptiveSteps if limits.dt is None else FixedSteps
     length, inside = Clock(cursor.t, stop).length, (stop.earliest, stop.latest)
     return control(*held((equation, limits, cursor.t, length, inside, cursor.step_state)))
 
@@ -82,9 +88,9 @@ def integrate(
         jnp.where(active, 1.0, 0.0),
         None,
         together(equation.with_totals(cursor.y), probe),
-        args=Segment(equation, stepping.limits, Clock(cursor.t, stop)),
+        args=Segment(equation, stepping.limits, Clock(cursor.t, stop), cursor.step_state.memory),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=controller(equation, stepping.limits, cursor, stop),
+        stepsize_controller=controller(equation, stepping, cursor, stop),
         adjoint=stepping.adjoint or diffrax.ForwardMode(),
         max_steps=_DIRECT_STEPS if isinstance(stepping.adjoint, diffrax.DirectAdjoint) else None,
         throw=False,

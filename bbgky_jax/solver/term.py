@@ -26,6 +26,7 @@ class Segment:
     equation: Equation
     limits: Limits
     clock: Clock
+    memory: PyTree = None  # For the split-step solver: the longest stretch that it may take next, and its pace.
     probing: bool = False  # Whether a step is being linearised, to move the probe.
 
     def for_probe(self) -> "Segment":

@@ -68,10 +68,11 @@ def _given_orbital(space: Space, orbital: Orbital) -> Array:
     return values / namespace(values).sqrt((values * values.conj()).real.sum())
 
 
-def _occupied(system: System, orbital: Orbital, count: int) -> tuple[Array, Array | None]:
-    """The condensate's orbital over the points, and the `count` lowest eigenstates of h if any are wanted."""
+def _occupied(system: System, orbital: Orbital, count: int) -> tuple[Array, Array]:
+    """The condensate's orbital over the points, and the `count` lowest eigenstates of h if several are wanted."""
     if orbital is not None:
-        return _given_orbital(system.space, orbital), lowest_orbitals(system, max(count, 2))[1] if count else None
+        given = _given_orbital(system.space, orbital)
+        return given, lowest_orbitals(system, count)[1] if count > 1 else given[:, None]
     energies, columns = lowest_orbitals(system, max(count, 2))
     if len(energies) > 1 and not is_traced(energies) and energies[1] - energies[0] <= ROUNDING * np.abs(energies).max():
         text = "The lowest eigenstate of h is degenerate, so the default orbital is arbitrary. "
@@ -122,6 +123,8 @@ def condensate(
     condensate has no long series, and is always made in double.
     """
     sampling = sampling_of(system, order, samples, seed)
+    if order == "wigner" and not (is_grid(system.space) or system.space.names):
+        sampling["sobol"] = True  # On few modes, evenly spread points err far less than random ones.
     representation, count = plan_state(
         "condensate", Representation, system, particles, order, modes, precision, devices, **sampling
     )
@@ -138,7 +141,7 @@ def condensate(
     found = [_occupied(part, x, m * basis.moves) for part, x, m in zip(system.species, given, basis.mode_counts)]
     if not basis.moves:
         return State(_condensed([x + 0j for x, _ in found], noise, representation, mesh), None, count, representation)
-    columns = [complete(x[:, None], cast(Array, levels)[:, :m]) for (x, levels), m in zip(found, basis.mode_counts)]
+    columns = [complete(x[:, None], levels[:, :m]) for (x, levels), m in zip(found, basis.mode_counts)]
     firsts = [np.eye(1, m, dtype=complex)[0] for m in basis.mode_counts]
     orbitals = pack_orbitals(stack_species(columns))
     return State(_condensed(firsts, noise, representation), orbitals, count, representation)

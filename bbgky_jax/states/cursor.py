@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     NEGATIVE_RATE = 11
     UNSTABLE_CLOSURE = 12
     TOO_FEW_ATOMS = 13
+    RESONANT = 14
 
 
 class Soundness(enum.IntEnum):
@@ -46,12 +47,18 @@ class StepState(NamedTuple):
     steps: Array
     mark: Array  # The time at the last test for a stall.
     status: Array
+    pace: Array = np.zeros(0)  # That of the split-step solver.
     # A checkpoint leaves out what follows.
     spurious_rate: Array = np.zeros(())  # At which the cluster closure amplifies errors, when it was last found.
     amplification: Array = np.zeros(())  # The integral of that rate.
     distortion: Array = np.zeros(())  # That of the vacuum of a Wigner ensemble, by the loss of several atoms.
     probe_growth: Array = np.zeros(())  # The logarithm of the factor by which the steps have stretched a tangent.
     soundness: Array = np.zeros((), int)
+
+    @property
+    def memory(self) -> tuple[Array, Array]:
+        """What the split-step solver reads of it."""
+        return self.step, self.pace
 
 
 class Cursor(NamedTuple):

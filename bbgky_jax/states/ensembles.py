@@ -9,7 +9,6 @@ from ..base import Array, Devices, mesh_of, program, warn
 from ..dynamics.bases import FixedBasis
 from ..dynamics.field_equation import check_carried
 from ..dynamics.representations.samples import Samples
-from ..dynamics.representations.wigner import Ensemble
 from ..fock.components import at_each_point
 from ..systems.base import System
 from ..systems.spaces import Space
@@ -26,16 +25,8 @@ def plan_ensemble(
     return kind
 
 
-def as_samples(state: State) -> State:
-    """An ensemble in the form whose number of atoms may change. Any other state stays as it is."""
-    if not isinstance(kind := state.representation, Ensemble):
-        return state
-    return State(kind.to_samples(state.coefficients), None, state.count, kind.as_samples)
-
-
 @program
 def _widened(state: State, new: Samples, frame: Array | None) -> Array:
-    state = as_samples(state)
     old = cast(Samples, state.representation)
     keys, vacuum = old.vacuum(old.keys(state.coefficients), new.modes - old.modes)
     # Their mean is made exact, so that the gas gains no atoms.
@@ -46,9 +37,7 @@ def _widened(state: State, new: Samples, frame: Array | None) -> Array:
 
 def with_empty_modes(state: State, space: Space, frame: Array | None = None) -> State:
     """In a spinor, its field takes the spin of the first column of `frame`."""
-    kind = state.representation
-    old = kind.as_samples if isinstance(kind, Ensemble) else cast(Samples, kind)
-    new = dataclasses.replace(old, basis=FixedBasis(space, space.size))
+    new = dataclasses.replace(cast(Samples, state.representation), basis=FixedBasis(space, space.size))
     new.require(new.workspace(), mesh_of(state.coefficients))
     warn(new.doubts)
     return State(_widened(state, new, frame), None, state.count, new)

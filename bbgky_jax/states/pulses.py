@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..base import Array, Scalar, allowance, as_array, as_scalar, check_takes, is_function, is_traced, program, show
-from ..dynamics.pulses import Pulse
+from ..dynamics.pulses import Pulse, PulseTrain
 from ..dynamics.representations.base import Layout
 from ..fock.components import Matrices
 from ..systems.matrices import at_all_points
@@ -51,8 +51,6 @@ def _check(name: str, pulse: Pulse, kind: Layout) -> None:
 
 
 def as_pulse(name: str, u: PulseLike, kind: Layout) -> Pulse:
-    if isinstance(u, Pulse):  # That of an earlier run.
-        return u
     space, count, modes = kind.space, len(kind.space.names), kind.modes
     values = _of_place(name, u, space) if is_function(u) else as_array(name, u)
     if is_function(u):
@@ -72,12 +70,19 @@ def as_pulse(name: str, u: PulseLike, kind: Layout) -> Pulse:
     return pulse
 
 
-def timed_pulses(given: Pulses, kind: Layout) -> tuple[tuple[Array, Pulse], ...]:
+def timed_pulses(given: Pulses | PulseTrain, kind: Layout) -> PulseTrain | None:
     """From the option of a run."""
+    if isinstance(given, PulseTrain):  # That of an earlier run.
+        return given
     pairs = list(given.items()) if isinstance(given, Mapping) else given or []
     if not isinstance(pairs, tuple | list) or not all(isinstance(x, tuple | list) and len(x) == 2 for x in pairs):
         raise TypeError(f"pulses must be a dict from times to unitaries, or a list of such pairs, not {show(given)}.")
-    return tuple((as_scalar("the time of a pulse", t), as_pulse("A pulse", u, kind)) for t, u in pairs)
+    if not pairs:
+        return None
+    times = [as_scalar("the time of a pulse", t) for t, _ in pairs]
+    distinct = {id(u): u for _, u in pairs}
+    pulses = {key: as_pulse("A pulse", u, kind) for key, u in distinct.items()}
+    return PulseTrain.of(times, [pulses[id(u)] for _, u in pairs])
 
 
 @program

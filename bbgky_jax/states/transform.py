@@ -16,7 +16,7 @@ from ..systems.base import System, check_system
 from ..systems.spaces import by_species, is_grid, is_spinor
 from ..systems.spectrum import lowest_orbitals
 from .arguments import ModeCounts, complete, pack_orbitals, plan_state, stack_species
-from .ensembles import as_samples, with_empty_modes, with_empty_sites
+from .ensembles import with_empty_modes, with_empty_sites
 from .pulses import pulse
 from .spins import Spin, as_spin, on_all_modes, spin_frame
 from .state import State, check_state
@@ -101,7 +101,6 @@ def _compatible(blocks: list[Array], modes: int) -> list[Array]:
 
 
 def _converted(state: State, representation: Hierarchy) -> State:
-    state = as_samples(state)
     if type(representation) is type(state.representation):
         return dataclasses.replace(state, representation=representation)
     rdms = state.representation.rdms(state.coefficients, representation.order)

@@ -19,7 +19,17 @@ import numpy as np
 from ..base import Array, NoRoom, replacing, writing
 from ..states.cursor import Cursor
 from .notes import SIZE, Notes
-from .results import Checkpoint, encode_checkpoint, latest_checkpoint, open_file, stamp
+from .results import (
+    Checkpoint,
+    decode_representation,
+    encode_checkpoint,
+    encode_representation,
+    latest_checkpoint,
+    open_file,
+    raise_version,
+    stamp,
+    version_for,
+)
 
 Header = Callable[[h5py.File], None]  # Writes what is known before the run.
 _BLOCK = 2**22  # Bytes that are written at once.
@@ -109,12 +119,15 @@ def create(
         _lay_out(path, scratch, header, shapes, {**rows, **rest})
 
 
-def extend(path: Path, times: np.ndarray, notes: Notes) -> None:
-    """Make room for later times, and for notes. The old file stays in place until the new one is whole."""
+def extend(path: Path, times: np.ndarray, notes: Notes, at: Checkpoint) -> None:
+    """Make room for later times, for notes and for such checkpoints. The old file stays until the new one is whole."""
     with replacing(path) as scratch, open_file(path) as old:  # Windows replaces no file that is still open.
 
         def header(file: h5py.File) -> None:
             file.attrs.update(old.attrs)
+            solved = decode_representation(old.attrs["solved"])
+            file.attrs["solved"] = encode_representation(solved)
+            raise_version(file, version_for(solved))
             file["times"] = times
             for group in {"grid", "inputs"} & set(old):
                 old.copy(group, file)
@@ -123,8 +136,9 @@ def extend(path: Path, times: np.ndarray, notes: Notes) -> None:
             name: place.shape if name in _TIMELESS else (len(times), *place.shape[1:])
             for name, place in _places(old).items()
         }
-        rows = {name: old[name] for name in shapes} | {"notes": _with_room(notes)}
-        _lay_out(path, scratch, header, shapes | {"notes": ()}, rows)
+        renewed = {"notes": _with_room(notes), "checkpoints": np.stack([encode_checkpoint(at)] * 2)}
+        shapes |= {name: values.shape for name, values in renewed.items()}
+        _lay_out(path, scratch, header, shapes, {name: old[name] for name in shapes.keys() - renewed.keys()} | renewed)
 
 
 class Journal:
@@ -137,9 +151,10 @@ class Journal:
             self.filled = int(np.sum(file["times"][()] <= latest.cursor.saved_t))
         self.sequence = latest.sequence
 
-    @property
-    def has_room_for_notes(self) -> bool:
-        return "notes" in self.places and self.places["notes"].dtype.itemsize == SIZE
+    def has_room(self, at: Checkpoint) -> bool:
+        """For notes, and for such checkpoints."""
+        for_notes = "notes" in self.places and self.places["notes"].dtype.itemsize == SIZE
+        return for_notes and self.places["checkpoints"].shape[1] == len(encode_checkpoint(at))
 
     def note(self, notes: Notes) -> None:
         with writing(self.path), open(self.path, "rb+") as file:

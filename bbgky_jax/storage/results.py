@@ -18,17 +18,21 @@ import numpy as np
 from ..base import Array, Json, __version__, check_free, exclusive, replacing
 from ..dynamics.bases import FixedBasis, Species
 from ..dynamics.methods import kept_as, label, method_of, stored_as
+from ..dynamics.precision import is_field
+from ..dynamics.representations.abilities import Sampled
 from ..dynamics.representations.base import Representation
 from ..dynamics.representations.profiles import Profiled
 from ..dynamics.representations.rdm import Rdm
+from ..dynamics.representations.samples import Samples
 from ..fock.packing import pack
 from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
 from ..states.state import State
 from ..systems.grids import AbstractGrid, ProductGrid, describe, described
-from ..systems.spaces import Sites, Stacked, axis_names, is_spinor
+from ..systems.spaces import Sites, Stacked, axis_names, is_grid, is_spinor
+from .migration import UNIT_VECTORS, from_unit_vectors
 from .notes import Notes, read_notes
 
-FORMAT_VERSION = 4  # The newest. A file is stamped with the oldest that can hold it.
+FORMAT_VERSION = 5  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
 _SERIES += "depletion coarseness beyond_grid mean_field speeds shift_noise least_variance thawing".split()
 _SERIES += "norm commutator counted_atoms borrowed amplification".split()
@@ -79,6 +83,8 @@ def _decode_space(fields: dict[str, Json]) -> Sites | AbstractGrid:
 
 def decode_representation(text: str) -> Representation:
     fields = json.loads(text)
+    if fields.get("representation") == UNIT_VECTORS:
+        fields |= {"representation": "samples", "sobol": True}
     base, species = _decode_space(fields), {name: Species(**x) for name, x in fields.get("species", {}).items()}
     names = tuple(fields.get("components", species))
     space = Stacked(base, names, is_spinor=not species) if names else base
@@ -93,9 +99,20 @@ def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
     """One vector, led by the checksum of the rest."""
     sequence, stop, c = checkpoint
     numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.step_state[:5], *c.correction_totals]
-    vector = np.concatenate([np.array(numbers, float), np.ravel(c.y), np.ravel(c.saved_y)]).astype("<f8")
+    vector = np.concatenate([np.array(numbers, float), np.ravel(c.y), np.ravel(c.saved_y), c.step_state.pace]).astype(
+        "<f8"
+    )
     vector[0] = zlib.crc32(vector[1:].tobytes())
     return vector
+
+
+def _states_and_pace(numbers: np.ndarray, solved: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    kind = decode_representation(solved)
+    if json.loads(solved).get("representation") == UNIT_VECTORS:
+        y, saved_y = (from_unit_vectors(x, cast(Samples, kind)) for x in np.split(numbers, 2))
+        return y, saved_y, np.zeros(0)
+    y, saved_y, pace = np.split(numbers, [kind.size, 2 * kind.size])
+    return y.reshape(kind.vector_shape), saved_y.reshape(kind.vector_shape), pace
 
 
 def latest_checkpoint(group: h5py.Group) -> Checkpoint:
@@ -105,8 +122,8 @@ def latest_checkpoint(group: h5py.Group) -> Checkpoint:
         raise OSError("it has no intact checkpoint")
     vector = max(whole, key=lambda vector: vector[1])
     sequence, stop, t, saved_t, saved_steps, step, rejected, steps, mark, status = map(np.asarray, vector[1:11])
-    y, saved_y = vector[_HEADER:].reshape(2, *decode_representation(group.attrs["solved"]).vector_shape)
-    step_state = StepState(step, rejected.astype(bool), steps.astype(int), mark, status.astype(int))
+    y, saved_y, pace = _states_and_pace(vector[_HEADER:], group.attrs["solved"])
+    step_state = StepState(step, rejected.astype(bool), steps.astype(int), mark, status.astype(int), pace)
     cursor = Cursor(t, y, saved_t, saved_y, saved_steps.astype(int), vector[11:_HEADER], step_state)
     return Checkpoint(int(sequence), int(stop), cursor)
 
@@ -140,9 +157,12 @@ def raise_version(file: h5py.File, version: int) -> None:
 
 
 def version_for(representation: Representation) -> int:
-    """The first format that can hold it."""
-    is_new = is_spinor(representation.space) or (representation.lossy and representation.basis.moves)
-    return 4 if is_new else method_of(representation).version
+    """The first format that can hold it. From version 5 on, the checkpoint of a field has its solver's pace."""
+    if is_field(representation) or isinstance(representation, Samples):
+        return 5
+    if isinstance(representation, Sampled) and is_grid(representation.space):
+        return 5
+    return 4 if is_spinor(representation.space) else method_of(representation).version
 
 
 def write_header(

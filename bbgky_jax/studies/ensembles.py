@@ -12,7 +12,6 @@ from ..base import Array, Split
 from ..dynamics.representations.samples import Samples
 from ..observables.sampling import sampling_error
 from ..results.result import Result
-from ..states.ensembles import as_samples
 from ..states.state import State
 from ..systems.spaces import by_species
 from .first_order import LACKS, PROBE, STANDARD_ERRORS, slow_part
@@ -22,15 +21,14 @@ _OF_VACUUM = 6.0  # Times the vacuum's share of the field. A quench of a uniform
 
 def changes(f: Callable[[State], Array], state: State) -> Array:
     """Those of f in an ideal condensate, and with a fresh vacuum in the fast modes. Then its sampling error."""
-    whole = as_samples(state)
-    kind, coefficients = cast(Samples, whole.representation), whole.coefficients
+    kind, coefficients = cast(Samples, state.representation), state.coefficients
     rows, (keys, vacuum) = kind.rows(coefficients), kind.vacuum(kind.keys(coefficients), kind.modes)
-    ideal = kind.condensates(list(by_species(state.space, kind.condensate(coefficients))), keys)
+    ideal = kind.condensates(list(by_species(state.space, kind.condensate(coefficients))), (keys, None))
     left = kind.survival(coefficients, 1)  # The condensate is thinned as the gas has been.
     ideal = kind.joined(jnp.sqrt(left) * kind.rows(ideal) + jnp.sqrt(jnp.abs(1 - left)) * vacuum, keys)
     cooled = kind.joined(vacuum + slow_part(state, Split.of(rows - vacuum)).whole, keys)
     variants = jnp.stack([coefficients, ideal, cooled])
-    values = jax.lax.map(lambda x: 1.0 * f(dataclasses.replace(whole, coefficients=x)), variants)
+    values = jax.lax.map(lambda x: 1.0 * f(dataclasses.replace(state, coefficients=x)), variants)
     return jnp.concatenate([jnp.abs(values[1:] - values[0]), sampling_error(f, state)[None]])
 
 

@@ -16,7 +16,6 @@ from ..base import Array, __version__, local_devices
 from ..observables.distance import trace_distance
 from ..results.result import Result
 from ..solver.problem import Problem
-from ..solver.steppers.columns import ByColumns
 from ..solver.steppers.staged import Staged
 from ..solver.streaming import stream
 from ..states.state import State
@@ -50,9 +49,7 @@ def _lowered(problem: Problem) -> str:
 def _solver(problem: Problem) -> str:
     """Without its devices. `Staged` takes the steps of Dopri8, and is chosen where there are several."""
     solver = problem.stepping.solver
-    if isinstance(solver, Staged):
-        return str(diffrax.Dopri8())
-    return type(solver).__name__ if isinstance(solver, ByColumns) else str(solver)
+    return str(diffrax.Dopri8() if isinstance(solver, Staged) else solver)
 
 
 def _defining(problem: Problem) -> Problem:

@@ -19,6 +19,7 @@ from ..base import Array, Json, as_count, as_scalar, check_type, like, namespace
 from ..fock.packing import to_parts
 
 _FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
+LONG = 2048  # From so many points, no usual call forms a matrix over a uniform axis.
 _TAIL = 6.0  # Oscillator lengths past the last point, within which the highest level falls to rounding.
 
 
@@ -96,9 +97,9 @@ class AbstractGrid(abc.ABC):
         return (like(x, dy) * dy - like(y, dx) * dx).reshape(functions.shape)
 
     def gradient(self, functions: Array) -> list[Array]:
-        """The derivative along each axis, at the points, of functions of shape (..., size)."""
+        """The derivative along each axis, at the points, of complex functions of shape (..., size)."""
         values = functions.reshape(*functions.shape[:-1], *self.shape)
-        slopes = (_along(axis.slopes_at_points.T, values, a) for a, axis in enumerate(self.axes, -len(self.axes)))
+        slopes = (axis.slope_along(values, a) for a, axis in enumerate(self.axes, -len(self.axes)))
         return [slope.reshape(functions.shape) for slope in slopes]
 
     def plane_waves(self, values: Array) -> Array:
@@ -107,7 +108,14 @@ class AbstractGrid(abc.ABC):
 
     def to_momentum(self, functions: Array) -> Array:
         """The unitary map of complex functions of shape (..., size) onto the grid of `momenta`."""
-        return self._axis_by_axis(lambda axis, values: axis.fourier(values), functions)
+        if not all(isinstance(axis, UniformAxis) for axis in self.axes):
+            return self._axis_by_axis(lambda axis, values: axis.fourier(values), functions)
+        axes, values = tuple(range(-len(self.axes), 0)), functions.reshape(*functions.shape[:-1], *self.shape)
+        # One transform for all axes. Signs that alternate, or nearly, put its momenta in ascending order.
+        before = np.ix_(*(np.exp(-1j * axis.k[0] * (axis.x - axis.x[0])) for axis in self.axes))
+        after = np.ix_(*(np.exp(-1j * axis.k * axis.x[0]) for axis in self.axes))
+        waves = jnp.fft.fftn(reduce(jnp.multiply, before, values), axes=axes, norm="ortho")
+        return reduce(jnp.multiply, after, waves).reshape(functions.shape)
 
 
 def _along(matrix: np.ndarray, values: Array, axis: int) -> Array:
@@ -128,7 +136,10 @@ class Axis(AbstractGrid):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", as_count("points", self.points, 2))
-        require(48 * self.points**2, f"A grid axis of {self.points:,} points", "Lower points.")
+        require(800 * self.points, f"A grid axis of {self.points:,} points", "Lower points.")
+
+    def require_matrices(self) -> None:
+        require(48 * self.points**2, f"A matrix over a grid axis of {self.points:,} points", "Lower points.")
 
     @property
     def axes(self) -> tuple["Axis", ...]:
@@ -196,6 +207,9 @@ class Axis(AbstractGrid):
     def kinetic_along(self, values: Array, axis: int) -> Array:
         return _along(self.kinetic_matrix, values, axis)
 
+    def slope_along(self, values: Array, axis: int) -> Array:
+        return _along(self.slopes_at_points.T, values, axis)
+
 
 def _oscillator_levels(count: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Their values at x, as rows that lack a factor, and the logarithm of that. The Gaussian alone would underflow."""
@@ -217,6 +231,7 @@ class HarmonicGrid(Axis):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.require_matrices()
         object.__setattr__(self, "length", float(as_scalar("length", self.length, above=0)))
 
     @cached_property
@@ -317,6 +332,7 @@ class SineGrid(UniformAxis):
     @property
     def sines(self) -> np.ndarray:
         """The levels at the points: a symmetric, orthogonal matrix."""
+        self.require_matrices()
         j = np.arange(1, self.points + 1)
         return np.sqrt(2 / (self.points + 1)) * np.sin(np.pi * np.outer(j, j) / (self.points + 1))
 
@@ -350,6 +366,12 @@ class SineGrid(UniformAxis):
         padded = jnp.pad(packed, [(0, 0)] * (packed.ndim - 1) + [(1, self.points + 1)])
         return jnp.fft.rfft(padded).imag[..., 1:-1] * -math.sqrt(2 / (self.points + 1))
 
+    def kinetic_along(self, values: Array, axis: int) -> Array:
+        if self.points < LONG:
+            return super().kinetic_along(values, axis)
+        levels = self.diagonalise(jnp.moveaxis(values, axis, -1), False)
+        return jnp.moveaxis(self.diagonalise(levels * like(self.levels, values), True), -1, axis)
+
 
 @dataclasses.dataclass(frozen=True)
 class FourierGrid(UniformAxis):
@@ -365,11 +387,19 @@ class FourierGrid(UniformAxis):
 
     @cached_property
     def kinetic_matrix(self) -> np.ndarray:
+        self.require_matrices()
         return scipy.linalg.circulant(np.fft.ifft(np.fft.ifftshift(self.k) ** 2 / 2).real)
 
     @cached_property
     def slope_matrix(self) -> np.ndarray:
+        self.require_matrices()
         return scipy.linalg.circulant(np.fft.ifft(1j * np.fft.ifftshift(self.k)).real)
+
+    def slope_along(self, values: Array, axis: int) -> Array:
+        if self.points < LONG:
+            return super().slope_along(values, axis)
+        slopes = 1j * np.fft.ifftshift(self.k) * (2 * np.arange(self.points) != self.points)  # As the matrix has them.
+        return jnp.moveaxis(jnp.fft.ifft(slopes * jnp.fft.fft(jnp.moveaxis(values, axis, -1))), -1, axis)
 
     @property
     def levels(self) -> np.ndarray:

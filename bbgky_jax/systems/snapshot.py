@@ -15,7 +15,7 @@ import pkgutil
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -34,6 +34,7 @@ _OPAQUE = ("custom_", "closed_call", "core_call", "shard_map", "linear_call")
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _LINEAR = ("add", "sub", "neg", "copy")
+_POLYNOMIAL = (*_LINEAR, "mul", "square", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "select_n")
 
 
 class _Step(NamedTuple):
@@ -65,8 +66,8 @@ def _interpret(steps: list[_Step], places: Sequence[int], inputs: list[Array]) -
     return [values[place] for place in places]
 
 
-def _read(traced: ClosedJaxpr) -> tuple[list[Array], list[_Step], int, set[int]]:
-    """The numbers of a jaxpr, with its literals among them; its steps; the place of its value; and those of scalars."""
+def _read(traced: ClosedJaxpr) -> tuple[list[Array], list[_Step], int, list[PyTree]]:
+    """The numbers of a jaxpr, with its literals among them; its steps; the place of its value; and all types."""
     # From JAX 0.12 on, a jaxpr holds its constants by itself.
     program = traced if isinstance(traced, Jaxpr) else traced.jaxpr
     operands = [*(x for step in program.eqns for x in step.invars), program.outvars[0]]
@@ -80,8 +81,7 @@ def _read(traced: ClosedJaxpr) -> tuple[list[Array], list[_Step], int, set[int]]
         for step, first, last in zip(program.eqns, ends, ends[1:])
     ]
     numbers = [*traced.consts, *(np.asarray(x.val, x.aval.dtype) for x in literals)]
-    scalars = {index for index, name in enumerate(names) if name.aval.shape == () and name.aval.dtype == float}
-    return numbers, steps, place[id(program.outvars[0])], scalars
+    return numbers, steps, place[id(program.outvars[0])], [name.aval for name in names]
 
 
 def _linear_comparisons(steps: list[_Step], argument: int, scalars: set[int]) -> list[tuple[int, ...]]:
@@ -96,6 +96,23 @@ def _linear_comparisons(steps: list[_Step], argument: int, scalars: set[int]) ->
         own = max(degrees, default=0)
         degree.update(dict.fromkeys(step.results, own if is_linear else 2 * own))
     return found
+
+
+def _factors(steps: list[_Step], argument: int, single: set[int]) -> list[int]:
+    """The single numbers through which arrays depend on the argument, if they are polynomials in those. Else none."""
+    moving, found = {argument}, set()
+    for step in steps:
+        if moving.isdisjoint(step.inputs):
+            continue
+        name, parameters = step.primitive.name, step.parameters
+        if not single.issuperset((*step.inputs, *step.results)):
+            is_power = name == "integer_pow" and cast(int, parameters["y"]) > 0
+            is_scaling = name == "div" and step.inputs[1] not in moving - single
+            if not (name in _POLYNOMIAL or is_power or is_scaling or parameters.get("name") == "_where"):
+                return []
+            found |= moving & single & set(step.inputs)
+        moving.update(step.results)
+    return sorted(found)
 
 
 def _is_data(x: Array) -> bool:
@@ -136,7 +153,9 @@ class _Program:
         with tables_called() as self.tables:
             once, hoisted = jax.closure_convert(lambda xs: jnp.asarray(f(jax.tree.unflatten(structure, xs))), arguments)
         traced, value = jax.make_jaxpr(lambda xs: once(xs, *hoisted), return_shape=True)(arguments)
-        numbers, steps, output, scalars = _read(traced)
+        numbers, steps, output, types = _read(traced)
+        single = {index for index, x in enumerate(types) if x.shape == ()}
+        scalars = {index for index in single if types[index].dtype == float}
         self.output = jax.ShapeDtypeStruct(value.shape, value.dtype)
         read = {output, *(i for step in steps for i in step.inputs)}
         self.uses_argument = not read.isdisjoint(range(len(numbers), len(numbers) + len(arguments)))
@@ -160,6 +179,7 @@ class _Program:
         self.swings = [x[0] for x in swings if not _is_opaque(_needed(steps, x))]
         comparisons = _linear_comparisons(_needed(steps, [output]), len(numbers), scalars)
         self.comparisons = [x for x in comparisons if not _is_opaque(_needed(steps, x))]
+        self.factors = [] if _is_opaque(steps) else _factors(_needed(steps, [output]), len(numbers), single)
         self.shapes = [_shape(x) for x in self.data], leaves
         self.closes_over_tracers = sum(map(is_traced, numbers)) > sum(map(is_traced, self.data))
 
@@ -230,6 +250,10 @@ class Snapshot(eqx.Module):
     def swings(self, t: Array) -> list[Array]:
         """For a function of t: the `swing` of each table that it calls with one number."""
         return self.program.values_at(self.program.swings, self.numbers, [jnp.asarray(t, float)])
+
+    def factors(self, t: Array) -> list[Array]:
+        """For a function of t, such as an envelope times a profile: the few numbers that change its many values."""
+        return self.program.values_at(self.program.factors, self.numbers, [jnp.asarray(t, float)])
 
     @property
     def jumps(self) -> Array:

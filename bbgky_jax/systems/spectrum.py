@@ -1,8 +1,9 @@
 """The lowest eigenstates of the one-body Hamiltonian."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +15,24 @@ from ..base import Array, as_array, eigh, is_traced, namespace, refuse_derivativ
 from ..fock.components import Matrices, at_each_point, over_modes
 from .base import System
 from .drive import Drive, Term
-from .grids import AbstractGrid
+from .grids import LONG, AbstractGrid, FourierGrid, UniformAxis
 from .spaces import grid_of, is_grid
 
 _AIM, _ACCEPTED = 1e-10, 1e-6  # Relative residuals of the eigenstates. The latter is ample for a start.
 _SIZEABLE = 0.3  # Of the largest element: well clear of rounding, and unlike any ratio that symmetry gives.
 
 
-def _along_axes(matrices: list[np.ndarray], block: np.ndarray) -> list[np.ndarray]:
-    return [np.moveaxis(np.tensordot(matrix, block, (1, a)), 0, a) for a, matrix in enumerate(matrices)]
+def _is_long_line(grid: AbstractGrid) -> bool:
+    return len(grid.axes) == 1 and isinstance(grid.axes[0], UniformAxis) and grid.size >= LONG
+
+
+def _kinetic(grid: AbstractGrid, block: np.ndarray) -> np.ndarray:
+    """p²/2 on functions along the first axes."""
+    if not _is_long_line(grid):
+        return sum(np.moveaxis(np.tensordot(x.kinetic_matrix, block, (1, a)), 0, a) for a, x in enumerate(grid.axes))
+    with jax.ensure_compile_time_eval():
+        real, imaginary = np.asarray(grid.kinetic(np.stack([block.T.real, block.T.imag])))
+    return real.T + 1j * imaginary.T if np.iscomplexobj(block) else real.T
 
 
 class _OneBody(NamedTuple):
@@ -59,7 +69,7 @@ class _Separable(NamedTuple):
 def _applied(grid: AbstractGrid, h: _OneBody, block: np.ndarray) -> np.ndarray:
     images = []
     for c, part in enumerate(block.reshape(len(h.masses), *grid.shape, -1)):
-        kinetic = sum(_along_axes([axis.kinetic_matrix / h.masses[c] for axis in grid.axes], part))
+        kinetic = _kinetic(grid, part) / h.masses[c]
         image = (kinetic + h.potentials[c][..., None] * part).reshape(grid.size, -1)
         if h.rotations is not None:
             image = image + 1j * h.rotations[c] * grid.curl(part.reshape(grid.size, -1).T).T
@@ -73,26 +83,59 @@ def _kind(h: _OneBody) -> type:
     return float if is_real else complex
 
 
-def _product_eigenstates(grid: AbstractGrid, h: _OneBody, count: int) -> tuple[Array, Array]:
-    """LOBPCG, started and preconditioned by separable problems."""
-    zeeman = np.zeros(len(h.masses)) if h.rabi is None else np.diagonal(h.rabi).real.min(0)
-    parts = [
-        _Separable.of(grid, np.asarray(x + shift), float(m)) for x, shift, m in zip(h.potentials, zeeman, h.masses)
-    ]
-    separable = np.concatenate([part.levels for part in parts])
-    lowest = np.argsort(separable, kind="stable")[: count + 4 * len(parts)]
-    hamiltonian = partial(_applied, grid, h)
+class _Approximation(NamedTuple):
+    """An easier problem, which starts and preconditions the search."""
+
+    guess: np.ndarray  # Its lowest states.
+    width: float  # Twice the range of their levels.
+    inverse: Callable[[np.ndarray], np.ndarray]  # That of the problem, once its lowest level is that range.
+
+
+def _zeeman(h: _OneBody) -> np.ndarray:
+    return np.zeros(len(h.masses)) if h.rabi is None else np.diagonal(h.rabi).real.min(0)
+
+
+def _by_cuts(grid: AbstractGrid, h: _OneBody, count: int) -> _Approximation:
+    each = zip(h.potentials, _zeeman(h), h.masses)
+    parts = [_Separable.of(grid, np.asarray(x + shift), float(m)) for x, shift, m in each]
+    levels = np.concatenate([part.levels for part in parts])
+    lowest = np.argsort(levels, kind="stable")[:count]
 
     def transform(block: np.ndarray, back: bool) -> np.ndarray:
         return np.concatenate([part.transform(x, back) for part, x in zip(parts, np.split(block, len(parts)))])
 
+    shifted = levels - 2 * levels.min() + levels[lowest[-1]]
+    guess = transform((np.arange(len(levels))[:, None] == lowest).astype(_kind(h)), True)
+    return _Approximation(guess, shifted[lowest[-1]], lambda x: transform(transform(x, False) / shifted[:, None], True))
+
+
+def _by_differences(grid: AbstractGrid, h: _OneBody, count: int) -> _Approximation:
+    """On a line, with the second difference for p²."""
+    axis, n = cast(UniformAxis, grid.axes[0]), grid.size
+    offsets = [-1, 1, *[1 - n, n - 1] * isinstance(axis, FourierGrid)]
+    free = scipy.sparse.diags_array([2.0, *[-1.0] * len(offsets)], offsets=[0, *offsets], shape=(n, n))
+    potential = (h.potentials + _zeeman(h)[:, None]).ravel()
+    kinetic = scipy.sparse.block_diag([free / (2 * mass * axis.spacing**2) for mass in h.masses])
+    matrix = (kinetic + scipy.sparse.diags_array(potential - potential.min())).tocsc()
+    below = -1 / (h.masses.max() * (n * axis.spacing) ** 2)
+    start = np.random.default_rng(0).normal(size=len(potential))
+    levels, guess = scipy.sparse.linalg.eigsh(matrix, count, sigma=below, v0=start)
+    factors = scipy.sparse.linalg.splu(
+        (matrix + (levels[-1] - 2 * levels[0]) * scipy.sparse.eye_array(len(potential))).tocsc().astype(_kind(h))
+    )
+    return _Approximation(guess.astype(_kind(h)), 2 * np.ptp(levels), factors.solve)
+
+
+def _product_eigenstates(grid: AbstractGrid, h: _OneBody, count: int) -> tuple[Array, Array]:
+    """By LOBPCG, which forms no matrix over all the points."""
+    easier = (_by_differences if _is_long_line(grid) else _by_cuts)(grid, h, count + 4 * len(h.masses))
+    hamiltonian, guess = partial(_applied, grid, h), easier.guess
+
     def residual(vectors: np.ndarray) -> tuple[np.ndarray, float]:
         image = hamiltonian(vectors)
         energies = (vectors.conj() * image).sum(0).real
-        return energies, np.linalg.norm(image - energies * vectors, axis=0).max() / (shifted[lowest[-1]] or 1.0)
+        return energies, np.linalg.norm(image - energies * vectors, axis=0).max() / (easier.width or 1.0)
 
-    shifted = separable - 2 * separable.min() + separable[lowest[-1]]
-    guess = transform((np.arange(len(separable))[:, None] == lowest).astype(_kind(h)), True)
     energies, error = residual(guess[:, :count])
     if error < _AIM:  # The potential is separable.
         return energies, guess[:, :count]
@@ -103,8 +146,8 @@ def _product_eigenstates(grid: AbstractGrid, h: _OneBody, count: int) -> tuple[A
         values, vectors = scipy.sparse.linalg.lobpcg(
             hamiltonian,
             guess,
-            M=lambda block: transform(transform(block, False) / shifted[:, None], True),
-            tol=_AIM * shifted[lowest[-1]],
+            M=easier.inverse,
+            tol=_AIM * easier.width,
             maxiter=1000,
             largest=False,
         )[:2]
@@ -173,9 +216,12 @@ def lowest_orbitals(system: System, count: int) -> tuple[Array, Array]:
         if is_traced(whole):
             return _traced_eigenstates(grid_of(system.space), whole, count)
         return _product_eigenstates(grid_of(system.space), jax.tree.map(np.asarray, whole), count)
-    h = initial_matrix(system)
-    xp = namespace(h)
-    energies, vectors = eigh(h) if xp is jnp else np.linalg.eigh(h)
+    if is_grid(system.space) and _is_long_line(grid_of(system.space)) and not is_traced(h := _on_product_grid(system)):
+        energies, vectors = _product_eigenstates(grid_of(system.space), jax.tree.map(np.asarray, h), count)
+    else:
+        matrix = initial_matrix(system)
+        energies, vectors = eigh(matrix) if namespace(matrix) is jnp else np.linalg.eigh(matrix)
+    xp = namespace(vectors)
     vectors = vectors[:, :count]
     # Fix each phase by the first sizeable element; the largest is ambiguous under reflection.
     size = xp.abs(vectors)

@@ -8,7 +8,6 @@ import pytest
 import scipy
 
 import bbgky_jax as bb
-from bbgky_jax.states.ensembles import as_samples
 from models import close, expects, hermitian
 from spinors import SPIN_ONE, X, Y, Z, in_a_trap, raman, random_chain, spin_one
 
@@ -31,7 +30,7 @@ def test_it_moves_as_the_same_operators_without_components(order):
     how = {"closure": bb.UrsellClosure()} if order == 2 else {"dt": 0.02} if order == "wigner" else {}
     starts = [bb.condensate(x, 300, order, orbital=orbital) for x in (system, plain)]
     if order == "wigner":  # The same samples.
-        starts[1] = as_samples(starts[1]).with_vector(starts[0].vector)
+        starts[1] = starts[1].with_vector(starts[0].vector)
     ours, theirs = (bb.solve(*x, [0, 1], **how) for x in zip((system, plain), starts))
     close(ours.rdm(1), theirs.rdm(1), 1e-8)
     close(ours.energy / 300, theirs.energy / 300, 1e-8)

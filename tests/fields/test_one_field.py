@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bbgky_jax as bb
 from bbgky_jax.cli.main import main
-from bbgky_jax.fields.flight import phase
+from bbgky_jax.fields.phases import phase
 from models import close, expects
 
 slow = pytest.mark.slow

@@ -15,7 +15,7 @@ from ...closures.base import Closure, Given
 from ...fock.basis import dimension
 from ...fock.interactions import Interaction
 from ...fock.kernels import family
-from ...fock.packing import unpack
+from ...fock.packing import to_complex, to_parts, unpack
 from ...systems.base import System
 from ...systems.spaces import Space
 from ..bases import Basis, Elements, Fields
@@ -178,7 +178,10 @@ class Measured(Distributed):
 
     def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
         factors = self.factors(coefficients, orbitals)
-        pairs = factors, map(self.space.to_momentum, factors)
+        if orbitals is None:
+            pairs = factors, tuple(map(self.space.to_momentum, factors))
+        else:  # Both factors are made of the orbitals, which are then transformed only once.
+            pairs = factors, self.factors(coefficients, to_parts(self.space.to_momentum(to_complex(orbitals))))
         return jnp.stack([(left * right.conj()).real.sum(0) for left, right in pairs])
 
     def depletion(self, coefficients: Array) -> Scalar:

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, PyTree
 
 from ...base import (
     TINY,
@@ -30,7 +30,7 @@ from ...base import (
     mesh_of,
     warn,
 )
-from ...fields.draws import Stored, gaussian, keys_from
+from ...fields.draws import Stored, gaussian, keys_from, sobol_gaussian
 from ...fields.energy import Energy, as_action
 from ...fields.groups import each_sample
 from ...fields.rows import along, nothing
@@ -54,7 +54,7 @@ _DEFAULT_POINTS, _DEFAULT_SAMPLES = 2**18, (16, 4096)  # By default, so many poi
 _COPIES = 12  # Of the state in a solve, whose steps take a few samples at a time.
 _SHARED = 2**15  # Numbers in a state, from which a step outlasts the exchange between devices.
 _PAIRS_KEPT, _RDM_KEPT = 12, 128  # The most sites of which a run keeps ρ₂, and ρ₁, by default.
-_ON_GRIDS, _ON_SITES = 1e-3, 1e-6  # The tolerance. Only the steps on a grid keep the norm by themselves.
+_ON_GRIDS, _ON_SITES = 1e-3, 1e-5  # The tolerance. Means on few sites have far smaller sampling errors.
 _SETTLED, _MOST_POWERS = 1e-10, 100  # Of the search for the condensate. So many leave 0.2% between any two populations.
 _CLEAR = 4  # Standard errors, by which a signal stands clear of the noise.
 _EDGE = 1 / 20  # The least share of a grid that counts as its edge.
@@ -175,19 +175,22 @@ class Samples(Profiled, Sampled):
     samples: int
     particles: int
     lossy: bool = False
+    sobol: bool = False  # Whether each set was drawn from Sobol points, so that only the sets are independent.
 
     has_vacuum = True
     shared_axis = 0
     order_remedy = "A Wigner ensemble gives ρ₁ and ρ₂."
 
     @classmethod
-    def plan(cls, basis: Basis, order: int | str, particles: Scalar, samples: int | None = None) -> Self:
+    def plan(
+        cls, basis: Basis, order: int | str, particles: Scalar, samples: int | None = None, sobol: bool = False
+    ) -> Self:
         modes, count = basis.modes, as_count("particles", particles)
         if samples is None:
-            samples = int(np.clip(_DEFAULT_POINTS // modes, *_DEFAULT_SAMPLES))
+            samples = _DEFAULT_SAMPLES[1] if sobol else int(np.clip(_DEFAULT_POINTS // modes, *_DEFAULT_SAMPLES))
         if as_count("samples", samples, 0) < SETS:
             raise ValueError(f"samples = {samples} is too few to estimate their own error. Use {SETS} or more.")
-        kind = cls(basis, min(count, 2), int(samples + -samples % SETS), count)
+        kind = cls(basis, min(count, 2), int(samples + -samples % (SETS * (1 + sobol))), count, sobol=sobol)
         warn(kind.doubts)
         return kind
 
@@ -220,6 +223,11 @@ class Samples(Profiled, Sampled):
         """The share of the atoms that each species has at the start."""
         return np.array(self.basis.particle_counts(self.particles)) / self.particles
 
+    @property
+    def _is_closed_lattice(self) -> bool:
+        """Whether it is a condensate on sites that keeps its atoms, which is judged by its ρ₁."""
+        return self.sobol and not self.lossy and not self.space.names
+
     def memory_remedy(self, share: float) -> str:
         most = int(share * self.samples)
         fewer = f"About {most:,} samples would fit." if most >= SETS else "Not even a few samples would fit."
@@ -237,7 +245,9 @@ class Samples(Profiled, Sampled):
         return super().reduction_bytes(order) + 64 * dimension(self.modes, order) * self.samples
 
     def default_keep(self, saves: int) -> int:
-        if is_grid(self.space) or self.modes > min(_RDM_KEPT, self.samples):
+        if is_grid(self.space) or self.modes > (
+            self.samples if self._is_closed_lattice else min(_RDM_KEPT, self.samples)
+        ):
             return 0
         return self.order if self.modes <= _PAIRS_KEPT else 1
 
@@ -259,8 +269,14 @@ class Samples(Profiled, Sampled):
         whole = jnp.concatenate([jnp.stack([rows.real, rows.imag], 1), keys[..., None]], -1)
         return self.placed(whole, mesh_of(rows))
 
-    def noise(self, seed: int, particles: Array, mesh: Mesh = None) -> Stored:
-        return self.placed(keys_from(seed, self.samples), mesh)
+    def noise(self, seed: int, particles: Array, mesh: Mesh = None) -> tuple[Stored, Rows | None]:
+        """The keys, and a vacuum unless those are to draw it."""
+        keys = self.placed(keys_from(seed, self.samples), mesh)
+        if not self.sobol:
+            return keys, None
+        return keys, self.placed(
+            np.sqrt(self.half) * sobol_gaussian(seed, SETS, self.samples // SETS, self.modes), mesh
+        )
 
     def vacuum(self, keys: Stored, size: int) -> tuple[Stored, Rows]:
         """That of so many modes, with the next keys."""
@@ -286,8 +302,8 @@ class Samples(Profiled, Sampled):
         factors = jnp.sqrt(jnp.abs(mean + change - change.mean(0))) * phases
         return self.joined((units * factors[..., None]).reshape(rows.shape), keys)
 
-    def condensates(self, orbitals: Sequence[Array], noise: Stored = np.zeros(0)) -> Array:
-        keys, vacuum = self.vacuum(noise, self.modes)
+    def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
+        keys, vacuum = self.vacuum(noise[0], self.modes) if noise[1] is None else noise
         phi = jnp.concatenate([np.sqrt(share + self.half) * x for share, x in zip(self.portions, orbitals)])
         each = zip(orbitals, jnp.split(vacuum, len(orbitals), -1))
         return self.at_fixed_number(phi + jnp.concatenate([across(*pair) for pair in each], -1), phi, keys)
@@ -415,7 +431,17 @@ class Samples(Profiled, Sampled):
         noise = _CLEAR * self.half * np.sqrt(fast.sum() / self.samples) / self.survival(coefficients, 1)
         return jnp.maximum(-self.shares(coefficients, None)[1] @ (1.0 * fast) - noise, 0.0)
 
+    def _error_of_rho1(self, coefficients: Array) -> Array:
+        """In trace distance, from the scatter of the sets."""
+        sets = self.rows(coefficients).reshape(SETS, -1, self.modes)
+        each = sets.swapaxes(1, 2) @ sets.conj() / sets.shape[1]
+        # One at a time. For a batch, each device of a CPU would wait for a thread that another holds, and for ever.
+        distances = jnp.abs(jax.lax.map(jnp.linalg.eigvalsh, each - each.mean(0))).sum(-1) / 2
+        return jnp.sqrt((distances**2).mean() / (SETS - 1))
+
     def series(self, coefficients: Array, now: Elements, system: System, particles: Array) -> dict[str, Array]:
+        if self._is_closed_lattice and self.samples >= self.modes:
+            return {"sampling_error": self._error_of_rho1(held(coefficients))}
         each = self._depletion_by_sample(coefficients)
         found = {"depletion": each.mean(), "sampling_error": held(each).std(ddof=1) / np.sqrt(self.samples)}
         return found | ({"borrowed": self._borrowed(held(coefficients))} if is_grid(self.space) else {})

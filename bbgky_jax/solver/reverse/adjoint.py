@@ -24,6 +24,7 @@ from ..term import Segment, rate
 from .tape import NEVER, Tape, Walk
 
 _FEWEST_ROWS, _MOST_ROWS, _TAPE_BYTES = 5, 1024, 2**24  # A tape must be cleared, which a short run would feel.
+_SPLIT_ROWS, _SPLIT_BYTES = 48, 2**28
 
 
 class Run(NamedTuple):
@@ -60,17 +61,18 @@ def can_tape(run: Run, stepping: Stepping) -> bool:
     )
 
 
-def _walk(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> Walk:
-    solver, control = fitted(equation, stepping), controller(equation, stepping.limits, cursor, stop)
+def walk_of(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> Walk:
+    solver, control = fitted(equation, stepping), controller(equation, stepping, cursor, stop)
     return Walk(cast(AbstractOneStep, solver), Segment(equation, stepping.limits, Clock(cursor.t, stop)), control)
 
 
 def _blank_tape(run: Run, stepping: Stepping) -> Tape:
-    noted = cast(AbstractOneStep, fitted(run.equation, stepping)).noted
-    vector = run.equation.with_totals(run.cursor.y)
+    note = cast(AbstractOneStep, fitted(run.equation, stepping)).blank_note(run.equation.with_totals(run.cursor.y))
+    row = 8 * sum(x.size for x in jax.tree.leaves(note))
+    # A row of the split-step solver stands for many flights and their checks, so it is worth more memory.
+    fewest = np.clip(_SPLIT_BYTES // row, _FEWEST_ROWS, _SPLIT_ROWS) if stepping.splits else _FEWEST_ROWS
     most = _MOST_ROWS if run.equation.smooth else None  # A run with kinks takes thousands of steps.
-    rows = np.clip(_TAPE_BYTES // (8 * noted * vector.size), _FEWEST_ROWS, most)
-    return Tape.blank(int(rows), noted, vector.shape)
+    return Tape.blank(int(np.clip(_TAPE_BYTES // row, fewest, most)), note)
 
 
 def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Cursor, PyTree], tuple[Tape, _Leg]]:
@@ -79,7 +81,7 @@ def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Curs
 
     def advance(carry: tuple[Progress, Tape, Array], stop: Stops) -> tuple[PyTree, PyTree]:
         progress, tape, count = carry
-        walk = _walk(run.equation, stepping, progress.cursor, stop)
+        walk = walk_of(run.equation, stepping, progress.cursor, stop)
         start = walk.start(together(run.equation.with_totals(progress.cursor.y), progress.probe), count)
         point, tape = walk.forward(start, tape, jnp.where(progress.heads_for(stop), NEVER, 0))
         vector, probe = apart(point.vector)
@@ -87,7 +89,7 @@ def forward(perturbed: PyTree, run: Run, stepping: Stepping) -> tuple[tuple[Curs
         onward, records = arrive(run.equation, run.record, progress, stop, end)
         return (onward, tape, point.kept), (records, _Leg(progress, end._replace(probe=None), count, point.kept))
 
-    carry = Progress.at(run.cursor, run.equation, stepping.limits), _blank_tape(run, stepping), jnp.zeros((), int)
+    carry = Progress.at(run.cursor, run.equation, stepping), _blank_tape(run, stepping), jnp.zeros((), int)
     (progress, tape, _), (records, legs) = jax.lax.scan(advance, carry, run.stops)
     return (progress.cursor, records), (tape, legs)
 
@@ -144,7 +146,7 @@ def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: R
         of_own, of_vector = _before_arrival(own, varied, leg, total.cursor, of_record)
         after = Cotangents(_numbers(of_own._replace(equation=plus(total.equation, of_own.equation))), of_vector)
 
-        walk = _walk(run.equation, stepping, cursor, stop)
+        walk = walk_of(run.equation, stepping, cursor, stop)
         start = walk.start(together(run.equation.with_totals(cursor.y), leg.progress.probe), leg.first)
         is_taped = legs.last[-1] - leg.first <= tape.room
         tape, before = walk.backward(_posed(own, varied, stepping), start, leg.last, is_taped, tape, after)

@@ -5,6 +5,7 @@ their segment, by bisection. Under vmap a loop runs while any member needs it, a
 tape at each step.
 """
 
+import dataclasses
 from typing import NamedTuple, cast
 
 import jax
@@ -29,11 +30,11 @@ class Tape(NamedTuple):
     """Step n is in row n modulo `room`. The last row is a bin, for steps that are not kept."""
 
     spans: Array  # Its two ends.
-    states: Array  # Those that the solver has noted.
+    notes: PyTree  # What the solver needs of it.
 
     @staticmethod
-    def blank(rows: int, noted: int, shape: tuple[int, ...]) -> "Tape":
-        return Tape(jnp.zeros((rows, 2)), jnp.zeros((rows, noted, *shape)))
+    def blank(rows: int, note: PyTree) -> "Tape":
+        return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), Tape(jnp.zeros(2), note))
 
     @property
     def room(self) -> int:
@@ -74,15 +75,17 @@ class Walk(NamedTuple):
         s = jnp.zeros(())
         return Point(vector, s, *self.control.init(TERM, s, jnp.ones(())), count)
 
-    def _step(self, point: Point) -> tuple[Point, Array, Tape]:
+    def step(self, point: Point) -> tuple[Point, Array, Tape]:
         """The next point, whether the step is kept, and its row of the tape."""
         span = point.s, point.next_s
-        vector, error, states = self.solver.noted_step(TERM, *span, point.vector, self.segment)
+        segment = dataclasses.replace(self.segment, memory=point.step_state.memory)
+        vector, error, note = self.solver.noted_step(TERM, *span, point.vector, segment)
         order = cast(int, self.solver.error_order(TERM))
         verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
-        keep, s, next_s, _, step_state, _ = verdict
+        _, s, next_s, _, step_state, _ = verdict
+        keep = s > point.s
         moved = Point(chosen(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
-        return moved, keep, Tape(jnp.stack(span), states)
+        return moved, keep, Tape(jnp.stack(span), note)
 
     def forward(self, point: Point, tape: Tape, until: Array) -> tuple[Point, Tape]:
         """To the end of the segment, or until the count is reached."""
@@ -92,7 +95,7 @@ class Walk(NamedTuple):
 
         def step(carry: tuple[Point, Tape]) -> tuple[Point, Tape]:
             point, tape = carry
-            moved, keep, entry = self._step(point)
+            moved, keep, entry = self.step(point)
             row = jnp.where(going(point) & keep, tape.row(point.kept), tape.room)
             return chosen(going(point), moved, point), with_row(tape, row, entry)
 
@@ -103,8 +106,8 @@ class Walk(NamedTuple):
 
         def step(carry: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
             count = carry[0] - 1
-            span, states = _entry(tape, tape.row(count))
-            return count, self.solver.retreat(problem, span[0], span[1], states, carry[1])
+            span, note = _entry(tape, tape.row(count))
+            return count, self.solver.retreat(problem, span[0], span[1], note, carry[1])
 
         return jax.lax.while_loop(lambda carry: carry[0] > first, step, (end, cotangents))[1]
 

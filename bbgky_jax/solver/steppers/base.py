@@ -1,6 +1,5 @@
 """What our own diffrax solvers share."""
 
-import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, cast
 
@@ -14,7 +13,7 @@ from ..probe import Probed
 from ..term import TERM, Segment
 
 # What diffrax expects of a step: the state, its error, the ends to interpolate between, a memory, and the outcome.
-Step = tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]
+Step = tuple[Array, PyTree, dict[str, Array], PyTree, diffrax.RESULTS]
 
 
 class Posed(NamedTuple):
@@ -30,30 +29,29 @@ class Cotangents(NamedTuple):
 
 
 class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
-    """It keeps nothing between steps, and is read only at their ends. A subclass defines `advance`."""
+    """It is read only at the ends of its steps. A subclass defines `advance`, or else `noted_step` and `retreat`."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> None:
+    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> PyTree:
         return None
 
     def func(self, terms: diffrax.ODETerm, t0: Scalar, y0: Array, args: PyTree) -> Array:
         return terms.vf(t0, y0, args)
 
-    @abc.abstractmethod
     def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> tuple[Array, Array]:
         """The state after the step, and its error."""
+        raise NotImplementedError
 
-    @property
-    def noted(self) -> int:
-        """The number of states that `retreat` needs of a step."""
-        return 1
+    def blank_note(self, vector: Array) -> PyTree:
+        """With the shapes of what `retreat` needs of a step."""
+        return vector[None]
 
     def advance_noting(
         self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree
     ) -> tuple[Array, Array, Array]:
-        """As `advance`, and with those states."""
+        """As `advance`, and with that note."""
         return *self.advance(terms, t0, t1, y0, args), y0[None]
 
     def advance_probed(
@@ -72,17 +70,17 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
             return self.advance_noting(terms, t0, t1, y0, args)
         return self.advance_probed(terms, t0, t1, y0, args)
 
-    def retreat(self, problem: Posed, t0: Array, t1: Array, states: Array, after: Cotangents) -> Cotangents:
+    def retreat(self, problem: Posed, t0: Array, t1: Array, note: PyTree, after: Cotangents) -> Cotangents:
         """The transpose of a step. It adds to the cotangents of the numbers."""
 
         def moved(numbers: PyTree, y0: Array) -> Array:
             return self.advance(TERM, t0, t1, y0, problem.segment(numbers))[0]
 
-        more, before = jax.vjp(moved, problem.numbers, states[0])[1](after.state)
+        more, before = jax.vjp(moved, problem.numbers, note[0])[1](after.state)
         return Cotangents(plus(after.numbers, more), before)
 
     def step(
-        self, terms: PyTree, t0: Scalar, t1: Scalar, y0: Array, args: PyTree, solver_state: None, made_jump: ArrayLike
+        self, terms: PyTree, t0: Scalar, t1: Scalar, y0: Array, args: PyTree, solver_state: PyTree, made_jump: ArrayLike
     ) -> Step:
         y1, error, _ = self.noted_step(terms, t0, t1, y0, args)
         return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)

@@ -13,39 +13,35 @@ from ...dynamics.field_equation import FieldEquation, as_field
 from ...dynamics.methods import Steps, method_of
 from ...dynamics.representations.abilities import Sampled
 from ...dynamics.right_hand_side import Equation
-from ...fields.splitting import SIXTH_ORDER, lobatto
-from ...fields.terms import OfDensity
+from ...fields.schemes import FOURTH_ORDER, GENERAL_SIXTH_ORDER, LOBATTO, SIXTH_ORDER, STRANG
+from ...fields.splitting import masses_of, splits
 from ...states.state import State
 from ...systems.drive import value_at
-from ...systems.spaces import grid_of, is_grid
+from ...systems.spaces import grid_of
 from ..drives.signals import derivative_orders
 from ..options import Options
+from ..split_step.batches import Batch, Ensemble, MeanField, Quasiparticles
+from ..split_step.solver import SplitStep
 from . import lawson
-from .field import FieldSplitting
-from .samples import BySamples
-from .splitting import Splitting
 from .staged import Staged
 
 _BY_COLUMNS = 2**14  # Numbers in a state on all modes, from which its stages no longer fit in the cache.
-_LAWSON_PHASE, _SPLIT_PHASE, _PAIR_PHASE = 2.4, 7.0, 1.0  # What each stepper's stages follow of a wave, in radians.
-_FOR_SAMPLES = lobatto(10)  # With 3 or 5, an error of 0.2% takes a third more flights.
+_LAWSON_PHASE = 2.4  # What Lawson's stages follow of a wave, in radians.
 
 
-def splits(equation: Equation, t: Array) -> bool:
-    """Whether the energy is that of a free flight, and of potentials."""
-    system = equation.system
-    if not is_grid(system.space) or any(part.rotation is not None for part in system.components):
-        return False
-    return all(isinstance(term, OfDensity) for term in system.further_terms(t, equation.particles))
-
-
-def _by_columns(equation: Equation, t: Array) -> diffrax.AbstractSolver | None:
-    size, sampled = equation.representation.size, cast(Sampled, equation.representation).sets > 0
-    if splits(equation, t):
-        return Splitting(_FOR_SAMPLES if sampled else SIXTH_ORDER)
-    if size >= _BY_COLUMNS or sampled or equation.mesh is not None:
-        return Staged()
-    return None
+def _split_step(equation: Equation, batch: Batch, t: Array) -> SplitStep:
+    """With the schemes that it may choose from. The last is that of fixed steps."""
+    system, kind = equation.system, equation.representation
+    if not splits(system, t, equation.particles):
+        return SplitStep(batch, (LOBATTO,))
+    if equation.dissipation is not None and kind.has_vacuum:
+        return SplitStep(batch, (STRANG, LOBATTO))
+    only_turns = equation.dissipation is None and not (system.couples_components or system.exchange_at(t))
+    sixth = SIXTH_ORDER if only_turns else GENERAL_SIXTH_ORDER
+    if not batch.is_filled:
+        return SplitStep(batch, (STRANG, FOURTH_ORDER, sixth))
+    last = (sixth, LOBATTO) if cast(Sampled, kind).sets else (LOBATTO, sixth)
+    return SplitStep(batch, (STRANG, FOURTH_ORDER, *last))
 
 
 def _given(solver: diffrax.AbstractSolver, adaptive: bool) -> diffrax.AbstractSolver:
@@ -57,47 +53,50 @@ def _given(solver: diffrax.AbstractSolver, adaptive: bool) -> diffrax.AbstractSo
 
 def choose(equation: Equation, options: Options, times: Array) -> tuple[diffrax.AbstractSolver, Equation]:
     """With the equation that is left for it."""
-    adaptive, by_columns = options.dt is None, method_of(equation.representation).steps is Steps.COLUMNS
-    if method_of(equation.representation).steps is Steps.SAMPLES:
-        if options.solver is None:
-            return BySamples(splits(equation, times[0])), equation
-        if equation.dissipation is not None:
+    kind, t, adaptive = equation.representation, times[0], options.dt is None
+    steps = method_of(kind).steps
+    if options.solver is not None:
+        if steps is Steps.SAMPLES and equation.dissipation is not None:
             raise ValueError(
                 'With dissipation, "wigner" takes steps of its own, which add the noise. Leave solver out.'
             )
-    if options.solver is not None:
         return _given(options.solver, adaptive), equation
-    if by_columns and (solver := _by_columns(equation, times[0])):
-        return solver, equation
-    fine = adaptive and equation.representation.basis.moves and lawson.pays(equation, times[0])
-    if isinstance(equation, FieldEquation) and equation.gauge != "zero" and splits(equation, times[0]):
-        # A splitting must resolve each fast beat of a weak, fine lattice. On one axis, Lawson's dearer steps need not.
-        if not fine or len(equation.system.space.base.shape) > 1:
-            return FieldSplitting(), equation
+    if steps is Steps.SAMPLES:
+        return _split_step(equation, Ensemble(), t), equation
+    if splits(equation.system, t, equation.particles):
+        if steps is Steps.COLUMNS:
+            return _split_step(equation, Quasiparticles(), t), equation
+        if isinstance(equation, FieldEquation) and equation.gauge != "zero":
+            return _split_step(equation, MeanField(), t), equation
+    if steps is Steps.COLUMNS and (kind.size >= _BY_COLUMNS or cast(Sampled, kind).sets or equation.mesh is not None):
+        return Staged(), equation
+    fine = adaptive and kind.basis.moves and lawson.pays(equation, t)
     # High order pays, except where a correction's kinks or the user limit the step.
     explicit = diffrax.Dopri8() if equation.smooth and adaptive else diffrax.Tsit5()
     return explicit, dataclasses.replace(equation, kinetic=not fine)
 
 
-def longest_differentiated(equation: Equation, solver: diffrax.AbstractSolver, state: State, times: Array) -> Scalar:
-    """The longest step under a derivative.
+# A stepper that applies the kinetic energy exactly moves a free probe without error. But a derivative by a potential is
+# forced at every momentum of the grid, and the steps must follow that beat.
 
-    A stepper that applies the kinetic energy exactly moves a free probe without error. But a derivative by a potential
-    is forced at every momentum of the grid, and the steps must follow that beat.
-    """
-    if equation.kinetic and not isinstance(solver, FieldSplitting | Splitting):
+
+def longest_differentiated(equation: Equation) -> Scalar:
+    """The longest of Lawson's steps under a derivative."""
+    if equation.kinetic:
         return np.asarray(np.inf)
-    system = equation.system
-    masses = [part.mass for part in system.components]
-    highest = grid_of(system.space).kinetic_levels.max() / jnp.stack(held(masses)).min()
-    if not equation.kinetic:
-        return _LAWSON_PHASE / highest
+    return _LAWSON_PHASE * held(masses_of(equation.system)).min() / grid_of(equation.system.space).kinetic_levels.max()
+
+
+def derivative_in_all_waves(equation: Equation, solver: diffrax.AbstractSolver, state: State, times: Array) -> Scalar:
+    """Whether a splitting must follow that beat, as the error of the state does not show it."""
+    if not isinstance(solver, SplitStep) or not splits(equation.system, times[0], equation.particles):
+        return np.False_
+    system, pulses = equation.system, equation.pulses
     equation, start, end = held((equation, times[0], times[-1]))
-    if isinstance(solver, Splitting):  # Any interaction fills v at all momenta, and its error then shows the beat.
-        strength = sum(jnp.abs(value_at(term, start)).max() for term in equation.system.terms[1])
-        return jnp.where(strength > 0, np.inf, _PAIR_PHASE / highest)
+    if solver.batch.is_filled:  # Any interaction couples what fills the waves, and its error then shows the beat.
+        return sum(jnp.abs(value_at(term, start)).max() for term in equation.system.terms[1]) == 0
     # A change of the interaction acts through the state. Where that turns the phase, the state's own error shows it.
-    only_interaction = sum(jax.tree.leaves(derivative_orders((system.terms[0], masses, state.packed_orbitals)))) == 0
-    field = cast(FieldEquation, equation)
-    turned = field.energy_at(start).interaction(as_field(held(state.packed_orbitals), field.counts)) * (end - start)
-    return jnp.where(only_interaction & (jnp.abs(turned) > 1), np.inf, _SPLIT_PHASE / highest)
+    others = system.terms[0], [part.mass for part in system.components], state.packed_orbitals, pulses
+    only_interaction = sum(jax.tree.leaves(derivative_orders(others))) == 0
+    phi = as_field(held(state.packed_orbitals), equation.counts)
+    return ~(only_interaction & (jnp.abs(equation.energy_at(start).interaction(phi) * (end - start)) > 1))

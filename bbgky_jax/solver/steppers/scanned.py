@@ -38,9 +38,9 @@ class Scanned(AbstractOneStep):
         """The stages that the result depends on."""
         return butcher(self.solver, with_error=False)
 
-    @property
-    def noted(self) -> int:
-        return len(self.counted.shares)
+    def blank_note(self, vector: Array) -> PyTree:
+        """The state of each stage."""
+        return jnp.zeros((len(self.counted.shares), *vector.shape))
 
     def advance_noting(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: PyTree, args: PyTree) -> PyTree:
         method, step = butcher(self.solver, self.adaptive or isinstance(y0, Probed)), t1 - t0
@@ -51,7 +51,7 @@ class Scanned(AbstractOneStep):
 
         start = rounded(y0, self.precision)
         changes = forwards(method, change, start, method.shares)[0]
-        states = apart(y0)[0] + jnp.tensordot(method.lower[: self.noted], apart(changes)[0], 1)
+        states = apart(y0)[0] + jnp.tensordot(method.lower[: len(self.counted.shares)], apart(changes)[0], 1)
         change_of_y, error = (mixed(0.0, weights, start, changes) for weights in (method.weights, method.errors))
         if isinstance(y0, Probed) and self.adaptive and not args.equation.smooth:
             error = error._replace(probe=self._with_stability(method, start.probe, changes.probe, error.probe, args))
@@ -76,7 +76,7 @@ class Scanned(AbstractOneStep):
     def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree) -> tuple[Array, Array]:
         return self.advance_noting(terms, t0, t1, y0, args)[:2]
 
-    def retreat(self, problem: Posed, t0: Array, t1: Array, states: Array, after: Cotangents) -> Cotangents:
+    def retreat(self, problem: Posed, t0: Array, t1: Array, note: PyTree, after: Cotangents) -> Cotangents:
         """With the state of each stage at hand, the step need not be taken again."""
         step = t1 - t0
 
@@ -87,4 +87,4 @@ class Scanned(AbstractOneStep):
             share, state = stage
             return *jax.vjp(partial(change, share), problem.numbers, state)[1](of_change), None
 
-        return Cotangents(*backwards(self.counted, pull_back, *after, (self.counted.shares, states))[:2])
+        return Cotangents(*backwards(self.counted, pull_back, *after, (self.counted.shares, note))[:2])

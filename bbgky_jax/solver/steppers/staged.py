@@ -1,7 +1,12 @@
-"""Runge-Kutta steps by blocks of columns, for an h that has no cheap exact flow: on lattices, or under rotation."""
+"""Runge-Kutta steps of the order "bogoliubov", for an h that has no cheap exact flow, as on a lattice.
+
+The condensate does not feel the columns, and those do not feel each other. So a step first takes φ through all its
+stages. Then each block of columns goes through them while it is in the cache, and no stage of the whole state is ever
+held. The columns all obey one linear equation, so the error of a mixture of them is that of all.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -9,17 +14,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, Split, full_products, held
+from ...base import DOUBLE, TINY, Array, Scalar, Split, full_products, held, on_each, rounded
+from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...dynamics.right_hand_side import Equation
 from ...fields.energy import Energy
-from ...fields.rows import Cloud
+from ...fields.groups import through_columns
+from ...fields.rows import Cloud, mixed_column, size_of
 from ...fields.tangents import cloud_rate, condensate_rate
 from ..schedule import Span
-from .base import Cotangents, Posed
-from .columns import ByColumns, Probe, size_of
+from ..term import Segment
+from .base import AbstractOneStep, Cotangents, Posed
 from .stages import Butcher, backwards, butcher, forwards, mixed
 
 _WITH_ERROR, _COUNTED = butcher(diffrax.Dopri8, with_error=True), butcher(diffrax.Dopri8, with_error=False)
+_CACHED = 2**14  # Columns times points in a block that stays in a CPU's cache.
 
 
 class _Stage(NamedTuple):
@@ -89,36 +97,51 @@ _follow_reversibly.def_fwd(_followed)
 _follow_reversibly.def_bwd(_followed_back)
 
 
-class Staged(ByColumns):
+def _lead(equation: Equation, span: Span, phi: Split) -> tuple[Split, _Stages]:
+    """φ after the step, and what the columns need to know of its stages."""
+
+    def change(share: Array, now: Split) -> tuple[Split, _Stage]:
+        energy = equation.energy_at(span.time(share))
+        rate, chemical = condensate_rate(energy, now)
+        driven = eqx.filter(energy, eqx.is_array) if equation.driven else None
+        return rate * span.duration, _Stage(now, chemical, energy.beyond(now), driven)
+
+    changes, each = forwards(_WITH_ERROR, change, phi, _WITH_ERROR.shares)
+    error = size_of(held(mixed(0.0, _WITH_ERROR.errors, phi, changes)))
+    return mixed(1.0, _WITH_ERROR.weights, phi, changes), _Stages(span.duration, each, error)
+
+
+def _relative_error(equation: Equation, stages: _Stages, column: Cloud) -> Array:
+    changes = _changes(_WITH_ERROR, _Shared(stages.step, equation.energy_at(0.0), 0.0), stages.each, column)[0]
+    error = mixed(0.0, _WITH_ERROR.errors, column, changes)
+    return (size_of(error.u) + size_of(error.v)) / (size_of(column.u) + TINY)
+
+
+class Staged(AbstractOneStep):
     retreating: bool = eqx.field(static=True, default=False)  # A rule for reverse gradients would bar forward ones.
-    block_points = 2**14
 
     def order(self, terms: object) -> int:
         return 8
 
-    def lead(self, equation: Equation, span: Span, phi: Split) -> tuple[Split, _Stages]:
-        def change(share: Array, now: Split) -> tuple[Split, _Stage]:
-            energy = equation.generators(equation.elements(span.time(share), None))
-            rate, chemical = condensate_rate(energy, now)
-            driven = eqx.filter(energy, eqx.is_array) if equation.driven else None
-            return rate * span.duration, _Stage(now, chemical, energy.beyond(now), driven)
-
-        changes, each = forwards(_WITH_ERROR, change, phi, _WITH_ERROR.shares)
-        error = size_of(held(mixed(0.0, _WITH_ERROR.errors, phi, changes)))
-        return mixed(1.0, _WITH_ERROR.weights, phi, changes), _Stages(span.duration, each, error)
-
-    def follow(self, equation: Equation, stages: _Stages, cloud: Cloud, first: Scalar = 0.0) -> Cloud:
-        shared = _Shared(stages.step, equation.generators(equation.elements(0.0, None)), first)
+    def _follow(self, given: tuple[Equation, _Stages], cloud: Cloud, first: Scalar) -> Cloud:
+        equation, stages = given
         each = jax.tree.map(lambda x: x[: len(_COUNTED.shares)], stages.each)
+        shared = _Shared(stages.step, equation.energy_at(0.0), first)
         return (_follow_reversibly if self.retreating else _follow)((shared, each, cloud))
 
-    def errors(
-        self, equation: Equation, span: Span, stages: _Stages, before: Probe, after: Probe, weight: Array
-    ) -> tuple[Array, Array]:
-        shared = _Shared(stages.step, equation.generators(equation.elements(0.0, None)), 0.0)
-        changes = _changes(_WITH_ERROR, shared, stages.each, before.cloud)[0]
-        error = mixed(0.0, _WITH_ERROR.errors, before.cloud, changes)
-        return stages.error, size_of(error.u) + size_of(error.v)
+    def advance(self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Segment) -> tuple[Array, Array]:
+        equation, span = args.equation, Span(args.clock, t0, t1)
+        kind, y0 = cast(Bogoliubov, equation.representation), equation.placed(y0)
+        start, cloud = rounded((kind.parts(y0)[0], kind.cloud(y0)), equation.precision)
+        with full_products(equation.precision):
+            phi, stages = on_each(equation.mesh, _lead, equation, span, start)
+            moved = through_columns(self._follow, (equation, stages), cloud, kind.samples, _CACHED)
+            relative = on_each(equation.mesh, _relative_error, *held((equation, stages, mixed_column(cloud))))
+        y1 = equation.placed(kind.joined(*rounded((phi, moved), DOUBLE), kind.beyond(y0)))
 
-    def retreat(self, problem: Posed, t0: Array, t1: Array, states: Array, after: Cotangents) -> Cotangents:
-        return ByColumns.retreat(dataclasses.replace(self, retreating=True), problem, t0, t1, states, after)
+        # No entry errs by more than the norm of its row's error. The columns err in proportion to their size.
+        by_row = jnp.concatenate([stages.error[None], jnp.full(kind.shape[1] - 1, relative)])
+        return y1, jnp.broadcast_to(kind.magnitudes(held(y0)) * by_row[:, None], kind.shape)
+
+    def retreat(self, problem: Posed, t0: Array, t1: Array, note: PyTree, after: Cotangents) -> Cotangents:
+        return AbstractOneStep.retreat(dataclasses.replace(self, retreating=True), problem, t0, t1, note, after)

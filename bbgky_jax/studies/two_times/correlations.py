@@ -8,6 +8,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
 
+import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,23 +35,24 @@ from ...dynamics.field_equation import as_field
 from ...dynamics.precision import is_field
 from ...dynamics.representations.bogoliubov import Bogoliubov
 from ...fields.sampling import across
+from ...fields.splitting import splits
 from ...observables.operators import Observable, OfComponents, OneBody, as_operator, converts
 from ...observables.spectra import depletion
 from ...observables.spin import HALVES, has_two_levels
 from ...results.correlations import Correlations
 from ...solver.problem import Problem, check_pair, check_pulses, make_problem
 from ...solver.solve import solve
-from ...solver.steppers.choice import splits
+from ...solver.split_step.solver import SplitStep
 from ...states.state import State
 from ...stationary.quasiparticles.equilibrium import mean_field_of
 from ...systems.base import System
-from ...systems.spaces import species_count
+from ...systems.spaces import is_grid, species_count
 from .flows import Flow, OfField, OfWavefunction, Slopes
-from .passes import Route, kept_fields, plan
+from .passes import Route, choose_steps, kept_fields
 
 Operators = Sequence[Observable] | Mapping[str, Observable] | None
 OPTIONS = ("dissipation", "pulses", "rtol", "atol", "dt", "max_step", "max_steps", "units")
-_OF_FIELDS, _OF_WAVES = 1e-7, 1e-11  # The default error of a step, in norm. A field's is far below its 1/N.
+_ON_GRIDS, _ON_SITES, _OF_WAVES = 1e-5, 1e-8, 1e-11  # The default tolerances. A field's are far below its 1/N.
 _PURE = 1e-8  # The depletion up to which a state of order 1 is a condensate.
 _LINEAR = 0.02  # The share of the atoms that one fluctuation may move. For a spin, that is a spread of 0.3 radians.
 _SUMMED = 0.02  # Of a variance: how far the two rules for its noise may differ. Simpson's is then right to about 1e-3.
@@ -138,11 +141,11 @@ class _Found(NamedTuple):
 @program
 def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
     y, count, stops = _vector(state), state.count, problem.stops
-    ends, legs = plan(*held((flow, problem.stepping.limits, problem.times[0], stops, y)))
+    steps, legs = choose_steps(held(problem))
     # The steps are shares of their legs, whose ends keep their derivatives.
     arrivals = jnp.where(stops.idle, problem.times[0], stops.time)
     legs = legs._replace(clock=legs.clock._replace(start=jnp.append(problem.times[0], arrivals[:-1]), stop=stops))
-    route = Route(flow, ends)
+    route = Route(flow, steps)
     starts, arrived = route.onward(legs, y)
     saved = arrived[problem.slots]
     means, of_means = jax.lax.map(flow.measured, saved)
@@ -195,7 +198,9 @@ def _with_tolerance(options: dict[str, PyTree], state: State) -> dict[str, PyTre
     for name in options.keys() - set(OPTIONS):
         raise TypeError(f"correlations takes no option '{name}'. It takes {', '.join(OPTIONS)}.")
     if options.get("rtol") is None and options.get("atol") is None:
-        return options | {"rtol": _OF_WAVES if state.order == "full" else _OF_FIELDS}
+        return options | {
+            "rtol": _OF_WAVES if state.order == "full" else _ON_GRIDS if is_grid(state.space) else _ON_SITES
+        }
     return options
 
 
@@ -209,7 +214,16 @@ def _flow_of(problem: Problem, state: State, operators: Sequence[OneBody]) -> Fl
     require(16 * (_COPIES * count**2 + fields * points), what, "Ask for fewer times or fewer operators.")
     if state.order == "full":
         return OfWavefunction(equation.hoisted(), _grouped(operators))
-    return OfField(equation, _grouped(operators), splits(equation, problem.times[0]))
+    solver = problem.stepping.solver
+    splitting = (solver, held(problem.stepping.limits)) if isinstance(solver, SplitStep) else None
+    return OfField(equation, _grouped(operators), splitting)
+
+
+def _problem(system: System, state: State, times: ArrayLike, options: dict[str, PyTree]) -> Problem:
+    """Its steps must suit gradients that have a part in every wave, and be those of a splitting or of Dopri8."""
+    solver = None if splits(system, 0.0, state.count) else diffrax.Dopri8()
+    problem = make_problem(system, state, times, solver=solver, keep=0, **options)
+    return eqx.tree_at(lambda x: x.stepping.limits.derivative_in_all_waves, problem, np.True_)
 
 
 def correlations(
@@ -227,7 +241,7 @@ def correlations(
     check_pair(system, state)
     _check_start(state)
     named, given, plain = _named(operators, state), _with_tolerance(options, state), mean_field_of(state)
-    problem = make_problem(system, plain, times, **given)
+    problem = _problem(system, plain, times, given)
     check_pulses(problem)
     flow, asked = _flow_of(problem, state, list(named.values())), problem.times
     about = tuple(named), operators is None, problem.legend.in_laboratory
@@ -238,7 +252,7 @@ def correlations(
         run = solve(system, plain, asked, keep=0, **given)  # For its checks: of the grid, the drives and the units.
         if not run.ok:
             warn([Doubt(Cause.STATE, f"The correlations end at t = {run.t_end:g}. {run.message}")])
-            problem = make_problem(system, plain, asked[asked <= run.t_end], **given)
+            problem = _problem(system, plain, asked[asked <= run.t_end], given)
         found = jax.device_get(_computed(flow, problem, state))
         for name in itertools.compress(named, found.blind):
             raise ValueError(

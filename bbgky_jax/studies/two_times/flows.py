@@ -1,6 +1,7 @@
 """What is differentiated: a classical field, or an exact wavefunction. Either is one complex vector of norm 1."""
 
 import abc
+from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -9,12 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Complex
 
 from ...base import Array, Scalar, Split
+from ...dynamics.pulses import Pulse, PulseTrain
 from ...dynamics.right_hand_side import Equation
 from ...fields.energy import Energy, energy_of
-from ...fields.rows import along
-from ...fields.splitting import SIXTH_ORDER, Motion
+from ...fields.rows import Fields, along
 from ...observables.operators import OneBody
+from ...solver.control import Limits
 from ...solver.schedule import Span
+from ...solver.split_step.batches import moved
+from ...solver.split_step.pace import Plan
+from ...solver.split_step.solver import SplitStep
 from ...solver.steppers.stages import butcher, forwards, mixed
 from ...states.state import State
 
@@ -37,11 +42,9 @@ class Flow(eqx.Module):
     def pulsed(self, index: Array, y: Split) -> Split:
         """After the pulse with this index, or as it is for −1."""
 
-    @property
-    def order(self) -> int:
-        return 8
+    def step(self, span: Span, plan: Plan | None, y: Split) -> Split:
+        """By Runge and Kutta, which needs no plan."""
 
-    def step(self, span: Span, y: Split) -> Split:
         def change(share: Array, now: Split) -> tuple[Split, None]:
             return self.rate(span.time(share), now) * span.duration, None
 
@@ -59,11 +62,7 @@ class Flow(eqx.Module):
 
 
 class OfField(Flow):
-    splits: bool = eqx.field(static=True)
-
-    @property
-    def order(self) -> int:
-        return SIXTH_ORDER.order if self.splits else super().order
+    splitting: tuple[SplitStep, Limits] | None
 
     def energy_at(self, t: Scalar) -> Energy:
         return energy_of(self.equation.system, t, self.equation.counts)
@@ -74,19 +73,17 @@ class OfField(Flow):
         velocity = (force - along(y, force, energy.species)).times_minus_i()
         return velocity - y * (self.equation.decay_at(t)(y.square) / 2) if self.equation.dissipation else velocity
 
-    def step(self, span: Span, y: Split) -> Split:
-        if not self.splits:
-            return super().step(span, y)
-        equation = self.equation
-        decay_at = equation.decay_at if equation.dissipation else None
-        return Motion(equation.system, self.energy_at, span.time, span.duration, decay_at).step(SIXTH_ORDER, y)[0]
+    def step(self, span: Span, plan: Plan | None, y: Split) -> Split:
+        if self.splitting is None or plan is None:
+            return super().step(span, plan, y)
+        solver, limits = self.splitting
+        return moved(self.equation, solver.pacer(self.equation, limits).stretch(span, plan, True), Fields(y)).phi
 
     def mean(self, operator: OneBody, y: Split) -> Array:
         return jnp.vdot(y.whole, operator.on_points(y.whole[None], self.equation.system.space)).real
 
     def pulsed(self, index: Array, y: Split) -> Split:
-        unitaries = [lambda rows: rows, *(pulse.__call__ for _, pulse in self.equation.pulses)]
-        return Split.of(jax.lax.switch(index + 1, unitaries, y.whole))
+        return Split.of(cast(PulseTrain, self.equation.pulses).act(index, Pulse.__call__, y.whole))
 
 
 class OfWavefunction(Flow):

@@ -1,11 +1,12 @@
-"""The two passes of `correlations`. The first chooses the steps, and the second takes the gradients back along them.
+"""The two passes of `correlations`. The solver chooses the steps, and the gradients go back along them.
 
 The way back needs the field at each step. A fixed number of fields is kept for one segment, and the others are found
 again from those. So the memory does not grow with the steps, and no lossy field ever runs backwards.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,19 +15,23 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, Split, branch, chosen, held, short_loop, with_row
-from ...fields.rows import inner
-from ...solver.control import Limits
-from ...solver.drives.survey import skipped_spike
+from ...dynamics.right_hand_side import Equation
+from ...solver.arrival import Progress, arrive
+from ...solver.probe import apart, together
+from ...solver.problem import Problem
+from ...solver.reverse.adjoint import walk_of
+from ...solver.reverse.tape import Point
 from ...solver.schedule import Clock, Span, Stops
+from ...solver.segment import End
+from ...solver.split_step.pace import Plan
+from ...solver.split_step.solver import SplitStep
+from ...states.cursor import Status
+from ...states.state import POINTS
 from .flows import Flow, Slopes
 
-MOST_STEPS = 2**17  # Of a run. Their ends take 1 MiB.
+MOST_STEPS = 2**17  # Of a run. Their ends and plans take 10 MiB.
 _KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 2**24, 16, 128
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 4.0
-_FIRST = 0.01  # The first step, as a share of the run.
-_SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.
 _DECAY_A_STEP = 0.25  # In e-folds of the atoms. Simpson's rule then sums their noise to 1e-5.
-_STIR = 1e-12  # Of the probe: noise in all modes, which shows the steps at which any of them would grow.
 
 
 def kept_fields(points: int) -> int:
@@ -42,92 +47,60 @@ class Leg(NamedTuple):
     ended: Array  # Whether it was reached.
 
 
-def _halves(flow: Flow, span: Span, y: Split) -> Split:
-    def half(y: Split, start: Array) -> tuple[Split, None]:
-        return flow.step(span.part(start, start + 0.5), y), None
+class Steps(NamedTuple):
+    """One entry for each step of the run."""
 
-    return jax.lax.scan(half, y, np.array([0, 0.5]))[0]
-
-
-def _size(x: Split) -> Array:
-    return jnp.sqrt(inner(x, x) + TINY)
+    ends: Array  # The reading of the clock.
+    plans: Plan | None  # Those of a splitting, for one of its halves.
 
 
 # Choosing the steps
 
 
-class _Walk(NamedTuple):
-    y: Split
-    probe: Split  # A tangent that obeys the same equation as the gradients. A field at rest says nothing of those.
-    s: Array
-    step: Array
-    ends: Array  # The reading of the clock at the end of each step so far.
-    taken: Array
-    tried: Array
+def _decay_rate(equation: Equation, t: Array, y: Array) -> Array:
+    """The root mean square over the atoms."""
+    kind = equation.representation
+    coefficients, orbitals = kind.unflatten(y)
+    density = kind.shares(coefficients, orbitals)[POINTS] * kind.survival(coefficients, 1)
+    return jnp.sqrt(density @ equation.decay_at(t)(density) ** 2 / (density.sum() + TINY))
 
 
-def _tried(flow: Flow, limits: Limits, clock: Clock, walk: _Walk) -> _Walk:
-    longest = jnp.minimum(walk.step if limits.dt is None else limits.dt, limits.max_step)
-    if limits.survey is not None:
-        longest = jnp.minimum(longest, limits.survey.longest_step(clock.start + walk.s * clock.length))
-    count = jnp.ceil((1 - walk.s) * clock.length / longest - _SLIVER)
-    span = Span(clock, walk.s, jnp.where(count > 1, walk.s + (1 - walk.s) / jnp.maximum(count, 1), 1.0))
+def choose_steps(problem: Problem) -> tuple[Steps, Leg]:
+    """Those that the solver takes under a derivative. Nothing here may have one."""
+    equation, stepping = problem.equation.hoisted(), problem.stepping.differentiated()
 
-    fine = jax.jvp(lambda y: _halves(flow, span, y), (walk.y,), (walk.probe,))
-    error = jnp.zeros(())
-    if limits.dt is None:
-        rough = jax.jvp(lambda y: flow.step(span, y), (walk.y,), (walk.probe,))
-        distance = jnp.maximum(*(_size(a - b) / _size(a) for a, b in zip(fine, rough)))
-        # Richardson's factor holds for a short step. For one that resolves nothing, the whole distance is the error.
-        error = jnp.nan_to_num(distance * (1 / (2**flow.order - 1) + distance) / limits.rtol, nan=np.inf)
-        error = jnp.maximum(error, skipped_spike(flow.equation, span.time(0.0), span.time(1.0)))
-        if flow.equation.dissipation:  # The field follows any decay exactly, but the sum over its noise does not.
-            density, rates = walk.y.square, flow.equation.decay_at(span.time(0.5))(walk.y.square)
-            decay = span.duration * jnp.sqrt(density @ rates**2 / (density.sum() + TINY))
-            error = jnp.maximum(error, (decay / _DECAY_A_STEP) ** (flow.order + 1))
-    step = span.duration * jnp.clip(_SAFETY * error ** (-1 / (flow.order + 1)), _MOST_SHRINKING, _MOST_GROWTH)
-    # A step that was shortened to land on the end says nothing against a longer one.
-    step = jnp.where((error <= 1) & (span.duration < walk.step / 2), jnp.maximum(step, walk.step), step)
-    onward = walk._replace(y=fine[0], probe=fine[1], s=jnp.asarray(span.end), taken=walk.taken + 1)
-    kept = chosen(error <= 1, onward._replace(ends=np.zeros(0)), walk._replace(ends=np.zeros(0)))
-    return kept._replace(step=step, ends=with_row(walk.ends, walk.taken, onward.s), tried=walk.tried + 1)
+    def to_stop(carry: tuple[Progress, Steps, Array], stop: Stops) -> tuple[tuple[Progress, Steps, Array], Leg]:
+        progress, steps, first = carry
+        walk, clock = walk_of(equation, stepping, progress.cursor, stop), Clock(progress.cursor.t, stop)
+        moves = progress.heads_for(stop) & (clock.length > 0)
 
+        def going(carry: tuple[Point, Steps]) -> Array:
+            point = carry[0]
+            return moves & (point.s < 1) & (point.step_state.status == Status.OK) & (point.kept < MOST_STEPS)
 
-def _kicked(flow: Flow, walk: _Walk) -> Split:
-    """The probe, with a part of what each operator does to the field. The signs are arbitrary, but fixed."""
-    rows = flow.measured(walk.y)[1]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows.real))
-    kick = rows.map(lambda x: signs * jax.lax.rsqrt(rows.square.sum(1) + TINY) @ x).times_minus_i()
-    stir = _STIR * jnp.sin(jnp.arange(len(kick.real)) ** 2.0)
-    return walk.probe * (1 / _size(walk.probe)) + kick * (1 / _size(kick)) + stir
+        def step(carry: tuple[Point, Steps]) -> tuple[Point, Steps]:
+            point, steps = carry
+            if equation.dissipation:  # The field follows any decay exactly, but the sum over its noise does not.
+                rate = _decay_rate(equation, clock(point.s), apart(point.vector)[0]) * clock.length
+                point = point._replace(next_s=jnp.minimum(point.next_s, point.s + _DECAY_A_STEP / (rate + TINY)))
+            onward, _, entry = walk.step(point)
+            plan = entry.notes[1]._replace(steps=(entry.notes[1].steps + 1) // 2) if stepping.splits else None
+            return onward, with_row(steps, point.kept, Steps(onward.s, plan))
 
+        start = walk.start(together(progress.cursor.y, progress.probe), first)
+        point, steps = jax.lax.while_loop(going, step, (start, steps))
+        vector, probe = apart(point.vector)
+        end = End(vector, point.s, point.step_state, probe)
+        onward = arrive(equation, lambda t, y: {}, progress, stop, end)[0]
+        ended = onward.running & (~moves | (point.s == 1))
+        leg = Leg(clock, first, jnp.where(ended, point.kept - first, 0), ended)
+        return (onward._replace(running=ended), steps, point.kept), leg
 
-def plan(flow: Flow, limits: Limits, start: Array, stops: Stops, y: Split) -> tuple[Array, Leg]:
-    """The ends of all steps, and the legs. Nothing here may have a derivative."""
-    most = jnp.minimum(limits.max_steps, MOST_STEPS)
-
-    def to_stop(carry: tuple[_Walk, Array, Array], stop: Stops) -> tuple[tuple[_Walk, Array, Array], Leg]:
-        walk, t, sound = carry
-        clock, first = Clock(t, stop), walk.taken
-        moves = sound & ~stop.idle & (clock.length > 0)
-        walk = walk._replace(probe=_kicked(flow, walk), s=jnp.where(moves, 0.0, 1.0))
-
-        def going(walk: _Walk) -> Array:
-            return (walk.s < 1) & (walk.tried < most)
-
-        walk = jax.lax.while_loop(going, lambda walk: _tried(flow, limits, clock, walk), walk)
-        sound &= walk.s == 1
-        if flow.equation.pulses:
-            y, probe = jax.jvp(lambda y: flow.pulsed(stop.pulse, y), (walk.y,), (walk.probe,))
-            walk = walk._replace(y=y, probe=probe)
-        leg = Leg(clock, first, jnp.where(sound, walk.taken - first, 0), sound)
-        return (walk, jnp.where(stop.idle, t, stop.time), sound), leg
-
-    zero = jnp.zeros((), int)
-    walk = _Walk(y, y * 0.0, jnp.zeros(()), _FIRST * limits.duration, jnp.zeros(MOST_STEPS), zero, zero)
-    first: tuple[_Walk, Array, Array] = walk, start, jnp.asarray(True)
-    (walk, _, _), legs = jax.lax.scan(to_stop, first, stops)
-    return walk.ends, legs
+    plan = cast(SplitStep, stepping.solver).blank_note(problem.cursor.y)[1] if stepping.splits else None
+    blank = jax.tree.map(lambda x: jnp.zeros(MOST_STEPS, x.dtype), Steps(np.zeros(()), plan))
+    first = Progress.at(problem.cursor, equation, stepping), blank, jnp.zeros((), int)
+    (_, steps, _), legs = jax.lax.scan(to_stop, first, problem.stops)
+    return steps, legs
 
 
 # Taking them
@@ -147,11 +120,16 @@ class Route(eqx.Module):
     """The steps of a run, once they are chosen."""
 
     flow: Flow
-    ends: Array
+    steps: Steps
 
     def span(self, leg: Leg, index: Array) -> Span:
-        start = jnp.where(index > 0, self.ends[leg.first + index - 1], 0.0)
-        return Span(leg.clock, start, self.ends[leg.first + index])
+        start = jnp.where(index > 0, self.steps.ends[leg.first + index - 1], 0.0)
+        return Span(leg.clock, start, self.steps.ends[leg.first + index])
+
+    def half(self, leg: Leg, index: Array, y: Split, share: Array) -> tuple[Split, Split]:
+        """The field after the half of a step that begins at this share of it, and the field before."""
+        plan = jax.tree.map(lambda x: x[leg.first + index], self.steps.plans)
+        return self.flow.step(self.span(leg, index).part(share, share + 0.5), plan, y), y
 
     def advanced(self, leg: Leg, first: Array, count: Array, y: Split) -> Split:
         return short_loop(_one_on, (self, leg, first), y, count)
@@ -187,9 +165,8 @@ class Route(eqx.Module):
 
         return jax.lax.map(of_time, (jnp.arange(len(rows.real)), rows))
 
-    def step_back(self, span: Span, start: Split, earliest: Array, after: Gradients) -> Gradients:
-        def half(y: Split, share: Array) -> tuple[Split, Split]:
-            return self.flow.step(span.part(share, share + 0.5), y), y
+    def step_back(self, leg: Leg, index: Array, start: Split, earliest: Array, after: Gradients) -> Gradients:
+        span, half = self.span(leg, index), partial(self.half, leg, index)
 
         def noise(share: Array, y: Split, rows: Split) -> PyTree:
             slopes = after._replace(rows=rows).slopes
@@ -234,11 +211,11 @@ class Route(eqx.Module):
 
 def _one_on(shared: tuple[Route, Leg, Array], index: Array, y: Split) -> Split:
     route, leg, first = shared
-    return _halves(route.flow, route.span(leg, first + index), y)
+    return jax.lax.scan(partial(route.half, leg, first + index), y, np.array([0, 0.5]))[0]
 
 
 def _one_back(shared: tuple[Route, Leg, Array, Split, Array, Array], done: Array, found: Gradients) -> Gradients:
     route, leg, earliest, kept, first, count = shared
     before = count - 1 - done
     y = route.advanced(leg, first, before, kept)
-    return route.step_back(route.span(leg, first + before), y, earliest, found)
+    return route.step_back(leg, first + before, y, earliest, found)

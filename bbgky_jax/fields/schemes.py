@@ -1,0 +1,79 @@
+"""Splitting schemes: how a step is shared out among kicks by the potentials and free flights."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_FLIGHTS = 12  # In a stretch: some equal steps in a row, which is what the solver takes at a time.
+
+
+class Stage(NamedTuple):
+    """A kick and the flight after it, in shares of a stretch."""
+
+    reached: np.ndarray
+    kick: np.ndarray
+    earlier: np.ndarray  # The part of the kick that belongs to the flight before it.
+    flight: np.ndarray
+
+
+class Scheme(NamedTuple):
+    """Shares of a step. It begins and ends with a kick, and has a flight between each two."""
+
+    order: int
+    kicks: tuple[float, ...]
+    flights: tuple[float, ...]
+
+    def stages(self, steps: int) -> np.ndarray:
+        """A row for each `Stage` of so many steps, padded with zeros. The kicks between two steps are one.
+
+        Cut at `earlier`, a scheme is a product of steps of first order and of their adjoints. So it keeps its order
+        with further flows between the kicks and the flights, if they come in the opposite order on the two sides.
+        """
+        flights = np.append(np.tile(self.flights, steps), 0) / steps
+        kicks = (np.append(np.tile(self.kicks[:-1], steps), 0)) / steps
+        kicks[len(self.flights) :: len(self.flights)] += self.kicks[-1] / steps
+        reached = np.cumsum(flights) - flights
+        reached[-1] = 1.0
+        earlier = reached - (np.cumsum(kicks) - kicks)
+        return np.pad(np.stack([reached, kicks, earlier, flights], 1), ((0, MOST_FLIGHTS + 1 - len(kicks)), (0, 0)))
+
+    def response(self, phases: np.ndarray) -> np.ndarray:
+        """Its kicks' mean of a wave that turns by these phases in a step. The true mean is sinc(phase / 2)."""
+        return np.cos(np.multiply.outer(phases, np.cumsum([-0.5, *self.flights]))) @ self.kicks
+
+
+def _mirrored(first: list[float], middle: int) -> tuple[float, ...]:
+    """With so many equal shares in the middle, which make the sum 1."""
+    return *first, *[(1 - 2 * sum(first)) / middle] * middle, *first[::-1]
+
+
+def _lobatto(flights: int) -> Scheme:
+    polynomial = np.polynomial.Legendre.basis(flights)
+    nodes = np.r_[-1, polynomial.deriv().roots().real, 1]  # From NumPy 2.5 on, real roots have a complex type too.
+    kicks = 1 / (flights * (flights + 1) * polynomial(nodes) ** 2)
+    return Scheme(4, tuple(kicks.tolist()), tuple((np.diff(nodes) / 2).tolist()))
+
+
+STRANG = Scheme(2, (0.5, 0.5), (1.0,))
+
+# SRKN₆ᵇ, SRKN₁₁ᵇ and S₁₀ of Blanes and Moan, J. Comput. Appl. Math. 142, 313. Their kicks all fall within the step.
+FOURTH_ORDER = Scheme(
+    4,
+    _mirrored([0.0829844064174052, 0.396309801498368, -0.0390563049223486], 1),
+    _mirrored([0.245298957184271, 0.604872665711080], 2),
+)
+# Its order needs kicks that only turn the phase.
+SIXTH_ORDER = Scheme(
+    6,
+    _mirrored([0.0414649985182624, 0.198128671918067, -0.0400061921041533, 0.0752539843015807, -0.0115113874206879], 2),
+    _mirrored([0.123229775946271, 0.290553797799558, -0.127049212625417, -0.246331761062075, 0.357208872795928], 1),
+)
+GENERAL_SIXTH_ORDER = Scheme(
+    6,
+    _mirrored([0.0502627644003922, 0.413514300428344, 0.0450798897943977, -0.188054853819569, 0.541960678450780], 1),
+    _mirrored([0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175], 2),
+)
+
+# Kicks at Lobatto's nodes (Laskar and Robutel, Celest. Mech. Dyn. Astron. 80, 39). They are positive, as noise needs.
+# To first order in the potentials it has the order 20, so it follows fast pairs with the fewest flights.
+LOBATTO = _lobatto(10)
