@@ -68,6 +68,7 @@ def main() -> None:
         table(name, header, rows)
         columns = np.array(rows, float).T
         print(f"\nThe worst error is {verdict(np.nanmax(columns[3:5]), at_most=0.01)}.")
+        print(f"{np.isnan(columns[3]).sum()} runs have no derivative, and say so.")
         print(f"All take {columns[6].sum():.3g} s in reverse mode, and {columns[7].sum():.3g} s in forward mode.")
 
 

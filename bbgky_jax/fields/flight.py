@@ -66,7 +66,7 @@ def rotating_flight(
 ) -> Linear:
     """On a periodic grid, in a frame that turns by these angles meanwhile.
 
-    L_z commutes with p², and a rotation is three shears: along x, y and x. Each is diagonal in the momentum along its
+    L_z commutes with p², and a rotation is three shears: along y, x and y. Each is diagonal in the momentum along its
     axis, and takes a part of the kinetic energy with it.
     """
     count, angles = len(grid.axes), _over(grid, angles)
@@ -76,14 +76,15 @@ def rotating_flight(
     # The shortest wave of an even number of points has no slope.
     slopes = (np.fft.ifftshift(axis.k) * (2 * np.arange(axis.points) != axis.points) for axis in grid.axes)
     (x, y), (kx, ky) = grid.coordinates[:2], np.ix_(*slopes)[:2]
-    outer = phase(precision, -jnp.tan(angles / 2) * y * kx - of_x / (1 + jnp.cos(angles))).whole
-    inner = phase(precision, jnp.sin(angles) * x * ky - jnp.cos(angles) * of_y).whole
-    inner = math.prod((phase(precision, -z).whole for z in of_z), start=inner)
+    outer = phase(precision, jnp.tan(angles / 2) * x * ky - of_y / (1 + jnp.cos(angles))).whole
+    outer = math.prod((phase(precision, -z / 2).whole for z in of_z), start=outer)
+    inner = phase(precision, -jnp.sin(angles) * y * kx - jnp.cos(angles) * of_x).whole
 
     def flown(rows: Array) -> Array:
         values = rows.reshape(-1, len(masses), *grid.shape)
-        for axes, turn in (([-count], outer), (range(1 - count, 0), inner), ([-count], outer)):
-            values = jnp.fft.ifftn(jnp.fft.fftn(values, axes=axes) * turn, axes=axes)
+        values = jnp.fft.ifft(jnp.fft.fftn(values, axes=range(1 - count, 0)) * outer, axis=1 - count)
+        values = jnp.fft.ifft(jnp.fft.fft(values, axis=-count) * inner, axis=-count)
+        values = jnp.fft.ifftn(jnp.fft.fft(values, axis=1 - count) * outer, axes=range(1 - count, 0))
         return values.reshape(rows.shape)
 
     return flown

@@ -61,21 +61,24 @@ def in_groups(f: OfGroup, shared: PyTree, cloud: Cloud, cached: int | None = Non
     return in_blocks(with_width, columns, points, cached or columns * points)
 
 
-def through_columns(f: OfGroup, shared: PyTree, cloud: Cloud, samples: int, cached: int) -> Cloud:
-    """`in_groups` for a step of a state, whose last columns are so many random ones with shifts of their own."""
+def through_columns(f: Callable[..., Cloud], shared: PyTree, cloud: Cloud, samples: int, cached: int) -> Cloud:
+    """`in_groups` for a step of a state, whose last columns are so many random ones with shifts of their own.
 
-    def of_group(leads: float, shared: PyTree, group: Cloud, first: Scalar) -> Cloud:
+    For those, f gets None in place of the number that marks the first group.
+    """
+
+    def of_group(leads: bool, shared: PyTree, group: Cloud, first: Scalar) -> Cloud:
         # Under grad, the stages of a group are computed again, and not kept for all.
-        return jax.checkpoint(partial(f, shared), prevent_cse=False)(group, leads * first)
+        return jax.checkpoint(partial(f, shared), prevent_cse=False)(group, first if leads else None)
 
     cached = max(cached, _FEWEST_COLUMNS * cloud.u.real.shape[1])
     if not samples:
-        return in_groups(partial(of_group, 1.0), shared, cloud, cached)
+        return in_groups(partial(of_group, True), shared, cloud, cached)
     count = len(cloud.u.real) - samples
     exact = Cloud(cloud.shift[:count].sum(0, keepdims=True), cloud.u[:count], cloud.v[:count])
-    exact = in_groups(partial(of_group, 1.0), shared, exact, cached)
+    exact = in_groups(partial(of_group, True), shared, exact, cached)
     exact = exact._replace(shift=exact.shift * np.eye(count, 1))
-    random = in_groups(partial(of_group, 0.0), shared, Cloud(*(x[count:] for x in cloud)), cached)
+    random = in_groups(partial(of_group, False), shared, Cloud(*(x[count:] for x in cloud)), cached)
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), exact, random)
 
 

@@ -89,8 +89,8 @@ class Decay(eqx.Module):
                 found += self.half * lost.count(c) ** 2 * self._units(parts)[c] * strength * power
         return found
 
-    def over(self, duration: Scalar, density: Density, noisy: bool = False) -> tuple[Density, Density]:
-        """The relative change of the field in this time of loss alone, and the mean density meanwhile.
+    def over(self, duration: Scalar, density: Density, noisy: bool = False) -> tuple[Array, Array]:
+        """The relative change of the field in this time of loss alone, and the mean density meanwhile, by component.
 
         It is one classical Runge-Kutta step, as a kick takes only a small share of the atoms. If it is `noisy`, the
         rates see what the noise refills. Else a vacuum would seem to drain, and to give atoms to its partners.
@@ -105,7 +105,7 @@ class Decay(eqx.Module):
             if noisy:
                 refilled = like(computed_once(onward * duration * (self._refill(now) - rates * refilled)), start)
             factor, change, mean = 1 + onward * slope, change + weight * slope, mean + weight * now
-        return like(computed_once(change), start).ravel(), mean.ravel()  # XLA would not vectorise it into a flat array.
+        return change, mean
 
     def of_vacuum(self) -> Array:
         """For each component, the rate at which the loss of like atoms distorts a mode that is nearly empty."""

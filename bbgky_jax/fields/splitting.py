@@ -49,12 +49,6 @@ def masses_of(system: System) -> Array:
     return jnp.stack([part.mass for part in system.components])
 
 
-def _angle(species: int, duration: Array, trap: Density, potential: Density, density: Density) -> Density:
-    """Without the mean of its potential, each species has the phase of an orbital in the gauge "h"."""
-    mean = dot_by_species(potential, density, species) / (per_species(density, species) + TINY)
-    return -duration * (trap + (potential - mean))
-
-
 def _from_beyond(energy: Energy, phi: Split, angle: Array) -> Split | None:
     """The force during a kick, without its phase. With spin exchange that changes, and is taken in the middle."""
     if energy.continuum is None or not energy.in_frames:
@@ -87,7 +81,8 @@ class Motion:
     ceiling: Array  # That of the flights.
     decay_at: Callable[[Scalar], Decay] | None = None
     coins: Coins | None = None  # For the noise of each jump at each point, if the field is a Wigner sample.
-    first: Scalar = 0.0  # It is 1 for the tangents whose shift feels the momenta beyond the grid.
+    first: Scalar | None = None  # It is 1 for the tangents whose shift feels the momenta beyond the grid.
+    keeps_gauge: bool = True  # The phase of a Wigner sample means nothing, so it is spared that work.
 
     def tracks_norms(self, precision: np.dtype) -> bool:
         """In single precision, a norm itself would lose the small change by a loss to rounding."""
@@ -99,7 +94,8 @@ class Motion:
         if self.decay_at is None:
             return phi, phi.square, jnp.zeros(species, phi.real.dtype)
         decay, duration = self.decay_at(self.time_at(stage.reached)), stage.kick * self.duration
-        relative, density = isolated(partial(Decay.over, noisy=self.coins is not None), decay, duration, phi.square)
+        over = partial(Decay.over, noisy=self.coins is not None)
+        relative, density = map(jnp.ravel, isolated(over, decay, duration, phi.square))
         change = phi * relative
         if self.coins is not None:
             change += decay.shaken(duration, phi, 1 + relative, tossed(self.coins, index, density.dtype))
@@ -110,18 +106,24 @@ class Motion:
         trap = jnp.stack([value_at(part.potential, t).ravel() for part in self.system.components])
         return (trap if rabi is None else trap + jnp.diagonal(rabi).T.real).ravel()
 
+    def _angle(self, duration: Array, trap: Density, potential: Density, density: Density) -> Density:
+        """Without the mean of its potential, each species has the phase of an orbital in the gauge "h"."""
+        if self.keeps_gauge:
+            species = species_count(self.system.space)
+            potential -= dot_by_species(potential, density, species) / (per_species(density, species) + TINY)
+        return -duration * (trap + potential)
+
     def kick(self, stage: Stage, index: Array, fields: Fields) -> tuple[Fields, Array]:
         t, duration, earlier = self.time_at(stage.reached), stage.kick * self.duration, stage.earlier * self.duration
         energy, rabi = self.energy_at(t), self.system.rabi_at(t)
         couplings = rabi if self.system.couples_components else None
         phi, cloud = mix(energy, couplings, fields, earlier, backwards=True)
         left, density, gained = self.decayed(stage, index, phi)
-        angle = partial(_angle, energy.species)
         parts = duration, self._diagonal(t, rabi), energy.potential(density), density
-        turn = phase_of(angle, density.dtype, *parts)
+        turn = phase_of(self._angle, density.dtype, *parts)
         if cloud is not None:
-            beyond = _from_beyond(energy, phi, angle(*parts))
-            cloud = kicked(energy, phi, cloud, duration, None if beyond is None else beyond * self.first)
+            beyond = None if self.first is None else _from_beyond(energy, phi, self._angle(*parts))
+            cloud = kicked(energy, phi, cloud, duration, None if beyond is None else beyond * cast(Array, self.first))
         return mix(energy, couplings, Fields(left, cloud).map(lambda rows: rows * turn), duration - earlier), gained
 
     def _mean_rotation(self, rotation: Term | None, stage: Stage) -> Array:

@@ -68,6 +68,10 @@ UNSOUND = {
         'At the order "wigner", the noise of a jump grows as the root of its rate, so it has no slope by a rate of 0. '
         "Differentiate at a small positive rate."
     ),
+    Soundness.UNCONVERGED: (
+        "A purification did not converge, and the derivative of such an iteration means nothing. "
+        "Shorten its interval, or use PositivityFlow()."
+    ),
     Soundness.TOO_SENSITIVE: (
         "This run amplifies small changes so much that its derivative depends on the errors of the steps. "
         "Shorten the run. A lower rtol reaches only a little further."

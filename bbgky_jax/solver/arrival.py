@@ -1,6 +1,7 @@
 """What is done at a stop: the cursor moves, a projection or a pulse may act, and a record is made."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import PyTree
 from ..base import Array, chosen
 from ..dynamics.representations.abilities import Sampled
 from ..dynamics.right_hand_side import Equation
-from ..states.cursor import Cursor, Status
+from ..states.cursor import Cursor, Soundness, Status
 from .probe import first_probe, renewed
 from .schedule import Clock, Stops
 from .segment import End, Stepping
@@ -52,9 +53,11 @@ def _moved(equation: Equation, cursor: Cursor, stop: Stops, end: End) -> Cursor:
     )
 
 
-def _project(equation: Equation, cursor: Cursor) -> Cursor:
+def _project(equation: Equation, differentiated: bool, cursor: Cursor) -> Cursor:
     y, totals = equation.projected(cursor.t, cursor.y)
-    return cursor._replace(y=y, correction_totals=cursor.correction_totals + totals)
+    soundness = jnp.where(differentiated & (totals[1] > 0), int(Soundness.UNCONVERGED), cursor.step_state.soundness)
+    step_state = cursor.step_state._replace(soundness=soundness)
+    return cursor._replace(y=y, correction_totals=cursor.correction_totals + totals, step_state=step_state)
 
 
 def _work(cursor: Cursor) -> dict[str, Array]:
@@ -69,7 +72,8 @@ def arrive(
     cursor = chosen(progress.heads_for(stop), _moved(equation, progress.cursor, stop, end), progress.cursor)
     reached = progress.running & (stop.idle | (cursor.step_state.status == Status.OK))
     if equation.interval is not None:
-        cursor = jax.lax.cond(reached & stop.projects, lambda c: _project(equation, c), lambda c: c, cursor)
+        project = partial(_project, equation, end.probe is not None)
+        cursor = jax.lax.cond(reached & stop.projects, project, lambda c: c, cursor)
     if equation.pulses:
         cursor = cursor._replace(y=equation.pulsed(jnp.where(reached, stop.pulse, -1), cursor.t, cursor.y))
     records: dict[str, PyTree] = {"reached": reached, "work": _work(cursor)}

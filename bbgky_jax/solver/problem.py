@@ -75,8 +75,7 @@ from .steppers.choice import choose, derivative_in_all_waves, longest_differenti
 _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations that it must stay below fall as 1/N.
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
-_OF_SPLITTINGS = 1e-5  # The default error of an observable.
-_OF_DRIVES = 1e-3  # Of that error: the tolerance to which a splitting's drives are surveyed.
+_OF_DRIVES = 1e-3  # Of a splitting's tolerance: that to which its drives are surveyed.
 _NEVER = np.asarray(2**62)
 
 
@@ -285,7 +284,7 @@ def _tolerances(equation: Equation, solver: diffrax.AbstractSolver, options: Opt
     """rtol and atol. Elements are at most 1, so one that is given stands for both."""
     least, default = tightest(equation.representation, equation.precision), equation.tolerance
     if isinstance(solver, SplitStep):
-        default = namespace(default).maximum(default, _OF_SPLITTINGS)
+        default = solver.batch.tolerance(equation)
     given = [x for x in (options.rtol, options.atol) if x is not None] or [namespace(default).maximum(default, least)]
     rtol, atol = as_scalar("rtol", given[0], at_least=0), as_scalar("atol", given[-1], above=0)
     if not is_traced(rtol, atol) and max(rtol, atol) < least:

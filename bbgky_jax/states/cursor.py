@@ -37,6 +37,7 @@ class Soundness(enum.IntEnum):
     HIDDEN_JUMP = 2
     TOO_SENSITIVE = 3
     NOISE_AT_ZERO = 4
+    UNCONVERGED = 5
 
 
 class StepState(NamedTuple):

@@ -155,7 +155,8 @@ def test_fit_without_the_solver(runs):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* runs in training blew up")
 def test_training(runs, tmp_path, monkeypatch):
-    wild = (bb.bose_hubbard(2, U=30.0), runs[0][1])  # It blows up with these steps.
+    strong = bb.bose_hubbard(2, U=30.0)  # It blows up with these steps.
+    wild = strong, bb.solve(strong, runs[0][1].state_at(0), runs[0][1].times)
     options = {
         "steps": 12,
         "batch": 3,

@@ -202,7 +202,8 @@ def test_fitting_and_training_improve_it_and_a_run_that_blows_up_is_skipped(tmp_
     fitted = bb.fit_closure(bb.LearnedUrsellClosure(2), [exact], steps=30)
     assert bb.closure_error(fitted, exact, 2).sum() < 0.5 * bb.closure_error(URSELL, exact, 2).sum()
 
-    runs, wild = [(system, exact)], (bb.bose_hubbard(2, U=300.0), exact)
+    strong = bb.bose_hubbard(2, U=30.0)
+    runs, wild = [(system, exact)], (strong, bb.solve(strong, exact.state_at(0), times))
     options = {"steps": 8, "validate_every": 2, "dt": 0.02, "optimiser": optax.adam(3e-2), "progress": False}
     options["window"] = 5
     with pytest.warns(UserWarning, match="8 of the 16 runs in training blew up, and were skipped"):

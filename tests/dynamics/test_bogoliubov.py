@@ -10,7 +10,7 @@ import pytest
 
 import bbgky_jax as bb
 import plain_bogoliubov as plain
-from bbgky_jax.fields.splitting import SIXTH_ORDER
+from bbgky_jax.fields.schemes import GENERAL_SIXTH_ORDER as SIXTH_ORDER
 from models import REFERENCE, close, expects, hamiltonian, hermitian, noise, unitary
 
 slow = pytest.mark.slow

@@ -151,3 +151,20 @@ def test_a_chaotic_run_says_that_it_has_no_gradient():
     close(jax.grad(run)(0.035, 5.0), (run(0.035001, 5.0) - run(0.034999, 5.0)) / 2e-6, 1e-2)
     with pytest.raises(ValueError, match="amplifies small changes"):
         jax.grad(run)(0.035, 100.0)
+
+
+@pytest.mark.slow
+def test_a_purification_that_does_not_converge_has_no_derivative():
+    def population(u, iterations):
+        system = bb.bose_hubbard(2, U=u)
+        state, correction = (
+            bb.condensate(system, 10, 2, orbital=[1, 0]),
+            bb.Purification(5.0, max_iterations=iterations),
+        )
+        result = bb.solve(system, state, [0, 20.0], correction=correction, adjoint=diffrax.ForwardMode())
+        return result.rdm(1)[-1, 0, 0].real
+
+    value = jax.jit(population, static_argnums=1)
+    close(jax.jacfwd(population)(0.03, 500), (value(0.03 + 1e-5, 500) - value(0.03 - 1e-5, 500)) / 2e-5, 1e-2)
+    with pytest.raises(ValueError, match="purification did not converge"):
+        jax.jacfwd(population)(0.03, 1)

@@ -13,7 +13,7 @@ from models import dimer, expects, josephson, small_trap
 @pytest.mark.slow
 def test_horizon_of_the_dimer():
     (system, state), times = dimer(10, "full"), np.linspace(0, 60, 61)
-    report = bb.converge(system, state, times, order=2, tolerance=1e-2)
+    report = bb.converge(system, state, times, order=2, closure=bb.ClusterClosure(), tolerance=1e-2)
     error = np.asarray(bb.trace_distance(report.result, bb.solve(system, state, times)))
     assert report.limit == "order" and list(report.distances) == ["order 3", "order 4"]
     assert error[times <= report.horizon].max() < 3e-2 and report.horizon > times[np.argmax(error > 1e-2)] / 2
@@ -58,7 +58,7 @@ def test_the_estimate_brackets_the_error_and_the_advice_names_the_closure():
     true = np.maximum.accumulate(bb.trace_distance(report.result, bb.solve(system, prepare(order="full"), times)))
     assert np.all(true[2:] / 3 < report.error[2:]) and np.all(report.error[2:] < 10 * true[2:])
     assert report.witness is not None and report.advice.startswith("Keep order 2")
-    report = bb.converge(system, prepare, times, order=2)
+    report = bb.converge(system, prepare, times, order=2, closure=bb.ClusterClosure())
     assert (
         report.error[-1] == 1 and "UrsellClosure" in report.advice and "Could not check against order 3" in repr(report)
     )

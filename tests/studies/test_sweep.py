@@ -12,7 +12,7 @@ import bbgky_jax as bb
 from bbgky_jax.cases.case import example_text
 from bbgky_jax.cli.main import main
 from bbgky_jax.storage import sweeps
-from models import close, dimer, expects
+from models import close, dimer, expects, solve_paper
 
 TIMES = np.linspace(0, 40, 5)
 CASE = example_text("dimer").replace("order = 4", "order = 2").replace("t_end = 50", "t_end = 2")
@@ -49,6 +49,7 @@ def test_members_of_other_shapes_are_grouped():
 
 
 @pytest.mark.slow
+@expects("members", "condensate")
 def test_an_interrupted_sweep_skips_what_is_done(tmp_path):
     built, stop, path = [], [0.05], tmp_path / "sweep.h5"
 
@@ -122,7 +123,7 @@ def test_two_processes_give_the_results_of_one(tmp_path, monkeypatch):
     one, two = (bb.load(name).collect(lambda result: result.rdm(2)) for name in ("one.h5", "two.h5"))
     assert one.shape == (3, 2, 21, 3, 3) and (tmp_path / "one.png").exists()
     close(two, one, 1e-12)
-    close(one[1, 0], bb.solve(*dimer(100, 2), np.linspace(0, 2, 21)).rdm(2), 1e-9)
+    close(one[1, 0], solve_paper(*dimer(100, 2), np.linspace(0, 2, 21)).rdm(2), 1e-9)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ ordered operators, so each measurement takes that noise out again.
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -37,8 +38,9 @@ from ...fields.rows import along, nothing
 from ...fields.sampling import across
 from ...fields.vacuum import Offset, bare_elements, ordered_terms, trace_of_h
 from ...fock.basis import dimension
+from ...fock.decomposition import with_trace
 from ...fock.interactions import Applied, General, Interaction
-from ...fock.kernels import lift
+from ...fock.kernels import isolated, lift, partial_trace
 from ...fock.packing import pack
 from ...systems.base import System
 from ...systems.spaces import Space, by_species, is_grid, species_count
@@ -54,8 +56,9 @@ _DEFAULT_POINTS, _DEFAULT_SAMPLES = 2**18, (16, 4096)  # By default, so many poi
 _COPIES = 12  # Of the state in a solve, whose steps take a few samples at a time.
 _SHARED = 2**15  # Numbers in a state, from which a step outlasts the exchange between devices.
 _PAIRS_KEPT, _RDM_KEPT = 12, 128  # The most sites of which a run keeps ρ₂, and ρ₁, by default.
-_ON_GRIDS, _ON_SITES = 1e-3, 1e-5  # The tolerance. Means on few sites have far smaller sampling errors.
+_PER_PARTICLE, _TIGHTEST, _LOOSEST = 1e-4, 1e-13, 1e-7  # The tolerance of Runge-Kutta steps.
 _SETTLED, _MOST_POWERS = 1e-10, 100  # Of the search for the condensate. So many leave 0.2% between any two populations.
+_FEW_MODES = 16
 _CLEAR = 4  # Standard errors, by which a signal stands clear of the noise.
 _EDGE = 1 / 20  # The least share of a grid that counts as its edge.
 _UNALIASED = 2 / 3  # Of the largest momentum (Orszag's rule).
@@ -394,7 +397,11 @@ class Samples(Profiled, Sampled):
         pairs, kinds = rows[:, i] * rows[:, j] * np.where(i == j, 1, np.sqrt(2)), species[i] * modes + species[j]
         second = pack((kinds[:, None] == kinds) * (pairs.T @ pairs.conj())) / self.samples
         ordered = second - 2 * self.half * lift(first, modes, 1, 2) + 2 * self.half**2 * np.eye(len(i))
-        return ordered / jnp.trace(ordered)
+        ordered /= jnp.trace(ordered)
+        if self.lossy or self.basis.species:
+            return ordered
+        # At a fixed N, ρ₁ is the partial trace. The samples miss that at the order 1/N², and give ρ₁ better by itself.
+        return ordered + with_trace(self.reduce(coefficients, 1) - partial_trace(ordered, modes, 2), modes, 2)
 
     def rdms(self, coefficients: Array, order: int) -> list[Array]:
         """Under loss, none is a partial trace of the next."""
@@ -457,14 +464,19 @@ class Samples(Profiled, Sampled):
         return Energy(as_action(now.h), (*terms, *now.further), species=species_count(self.space))
 
     def rate(self, coefficients: Array, generators: Energy, truncation: Truncation) -> Array:
-        return each_sample(_rate, generators, coefficients)
+        def of_parts(energy: Energy, parts: Array) -> Array:
+            return energy.force(Split(*parts)).times_minus_i().stacked
+
+        if self.modes > _FEW_MODES:
+            rates = each_sample(of_parts, generators, coefficients[..., :-1])
+        else:  # With the samples along the last axis, XLA vectorises however few the modes are.
+            across = isolated(lambda x: jnp.moveaxis(x[..., :-1], 0, -1), coefficients)
+            rates = jnp.moveaxis(isolated(jax.vmap(partial(of_parts, generators), -1, -1), across), -1, 0)
+        return jnp.pad(rates, ((0, 0), (0, 0), (0, 1)))
 
     def tolerance(self, particles: Array, smooth: bool) -> Scalar:
-        return _ON_GRIDS if is_grid(self.space) else _ON_SITES
-
-    def magnitudes(self, coefficients: Array) -> Array:
-        """Errors count beside the vacuum's noise."""
-        return np.sqrt(np.array(self.half))
+        """The depletion is the difference of two large numbers, so the norm must be kept to a share of an atom."""
+        return np.clip(_PER_PARTICLE / self.particles, _TIGHTEST, _LOOSEST)
 
 
 def field_of(sample: Array) -> Split:
@@ -483,7 +495,3 @@ def velocity(energy: Energy, phi: Split) -> Split:
 
 def _energy(energy: Energy, sample: Array) -> Array:
     return energy(field_of(sample))
-
-
-def _rate(energy: Energy, sample: Array) -> Array:
-    return sample_of(velocity(energy, field_of(sample)), jnp.zeros(2, sample.dtype))

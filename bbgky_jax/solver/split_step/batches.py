@@ -27,20 +27,23 @@ from ...fields.flight import spectrum
 from ...fields.groups import each_sample, through_columns
 from ...fields.losses import safe_root
 from ...fields.phases import phase
-from ...fields.rows import Cloud, Fields, inner_by_species, mixed_column, size_of
+from ...fields.rows import Cloud, Fields, inner, inner_by_species, mixed_column, size_of
 from ...fields.schemes import Stage
 from ...fields.splitting import Motion, masses_of, splits
 from ...systems.dissipation import Dissipator
-from ...systems.spaces import grid_of, species_count
+from ...systems.spaces import grid_of, is_grid, species_count
 from ..schedule import Span
 from ..steppers.stages import butcher, forwards, mixed
 
+_OF_FIELDS = 1e-5  # The default tolerance,
+_OF_SAMPLES, _OF_COLUMNS = 1e-3, 1e-2  # and those of random ones on a grid, which err far more by themselves.
 _CACHED = 2**13  # Columns times points in a block that stays in a CPU's cache.
 _WITNESSES, _WITNESSED_POINTS = 16, 2**10  # The most samples that are checked, and their points if there are several.
 _SLOW, OF_FAST = (
     3.0,
     0.05,
 )  # Errors count fully up to so many typical energies, and beyond them with this weight.
+_OF_PAIRS, _OF_DEPLETION = 0.02, 0.3  # The weights of the errors of quasiparticles.
 _BETWEEN_KICKS = butcher(diffrax.Tsit5, with_error=False)
 
 
@@ -85,7 +88,7 @@ class _RungeKutta(Motion):
 
 
 def moved(
-    equation: Equation, stretch: Stretch, fields: Fields, key: Array | None = None, first: Scalar = 0.0
+    equation: Equation, stretch: Stretch, fields: Fields, key: Array | None = None, first: Scalar | None = None
 ) -> Fields:
     """One field. Without a key, dissipation has no noise. `first` is as in `Motion`."""
     dissipator, span = equation.dissipation, stretch.span
@@ -93,7 +96,15 @@ def moved(
     kind = Motion if splits(equation.system, 0.0, equation.particles) else partial(_RungeKutta, dissipator=dissipator)
     decay_at = None if dissipator is None else equation.decay_at
     motion = kind(
-        equation.system, equation.energy_at, span.time, span.duration, stretch.ceiling, decay_at, noise, first
+        equation.system,
+        equation.energy_at,
+        span.time,
+        span.duration,
+        stretch.ceiling,
+        decay_at,
+        noise,
+        first,
+        keeps_gauge=not equation.representation.has_vacuum,
     )
     with full_products(equation.precision):
         return motion.moved(stretch.stages, stretch.flights, fields, equation.precision, stretch.reversible)
@@ -125,6 +136,10 @@ class Batch(eqx.Module):
     @abc.abstractmethod
     def share(self, equation: Equation) -> float:
         """That of the witness in the work of the batch."""
+
+    def tolerance(self, equation: Equation) -> float:
+        """The default."""
+        return _OF_FIELDS
 
     def each(self, f: Callable[..., T]) -> Callable[..., T]:
         """From a function of fields to one of witnesses."""
@@ -176,7 +191,7 @@ class Quasiparticles(Batch):
         kind, y = cast(Bogoliubov, equation.representation), equation.placed(y)
         phi = kind.parts(y)[0]
 
-        def follow(shared: tuple[Equation, Stretch, Split], cloud: Cloud, first: Scalar) -> Cloud:
+        def follow(shared: tuple[Equation, Stretch, Split], cloud: Cloud, first: Scalar | None) -> Cloud:
             return cast(Cloud, moved(*shared[:2], Fields(shared[2], cloud), first=first).cloud)
 
         cloud = through_columns(follow, (equation, stretch, phi), kind.cloud(y), kind.samples, _CACHED)
@@ -187,8 +202,16 @@ class Quasiparticles(Batch):
         _, u, v = cast(Cloud, fine.cloud)
         _, of_u, of_v = jax.tree.map(jnp.subtract, _aligned(equation, rough, fine).cloud, fine.cloud)
         # No unitary error in u changes a vacuum. It counts as far as there is a v to pair it with.
-        of_cloud = size_of(of_v) / (size_of(v) + TINY) + size_of(of_u) * size_of(v) / (size_of(u) ** 2 + TINY)
-        return jnp.maximum(super().distance(equation, rough, fine, slow), of_cloud / 100)
+        in_norm = size_of(of_v) / (size_of(v) + TINY) + size_of(of_u) * size_of(v) / (size_of(u) ** 2 + TINY)
+        # Most of that is in the phases of fast pairs, which average out. What changes the depletion does not.
+        of_depletion = jnp.abs(inner(v, of_v)) / (size_of(v) ** 2 + TINY)
+        of_phi = super().distance(equation, rough, fine, slow)
+        if cast(Bogoliubov, equation.representation).samples:  # They blur the depletion, but not the condensate.
+            of_phi *= _OF_COLUMNS / _OF_FIELDS
+        return jnp.maximum(of_phi, _OF_PAIRS * in_norm + _OF_DEPLETION * of_depletion)
+
+    def tolerance(self, equation: Equation) -> float:
+        return _OF_COLUMNS if cast(Bogoliubov, equation.representation).samples else _OF_FIELDS
 
 
 class Ensemble(Batch):
@@ -214,7 +237,11 @@ class Ensemble(Batch):
 
         return each_sample(of_sample, (equation, stretch), equation.placed(y))
 
+    def tolerance(self, equation: Equation) -> float:
+        return _OF_SAMPLES if is_grid(equation.system.space) else _OF_FIELDS
+
     def unit(self, equation: Equation) -> float:
-        """Errors count beside the vacuum's noise."""
+        """Errors count beside the vacuum's noise. The less there is of it, the more exactly the samples give a mean."""
         kind = cast(Samples, equation.representation)
-        return min(3 * np.sqrt(kind.modes * kind.half), 1.0)
+        share = kind.modes * kind.half
+        return min(np.clip(80 * share, _OF_FIELDS / _OF_SAMPLES, 4.0), 15 * np.sqrt(share))

@@ -19,7 +19,8 @@ _MAY_VANISH = np.array(
     [0, 0, 1, 1, 1]
 )  # For each indicator of watch.py, whether it may pass through zero in an oscillation.
 _MOST_SCHEMES = 4
-_REJECTED = 3.0  # The error from which a stretch is taken again, in units of what is allowed,
+_GOOD = 1.5  # The error up to which a step is kept as it is, in units of what is allowed,
+_REJECTED = 3.0  # that from which a stretch is taken again,
 _FORESEEN = 20.0  # and that up to which its shorter steps need no check of their own.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 3.0
 _GUESSED = {2: 0.1, 4: 0.35, 6: 0.25}  # By the order: the phase of a first flight, at the tolerance 1e-5.
@@ -145,19 +146,20 @@ class Pacer:
         """The longest at which no wave resonates up to this kinetic energy."""
         return _CLEAR * self._resonances(pace, duration) / (energy + 2 * pace.rates.mean_field + TINY)
 
-    def _resolving_steps(self, pace: Pace) -> Array:
-        """The longest at which the kicks follow the beat of every wave against the field."""
+    def _resolving_steps(self, frequency: Array, error: Array) -> Array:
+        """The longest at which the kicks follow a beat of this frequency."""
         phases = np.geomspace(1e-4, 40, 200)
         misses = [np.abs(x.response(phases) - np.sinc(phases / (2 * np.pi))) * (1 + phases / 2) for x in self.schemes]
-        followed = self._each([np.maximum.accumulate(x) for x in misses]) <= _OF_FASTEST * self.tolerance + 1e-14
-        return jnp.where(followed, phases, phases[0]).max(1) / (pace.rates.kinetic + pace.rates.mean_field + TINY)
+        followed = self._each([np.maximum.accumulate(x) for x in misses]) <= error + 1e-14
+        return jnp.where(followed, phases, phases[0]).max(1) / (frequency + TINY)
 
     def _longest_steps(self, pace: Pace) -> Array:
         kicks = self._each([np.abs(x.stages(MOST_FLIGHTS // len(x.flights))[:, 1]).max() for x in self.schemes])
         steps = jnp.minimum(pace.steps, 1 / (pace.rates.decay * kicks * (MOST_FLIGHTS // self.flights) + TINY))
         fastest = jnp.where(self.is_filled | self.follows_all, pace.rates.kinetic, pace.rates.occupied)
         steps = jnp.minimum(steps, self.stable_steps(pace, steps.max(), fastest))
-        return jnp.where(self.follows_all, jnp.minimum(steps, self._resolving_steps(pace)), steps)
+        resolving = self._resolving_steps(pace.rates.kinetic + pace.rates.mean_field, _OF_FASTEST * self.tolerance)
+        return jnp.where(self.follows_all, jnp.minimum(steps, resolving), steps)
 
     def _cheapest(self, pace: Pace, costs: Array) -> Array:
         """A change of the scheme costs a check, so it must gain something."""
@@ -178,10 +180,12 @@ class Pacer:
         steps = jnp.minimum(steps, MOST_FLIGHTS // self.flights).astype(int)
         return Plan(scheme, steps[scheme], self._resonances(pace, duration)[scheme], pace.rates)
 
-    def opening(self, rates: Rates, frequency: Array, share: float) -> Pace:
+    def opening(self, rates: Rates, frequency: Array, share: float, has_pairs: bool) -> Pace:
         """From a typical frequency of the field, and the share of the batch that its witness is."""
         weights = self._each([_GUESSED[x.order] for x in self.schemes])
         steps = weights * self.flights * (self.tolerance / 1e-5) ** (1 / self.powers) / (frequency + TINY)
+        if has_pairs:  # Their beat against the condensate is what limits the steps.
+            steps = self._resolving_steps(2 * rates.kinetic, self.tolerance)
         return BLANK._replace(
             steps=steps, rates=rates, next_trial=np.asarray(_FIRST_TRIAL * share), interval=np.ones(())
         )
@@ -215,10 +219,13 @@ class Pacer:
         former, accurate = pace.steps[plan.scheme], self.accurate_step(plan, duration, error)
         # A step that was shortened to land on a stop says nothing against a longer one.
         accurate = jnp.where(accurate > 0.99 * _FURTHEST * step, jnp.maximum(accurate, former), accurate)
+        accurate = jnp.where(error < _GOOD, jnp.maximum(accurate, step), accurate)
 
         # The schemes share the time scale of the field, so all follow the one that was measured.
         steps = jnp.where(own | (tried == 0), pace.steps * accurate / former, tried)
-        interval = jnp.where(error < 1.5, jnp.minimum(2 * pace.interval, _MOST_UNCHECKED), jnp.ceil(pace.interval / 2))
+        interval = jnp.where(
+            error < _GOOD, jnp.minimum(2 * pace.interval, _MOST_UNCHECKED), jnp.ceil(pace.interval / 2)
+        )
         interval = jnp.minimum(interval, 3 + pace.flown / (4 * MOST_FLIGHTS))
         next_trial = jnp.where(tried.any(), 3 * pace.flown + _FIRST_TRIAL, pace.next_trial)
         pace = pace._replace(steps=steps, next_trial=next_trial, interval=interval)

@@ -110,7 +110,7 @@ class SplitStep(AbstractOneStep):
         watch = self._watch(equation, limits)
         rates = watch.look(t, BLANK, witness, witness).rates
         frequency = rates.mean_field + rates.typical + 1 / (limits.duration + TINY)
-        pace = watch.pacer.opening(rates, frequency, self.batch.share(equation))
+        pace = watch.pacer.opening(rates, frequency, self.batch.share(equation), witness.cloud is not None)
         return _packed(pace), watch.pacer.longest_stretch(pace) if limits.dt is None else limits.dt
 
     def begun(self, equation: Equation, limits: Limits, cursor: Cursor) -> Cursor:

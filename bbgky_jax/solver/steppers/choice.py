@@ -17,7 +17,7 @@ from ...fields.schemes import FOURTH_ORDER, GENERAL_SIXTH_ORDER, LOBATTO, SIXTH_
 from ...fields.splitting import masses_of, splits
 from ...states.state import State
 from ...systems.drive import value_at
-from ...systems.spaces import grid_of
+from ...systems.spaces import grid_of, is_grid
 from ..drives.signals import derivative_orders
 from ..options import Options
 from ..split_step.batches import Batch, Ensemble, MeanField, Quasiparticles
@@ -61,7 +61,7 @@ def choose(equation: Equation, options: Options, times: Array) -> tuple[diffrax.
                 'With dissipation, "wigner" takes steps of its own, which add the noise. Leave solver out.'
             )
         return _given(options.solver, adaptive), equation
-    if steps is Steps.SAMPLES:
+    if steps is Steps.SAMPLES and (is_grid(kind.space) or equation.dissipation is not None):
         return _split_step(equation, Ensemble(), t), equation
     if splits(equation.system, t, equation.particles):
         if steps is Steps.COLUMNS:

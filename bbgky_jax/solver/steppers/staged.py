@@ -123,10 +123,10 @@ class Staged(AbstractOneStep):
     def order(self, terms: object) -> int:
         return 8
 
-    def _follow(self, given: tuple[Equation, _Stages], cloud: Cloud, first: Scalar) -> Cloud:
+    def _follow(self, given: tuple[Equation, _Stages], cloud: Cloud, first: Scalar | None) -> Cloud:
         equation, stages = given
         each = jax.tree.map(lambda x: x[: len(_COUNTED.shares)], stages.each)
-        shared = _Shared(stages.step, equation.energy_at(0.0), first)
+        shared = _Shared(stages.step, equation.energy_at(0.0), 0.0 if first is None else first)
         return (_follow_reversibly if self.retreating else _follow)((shared, each, cloud))
 
     def advance(self, terms: object, t0: Scalar, t1: Scalar, y0: Array, args: Segment) -> tuple[Array, Array]:

@@ -253,7 +253,7 @@ def thermal_ensemble(
         )
     land, start, doubts = _cold_start(system, kind, temperature)
     count = np.asarray(float(kind.particles))
-    walkers = _cold_walkers(kind, start.phi, kind.noise(seed, count, mesh), mesh)
+    walkers = _cold_walkers(kind, start.phi, kind.noise(seed, count, mesh)[0], mesh)
     coefficients, restless = _heated(kind, start, _planned(land, start, precision), walkers)
     state = State(kind.placed(coefficients, mesh), None, count, kind)
     if state.on_grid:

@@ -63,5 +63,5 @@ def quasiparticle_vacuum(
         failure.add_note('The order "wigner" draws its ground state from those quasiparticles.')
         raise
     warn(Doubt(Cause.STATE, _DEPLETED) if doubt.cause is Cause.CONDENSATE else doubt for doubt in doubts)
-    coefficients = _drawn(state, kind, kind.noise(seed, state.count, mesh))
+    coefficients = _drawn(state, kind, kind.noise(seed, state.count, mesh)[0])
     return State(kind.placed(coefficients, mesh), None, state.count, kind)
