@@ -4,6 +4,7 @@ Under loss, the orbitals stay normalised, and the coefficients hold the share of
 """
 
 import dataclasses
+from functools import reduce
 
 import equinox as eqx
 import jax
@@ -95,7 +96,7 @@ class FieldEquation(Equation):
             return self.particles * self.energy_at(t)(phi)
         # The check of the grid's edges takes this transform too, and the compiler shares it.
         waves = self.field(coefficients, to_parts(space.to_momentum(to_complex(orbitals))))
-        levels = sum(k**2 / 2 for k in space.momenta).ravel() / masses_of(self.system)[:, None]
+        levels = reduce(np.add, (k**2 / 2 for k in space.momenta)).ravel() / masses_of(self.system)[:, None]
         return self.particles * (jnp.vdot(levels, waves.square) + self._potential_energy_at(t)(phi))
 
     def _potential_energy_at(self, t: Scalar) -> Energy:

@@ -60,5 +60,5 @@ class PulseTrain(eqx.Module):
         def of_stack(values: Array, y: T) -> T:
             return f(Pulse(jnp.asarray(values)[row]), y)
 
-        branches = [lambda y: y, *(partial(of_stack, values) for values in self.stacks)]
+        branches: list[Callable[[T], T]] = [lambda y: y, *(partial(of_stack, values) for values in self.stacks)]
         return jax.lax.switch(jnp.where(index < 0, 0, stack + 1), branches, y)

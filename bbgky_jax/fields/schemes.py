@@ -51,7 +51,7 @@ def _lobatto(flights: int) -> Scheme:
     polynomial = np.polynomial.Legendre.basis(flights)
     nodes = np.r_[-1, polynomial.deriv().roots().real, 1]  # From NumPy 2.5 on, real roots have a complex type too.
     kicks = 1 / (flights * (flights + 1) * polynomial(nodes) ** 2)
-    return Scheme(4, tuple(kicks.tolist()), tuple((np.diff(nodes) / 2).tolist()))
+    return Scheme(2, tuple(kicks.tolist()), tuple((np.diff(nodes) / 2).tolist()))
 
 
 STRANG = Scheme(2, (0.5, 0.5), (1.0,))

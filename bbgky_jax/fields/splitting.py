@@ -57,7 +57,7 @@ def _from_beyond(energy: Energy, phi: Split, angle: Array) -> Split | None:
     return cast(Split, energy.beyond(phi * half)) * half.conj()
 
 
-def _whole(fields: Fields) -> PyTree:
+def as_complex(fields: Fields) -> PyTree:
     return jax.tree.map(lambda rows: rows.whole, fields, is_leaf=lambda x: isinstance(x, Split))
 
 
@@ -137,9 +137,9 @@ class Motion:
         duration = stage.flight * self.duration
         given = grid_of(self.system.space), masses_of(self.system), duration, self.ceiling, fields.phi.real.dtype
         if not rotates(self.system):
-            return jax.tree.map(flight(*given), _whole(fields))
+            return jax.tree.map(flight(*given), as_complex(fields))
         angles = duration * jnp.stack([self._mean_rotation(part.rotation, stage) for part in self.system.components])
-        return jax.tree.map(rotating_flight(*given, angles), _whole(fields))
+        return jax.tree.map(rotating_flight(*given, angles), as_complex(fields))
 
     def moved(self, stages: Array, flights: Array, fields: Fields, precision: np.dtype, reversible: bool) -> Fields:
         """Through so many flights of `Scheme.stages`. The scheme is data, so one compiled loop serves them all."""
@@ -153,6 +153,6 @@ class Motion:
             fields, gained = kick(index, carry)
             return self.fly(Stage(*stages[index]), fields), gained
 
-        carry = _whole(start), jnp.zeros(species, precision) if self.tracks_norms(precision) else None
+        carry: _Carry = as_complex(start), jnp.zeros(species, precision) if self.tracks_norms(precision) else None
         end, gained = kick(flights, counted_loop(stage, carry, flights, MOST_FLIGHTS if reversible else None))
         return Fields(_in_double(fields.phi, end.phi, gained), rounded(end.cloud, DOUBLE))

@@ -143,7 +143,7 @@ class Result(Run):
         return "\n  ".join(lines + [f"Warning: {doubt.text}" for doubt in self.doubts if doubt not in without])
 
     def _condensation(self, last: int) -> str:
-        if not self.solved.dense_order:
+        if "depletion" in self.series:
             depletion, error = self.series["depletion"], self.series.get("sampling_error")
             first, final = (f"{depletion[k]:.5g}" + ("" if error is None else f" ± {error[k]:.2g}") for k in (0, last))
             return f"Depletion {first} at first, and {final} last."

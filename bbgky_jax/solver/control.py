@@ -59,7 +59,7 @@ class Limits(eqx.Module):
     averaged: int = eqx.field(static=True)
     survey: Survey | None = None
     longest_differentiated: Scalar = np.inf  # The same as max_step, for a run that is being differentiated.
-    derivative_in_all_waves: Scalar = np.False_  # Whether a splitting must then follow the fastest of its grid.
+    derivative_in_all_waves: Array | bool = False  # Whether a splitting must then follow the fastest of its grid.
     differentiated: bool = eqx.field(static=True, default=False)  # Whether a derivative of the run is being taken.
     stalled: Status = eqx.field(static=True, default=Status.STALLED)  # What a stall is reported as.
     weigh: Linear | None = None  # A linear map that the error estimate passes through before it is judged.

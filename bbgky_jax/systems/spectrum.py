@@ -29,7 +29,8 @@ def _is_long_line(grid: AbstractGrid) -> bool:
 def _kinetic(grid: AbstractGrid, block: np.ndarray) -> np.ndarray:
     """p²/2 on functions along the first axes."""
     if not _is_long_line(grid):
-        return sum(np.moveaxis(np.tensordot(x.kinetic_matrix, block, (1, a)), 0, a) for a, x in enumerate(grid.axes))
+        each = (np.moveaxis(np.tensordot(x.kinetic_matrix, block, (1, a)), 0, a) for a, x in enumerate(grid.axes))
+        return reduce(np.add, each)
     with jax.ensure_compile_time_eval():
         real, imaginary = np.asarray(grid.kinetic(np.stack([block.T.real, block.T.imag])))
     return real.T + 1j * imaginary.T if np.iscomplexobj(block) else real.T

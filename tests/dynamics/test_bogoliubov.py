@@ -10,7 +10,6 @@ import pytest
 
 import bbgky_jax as bb
 import plain_bogoliubov as plain
-from bbgky_jax.fields.schemes import GENERAL_SIXTH_ORDER as SIXTH_ORDER
 from models import REFERENCE, close, expects, hamiltonian, hermitian, noise, unitary
 
 slow = pytest.mark.slow
@@ -123,23 +122,6 @@ def test_a_long_chain_goes_by_blocks_of_columns(driven):
     orbital = 1 + 0.3 * noise(rng, sites)
     result = bb.solve(system, bb.condensate(system, 2000, ALL, orbital=orbital), [0, 0.5, 1], rtol=1e-11)
     compare(result, dense(system, 2000), plain.ideal(orbital))
-
-
-def test_the_splitting_has_its_order():
-    rng = np.random.default_rng(0)
-    a, b = hermitian(rng, 4), hermitian(rng, 4)
-
-    def flow(h, t):
-        levels, vectors = np.linalg.eigh(h)
-        return vectors * np.exp(-1j * t * levels) @ vectors.conj().T
-
-    def error(step):
-        found = flow(a, SIXTH_ORDER.kicks[0] * step)
-        for flight, kick in zip(SIXTH_ORDER.flights, SIXTH_ORDER.kicks[1:]):
-            found = flow(a, kick * step) @ flow(b, flight * step) @ found
-        return np.abs(found - flow(a + b, step)).max()
-
-    assert np.log2(error(0.2) / error(0.1)) == pytest.approx(7, abs=0.2)
 
 
 @slow

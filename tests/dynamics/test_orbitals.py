@@ -33,7 +33,7 @@ def test_one_orbital_is_gross_pitaevskii(order):
 
     expected = solve_ivp(rate, (0, 2), start, "DOP853", rtol=1e-11, atol=1e-11).y[:, -1]
     system = trap(0.2, grid)
-    result = solve_paper(system, bb.condensate(system, 10, order, orbital=start, modes=1), [0, 2])
+    result = solve_paper(system, bb.condensate(system, 10, order, orbital=start, modes=1), [0, 2], rtol=1e-8)
     close(result.density()[1], abs(expected) ** 2, 1e-7)
 
 

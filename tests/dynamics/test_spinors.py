@@ -73,7 +73,7 @@ def test_rabis_oscillation():
     trap = bb.GridSystem(bb.HarmonicGrid(16), lambda x, t: x**2 / 2, bb.Contact(0.02))
     gas = bb.Spinor({"a": trap, "b": trap}, {("a", "b"): bb.Contact(0.02)}, rabi=(1.2 * X + 0.5 * Z) / 2)
     times = np.linspace(0, 3, 4)
-    result = bb.solve(gas, bb.condensate(gas, 100, 1, spin=[1, 0]), times)
+    result = bb.solve(gas, bb.condensate(gas, 100, 1, spin=[1, 0]), times, rtol=1e-8)
     close(bb.expectation(result, bb.OfSpin(np.diag([0, 1]))), 100 * (1.2 / 1.3 * np.sin(1.3 * times / 2)) ** 2, 1e-6)
 
 

@@ -45,7 +45,7 @@ def test_past_the_break_time():
     result, exact = (bb.solve(*dimer(100, order), times) for order in ("wigner", "full"))
     ours, theirs = (bb.variance(x, [1, 0]) for x in (result, exact))
     print("errors:", bb.trace_distance(result, exact).max(), abs(ours - theirs).max() / theirs.max())
-    assert bb.trace_distance(result, exact).max() < 5e-3 and abs(ours - theirs).max() < 0.05 * theirs.max()
+    assert bb.trace_distance(result, exact).max() < 2.1e-3 and abs(ours - theirs).max() < 0.05 * theirs.max()
 
 
 @slow
@@ -98,7 +98,7 @@ def test_what_does_not_fit_is_refused():
     state = bb.condensate(system, 5, "wigner", samples=1024)
     for build, words in [
         (lambda: bb.condensate(small_trap(), 100, "wigner", modes=2), "Giving modes does not work"),
-        (lambda: bb.condensate(system, 100, "wigner", samples=10), "too few"),
+        (lambda: bb.condensate(system, 100, "wigner", samples=5), "too few"),
         (lambda: bb.number_state(system, [1, 2, 3], "wigner"), "starts from condensate, ground_state or thermal_state"),
         (lambda: bb.solve(system, state, TIMES, closure=bb.UrsellClosure()), "no closure"),
         (lambda: bb.solve(system, state, TIMES, correction=bb.PositivityFlow()), "no correction"),

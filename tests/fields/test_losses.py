@@ -27,7 +27,7 @@ def flat(g=0.01, grid=RING, **how):
 def test_a_uniform_gas_decays_as_its_rate_equation_says(bodies, on_grid):
     system, n = flat() if on_grid else bb.bose_hubbard(2, U=0.01), 100
     rate, partners = 0.4 / 50 ** (bodies - 1), np.prod(n - np.arange(1, bodies)) / 2 ** (bodies - 1)
-    left = bb.solve(system, bb.condensate(system, n, 1), TIMES, dissipation=bb.Loss(rate, bodies)).atoms / n
+    left = bb.solve(system, bb.condensate(system, n, 1), TIMES, dissipation=bb.Loss(rate, bodies), rtol=1e-8).atoms / n
     speed = bodies * rate * partners * TIMES
     close(left, np.exp(-speed) if bodies == 1 else (1 + (bodies - 1) * speed) ** (-1 / (bodies - 1)), 1e-6)
 

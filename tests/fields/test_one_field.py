@@ -27,7 +27,7 @@ def test_a_soliton_follows_its_formula():
     grid = bb.FourierGrid(192, -24, 24)
     system = bb.GridSystem(grid, lambda x, t: 0 * x, bb.Contact(-2 / 999))
     state = bb.condensate(system, 1000, 1, orbital=lambda x: np.exp(0.5j * x) / np.cosh(x))
-    result = bb.solve(system, state, [0, 2, 4])
+    result = bb.solve(system, state, [0, 2, 4], rtol=1e-8)
     close(result.density(), 0.5 / np.cosh(grid.x - 0.5 * result.times[:, None]) ** 2, 1e-7)
     assert result.rdm(1).shape == (3, 1, 1) and result.orbitals.shape == (3, 192, 1)
 
@@ -53,7 +53,9 @@ def test_a_driven_mixture_moves_as_one_orbital_of_mctdhb(axis):
 def test_other_steps_give_the_same_densities(options):
     system = driven_mixture(AXES[0])
     state = bb.condensate(system, {"a": 40, "b": 7}, 1)
-    close(bb.solve(system, state, [0, 1], **options).density(), bb.solve(system, state, [0, 1]).density(), 1e-6)
+    close(
+        bb.solve(system, state, [0, 1], **options).density(), bb.solve(system, state, [0, 1], rtol=1e-8).density(), 1e-6
+    )
 
 
 @slow
@@ -62,8 +64,8 @@ def test_the_3d_quench_and_its_ground_state():
     grid = bb.ProductGrid(*[bb.FourierGrid(64, -8, 8)] * 3)
     system = bb.GridSystem(grid, lambda x, y, z, t: (x**2 + 1.2 * y**2 + 1.5 * z**2) / 2, bb.Contact(0.4))
     state = bb.condensate(system, 1001, 1, orbital=lambda x, y, z: np.exp(-(x**2 + y**2 + z**2) / 4))
-    for precision, allowed in (("double", 2e-7), ("single", 1e-3)):
-        result = bb.solve(system, state, [0, 1, 2, 3], precision=precision)
+    for options, allowed in (({"rtol": 1e-7}, 2e-7), ({}, 2e-5), ({"precision": "single"}, 1e-3)):
+        result = bb.solve(system, state, [0, 1, 2, 3], **options)
         close(bb.expectation(result, lambda x, y, z: x**2) / 1001, [1, 3.2284214, 3.2484601, 1.6452233], allowed)
     close(bb.energy(system, bb.ground_state(system, 1001, 1)) / 1001, 5.071153794364, 1e-11)
 
@@ -71,14 +73,14 @@ def test_the_3d_quench_and_its_ground_state():
 @slow
 @expects("edge", "momentum")
 @pytest.mark.parametrize("rtol", [1e-5, 1e-3, 1e-2, 1e-1])
-def test_a_loose_tolerance_is_rough_or_warns(rtol):
+def test_a_loose_tolerance_is_only_rough(rtol):
     system = bb.GridSystem(bb.FourierGrid(128, -10, 10), lambda x, t: x**2 / 2, bb.Contact(0.3))
     state, times = bb.condensate(system, 100, 1), [0, 15, 30]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bb.AccuracyWarning)
-        loose, tight = bb.solve(system, state, times, rtol=rtol), bb.solve(system, state, times)
+        loose, tight = bb.solve(system, state, times, rtol=rtol), bb.solve(system, state, times, rtol=1e-8)
     warned = any("The energy drifts" in text for text in loose.warnings)
-    assert warned or bb.trace_distance(loose, tight).max() < 100 * rtol
+    assert bb.trace_distance(loose, tight).max() < 100 * rtol
     assert rtol > 1e-5 or not warned
 
 
@@ -113,7 +115,7 @@ def test_a_case_needs_no_modes_and_resumes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "case.toml").write_text(
         '[system]\nkind = "grid"\ngrid = { kind = "fourier", points = 64, low = -10, high = 10 }\ng = 0.1\n'
-        'potential = "(x - sin(t))^2 / 2"\n[state]\nkind = "ground"\nparticles = 100\n[solve]\norder = 1\nt_end = 1\n'
+        'potential = "(x - sin(t))^2 / 2"\n[state]\nkind = "ground"\nparticles = 100\n[solve]\norder = 1\nt_end = 1\nrtol = 1e-9\n'
     )
     assert main(["run", "case.toml", "-q"]) == main(["resume", "case.h5", "--t-end", "2", "-q", "--no-plot"]) == 0
     result = bb.load("case.h5")

@@ -100,7 +100,7 @@ def test_a_gpu_takes_all_columns_together_and_never_branches():
     state = bb.condensate(system, 1000, "bogoliubov", samples=37)
     lowered = jax.jit(lambda g: ended(trap(g, 64, 2), state, precision="single")).trace(0.1)
     on_cpu, on_card = (lowered.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
-    assert max(trips(on_cpu)) > 10 == max(trips(on_card))  # The flights of a step.
+    assert trips(on_cpu) and not trips(on_card)  # Over the blocks. The flights of a step have no fixed number.
     assert branches(on_cpu) > 0 == branches(on_card)
     assert "complex<f32>>" in on_card and not rough_products(on_card) and not callbacks(on_card)
 
@@ -118,7 +118,7 @@ def test_hopping_stays_sparse_on_a_gpu(order):
 def test_a_gpu_takes_all_samples_of_a_lossy_ensemble_together():
     state, loss = bb.condensate(trap(0.1, 64, 2), 10_000, "wigner", samples=104), bb.Loss(1e-3, 2)
     program = cuda_program(lambda g: bb.solve(trap(g, 64, 2), state, [0, 0.1], dissipation=loss).atoms, 0.1)
-    assert max(trips(program)) == 10 and not branches(program) and not callbacks(program)
+    assert not trips(program) and not branches(program) and not callbacks(program)
 
 
 @slow

@@ -29,7 +29,7 @@ from ...fields.losses import safe_root
 from ...fields.phases import phase
 from ...fields.rows import Cloud, Fields, inner, inner_by_species, mixed_column, size_of
 from ...fields.schemes import Stage
-from ...fields.splitting import Motion, masses_of, splits
+from ...fields.splitting import Motion, as_complex, masses_of, splits
 from ...systems.dissipation import Dissipator
 from ...systems.spaces import grid_of, is_grid, species_count
 from ..schedule import Span
@@ -43,7 +43,7 @@ _SLOW, OF_FAST = (
     3.0,
     0.05,
 )  # Errors count fully up to so many typical energies, and beyond them with this weight.
-_OF_PAIRS, _OF_DEPLETION = 0.02, 0.3  # The weights of the errors of quasiparticles.
+_OF_PAIRS, _OF_DEPLETION = 0.03, 0.1  # The weights of the errors of quasiparticles.
 _BETWEEN_KICKS = butcher(diffrax.Tsit5, with_error=False)
 
 
@@ -84,7 +84,7 @@ class _RungeKutta(Motion):
             return like(velocity(energy, now) * (stage.flight * self.duration), now.real), None
 
         changes = forwards(_BETWEEN_KICKS, change, fields.phi, _BETWEEN_KICKS.shares)[0]
-        return Fields(mixed(1.0, _BETWEEN_KICKS.weights, fields.phi, changes).whole)
+        return as_complex(Fields(mixed(1.0, _BETWEEN_KICKS.weights, fields.phi, changes)))
 
 
 def moved(

@@ -5,6 +5,7 @@ If they have risen much since the last check, that very stretch is checked. So n
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 3.0
 _GUESSED = {2: 0.1, 4: 0.35, 6: 0.25}  # By the order: the phase of a first flight, at the tolerance 1e-5.
 _CLEAR = 0.99  # Of a resonance.
 _FURTHEST = 30.0  # The factor on a step, up to which its error is extrapolated.
-_LONGER, _RISEN = 1.25, 10.0  # The factors on the step and on an indicator that always call for a check.
+_LONGER, _RISEN = 1.25, 5.0  # The factors on the step and on an indicator that always call for a check.
 _MOST_UNCHECKED = 48  # Stretches in a row.
 _FIRST_TRIAL = 400.0  # Flights of the whole batch, before the other schemes are first tried on its witness.
 _OF_EMPTY, _OF_FILLED = 4.0, 1.0  # The e-folds that a resonance may give to such waves.
@@ -62,13 +63,7 @@ class Pace(NamedTuple):
     ceiling: Array
 
 
-BLANK = Pace(
-    np.zeros(_MOST_SCHEMES),
-    Rates(*np.zeros(6)),
-    *np.zeros(8),
-    indicators=np.zeros(len(_MAY_VANISH)),
-    ceiling=np.zeros(()),
-)
+BLANK = Pace._make([np.zeros(_MOST_SCHEMES), Rates(*np.zeros(6)), *np.zeros(8), 0.0 * _MAY_VANISH, np.zeros(())])
 
 
 class Plan(NamedTuple):
@@ -93,12 +88,12 @@ class Pacer:
     tolerance: Array
     is_fixed: bool  # Whether the steps are.
     is_filled: bool  # Whether the fastest waves hold noise or quasiparticles, so that none may resonate.
-    follows_all: Scalar  # Whether a derivative is being taken that has a part in every wave.
-    is_free: Scalar  # Whether there is nothing but a mean field to kick.
+    follows_all: Array | bool  # Whether a derivative is being taken that has a part in every wave.
+    is_free: Array | bool  # Whether there is nothing but a mean field to kick.
 
-    def _each(self, values: list[Scalar] | list[np.ndarray]) -> Array:
+    def _each(self, values: Sequence[Scalar]) -> Array:
         """Padded with the last."""
-        return jnp.asarray([*values, *values[-1:] * (_MOST_SCHEMES - len(values))])
+        return jnp.asarray([*values, *[values[-1]] * (_MOST_SCHEMES - len(values))])
 
     @property
     def flights(self) -> Array:
@@ -198,7 +193,8 @@ class Pacer:
 
     def is_suspect(self, pace: Pace, plan: Plan, duration: Array, indicators: Array) -> Array:
         risen = (indicators / (pace.indicators + TINY)).max()
-        expected = pace.error * risen * (duration / plan.steps / (pace.step + TINY)) ** self.powers[plan.scheme]
+        # An event brings beats of its own, so its error may rise far faster than the share of the fast waves.
+        expected = pace.error * risen**2 * (duration / plan.steps / (pace.step + TINY)) ** self.powers[plan.scheme]
         return ~((risen < _RISEN) & (expected < _REJECTED))
 
     def error(self, pace: Pace, plan: Plan, distance: Array) -> Array:
@@ -209,16 +205,16 @@ class Pacer:
     def passes(self, error: Array) -> Array:
         return error <= _REJECTED
 
-    def accurate_step(self, plan: Plan, duration: Array, error: Array) -> Array:
+    def accurate_step(self, pace: Pace, plan: Plan, duration: Array, error: Array) -> Array:
         factor = _SAFETY * (error + TINY) ** (-1 / self.powers[plan.scheme])
-        return duration / plan.steps * jnp.clip(factor, _MOST_SHRINKING, _FURTHEST)
+        step = duration / plan.steps * jnp.clip(factor, _MOST_SHRINKING, _FURTHEST)
+        # A step that was shortened to land on a stop says nothing against a longer one.
+        return jnp.where((factor > _FURTHEST) | (duration == 0), jnp.maximum(step, pace.steps[plan.scheme]), step)
 
     def checked(self, pace: Pace, plan: Plan, duration: Array, error: Array, indicators: Array, tried: Array) -> Pace:
         """After a check. `tried` has the steps of other schemes, or zeros."""
         own, step = np.arange(_MOST_SCHEMES) == plan.scheme, duration / plan.steps
-        former, accurate = pace.steps[plan.scheme], self.accurate_step(plan, duration, error)
-        # A step that was shortened to land on a stop says nothing against a longer one.
-        accurate = jnp.where(accurate > 0.99 * _FURTHEST * step, jnp.maximum(accurate, former), accurate)
+        former, accurate = pace.steps[plan.scheme], self.accurate_step(pace, plan, duration, error)
         accurate = jnp.where(error < _GOOD, jnp.maximum(accurate, step), accurate)
 
         # The schemes share the time scale of the field, so all follow the one that was measured.
@@ -231,7 +227,7 @@ class Pacer:
         pace = pace._replace(steps=steps, next_trial=next_trial, interval=interval)
         # An indicator that may vanish keeps some of its former size, unless the steps have grown.
         indicators = jnp.maximum(
-            indicators, _MAY_VANISH * pace.indicators * jnp.minimum(pace.step / step, 1.0) ** 3 / 2
+            indicators, _MAY_VANISH * pace.indicators * jnp.minimum(pace.step / (step + TINY), 1.0) ** 3 / 2
         )
         onward = pace._replace(
             unchecked=interval, scheme=1.0 * plan.scheme, step=step, error=error, indicators=indicators

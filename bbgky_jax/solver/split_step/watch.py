@@ -21,6 +21,7 @@ from .pace import Pace, Pacer, Plan, Rates
 _ROUNDINGS = 20  # Of each number in a stretch. So small a distance says nothing of its error.
 _DECAY_A_KICK, _NOISY_DECAY_A_KICK = 2.0, 0.2  # In e-folds. The noise of a loss of several atoms acts back on it.
 _LOOSEST_CEILING = 3e-4  # The tolerance of a ceiling, whose error adds up faster than that of the steps.
+_LEAST_OWN = 0.1  # Of the distance at which a scheme on trial ends: the least that counts as its error.
 _BISECTION = 0.95 ** (2 ** np.arange(7, -1, -1))
 _ROUGHNESS = 6, 20  # Powers of the kinetic energy: the errors of Strang's scheme go with the first.
 _FLOORS_OF_FIELD = np.array([1e-3, 0.3, 10])  # Times the tolerance. Below them, an indicator cannot matter.
@@ -140,7 +141,11 @@ class Watch:
 
             fine, rough = chosen(is_part, (end, after), (fine, end))
             error = only_if(index >= parts - 1, lambda: self._error(pace, whole, rough, fine), trial.error)
-            step = jnp.where(is_own, 0.0, pacer.accurate_step(whole, span.duration, error))
-            return fine, Trial(jnp.where(is_own, error / shows, trial.error), trial.others.at[scheme].set(step))
+            # The shorter steps have some error left. Another scheme gets the benefit of that doubt, and a check.
+            of_other = jnp.maximum(error - (1 - shows) * trial.error, _LEAST_OWN * error)
+            step = jnp.where(is_own, 0.0, pacer.accurate_step(pace, whole, span.duration, of_other))
+            return fine, Trial(
+                jnp.where(is_own, error / shows, trial.error), jnp.asarray(trial.others).at[scheme].set(step)
+            )
 
         return counted_loop(one_pass, (before, Trial(jnp.zeros(()), jnp.zeros_like(pace.steps))), due * passes)[1]

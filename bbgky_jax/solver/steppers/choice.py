@@ -87,10 +87,12 @@ def longest_differentiated(equation: Equation) -> Scalar:
     return _LAWSON_PHASE * held(masses_of(equation.system)).min() / grid_of(equation.system.space).kinetic_levels.max()
 
 
-def derivative_in_all_waves(equation: Equation, solver: diffrax.AbstractSolver, state: State, times: Array) -> Scalar:
+def derivative_in_all_waves(
+    equation: Equation, solver: diffrax.AbstractSolver, state: State, times: Array
+) -> Array | bool:
     """Whether a splitting must follow that beat, as the error of the state does not show it."""
     if not isinstance(solver, SplitStep) or not splits(equation.system, times[0], equation.particles):
-        return np.False_
+        return False
     system, pulses = equation.system, equation.pulses
     equation, start, end = held((equation, times[0], times[-1]))
     if solver.batch.is_filled:  # Any interaction couples what fills the waves, and its error then shows the beat.

@@ -98,7 +98,7 @@ def choose_steps(problem: Problem) -> tuple[Steps, Leg]:
 
     plan = cast(SplitStep, stepping.solver).blank_note(problem.cursor.y)[1] if stepping.splits else None
     blank = jax.tree.map(lambda x: jnp.zeros(MOST_STEPS, x.dtype), Steps(np.zeros(()), plan))
-    first = Progress.at(problem.cursor, equation, stepping), blank, jnp.zeros((), int)
+    first: tuple[Progress, Steps, Array] = Progress.at(problem.cursor, equation, stepping), blank, jnp.zeros((), int)
     (_, steps, _), legs = jax.lax.scan(to_stop, first, problem.stops)
     return steps, legs
 
