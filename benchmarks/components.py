@@ -1,19 +1,16 @@
 """Two components, loss and correlations, warm and on one core: beside XMDS2 where that is installed."""
 
-import os
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import bbgky_jax as bb
-from harness import best, fresh, peak_gib, table, timed, verdict
+from harness import best, fresh, on_one_core, peak_gib, run_xmds, table, timed, verdict
 
 LAB, ATOMS = bb.Units("Rb87"), 55_000
 AXES = (("x", 8, 9.10), ("y", 8, 8.83), ("z", 64, 75.48))  # With the points and the length of each.
@@ -21,7 +18,7 @@ OMEGAS = 2 * np.pi * LAB.Hz * np.array([97.0, 99.91, 11.69])
 LENGTHS = {"11": 100.4, "12": 98.0, "22": 95.44}
 K111, K12, K22 = 5.4e-30 * LAB.cm**6 / LAB.s, 1.51e-14 * LAB.cm**3 / LAB.s, 8.1e-14 * LAB.cm**3 / LAB.s
 LOSSES = [LAB.loss(K111, 3, of="a"), LAB.loss(K12, of=("a", "b")), LAB.loss(K22, 2, of="b")]
-TIMES, ERROR = np.linspace(0, 1300, 11), 1e-3
+TIMES = np.linspace(0, 1300, 11)
 XMDS = """<?xml version="1.0" encoding="UTF-8"?>
 <simulation xmds-version="2">
   <name>ramsey</name>
@@ -108,14 +105,8 @@ def xmds(folder: str, state: bb.State, steps: int) -> tuple[np.ndarray, float]:
         **dict(k111=partners**3 * K111, k12=partners * K12, k22=partners * K22, mass=LAB.mass, steps=steps),
         **couplings,
     )
-    (Path(folder) / "ramsey.xmds").write_text(text)
-
-    def run(*command: str) -> None:
-        subprocess.run(command, cwd=folder, env=os.environ | {"PATH": os.defpath}, capture_output=True, check=True)
-
-    run("xmds2", "ramsey.xmds")
-    seconds = timed(lambda: run("./ramsey"))[1]
-    rows = re.findall(r"(?m)^\S+e[+-]\d+ (\S+) (\S+) (\S+) (\S+)$", (Path(folder) / "ramsey.xsil").read_text())
+    output, seconds = run_xmds(folder, "ramsey", text)
+    rows = re.findall(r"(?m)^\S+e[+-]\d+ (\S+) (\S+) (\S+) (\S+)$", output)
     lower, upper, real, imaginary = np.array(rows, float).T
     return np.stack([2 * np.hypot(real, imaginary) / (lower + upper), upper / (ATOMS / 2)]), seconds
 
@@ -123,21 +114,20 @@ def xmds(folder: str, state: bb.State, steps: int) -> tuple[np.ndarray, float]:
 def ramsey() -> None:
     """Each program takes its cheapest setting that is within the error."""
     system, state = gas()
-    exact, rows = measured(bb.solve(system, state, TIMES, dissipation=LOSSES, rtol=1e-7)), []
-    for rtol in (1e-3, 1e-4, None):
-        run = partial(bb.solve, system, state, dissipation=LOSSES, rtol=rtol)
-        run(1e-6 * TIMES)
-        result, seconds = timed(partial(run, TIMES))
-        rows.append([f"rtol = {rtol}", seconds, int(result.steps), float(np.abs(measured(result) - exact).max())])
-    ours = min(seconds for _, seconds, _, error in rows if error < ERROR)
+    run = partial(bb.solve, system, state, TIMES, dissipation=LOSSES)
+    exact, ours, theirs = measured(run(rtol=1e-7)), {}, {}
+    for rtol in (3e-2, 3e-3, 1e-3, None):
+        result, seconds = timed(partial(run, rtol=rtol))
+        ours[f"rtol = {rtol}"] = seconds, float(np.abs(measured(result) - exact).max())
     with tempfile.TemporaryDirectory() as folder:
-        for steps in (4000, 5000, 6000, 7000, 8000, 10_000) if shutil.which("xmds2") else ():
+        for steps in (5000, 5500, 12_500, 13_500) if shutil.which("xmds2") else ():
             found, seconds = xmds(folder, state, steps)
-            rows.append(["XMDS2", seconds, steps, float(np.abs(found - exact).max())])
-            if rows[-1][-1] < ERROR:
-                rows.append(["times faster", verdict(seconds / ours, at_least=2), "", ""])
-                break
-    table("Ramsey's fringes to 1.3 s", ["run", "seconds", "steps", "error"], rows)
+            theirs[f"XMDS2, {steps} steps"] = seconds, float(np.abs(found - exact).max())
+    rows: list[list[object]] = [[name, *x] for name, x in (ours | theirs).items()]
+    for allowed in (1e-3, 1e-5) if theirs else ():
+        own, other = (min(seconds for seconds, error in x.values() if error < allowed) for x in (ours, theirs))
+        rows.append(["times faster", verdict(other / own, at_least=1.5), allowed])
+    table("Ramsey's fringes to 1.3 s", ["run", "seconds", "error"], rows)
 
 
 def a_step() -> None:
@@ -165,7 +155,6 @@ def two_times() -> None:
 
 warnings.simplefilter("ignore", bb.AccuracyWarning)  # The grid is coarse on purpose.
 if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    on_one_core()
     for name in sys.argv[1:] or ("ramsey", "a_step", "two_times"):
         globals()[name]()

@@ -1,6 +1,7 @@
 """Timing, memory and reporting for the benchmarks."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -59,6 +60,24 @@ def fresh(function: Callable[..., Any], *arguments: Any, timeout: float | None =
     command = [sys.executable, "-c", code]
     printed = subprocess.run(command, cwd=module.parent, stdout=subprocess.PIPE, check=True, timeout=timeout)
     return json.loads(printed.stdout.splitlines()[-1])
+
+
+def on_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def run_xmds(folder: str, name: str, script: str) -> tuple[str, float]:
+    """The output of an XMDS2 script, and its seconds once it is compiled and has planned its FFTs."""
+    (Path(folder) / f"{name}.xmds").write_text(script)
+    environment = os.environ | {"PATH": os.defpath}  # It needs the system's own Python.
+
+    def run(*command: str) -> None:
+        subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
+
+    run("xmds2", f"{name}.xmds")
+    seconds = min(timed(lambda: run(f"./{name}"))[1] for _ in range(2))
+    return (Path(folder) / f"{name}.xsil").read_text(), seconds
 
 
 def verdict(value: float, *, at_most: float = np.inf, at_least: float = -np.inf) -> str:

@@ -72,7 +72,7 @@ def compiled(f: Callable[..., object], *arguments: object) -> str:
 
 
 def counts(text: str) -> Counter[str]:
-    """A loop counts as often as it runs. That over the steps, whose length is not known, counts once."""
+    """A loop counts as often as it runs, or once if that is not known, as for the steps and their flights."""
     bodies = {name: body.splitlines() for name, body in re.findall(r"(?ms)^(?:ENTRY )?%?(\S+) \(.*?\{\n(.*?)^\}", text)}
 
     def of(name: str, in_step: bool) -> Counter[str]:

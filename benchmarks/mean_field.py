@@ -1,21 +1,19 @@
 """A 3D mean field, warm and on one core: beside XMDS2 where that is installed."""
 
-import os
 import re
 import shutil
-import subprocess
 import tempfile
-from pathlib import Path
+from functools import partial
 
 import jax
 import numpy as np
 
 import bbgky_jax as bb
-from harness import fresh, peak_gib, table, timed, verdict
+from harness import best, fresh, on_one_core, peak_gib, run_xmds, table, timed, verdict
 
 ATOMS, COUPLING, TIMES = 1001, 0.4, [0, 1, 2, 3]
 WIDTHS = np.array([1, 3.2284214, 3.2484601, 1.6452233])  # ⟨x²⟩ at those times, from XMDS2 3.1.0 with 900 steps.
-LOOSE = 1e-3  # The tolerance at which the last width is about as good as that of XMDS2 with 300 steps.
+ERROR = 1e-6
 XMDS = """<?xml version="1.0" encoding="UTF-8"?>
 <simulation xmds-version="2">
   <name>quench</name>
@@ -33,7 +31,7 @@ XMDS = """<?xml version="1.0" encoding="UTF-8"?>
     <initialisation><![CDATA[ psi = exp(-(x*x + y*y + z*z) / 4) / pow(2*M_PI, 0.75); ]]></initialisation>
   </vector>
   <sequence>
-    <integrate algorithm="RK4" interval="3" steps="300">
+    <integrate algorithm="RK4" interval="3" steps="STEPS">
       <samples>3</samples>
       <operators>
         <operator kind="ip" type="imaginary">
@@ -70,14 +68,18 @@ def widths(result: bb.Result) -> jax.Array:
     return bb.expectation(result, lambda x, y, z: x**2) / ATOMS
 
 
-def quench(rtol: float | None, points: int = 64, end: float = 1.0) -> dict[str, float]:
-    """`end` is the share of the run that is taken."""
+def quench(rtol: float | None) -> tuple[float, float]:
+    """The seconds, and the largest error."""
+    system = trap()
+    run = partial(bb.solve, system, start(system), TIMES, rtol=rtol)
+    return best(run, rounds=2)[0], float(np.abs(widths(run()) - WIDTHS).max())
+
+
+def a_stretch(points: int) -> tuple[float, float]:
+    """Its seconds, and the peak memory."""
     system = trap(points=points)
-    state = start(system)
-    bb.solve(system, state, 1e-6 * np.array(TIMES), rtol=rtol)
-    result, seconds = timed(lambda: bb.solve(system, state, end * np.array(TIMES), rtol=rtol))
-    errors = np.abs(widths(result) - WIDTHS).tolist()
-    return {"seconds": seconds, "steps": int(result.steps), "last": errors[-1], "most": max(errors), "GiB": peak_gib()}
+    run = partial(bb.solve, system, start(system), [0, 0.01], dt=0.002)
+    return best(run, rounds=1)[0] / 5, peak_gib()
 
 
 def ground() -> float:
@@ -87,47 +89,44 @@ def ground() -> float:
 def gradient() -> float:
     state = start(trap())
     slope = jax.jit(jax.grad(lambda g: widths(bb.solve(trap(g), state, TIMES))[-1])).lower(COUPLING).compile()
-    return timed(lambda: slope(COUPLING))[1]
+    return best(lambda: slope(COUPLING), rounds=1)[0]
 
 
-def xmds(folder: str) -> dict[str, float]:
-    (Path(folder) / "quench.xmds").write_text(XMDS)
-    environment = os.environ | {"PATH": os.defpath}  # It needs the system's own Python.
-
-    def run(*command: str) -> None:
-        subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
-
-    run("xmds2", "quench.xmds")
-    seconds = [timed(lambda: run("./quench"))[1] for _ in range(2)][1]  # The first plans its FFTs.
-    rows = re.findall(r"(?m)^\S+e\+00 (\S+)$", (Path(folder) / "quench.xsil").read_text())
-    errors = np.abs(np.array(rows, float) - WIDTHS)
-    return {"seconds": seconds, "steps": 300, "last": errors[-1], "most": errors.max()}
+def xmds(folder: str, steps: int) -> tuple[float, float]:
+    output, seconds = run_xmds(folder, "quench", XMDS.replace("STEPS", str(steps)))
+    return seconds, float(np.abs(np.array(re.findall(r"(?m)^\S+e\+00 (\S+)$", output), float) - WIDTHS).max())
 
 
-def main(folder: str) -> None:
-    loose, default = fresh(quench, LOOSE), fresh(quench, None)
-    runs = {f"rtol = {LOOSE:g}": loose, "default": default}
-    if shutil.which("xmds2"):
-        runs["XMDS2"] = xmds(folder)
-    rows = [[name, x["seconds"], x["steps"], x["last"], x["most"]] for name, x in runs.items()]
-    table("The quench on 64³ points", ["run", "seconds", "steps", "error of ⟨x²⟩ at the end", "at most"], rows)
+def beside_xmds(folder: str) -> None:
+    """For the error 1e-6, each program takes its cheapest setting that reaches it."""
+    ours = {f"rtol = {rtol}": quench(rtol) for rtol in (None, 7e-6, 5e-6, 3e-6, 1e-6)}
+    theirs = {steps: xmds(folder, steps) for steps in (300, 780)} if shutil.which("xmds2") else {}
+    rows = [[name, *x] for name, x in ours.items()] + [[f"XMDS2, {steps} steps", *x] for steps, x in theirs.items()]
+    table("The quench on 64³ points", ["run", "seconds", "largest error of ⟨x²⟩"], rows)
+    if theirs:
+        default, exact = ours["rtol = None"], min(seconds for seconds, error in ours.values() if error < ERROR)
+        rows = [
+            ["default settings, times faster than 300 steps", verdict(theirs[300][0] / default[0], at_least=2)],
+            ["times more exact", verdict(theirs[300][1] / default[1], at_least=1)],
+            ["times faster at the error 1e-6", verdict(theirs[780][0] / exact, at_least=5)],
+        ]
+        table("Beside XMDS2", ["figure", "value"], rows)
 
-    large, minimum = fresh(quench, None, 128, 0.02), fresh(ground)
-    dearer = large["seconds"] / large["steps"] / (default["seconds"] / default["steps"])
+
+def costs() -> None:
+    (small, memory), (large, large_memory) = fresh(a_stretch, 64), fresh(a_stretch, 128)
     rows = [
-        ["peak GiB", verdict(default["GiB"], at_most=1)],
-        ["the ground state / s", minimum],
-        ["a step on 128³ points, in steps on 64³", verdict(dearer, at_most=12)],
-        ["its peak GiB", verdict(large["GiB"], at_most=3)],
-        ["a gradient by g, in solves", verdict(fresh(gradient) / default["seconds"], at_most=5)],
+        ["a gradient by g, in solves", verdict(gradient() / quench(None)[0], at_most=4)],
+        ["the ground state / s", ground()],
+        ["peak GiB", verdict(memory, at_most=1)],
+        ["a step on 128³ points, in steps on 64³", verdict(large / small, at_most=12)],
+        ["its peak GiB", verdict(large_memory, at_most=3)],
     ]
-    if "XMDS2" in runs:
-        rows.append(["times faster than XMDS2", verdict(runs["XMDS2"]["seconds"] / loose["seconds"], at_least=2)])
     table("Its costs", ["figure", "value"], rows)
 
 
 if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    on_one_core()
     with tempfile.TemporaryDirectory() as folder:
-        main(folder)
+        beside_xmds(folder)
+    costs()

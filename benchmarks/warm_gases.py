@@ -1,9 +1,7 @@
 """Wigner ensembles on grids, warm and on one core: beside XMDS2 where that is installed."""
 
-import os
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -16,7 +14,7 @@ import bbgky_jax as bb
 from bbgky_jax.observables.shots import fringes
 from bbgky_jax.observables.spin import visibility
 from components import ATOMS, LENGTHS, LOSSES, gas, trap
-from harness import best, fresh, peak_gib, table, timed, verdict
+from harness import best, fresh, on_one_core, peak_gib, run_xmds, table, timed, verdict
 
 MASS, G, HEAT, PARTICLES, POINTS, LENGTH = 1.3685, 0.09, 6.5, 6790, 256, 100.0
 SAMPLES, END, STEPS = 1024, 3.0, np.array([8, 16, 32, 64])  # The fringes are compared at so many points apart.
@@ -79,14 +77,8 @@ def ring() -> bb.GridSystem:
 def xmds(folder: str, steps: int) -> tuple[np.ndarray, float]:
     """The fringes of the samples in that folder, without their norm. The mean density only shifts the phase."""
     numbers = dict(samples=SAMPLES, points=POINTS, length=LENGTH, end=END, mass=MASS, g=G, steps=steps)
-    (Path(folder) / "split.xmds").write_text(XMDS.format(density=PARTICLES / LENGTH / 2, **numbers))
-
-    def run(*command: str) -> None:
-        subprocess.run(command, cwd=folder, env=os.environ | {"PATH": os.defpath}, capture_output=True, check=True)
-
-    run("xmds2", "split.xmds")
-    seconds = min(timed(lambda: run("./split"))[1] for _ in range(2))
-    rows = re.findall(r"(?m)^(\S+e[+-]\d+) (\S+) \S+$", (Path(folder) / "split.xsil").read_text())
+    output, seconds = run_xmds(folder, "split", XMDS.format(density=PARTICLES / LENGTH / 2, **numbers))
+    rows = re.findall(r"(?m)^(\S+e[+-]\d+) (\S+) \S+$", output)
     momenta, power = np.array(rows, float).T
     return np.cos(np.outer(STEPS * LENGTH / POINTS, momenta)) @ power * 2 * np.pi / LENGTH, seconds
 
@@ -100,9 +92,9 @@ def split_gas() -> None:
     last = bb.solve(halves, state, [0, END], rtol=1e-6).state
     exact, densities = fringes(last)[STEPS], np.asarray(last.atoms * last.density())
 
-    for rtol in (0.1, 0.03, 0.01, None):
+    for rtol in (2e-2, 1e-2, 7e-3, 5e-3, 3e-3, 2e-3, None):
         run = partial(bb.solve, halves, state, [0, END], rtol=rtol)
-        result, (seconds,) = run(), best(run, rounds=1)
+        result, (seconds,) = run(), best(run, rounds=2)
         error = float(np.abs(fringes(result.state)[STEPS] - exact).max())
         rows.append([f"rtol = {rtol}", seconds, int(result.steps), error])
     ours = min(seconds for _, seconds, _, error in rows[1:] if error < ERROR)
@@ -115,7 +107,7 @@ def split_gas() -> None:
             found, seconds = xmds(folder, steps)
             rows.append(["XMDS2", seconds, steps, float(np.abs(found / norms - exact).max())])
             if rows[-1][-1] < ERROR:
-                rows.append(["times faster", verdict(seconds / ours, at_least=2), "", ""])
+                rows.append(["times faster", verdict(seconds / ours, at_least=3), "", ""])
                 break
     table(f"{SAMPLES} samples of a split gas", ["run", "seconds", "steps", "error"], rows)
 
@@ -164,7 +156,6 @@ def more_samples() -> None:
 
 warnings.simplefilter("ignore", bb.AccuracyWarning)  # The 3D grids are coarse on purpose.
 if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    on_one_core()
     for name in sys.argv[1:] or ("split_gas", "a_step", "more_samples", "ramsey"):
         globals()[name]()

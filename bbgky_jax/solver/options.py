@@ -37,15 +37,15 @@ class Options:
         `UrsellClosure()`.
     pulses: Unitaries as `pulse` takes them, by their times: a dict, or a list of pairs. The state that is saved at such
         a time is the one before the pulse, so one at the last time acts only on the result's `state`.
-    rtol, atol: The error allowed a step in each element; in a corrected RDM, in their root mean square.
-        Either one stands for both. The default is 1e-10, or 1e-8 on a grid or with a correction other than damping,
-        and at most 1e-7 / N. For "wigner" it is 1e-7, and at most 1e-4 / N. For "bogoliubov" and a mean field on
-        a grid, N has no part in it. With samples it is 1e-3.
-    dt: Take fixed steps of at most this size.
-    solver: A diffrax solver. The default is Dopri8, or Tsit5 with a correction or with `dt`. On a fine
-        grid, its adaptive steps are taken in the interaction picture of the kinetic energy. For a mean field and
-        for "bogoliubov", a grid that does not rotate takes a splitting into kinetic and potential energy, except
-        a mean field on a fine 1D grid.
+    rtol, atol: The tolerance. Either one stands for both. For a field on a grid, which is a mean field, "bogoliubov"
+        or "wigner", it is about the largest relative error of an observable over the run. The default is then 1e-5, or
+        with samples 1e-3 for "wigner" and 1e-2 for "bogoliubov". Otherwise it is the error of a step in each element,
+        or in a corrected RDM in their root mean square. That default is 1e-10, or 1e-8 on a grid or with a correction
+        other than damping, and at most 1e-7 / N. For "wigner" on sites it is 1e-7, and at most 1e-4 / N.
+    dt: Take fixed steps of at most this size. A field on a grid stops if they make its fastest waves resonate.
+    solver: A diffrax solver. A field on a grid takes split steps by default. Otherwise the default is Dopri8, or Tsit5
+        with a correction or with `dt`. On a fine grid, its adaptive steps are taken in the interaction picture of the
+        kinetic energy.
     adjoint: diffrax's `ForwardMode` for `jacfwd`. `grad` needs none, but may take its `RecursiveCheckpointAdjoint`.
     gauge: How orbitals on a grid rotate among themselves: "h" (the default), "zero" or "natural".
     regularisation: The ε of the regularised ρ₁⁻¹ on a grid. The default is 1e-10, and at most 1e-6 / N.

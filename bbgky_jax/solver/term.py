@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, T, full_products, held, like, rounded
+from ..base import Array, Scalar, full_products, held, like, rounded
 from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
 from .control import Limits
@@ -27,15 +27,10 @@ class Segment:
     limits: Limits
     clock: Clock
     memory: PyTree = None  # For the split-step solver: the longest stretch that it may take next, and its pace.
-    probing: bool = False  # Whether a step is being linearised, to move the probe.
 
     def for_probe(self) -> "Segment":
         """With no derivative by any of its numbers."""
-        return Segment(held(self.equation), held(self.limits), held(self.clock), probing=True)
-
-    def for_error(self, tree: T) -> T:
-        """What goes into an error estimate needs no derivative, unless that is to give the error of the probe."""
-        return tree if self.probing else held(tree)
+        return Segment(held(self.equation), held(self.limits), held(self.clock))
 
 
 @eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.

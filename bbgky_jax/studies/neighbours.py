@@ -34,7 +34,7 @@ ALL_MODES, WIGNER = "bogoliubov", "wigner"
 PURE = 1e-10  # The depletion up to which a state counts as an ideal condensate.
 _YARDSTICK_BOUND = 100.0  # Far beyond any physical element, and far from overflow.
 _MOST_EXACT, _SAMPLES = 512, 8  # Modes, beyond which the run on all of them takes so many samples.
-_LOOSE = 1e-5  # The tolerance of that run on a grid. Its own error is far larger.
+_LOOSE = 1e-4  # The tolerance of that run. Its own error is far larger.
 _SAME_START = 0.25  # The share of the depletion by which a higher order may differ at the start, as the same state.
 # Work is counted, and not timed, so that the verdict is the same on every run. One unit is roughly a microsecond.
 _BYTES_A_UNIT, _A_STEP = 200, 100  # Of a step: by its working memory, and at the least.

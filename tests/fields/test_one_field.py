@@ -115,7 +115,8 @@ def test_a_case_needs_no_modes_and_resumes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "case.toml").write_text(
         '[system]\nkind = "grid"\ngrid = { kind = "fourier", points = 64, low = -10, high = 10 }\ng = 0.1\n'
-        'potential = "(x - sin(t))^2 / 2"\n[state]\nkind = "ground"\nparticles = 100\n[solve]\norder = 1\nt_end = 1\nrtol = 1e-9\n'
+        'potential = "(x - sin(t))^2 / 2"\n[state]\nkind = "ground"\nparticles = 100\n'
+        "[solve]\norder = 1\nt_end = 1\nrtol = 1e-9\n"
     )
     assert main(["run", "case.toml", "-q"]) == main(["resume", "case.h5", "--t-end", "2", "-q", "--no-plot"]) == 0
     result = bb.load("case.h5")

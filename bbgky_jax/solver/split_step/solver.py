@@ -66,20 +66,6 @@ def _of_adaptive(
     failed = pace._replace(unchecked=pace.unchecked * ~skips)
     pace = chosen(passed, pacer.advanced(pace, plan, duration, look.rates), failed)
     shorter = jnp.select([skips, ~passed], [duration / 2, 0.9 * duration], np.inf)
-    if __import__("os").environ.get("DBG"):
-        jax.debug.print(
-            "DBG {} {} {} {} {} {} {} {} {} {}",
-            span.time(0.0),
-            duration,
-            plan.scheme,
-            plan.steps,
-            due,
-            planned,
-            trial.error,
-            passed,
-            trial.others,
-            indicators,
-        )
     return Report(
         1.0 * passed, jnp.minimum(pacer.next_stretch(pace, last, duration), shorter), _packed(pace), jnp.zeros(())
     )

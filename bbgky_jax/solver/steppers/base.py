@@ -29,7 +29,7 @@ class Cotangents(NamedTuple):
 
 
 class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
-    """It is read only at the ends of its steps. A subclass defines `advance`, or else `noted_step` and `retreat`."""
+    """It is read only at the ends of its steps. A subclass defines `advance`, or all the methods that call it."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
