@@ -1,5 +1,6 @@
 """Runs that write to disk as they go, and that can be resumed."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -144,6 +145,13 @@ def _stored_case(file: h5py.File, path: Path) -> Case:
     return Case(file.attrs["case"], Sources(path.parent, files), particles=particles)
 
 
+def _as_accurate(problem: Problem) -> Problem:
+    """Before format version 5, the tolerance of a field bounded one step, and its observables erred far less."""
+    limits = problem.stepping.limits
+    tighter = dataclasses.replace(limits, rtol=np.asarray(limits.rtol / 300), atol=np.asarray(limits.atol / 300))
+    return dataclasses.replace(problem, stepping=dataclasses.replace(problem.stepping, limits=tighter))
+
+
 def resume_case(
     path: Path, *, t_end: float | None = None, progress: bool = False, interrupted: Callable[[], bool] = bool
 ) -> None:
@@ -154,6 +162,7 @@ def resume_case(
             notes = stored_notes(file)._replace(after=None)
             representation, count = decode_representation(file.attrs["solved"]), 1.0 * file.attrs["particles"][...]
             kept = decode_representation(file.attrs["kept"])
+            begun_in = int(file.attrs.get("begun_in_version", file.attrs["format_version"]))
             if "amplification" in file:
                 so_far = np.asarray(file["amplification"][np.searchsorted(times, cursor.saved_t)])
                 cursor = cursor._replace(step_state=cursor.step_state._replace(amplification=so_far))
@@ -168,6 +177,7 @@ def resume_case(
         if method_of(representation).steps is Steps.COLUMNS:
             options = options | {"keep": kept.order}
         problem = make_problem(case.system, state, times, method_of(representation).closure, **options)
+        problem = _as_accurate(problem) if begun_in < 5 and problem.stepping.splits else problem
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.
         notes = notes._replace(closure=problem.closure_name)

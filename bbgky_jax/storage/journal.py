@@ -125,6 +125,7 @@ def extend(path: Path, times: np.ndarray, notes: Notes, at: Checkpoint) -> None:
 
         def header(file: h5py.File) -> None:
             file.attrs.update(old.attrs)
+            file.attrs["begun_in_version"] = old.attrs.get("begun_in_version", old.attrs["format_version"])
             solved = decode_representation(old.attrs["solved"])
             file.attrs["solved"] = encode_representation(solved)
             raise_version(file, version_for(solved))

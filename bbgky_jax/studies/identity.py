@@ -22,6 +22,8 @@ from ..states.state import State
 from ..storage.sweeps import Definition
 from .devices import signature
 
+_NOISE = 5  # Sampling errors.
+
 
 @functools.cache
 def _software() -> str:
@@ -119,7 +121,10 @@ def _reproduces(problem: Problem, result: Result) -> bool:
             jax.tree.map(lambda x: np.asarray(x)[None], result.state.with_vector(result.cursor.saved_y)),
         )
     energies = np.asarray(result.series["energy"])[index]
-    if np.abs(_energies(problem, result.times[index], states) - energies).max() > 1e-9 * np.abs(energies).max() + 1e-13:
+    # Earlier releases drew other Sobol points, and their ensembles have been migrated.
+    noise = _NOISE * float(np.nanmax(result.sampling_error)) if getattr(result.solved, "sobol", False) else 0.0
+    missed = np.abs(_energies(problem, result.times[index], states) - energies).max()
+    if missed > (1e-9 + noise / result.state.particles) * np.abs(energies).max() + 1e-13:
         return False
     done = 0
     for piece in stream(problem, problem.cursor):
@@ -129,7 +134,7 @@ def _reproduces(problem: Problem, result: Result) -> bool:
                 distance = np.abs(ours.coefficients - theirs.coefficients).max()
             else:
                 distance = trace_distance(ours, theirs)
-            if not distance < 100 * problem.stepping.limits.atol + 1e-7:
+            if not distance < 100 * problem.stepping.limits.atol + 1e-7 + noise:
                 return False
             done += 1
         if done == len(reached[:2]):

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import inspect
 import json
 import math
@@ -190,9 +191,13 @@ def sweep(
     if path is None and processes > 1:
         raise ValueError("A sweep over several processes needs a path, on a file system that they share.")
 
+    @functools.lru_cache(1)  # The last finished member is asked for twice, and may have taken a search.
+    def built(index: int) -> PyTree:
+        return build(**points[index])
+
     def problem_at(index: int, former: Closure | None = None) -> Problem:
         try:
-            system, state, *own = build(**points[index])
+            system, state, *own = built(index)
             given = {"times": times, **options, **(own[0] if own else {})}
             return make_problem(system, state, given.pop("times"), former, **given)
         except (ValueError, TypeError) as error:
@@ -251,13 +256,13 @@ def sweep(
             )
 
     def former_default(done: Mapping[int, Path]) -> Closure | None:
-        """The closure of the first finished member, if it would get another today. The rest must match that."""
+        """The closure of the last finished member, if it would get another today. The rest must match that."""
         if not done or len(done) == len(points):
             return None
-        first = min(done)
-        stored = sweeps.read_closure(done[first], first)
+        last = max(done)
+        stored = sweeps.read_closure(done[last], last)
         with collecting(silent=True):
-            today = method_of(problem_at(first).representation).closure
+            today = method_of(problem_at(last).representation).closure
         return None if stored == today else stored
 
     def write(problems: Mapping[int, Problem], results: dict[int, Result]) -> None:

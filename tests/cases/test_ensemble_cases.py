@@ -7,7 +7,7 @@ import pytest
 import bbgky_jax as bb
 from bbgky_jax.cases.case import read_example
 from bbgky_jax.cli.main import main
-from models import close
+from models import close, expects
 
 slow = pytest.mark.slow
 CASE = """
@@ -81,6 +81,7 @@ def in_python(times):
 
 
 @slow
+@expects("healing")
 def test_an_ensemble_is_run_resumed_drawn_and_exported(tmp_path):
     path = tmp_path / "run.h5"
     assert main(["run", written(tmp_path), "-q", "-o", str(path)]) == 0
@@ -100,6 +101,7 @@ def test_an_ensemble_is_run_resumed_drawn_and_exported(tmp_path):
 
 
 @slow
+@expects("healing", "members")
 def test_a_sweep_over_the_loss(tmp_path):
     case = written(tmp_path, CASE + "[sweep]\nparameters.rate = [0, 2e-4]\n")
     assert main(["sweep", case, "-q", "-o", str(tmp_path / "sweep.h5")]) == 0

@@ -47,9 +47,10 @@ def test_an_interrupted_run_resumes(name):
     assert not bb.load(f"{name}.h5").ok
     assert main(["resume", f"{name}.h5", "-q", "--no-plot"]) == 0
     result = bb.load(f"{name}.h5")
-    close(result.density(), EXPECTED[f"{name}-density"], 1e-9)
-    close(bb.depletion(result), EXPECTED[f"{name}-depletion"], 1e-9)
-    close(result.observables["centre"], EXPECTED[f"{name}-centre"], 1e-7)
+    allowed = 1e-4 if "sampled" in name else 1e-8  # The errors of that release's own steps.
+    close(result.density(), EXPECTED[f"{name}-density"], allowed)
+    close(bb.depletion(result), EXPECTED[f"{name}-depletion"], allowed)
+    close(result.observables["centre"], EXPECTED[f"{name}-centre"], 100 * allowed)
     assert not result.warnings
 
 

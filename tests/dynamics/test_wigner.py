@@ -33,7 +33,8 @@ def test_a_dense_interaction_keeps_the_energy_and_follows_the_exact_run(tmp_path
     system = bb.ModeSystem(H, V / 4)
     run(system, 40, "wigner").save(tmp_path / "wigner.h5")
     result = bb.load(tmp_path / "wigner.h5")
-    close(result.energy[0], (bb.expectation(result, H) + bb.expectation(result, V / 4))[0], 1e-10)
+    close(result.energy[-1], bb.expectation(result.state, H) + bb.expectation(result.state, V / 4), 1e-10)
+    close(result.energy[0], (bb.expectation(result, H) + bb.expectation(result, V / 4))[0], 1 / 40**2)  # From its ρ₂.
     close(result.energy, result.energy[0], 1e-4)
     assert bb.trace_distance(result, run(system, 40, "full")).max() < 5e-3 and result.sampling_error.max() > 0
     assert result.state.order == "wigner" and bb.solve(system, result.state, TIMES + 2).ok
@@ -81,13 +82,13 @@ def test_two_devices_give_the_result_of_one():
     script = """
 import jax, numpy as np, bbgky_jax as bb
 system = bb.bose_hubbard(3, U=0.01)
-def run(samples):
-    return bb.solve(system, bb.condensate(system, 100, "wigner", samples=samples), [0, 2])
-for samples in (256, 65536):
-    shared = run(samples)
+def run(samples, devices):
+    state = bb.condensate(system, 100, "wigner", samples=samples, devices=devices)
+    return bb.solve(system, state, [0, 2], devices=devices)
+for samples, devices in ((256, jax.devices()), (65536, None)):
+    shared = run(samples, devices)
     assert len(shared.states.coefficients.devices()) == 2
-    with jax.default_device(jax.devices()[0]):
-        np.testing.assert_allclose(run(samples).rdm(2), shared.rdm(2), atol=1e-12)
+    np.testing.assert_allclose(run(samples, jax.devices()[:1]).rdm(2), shared.rdm(2), atol=1e-12)
 bb.sweep(lambda seed: (system, bb.condensate(system, 9, "wigner", samples=64, seed=seed)), {"seed": [0, 1, 2]}, [0, 1])
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)

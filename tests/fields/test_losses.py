@@ -38,7 +38,7 @@ def test_two_species_lose_each_other(on_grid):
     part, a, b, rate = flat() if on_grid else bb.bose_hubbard(2, U=0.01), 100, 60, 0.02
     mixture = bb.Mixture({"a": part, "b": part})
     state = bb.condensate(mixture, {"a": a, "b": b}, 1)
-    result = bb.solve(mixture, state, TIMES, dissipation=bb.Loss(rate, of=("a", "b")))
+    result = bb.solve(mixture, state, TIMES, dissipation=bb.Loss(rate, of=("a", "b")), rtol=1e-8)
     close(result.species("a").atoms, (a - b) / (1 - b / a * np.exp(-(a - b) * rate / 2 * TIMES)), 1e-4)
     close(result.species("a").atoms - result.species("b").atoms, a - b, 1e-6)
 

@@ -94,7 +94,8 @@ def test_the_gradient_by_the_coupling_also_where_every_split_step_is_exact(g):
     free = bb.GridSystem(bb.FourierGrid(96, -20, 20), lambda x, t: 0 * x, bb.Contact(0))
     state = bb.condensate(free, 30, 1, orbital=lambda x: np.exp(-(x**2) / 2))
     above, below = (width(g + d, rtol=1e-12, solver=diffrax.Dopri8()) for d in (1e-5, -1e-5))
-    assert_allclose(jax.grad(width)(g), (above - below) / 2e-5, 1e-6)
+    assert_allclose(jax.grad(width)(g), (above - below) / 2e-5, 1e-5)
+    assert_allclose(jax.grad(width)(g, rtol=1e-7), (above - below) / 2e-5, 1e-6)
 
 
 @slow

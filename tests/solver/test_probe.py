@@ -167,4 +167,4 @@ def test_a_purification_that_does_not_converge_has_no_derivative():
     value = jax.jit(population, static_argnums=1)
     close(jax.jacfwd(population)(0.03, 500), (value(0.03 + 1e-5, 500) - value(0.03 - 1e-5, 500)) / 2e-5, 1e-2)
     with pytest.raises(ValueError, match="purification did not converge"):
-        jax.jacfwd(population)(0.03, 1)
+        jax.jvp(lambda u: population(u, 1), (0.03,), (1.0,))

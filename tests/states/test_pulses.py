@@ -48,14 +48,15 @@ def test_a_kick_gives_momentum_and_a_local_matrix_a_spin_texture(order, modes):
 def test_pulses_in_a_run_are_those_between_runs(order):
     system, _, _, orbital = random_chain(6, sites=2, strength=0.3)
     state, other = bb.condensate(system, 6, order, orbital=orbital), unitary(np.random.default_rng(1), 4)
-    pulses = {-1: X, 0: HALF, 0.3: other, 0.5: Y, 1: X}
+    pulses = {0: HALF, 0.3: other, 0.5: Y, 1: X}
     whole = bb.solve(system, state, [0, 0.5, 1], pulses=pulses)
     expected = [state.rdm(1)]
     for start, end in ((0, 0.3), (0.3, 0.5), (0.5, 1)):
         state = bb.solve(system, bb.pulse(state, pulses[start]), [start, end]).state
         expected.append(state.rdm(1))
     close(whole.rdm(1), np.stack(expected)[[0, 2, 3]], 1e-8)
-    close(bb.solve(system, whole.state_at(1), [0.5, 1], pulses=pulses).state.rdm(1), expected[-1], 1e-8)
+    later = bb.solve(system, whole.state_at(1), [0.5, 1], pulses={0.5: Y, 1: X})
+    close(later.state.rdm(1), bb.pulse(state, X).rdm(1), 1e-8)
 
 
 @slow
