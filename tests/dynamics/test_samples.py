@@ -76,6 +76,7 @@ def test_the_vacuum_is_taken_out_of_every_observable(grid):
     [([bb.FourierGrid(32, 0, 16)], 3200, 0.01, 4096), ([bb.FourierGrid(6, 0, 4)] * 3, 40_000, 0.004, 1024)],
     ids=["1D", "3D"],
 )
+@expects("healing")
 def test_a_short_quench_of_a_uniform_gas_is_that_of_the_first_order(axes, particles, g, samples):
     grid, times = bb.ProductGrid(*axes), [0, 0.3]
     before, after = uniform(grid, g), uniform(grid, 2 * g)

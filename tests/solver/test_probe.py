@@ -155,16 +155,15 @@ def test_a_chaotic_run_says_that_it_has_no_gradient():
 
 @pytest.mark.slow
 def test_a_purification_that_does_not_converge_has_no_derivative():
-    def population(u, iterations):
-        system = bb.bose_hubbard(2, U=u)
-        state, correction = (
-            bb.condensate(system, 10, 2, orbital=[1, 0]),
-            bb.Purification(5.0, max_iterations=iterations),
-        )
-        result = bb.solve(system, state, [0, 20.0], correction=correction, adjoint=diffrax.ForwardMode())
+    def population(u, end):
+        system = bb.bose_hubbard(3, U=u, potential=np.array([0.05512671, 0.01787377, -0.10738587]))
+        orbital = [0.98472448 + 0.07238756j, 0.11223919 + 0.16576115j, 0.14970938 + 0.03210415j]
+        state = bb.condensate(system, 12, 2, orbital=orbital)
+        result = bb.solve(system, state, [0, end], correction=bb.Purification(0.5), adjoint=diffrax.ForwardMode())
         return result.rdm(1)[-1, 0, 0].real
 
-    value = jax.jit(population, static_argnums=1)
-    close(jax.jacfwd(population)(0.03, 500), (value(0.03 + 1e-5, 500) - value(0.03 - 1e-5, 500)) / 2e-5, 1e-2)
+    # The first purification is at t = 0.5.
+    u, value = 0.0553585, jax.jit(population, static_argnums=1)
+    close(jax.jacfwd(population)(u, 0.4), (value(u + 1e-5, 0.4) - value(u - 1e-5, 0.4)) / 2e-5, 1e-5)
     with pytest.raises(ValueError, match="purification did not converge"):
-        jax.jvp(lambda u: population(u, 1), (0.03,), (1.0,))
+        jax.jvp(lambda u: population(u, 1.0), (u,), (1.0,))

@@ -123,6 +123,7 @@ def _aligned(equation: Equation, fields: Fields, other: Fields) -> Fields:
 
 class Batch(eqx.Module):
     is_filled = True  # Whether it has something in all waves.
+    pumping = np.inf  # Times the tolerance: the share by which resonances may add to the depletion.
 
     @abc.abstractmethod
     def moved(self, equation: Equation, stretch: Stretch, y: Array) -> Array: ...
@@ -176,6 +177,8 @@ class MeanField(Batch):
 class Quasiparticles(Batch):
     """The columns all obey one linear equation, so the error of a mixture of them is that of all."""
 
+    pumping = 0.3
+
     def witness(self, equation: Equation, y: Array) -> Fields:
         phi, cloud = cast(Bogoliubov, equation.representation).parts(equation.placed(y))
         return Fields(phi, mixed_column(cloud))
@@ -212,6 +215,8 @@ class Quasiparticles(Batch):
 
 
 class Ensemble(Batch):
+    pumping = 10.0  # Its tolerance refers to all atoms, of which the depletion is a small part.
+
     def _count(self, equation: Equation) -> int:
         kind = cast(Samples, equation.representation)
         return int(np.clip(_WITNESSED_POINTS // kind.modes, 1, min(_WITNESSES, kind.samples)))

@@ -31,6 +31,7 @@ _LONGER, _RISEN = 1.25, 5.0  # The factors on the step and on an indicator that 
 _MOST_UNCHECKED = 48  # Stretches in a row.
 _FIRST_TRIAL = 400.0  # Flights of the whole batch, before the other schemes are first tried on its witness.
 _OF_EMPTY, _OF_FILLED = 4.0, 1.0  # The e-folds that a resonance may give to such waves.
+_GOLDEN_RULE = 3.0  # Its factor, as measured in a 3D trap. Fewer dimensions have fewer fast waves.
 _OF_FASTEST = 100.0  # Times the tolerance: the error of a derivative in the fastest wave of the grid.
 
 
@@ -88,6 +89,7 @@ class Pacer:
     tolerance: Array
     is_fixed: bool  # Whether the steps are.
     is_filled: bool  # Whether the fastest waves hold noise or quasiparticles, so that none may resonate.
+    most_pumped: Array  # About the share by which weak resonances may add to the depletion.
     follows_all: Array | bool  # Whether a derivative is being taken that has a part in every wave.
     is_free: Array | bool  # Whether there is nothing but a mean field to kick.
 
@@ -133,7 +135,9 @@ class Pacer:
         exposure = pace.exposure + pace.rates.pairing * duration
         # An uneven gas, or an uneven step, detunes a weak resonance. It then grows only at the rate of the golden rule.
         growth = jnp.where(self.is_filled | self.follows_all, strengths / _OF_FILLED, strengths**2 / _OF_EMPTY)
-        counts = (growth * exposure > 1) | (m >= self.flights[:, None])
+        # Long before any one wave has grown, all the filled ones together have gained atoms at that rate.
+        pumps = _GOLDEN_RULE * strengths**2 * exposure > self.most_pumped
+        counts = (growth * exposure > 1) | pumps | (m >= self.flights[:, None])
         # Else a flight could carry a wave packet past an obstacle, which no kick would then see.
         return jnp.where(self.is_free & (exposure < self.tolerance), np.inf, np.pi * (1 + counts.argmax(1)))
 

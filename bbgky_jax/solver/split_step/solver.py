@@ -80,11 +80,13 @@ class SplitStep(AbstractOneStep):
     def pacer(self, equation: Equation, limits: Limits) -> Pacer:
         system, limits = held((equation.system, limits))
         is_free = splits(system, 0.0, equation.particles) and system.rabi_at(0.0) is None and not equation.dissipation
+        tolerance = jnp.maximum(limits.rtol, limits.atol)
         return Pacer(
             self.schemes,
-            tolerance=jnp.maximum(limits.rtol, limits.atol),
+            tolerance=tolerance,
             is_fixed=limits.dt is not None,
             is_filled=self.batch.is_filled,
+            most_pumped=self.batch.pumping * tolerance,
             follows_all=limits.differentiated & limits.derivative_in_all_waves,
             is_free=is_free and ~jnp.array([part.confines for part in system.components]).any(),
         )
