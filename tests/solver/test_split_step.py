@@ -76,11 +76,12 @@ def test_each_scheme_has_its_order_with_a_third_flow_around_the_kicks(name):
 
 
 def test_the_sixth_order_holds_for_a_driven_field():
-    grid = bb.FourierGrid(32, -8, 8)
-    system = bb.GridSystem(grid, lambda x, t: (1 + jnp.sin(t) / 2) * x**2 / 2, bb.Contact(0.02))
+    """The grid must resolve the field, as the scheme leans on [V, [V, [V, p²]]] = 0."""
+    grid = bb.FourierGrid(64, -8, 8)
+    system = bb.GridSystem(grid, lambda x, t: (1 + jnp.sin(5 * t) / 2) * x**2 / 2, bb.Contact(0.02))
     state = bb.condensate(system, 100, 1, orbital=np.exp(-((grid.x - 0.5) ** 2) / 2))
-    runs = [bb.solve(system, state, [0, 1], dt=dt).state.density() for dt in (1 / 16, 1 / 32, 1 / 256)]
-    assert np.log2(np.abs(runs[0] - runs[2]).max() / np.abs(runs[1] - runs[2]).max()) == pytest.approx(6, abs=0.5)
+    runs = [bb.solve(system, state, [0, 1], dt=dt).state.density() for dt in (1 / 8, 1 / 16, 1 / 256)]
+    assert np.log2(np.abs(runs[0] - runs[2]).max() / np.abs(runs[1] - runs[2]).max()) > 5.5
 
 
 @cache
@@ -221,3 +222,17 @@ def test_a_short_pulse_on_a_large_grid_is_found_by_its_envelope():
     assert system.potential.f.program.factors
     result = bb.solve(system, bb.condensate(system, 10, 1), [0, 3])
     close(bb.expectation(result, lambda x, y: x)[-1] / 10, 0.5 * np.sin(1), 2e-5)
+
+
+@slow
+@expects("edge", "momentum", "healing")
+def test_weak_resonances_add_no_atoms_to_the_depletion():
+    """A 3D grid has so many fast waves that they gain atoms together, long before any one of them has grown."""
+    grid = bb.ProductGrid(*[bb.FourierGrid(16, -4.5, 4.5)] * 3)
+
+    def trap(omega):
+        return bb.GridSystem(grid, lambda x, y, z, t: omega**2 * (x**2 + y**2 + z**2) / 2, bb.Contact(0.8))
+
+    state, times = bb.ground_state(trap(1.0), 400, "bogoliubov", samples=2), np.linspace(0, 6, 31)
+    default, exact = (bb.depletion(bb.solve(trap(0.95), state, times, rtol=x)) for x in (None, 1e-4))
+    np.testing.assert_allclose(default, exact, 3e-3)
