@@ -66,7 +66,8 @@ class Row:
 
     def solve(self, tilt, **options):
         state = self.gas.state(tilt, self.order, **self.prepare)
-        steps = {"dt": DURATION / 2} if self.representation.endswith("samples") else {"rtol": 1e-11}
+        is_split = self.representation.endswith("samples") and (self.gas.grid or self.gas.jumps)
+        steps = {"dt": DURATION / 2} if is_split else {"rtol": 1e-11}
         options = {**steps, "dissipation": self.gas.dissipation, **self.options, **options}
         return bb.solve(self.gas.system(tilt), state, [0, DURATION], **options)
 

@@ -124,7 +124,7 @@ def _reproduces(problem: Problem, result: Result) -> bool:
     # Earlier releases drew other Sobol points, and their ensembles have been migrated.
     noise = _NOISE * float(np.nanmax(result.sampling_error)) if getattr(result.solved, "sobol", False) else 0.0
     missed = np.abs(_energies(problem, result.times[index], states) - energies).max()
-    if missed > (1e-9 + noise / result.state.particles) * np.abs(energies).max() + 1e-13:
+    if missed > (1e-9 + noise / result.state.count) * np.abs(energies).max() + 1e-13:
         return False
     done = 0
     for piece in stream(problem, problem.cursor):

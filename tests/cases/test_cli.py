@@ -46,7 +46,8 @@ def test_the_cache_follows_the_case(tmp_path):
     """Each run is a new process, so the second can have its program only from the disk."""
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     for closure, compiled in (("cluster", True), ("cluster", False), ("alternative", True)):
-        (tmp_path / "case.toml").write_text(DIMER.replace("order = 4", "order = 2") + f'[closure]\nkind = "{closure}"')
+        text = DIMER.replace("order = 4", "order = 2")
+        (tmp_path / "case.toml").write_text(text.replace('"cluster"', f'"{closure}"'))
         command = [sys.executable, "-m", "bbgky_jax", "run", "case.toml", "--overwrite", "-q", "--no-plot"]
         log = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
         assert ("cache hit for 'jit_advance'" in log) != compiled

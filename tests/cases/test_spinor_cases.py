@@ -98,7 +98,7 @@ def test_a_case_is_run_drawn_resumed_over_a_pulse_and_exported(tmp_path):
     close(panels["Atoms in each component"].lines[0].get_ydata(), result.observables["atoms_a"], 1e-8)
     assert {"visibility", "a: Density", "b: Density"} <= set(panels)
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 4
+        assert file.attrs["format_version"] == 5
 
 
 @slow

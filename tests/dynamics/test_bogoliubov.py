@@ -206,7 +206,7 @@ def test_gradients(f):
     differences = (f(0.3 + step, rtol=1e-12) - f(0.3 - step, rtol=1e-12)) / (2 * step)
     weights = np.array([1.0, 0.3, -0.7])
     np.testing.assert_allclose(jax.jit(jax.grad(lambda x: weights @ f(x)))(0.3), weights @ differences, 1e-5)
-    forward = jax.jacfwd(lambda x: f(x, adjoint=diffrax.ForwardMode()))(0.3)
+    forward = jax.jacfwd(lambda x: f(x, rtol=1e-7, adjoint=diffrax.ForwardMode()))(0.3)
     np.testing.assert_allclose(forward, differences, 1e-5, 1e-6)
 
 

@@ -61,7 +61,7 @@ def test_the_part_beyond_a_grid_with_unequal_spacings(dipolar):
 def test_a_uniform_gas_equals_its_closed_sums():
     system, particles, volume = box([bb.FourierGrid(8, 0, 4)] * 3, bb.Contact(0.05)), 2000, 64
     state = bb.ground_state(system, particles, ALL)
-    result, pairing = bb.solve(system, state, [0, 0.05]), 0.05 * (particles - 1) / volume
+    result, pairing = bb.solve(system, state, [0, 0.05], rtol=1e-10), 0.05 * (particles - 1) / volume
     kinetic = np.sort(sum(k**2 for k in system.grid.momenta).ravel())[1:] / 2
     energy = np.sqrt(kinetic * (kinetic + 2 * pairing))
     on_grid = particles * (bb.depletion(result) - result.beyond_grid)
