@@ -89,7 +89,7 @@ class Pacer:
     tolerance: Array
     is_fixed: bool  # Whether the steps are.
     is_filled: bool  # Whether the fastest waves hold noise or quasiparticles, so that none may resonate.
-    most_pumped: Array  # About the share by which weak resonances may add to the depletion.
+    most_pumped: Scalar  # About the share by which weak resonances may add to the depletion.
     follows_all: Array | bool  # Whether a derivative is being taken that has a part in every wave.
     is_free: Array | bool  # Whether there is nothing but a mean field to kick.
 

@@ -86,7 +86,7 @@ class SplitStep(AbstractOneStep):
             tolerance=tolerance,
             is_fixed=limits.dt is not None,
             is_filled=self.batch.is_filled,
-            most_pumped=self.batch.pumping * tolerance,
+            most_pumped=self.batch.pumping * tolerance if limits.dt is None else np.inf,
             follows_all=limits.differentiated & limits.derivative_in_all_waves,
             is_free=is_free and ~jnp.array([part.confines for part in system.components]).any(),
         )
