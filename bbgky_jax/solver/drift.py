@@ -5,6 +5,7 @@ import numpy as np
 from ..base import SINGLE, Cause, Doubt
 from ..closures.base import Subject
 from ..closures.ursell import proposing
+from ..dynamics.representations.samples import Samples
 from ..dynamics.right_hand_side import Equation
 from ..results.result import Result
 from ..results.signs import Sign, onset_of, since
@@ -14,6 +15,7 @@ from .problem import Problem
 
 _DRIFT = 1e-3  # Of the energy's scale. The default tolerances stay far below it, also over a million steps.
 _ROUNDING = 1e-9  # Of the energy itself, which may hold a large constant, and of the largest that h can give.
+_OF_VACUUM = 0.03  # Each mode scatters by half its energy, so this is about a tenth of the sampling error.
 
 
 def _conserves(equation: Equation) -> bool:
@@ -52,6 +54,8 @@ def energy_drift(problem: Problem, result: Result) -> Sign | None:
     allowed = _DRIFT * scale + _ROUNDING * (abs(energy[0]) + counts @ largest)
     if "shift_noise" in result.series:  # Random columns keep their energy only in the mean over seeds.
         allowed += atoms * np.nanmax(result.sampling_error) * largest.max()
+    if isinstance(result.solved, Samples):  # A drift well under the sampling error of the vacuum does no harm.
+        allowed += _OF_VACUUM * largest.max() * np.sqrt(result.solved.modes / result.solved.samples)
     drift = np.abs(energy - energy[0])
     if (onset := onset_of(drift > allowed)) is None or not scale:
         return None

@@ -83,14 +83,24 @@ def test_a_short_quench_of_a_uniform_gas_is_that_of_the_first_order(axes, partic
     ensemble = bb.solve(after, bb.ground_state(before, particles, WIGNER, samples=samples), times).state
     first = bb.solve(after, bb.ground_state(before, particles, ALL), times).state
 
-    def condensed(state):
-        return bb.expectation(state, bb.OfMomentum(lambda *k: 1.0 * (sum(x**2 for x in k) == 0)))
+    def moving(state):
+        """On the grid. An ensemble has no atoms beyond it."""
+        return bb.expectation(state, bb.OfMomentum(lambda *k: 1.0 * (sum(x**2 for x in k) > 0)))
 
     def sound(state):
         return bb.variance(state, lambda x, *_: jnp.cos(2 * np.pi * x / axes[0].high))
 
-    agrees(lambda x: particles - condensed(x), ensemble, particles - condensed(first), 0.02, 3)
+    agrees(moving, ensemble, moving(first), 0.02, 3)
     agrees(sound, ensemble, sound(first), 0.02, 3)
+
+
+@slow
+def test_the_default_steps_err_far_less_than_the_samples():
+    """Their errors in the fast waves have one sign, so they add up over a 3D grid, while the noise does not."""
+    grid, kinetic = bb.ProductGrid(*[bb.FourierGrid(6, 0, 4)] * 3), bb.OfMomentum(lambda *k: sum(x**2 for x in k))
+    state = bb.ground_state(uniform(grid, 0.004), 40_000, WIGNER, samples=1024)
+    default, exact = (bb.solve(uniform(grid, 0.008), state, [0, 0.3], rtol=x).state for x in (None, 1e-6))
+    agrees(lambda x: bb.expectation(x, kinetic), default, bb.expectation(exact, kinetic), errors=0.2)
 
 
 @slow

@@ -118,7 +118,7 @@ def test_hopping_stays_sparse_on_a_gpu(order):
 def test_a_gpu_takes_all_samples_of_a_lossy_ensemble_together():
     state, loss = bb.condensate(trap(0.1, 64, 2), 10_000, "wigner", samples=104), bb.Loss(1e-3, 2)
     program = cuda_program(lambda g: bb.solve(trap(g, 64, 2), state, [0, 0.1], dissipation=loss).atoms, 0.1)
-    assert not trips(program) and not branches(program) and not callbacks(program)
+    assert max(trips(program)) <= 2 and not branches(program) and not callbacks(program)  # Over the save times.
 
 
 @slow

@@ -131,11 +131,11 @@ def test_a_long_run_says_that_its_rounding_matters():
 
 
 @slow
-def test_an_ensemble_of_many_atoms_says_so_too():
+def test_an_ensemble_of_many_atoms_keeps_its_depletion_to_the_atom():
     system = bb.bose_hubbard(3, U=1e-8, potential=[0, 1, 3])
     state = bb.condensate(system, 1e8, "wigner", orbital=[1, 1, 1], samples=64)
-    with pytest.warns(bb.AccuracyWarning, match="Single precision is not enough .* number of atoms"):
-        bb.solve(system, state, [0, 5], **SINGLE)
+    single, double = (bb.solve(system, state, [0, 5], **x) for x in (SINGLE, {}))
+    np.testing.assert_allclose(1e8 * bb.depletion(single), 1e8 * bb.depletion(double), atol=0.1)
 
 
 def test_it_is_refused_where_it_cannot_work():

@@ -225,7 +225,7 @@ def test_a_short_pulse_on_a_large_grid_is_found_by_its_envelope():
 
 
 @slow
-@expects("edge", "momentum", "healing")
+@expects("edge", "momentum", "healing", "shift")
 def test_weak_resonances_add_no_atoms_to_the_depletion():
     """A 3D grid has so many fast waves that they gain atoms together, long before any one of them has grown."""
     grid = bb.ProductGrid(*[bb.FourierGrid(16, -4.5, 4.5)] * 3)

@@ -36,7 +36,7 @@ from ..schedule import Span
 from ..steppers.stages import butcher, forwards, mixed
 
 _OF_FIELDS = 1e-5  # The default tolerance,
-_OF_SAMPLES, _OF_COLUMNS = 1e-3, 1e-2  # and those of random ones on a grid, which err far more by themselves.
+_OF_SAMPLES, _OF_COLUMNS = 1e-4, 1e-2  # and those of random ones on a grid, which err far more by themselves.
 _CACHED = 2**13  # Columns times points in a block that stays in a CPU's cache.
 _WITNESSES, _WITNESSED_POINTS = 16, 2**10  # The most samples that are checked, and their points if there are several.
 _SLOW, OF_FAST = 3.0, 0.05  # Errors count fully up to so many typical energies, and beyond them with this weight.
@@ -246,4 +246,4 @@ class Ensemble(Batch):
         """Errors count beside the vacuum's noise. The less there is of it, the more exactly the samples give a mean."""
         kind = cast(Samples, equation.representation)
         share = kind.modes * kind.half
-        return min(np.clip(80 * share, _OF_FIELDS / _OF_SAMPLES, 4.0), 15 * np.sqrt(share))
+        return min(np.clip(80 * share, 0.01, 4.0), 15 * np.sqrt(share))
