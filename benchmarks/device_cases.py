@@ -82,6 +82,19 @@ def mean_field(small: bool, precision: str = "double") -> Run:
     return evolving(system, bb.condensate(system, 1000, 1), precision=precision)
 
 
+def spinor(small: bool) -> Run:
+    """With a driven coupling, a driven loss and a pulse."""
+
+    def raman(x: jax.Array, t: jax.Array) -> jax.Array:
+        beam = (1 + 0.3 * jnp.sin(t)) * jnp.exp(0.5j * x)
+        return jnp.array([[0.3 * x, beam], [beam.conj(), 0]])
+
+    part = trap(20, 0.002, radius=6.0)
+    system = bb.Spinor({"a": part, "b": part}, {("a", "b"): bb.Contact(0.001)}, rabi=raman, exchange=bb.Contact(3e-4))
+    loss, pulses = bb.Loss(lambda x, t: 0.1 * x**2 * t, of="a"), {0.4: np.array([[1, 1], [1, -1]]) / np.sqrt(2)}
+    return evolving(system, bb.condensate(system, 2000, 1, spin=[1, 1j]), dissipation=loss, pulses=pulses)
+
+
 def all_modes(small: bool) -> Run:
     points = 32 if small else 256
     system = trap(points, 0.03, radius=points**0.5)
@@ -121,6 +134,7 @@ CASES = {
     "all-modes": Case(all_modes, 1e-6),
     "mean-field": Case(mean_field, 1e-6),
     "single": Case(partial(mean_field, precision="single"), 1e-4),
+    "spinor": Case(spinor, 1e-6),
     "wigner": Case(wigner, 1e-6),
     "gradient": Case(gradient, 1e-6),
     "ground-state": Case(ground_state, 1e-6),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact, PyTree
 
-from ..base import Array, T
+from ..base import Array, T, by_platform
 from .basis import dimension
 from .tables import Table, addition, as_matrix, removal
 
@@ -35,8 +35,11 @@ def computed_once(x: Array) -> Array:
 
     XLA fuses cheap producers into a gather, and so computes them again for each use, which compounds along
     a chain of gathers. It does not do that to a division, so this divides by ones that it cannot see.
+    A card must see them: with JAX 0.11, its kernel for a concatenation may overwrite the ones too early.
     """
-    return x if jnp.iscomplexobj(x) else x / opaque(jnp.ones(x.shape))
+    if jnp.iscomplexobj(x):
+        return x
+    return x / by_platform(cpu=lambda: opaque(jnp.ones(x.shape)), card=lambda: jnp.ones(x.shape))
 
 
 def isolated(f: Callable[..., T], *arrays: PyTree) -> T:

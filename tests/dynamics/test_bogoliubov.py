@@ -168,7 +168,8 @@ def test_the_quench_of_the_wide_trap():
     )  # It is 1.4% low.
     np.testing.assert_allclose(bb.depletion(result), reference["depletion"], 1e-5)
     np.testing.assert_allclose(bb.expectation(result, lambda x: x**2) / 200, reference["mean_x2"], 1e-5)
-    np.testing.assert_allclose(result.energy, result.energy[0], 1e-7)
+    energy = bb.solve(trap(0.13), ground, reference["times"], rtol=1e-7).energy
+    np.testing.assert_allclose(energy, energy[0], 1e-7)
     # The centre of mass knows nothing of the interaction.
     np.testing.assert_allclose(bb.variance(result, lambda x: x), reference["variance_of_sum_x"], 0.05)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_jax.fock.kernels import computed_once
 from models import close, expects
 
 slow = pytest.mark.slow
@@ -93,6 +94,11 @@ def test_a_gpu_gets_no_branch_that_only_serves_a_cpu(sites, order):
         return bb.derivative(system, bb.condensate(system, 100, order), closure=closure).rate.coefficients
 
     assert branches(jax.jit(rate).lower(0.1).as_text()) > 0 == branches(cuda_program(rate, 0.1))
+
+
+def test_a_gpu_gets_no_hidden_ones_to_overwrite():
+    assert "optimization_barrier" in jax.jit(computed_once).lower(jnp.zeros(3)).as_text()
+    assert "optimization_barrier" not in cuda_program(computed_once, jnp.zeros(3))
 
 
 def test_a_gpu_takes_all_columns_together_and_never_branches():

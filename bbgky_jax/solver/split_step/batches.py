@@ -40,7 +40,7 @@ _OF_SAMPLES, _OF_COLUMNS = 1e-4, 1e-2  # and those of random ones on a grid, whi
 _CACHED = 2**13  # Columns times points in a block that stays in a CPU's cache.
 _WITNESSES, _WITNESSED_POINTS = 16, 2**10  # The most samples that are checked, and their points if there are several.
 _SLOW, OF_FAST = 3.0, 0.05  # Errors count fully up to so many typical energies, and beyond them with this weight.
-_OF_PAIRS, _OF_DEPLETION = 0.03, 0.1  # The weights of the errors of quasiparticles.
+_OF_PAIRS, _OF_DEPLETION = 0.06, 0.2  # The weights of the errors of quasiparticles.
 _BETWEEN_KICKS = butcher(diffrax.Tsit5, with_error=False)
 
 
