@@ -41,6 +41,20 @@ class _OffsetMatrix(Term):
         return jnp.vdot(phi.whole, like(self.values, phi.real) @ phi.whole).real + self.constant
 
 
+class _AtFixedNorm(Term):
+    """A force between two atoms, which is as strong in any field as in one of this norm."""
+
+    pairs: Term
+    norm: Scalar
+
+    def energy(self, phi: Split) -> Array:
+        return self.pairs.energy(phi) * self.norm / phi.square.sum()
+
+    def force(self, phi: Split) -> Split:
+        """Without a part that only turns the whole phase."""
+        return self.pairs.force(phi) * (self.norm / phi.square.sum())
+
+
 def _field_of_noise(v: Interaction, modes: int) -> Array:
     """A potential, or else a matrix."""
     if isinstance(v, Rotated):  # Summed over the three axes, it is the same for all components.
@@ -51,10 +65,17 @@ def _field_of_noise(v: Interaction, modes: int) -> Array:
     return v.field_of_identity / 2
 
 
-def ordered_terms(v: Interaction, particles: Scalar, modes: int) -> tuple[Term, ...]:
-    """The interaction, per atom."""
-    fields = [_field_of_noise(part, modes) for part in v.parts]
+def ordered_terms(v: Interaction, particles: Scalar, modes: int, is_fixed: bool = False) -> tuple[Term, ...]:
+    """The interaction, per atom.
+
+    If the number of atoms `is_fixed`, a field's norm must not change its frequencies. The factors are then the only
+    ones with which the direction of a field gives the exact energy of every condensate.
+    """
+    share = (particles - 1) / (particles - 1 / 2) if is_fixed else 1.0
+    fields = [share * _field_of_noise(part, modes) for part in v.parts]
     terms: list[Term] = [pairs_of(part, particles) for part in v.parts]
+    if is_fixed:
+        terms = [_AtFixedNorm(term, share * (1 + (modes + 1) / (2 * particles))) for term in terms]
     potential = sum((x for x in fields if x.ndim == 1), jnp.zeros(modes))
     terms.append(Offset(-potential, potential.sum() / (4 * particles)))
     terms += [_OffsetMatrix(-x, jnp.trace(x).real / (4 * particles)) for x in fields if x.ndim == 2]

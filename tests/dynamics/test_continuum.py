@@ -70,7 +70,9 @@ def test_a_uniform_gas_equals_its_closed_sums():
     np.testing.assert_allclose(particles * result.beyond_grid, volume * atoms, 1e-4)
     above = result.energy - particles * pairing / 2 - (energy - kinetic - pairing).sum() / 2
     np.testing.assert_allclose(above, volume * rest, 1e-4)
-    close(bb.momentum_distribution(state).sum() * system.grid.momentum_weights[0, 0, 0], 1, 1e-12)
+    close(
+        bb.momentum_distribution(state).sum() * system.grid.momentum_weights[0, 0, 0], 1 - result.beyond_grid[0], 1e-12
+    )
 
 
 @slow

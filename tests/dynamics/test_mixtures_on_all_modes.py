@@ -94,6 +94,7 @@ def test_the_error_is_of_the_next_order_with_any_forces():
 @slow
 @expects("thermal")
 @pytest.mark.parametrize("temperature", [None, 1.0])
+@expects("healing")
 def test_samples_stand_for_all_modes(temperature):
     def prepared(**how):
         if temperature is None:
@@ -107,9 +108,10 @@ def test_samples_stand_for_all_modes(temperature):
 
 
 @slow
+@expects("healing")
 def test_the_splitting_is_the_plain_solver_and_a_finer_grid_the_same_gas():
     state = bb.ground_state(unlike(), COUNTS, ALL)
-    ours, plain = (bb.solve(unlike(1.3), state, [0, 0.5], solver=x) for x in (None, diffrax.Dopri8()))
+    ours, plain = (bb.solve(unlike(1.3), state, [0, 0.5], solver=x, rtol=1e-8) for x in (None, diffrax.Dopri8()))
     close(ours.rdm(1), plain.rdm(1), 1e-7)
     finer = bb.FourierGrid(48, -7, 7)
     moved = bb.solve(unlike(1.3, grid=finer), bb.regrid(state, finer), [0, 0.5], keep=0)

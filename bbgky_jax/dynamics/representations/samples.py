@@ -309,7 +309,10 @@ class Samples(Profiled, Sampled):
         keys, vacuum = self.vacuum(noise[0], self.modes) if noise[1] is None else noise
         phi = jnp.concatenate([np.sqrt(share + self.half) * x for share, x in zip(self.portions, orbitals)])
         each = zip(orbitals, jnp.split(vacuum, len(orbitals), -1))
-        return self.at_fixed_number(phi + jnp.concatenate([across(*pair) for pair in each], -1), phi, keys)
+        rows = phi + jnp.concatenate([across(*pair) for pair in each], -1)
+        if self._is_closed_lattice:  # Only their directions move these. Those are best with Γ(2N + 2) half quanta in φ.
+            rows += phi * (3 / 8 * self.half + (vacuum @ phi.conj()).real[:, None] / np.sqrt(2))
+        return self.at_fixed_number(rows, phi, keys)
 
     def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
         return self.joined(unitary(self.rows(coefficients)), self.keys(coefficients))
@@ -460,7 +463,7 @@ class Samples(Profiled, Sampled):
         return Elements(*bare_elements(system, t), further=(Offset(0.0, -self.half * trace_of_h(system, t)),))
 
     def generators(self, now: Elements, truncation: Truncation) -> Energy:
-        terms = ordered_terms(now.v, 1.0 * self.particles, self.modes)
+        terms = ordered_terms(now.v, 1.0 * self.particles, self.modes, self._is_closed_lattice)
         return Energy(as_action(now.h), (*terms, *now.further), species=species_count(self.space))
 
     def rate(self, coefficients: Array, generators: Energy, truncation: Truncation) -> Array:
