@@ -286,11 +286,11 @@ class Samples(Profiled, Sampled):
         keys, noise = gaussian(keys, size)
         return keys, np.sqrt(self.half) * noise
 
-    def at_fixed_number(self, rows: Rows, orbital: Array, keys: Stored) -> Array:
+    def at_fixed_number(self, rows: Rows, orbital: Array, keys: Stored, sizes: Array | None = None) -> Array:
         """The coefficients, once each species has a random phase, and the norm that an exact number of atoms has.
 
         That norm is not fixed: it varies as the vacuum's does. It follows the noise of the empty modes, which leaves
-        the population of the condensate's `orbital` its own variance.
+        the population of the condensate's `orbital` its own variance. The rest of it is `sizes`, of variance 1.
         """
         parts, orbitals = by_species(self.space, rows), by_species(self.space, orbital)
         modes, units = parts.shape[-1], parts * jax.lax.rsqrt(Split.of(parts).square.sum(-1, keepdims=True))
@@ -300,19 +300,31 @@ class Samples(Profiled, Sampled):
         slope = jnp.minimum(of_empty / scatter, np.sqrt(of_empty) / jnp.sqrt(scatter))
 
         keys, draws = gaussian(keys, 2 * len(mean))
-        sizes, phases = np.sqrt(2) * draws[:, 0::2].real, draws[:, 1::2] / jnp.abs(draws[:, 1::2])
+        sizes = np.sqrt(2) * draws[:, 0::2].real if sizes is None else sizes
+        phases = draws[:, 1::2] / jnp.abs(draws[:, 1::2])
         change = jnp.sqrt(modes * self.half**2 - slope**2 * scatter) * sizes - slope * condensed
         factors = jnp.sqrt(jnp.abs(mean + change - change.mean(0))) * phases
         return self.joined((units * factors[..., None]).reshape(rows.shape), keys)
 
+    def _on_sites(self, orbital: Array, vacuum: Rows, keys: Stored) -> Array:
+        """These fields move by their directions, which suit a condensate if its orbital holds Γ(2N + 2) half quanta.
+
+        Sobol points are most even along their own axes. So the first mode is the orbital, until a reflection.
+        """
+        first, others = vacuum[:, :1], vacuum * (np.arange(self.modes) > 0)
+        orbital = jnp.where(orbital[0].real < -0.5, -orbital, orbital)  # The reflection has a pole at −1.
+        mirror = (orbital + np.eye(1, self.modes)) / (1 + orbital[0].conj())
+        amplitude = np.sqrt(1 + 7 / 4 * self.half) + first.real / np.sqrt(2)
+        rows = amplitude * orbital + others - (others @ orbital.conj())[:, None] * mirror
+        return self.at_fixed_number(rows, orbital, keys, first.imag * np.sqrt(2 / self.half))
+
     def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
         keys, vacuum = self.vacuum(noise[0], self.modes) if noise[1] is None else noise
+        if self._is_closed_lattice:
+            return self._on_sites(orbitals[0], vacuum, keys)
         phi = jnp.concatenate([np.sqrt(share + self.half) * x for share, x in zip(self.portions, orbitals)])
         each = zip(orbitals, jnp.split(vacuum, len(orbitals), -1))
-        rows = phi + jnp.concatenate([across(*pair) for pair in each], -1)
-        if self._is_closed_lattice:  # Only their directions move these. Those are best with Γ(2N + 2) half quanta in φ.
-            rows += phi * (3 / 8 * self.half + (vacuum @ phi.conj()).real[:, None] / np.sqrt(2))
-        return self.at_fixed_number(rows, phi, keys)
+        return self.at_fixed_number(phi + jnp.concatenate([across(*pair) for pair in each], -1), phi, keys)
 
     def acted_on(self, coefficients: Array, unitary: Linear) -> Array:
         return self.joined(unitary(self.rows(coefficients)), self.keys(coefficients))
@@ -398,6 +410,8 @@ class Samples(Profiled, Sampled):
             return (first - self.half * np.eye(modes)) / self.survival(coefficients, 1)
         (i, j), species = np.triu_indices(modes), self.basis.owners.argmax(0)
         pairs, kinds = rows[:, i] * rows[:, j] * np.where(i == j, 1, np.sqrt(2)), species[i] * modes + species[j]
+        if self._is_closed_lattice:  # As in their motion, two atoms meet as if each field had one fixed norm.
+            pairs *= jnp.sqrt((1 + (modes + 1) * self.half) / Split.of(rows).square.sum(1, keepdims=True))
         second = pack((kinds[:, None] == kinds) * (pairs.T @ pairs.conj())) / self.samples
         ordered = second - 2 * self.half * lift(first, modes, 1, 2) + 2 * self.half**2 * np.eye(len(i))
         ordered /= jnp.trace(ordered)
