@@ -3,11 +3,13 @@
 import numpy as np
 
 from ..base import ROUNDING, Array, Cause, Doubt, is_traced, warn
+from ..results.result import Result
 from ..states.state import Measurable, State
 from .operators import Observable, OneBody, TwoBody, as_operator, converts
 from .sampling import is_sampled
 
 _INTEGRATED = 1e-6  # Of the variance of uncorrelated atoms: how far below zero the integrator's errors may take a zero.
+_SAMPLED = 0.25  # The same for samples, whose vacuum scatters by half an atom. It is in atoms squared.
 
 
 def _expectation(state: State, operator: OneBody | TwoBody) -> Array:
@@ -27,9 +29,10 @@ def _negative(source: Measurable, operator: OneBody | TwoBody, values: Array) ->
         largest = atoms * np.abs(np.asarray(operator.values)).max()
     else:
         largest = np.nanmax(np.abs(source.map(_expectation, operator)))
-    if lowest >= -(_INTEGRATED / atoms + ROUNDING) * largest**2:
+    sampled = is_sampled(source.solved if isinstance(source, Result) else source.representation)
+    if lowest >= -(_INTEGRATED / atoms + sampled * _SAMPLED / atoms**2 + ROUNDING) * largest**2:
         return []
-    if is_sampled(source.representation):
+    if sampled:
         cause = "It is lost in the noise of the samples: raise samples."
     else:
         cause = 'The gas is more squeezed than this order can follow. Use "wigner" or "full".'

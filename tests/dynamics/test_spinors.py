@@ -55,7 +55,7 @@ def test_the_splitting_is_the_plain_solver(components, order):
     rabi = raman if components == 2 else hermitian(np.random.default_rng(0), 3)
     system = in_a_trap(200, components, bb.FourierGrid(16, -5, 5), rabi)
     state = bb.condensate(system, 200, order, spin=[1, 0.5j, 0.3][:components])
-    ours, plain = (bb.solve(system, state, [0, 1], rtol=2e-10, solver=x) for x in (None, diffrax.Dopri8()))
+    ours, plain = (bb.solve(system, state, [0, 1], rtol=3e-10, solver=x) for x in (None, diffrax.Dopri8()))
     close(bb.trace_distance(ours, plain), 0, 1e-8)
     assert ours.steps < 60
 

@@ -39,8 +39,10 @@ def test_samples_follow_feynman_too(order, samples):
     state = bb.ground_state(RING, 4000, order, samples=samples)
     found = bb.structure_factor(state)
     noise, truncation = 4 / np.sqrt(samples), 64 / (2 * 4000)  # The second is the vacuum's atoms over the real ones.
-    np.testing.assert_allclose(np.delete(found, 32), feynman(0), noise, truncation)
-    assert abs(np.mean(np.delete(found, 32) / feynman(0)) - 1) < 0.01
+    known = np.abs(np.delete(np.arange(64) - 32, 32)) <= (21 if order == "wigner" else 32)  # The others are aliased.
+    ours = np.delete(found, 32)
+    np.testing.assert_allclose(ours, np.where(known, feynman(0), np.nan), noise, truncation)
+    assert abs(np.nanmean(ours / feynman(0)) - 1) < 0.01
     if order == "wigner":
         k = RING.grid.k[33]
         close(found[33], sum(bb.variance(state, f(k * RING.grid.x)) for f in (np.cos, np.sin)) / state.atoms, 1e-9)
@@ -87,7 +89,7 @@ def test_continuity_in_a_rotating_mixture_of_two_masses():
     }
     gas = bb.Mixture(parts, {("a", "b"): bb.Contact(0.01)})
     moving = {name: lambda x, y: np.exp(-((x - 0.5) ** 2 + y**2) / 2 + 0.7j * y) for name in parts}
-    result = bb.solve(gas, bb.condensate(gas, {"a": 50, "b": 30}, 1, orbital=moving), [0, 0.4])
+    result = bb.solve(gas, bb.condensate(gas, {"a": 50, "b": 30}, 1, orbital=moving), [0, 0.4], rtol=1e-8)
     flow, rates = bb.current(result, gas)[-1], rate_of_density(gas, result.state, 0.4)
     assert np.abs(rates).max() > 0.03
     close(rates, [-divergence(flow[:, k], grid) for k in (0, 1)], 1e-6)

@@ -95,6 +95,7 @@ def test_kohns_theorem_at_any_temperature_and_through_quenches(temperature):
 
 @slow
 @pytest.mark.parametrize("nanokelvin", [0, 2, 5.8])
+@expects("healing")
 def test_kohns_theorem_in_the_tube(nanokelvin):
     tube, temperature = rubidium_tube(), nanokelvin * LAB.nK
     state = bb.thermal_state(tube, 1000, ALL, temperature) if temperature else bb.ground_state(tube, 1000, ALL)
