@@ -181,6 +181,7 @@ def test_random_chains_against_exact_diagonalisation():
 
 
 @slow
+@expects("healing")
 def test_samples_screen_as_all_columns_do():
     tube, x = rubidium_tube(), rubidium_tube().grid.x
     sampled = bb.thermal_state(tube, 1000, ALL, 5 * LAB.nK, samples=16)
