@@ -115,7 +115,8 @@ def _of_points(gas):
     def current(e):
         if gas.grid:
             slope = (gas.fourier.conj().T * (1j * np.tile(gas.space.momenta[0], gas.components)) @ gas.fourier).real
-            return np.diagonal(slope @ e.rho1).imag / gas.cell
+            masses = np.repeat([part.mass for part in gas.system(0.0).components], gas.points)
+            return np.diagonal(slope @ e.rho1).imag / gas.cell / masses
         h = np.asarray(gas.system(0.0).at(DURATION)[0])
         return (1j * h * e.rho1.T - 1j * h.T * e.rho1).real
 

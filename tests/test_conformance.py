@@ -136,7 +136,7 @@ class Row:
 
 
 STEP = 1e-4
-URSELL = {"closure": bb.UrsellClosure()}
+URSELL, CLUSTER = {"closure": bb.UrsellClosure()}, {"closure": bb.ClusterClosure()}
 MANY = {"samples": 2**11}
 ENSEMBLE = {"samples": 2**15}
 ON_POINTS = ENSEMBLE | {"modes": None}
@@ -150,7 +150,8 @@ ROWS = [
     Row("wavefunction", Gas((3,), grid=True), "full", ONE | NO_FOURTH, slow=True),
     Row("rdm", Gas((4,)), 4, ONE | NO_PSI, slow=True),
     Row("rdm", Gas((3,), grid=True), 3, ONE | NO_DENSITY_MATRIX),
-    Row("rdm", Gas((3,), interacts=False), 1, ONE | NO_PSI | NO_SECOND, slow=True),
+    Row("rdm", Gas((3,), interacts=False), 1, ONE | NO_PSI | NO_SECOND, True, options=CLUSTER),
+    Row("cumulants", Gas((3,), interacts=False), 1, ONE | NO_PSI | NO_SECOND, slow=True),
     Row("cumulants", Gas((4,), jumps="d"), 4, ONE | NO_PSI, slow=True),
     Row("cumulants", Gas((4,), jumps="d12"), 4, ONE | NO_PSI, slow=True),
     Row("cumulants", Gas((4,), interacts=False, jumps="d1"), 2, ONE | NO_DENSITY_MATRIX),

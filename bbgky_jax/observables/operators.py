@@ -119,6 +119,9 @@ class OneBody(eqx.Module):
         centre = 0 * mean if state.representation.lossy else mean / atoms
         left, right = (self.apply(x) - centre * x for x in (self.seen(rows, state.space) for rows in state.factors))
         single = jnp.vdot(right, left).real  # A² in the whole space, also beyond the orbitals.
+        if state.representation.has_vacuum:
+            trace, of_square = self.traces(state.space)
+            single -= state.floor * (of_square - 2 * centre * trace.real + centre**2 * state.modes)
         return atoms * single + 2 * state.pair_mean(self.squared(state, centre)) - (mean - atoms * centre) ** 2
 
 

@@ -286,11 +286,11 @@ class Samples(Profiled, Sampled):
         keys, noise = gaussian(keys, size)
         return keys, np.sqrt(self.half) * noise
 
-    def at_fixed_number(self, rows: Rows, orbital: Array, keys: Stored, sizes: Array | None = None) -> Array:
+    def at_fixed_number(self, rows: Rows, orbital: Array, keys: Stored) -> Array:
         """The coefficients, once each species has a random phase, and the norm that an exact number of atoms has.
 
         That norm is not fixed: it varies as the vacuum's does. It follows the noise of the empty modes, which leaves
-        the population of the condensate's `orbital` its own variance. The rest of it is `sizes`, of variance 1.
+        the population of the condensate's `orbital` its own variance.
         """
         parts, orbitals = by_species(self.space, rows), by_species(self.space, orbital)
         modes, units = parts.shape[-1], parts * jax.lax.rsqrt(Split.of(parts).square.sum(-1, keepdims=True))
@@ -300,23 +300,28 @@ class Samples(Profiled, Sampled):
         slope = jnp.minimum(of_empty / scatter, np.sqrt(of_empty) / jnp.sqrt(scatter))
 
         keys, draws = gaussian(keys, 2 * len(mean))
-        sizes = np.sqrt(2) * draws[:, 0::2].real if sizes is None else sizes
-        phases = draws[:, 1::2] / jnp.abs(draws[:, 1::2])
+        sizes, phases = np.sqrt(2) * draws[:, 0::2].real, draws[:, 1::2] / jnp.abs(draws[:, 1::2])
         change = jnp.sqrt(modes * self.half**2 - slope**2 * scatter) * sizes - slope * condensed
         factors = jnp.sqrt(jnp.abs(mean + change - change.mean(0))) * phases
         return self.joined((units * factors[..., None]).reshape(rows.shape), keys)
 
     def _on_sites(self, orbital: Array, vacuum: Rows, keys: Stored) -> Array:
-        """These fields move by their directions, which suit a condensate if its orbital holds Γ(2N + 2) half quanta.
+        """A condensate whose ρ₁ and ρ₂ are exact, as `reduce` takes them.
 
-        Sobol points are most even along their own axes. So the first mode is the orbital, until a reflection.
+        For that, the noise of its empty modes is divided by a number with the distribution Γ(2N + 2). Sobol points are
+        most even along their own axes, so the first mode stands for the orbital until a reflection.
         """
-        first, others = vacuum[:, :1], vacuum * (np.arange(self.modes) > 0)
+        normal, shape = vacuum[:, :1] * np.sqrt(2 / self.half), 2 * self.particles + 2
+        gamma = shape * jnp.abs(1 - 1 / (9 * shape) + normal.real / np.sqrt(9 * shape)) ** 3  # Wilson and Hilferty's.
+        empty = vacuum * (np.arange(self.modes) > 0) / jnp.sqrt(gamma * self.half)
+
         orbital = jnp.where(orbital[0].real < -0.5, -orbital, orbital)  # The reflection has a pole at −1.
         mirror = (orbital + np.eye(1, self.modes)) / (1 + orbital[0].conj())
-        amplitude = np.sqrt(1 + 7 / 4 * self.half) + first.real / np.sqrt(2)
-        rows = amplitude * orbital + others - (others @ orbital.conj())[:, None] * mirror
-        return self.at_fixed_number(rows, orbital, keys, first.imag * np.sqrt(2 / self.half))
+        rows = orbital + empty - (empty @ orbital.conj())[:, None] * mirror
+
+        keys, draws = gaussian(keys, 1)
+        rows *= jnp.sqrt(jnp.abs(1 + self.half + self.half * normal.imag)) * draws / jnp.abs(draws)
+        return self.joined(rows * jnp.sqrt((1 + self.modes * self.half) / Split.of(rows).square.sum(1).mean()), keys)
 
     def condensates(self, orbitals: Sequence[Array], noise: PyTree = None) -> Array:
         keys, vacuum = self.vacuum(noise[0], self.modes) if noise[1] is None else noise
@@ -424,11 +429,13 @@ class Samples(Profiled, Sampled):
         """Under loss, none is a partial trace of the next."""
         return [self.reduce(coefficients, k) for k in range(order + 1)]
 
-    def fluctuations(self, coefficients: Array, particles: Array) -> Spread:
+    def fluctuations(self, coefficients: Array, particles: Array) -> Spread | None:
+        if self._is_closed_lattice:  # The scatter of the fields would count that of their norms, which nothing feels.
+            return None
         return Spread(np.sqrt(self.particles) * self.rows(coefficients), self.space)
 
     def interaction(self, fields: Fields, orbitals: Array | None) -> Interaction:
-        return Applied(fields)
+        return Applied(fields, jnp.diagonal(fields(jnp.eye(self.modes))) if self._is_closed_lattice else None)
 
     def _keeping_species(self, v: Interaction) -> Interaction:
         """What turns one species into another has the mean zero, and would only add noise."""
