@@ -72,6 +72,7 @@ def test_a_ring_with_a_flux_is_the_exact_gibbs_state(temperature):
 
 
 @slow
+@expects("healing")
 def test_the_ground_state_has_the_fluctuations_of_the_first_order():
     state, first = bb.ground_state(trap(0.03), 500, WIGNER, samples=4096), bb.ground_state(trap(0.03), 500, ALL)
     close(state.atoms, 500, 1e-8)
@@ -94,6 +95,7 @@ def test_more_modes_than_samples_are_drawn_by_their_series():
 
 
 @slow
+@expects("healing")
 def test_a_warm_trap_obeys_kohns_theorem_and_rests():
     state = bb.thermal_state(trap(0.03), 500, WIGNER, temperature=2.0, samples=2048)
     close(state.atoms, 500, 1e-8)
@@ -105,6 +107,7 @@ def test_a_warm_trap_obeys_kohns_theorem_and_rests():
 
 @slow
 @pytest.mark.parametrize("kind", ["mixture", "spinor"])
+@expects("healing")
 def test_warm_components(kind):
     if kind == "mixture":
         system = bb.Mixture({"a": trap(0.02), "b": trap(0.03)}, {("a", "b"): bb.Contact(0.01)})
