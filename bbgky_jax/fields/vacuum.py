@@ -65,6 +65,11 @@ def _field_of_noise(v: Interaction, modes: int) -> Array:
     return v.field_of_identity / 2
 
 
+def norm_of_pairs(particles: Scalar, modes: int) -> Scalar:
+    """The one norm at which two atoms meet in every field, if their number is fixed."""
+    return 1 + (modes + 1) / (2 * particles)
+
+
 def ordered_terms(v: Interaction, particles: Scalar, modes: int, is_fixed: bool = False) -> tuple[Term, ...]:
     """The interaction, per atom.
 
@@ -75,7 +80,7 @@ def ordered_terms(v: Interaction, particles: Scalar, modes: int, is_fixed: bool 
     fields = [share * _field_of_noise(part, modes) for part in v.parts]
     terms: list[Term] = [pairs_of(part, particles) for part in v.parts]
     if is_fixed:
-        terms = [_AtFixedNorm(term, share * (1 + (modes + 1) / (2 * particles))) for term in terms]
+        terms = [_AtFixedNorm(term, share * norm_of_pairs(particles, modes)) for term in terms]
     potential = sum((x for x in fields if x.ndim == 1), jnp.zeros(modes))
     terms.append(Offset(-potential, potential.sum() / (4 * particles)))
     terms += [_OffsetMatrix(-x, jnp.trace(x).real / (4 * particles)) for x in fields if x.ndim == 2]

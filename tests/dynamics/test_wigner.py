@@ -33,6 +33,7 @@ def test_a_dense_interaction_keeps_the_energy_and_follows_the_exact_run(tmp_path
     system = bb.ModeSystem(H, V / 4)
     run(system, 40, "wigner").save(tmp_path / "wigner.h5")
     result = bb.load(tmp_path / "wigner.h5")
+    close(result.energy[-1], bb.expectation(result.state, H) + bb.expectation(result.state, V / 4), 1e-10)
     close(result.energy[0], (bb.expectation(result, H) + bb.expectation(result, V / 4))[0], 1e-10)
     close(result.energy, result.energy[0], 1e-4)
     assert bb.trace_distance(result, run(system, 40, "full")).max() < 5e-3 and result.sampling_error.max() > 0

@@ -36,7 +36,7 @@ from ...fields.energy import Energy, as_action
 from ...fields.groups import each_sample
 from ...fields.rows import along, nothing
 from ...fields.sampling import across
-from ...fields.vacuum import Offset, bare_elements, ordered_terms, trace_of_h
+from ...fields.vacuum import Offset, bare_elements, norm_of_pairs, ordered_terms, trace_of_h
 from ...fock.basis import dimension
 from ...fock.decomposition import with_trace
 from ...fock.interactions import Applied, General, Interaction
@@ -416,7 +416,7 @@ class Samples(Profiled, Sampled):
         (i, j), species = np.triu_indices(modes), self.basis.owners.argmax(0)
         pairs, kinds = rows[:, i] * rows[:, j] * np.where(i == j, 1, np.sqrt(2)), species[i] * modes + species[j]
         if self._is_closed_lattice:  # As in their motion, two atoms meet as if each field had one fixed norm.
-            pairs *= jnp.sqrt((1 + (modes + 1) * self.half) / Split.of(rows).square.sum(1, keepdims=True))
+            pairs *= jnp.sqrt(norm_of_pairs(self.particles, modes) / Split.of(rows).square.sum(1, keepdims=True))
         second = pack((kinds[:, None] == kinds) * (pairs.T @ pairs.conj())) / self.samples
         ordered = second - 2 * self.half * lift(first, modes, 1, 2) + 2 * self.half**2 * np.eye(len(i))
         ordered /= jnp.trace(ordered)

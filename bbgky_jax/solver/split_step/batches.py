@@ -41,6 +41,7 @@ _CACHED = 2**13  # Columns times points in a block that stays in a CPU's cache.
 _WITNESSES, _WITNESSED_POINTS = 16, 2**10  # The most samples that are checked, and their points if there are several.
 _SLOW, OF_FAST = 3.0, 0.05  # Errors count fully up to so many typical energies, and beyond them with this weight.
 _OF_PAIRS, _OF_DEPLETION = 0.06, 0.2  # The weights of the errors of quasiparticles.
+_LEAST_UNIT = 0.01  # Of an ensemble's error, however little noise it has.
 _BETWEEN_KICKS = butcher(diffrax.Tsit5, with_error=False)
 
 
@@ -246,4 +247,4 @@ class Ensemble(Batch):
         """Errors count beside the vacuum's noise. The less there is of it, the more exactly the samples give a mean."""
         kind = cast(Samples, equation.representation)
         share = kind.modes * kind.half
-        return min(np.clip(80 * share, 0.01, 4.0), 15 * np.sqrt(share))
+        return min(np.clip(80 * share, _LEAST_UNIT, 4.0), 15 * np.sqrt(share))
