@@ -1,6 +1,6 @@
 import sys
 
-from .cli.main import main
+from bbgky_cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

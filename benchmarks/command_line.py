@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.cli.main import main
 from bbgky_jax.results.result import load_result
 from harness import fresh, peak_gib, table, timed, verdict
 

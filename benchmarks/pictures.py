@@ -9,7 +9,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 EXAMPLES = ("rubidium-tube", "dimer", "rubidium-ramsey", "split-gas", "droplet", "vortex", "driven-lattice")

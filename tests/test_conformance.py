@@ -13,7 +13,7 @@ import pytest
 
 import bbgky_jax as bb
 import toy
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from bbgky_jax.dynamics.methods import METHODS, method_of
 from gases import DURATION, Gas
 from measurements import measurements

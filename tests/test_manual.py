@@ -21,7 +21,7 @@ QUICK_PAGES = ("case-files", "gpus-and-clusters", "result-format", "theory")
 PAST_THE_LIMITS = ("1-dimer", "2-breathing", "3-corrections", "7-ground-states")
 LAYERS = """
 base fock systems fields closures corrections dynamics states storage results observables solver stationary studies
-plots cases cli __init__ __main__
+plots cases __init__ __main__
 """.split()
 
 

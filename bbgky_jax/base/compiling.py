@@ -9,6 +9,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
+from .cache import keep_programs
 from .memory import allocating
 
 # XLA's older CPU code generator compiles a solve in two thirds of the time, and the result runs no slower.
@@ -66,6 +67,7 @@ class Program:
         return self._with_options(may_hurry and sum(getattr(x, "size", 0) for x in jax.tree.leaves(arguments)) < _BRIEF)
 
     def __call__(self, *arguments: object) -> PyTree:
+        keep_programs()
         if is_transformed():
             return self._nested(*arguments)
         with allocating():
@@ -75,6 +77,7 @@ class Program:
         """The bytes that a call will allocate, or 0 if they are not known. The call reuses this compilation."""
         if is_transformed():
             return 0
+        keep_programs()
         with allocating():
             sizes = self._outermost(arguments).lower(*arguments).compile().compiled.memory_analysis()
         if sizes is None:

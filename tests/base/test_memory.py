@@ -7,10 +7,10 @@ import jax
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.base import memory, replacing
 from bbgky_jax.cases import running
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.cli.main import main
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from models import close, expects
 
 LATTICE = '[system]\nkind = "bose-hubbard"\nsites = 2\nU = "1 / N"\n'

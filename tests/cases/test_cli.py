@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_names, example_text
-from bbgky_jax.cli.main import main
 from models import REFERENCE, close, dimer, expects, hamiltonian, imbalance
 
 DIMER = example_text("dimer")

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli import launchers
 from bbgky_jax.base import capacity, exclusive
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.cli import launchers
 from models import close, dimer
 
 BY_SCHEDULER = Namespace(coordinator=None, processes=None, process_id=None)
@@ -96,7 +96,7 @@ def test_a_torn_entry_of_the_cache_heals(tmp_path):
         "check": True,
     }
     subprocess.run(command, **how)
-    entry = max((tmp_path / "bbgky_jax").iterdir(), key=lambda x: x.stat().st_size)
+    entry = max((tmp_path / "bbgky_jax").glob("*/*"), key=lambda x: x.stat().st_size)
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
     assert b"warning" not in subprocess.run(command, **how).stderr

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.base import progress
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.cli.main import main
 from models import close
 
 slow = pytest.mark.slow

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import read_example
-from bbgky_jax.cli.main import main
 from models import close, expects
 
 slow = pytest.mark.slow

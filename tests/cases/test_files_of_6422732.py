@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from models import DATA, close, expects
 
 EXPECTED = np.load(DATA / "6422732/expected.npz")

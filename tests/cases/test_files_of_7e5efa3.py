@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from bbgky_jax.solver.problem import make_problem
 from bbgky_jax.studies.identity import Recogniser
 from models import DATA, close

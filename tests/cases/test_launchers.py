@@ -14,9 +14,9 @@ import psutil
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.launchers import join_cluster
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.cli.launchers import join_cluster
-from bbgky_jax.cli.main import main
 from bbgky_jax.storage import sweeps
 from models import close, dimer
 
@@ -115,7 +115,7 @@ def test_open_mpi_5_processes_share_a_sweep_and_obey_sigterm(tmp_path):
 def test_a_numbered_device_is_the_only_one_used():
     script = """
 import jax, numpy as np, bbgky_jax as bb
-from bbgky_jax.cli.machine import device_named
+from bbgky_cli.machine import device_named
 for name, wanted in (("cpu:1", {1}), ("cpu", {0, 1})):
     with jax.default_device(device_named(name)):
         assert {d.id for d in bb.map_devices(jax.numpy.sin, np.zeros(4)).devices()} == wanted

@@ -7,8 +7,8 @@ import pytest
 import scipy
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import read_example
-from bbgky_jax.cli.main import main
 from models import close, expects
 from spinors import LAB, X, Y, Z
 

@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.base.files import exclusive
 from bbgky_jax.cases import running
-from bbgky_jax.cli.main import main
 from bbgky_jax.storage import journal
 from models import DATA, close, dimer, expects
 
@@ -41,7 +41,7 @@ QUIET = ["-q", "--no-plot"]
 RESTLESS = """
 import sys
 from bbgky_jax.solver import streaming
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from bbgky_jax.cases import running
 streaming._PIECE_SECONDS, running._COMMIT_SECONDS = 0.002, 0
 sys.exit(main(sys.argv[1:]))

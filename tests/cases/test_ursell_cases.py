@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_text, read_example
-from bbgky_jax.cli.main import main
 from models import close, josephson, wide_trap
 
 DAMPED = example_text("josephson") + '[correction]\nkind = "damping"\n'

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from models import close, expects, first_quantised, hamiltonian, noise, small_trap
 
 slow = pytest.mark.slow

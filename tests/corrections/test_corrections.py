@@ -5,8 +5,8 @@ import scipy.optimize
 
 import bbgky_jax as bb
 import literal
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.cli.main import main
 from models import (
     brute_rotation,
     close,

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from bbgky_jax.fields.phases import phase
 from models import close, expects
 

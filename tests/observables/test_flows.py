@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from models import close, expects, hamiltonian
 
 slow = pytest.mark.slow

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from bbgky_jax.observables.time_of_flight import _propagator
 from models import close, expects
 

@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import read_example
-from bbgky_jax.cli.main import main
 from bbgky_jax.plots.animation import stage
 from models import close, dimer, expects
 

@@ -10,7 +10,7 @@ import pytest
 import xarray
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from models import close
 
 GRID = bb.ProductGrid(bb.FourierGrid(20, -6, 6), bb.HarmonicGrid(12))

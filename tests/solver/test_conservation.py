@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from models import LAB, close, dimer, imbalance, rubidium_tube
 
 ALL = "bogoliubov"

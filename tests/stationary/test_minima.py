@@ -8,7 +8,7 @@ import pytest
 import scipy
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from models import close, expects
 
 slow = pytest.mark.slow

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.base.memory import TooLarge
-from bbgky_jax.cli.main import main
 from models import dimer, expects, josephson, small_trap
 
 

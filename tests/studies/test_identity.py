@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.cli.main import main
 
 
 def run(path, wave=jnp.sin, U=2.0e-8, middle=1.0, **options):

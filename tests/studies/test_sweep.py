@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.cli.main import main
 from bbgky_jax.storage import sweeps
 from models import close, dimer, expects, solve_paper
 

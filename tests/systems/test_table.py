@@ -9,7 +9,7 @@ import pytest
 import scipy
 
 import bbgky_jax as bb
-from bbgky_jax.cli.main import main
+from bbgky_cli.main import main
 from bbgky_jax.systems import columns
 from models import close, expects
 

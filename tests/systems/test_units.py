@@ -9,8 +9,8 @@ import pytest
 from scipy import constants as si
 
 import bbgky_jax as bb
+from bbgky_cli.main import main
 from bbgky_jax.cases.case import read_example
-from bbgky_jax.cli.main import main
 from models import close, expects
 
 LAB = bb.Units("Rb87")

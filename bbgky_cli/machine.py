@@ -1,29 +1,14 @@
 """Process-wide settings. A command may choose them, where an import must not."""
 
-import contextlib
 import os
-import re
 import signal
 import socket
 import sys
 import threading
-from pathlib import Path
 
 import jax
 
-from ..base import say
-
 _GRACE = 5.0  # Seconds in which processes that all fail alike end in good order.
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled programs on disk, unless JAX's own variables already say where or whether."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):  # Without a home to write to, there is no cache.
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bbgky_jax"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def device_named(name: str) -> jax.Device | str:
@@ -71,14 +56,3 @@ def stop_on_sigterm(status: int) -> None:
         os._exit(status)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def show_warning(message: Warning | str, *unused: object) -> None:
-    """JAX never rewrites an entry of its cache that a kill has torn. So that is removed here, and written anew."""
-    torn = re.match(r"Error reading persistent compilation cache entry for '([\w.-]+)'", str(message))
-    if torn is None:
-        say(f"warning: {message}")
-        return
-    for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{torn[1]}-*"):  # type: ignore[attr-defined]
-        with contextlib.suppress(OSError):
-            entry.unlink()

@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 from jax.experimental import multihost_utils
 
-from ..base import replacing, tasks_on_node
+from bbgky_jax.base import replacing, tasks_on_node
 
 _PATIENCE = 300.0  # Seconds to wait for process 0.
 _SILENCE = 30  # Seconds without a heartbeat, after which a process counts as dead and the others stop.

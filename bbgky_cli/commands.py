@@ -12,26 +12,27 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TooLarge, allocating, check_free, collecting, local_devices, say
-from ..cases.case import Case, example_names, example_text, read_case, read_example
-from ..cases.output import read_operators, without_errors
-from ..cases.running import assist, resume_case, run_case
-from ..cases.variations import state_at, sweep_case
-from ..plots import overview
-from ..plots.animation import FRAMES, animate
-from ..plots.canvas import Figure, save
-from ..plots.studies import draw_spectrum
-from ..results.export import export as write_export
-from ..results.result import load_result
-from ..stationary.spectra.excitations import excitations
-from ..storage.results import open_file
-from ..studies.converge import converge as judge
-from ..studies.loading import load
-from ..studies.neighbours import ALL_MODES
-from ..studies.two_times.correlations import OPTIONS
-from ..studies.two_times.correlations import correlations as correlate
+from bbgky_jax.base import TooLarge, allocating, check_free, collecting, local_devices, say
+from bbgky_jax.cases.case import Case, read_case, read_example
+from bbgky_jax.cases.output import read_operators, without_errors
+from bbgky_jax.cases.running import assist, resume_case, run_case
+from bbgky_jax.cases.variations import state_at, sweep_case
+from bbgky_jax.plots import overview
+from bbgky_jax.plots.animation import FRAMES, animate
+from bbgky_jax.plots.canvas import Figure, save
+from bbgky_jax.plots.studies import draw_spectrum
+from bbgky_jax.results.export import export as write_export
+from bbgky_jax.results.result import load_result
+from bbgky_jax.stationary.spectra.excitations import excitations
+from bbgky_jax.storage.results import open_file
+from bbgky_jax.studies.converge import converge as judge
+from bbgky_jax.studies.loading import load
+from bbgky_jax.studies.neighbours import ALL_MODES
+from bbgky_jax.studies.two_times.correlations import OPTIONS
+from bbgky_jax.studies.two_times.correlations import correlations as correlate
 
-DONE, BAD_INPUT, STOPPED = 0, 2, 3
+from .arguments import DONE, STOPPED
+
 _PLOTTED_TIMES = 1001
 
 
@@ -202,15 +203,6 @@ def sweep(arguments: Namespace) -> int:
         if not arguments.no_plot:
             _draw(path)
     return DONE if results.ok.all() else STOPPED
-
-
-def examples(arguments: Namespace) -> int:
-    if arguments.name is not None:
-        print(example_text(arguments.name), end="")
-        return DONE
-    for name in example_names():
-        print(f"{name:<20}{example_text(name).splitlines()[0].lstrip('# ')}")
-    return DONE
 
 
 def _check_not_source(output: Path, source: Path) -> None:

@@ -1,1 +1,0 @@
-"""The bbgky command."""
