@@ -1,7 +1,7 @@
 """Argument checks, memory limits, safe files and linear algebra. Imports nothing else from the package."""
 
 from .banded import Banded, banded, width_of
-from .blocks import branch, by_platform, in_blocks, searches_at_once
+from .blocks import branch, by_platform, in_blocks, in_windows, searches_at_once
 from .checks import (
     SINGLE_PRECISION,
     SYMMETRIC,
@@ -46,7 +46,7 @@ from .linalg import (
     solve_positive,
     spread,
 )
-from .memory import TooLarge, allocating, capacity, magnitude, require, tasks_on_node
+from .memory import TooLarge, aligned_empty, allocating, capacity, magnitude, require, tasks_on_node
 from .numbers import ROUNDING, TINY, Array, Json, Scalar, T
 from .precision import DOUBLE, PRECISIONS, SINGLE, full_products, like, rounded
 from .progress import late_bar, quietly, say

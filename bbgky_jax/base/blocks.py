@@ -1,15 +1,19 @@
 """How many rows go through a program together. A CPU wants them to stay in its cache, and a card wants them all."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 from .devices import card_room
 from .flow import chosen
 from .numbers import Array, T
 
 _FILLS_A_CARD = 2**24  # Points. Each operation then far outlasts its launch, and larger blocks only take memory.
+_WINDOW_BYTES, _LONGEST_WINDOW = 2**16, 128  # The rows that fill up a window cost about as much as its call.
 _BYTES_A_POINT = 2**11  # With all the stages of a step, and room for a gradient.
 
 
@@ -48,3 +52,18 @@ def in_blocks(f: Callable[[int], T], rows: int, length: int, cached: int) -> T:
     if on_cpu == on_card:
         return f(on_cpu)
     return by_platform(cpu=partial(f, on_cpu), card=partial(f, on_card))
+
+
+def in_windows(f: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """f(rows) on the host, where f takes each row for itself. It sees one shape, so it compiles once for any number."""
+    rows = jax.tree.map(np.asarray, rows)
+    leaves = jax.tree.leaves(rows)
+    count = len(leaves[0])
+    row_bytes = sum(math.prod(x.shape[1:]) * x.itemsize for x in leaves)
+    length = int(np.clip(_WINDOW_BYTES // row_bytes, 1, _LONGEST_WINDOW))
+
+    def window(first: int) -> PyTree:
+        index = np.minimum(np.arange(first, first + length), count - 1)
+        return jax.tree.map(np.asarray, f(jax.tree.map(lambda x: x[index], rows)))
+
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *map(window, range(0, count, length)))

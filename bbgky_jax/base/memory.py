@@ -7,11 +7,13 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
 
 from .devices import card_room
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_ALIGNMENT = 64  # Bytes, as XLA wants them.
 _SURELY_FITS = 2**26  # Bytes. Asking for the limits would take longer than such work.
 
 
@@ -93,3 +95,11 @@ def require(size: float, what: str, remedy: str | Callable[[float], str], *, on_
         f"{what} is too large: it needs roughly {needed} GiB of memory, and {room / 2**30:.1f} GiB are left{where}. "
         + (remedy if isinstance(remedy, str) else remedy(room / size))
     )
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty`, at an address at which a program on a CPU reads it without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % _ALIGNMENT
+    return raw[offset : offset + size].view(dtype).reshape(shape)

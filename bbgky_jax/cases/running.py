@@ -9,12 +9,12 @@ import h5py
 import jax
 import numpy as np
 
-from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, warn
+from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, in_windows, warn
 from ..dynamics.methods import Steps, method_of
 from ..results.health import lowest_rdms
 from ..results.result import load_result
 from ..solver.problem import Problem, check_pulses, make_problem
-from ..solver.streaming import Piece, piece_length, stream
+from ..solver.streaming import Piece, stream
 from ..solver.warnings import SAMPLED_TIMES, afterwards, beforehand, instability
 from ..states.cursor import Status
 from ..states.state import State
@@ -38,16 +38,11 @@ _COMMIT_BYTES = 2**22
 _COMMIT_SHARE = 1 / 20  # Of the time, at most. Each commit copies the whole state from its devices to the disk.
 
 
-def _columns(problem: Problem, piece: Piece) -> dict[str, np.ndarray]:
-    """Padding to one length lets one compiled program derive the columns of every piece."""
-    count, length = len(piece.rows.states.coefficients), piece_length(problem)
-    padded = jax.tree.map(lambda x: x.take(np.arange(length), 0, mode="clip"), piece.rows)
-    return {name: np.asarray(values)[:count] for name, values in columns(*padded).items()}
+def _columns(piece: Piece) -> dict[str, np.ndarray]:
+    return in_windows(lambda rows: columns(*rows), piece.rows)
 
 
-def _record(
-    problem: Problem, pieces: Iterator[Piece], path: Path, notes: Notes, interrupted: Callable[[], bool]
-) -> None:
+def _record(pieces: Iterator[Piece], path: Path, notes: Notes, interrupted: Callable[[], bool]) -> None:
     """Append the pieces to the file, a few seconds' worth at a time. `notes` replace any earlier verdict."""
     file, due = journal.Journal(path), time.monotonic() + _COMMIT_SECONDS
     waiting: list[dict[str, np.ndarray]] = []
@@ -61,7 +56,7 @@ def _record(
     try:
         for piece in pieces:
             if len(piece.rows.states.coefficients):
-                waiting.append(_columns(problem, piece))
+                waiting.append(_columns(piece))
             last = piece
             if interrupted():
                 break
@@ -115,8 +110,8 @@ def _run(
             file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8)).attrs["name"] = name
 
     checkpoint = Checkpoint(0, first.stop, first.cursor)
-    journal.create(path, header, len(case.times), _columns(problem, first), checkpoint, notes)
-    _record(problem, pieces, path, notes, interrupted)
+    journal.create(path, header, len(case.times), _columns(first), checkpoint, notes)
+    _record(pieces, path, notes, interrupted)
     return _judge(problem, path, notes)
 
 
@@ -189,6 +184,6 @@ def resume_case(
         if stop < 0 or cursor.t == cursor.saved_t:
             stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1
             cursor = cursor._replace(y=cursor.saved_y)  # A pulse at that time is yet to come.
-        _record(problem, stream(problem, cursor, stop, progress=progress), path, notes, interrupted)
+        _record(stream(problem, cursor, stop, progress=progress), path, notes, interrupted)
         unstable = _of_closure(_judge(problem, path, notes))
     warn(unstable)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..base import ROUNDING, Array, Cause, Doubt, program
+from ..base import ROUNDING, Array, Cause, Doubt, in_windows, program
 from ..dynamics.methods import Steps, method_of
 from ..dynamics.representations.rdm import Rdm
 from ..fock.packing import unpack
@@ -33,6 +33,13 @@ def _reduced(states: State, top: int) -> list[Array]:
     return [states.map(State.packed, order) for order in range(1, top + 1)]
 
 
+def packed_rdms(states: State, top: int) -> list[np.ndarray]:
+    """Those of the orders up to `top`, for the states of one run or of many."""
+    if np.ndim(states.count) > 1:
+        return [np.asarray(x) for x in _reduced(states, top)]
+    return in_windows(lambda window: _reduced(window, top), states)
+
+
 def lowest_rdms(contents: Contents) -> list[np.ndarray]:
     """The packed ρ₁ and ρ₂ of each time, as far as `diagnose` needs them and they were kept."""
     states, kept = contents.states, contents.states.representation
@@ -40,7 +47,7 @@ def lowest_rdms(contents: Contents) -> list[np.ndarray]:
         return []
     if isinstance(kept, Rdm) and kept.order == 1:
         return [np.asarray(states.coefficients)]
-    return [np.asarray(x) for x in _reduced(states, kept.dense_order if contents.solved.can_go_negative else 1)]
+    return packed_rdms(states, kept.dense_order if contents.solved.can_go_negative else 1)
 
 
 def _in_blocks(packed: np.ndarray) -> Iterator[Array]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..base import Array, held
+from ..base import Array, held, with_row
 from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor, Soundness
 from .arrival import Progress, Record, arrive
@@ -40,10 +40,14 @@ def _keeps_checkpoints(equation: Equation, stepping: Stepping, segments: int) ->
     return segments * count * _checkpoint_bytes(equation) <= _KEPT_BYTES
 
 
+def _to_stop(run: Run, stepping: Stepping, progress: Progress, stop: Stops) -> tuple[Progress, dict[str, PyTree]]:
+    end = integrate(run.equation, stepping, progress.cursor, progress.probe, stop, progress.heads_for(stop))
+    return arrive(run.equation, run.record, progress, stop, end)
+
+
 def _scan(run: Run, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
     def advance(progress: Progress, stop: Stops) -> tuple[Progress, dict[str, PyTree]]:
-        end = integrate(run.equation, stepping, progress.cursor, progress.probe, stop, progress.heads_for(stop))
-        return arrive(run.equation, run.record, progress, stop, end)
+        return _to_stop(run, stepping, progress, stop)
 
     # Under jax.checkpoint, the backward pass keeps one state a segment, and solves the segment again.
     keep = _keeps_checkpoints(run.equation, stepping, len(run.stops.time))
@@ -105,3 +109,32 @@ def march(
     unsound = cursor.step_state.soundness != Soundness.SOUND
     numbers, rest = eqx.partition((cursor, records), eqx.is_inexact_array)
     return eqx.combine(jax.tree.map(partial(_nan_derivative_if, unsound), numbers), rest)
+
+
+def march_through(
+    equation: Equation, stepping: Stepping, record: Record, cursor: Cursor, stops: Stops, count: Array
+) -> tuple[Cursor, dict[str, PyTree]]:
+    """`march` through the first `count` stops, or until one is not reached. The other records are zero.
+
+    One program then serves every number of stops. It has no reverse derivative, so it traces no rule for one.
+    """
+    run = Run(equation.hoisted(), record, cursor, jax.tree.map(jnp.asarray, stops))
+
+    @jax.jit  # It is traced only once, for its shapes and for the loop.
+    def advance(progress: Progress, index: Array) -> tuple[Progress, dict[str, PyTree]]:
+        return _to_stop(run, stepping, progress, jax.tree.map(lambda x: x[index], run.stops))
+
+    def is_going(carry: tuple[Array, Progress, PyTree]) -> Array:
+        index, progress, _ = carry
+        return (index < count) & progress.running
+
+    def step(carry: tuple[Array, Progress, PyTree]) -> tuple[Array, Progress, PyTree]:
+        index, progress, records = carry
+        progress, row = advance(progress, index)
+        return index + 1, progress, with_row(records, index, row)
+
+    first, progress = jnp.zeros((), "uint32"), Progress.at(cursor, run.equation, stepping)
+    row = advance.eval_shape(progress, first)[1]
+    records = jax.tree.map(lambda x: jnp.zeros((len(stops.time), *x.shape), x.dtype), row)
+    _, progress, records = jax.lax.while_loop(is_going, step, (first, progress, records))
+    return progress.cursor, records

@@ -65,7 +65,6 @@ from .drives.jumps import has_hidden_jump
 from .drives.signals import derivative_orders, drive_orders
 from .drives.survey import survey
 from .legend import legend_of
-from .march import march
 from .options import Options, as_options
 from .schedule import Stops, as_times, at_save_times, schedule
 from .segment import Stepping
@@ -76,7 +75,7 @@ _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations t
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
 _OF_DRIVES = 1e-3  # Of a splitting's tolerance: that to which its drives are surveyed.
-_NEVER = np.asarray(2**62)
+NEVER = 2**62  # A count of steps.
 
 
 def _probe_times(times: Array) -> Array:
@@ -258,9 +257,6 @@ class Problem(eqx.Module):
             "observables": {name: f(state) for name, f in self.observe.items()},
         }
 
-    def advance(self, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, PyTree]]:
-        return march(self.equation, self.stepping, self.record, cursor, stops)
-
     def require(self, program: Program, *arguments: object) -> None:
         """Raise unless the program fits in memory, by the compiler's own figure. Small problems are not asked."""
         if self.equation.workspace > LARGE:
@@ -304,7 +300,7 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
         bound=as_scalar("bound", options.bound, above=_LEAST_BOUND),
         begin=namespace(times).asarray(times[0]),
         duration=namespace(times).asarray(times[-1] - times[0]),
-        pause_at=_NEVER,
+        pause_at=np.asarray(NEVER),
         averaged=0 if equation.smooth else state.coefficients.size,
         stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )

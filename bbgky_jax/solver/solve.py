@@ -4,21 +4,35 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Cause, Doubt, TooLarge, held, held_here, in_reach, is_traced, is_transformed, program, require, warn
+from ..base import (
+    Cause,
+    Doubt,
+    TooLarge,
+    aligned_empty,
+    held,
+    held_here,
+    in_reach,
+    is_traced,
+    is_transformed,
+    program,
+    require,
+    warn,
+)
 from ..results.result import UNSOUND, Result
 from ..states.cursor import Soundness, Status
 from ..states.state import State
 from ..systems.base import System
+from .march import march
 from .options import with_options
-from .problem import Problem, check_pulses, make_problem
+from .problem import NEVER, Problem, check_pulses, make_problem
 from .streaming import stream
 from .warnings import beforehand, judged
 
 
 @program
 def run(problem: Problem) -> Result:
-    """The whole run as one compiled program."""
-    cursor, records = problem.advance(problem.cursor, problem.stops)
+    """The whole run as one compiled program, which can be transformed, and whose result stays on its devices."""
+    cursor, records = march(problem.equation, problem.stepping, problem.record, problem.cursor, problem.stops)
     if len(problem.slots) < len(problem.stops.time):
         records = jax.tree.map(lambda x: x[problem.slots], records)
     rows = records["states"], records["series"] | records["work"], records["observables"]
@@ -27,18 +41,24 @@ def run(problem: Problem) -> Result:
     )
 
 
-def _run_in_pieces(problem: Problem, progress: bool) -> tuple[Result, list[Doubt]]:
-    """With a doubt, if the memory ran out on the way."""
-    rows, cut_short = [], []
+def _run_in_pieces(problem: Problem, progress: bool, pauses: bool) -> tuple[Result, list[Doubt]]:
+    """The result, and a warning if the memory ran out on the way. Without `pauses`, a piece ends only at a stop."""
+    stored: list[np.ndarray] = []
+    filled, cut_short = 0, []
     try:
-        for piece in stream(problem, problem.cursor, progress=progress):
-            rows.append(piece.rows)
+        for piece in stream(problem, problem.cursor, progress=progress, steps=None if pauses else NEVER):
+            columns, structure = jax.tree.flatten(piece.rows)
+            stored = stored or [aligned_empty((len(problem.times), *x.shape[1:]), x.dtype) for x in columns]
+            for whole, part in zip(stored, columns):
+                whole[filled : filled + len(part)] = part
+            filled += len(columns[0])
     except TooLarge as error:
-        if not rows:
+        if not filled:
             raise
         cut_short.append(Doubt(Cause.MEMORY, f"The run is cut short. {error}"))
-    index = np.arange(len(problem.times))
-    states, series, observed = jax.tree.map(lambda *x: np.concatenate(x).take(index, 0, mode="clip"), *rows)
+    for whole in stored:  # As in `run`, the times that were not reached repeat the last that was.
+        whole[filled:] = whole[filled - 1]
+    states, series, observed = jax.tree.unflatten(structure, stored)
     found = problem.times, states, series, observed, piece.cursor, problem.representation
     return Result(*found, pulses=problem.equation.pulses), cut_short
 
@@ -72,8 +92,9 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
         return _with_sound_derivative(run(problem))
     warn(before := beforehand(problem))
     # Ctrl-C acts only between programs, so a run that is known to crawl goes in pieces.
-    if (progress or problem.stepping.limits.stalled == Status.STALLED_AT_WALL) and not is_transformed():
-        result, cut_short = _run_in_pieces(problem, progress)
+    pauses = progress or problem.stepping.limits.stalled == Status.STALLED_AT_WALL
+    if (pauses or problem.equation.mesh is None) and not is_transformed():
+        result, cut_short = _run_in_pieces(problem, progress, pauses)
     else:
         problem.require(run, problem)
         result, cut_short = run(problem), []

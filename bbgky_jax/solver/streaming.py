@@ -1,11 +1,11 @@
-"""A run in pieces of bounded time and size, for progress bars and for writing as it goes."""
+"""A run in pieces of bounded time and size: one compiled program for any save times, progress bars and files."""
 
+import dataclasses
 import sys
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -14,11 +14,12 @@ from tqdm import tqdm
 from ..base import Array, in_reach, on_host, program
 from ..states.cursor import Cursor, Status
 from ..states.state import State
+from .march import march_through
 from .problem import Problem
 from .schedule import Stops
 
 _PIECE_SECONDS = 1.0
-_PIECE_BYTES = 2**23
+_PIECE_BYTES, _MOST_STOPS = 2**20, 512  # Of the rows of a piece, which are cleared even if they are not used.
 _TOGETHER = 8  # Steps in a piece of several processes. Their clocks differ, and their pieces must not.
 
 
@@ -37,35 +38,35 @@ class Piece(NamedTuple):
 
 
 @program
-def advance(problem: Problem, cursor: Cursor, stops: Stops) -> tuple[Cursor, dict[str, PyTree]]:
-    return problem.advance(cursor, stops)
+def advance(
+    problem: Problem, cursor: Cursor, stops: Stops, count: Array, pause_at: Array
+) -> tuple[Cursor, dict[str, PyTree]]:
+    """Through the first `count` stops, but only until the run has taken `pause_at` steps."""
+    limits = dataclasses.replace(problem.stepping.limits, pause_at=pause_at)
+    stepping = dataclasses.replace(problem.stepping, limits=limits)
+    return march_through(problem.equation, stepping, problem.record, cursor, stops, count)
 
 
-def piece_length(problem: Problem) -> int:
-    """Stops a piece. Each costs one record, even after a pause, so large states get few."""
-    return int(np.clip(_PIECE_BYTES // (64 * problem.representation.size + problem.row_bytes), 1, 64))
-
-
-def _window(stops: Stops, first: int, length: int) -> Stops:
+def _window(stops: Stops, first: int, length: int) -> tuple[Stops, Array]:
+    """So many stops, padded with the last, and the number of the true ones."""
     index = np.arange(first, first + length)
-    beyond = index >= len(stops.time)
-    window = Stops(*(column[np.minimum(index, len(stops.time) - 1)] for column in stops))
-    window = window._replace(pulse=np.where(beyond, -1, window.pulse))
-    return window._replace(idle=window.idle | beyond, saves=window.saves & ~beyond, projects=window.projects & ~beyond)
+    window = Stops(*(column.take(index, mode="clip") for column in stops))
+    return window, np.asarray(min(length, len(stops.time) - first))
 
 
 def _with_numbers(cursor: Cursor) -> Cursor:
     """With all but its states on the host."""
     empty = np.zeros(0)
-    numbers = jax.device_get(cursor._replace(y=empty, saved_y=empty))
+    numbers = jax.tree.map(np.asarray, cursor._replace(y=empty, saved_y=empty))
     return numbers._replace(y=cursor.y, saved_y=cursor.saved_y)
 
 
 def _fetched(rows: Rows, wanted: np.ndarray) -> Rows:
-    """Between two save times, nothing is copied."""
+    """Between two save times, nothing is copied. On a CPU, nor is a window that is wanted whole."""
     if not wanted.any():
         return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), rows)
-    return jax.tree.map(lambda x: on_host(x)[wanted], rows)
+    index = slice(None) if wanted.all() else wanted
+    return jax.tree.map(lambda x: on_host(x)[index], rows)
 
 
 def stream(
@@ -74,23 +75,25 @@ def stream(
     """Carry the run on from `cursor` until it ends or fails, so many `steps` or about a second at a time."""
     steps = steps or (_TOGETHER if problem.spans_processes else None)
     cursor = cursor._replace(y=problem.equation.placed(cursor.y), saved_y=problem.equation.placed(cursor.saved_y))
-    stops, length, budget = problem.stops, piece_length(problem), steps or 1
+    stops = jax.tree.map(np.asarray, problem.stops)
+    length = int(np.clip(_PIECE_BYTES // problem.row_bytes, 1, _MOST_STOPS))
     # Without the schedule, one compiled program serves runs of every length.
-    core = eqx.tree_at(lambda p: (p.times, p.stops, p.slots, p.cursor), problem, (None,) * 4)
-    problem.require(advance, core, cursor, _window(stops, stop, length))
+    unscheduled: PyTree = dict.fromkeys(("times", "stops", "slots", "cursor"))
+    core = dataclasses.replace(problem, **unscheduled)
+    problem.require(advance, core, cursor, *_window(stops, stop, length), np.asarray(0))
     bar_format = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
     first, last = float(problem.times[0]), float(problem.times[-1])
-    done = float(cursor.t) - first
+    done, budget = float(cursor.t) - first, steps or 1
     with tqdm(total=last - first, initial=done, file=sys.stderr, disable=not progress, bar_format=bar_format) as bar:
         while stop < len(stops.time) and cursor.step_state.status <= Status.PAUSED:
-            window, before, clock = _window(stops, stop, length), int(cursor.step_state.steps), time.perf_counter()
-            core = eqx.tree_at(lambda p: p.stepping.limits.pause_at, core, np.asarray(before + budget))
-            cursor, records = advance(core, cursor, window)
+            window, count = _window(stops, stop, length)
+            before, clock = int(cursor.step_state.steps), time.perf_counter()
+            cursor, records = advance(core, cursor, window, count, np.asarray(before + budget))
             cursor = _with_numbers(cursor)
             speed = (int(cursor.step_state.steps) - before) / (time.perf_counter() - clock)
             budget = steps or int(np.clip(speed * _PIECE_SECONDS, 1, 30 * budget))
             reached = np.asarray(records["reached"])
-            stop = min(stop + int(reached.sum()), len(stops.time))
+            stop += int(reached.sum())
             rows = Rows(records["states"], records["series"] | records["work"], records["observables"])
             bar.update(min(float(cursor.t), last) - first - bar.n)
             yield Piece(in_reach(cursor), stop, _fetched(rows, reached & window.saves))

@@ -14,9 +14,8 @@ from ..fock.interactions import as_interaction
 from ..fock.packing import unpack
 from ..observables.time_of_flight import FLIGHT, leaves
 from ..results import missing_modes
-from ..results.health import WALL, diagnose, lowest_rdms
+from ..results.health import WALL, diagnose, lowest_rdms, packed_rdms
 from ..results.result import Result
-from ..states.state import State
 from ..systems.drive import Drive
 from ..systems.lee_huang_yang import against_collapse
 from ..systems.modes import ModeSystem
@@ -67,7 +66,7 @@ def instability(problem: Problem, result: Result, rho1: np.ndarray | None = None
     if not problem.equation.may_be_unstable or problem.equation.stops_if_unstable:
         return None
     times, orbitals = np.asarray(result.times), result.states.packed_orbitals
-    rho1 = np.asarray(result.states.map(State.packed, 1)) if rho1 is None else rho1
+    rho1 = packed_rdms(result.states, 1)[0] if rho1 is None else rho1
     index = np.linspace(0, np.sum(times <= result.t_end) - 1, SAMPLED_TIMES).astype(int)
     if orbitals is not None:
         orbitals = np.asarray(orbitals)[index]
