@@ -17,6 +17,10 @@ import bbgky_jax as bb
 from bbgky_jax.base.compiling import program
 
 CLUSTER = bb.ClusterClosure()  # That of the paper.
+# "From cold" means with nothing on disk either. A benchmark of the cache asks for one.
+if "JAX_ENABLE_COMPILATION_CACHE" not in os.environ:
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "0"
+    jax.config.update("jax_enable_compilation_cache", False)
 OUTPUT = Path(__file__).parent / "output"
 
 
@@ -53,12 +57,15 @@ def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 
-def fresh(function: Callable[..., Any], *arguments: Any, timeout: float | None = None) -> Any:
-    """function(*arguments) in a new process, so that nothing is compiled yet and peak memory is its own."""
+def fresh(function: Callable[..., Any], *arguments: Any, timeout: float | None = None, cache: str | None = None) -> Any:
+    """function(*arguments) in a new process, so that peak memory is its own. It finds only the programs in `cache`."""
     module = Path(function.__code__.co_filename)
     code = f"import json, {module.stem} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
     command = [sys.executable, "-c", code]
-    printed = subprocess.run(command, cwd=module.parent, stdout=subprocess.PIPE, check=True, timeout=timeout)
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "1" if cache else "0", "XDG_CACHE_HOME": cache or ""}
+    printed = subprocess.run(
+        command, cwd=module.parent, env=environment, stdout=subprocess.PIPE, check=True, timeout=timeout
+    )
     return json.loads(printed.stdout.splitlines()[-1])
 
 
