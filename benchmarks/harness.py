@@ -15,6 +15,7 @@ import numpy as np
 
 import bbgky_jax as bb
 from bbgky_jax.base.compiling import program
+from bbgky_jax.dynamics.representations.rdm import Rdm
 
 CLUSTER = bb.ClusterClosure()  # That of the paper.
 # "From cold" means with nothing on disk either. A benchmark of the cache asks for one.
@@ -37,6 +38,8 @@ def best(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
 
 def looped(system: Any, state: bb.State, count: int, **options: Any) -> Callable[[], Any]:
     """`count` right-hand sides in a compiled loop, as the integrator calls them. Each depends on the last."""
+    if isinstance(state.representation, Rdm) and state.order > 1:  # The default closure would convert it.
+        options = {"closure": CLUSTER} | options
 
     @program
     def loop(system: Any, state: bb.State) -> bb.State:

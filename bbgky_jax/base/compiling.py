@@ -10,11 +10,14 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from .cache import keep_programs
+from .devices import local_devices
 from .memory import allocating
 
 # XLA's older CPU code generator compiles a solve in two thirds of the time, and the result runs no slower.
 # JAX 0.11 no longer has it.
 _OPTIONS: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}
+# LLVM's higher levels take a tenth longer, and on a CPU their code is no faster. With gathers it is often slower.
+_ON_CPU = {"xla_backend_optimization_level": 1}
 # Unoptimised code compiles in half the time, and runs half as fast. That pays for a brief program, used only once.
 _HASTY = {"xla_backend_optimization_level": 0}
 _BRIEF = 2**15  # Numbers among the arguments, up to which a search or a measurement runs for less than it compiles.
@@ -36,8 +39,8 @@ def _is_known(name: str, value: int) -> bool:
     return True
 
 
-def compiler_options(hasty: bool = False) -> dict[str, int] | None:
-    wanted = {**_OPTIONS, **_HASTY} if hasty else _OPTIONS
+def compiler_options(on_cpu: bool, hasty: bool) -> dict[str, int] | None:
+    wanted = _OPTIONS | (_ON_CPU if on_cpu else {}) | (_HASTY if hasty else {})
     return {name: value for name, value in wanted.items() if _is_known(name, value)} or None
 
 
@@ -56,15 +59,17 @@ class Program:
         jit: Callable[..., PyTree] = eqx.filter_jit  # Its signature leaves out the keywords that it passes on to JAX.
 
         @functools.cache
-        def with_options(hasty: bool) -> PyTree:
-            return jit(f, compiler_options=compiler_options(hasty))
+        def with_options(on_cpu: bool, hasty: bool) -> PyTree:
+            return jit(f, compiler_options=compiler_options(on_cpu, hasty))
 
         self._nested, self._with_options, self._brief = jit(f), with_options, brief
         functools.update_wrapper(self, f)
 
     def _outermost(self, arguments: PyTree) -> PyTree:
         may_hurry = self._brief and _single_use.is_set()
-        return self._with_options(may_hurry and sum(getattr(x, "size", 0) for x in jax.tree.leaves(arguments)) < _BRIEF)
+        hasty = may_hurry and sum(getattr(x, "size", 0) for x in jax.tree.leaves(arguments)) < _BRIEF
+        hasty |= jax.config.values["jax_disable_most_optimizations"]  # Our level would override that setting.
+        return self._with_options(local_devices()[0].platform == "cpu", hasty)
 
     def __call__(self, *arguments: object) -> PyTree:
         keep_programs()

@@ -69,11 +69,15 @@ def _flat(table: Table, size: int) -> tuple[Array, Array]:
 
 def _gathered(table: Table, factor: float, op: Array) -> Array:
     index, weight = _flat(table, len(op))
-    flat = computed_once(op.ravel())
-    if len(index) > _WRITTEN_OUT:
-        return (take(flat, index) * (factor * weight)).sum(0)
-    # Written out, the sum becomes one fused loop.
-    return jnp.asarray(sum(take(flat, index[r]) * (factor * weight[r]) for r in range(len(index))))
+
+    def summed(flat: Array) -> Array:
+        if len(index) > _WRITTEN_OUT:
+            return (take(flat, index) * (factor * weight)).sum(0)
+        # Written out, the sum becomes one fused loop.
+        return jnp.asarray(sum(take(flat, index[r]) * (factor * weight[r]) for r in range(len(index))))
+
+    # From JAX 0.11 on, XLA fuses a chain of gathers in spite of `computed_once`. Each link then multiplies the work.
+    return summed(computed_once(op.ravel())) if op.size < _WORTH_A_BRANCH else isolated(summed, op.ravel())
 
 
 def gather(op: Array, table: Table, factor: float) -> Array:

@@ -5,6 +5,7 @@ itself and beside its orbital, would only have its noise pumped by aliasing. So 
 from it, and what is withheld counts as an error. Times and frequencies are in units of the segment.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -13,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ...base import TINY, Array, Scalar, Split, held
+from ...base import DOUBLE, TINY, Array, Scalar, Split, held, only_if
 from ...dynamics.representations.base import Layout
 from ...dynamics.right_hand_side import Equation
-from ...fock.kernels import computed_once
+from ...fields.phases import phase
 from ...systems.spaces import grid_of, over_components
 from ...systems.trap import potential_over_kinetic
 from ..term import Segment
@@ -36,9 +37,8 @@ def pays(equation: Equation, t: Scalar) -> bool:
     return fine and equation.gauge == "h" and potential_over_kinetic(equation.system, t)[1] < _KINETIC_RULES
 
 
-def _turned(waves: Orbitals, angle: Array) -> Orbitals:
-    """Times exp(i angle). XLA would take the sines again for each orbital."""
-    return (Split(*waves) * Split(jnp.cos(angle), jnp.sin(angle)).map(computed_once)).stacked
+def _turned(waves: Orbitals, factor: Split) -> Orbitals:
+    return (Split(*waves) * factor).stacked
 
 
 class _Waves(NamedTuple):
@@ -60,8 +60,9 @@ class _Waves(NamedTuple):
     def placed(self, vector: Array, waves: Orbitals) -> Array:
         return self.written(vector, grid_of(self.kind.space).to_levels(waves, True))
 
-    def flown(self, waves: Orbitals, duration: Scalar) -> Orbitals:
-        return _turned(waves, -duration * self.frequencies)
+    def flight(self, duration: Scalar) -> Split:
+        """The factor by which the kinetic energy turns each wave."""
+        return phase(DOUBLE, -duration * self.frequencies)
 
     def mean_frequencies(self, waves: Orbitals) -> Float[Array, "modes 1 1"]:
         weights = (waves**2).sum(0)
@@ -77,8 +78,8 @@ def _force_and_slope(
 
     def force_at(force: Array, ago: Array) -> tuple[Array, Orbitals]:
         earlier = y - ago * force
-        force = rate(ago, waves.placed(earlier, waves.flown(waves.of(earlier), -ago)))
-        return force, _turned(waves.of(force), -ago * own)
+        force = rate(ago, waves.placed(earlier, _turned(waves.of(earlier), waves.flight(-ago))))
+        return force, _turned(waves.of(force), phase(DOUBLE, -ago * own))
 
     # As a scan, the equation is compiled once for both.
     now, before = jax.lax.scan(force_at, cast(Array, jnp.zeros_like(y)), jnp.stack([0.0, instant]))[1]
@@ -114,19 +115,28 @@ class Lawson(AbstractOneStep):
         detunings = held(waves.frequencies - waves.mean_frequencies(start))
         resolved = held(step * jnp.minimum(waves.frequencies, jnp.abs(detunings))) < _RESOLVED
 
-        def out_of_picture(tau: Scalar, z: Array) -> Array:
-            return waves.placed(z, waves.flown(waves.read(z), tau))
+        def out_of_picture(flight: Split, z: Array) -> Array:
+            return waves.placed(z, _turned(waves.read(z), flight))
 
         def in_picture(tau: Scalar, z: Array, args: Segment) -> Array:
-            force = terms.vf(t0 + tau, out_of_picture(tau, z), args)
-            return waves.written(force, resolved * waves.flown(waves.of(force), -tau))
+            flight = waves.flight(tau)
+            force = terms.vf(t0 + tau, out_of_picture(flight, z), args)
+            return waves.written(force, resolved * _turned(waves.of(force), flight.conj()))
 
         z1, error = self.stages.advance(diffrax.ODETerm(in_picture), 0.0, step, waves.written(y0, start), args)
-        y1 = out_of_picture(step, z1)
+        flight = waves.flight(step)
+        y1 = out_of_picture(flight, z1)
 
-        still, end, step = held((waves, y1, step))
-        force, slope = _force_and_slope(still, lambda ago, y: terms.vf(t1 - ago, y, args), end, step)
-        reach = jnp.where(resolved, 0.0, 1 / jnp.where(resolved, 1.0, detunings))
-        span = jnp.maximum(step, _SECULAR * args.limits.duration / (length + TINY))
-        withheld = held(_withheld(still.of(end), force, slope, reach, step, span))
-        return y1, still.placed(error, still.flown(still.read(error), step) + withheld)
+        still, end, step, t1 = held((waves, args.equation.apart(y1)[0], step, t1))
+        # A correction acts on the orbitals only through what it has done to the RDMs, and would be most of the work.
+        uncorrected = dataclasses.replace(held(args.equation), correction=None)
+        plain = dataclasses.replace(args.for_probe(), equation=uncorrected)
+
+        def withheld() -> Orbitals:
+            force, slope = _force_and_slope(still, lambda ago, y: terms.vf(t1 - ago, y, plain), end, step)
+            reach = jnp.where(resolved, 0.0, 1 / jnp.where(resolved, 1.0, detunings))
+            span = jnp.maximum(step, _SECULAR * plain.limits.duration / (plain.clock.length + TINY))
+            return _withheld(still.of(end), force, slope, reach, step, span)
+
+        left_out = only_if(~resolved.all(), withheld, jnp.zeros(start.shape))
+        return y1, still.placed(error, _turned(still.read(error), held(flight)) + left_out)
