@@ -13,7 +13,7 @@ from .flow import chosen
 from .numbers import Array, T
 
 _FILLS_A_CARD = 2**24  # Points. Each operation then far outlasts its launch, and larger blocks only take memory.
-_WINDOW_BYTES, _LONGEST_WINDOW = 2**16, 128  # The rows that fill up a window cost about as much as its call.
+_WINDOW_BYTES, _LONGEST_WINDOW = 2**19, 128  # The rows that fill up a window cost about as much as its call.
 _BYTES_A_POINT = 2**11  # With all the stages of a step, and room for a gradient.
 
 

@@ -180,9 +180,20 @@ def _variance(state: Fluctuations, apply: Linear) -> Array:
 # The numbers of atoms at all points, or at all momenta
 
 
-def _moments(first: Gas, second: Gas) -> tuple[Array, Array]:
-    """⟨b†_y b_x⟩ and ⟨b_x b_y⟩, with x of the first and y of the second."""
-    return first.v.T @ second.v.conj(), first.u.T @ second.v
+class _Moments(NamedTuple):
+    """With x of the first gas and y of the second. Their two products are most of the work."""
+
+    first: Gas
+    second: Gas
+    normal: Array  # ⟨b†_y b_x⟩
+    anomalous: Array  # ⟨b_x b_y⟩
+
+    @staticmethod
+    def of(first: Gas, second: Gas) -> "_Moments":
+        return _Moments(first, second, first.v.T @ second.v.conj(), first.u.T @ second.v)
+
+    def at(self, points: np.ndarray) -> "_Moments":
+        return _Moments(self.first, self.second.at(points), self.normal[:, points], self.anomalous[:, points])
 
 
 def _alike(first: Gas, second: Gas) -> Array:
@@ -190,17 +201,17 @@ def _alike(first: Gas, second: Gas) -> Array:
     return (first.species[:, None] == second.species) / second.share
 
 
-def _with_condensate(first: Gas, second: Gas) -> Array:
+def _with_condensate(moments: _Moments) -> Array:
     """The linear part, without its shot noise."""
-    normal, anomalous = _moments(first, second)
+    first, second, normal, anomalous = moments
     beat = 2 * (first.phi[:, None].conj() * (normal * second.phi + anomalous * second.phi.conj())).real
     fixed = _alike(first, second) * _square(first.phi)[:, None] * _square(second.phi)
     return jnp.sqrt(first.condensed)[:, None] * jnp.sqrt(second.condensed) * (beat - fixed)
 
 
-def _among_depleted(first: Gas, second: Gas) -> Array:
+def _among_depleted(moments: _Moments) -> Array:
     """Wick's terms, without their shot noise. The last comes from the commutator [b, b†] = 1 − φφ†."""
-    normal, anomalous = _moments(first, second)
+    first, second, normal, anomalous = moments
     fixed = _alike(first, second) * (first.phi[:, None].conj() * normal * second.phi).real
     return _square(normal) + _square(anomalous) - fixed
 
@@ -251,7 +262,13 @@ def _connected(state: Fluctuations, second: np.ndarray, to_momentum: Linear | No
     """
     here, seen = Gas.of(state), to_momentum or jnp.asarray
     there = here.seen(seen)
-    found = _with_condensate(there, there.at(second))
+    has_all_pairs = state.with_wick and not state.sampled
+    in_position = _Moments.of(here, here) if has_all_pairs else None
+    if in_position is not None and to_momentum is None:
+        asked = in_position.at(second)
+    else:
+        asked = _Moments.of(there, there.at(second))
+    found = _with_condensate(asked)
     if not state.with_wick:
         return found
     shapes, amounts = _screening_of_numbers(state, here, seen)
@@ -259,15 +276,15 @@ def _connected(state: Fluctuations, second: np.ndarray, to_momentum: Linear | No
 
     # The covariances of each shape with the numbers at the points, and with those that are asked for.
     with_points = shapes * (left * right.conj()).real.sum(0)
-    if state.sampled:
+    if in_position is None:
         found += _commutator_defect(state, here, second) + _unknown(state, second)
     else:
-        with_points += shapes @ _among_depleted(here, here)
-        found += _among_depleted(there, there.at(second))
+        with_points += shapes @ _among_depleted(in_position)
+        found += _among_depleted(asked)
     with_numbers = with_points
     if to_momentum is not None:
         single = (left.T @ seen(right).conj() * seen(jnp.eye(state.space.size))).real
-        with_numbers = shapes @ (single + _among_depleted(here, there))
+        with_numbers = shapes @ (single + _among_depleted(_Moments.of(here, there)))
 
     screened = with_numbers[:, second] + with_points @ (shapes.T @ amounts[:, second])
     return found + amounts.T @ screened + with_numbers.T @ amounts[:, second]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact, PyTree
 
-from ..base import Array, T, by_platform
+from ..base import Array, T, by_platform, is_transformed
 from .basis import dimension
 from .tables import Table, addition, as_matrix, removal
 
@@ -48,7 +48,7 @@ def isolated(f: Callable[..., T], *arrays: PyTree) -> T:
     XLA would fuse a long elementwise sum into the gathers that read it, and then vectorise none of it. It fuses
     nothing across a branch. Small arrays are not worth the branch, and a GPU would wait for the host at each.
     """
-    if max(x.size for x in jax.tree.leaves(arrays)) < _WORTH_A_BRANCH:
+    if max(x.size for x in jax.tree.leaves(arrays)) < _WORTH_A_BRANCH or not is_transformed():
         return f(*arrays)
     traced = jax.jit(f)
     value = traced.eval_shape(*arrays)

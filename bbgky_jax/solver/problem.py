@@ -231,6 +231,8 @@ class Problem(eqx.Module):
         return spans_processes(self.equation.mesh)
 
     def on_one_device(self) -> "Problem":
+        if self.equation.mesh is None:
+            return self
         return dataclasses.replace(self, equation=dataclasses.replace(self.equation, mesh=None))
 
     def record(self, t: Array, y: Array) -> dict[str, PyTree]:

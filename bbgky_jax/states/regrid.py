@@ -6,11 +6,11 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Split, dagger, held, is_traced
+from ..base import Array, Split, dagger, held, is_traced, namespace
 from ..dynamics.representations.bogoliubov import Bogoliubov
 from ..fields import sampling
 from ..fields.rows import Cloud, per_species
-from ..fock.packing import to_parts
+from ..fock.packing import to_complex, to_parts
 from ..systems.grids import AbstractGrid
 from ..systems.overlaps import along_axes, check_other_grid, overlaps
 from ..systems.spaces import Space, grid_of, over_components, with_base
@@ -25,10 +25,14 @@ def _moved(matrices: list[np.ndarray], space: Space, rows: Array) -> Array:
     return along_axes(matrices, over_components(space, rows)).reshape(len(rows), -1)
 
 
+def _factors(state: State) -> tuple[Array, Array]:
+    return state.factors
+
+
 def _refuse_loss(state: State, matrices: list[np.ndarray]) -> None:
     if is_traced(state := held(state)):
         return
-    left, right = state.factors
+    left, right = state.map(_factors)
     kept = np.vdot(*(_moved(matrices, state.space, rows) for rows in (right, left))).real / np.vdot(right, left).real
     if not 1 - kept <= _LOST:
         raise ValueError(
@@ -38,12 +42,13 @@ def _refuse_loss(state: State, matrices: list[np.ndarray]) -> None:
 
 
 def _with_orbitals(state: State, space: Space, matrices: list[np.ndarray]) -> State:
-    rows = _moved(matrices, state.space, state.mode_functions)
+    xp = namespace(state)
+    rows = _moved(matrices, state.space, to_complex(xp.asarray(state.packed_orbitals)))
     products = rows @ dagger(rows)
     if not is_traced(products) and np.linalg.eigvalsh(products)[0] < _HALF:
         raise ValueError("The new grid would lose one of the emptier orbitals. Make it wider or finer.")
     # Unlike an eigenbasis, Cholesky's factor has a derivative where the overlaps are those of the identity.
-    orthonormal = jnp.linalg.solve(jnp.linalg.cholesky(products), rows)
+    orthonormal = xp.linalg.solve(xp.linalg.cholesky(products), rows)
     basis = dataclasses.replace(state.representation.basis, space=space)
     kind = dataclasses.replace(state.representation, basis=basis)
     return State(state.coefficients, to_parts(orthonormal), state.count, kind)

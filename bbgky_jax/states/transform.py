@@ -5,7 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from ..base import Array, dagger
+from ..base import Array, dagger, program
+from ..dynamics.bases import Basis
 from ..dynamics.methods import able
 from ..dynamics.representations.abilities import Hierarchy, InOrbitals
 from ..dynamics.representations.base import Representation
@@ -24,6 +25,11 @@ from .state import State, check_state
 _DIAGONAL = 1e-14  # A ρ₁ that is diagonal to rounding keeps its orbitals, also where populations are degenerate.
 
 
+@program
+def _embedded(own: InOrbitals, coefficients: Array, basis: Basis) -> Array:
+    return own.embed(coefficients, basis)
+
+
 def _widened(system: System, state: State, modes: ModeCounts) -> State:
     own = able("embed", state.representation, InOrbitals)
     planned, count = plan_state("embed", InOrbitals, system, state.particles, state.order, modes)
@@ -38,7 +44,7 @@ def _widened(system: System, state: State, modes: ModeCounts) -> State:
         levels = [lowest_orbitals(part, m)[1] for part, m in zip(system.species, new.mode_counts)]
         columns = [complete(functions[rows, s].T, levels[s]) for s, rows in enumerate(old.owners)]
         orbitals = pack_orbitals(stack_species(columns))
-    return State(own.embed(state.coefficients, new), orbitals, count, representation)
+    return State(_embedded(own, state.coefficients, new), orbitals, count, representation)
 
 
 def _into_spinor(system: System, state: State, modes: ModeCounts, spin: Array) -> State:

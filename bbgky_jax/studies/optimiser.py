@@ -3,6 +3,7 @@
 The loss of a closure has narrow valleys that lie askew to its weights. Plain Adam only scales each weight, and stalls.
 """
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -75,6 +76,7 @@ def _update(gradients: PyTree, memory: PyTree, weights: PyTree = None) -> tuple[
     return jax.tree.unflatten(structure, directions), (count, list(moments))
 
 
+@functools.lru_cache(8)  # A new one would be new functions, and compile again.
 def default_optimiser(steps: int, rate: float) -> "optax.GradientTransformation":
     import optax
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from ..base import TINY, Array, as_count, as_scalar
+from ..base import TINY, Array, as_count, as_scalar, program
 from ..closures.base import Closure, Subject
 from ..closures.learned import LearnedClosure
 from ..solver.problem import make_problem
@@ -51,7 +51,7 @@ def _member_gradient(piece: Piece, closure: Closure, options: dict[str, object])
     return (loss, finished), gradient
 
 
-@eqx.filter_jit
+@program
 def _update(
     closure: Closure, gradients: PyTree, optimiser: "optax.GradientTransformation", memory: PyTree
 ) -> tuple[PyTree, PyTree]:

@@ -1,12 +1,12 @@
 """From the functions of one grid to those of another."""
 
+import functools
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from ..base import Array, check_type
+from ..base import Array, check_type, namespace
 from .grids import AbstractGrid, Axis
 
 _SPARE_NODES = 32  # Beyond the π to a wavelength that Gauss's rule needs.
@@ -17,6 +17,7 @@ def gauss_rule(wave_number: float) -> tuple[np.ndarray, np.ndarray]:
     return scipy.special.roots_legendre(int(0.6 * wave_number) + _SPARE_NODES)
 
 
+@functools.lru_cache(3)  # The axes of a grid are often alike.
 def overlaps(new: Axis, old: Axis) -> np.ndarray:
     """The matrix that projects the functions of `old` on those of `new`."""
     if new == old:
@@ -33,7 +34,7 @@ def along_axes(matrices: Sequence[Array], rows: Array) -> Array:
     """One matrix for each axis, on functions whose flat points are the last axis."""
     values = rows.reshape(-1, *(matrix.shape[1] for matrix in matrices))
     for matrix in matrices:  # Each takes the first of the axes and puts it last.
-        values = jnp.tensordot(values, matrix, (1, 1))
+        values = namespace(values, matrix).tensordot(values, matrix, (1, 1))
     return values.reshape(*rows.shape[:-1], -1)
 
 

@@ -17,5 +17,5 @@ def test_programs_run_inside_transformations_that_their_arguments_do_not_show():
 
 def test_an_option_that_xla_does_not_know_is_dropped_alone(monkeypatch):
     monkeypatch.setattr(compiling, "_OPTIONS", {"xla_no_such_option": False})
-    assert compiling.compiler_options(hasty=True) == compiling._HASTY
+    assert compiling.compiler_options(on_cpu=True, hasty=True) == compiling._HASTY
     close(compiling.program(lambda x: 2 * x)(np.ones(2)), 2)

@@ -276,16 +276,29 @@ class Bogoliubov(Profiled, Sampled):
     def condensate(self, coefficients: Array) -> Array:
         return self.turned(coefficients)[0]
 
-    def profiles(self, coefficients: Array) -> Array:
+    def _distributions(self, coefficients: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Those of the condensed and of the depleted atoms: over the points, and over the momenta."""
         rows, signs = self._occupied(coefficients)
-        each = jnp.stack([signs * Split.of(x).square for x in (rows, by_rows(self.space.to_momentum, rows))], 1)
-        condensed, depleted = each[: -self.columns].sum(0), each[-self.columns :].sum(0)
-        if not is_three_dimensional(self.space):
-            return jnp.stack([condensed, depleted])
-        # The rows count the atoms beyond the grid with the condensate. They have its places, but none of its momenta.
-        beyond = self.beyond(coefficients)
-        condensed -= jnp.stack([beyond, condensed[1] * self._beyond_over_condensed(coefficients)])
-        return jnp.stack([condensed, depleted.at[0].add(beyond)])
+
+        def summed(rows: Array) -> tuple[Array, Array]:
+            each = signs * Split.of(rows).square
+            return each[: -self.columns].sum(0), each[-self.columns :].sum(0)
+
+        condensed, depleted = summed(rows)
+        condensed_waves, depleted_waves = summed(by_rows(self.space.to_momentum, rows))
+        if is_three_dimensional(self.space):
+            # The rows count the atoms beyond the grid with the condensate. They have its places, but not its momenta.
+            condensed -= self.beyond(coefficients)
+            depleted += self.beyond(coefficients)
+            condensed_waves *= 1 - self._beyond_over_condensed(coefficients)
+        return (condensed, depleted), (condensed_waves, depleted_waves)
+
+    def profiles(self, coefficients: Array) -> Array:
+        return jnp.stack([jnp.stack(x) for x in zip(*self._distributions(coefficients))])
+
+    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+        # With the stack last, the compiler drops the Fourier transforms for whoever reads only the points.
+        return jnp.stack([condensed + depleted for condensed, depleted in self._distributions(coefficients)])
 
     def _beyond_over_condensed(self, coefficients: Array) -> Array:
         """For each species. It broadcasts over the points."""

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,12 @@ def mean_field_of(state: State) -> State:
     """The condensate of a state on all modes, as a state of order 1. Any other state stays as it is."""
     if not isinstance(state.representation, Bogoliubov):
         return state
-    own, kind = state.representation, order_one(state.representation)
+    return _condensate_of(state)
+
+
+@program
+def _condensate_of(state: State) -> State:
+    own, kind = cast(Bogoliubov, state.representation), order_one(state.representation)
     orbitals = list(by_species(state.space, to_complex(state.coefficients[:, 0]) / np.sqrt(own.portions)))
     if not kind.basis.moves:
         return State(kind.condensates(orbitals), None, state.count, kind)

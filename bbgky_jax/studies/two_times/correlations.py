@@ -26,6 +26,7 @@ from ...base import (
     held,
     is_traced,
     is_transformed,
+    namespace,
     program,
     require,
     show,
@@ -84,7 +85,9 @@ def _grouped(operators: Sequence[OneBody]) -> tuple[OneBody, ...]:
     def form(operator: OneBody) -> PyTree:
         return jax.tree.structure(operator), [(x.shape, x.dtype) for x in jax.tree.leaves(operator)]
 
-    return tuple(jax.tree.map(lambda *x: jnp.stack(x), *group) for _, group in itertools.groupby(operators, form))
+    return tuple(
+        jax.tree.map(lambda *x: namespace(x).stack(x), *group) for _, group in itertools.groupby(operators, form)
+    )
 
 
 def _check_start(state: State) -> None:
