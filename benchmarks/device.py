@@ -76,7 +76,7 @@ def main() -> int:
     parser.add_argument("cases", nargs="*", default=list(CASES), help=f"any of {', '.join(CASES)}; all by default")
     parser.add_argument("--device", choices=list(PLATFORMS), default="gpu")
     parser.add_argument("--small", action="store_true", help="check only that each case runs")
-    parser.add_argument("--minutes", type=float, default=7.5, help="cases that do not fit into these are left out")
+    parser.add_argument("--minutes", type=float, default=15, help="cases that do not fit into these are left out")
     parser.add_argument("--into", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):

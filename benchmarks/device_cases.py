@@ -1,4 +1,4 @@
-"""What device.py runs: each method, a ground state and a gradient.
+"""What device.py runs: each method, ground states, correlations, a sweep and gradients.
 
 A case takes whether to be small. It prepares its state, and returns the function that is timed.
 """
@@ -77,6 +77,14 @@ def wigner(small: bool) -> Run:
     return evolving(system, bb.condensate(system, 1000, "wigner", samples=2**8 if small else 2**16))
 
 
+def wigner_on_a_grid(small: bool) -> Run:
+    """With a loss, whose noise is drawn at each kick."""
+    points = 24 if small else 256
+    system = trap(points, 0.003, radius=points**0.5)
+    state = bb.condensate(system, 5000, "wigner", samples=16 if small else 2048)
+    return evolving(system, state, dissipation=bb.Loss(0.1))
+
+
 def mean_field(small: bool, precision: str = "double") -> Run:
     system = trap(12 if small else 48, 0.1, 3, 4.0 if small else 7.0)
     return evolving(system, bb.condensate(system, 1000, 1), precision=precision)
@@ -93,6 +101,24 @@ def spinor(small: bool) -> Run:
     system = bb.Spinor({"a": part, "b": part}, {("a", "b"): bb.Contact(0.001)}, rabi=raman, exchange=bb.Contact(3e-4))
     loss, pulses = bb.Loss(lambda x, t: 0.1 * x**2 * t, of="a"), {0.4: np.array([[1, 1], [1, -1]]) / np.sqrt(2)}
     return evolving(system, bb.condensate(system, 2000, 1, spin=[1, 1j]), dissipation=loss, pulses=pulses)
+
+
+def spinor_pair(points: int) -> bb.Spinor:
+    part, rabi = trap(points, 0.004, radius=points**0.5), np.array([[0, 0.5j], [-0.5j, 0]])
+    return bb.Spinor({"a": part, "b": part}, {("a", "b"): bb.Contact(0.003)}, rabi=rabi)
+
+
+def spinor_on_all_modes(small: bool) -> Run:
+    system = spinor_pair(16 if small else 128)
+    return evolving(system, bb.condensate(system, 1000, "bogoliubov", spin=[1, 0.5]))
+
+
+def correlations(small: bool) -> Run:
+    """Of the spin of a lossy gas."""
+    system = spinor_pair(16 if small else 1024)
+    state, loss = bb.condensate(system, 1000, 1, spin=[1, 0.5]), bb.Loss(0.05, of="a")
+    times = np.linspace(0, 1, 3 if small else 11)
+    return lambda: bb.correlations(system, state, times, dissipation=loss).values
 
 
 def all_modes(small: bool) -> Run:
@@ -131,6 +157,27 @@ def gradient(small: bool) -> Run:
     return lambda: slope(jnp.cos(jnp.arange(sites)))
 
 
+def couplings(small: bool) -> np.ndarray:
+    return np.linspace(0.1, 2, 4 if small else 4096)
+
+
+def sweep(small: bool) -> Run:
+    state = bb.condensate(chain(3, 100), 100, 2 if small else 3, orbital=[1, 1, 0.5])
+
+    def run() -> jax.Array:
+        runs = bb.sweep(lambda coupling: (chain(3, 100, coupling), state), {"coupling": couplings(small)}, TIMES)
+        return runs.collect(bb.depletion)
+
+    return run
+
+
+def gradients(small: bool) -> Run:
+    """Of the members of that sweep."""
+    state = bb.condensate(chain(3, 100), 100, 2 if small else 3, orbital=[1, 1, 0.5])
+    slope = jax.grad(lambda coupling: bb.depletion(bb.solve(chain(3, 100, coupling), state, TIMES))[-1])
+    return lambda: bb.map_devices(slope, couplings(small))
+
+
 class Case(NamedTuple):
     prepare: Callable[[bool], Run]
     tolerance: float  # Of the largest number. Another rounding may choose other steps, so it follows the run's own.
@@ -142,7 +189,12 @@ CASES = {
     "mean-field": Case(mean_field, 1e-6),
     "single": Case(partial(mean_field, precision="single"), 1e-4),
     "spinor": Case(spinor, 1e-6),
+    "spinor-all-modes": Case(spinor_on_all_modes, 1e-6),
     "wigner": Case(wigner, 1e-6),
+    "wigner-grid": Case(wigner_on_a_grid, 1e-5),
+    "correlations": Case(correlations, 1e-5),
+    "sweep": Case(sweep, 1e-7),
+    "gradients": Case(gradients, 1e-6),
     "gradient": Case(gradient, 1e-6),
     "ground-state": Case(ground_state, 1e-6),
     "spectrum": Case(spectrum, 1e-6),

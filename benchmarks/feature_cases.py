@@ -19,8 +19,8 @@ import bbgky_jax as bb
 
 TIMES = np.linspace(0, 2, 21)
 STAGES = 12  # Right-hand sides in a step of the default solver, and flights in one of the split-step method.
+_CORRECTED = 10  # Times as many steps as without a correction, which is stiff.
 ITERATIONS = 50  # Of a search for a minimum.
-SCRATCH = tempfile.TemporaryDirectory()
 
 
 class Plain(NamedTuple):
@@ -71,8 +71,13 @@ def ring(sites: int, coupling: Any) -> bb.ModeSystem:
     return bb.bose_hubbard(sites, np.exp(0.2j), coupling, potential=0.4 * np.cos(np.arange(sites)), periodic=True)
 
 
+@functools.cache
+def _folder() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory()
+
+
 def scratch(name: str) -> Path:
-    return Path(SCRATCH.name) / name
+    return Path(_folder().name) / name
 
 
 class Inputs:
@@ -163,7 +168,7 @@ def _again(system: Any, result: bb.Result, **options: Any) -> Callable[[], Any]:
 
 def _corrected(x: Inputs) -> Case:
     call = _again(x.lattice, x.pair_run, correction=bb.PositivityFlow())
-    return call, spectra(x.sites**2, 6 * x.pair_run.steps, vectors=True)
+    return call, spectra(x.sites**2, 6 * _CORRECTED * x.pair_run.steps, vectors=True)
 
 
 def _gradient(x: Inputs) -> Case:
@@ -185,7 +190,7 @@ def _converge(x: Inputs) -> Case:
     def call() -> Any:
         return bb.converge(x.lattice, lambda order, modes: x.condensate(order), TIMES, order=2)
 
-    return call, products(x.sites**3, x.sites, 6 * STAGES * x.pair_run.steps)
+    return call, x.pair_steps(2 * x.pair_run.steps)
 
 
 def _from_rdm(x: Inputs) -> Case:

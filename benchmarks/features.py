@@ -6,7 +6,6 @@ a program that several use counts for the first. "commands" names the command li
 """
 
 import contextlib
-import inspect
 import io
 import os
 import shutil
@@ -19,18 +18,11 @@ from pathlib import Path
 
 import jax
 
-import bbgky_jax as bb
 from bbgky_cli.main import main
 from feature_cases import CASES, COMMANDS, Inputs, case_file
 from harness import best, fresh, on_one_core, table, timed
 
 _INSTANT = 1e-3  # Seconds. Nobody waits for a call that takes less, so no baseline counts as quicker.
-
-
-def untimed() -> set[str]:
-    """The public functions that have no case."""
-    functions = {name for name in bb.__all__ if inspect.isfunction(getattr(bb, name))}
-    return functions - {name.partition(",")[0] for name in CASES}
 
 
 def measured(names: list[str], large: bool, is_first_process: bool) -> dict[str, list[float]]:

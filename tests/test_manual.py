@@ -57,6 +57,13 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], anchor
 
 
+def test_every_public_function_has_a_benchmark():
+    from feature_cases import CASES
+
+    functions = {name for name in bb.__all__ if inspect.isfunction(getattr(bb, name))}
+    assert functions <= {name.partition(",")[0] for name in CASES}
+
+
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert [name for name in bb.__all__ if not re.search(rf"`{name}\b", page)] == ["__version__"]

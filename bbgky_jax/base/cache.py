@@ -20,7 +20,8 @@ import jax
 LIMIT = 2**29  # Bytes, for all machines together.
 _LEAST_COUNTED = 2**17  # Bytes an entry. This bounds the number of files too, on which clusters have quotas.
 _BETWEEN_PRUNINGS = 1.0  # Seconds of compilation. Pruning a full folder takes a few percent of that.
-_PROCESSOR = ("model name", "flags", "Features", "CPU part")  # The lines of /proc/cpuinfo on x86 and on ARM.
+PROCESSORS = Path("/proc/cpuinfo")
+_TRAITS = ("model name", "flags", "Features", "CPU part")  # Its lines that matter, on x86 and on ARM.
 _JAX_LEAST_SECONDS = 1.0  # By default JAX keeps only programs that took so long, but a run has many smaller ones.
 
 # What jax.monitoring reports before it reads an entry, before it writes one, and when it has a program.
@@ -34,10 +35,9 @@ _FAILURE = re.compile(
 
 def _machine() -> str:
     """A name for machines that can share programs. XLA compiles for one instruction set and one number of cores."""
-    description = Path("/proc/cpuinfo")
-    if description.exists() and hasattr(os, "sched_getaffinity"):
-        with description.open() as lines:
-            traits = sorted({line for line in lines if line.startswith(_PROCESSOR)}) or [platform.node()]
+    if PROCESSORS.exists() and hasattr(os, "sched_getaffinity"):
+        with PROCESSORS.open() as lines:
+            traits = sorted({line for line in lines if line.startswith(_TRAITS)}) or [platform.node()]
         cores: int | None = len(os.sched_getaffinity(0))
     else:
         traits, cores = [platform.node()], os.cpu_count()

@@ -120,9 +120,10 @@ def _failure(land: Landscape, found: Found, state: State) -> NotConverged:
 def checked(land: Landscape, found: Found, representation: Representation) -> State:
     """The state, if the search ended well. Under `jit`, where nothing can be raised, it is NaN if not."""
     state = land.state(found, representation)
-    good = found.residual <= land.goal
+    residual, energy = (namespace(x).asarray(x) for x in (found.residual, found.energy))
+    good = residual <= land.goal
     if land.tolerance is None:
-        good |= found.residual < _rounding(land, found.energy)
+        good |= residual < _rounding(land, energy)
     if is_traced(good):
         good &= found.tail < land.tolerable
         # The orbitals too, as nothing of a mean field depends on its coefficients.

@@ -55,6 +55,21 @@ def test_the_cache_follows_the_case(tmp_path):
         assert (error < 1e-8) == (closure == "cluster")
 
 
+@pytest.mark.parametrize(
+    "words, status, printed",
+    [
+        ("--help", 0, "converge"),
+        ("--version", 0, bb.__version__),
+        ("examples", 0, "dimer"),
+        ("run a --quite", 2, "--quite"),
+    ],
+)
+def test_what_needs_no_physics_needs_no_jax(words, status, printed):
+    code = "import sys; sys.modules['jax'] = None; from bbgky_cli.main import main; sys.exit(main())"
+    done = subprocess.run([sys.executable, "-c", code, *words.split()], capture_output=True, text=True)
+    assert done.returncode == status and printed in done.stdout + done.stderr
+
+
 def test_examples_are_listed_and_printed(capsys):
     assert main(["examples"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == example_names()

@@ -49,6 +49,7 @@ from ...systems.base import System
 from ...systems.continuum import check_masses
 from ...systems.lee_huang_yang import check_quasiparticles
 from ...systems.spaces import by_species
+from ..condensed.convexity import is_convex_on_grid
 from ..condensed.field import in_phase, may_be_real
 from ..condensed.mean_field import lowest_mean_field
 from ..magnetisation import held_mean_field, with_penalty_of
@@ -215,7 +216,7 @@ def in_equilibrium(
         system = with_penalty_of(system, land.still)
     with collecting(silent=True) as doubts:  # A search that fails says nothing else.
         plain = checked(land, found, land.representation)
-        if not is_traced(found.point):
+        if not is_traced(found.point) and plain.on_grid and not is_convex_on_grid(land.still, found.objective.counts):
             doubts_about_grid(land.still, held(plain))  # It raises after a collapse.
     phi, is_real = in_phase(land.followed(found), found.objective.counts)
     request = Request(kind, count, land.scale, temperature, random, PRECISIONS[precision] if kind.samples else DOUBLE)
