@@ -120,11 +120,11 @@ class _Pruner:
     def before(self, event: str, **unused: object) -> None:
         self.has_written |= event == _WRITING
 
-    def after(self, event: str, seconds: float, **unused: object) -> None:
+    def after(self, event: str, duration_secs: float, **unused: object) -> None:
         if event != _COMPILED or not self.has_written:
             return
         self.has_written = False
-        self.seconds += seconds
+        self.seconds += duration_secs
         if self.seconds >= _BETWEEN_PRUNINGS:
             self.seconds = 0.0
             with contextlib.suppress(OSError):

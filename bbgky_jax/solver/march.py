@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, held, with_row
@@ -133,7 +134,8 @@ def march_through(
         progress, row = advance(progress, index)
         return index + 1, progress, with_row(records, index, row)
 
-    first, progress = jnp.zeros((), "uint32"), Progress.at(cursor, run.equation, stepping)
+    first: Array = np.zeros((), np.uint32)
+    progress = Progress.at(cursor, run.equation, stepping)
     row = advance.eval_shape(progress, first)[1]
     records = jax.tree.map(lambda x: jnp.zeros((len(stops.time), *x.shape), x.dtype), row)
     _, progress, records = jax.lax.while_loop(is_going, step, (first, progress, records))

@@ -138,5 +138,5 @@ class Lawson(AbstractOneStep):
             span = jnp.maximum(step, _SECULAR * plain.limits.duration / (plain.clock.length + TINY))
             return _withheld(still.of(end), force, slope, reach, step, span)
 
-        left_out = only_if(~resolved.all(), withheld, jnp.zeros(start.shape))
+        left_out: Orbitals = only_if(~resolved.all(), withheld, jnp.zeros(start.shape))
         return y1, still.placed(error, _turned(still.read(error), held(flight)) + left_out)
