@@ -38,6 +38,7 @@ _LOOSE = 1e-4  # The tolerance of that run. Its own error is far larger.
 _SAME_START = 0.25  # The share of the depletion by which a higher order may differ at the start, as the same state.
 # Work is counted, and not timed, so that the verdict is the same on every run. One unit is roughly a microsecond.
 _BYTES_A_UNIT, _A_STEP = 200, 100  # Of a step: by its working memory, and at the least.
+_BYTES_OF_CUMULANTS = 1000  # They take more memory for their work, as they form nothing of the order above.
 _BUDGET, _TIMES_THE_RUN = 2e7, 50  # A neighbour may take the larger of this, and so many times the run itself.
 Prepare = Callable[..., State]
 
@@ -125,7 +126,7 @@ def neighbours_of(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
 
 
 def _work_a_step(kind: Representation) -> float:
-    return _A_STEP + kind.workspace() / _BYTES_A_UNIT
+    return _A_STEP + kind.workspace() / (_BYTES_OF_CUMULANTS if isinstance(kind, Cumulants) else _BYTES_A_UNIT)
 
 
 def _closure_for(closure: Closure | None, state: State) -> Closure | None:

@@ -65,6 +65,14 @@ def test_samples_add_their_error():
     assert abs(bb.depletion(report.result)[0] - 0.013596734) < report.errors["depletion"][0]
 
 
+@pytest.mark.slow
+def test_a_neighbour_that_takes_some_seconds_is_run():
+    system = bb.bose_hubbard(11, np.exp(0.2j), 0.02, potential=0.4 * np.cos(np.arange(11)), periodic=True)
+    prepare = partial(bb.condensate, system, 60, orbital=1 + 0.3 * np.sin(np.arange(11)))
+    report = bb.converge(system, prepare, np.linspace(0, 2, 21), order=2)
+    assert "order 3" in report.runs and report.horizon == 2
+
+
 def test_a_dear_neighbour_is_named_and_not_run():
     system = bb.bose_hubbard(14, U=0.001)
     report = bb.converge(system, partial(bb.condensate, system, 100), [0, 2], order=2, closure=bb.UrsellClosure())

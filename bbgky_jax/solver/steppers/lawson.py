@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ...base import DOUBLE, TINY, Array, Scalar, Split, held, only_if
+from ...base import DOUBLE, TINY, Array, Scalar, Split, for_any, held
 from ...dynamics.representations.base import Layout
 from ...dynamics.right_hand_side import Equation
 from ...fields.phases import phase
@@ -138,5 +138,6 @@ class Lawson(AbstractOneStep):
             span = jnp.maximum(step, _SECULAR * plain.limits.duration / (plain.clock.length + TINY))
             return _withheld(still.of(end), force, slope, reach, step, span)
 
-        left_out: Orbitals = only_if(~resolved.all(), withheld, jnp.zeros(start.shape))
+        # Where something else limits the step, as a correction does, all waves are resolved.
+        left_out = jax.lax.cond(for_any(~resolved.all()), withheld, lambda: jnp.zeros(start.shape))
         return y1, still.placed(error, _turned(still.read(error), held(flight)) + left_out)
