@@ -190,7 +190,8 @@ def _converge(x: Inputs) -> Case:
     def call() -> Any:
         return bb.converge(x.lattice, lambda order, modes: x.condensate(order), TIMES, order=2)
 
-    return call, x.pair_steps(2 * x.pair_run.steps)
+    # Its work is in the run at order 3, whose cumulant has m⁶ / 6 numbers.
+    return call, products(x.sites**2, x.sites**2, STAGES * x.pair_run.steps * x.sites)
 
 
 def _from_rdm(x: Inputs) -> Case:
@@ -374,7 +375,7 @@ OBSERVABLES: dict[str, Callable[[Inputs], Case]] = {
     "g2": _on("all_mode_run", bb.g2, _all_mode_products),
     "density_covariance": _on("ensemble_run", bb.density_covariance, lambda x: products(96, x.samples, _SAVES)),
     "momentum_covariance": _on("all_mode_run", bb.momentum_covariance, _all_mode_products),
-    "structure_factor": _on("all_mode_run", bb.structure_factor, _all_mode_flights),
+    "structure_factor": _on("all_mode_run", bb.structure_factor, _all_mode_products),
     "current": lambda x: (
         functools.partial(bb.current, x.field_run, x.pancake()),
         flights(2, (x.side, x.side), _SAVES),

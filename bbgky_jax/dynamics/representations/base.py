@@ -134,7 +134,10 @@ class Distributed(Layout):
 
     @abc.abstractmethod
     def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
-        """Those of the atoms at each point and at each momentum, of shape (2, points)."""
+        """Those of the atoms at each point and at each momentum, of shape (2, points).
+
+        Stack the two rows last. The compiler then drops the Fourier transforms for whoever reads only the first.
+        """
 
     @abc.abstractmethod
     def depletion(self, coefficients: Array) -> Scalar: ...

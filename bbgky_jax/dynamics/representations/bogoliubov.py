@@ -297,7 +297,6 @@ class Bogoliubov(Profiled, Sampled):
         return jnp.stack([jnp.stack(x) for x in zip(*self._distributions(coefficients))])
 
     def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
-        # With the stack last, the compiler drops the Fourier transforms for whoever reads only the points.
         return jnp.stack([condensed + depleted for condensed, depleted in self._distributions(coefficients)])
 
     def _beyond_over_condensed(self, coefficients: Array) -> Array:

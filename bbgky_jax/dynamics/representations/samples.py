@@ -370,8 +370,9 @@ class Samples(Profiled, Sampled):
         return rows, by_rows(self.space.to_momentum, rows)
 
     def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
-        filled = jnp.stack([Split.of(x).square.mean(0) for x in self._both_ways(self.rows(coefficients))])
-        return (filled - self.half) / self.survival(coefficients, 1)
+        filled = (Split.of(x).square.mean(0) for x in self._both_ways(self.rows(coefficients)))
+        left = self.survival(coefficients, 1)
+        return jnp.stack([(x - self.half) / left for x in filled])
 
     def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
         noise = _CLEAR * self.half / np.sqrt(self.samples * _EDGE * self.modes)
