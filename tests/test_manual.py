@@ -105,7 +105,7 @@ def test_the_papers_figures_in_quick_mode(tmp_path):
 
 
 def test_only_public_interfaces_of_other_libraries_are_used():
-    for file in (ROOT / "bbgky_jax").rglob("*.py"):
+    for file in ROOT.glob("bbgky_*/**/*.py"):
         private = r"\._src\b|equinox\.internal|(jax|diffrax|eqx)\._(?!_version__)"
         assert not re.search(private, file.read_text(encoding="utf-8")), file
 

@@ -73,9 +73,11 @@ def prune(root: Path, limit: int) -> None:
         with contextlib.suppress(FileNotFoundError):  # Another process may be pruning too.
             entries[path] = path.stat()
     for path in sorted(entries, key=lambda path: -max(entries[path].st_atime, entries[path].st_mtime)):
-        limit -= max(entries[path].st_size, _LEAST_COUNTED)
-        if limit < 0:
+        size = max(entries[path].st_size, _LEAST_COUNTED)
+        if size > limit:
             path.unlink(missing_ok=True)
+        else:
+            limit -= size
 
 
 class _Repairing:

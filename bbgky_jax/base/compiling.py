@@ -68,7 +68,7 @@ class Program:
     def _outermost(self, arguments: PyTree) -> PyTree:
         may_hurry = self._brief and _single_use.is_set()
         hasty = may_hurry and sum(getattr(x, "size", 0) for x in jax.tree.leaves(arguments)) < _BRIEF
-        hasty |= jax.config.values["jax_disable_most_optimizations"]  # Our level would override that setting.
+        hasty |= jax.config.read("jax_disable_most_optimizations")  # Our level would override that setting.
         return self._with_options(local_devices()[0].platform == "cpu", hasty)
 
     def __call__(self, *arguments: object) -> PyTree:

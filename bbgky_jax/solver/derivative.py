@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 
-from ..base import Array, Scalar, as_scalar
+from ..base import Array, Scalar, as_scalar, program
 from ..closures.base import Closure
 from ..dynamics.methods import method_of
 from ..dynamics.right_hand_side import Equation
@@ -30,7 +30,7 @@ class Derivative(eqx.Module):
         return self.rate.orbitals
 
 
-@eqx.filter_jit
+@program
 def _derivative(equation: Equation, state: State, t: Array) -> Derivative:
     coefficients, orbitals, _ = equation(t, state.coefficients, state.packed_orbitals)
     return Derivative(state, State(coefficients, orbitals, 0 * state.count, state.representation))
@@ -50,7 +50,7 @@ def derivative(system: System, state: State, t: Scalar = 0.0, **options: object)
     return _derivative(equation, converted(state, equation.representation), t)
 
 
-@eqx.filter_jit
+@program
 def _energy(equation: Equation, state: State, t: Array) -> Array:
     return equation.energy(t, state.coefficients, state.packed_orbitals)
 

@@ -1,9 +1,8 @@
 """The hierarchy in its spectral form: what drives the natural populations."""
 
-import equinox as eqx
 import jax.numpy as jnp
 
-from ..base import Array, as_scalar, dagger, eigh
+from ..base import Array, as_scalar, dagger, eigh, program
 from ..fock.decomposition import irreducible
 from ..fock.operators import change_basis
 from ..fock.packing import unpack
@@ -23,7 +22,7 @@ def population_rates(system: System, state: State, order: int = 1, t: float = 0.
     return jnp.einsum("ar,ab,br->r", vectors.conj(), rate, vectors).real
 
 
-@eqx.filter_jit
+@program
 def _effective_hamiltonian(system: System, state: State, t: Array) -> Array:
     (h, v), m = state.representation.basis.elements(system, t, state.packed_orbitals)[:2], state.modes
     return h + (state.count - 1) / (m + 2) * v.field_of_identity + 0j

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Scalar, as_count, check_type, dagger
+from ..base import Array, Scalar, as_count, check_type, dagger, program
 from ..closures.base import AbstractClosure, Closure, Given, asked_by, given_to
 from ..closures.ursell import AbstractUrsellClosure
 from ..dynamics.bases import FixedBasis
@@ -144,7 +143,7 @@ def _rdm_defects(closure: AbstractClosure, probe: Probe) -> list[Array]:
     ]
 
 
-@eqx.filter_jit
+@program
 def _defects(closure: Closure, rho: Array, u: Array, order: int, particles: Array, given: Given) -> list[Array]:
     turned = {name: _turned(u, x) for name, x in given.items()}
     probe = Probe(rho, _condensate(u[:, 0], order), order, particles, given, u, turned)

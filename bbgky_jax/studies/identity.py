@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, __version__, local_devices
+from ..base import Array, __version__, local_devices, program
 from ..observables.distance import trace_distance
 from ..results.result import Result
 from ..solver.problem import Problem
@@ -100,7 +100,7 @@ class Recogniser:
         return same and (bool(stored.code) or _reproduces(problem, result()))
 
 
-@eqx.filter_jit
+@program
 def _energies(problem: Problem, times: Array, states: State) -> Array:
     return jax.lax.map(lambda x: problem.equation.energy(*x), (times, states.coefficients, states.packed_orbitals))
 

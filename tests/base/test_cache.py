@@ -92,6 +92,7 @@ def test_pruning_keeps_what_was_used_last(tmp_path):
     for name, read, written in (("read", 9, 1), ("old", 2, 2), ("new", 3, 8)):
         (tmp_path / f"{name}-cache").write_bytes(bytes(2**18))
         os.utime(tmp_path / f"{name}-cache", (read, written))
+    (tmp_path / "oversize-cache").write_bytes(bytes(2**20))
     (tmp_path / "notes.txt").write_bytes(bytes(2**20))
     cache.prune(tmp_path, 2**19)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["new-cache", "notes.txt", "read-cache"]
