@@ -172,10 +172,10 @@ def sweep(small: bool) -> Run:
 
 
 def gradients(small: bool) -> Run:
-    """Of the members of that sweep."""
+    """Of every sixteenth member of that sweep. Each has a tape of 16 MiB."""
     state = bb.condensate(chain(3, 100), 100, 2 if small else 3, orbital=[1, 1, 0.5])
     slope = jax.grad(lambda coupling: bb.depletion(bb.solve(chain(3, 100, coupling), state, TIMES))[-1])
-    return lambda: bb.map_devices(slope, couplings(small))
+    return lambda: bb.map_devices(slope, couplings(small)[:: 1 if small else 16])
 
 
 class Case(NamedTuple):

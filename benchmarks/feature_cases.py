@@ -190,8 +190,8 @@ def _converge(x: Inputs) -> Case:
     def call() -> Any:
         return bb.converge(x.lattice, lambda order, modes: x.condensate(order), TIMES, order=2)
 
-    # Its work is in the run at order 3, whose cumulant has m⁶ / 6 numbers.
-    return call, products(x.sites**2, x.sites**2, STAGES * x.pair_run.steps * x.sites)
+    top = 3 if x.large else 4  # The highest order that it runs. Its cumulant takes one product for each stage.
+    return call, products(x.sites**2, dimension(x.sites**2, top - 1), STAGES * x.pair_run.steps)
 
 
 def _from_rdm(x: Inputs) -> Case:
@@ -467,7 +467,7 @@ FILES: dict[str, Callable[[Inputs], Case]] = {
 CASES = STATES | RUNS | OBSERVABLES | STUDIES | FILES
 
 
-def case_file(large: bool) -> str:
+def case_file(large: bool, coupling: str = "0.01 + 0.003 * tanh(t)") -> str:
     """For the commands."""
     points = Inputs(large).points
     return f"""
@@ -475,7 +475,7 @@ def case_file(large: bool) -> str:
 kind = "grid"
 grid = {{ kind = "fourier", points = {points}, low = {-points / 8}, high = {points / 8} }}
 potential = "(x * 30 / {points})^2 / 2"
-g = "0.01 + 0.003 * tanh(t)"
+g = "{coupling}"
 [state]
 kind = "ground"
 particles = 500
@@ -495,7 +495,7 @@ COMMANDS = {
     "run": "run case.toml --overwrite -q",
     "resume": "resume copy.h5 --t-end 3 -q",
     "converge": "converge case.toml --overwrite -q",
-    "spectrum": "spectrum case.toml --overwrite -q",
+    "spectrum": "spectrum still.toml --overwrite -q",
     "correlations": "correlations case.toml --overwrite -q",
     "sweep": "sweep case.toml --overwrite -q",
     "plot": "plot case.h5",

@@ -82,6 +82,7 @@ def of_commands() -> None:
     for large in (False, True):
         with tempfile.TemporaryDirectory() as folder:
             (Path(folder) / "case.toml").write_text(case_file(large))
+            (Path(folder) / "still.toml").write_text(case_file(large, "0.01"))
             for name, command in COMMANDS.items():
                 rows[name] += _of_command(command.split(), Path(folder))
     columns = [f"{size}: {x} / s" for size in ("small", "large") for x in ("first", "new process", "second")]
