@@ -31,7 +31,11 @@ def until_integrating(folder: Path, example: str) -> float:
     """Seconds from the launch until the progress bar first moves."""
     command = [sys.executable, "-m", "bbgky_jax", "run", "case.toml", "--overwrite", "--no-plot"]
     (folder / "case.toml").write_text(example_text(example))
-    environment = os.environ | {"XDG_CACHE_HOME": str(folder), "TQDM_MININTERVAL": "0"}
+    environment = os.environ | {
+        "XDG_CACHE_HOME": str(folder),
+        "JAX_ENABLE_COMPILATION_CACHE": "1",
+        "TQDM_MININTERVAL": "0",
+    }
     start, printed = time.perf_counter(), b""
     with subprocess.Popen(
         command, cwd=folder, env=environment, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL

@@ -69,7 +69,7 @@ def default_folder() -> Path | None:
 def prune(root: Path, limit: int) -> None:
     """Delete the entries that were used longest ago, until the rest fit into `limit` bytes."""
     entries = {}
-    for path in root.rglob("*-cache"):
+    for path in filter(Path.is_file, root.rglob("*")):  # On a GPU, XLA keeps files of its own here too.
         with contextlib.suppress(FileNotFoundError):  # Another process may be pruning too.
             entries[path] = path.stat()
     for path in sorted(entries, key=lambda path: -max(entries[path].st_atime, entries[path].st_mtime)):
