@@ -33,7 +33,6 @@ def until_integrating(folder: Path, example: str) -> float:
     (folder / "case.toml").write_text(example_text(example))
     environment = os.environ | {
         "XDG_CACHE_HOME": str(folder),
-        "JAX_ENABLE_COMPILATION_CACHE": "1",
         "TQDM_MININTERVAL": "0",
     }
     start, printed = time.perf_counter(), b""

@@ -20,7 +20,6 @@ from bbgky_jax.dynamics.representations.rdm import Rdm
 CLUSTER = bb.ClusterClosure()  # That of the paper.
 # "From cold" means with nothing on disk either. A benchmark of the cache asks for one.
 if "JAX_ENABLE_COMPILATION_CACHE" not in os.environ:
-    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "0"
     jax.config.update("jax_enable_compilation_cache", False)
 OUTPUT = Path(__file__).parent / "output"
 

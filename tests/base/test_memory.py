@@ -49,7 +49,7 @@ def test_a_failed_allocation_keeps_the_work_so_far(tmp_path, monkeypatch, capsys
 )
 def test_an_oversize_case_under_ulimit_ends_in_words(tmp_path, sites, order, closure):
     case = example_text("dimer").replace("sites = 2", f"sites = {sites}").replace("order = 4", f"order = {order}")
-    (tmp_path / "case.toml").write_text(case.replace("orbital = [1, 0]", "") + f'[closure]\nkind = "{closure}"')
+    (tmp_path / "case.toml").write_text(case.replace("orbital = [1, 0]", "").replace('"cluster"', f'"{closure}"'))
     command = ["bash", "-c", 'ulimit -v 4194304 && exec "$0" -m bbgky_jax run case.toml -q', sys.executable]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert done.returncode in (2, 3) and "memory" in done.stderr and "Traceback" not in done.stderr

@@ -42,8 +42,9 @@ def ring(points, potential):
     return bb.GridSystem(bb.FourierGrid(points, 0, 2 * np.pi), potential, bb.Contact(0.0))
 
 
-def share(system, momentum, duration, chosen, **options):
-    state = bb.condensate(system, 1, 1, modes=1, orbital=lambda x: np.exp(1j * momentum * x))
+def share(system, momentum, duration, chosen, modes=1, **options):
+    """One orbital is a mean field, which takes split steps. Two take Lawson's."""
+    state = bb.condensate(system, 1, 1, modes=modes, orbital=lambda x: np.exp(1j * momentum * x))
     result = bb.solve(system, state, [0, duration], max_steps=20_000, **options)
     assert result.ok
     return bb.expectation(result.state, bb.OfMomentum(lambda p: 1.0 * chosen(p)))
@@ -52,7 +53,7 @@ def share(system, momentum, duration, chosen, **options):
 @expects("edge")
 @pytest.mark.parametrize(
     "points, depth, k, duration, options",
-    [(128, 0.1, 30, 30, {"rtol": 1e-4}), pytest.param(256, 1e-4, 40, 3e4, {}, marks=slow)],
+    [(128, 0.1, 30, 30, {"rtol": 1e-4}), pytest.param(256, 1e-4, 40, 3e4, {"modes": 2}, marks=slow)],
 )
 def test_bragg_reflection_is_not_withheld(points, depth, k, duration, options):
     system = ring(points, lambda x, t: depth * np.cos(2 * k * x))
