@@ -76,7 +76,7 @@ def _gathered(table: Table, factor: float, op: Array) -> Array:
         # Written out, the sum becomes one fused loop.
         return jnp.asarray(sum(take(flat, index[r]) * (factor * weight[r]) for r in range(len(index))))
 
-    # From JAX 0.11 on, XLA fuses a chain of gathers in spite of `computed_once`. Each link then multiplies the work.
+    # With JAX 0.12, XLA fuses a chain of gathers in spite of `computed_once`. Each link then multiplies the work.
     return summed(computed_once(op.ravel())) if op.size < _WORTH_A_BRANCH else isolated(summed, op.ravel())
 
 

@@ -23,6 +23,7 @@ from ..states.cursor import Soundness, Status, StepState
 from .drives.survey import Survey, table_swings
 from .probe import Probed, apart, probe_tolerance
 
+NEVER = 2**62  # A count of steps that no run reaches.
 _WINDOW, _STALL = 20_000, 1e-4  # A run has stalled if so many steps cover less than this share of it.
 _SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.
 _FIRST, _LEAST_FIRST = 1e-3, 1e-9  # The first step, as a share of its segment and of the run.

@@ -60,7 +60,7 @@ from ..systems.modes import narrowed
 from ..systems.snapshot import Snapshot
 from ..systems.spinor import uncoupled
 from ..systems.trap import wall_height
-from .control import Limits
+from .control import NEVER, Limits
 from .drives.jumps import has_hidden_jump
 from .drives.signals import derivative_orders, drive_orders
 from .drives.survey import survey
@@ -75,7 +75,6 @@ _REGULARISATION, _REGULARISATION_PER_PARTICLE = 1e-10, 1e-6  # The populations t
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
 _OF_DRIVES = 1e-3  # Of a splitting's tolerance: that to which its drives are surveyed.
-NEVER = 2**62  # A count of steps.
 
 
 def _probe_times(times: Array) -> Array:

@@ -22,9 +22,10 @@ from ..results.result import UNSOUND, Result
 from ..states.cursor import Soundness, Status
 from ..states.state import State
 from ..systems.base import System
+from .control import NEVER
 from .march import march
 from .options import with_options
-from .problem import NEVER, Problem, check_pulses, make_problem
+from .problem import Problem, check_pulses, make_problem
 from .streaming import stream
 from .warnings import beforehand, judged
 

@@ -15,13 +15,13 @@ from ...base import Array, is_traced, plus
 from ...dynamics.right_hand_side import Equation
 from ...states.cursor import Cursor
 from ..arrival import Progress, Record, arrive
-from ..control import Limits
+from ..control import NEVER, Limits
 from ..probe import apart, together
 from ..schedule import Clock, Stops
 from ..segment import End, Stepping, controller, fitted
 from ..steppers.base import AbstractOneStep, Cotangents, Posed
 from ..term import Segment, rate
-from .tape import NEVER, Tape, Walk
+from .tape import Tape, Walk
 
 _FEWEST_ROWS, _MOST_ROWS, _TAPE_BYTES = 5, 1024, 2**24  # A tape must be cleared, which a short run would feel.
 _SPLIT_ROWS, _SPLIT_BYTES = 48, 2**28

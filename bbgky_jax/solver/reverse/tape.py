@@ -14,11 +14,10 @@ from jaxtyping import PyTree
 
 from ...base import Array, T, chosen, for_any, with_row
 from ...states.cursor import Status, StepState
-from ..control import FixedSteps
+from ..control import NEVER, FixedSteps
 from ..steppers.base import AbstractOneStep, Cotangents, Posed
 from ..term import TERM, Segment
 
-NEVER = 2**62
 _DEPTH = 16  # Of the bisection. Beyond 2**16 tapes in one segment, steps are only taken again more often.
 
 
