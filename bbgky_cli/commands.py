@@ -12,7 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from bbgky_jax.base import TooLarge, allocating, check_free, collecting, local_devices, say
+from bbgky_jax.api.excitations import excitations
+from bbgky_jax.api.load import load
+from bbgky_jax.base import TooLarge, allocating, check_free, collecting, local_devices, open_file, say
 from bbgky_jax.cases.case import Case, read_case, read_example
 from bbgky_jax.cases.output import read_operators, without_errors
 from bbgky_jax.cases.running import assist, resume_case, run_case
@@ -23,10 +25,7 @@ from bbgky_jax.plots.canvas import Figure, save
 from bbgky_jax.plots.studies import draw_spectrum
 from bbgky_jax.results.export import export as write_export
 from bbgky_jax.results.result import load_result
-from bbgky_jax.stationary.spectra.excitations import excitations
-from bbgky_jax.storage.results import open_file
 from bbgky_jax.studies.converge import converge as judge
-from bbgky_jax.studies.loading import load
 from bbgky_jax.studies.neighbours import ALL_MODES
 from bbgky_jax.studies.two_times.correlations import OPTIONS
 from bbgky_jax.studies.two_times.correlations import correlations as correlate

@@ -5,6 +5,17 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from . import fock
+from .api.average import time_average
+from .api.condensate import condensate, number_state
+from .api.derivative import Derivative, depleting_part, derivative, effective_hamiltonian, energy, population_rates
+from .api.excitations import Excitations, excitations
+from .api.given import from_rdm, from_wavefunction
+from .api.ground_state import ground_state
+from .api.load import load
+from .api.minima import local_minima
+from .api.solve import solve
+from .api.thermal_state import thermal_state
+from .api.transforms import embed, pulse, regrid
 from .base.checks import AccuracyWarning
 from .base.version import __version__
 from .cases.case import Case, read_case
@@ -32,32 +43,17 @@ from .observables.spectra import cluster_norms, depletion, entropy, fock_distrib
 from .observables.spin import squeezing
 from .observables.structure import structure_factor
 from .observables.time_of_flight import time_of_flight
+from .observables.two_times import Correlations
 from .plots.animation import animate
 from .plots.overview import plot
-from .results.correlations import Correlations
 from .results.result import Result
 from .results.sweep import Sweep
-from .solver.derivative import Derivative, derivative, energy
-from .solver.solve import solve
-from .solver.spectral import depleting_part, effective_hamiltonian, population_rates
-from .states.condensate import condensate
-from .states.given import from_rdm, from_wavefunction
-from .states.ideal import number_state
-from .states.pulses import pulse
-from .states.regrid import regrid
 from .states.state import State
-from .states.transform import embed
-from .stationary.average import time_average
 from .stationary.failure import NotConverged
-from .stationary.ground import ground_state
-from .stationary.minima import local_minima
-from .stationary.spectra.excitations import Excitations, excitations
-from .stationary.thermal import thermal_state
 from .studies.closures import ClosureDefects, apply_closure, check_closure, closure_error
 from .studies.converge import Convergence, converge
 from .studies.devices import map_devices
 from .studies.fitting import fit_closure
-from .studies.loading import load
 from .studies.scoring import Scores, score_closure
 from .studies.sweep import sweep
 from .studies.training import Training, train_closure

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import bbgky_jax as bb
-from bbgky_jax.dynamics.equations.liouvillian import Liouvillian
-from bbgky_jax.dynamics.equations.ursell import Partners, cumulant_rates
 from bbgky_jax.fock.basis import dimension
 from bbgky_jax.fock.dense import from_dense, to_dense
 from bbgky_jax.fock.interactions import General
 from bbgky_jax.fock.symmetric import unfold
+from bbgky_jax.methods.hierarchy.equations.liouvillian import Liouvillian
+from bbgky_jax.methods.hierarchy.equations.ursell import Partners, cumulant_rates
 from harness import best, looped, table
 
 # Sites, N and Λ. No N is that of a standard case.

@@ -171,7 +171,7 @@ def spacing() -> None:
 
 def warning() -> None:
     """The estimate of the missing modes, beside the shortest run that has it."""
-    from bbgky_jax.results.missing_modes import estimate
+    from bbgky_jax.diagnostics.missing_modes import estimate
 
     with warnings.catch_warnings(action="ignore"):
         state = bb.ground_state(wide_trap(0.1), 200, 2, modes=2, closure=bb.UrsellClosure())

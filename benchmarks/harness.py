@@ -15,7 +15,7 @@ import numpy as np
 
 import bbgky_jax as bb
 from bbgky_jax.base.compiling import program
-from bbgky_jax.dynamics.representations.rdm import Rdm
+from bbgky_jax.methods.hierarchy.rdm import Rdm
 
 CLUSTER = bb.ClusterClosure()  # That of the paper.
 # "From cold" means with nothing on disk either. A benchmark of the cache asks for one.

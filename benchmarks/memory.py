@@ -6,8 +6,8 @@ import numpy as np
 import psutil
 
 import bbgky_jax as bb
-from bbgky_jax.solver.problem import make_problem
-from bbgky_jax.solver.solve import run
+from bbgky_jax.api.problem import make_problem
+from bbgky_jax.solver.running import whole_run as run
 from harness import fresh, peak_gib, table
 
 CASES = {

@@ -28,7 +28,7 @@ WARNINGS = {
     "degenerate": "The lowest eigenstate of h is degenerate",
     "drift": "This ground state drifts",
     "variance": "A variance is negative",
-    "shift": "The shift of the condensate",
+    "shift": "The 1/N correction to the condensate",
     "energy": "The energy drifts",
     "vacuum": "The (Wigner ensemble does not hold|vacuum of the ensemble)",
     "members": r"\d+ of the members",

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 import bbgky_jax as bb
-from bbgky_jax.dynamics.methods import for_order, order_words
-from bbgky_jax.dynamics.representations.abilities import Hierarchy
+from bbgky_jax.api.problem import make_equation
+from bbgky_jax.methods.table import method_for, order_words
 from bbgky_jax.solver.options import Options
-from bbgky_jax.solver.problem import make_equation
+from bbgky_jax.states.abilities import Hierarchy, Sampled
 
 PAGES = [Path(__file__).parent.parent / name for name in ("README.md", "docs/choosing.md")]
 TABLE = re.compile(r"\| physics \|.*?\n(?=\n)", re.DOTALL)
@@ -89,8 +89,8 @@ def cell(physics, order):
 
 
 def warm(order):
-    method = for_order(order, gas("sites").space)
-    return "yes" if method.sampled else "ideal or small" if issubclass(method.kind, Hierarchy) else "–"
+    kind = method_for(order).plain
+    return "yes" if issubclass(kind, Sampled) else "ideal or small" if issubclass(kind, Hierarchy) else "–"
 
 
 def markdown():

@@ -14,7 +14,7 @@ import pytest
 import bbgky_jax as bb
 import toy
 from bbgky_cli.main import main
-from bbgky_jax.dynamics.methods import METHODS, method_of
+from bbgky_jax.methods.table import METHODS, stored_name
 from gases import DURATION, Gas
 from measurements import measurements
 from models import expects
@@ -187,9 +187,9 @@ ROWS = [
 
 @pytest.fixture(autouse=True)
 def the_toy_is_in_the_table():
-    METHODS.append(toy.LINE)
+    METHODS.append(toy.ToyMethod())
     yield
-    METHODS.remove(toy.LINE)
+    METHODS.pop()
 
 
 def _parameter(row, slow=False):
@@ -202,12 +202,14 @@ each_row = pytest.mark.parametrize("row", [_parameter(row) for row in ROWS])
 
 
 def test_every_representation_has_a_row_that_always_runs():
-    assert {row.representation for row in ROWS if not row.slow} == {method.name for method in METHODS}
+    assert {row.representation for row in ROWS if not row.slow} == {
+        name for method in METHODS for name in method.representations
+    }
 
 
 @each_row
 def test_values_from_a_run_and_from_its_file(row, tmp_path):
-    assert row.result.ok and method_of(row.result.solved).name == row.representation
+    assert row.result.ok and stored_name(row.result.solved) == row.representation
     row.result.save(tmp_path / "result.h5")
     loaded = bb.load(tmp_path / "result.h5")
     assert loaded.warnings == row.result.warnings

@@ -20,8 +20,8 @@ QUICK_PAGES = ("case-files", "gpus-and-clusters", "result-format", "theory")
 # These notebooks show where a truncation or a few orbitals end.
 PAST_THE_LIMITS = ("1-dimer", "2-breathing", "3-corrections", "7-ground-states")
 LAYERS = """
-base fock systems fields closures corrections dynamics states storage results observables solver stationary studies
-plots cases __init__ __main__
+base fock systems fields closures corrections states observables solver diagnostics stationary methods storage results
+api studies plots cases __init__ __main__
 """.split()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.results.signs import more_points
+from bbgky_jax.diagnostics.record import more_points
 from models import dimer
 
 SYSTEM, TIMES = bb.bose_hubbard(2, U=0.02), [0, 0.1]

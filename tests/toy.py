@@ -1,25 +1,24 @@
-"""A representation from outside the package, as docs/architecture.md describes it: a condensate that stays one.
+"""A method from outside the package, as docs/architecture.md describes it: a condensate that stays one.
 
 It follows the Gross-Pitaevskii equation on the sites or the points themselves, and is exact for an ideal gas.
 """
 
 import jax.numpy as jnp
 
-from bbgky_jax.dynamics.bases import FixedBasis
-from bbgky_jax.dynamics.methods import Method
-from bbgky_jax.dynamics.representations.base import Representation
 from bbgky_jax.fock.packing import pack, to_complex, to_parts
 from bbgky_jax.fock.sectors import product_wave
+from bbgky_jax.methods.base import Method
+from bbgky_jax.methods.hierarchy.closing import rdms_of
+from bbgky_jax.solver.equation import Equation
+from bbgky_jax.states.representation import Representation
 
 
 class Toy(Representation):
     """The coefficients are the real and the imaginary part of the orbital."""
 
+    word = "toy"
     description = "A toy condensate"
-
-    @classmethod
-    def plan(cls, basis, order, particles):
-        return cls(basis, 2)
+    lowered = rdms_of
 
     @property
     def shape(self):
@@ -37,9 +36,21 @@ class Toy(Representation):
         field = (particles - 1) * v.direct(jnp.outer(phi, phi.conj()))
         return particles * jnp.vdot(phi, (h + field / 2) @ phi).real
 
-    def rate(self, coefficients, generators, truncation):
-        (h, v), phi = generators, to_complex(coefficients)
-        return to_parts(-1j * (h + (truncation.particles - 1) * v.direct(jnp.outer(phi, phi.conj()))) @ phi)
+
+class ToyEquation(Equation):
+    def __call__(self, t, coefficients, orbitals):
+        h, v = self.representation.basis.elements(self.system, t, orbitals)[:2]
+        phi = to_complex(coefficients)
+        field = (self.particles - 1) * v.direct(jnp.outer(phi, phi.conj()))
+        return to_parts(-1j * (h + field) @ phi), None, jnp.zeros(2)
 
 
-LINE = Method("toy", 2, Toy, "toy", on_grid=FixedBasis)
+class ToyMethod(Method):
+    representations = {"toy": Toy}
+
+    def lay_out(self, system, basis, order, total, sampling):
+        return Toy(basis, 2)
+
+    def equation(self, request):
+        self.refuse_closure(request.options)
+        return ToyEquation(request.system, request.state.representation, request.particles)

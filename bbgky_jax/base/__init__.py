@@ -27,7 +27,20 @@ from .compiling import Program, is_transformed, program
 from .devices import along_first_axis, card_room, local_devices
 from .doubts import Cause, Doubt, beyond, collecting, warn
 from .files import NoRoom, check_free, exclusive, replacing, writing
-from .flow import bounded_loop, chosen, counted_loop, either, for_any, only_if, plus, repeat, short_loop, with_row
+from .flow import (
+    bounded_loop,
+    chosen,
+    counted_loop,
+    either,
+    for_any,
+    only_if,
+    plus,
+    repeat,
+    short_loop,
+    with_row,
+    zero_unless,
+)
+from .hdf5 import FORMAT_VERSION, new_file, open_file, raise_version, stamp
 from .linalg import (
     Linear,
     at_optimum,

@@ -131,3 +131,8 @@ _with_way_back.def_bwd(_stepped_back)
 def short_loop(step: Step[T], shared: PyTree, carry: T, count: Array) -> T:
     """A few steps, whose number is traced. A reverse derivative keeps nothing, and finds each carry from the first."""
     return _with_way_back((shared, carry), step, count)
+
+
+def zero_unless(condition: Array, f: Callable[[], Array]) -> Array:
+    """f() or 0. Under vmap, f is skipped unless some member needs it."""
+    return jnp.where(condition, jax.lax.cond(for_any(condition), f, lambda: jnp.zeros(())), 0.0)

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Devices, Doubt, Json, check_choice, collecting
-from ..dynamics.methods import Order, for_order
+from ..methods.table import method_for
+from ..states.representation import Order
 from ..states.state import State
 from ..systems.base import System
 from ..systems.table import Table as Measured
@@ -108,7 +109,8 @@ class Case:
         if pulses := read_pulses(root, self.system):
             options["pulses"] = pulses
         self.operators = read_correlated(root.table("correlations", {}), self.system)
-        for_order(self.order, self.system.space, bool(jumps))  # This refuses what no method takes.
+        if jumps:
+            method_for(self.order).check_dissipation()
         options["closure"] = read_closure(root.table("closure")) if "closure" in root else None
         options["correction"] = read_correction(root.table("correction", {"kind": "none"}))
         self.options: dict[str, PyTree] = options  # Those of `solve`.

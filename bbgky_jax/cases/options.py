@@ -20,9 +20,10 @@ from ..corrections.damping import CumulantDamping
 from ..corrections.eom import EomCorrection
 from ..corrections.flow import PositivityFlow
 from ..corrections.purification import SCHEMES, Purification
-from ..dynamics.bases import GAUGES
-from ..dynamics.methods import Order, order_words
+from ..methods.table import order_words
 from ..solver.options import NUMBERS
+from ..states.bases import GAUGES
+from ..states.representation import Order
 from .tables import Table
 
 MAX_SAVES = 10**7

@@ -4,31 +4,26 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import cast
 
 import h5py
 import jax
 import numpy as np
 
-from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, in_windows, warn
-from ..dynamics.methods import Steps, method_of
-from ..results.health import lowest_rdms
-from ..results.result import load_result
-from ..solver.problem import Problem, check_pulses, make_problem
-from ..solver.streaming import Piece, stream
-from ..solver.warnings import SAMPLED_TIMES, afterwards, beforehand, instability
+from ..api.problem import make_problem
+from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, in_windows, open_file, warn
+from ..diagnostics.mistakes import beforehand
+from ..methods.hierarchy.checks import SAMPLED_TIMES, measure_stability
+from ..methods.hierarchy.closing import plain_closure
+from ..results.result import Result, load_result
+from ..solver.problem import Problem, check_pulses
+from ..solver.running import Piece, stream
 from ..states.cursor import Status
+from ..states.notes import Notes
+from ..states.profiles import Profiled
 from ..states.state import State
 from ..storage import journal
-from ..storage.notes import Notes
-from ..storage.results import (
-    Checkpoint,
-    columns,
-    decode_representation,
-    latest_checkpoint,
-    open_file,
-    stored_notes,
-    write_header,
-)
+from ..storage.results import Checkpoint, columns, decode_representation, latest_checkpoint, stored_notes, write_header
 from .case import Case
 from .options import read_spacing, save_times
 from .tables import Sources
@@ -74,11 +69,11 @@ def _record(pieces: Iterator[Piece], path: Path, notes: Notes, interrupted: Call
 
 def _judge(problem: Problem, path: Path, notes: Notes) -> list[Doubt]:
     """The doubts about the run in the file, which are stored there too."""
-    result = load_result(path, light=True)
-    unstable = instability(problem, load_result(path, most=SAMPLED_TIMES))
-    after = beyond(notes.before, afterwards(problem, result, lowest_rdms(result.contents), unstable))
-    journal.Journal(path).note(notes._replace(after=after))
-    return after
+    result = Result.judged(problem, load_result(path, light=True), notes.before)
+    stability = measure_stability(problem, load_result(path, most=SAMPLED_TIMES))  # That needs the orbitals.
+    notes = dataclasses.replace(result, measured=cast(dict, result.measured) | stability).in_words().notes
+    journal.note(path, notes)
+    return list(notes.after or ())
 
 
 def _problem(case: Case) -> Problem:
@@ -100,7 +95,7 @@ def _run(
 ) -> list[Doubt]:
     problem, start = _problem(case), case.start
     warn(early := beyond(start.doubts, beforehand(problem)))
-    notes = problem.notes._replace(before=start.doubts + early)
+    notes = problem.notes._replace(before=(*start.doubts, *early))
     pieces = stream(problem, problem.cursor, progress=progress)
     first = next(pieces)
 
@@ -168,18 +163,18 @@ def resume_case(
             times = np.append(times, save_times(times[-1], t_end, read_spacing(case.root.table("solve")))[1:])
         state = State(*representation.unflatten(cursor.saved_y), count, representation)
         options = case.options
-        # The default of "bogoliubov" depends on the number of times.
-        if method_of(representation).steps is Steps.COLUMNS:
+        # Its default may depend on the number of times.
+        if isinstance(kept, Profiled):
             options = options | {"keep": kept.order}
-        problem = make_problem(case.system, state, times, method_of(representation).closure, **options)
+        problem = make_problem(case.system, state, times, plain_closure(representation), **options)
         problem = _as_accurate(problem) if begun_in < 5 and problem.stepping.splits else problem
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.
-        notes = notes._replace(closure=problem.closure_name)
+        notes = notes._replace(closure=problem.notes.closure)
         if not cursor.step_state.pace.size:  # An earlier format has none, and the solver then finds it anew.
             cursor = cursor._replace(step_state=cursor.step_state._replace(pace=problem.cursor.step_state.pace))
         at = Checkpoint(sequence, stop, cursor)
-        if len(times) > known or not journal.Journal(path).has_room(at):
+        if len(times) > known or not journal.Journal(path).has_room(notes, at):
             journal.extend(path, times, notes, at)
         if stop < 0 or cursor.t == cursor.saved_t:
             stop = int(problem.slots[np.searchsorted(times, cursor.saved_t)]) + 1

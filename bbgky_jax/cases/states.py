@@ -6,23 +6,22 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import PyTree
 
+from ..api.average import time_average
+from ..api.condensate import condensate, number_state
+from ..api.given import from_rdm, from_wavefunction
+from ..api.ground_state import WAYS, ground_state
+from ..api.minima import local_minima
+from ..api.problem import check_pair
+from ..api.thermal_state import thermal_state
+from ..api.transforms import embed, regrid
 from ..base import PRECISIONS, Array, Devices, Json
 from ..closures.base import Closure, Subject
 from ..closures.cluster import ClusterClosure
-from ..dynamics.methods import Order, default_closure
+from ..methods.hierarchy.closing import default_closure
 from ..results.result import load_result
-from ..solver.problem import check_pair
 from ..states.arguments import Particles
-from ..states.condensate import condensate
-from ..states.given import from_rdm, from_wavefunction
-from ..states.ideal import number_state
-from ..states.regrid import regrid
+from ..states.representation import Order
 from ..states.state import State, component_index
-from ..states.transform import embed
-from ..stationary.average import time_average
-from ..stationary.ground import WAYS, ground_state
-from ..stationary.minima import local_minima
-from ..stationary.thermal import thermal_state
 from ..systems.base import System
 from ..systems.spaces import grid_of, is_spinor
 from .options import read_order

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PyTree
 
+from ..api.transforms import embed
 from ..base import Json, nearest, show
 from ..closures.base import Subject
-from ..dynamics.methods import Order
 from ..fock.basis import dimension
 from ..results.sweep import Sweep, points_of
 from ..states.arguments import ModeCounts
+from ..states.representation import Order
 from ..states.state import State, modes_by_species
-from ..states.transform import embed
 from ..studies.neighbours import ALL_MODES
 from ..studies.sweep import MAX_MEMBERS, as_values, sweep
 from ..systems.base import System

@@ -15,7 +15,7 @@ from ..systems.base import System
 from ..systems.continuum import Continuum
 from ..systems.spaces import grid_of, is_grid, partners_among
 from .lee_huang_yang import LeeHuangYang
-from .rows import Action, overlap
+from .rows import Action, along, overlap
 from .terms import Densities, Density, InFrame, OfDensity, Term, pairs_of
 
 
@@ -166,3 +166,9 @@ def further_terms(
 
 def energy_of(system: System, t: Scalar, counts: Array) -> Energy:
     return Energy.of(*elements_of(system, t), counts, further_terms(system, t, counts.sum()))
+
+
+def velocity(energy: Energy, phi: Split) -> Split:
+    """Without the turn of each species' whole phase, which means nothing and would only shorten the steps."""
+    force = energy.force(phi)
+    return (force - along(phi, force, energy.species)).times_minus_i()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base import DOUBLE, Array, Split, like, mesh_of, rounded, shared_out
+from ..base import DOUBLE, Array, Split, like, mesh_of, namespace, rounded, shared_out
 
 Action = Callable[[Split], Split]  # A one-body operator, on the last axis.
 _FEW = 4  # Rows. A sum over more is a loop.
@@ -125,3 +125,24 @@ def inner_by_species(a: Split, b: Split, species: int) -> Split:
 def along(phi: Split, other: Split, species: int) -> Split:
     """The part of another field along φ, by species. Their norms are divided out, so no error in those can grow."""
     return inner_by_species(phi, other, species) * (1 / inner_by_species(phi, phi, species).real) * phi
+
+
+def across_complex(phi: Array, rows: Array, species: int = 1) -> Array:
+    """`across`, for complex arrays and a φ of norm 1."""
+    if species > 1:
+        return rows - per_species(rows * phi.conj(), species) / per_species((phi * phi.conj()).real, species) * phi
+    return rows - (rows @ phi.conj())[..., None] * phi
+
+
+Orbitals = Float[Array, "2 species points"]  # Each is zero at the points of the other species.
+
+
+def as_field(orbitals: Orbitals, counts: Array) -> Split:
+    return Split(*(orbitals * like(namespace(counts).sqrt(counts / counts.sum())[:, None], orbitals)).sum(1))
+
+
+def as_orbitals(field: Split, counts: Array) -> Orbitals:
+    """The inverse of `as_field`."""
+    weights = np.eye(len(counts)) / jnp.sqrt(counts / counts.sum())
+    parts = field.stacked.reshape(2, 1, len(counts), -1)
+    return (parts * like(weights[..., None], parts)).reshape(2, len(counts), -1)

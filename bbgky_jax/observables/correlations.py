@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, is_traced, require, show, warn
-from ..dynamics.bases import Fields, MovingOrbitals
 from ..fock.interactions import Interaction
 from ..fock.packing import to_parts
+from ..states.bases import MovingOrbitals, Potentials
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, component_index, tuples_left
 from ..systems.walls import has_walls, touches_walls
 
@@ -53,7 +53,7 @@ def _ratio(numerator: Array, denominator: Array, power: float = 1.0) -> Array:
     return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1.0) ** power, jnp.nan)
 
 
-def _pairs(state: State, second: np.ndarray, interaction: Callable[[Fields], Interaction]) -> Array:
+def _pairs(state: State, second: np.ndarray, interaction: Callable[[Potentials], Interaction]) -> Array:
     """The mean number of ordered pairs at each two points. It is the slope of the energy by their coupling."""
 
     def energy(couplings: Array) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ..base import Array, Scalar, as_scalar
-from ..results.run import Run
+from ..states.run import Run
 from ..states.state import POINTS, Measurable, State, check_source, map_states
 from ..systems.base import System, check_system
 from ..systems.drive import value_at

@@ -8,7 +8,7 @@ import numpy as np
 from ..base import ROUNDING, Array, at_optimum, check_type, dagger, is_traced, require
 from ..fock.basis import dimension
 from ..fock.operators import change_basis
-from ..results.result import Result
+from ..states.run import Run
 from ..states.state import State, map_states
 from .spectra import trace_norm
 
@@ -31,12 +31,12 @@ def _distance(a: State, b: State, order: int) -> Array:
     return trace_norm(a.rdm(order) - b.rdm(order)) / 2
 
 
-def trace_distance(a: State | Result, b: State | Result, order: int = 1) -> Array:
+def trace_distance(a: State | Run, b: State | Run, order: int = 1) -> Array:
     """‖ρ_o^a − ρ_o^b‖₁ / 2 between two states, or at each time between two results.
 
     On a grid the two may differ in their orbitals, and in how many they have.
     """
-    check_type("a", a, State | Result, "a State or a Result")
+    check_type("a", a, State | Run, "a State or a Result")
     check_type("b", b, type(a), f"a {type(a).__name__}, like a")
     order = a.available(b.available(order))
     if not a.representation.basis.shares(b.space):
@@ -44,7 +44,7 @@ def trace_distance(a: State | Result, b: State | Result, order: int = 1) -> Arra
     if a.representation.basis.moves or b.representation.basis.moves:
         size = dimension(a.modes + b.modes, order)
         require(100 * size**2, f"The trace distance at order {order} between different orbitals", "Lower the order.")
-    if not (isinstance(a, Result) and isinstance(b, Result)):
+    if not (isinstance(a, Run) and isinstance(b, Run)):
         return map_states(_distance, (a, b), (order,))
     if a.times.shape != b.times.shape or not (
         is_traced(a.times, b.times) or np.allclose(a.times, b.times, ROUNDING, 0)

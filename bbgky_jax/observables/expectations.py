@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base import ROUNDING, Array, Cause, Doubt, is_traced, warn
-from ..results.result import Result
+from ..states.run import Run
 from ..states.state import Measurable, State
 from .operators import Observable, OneBody, TwoBody, as_operator, converts
 from .sampling import is_sampled
@@ -29,7 +29,7 @@ def _negative(source: Measurable, operator: OneBody | TwoBody, values: Array) ->
         largest = atoms * np.abs(np.asarray(operator.values)).max()
     else:
         largest = np.nanmax(np.abs(source.map(_expectation, operator)))
-    sampled = is_sampled(source.solved if isinstance(source, Result) else source.representation)
+    sampled = is_sampled(source.solved if isinstance(source, Run) else source.representation)
     if lowest >= -(_INTEGRATED / atoms + sampled * _SAMPLED / atoms**2 + ROUNDING) * largest**2:
         return []
     if sampled:

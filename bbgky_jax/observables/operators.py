@@ -27,9 +27,9 @@ from ..base import (
     pairs_apart,
     require,
 )
-from ..dynamics.representations.abilities import InOrbitals
 from ..fock.components import at_each_point
 from ..fock.interactions import Applied, General, Interaction, Product
+from ..states.abilities import InOrbitals
 from ..states.state import MOMENTA, POINTS, Measurable, State, check_source, tuples_left
 from ..systems.drive import Drive
 from ..systems.grids import AbstractGrid

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..base import Array, as_scalar, check_choice, check_type, eigh
 from ..fock import conditions
 from ..fock.packing import unpack
-from ..results.result import Result
+from ..states.run import Run
 from ..states.state import Measurable, State, check_source, tuples_left
 
 _MATRICES = {"D": conditions.d_matrix, "Q": conditions.q_matrix, "G": conditions.g_matrix, "K": conditions.k_matrix}
@@ -44,11 +44,11 @@ def condition_spectrum(source: Measurable, kind: str) -> Array:
     return _measure(_spectrum, source, kind)
 
 
-def first_negative(result: Result, which: int | str, threshold: float = -1e-10) -> Array:
+def first_negative(result: Run, which: int | str, threshold: float = -1e-10) -> Array:
     """The first save time at which an eigenvalue is below `threshold`, or infinity if there is none.
 
     `which` is the order of an RDM, or "D", "Q", "G" or "K".
     """
-    check_type("result", result, Result, "a Result")
+    check_type("result", result, Run, "a Result")
     values = condition_spectrum(result, which) if isinstance(which, str) else result.natural_populations(which)
     return jnp.where(values[..., -1] < as_scalar("threshold", threshold), result.times, jnp.inf).min(-1)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, check_takes, check_type
-from ..dynamics.representations.abilities import Sampled
-from ..results.result import Result
+from ..states.abilities import Sampled
+from ..states.run import Run
 from ..states.state import Measurable, State, check_source
 from .spectra import depletion
 
@@ -45,9 +45,9 @@ def sampling_error(f: Callable[[State], PyTree], source: Measurable) -> PyTree:
     check_source(source)
     if is_sampled(source.representation):
         return source.map(_jackknife, f)
-    if not isinstance(source, Result) or not is_sampled(source.solved):
+    if not isinstance(source, Run) or not is_sampled(source.solved):
         raise ValueError("This state has no samples, and so no sampling error. For its other errors, use converge.")
-    if f is depletion and "depletion" in source.series:
+    if f is depletion and cast(Sampled, source.solved).error_is_of_depletion:
         return source.sampling_error
     raise ValueError(
         "This run kept its samples only at the last time. Use result.state, "

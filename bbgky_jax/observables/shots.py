@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import TINY, Array, Split, as_count, by_rows, check_takes, check_type
-from ..dynamics.representations.samples import Samples
-from ..results.result import Result
+from ..states.abilities import Ensemble
+from ..states.run import Run
 from ..states.state import Measurable, State, check_source
 from ..systems.grids import FourierGrid
 from ..systems.interactions import is_uniform
@@ -21,9 +21,9 @@ FRINGES = "fringes"  # The name under which a case observes them.
 
 def count_samples(source: Measurable) -> int:
     check_source(source)
-    if isinstance(kind := source.representation, Samples):
+    if isinstance(kind := source.representation, Ensemble):
         return kind.samples
-    if isinstance(source, Result) and isinstance(source.solved, Samples):
+    if isinstance(source, Run) and isinstance(source.solved, Ensemble):
         raise ValueError("This run kept its samples only at the last time. Use result.state, or solve with observe.")
     raise ValueError('Only the order "wigner" has single shots. Prepare the state at that order.')
 
@@ -36,8 +36,7 @@ def as_shot(source: Measurable, shot: int) -> int:
 
 def fields_of(state: State) -> Array:
     """Rows over the points, whose squares count atoms."""
-    kind = cast(Samples, state.representation)
-    return np.sqrt(kind.particles) * kind.rows(state.coefficients)
+    return cast(Ensemble, state.representation).fields(state.coefficients)
 
 
 def _shots(state: State, f: Callable[[Array], PyTree]) -> PyTree:

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..base import TINY, Array, check_type
 from ..fock.components import spin_matrices
-from ..results.correlations import Correlations
 from ..states.state import Measurable, State, check_source
 from ..states.transform import in_frozen_orbitals
 from ..systems.spaces import is_spinor
 from .operators import OfComponents
+from .two_times import Correlations
 
 HALVES = spin_matrices(2)  # J_x, J_y and J_z of one atom.
 

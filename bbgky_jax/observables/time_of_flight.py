@@ -18,7 +18,7 @@ from ..systems.spaces import grid_of, over_components
 from .shots import as_shot, fields_of
 
 FLIGHT = "time_of_flight"  # The name under which a case observes it.
-_MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
+MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
 _SHORT = 30.0  # Twice the largest kinetic phase, below which the slope of Fresnel's integrals loses its digits.
 _FAR = 1e3  # Times 1 / the highest momentum: the distance from which `_by_parts` is right to 1e-8 of its own value.
 
@@ -122,7 +122,7 @@ def time_of_flight(
     density = source.map(_density, duration / jnp.array([x.mass for x in system.components]), grid, shot)
     if not is_traced(density) and shot is None:  # The total of one shot is noisy.
         flying = source.map(_slow_fraction)
-        warn(leaves(grid, np.reshape(density, (math.prod(times), -1)), np.ravel(flying)))
+        warn(leaves(fraction_on_grid(grid, np.reshape(density, (math.prod(times), -1)), np.ravel(flying))))
     return density
 
 
@@ -130,11 +130,18 @@ def _slow_fraction(state: State) -> Array:
     return state.shares[MOMENTA].sum()
 
 
-def leaves(grid: AbstractGrid, densities: Array, flying: Scalar) -> list[Doubt]:
-    """`densities` has time as its first axis. They stand for the fraction `flying` of the atoms."""
+def fraction_on_grid(grid: AbstractGrid, densities: Array, flying: Scalar) -> float:
+    """The fraction of the atoms that the grid holds, at the time when that is furthest from 1.
+
+    `densities` has time as its first axis. They stand for the fraction `flying` of the atoms.
+    """
     totals = (np.reshape(densities, (len(densities), -1, grid.size)) @ grid.weights.ravel()).sum(-1) / flying
-    total = totals[np.argmax(np.nan_to_num(np.abs(totals - 1)))]
-    if not abs(total - 1) > _MISSED:
+    return totals[np.argmax(np.nan_to_num(np.abs(totals - 1)))]
+
+
+def leaves(total: float) -> list[Doubt]:
+    """A warning, if this `fraction_on_grid` is too far from 1."""
+    if not abs(total - 1) > MISSED:
         return []
     text = (
         f"The flight leaves its grid, which holds {total:.1%} of the atoms. The values at its points are right. "

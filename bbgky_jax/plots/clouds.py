@@ -6,9 +6,9 @@ from typing import cast
 import numpy as np
 
 from ..base import Array, Json
-from ..dynamics.representations.profiles import Profiled
 from ..observables.sampling import is_sampled
 from ..results.result import Result
+from ..states.profiles import Profiled
 from ..states.state import MOMENTA, POINTS, State
 from ..systems.grids import AbstractGrid
 from ..systems.spaces import Space, grid_of, is_grid

@@ -5,8 +5,8 @@ from typing import cast
 import numpy as np
 
 from ..base import Array
-from ..dynamics.representations.bogoliubov import Bogoliubov
-from ..dynamics.representations.samples import Samples
+from ..methods.bogoliubov.representation import Bogoliubov
+from ..methods.wigner.representation import Samples
 from ..observables.correlations import g2
 from ..results.result import Result
 from ..states.state import State

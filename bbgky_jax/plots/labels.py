@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-from ..dynamics.methods import label
-from ..dynamics.precision import is_field
-from ..dynamics.representations.base import Representation
 from ..results.result import Result
+from ..states.representation import Representation
 from ..states.state import State
 from ..systems.spaces import axis_names
 
@@ -62,9 +60,9 @@ class Labels(NamedTuple):
 
 
 def method(solved: Representation, closure: str = "") -> str:
-    order, modes = label(solved), solved.modes
+    order, modes = solved.label, solved.modes
     basis = f"{modes} orbital{'s' * (modes > 1)}" if solved.basis.moves else f"{modes:,} modes"
-    if is_field(solved):
+    if solved.is_mean_field:
         return "Mean field"
     if order == "full":
         return f"MCTDHB with {basis}" if solved.basis.moves else f"Exact solution on {basis}"

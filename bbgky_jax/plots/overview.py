@@ -2,12 +2,12 @@
 
 from jaxtyping import PyTree
 
+from ..api.excitations import Excitations
 from ..base import check_type
-from ..results.correlations import Correlations
+from ..observables.two_times import Correlations
 from ..results.result import Result
 from ..results.sweep import Sweep
 from ..states.state import State
-from ..stationary.spectra.excitations import Excitations
 from ..studies.converge import Convergence
 from ..studies.scoring import Scores
 from .canvas import Figure

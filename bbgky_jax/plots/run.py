@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from ..dynamics.representations.profiles import Profiled
 from ..observables.sampling import is_sampled
 from ..observables.spectra import depletion
 from ..observables.time_of_flight import FLIGHT
 from ..results.result import Result
+from ..states.profiles import Profiled
 from ..systems.spaces import is_spinor
 from . import clouds, coherence, series, shots, spinors, waves
 from .canvas import Figure, Panel, filled, titled

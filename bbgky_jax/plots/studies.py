@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from ..api.excitations import Excitations
 from ..observables.operators import Observable
 from ..observables.spectra import depletion
 from ..results.sweep import Sweep
-from ..stationary.spectra.excitations import Excitations
 from ..studies.converge import Convergence
 from ..studies.estimates import measured
 from .canvas import Axes, Figure, Panel, canvas, dashes, filled, legend

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base import TINY
 from ..observables.spin import squeezing
-from ..results.correlations import Correlations
+from ..observables.two_times import Correlations
 from .canvas import Axes, Figure, Panel, dashes, filled, image, legend
 
 _FEW = 4  # Operators, up to which each gets curves and a map of its own.

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from ..base import Array, __version__
-from ..dynamics.methods import label
+from ..states.run import Run
 from ..states.state import MOMENTA, POINTS, State
 from ..systems.spaces import axis_names
-from .run import Run
 
 if TYPE_CHECKING:
     import xarray
@@ -125,7 +124,7 @@ def labelled(result: Run, message: str, warnings: list[str]) -> Labelled:
     for name in {axis for x in series.values() for axis in x.axes} - set(axes):
         if name.removesuffix("_2") in axes:
             axes[name] = axes[name.removesuffix("_2")]._replace(axes=(name,))
-    about: dict[str, str | int] = {"order": str(label(result.solved)), "closure": result.closure}
+    about: dict[str, str | int] = {"order": str(result.solved.label), "closure": result.closure}
     about |= {"particles": int(result.state.count), "modes": result.modes, "message": message}
     return Labelled(axes, series, about | {"warnings": "\n".join(warnings), "bbgky_jax_version": __version__})
 

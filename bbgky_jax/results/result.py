@@ -1,88 +1,54 @@
 """What a solve returns."""
 
+import dataclasses
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base import Cause, Doubt, beyond, is_traced
-from ..dynamics.methods import label
+from ..base import Array, Cause, Doubt, beyond, is_traced, new_file, open_file
+from ..diagnostics.measure import lowest_rdms, measure, record_of
+from ..diagnostics.stops import ASTRAY, REASONS, UNSOUND
+from ..diagnostics.table import diagnose
+from ..methods.hierarchy.checks import is_unphysical
+from ..methods.table import method_of
+from ..solver.problem import Problem
 from ..states.cursor import Soundness, Status
-from ..storage.notes import read_notes
-from ..storage.results import new_file, open_file, read_result, write_result
-from .health import WALL, diagnose, is_unphysical, lowest_rdms
+from ..states.run import Run
+from ..storage.results import read_result, write_result
 from .labelled import labelled, to_dataset
-from .run import Run
 
 if TYPE_CHECKING:
     import xarray
 
 _THINNED_BYTES, _LEAST_ROWS = 2**24, 20  # What is read of a thinned run, for a picture.
-_REASONS = {
-    Status.PAUSED: "the run was interrupted near t = {t:.6g}. `bbgky resume` finishes it.",
-    Status.BLEW_UP: "the solution blew up near t = {t:.6g}. {remedy} With fixed steps, lower dt.",
-    Status.STEP_VANISHED: "the solution blew up near t = {t:.6g}, where the step shrank to nothing. {remedy}",
-    Status.NOT_FINITE: (
-        "the equations gave NaN or infinity near t = {t:.6g}. "
-        "Check the drives and the closure there, and whether a drive leaves the range of a table."
-    ),
-    Status.STALLED: (
-        "the steps became too small to finish near t = {t:.6g}, as the equations turned stiff. "
-        "Try correction=PositivityFlow(), a wider switch in EomCorrection, or a looser tolerance."
-    ),
-    Status.STALLED_AT_WALL: "the steps became too small to finish near t = {t:.6g}. " + WALL,
-    Status.NOT_HERMITIAN: (
-        "the Hamiltonian is not Hermitian near t = {t:.6g}, or its interaction lacks the exchange symmetry. "
-        "Check the signs and conjugates in the drives there."
-    ),
-    Status.SYMMETRY_BROKEN: "a drive breaks the correction's symmetry near t = {t:.6g}. Leave symmetry out.",
-    Status.NEGATIVE_RATE: "a rate of the dissipation is negative near t = {t:.6g}. Check its drive there.",
-    Status.UNSTABLE_CLOSURE: (
-        "the cluster closure is spuriously unstable here, and by t = {t:.6g} it has amplified errors fiftyfold. "
-        "It is the default only with a correction of RDMs, or at a high order. Use UrsellClosure() at a lower order, "
-        "with CumulantDamping() or no correction. To go on regardless, name ClusterClosure()."
-    ),
-    Status.TOO_FEW_ATOMS: (
-        'near t = {t:.6g}, a component has fewer atoms than modes, and "wigner" cannot lose two or three of them at '
-        "once from such empty modes. Use fewer points, order 1, or no such loss for that component."
-    ),
-    Status.RESONANT: (
-        "near t = {t:.6g}, the fixed step is beyond the resonance of the grid's fastest waves, and makes them grow. "
-        "Use dt = {step:.2g} or less, or leave dt out."
-    ),
-    Status.OUT_OF_STEPS: "max_steps ran out near t = {t:.6g}. Raise it, or loosen the tolerance.",
-    Status.SOLVER_FAILED: "the diffrax solver failed near t = {t:.6g}. Try the default solver and adjoint.",
-}
-UNSOUND = {
-    Soundness.UNSTABLE_STEP: (
-        "The fixed step dt is unstable for the derivative, although the value may be good. "
-        "Lower dt, or leave it out for adaptive steps."
-    ),
-    Soundness.HIDDEN_JUMP: (
-        "A drive jumps at a time that depends on what is being differentiated, and the derivative would miss that. "
-        "Name that time, as a function of the same parameters, in the breaks of a Drive."
-    ),
-    Soundness.NOISE_AT_ZERO: (
-        'At the order "wigner", the noise of a jump grows as the root of its rate, so it has no slope by a rate of 0. '
-        "Differentiate at a small positive rate."
-    ),
-    Soundness.UNCONVERGED: (
-        "A purification did not converge, and the derivative of such an iteration means nothing. "
-        "Shorten its interval, or use PositivityFlow()."
-    ),
-    Soundness.TOO_SENSITIVE: (
-        "This run amplifies small changes so much that its derivative depends on the errors of the steps. "
-        "Shorten the run. A lower rtol reaches only a little further."
-    ),
-}
-# More steps or a looser tolerance would only carry such a run further astray.
-_ASTRAY = "the steps ran out near t = {t:.6g}, as the solution had become unphysical. {remedy}"
+
+
+def _measured(run: Run, problem: Problem | None, rdms: list[np.ndarray]) -> dict[str, Array]:
+    return measure(run, rdms, problem) | method_of(run.solved).measure(run, rdms, problem)
 
 
 class Result(Run):
     """The states along a run. Each series has time as its first axis, and is NaN past `t_end`."""
+
+    @classmethod
+    def of(cls, run: Run, **changes: PyTree) -> Self:
+        return cls(**{field.name: getattr(run, field.name) for field in dataclasses.fields(Run)} | changes)
+
+    @classmethod
+    def from_file(cls, run: Run) -> Self:
+        """It keeps the stored warnings as text only if its numbers do not give them again."""
+        result = cls.of(run, notes=run.notes._replace(after=None))
+        return result if run.measured is not None and result._about_the_run() == run.notes.after else cls.of(run)
+
+    @classmethod
+    def judged(cls, problem: Problem, run: Run, before: Sequence[Doubt], rdms: list[np.ndarray] | None = None) -> Self:
+        """With all the numbers for its checks. `before` holds the warnings that were known at its start."""
+        measured = _measured(run, problem, lowest_rdms(run) if rdms is None else rdms)
+        return cls.of(run, measured=measured, notes=problem.notes._replace(before=tuple(before)))
 
     @property
     def message(self) -> str:
@@ -92,7 +58,7 @@ class Result(Run):
         if self.ok:
             return f"Finished at t = {self.t_end:g}."
         status = Status(int(self.cursor.step_state.status) or Status.PAUSED)
-        reason = _ASTRAY if status in (Status.OUT_OF_STEPS, Status.STALLED) and self._is_astray() else _REASONS[status]
+        reason = ASTRAY if status in (Status.OUT_OF_STEPS, Status.STALLED) and self._is_astray() else REASONS[status]
         reason = reason.format(
             t=float(self.cursor.t), step=0.8 * float(self.cursor.step_state.step), remedy=self.solved.unstable_remedy
         )
@@ -111,12 +77,26 @@ class Result(Run):
         """The warnings with their causes. A run that was traced or killed is judged now, by its numbers alone."""
         if np.ndim(self.times) > 1:
             raise ValueError("This result holds several runs, from vmap. Ask each for its warnings, or use sweep.")
-        _, before, after, _ = read_notes(self.notes)
-        if after is None:
-            after = beyond(before, diagnose(self.contents, lowest_rdms(self.contents)))
+        found = [*self.notes.before, *self._about_the_run()]
         if soundness := Soundness(int(self.cursor.step_state.soundness)):
-            after = [*after, Doubt(Cause.STEPS, UNSOUND[soundness])]
-        return [*before, *after]
+            found.append(Doubt(Cause.STEPS, UNSOUND[soundness]))
+        return found
+
+    def _about_the_run(self) -> tuple[Doubt, ...]:
+        if self.notes.after is not None:
+            return self.notes.after
+        measured = _measured(self, None, lowest_rdms(self)) if self.measured is None else self.measured
+        return tuple(beyond(self.notes.before, diagnose(record_of(self, measured), method_of(self.solved).checks)))
+
+    def in_words(self) -> Self:
+        """With its warnings as text, as a file keeps them."""
+        if is_traced(self) or np.ndim(self.times) > 1:
+            return self
+        return dataclasses.replace(self, notes=self.notes._replace(after=self._about_the_run()))
+
+    def species(self, name: str) -> Self:
+        """One species of a mixture, to which the usual observables apply. The energy stays that of the whole."""
+        return Run.species(self.in_words(), name)
 
     @property
     def warnings(self) -> list[str]:
@@ -128,7 +108,7 @@ class Result(Run):
 
     def summary(self, without: Collection[Doubt] = ()) -> str:
         """`without` holds warnings that have been shown already."""
-        head = f"Result: order {label(self.solved)}, {self.modes} modes, {self.times.shape[-1]} times"
+        head = f"Result: order {self.solved.label}, {self.modes} modes, {self.times.shape[-1]} times"
         if is_traced(self):
             return head
         if np.ndim(self.ok):
@@ -157,7 +137,7 @@ class Result(Run):
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an HDF5 file that `load` reads back."""
         with new_file(path, "result", overwrite) as file:
-            write_result(file, self.contents)
+            write_result(file, self.in_words())
 
 
 def load_result(path: Path, *, light: bool = False, most: int | None = None) -> Result:
@@ -168,4 +148,4 @@ def load_result(path: Path, *, light: bool = False, most: int | None = None) -> 
         if most is not None and "states/body" in file:
             rows = sum(data.nbytes // len(data) for data in file["states"].values())
             most = min(most, max(_LEAST_ROWS, _THINNED_BYTES // rows))
-        return Result(*read_result(file, light=light, most=most))
+        return Result.from_file(read_result(file, light=light, most=most))

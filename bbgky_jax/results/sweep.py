@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Cause, Doubt, Json
+from ..base import Cause, Doubt, Json, open_file
 from ..storage import sweeps
-from ..storage.results import open_file
 from .result import Result
 
 
@@ -56,7 +55,7 @@ class Sweep:
 
     def _read(self, index: int, light: bool = False) -> Result:
         member = self._members[index]
-        return member if isinstance(member, Result) else Result(*sweeps.read_member(member, index, light))
+        return member if isinstance(member, Result) else Result.from_file(sweeps.read_member(member, index, light))
 
     def __getitem__(self, index: int) -> Result:
         index = range(len(self))[index]

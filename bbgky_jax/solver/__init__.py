@@ -1,1 +1,1 @@
-"""`solve`: its checks, its time loop and its warnings."""
+"""The time loop. It integrates any `Equation`, and knows no method."""

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, chosen
-from ..dynamics.representations.abilities import Sampled
-from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor, Soundness, Status
+from .equation import Equation
 from .probe import first_probe, renewed
 from .schedule import Clock, Stops
 from .segment import End, Stepping
@@ -31,9 +30,7 @@ class Progress(NamedTuple):
         """Samples and quasiparticles fill all modes by themselves, and a splitting knows what its waves need."""
         if isinstance(stepping.solver, SplitStep):
             cursor = stepping.solver.begun(equation, stepping.limits, cursor)
-        probes = (
-            stepping.limits.differentiated and not stepping.splits and not isinstance(equation.representation, Sampled)
-        )
+        probes = stepping.limits.differentiated and not stepping.splits and equation.needs_probe
         probe = first_probe(equation, cursor.y) if probes else None
         return Progress(cursor, cursor.step_state.status <= Status.PAUSED, probe)
 
@@ -77,7 +74,7 @@ def arrive(
     if equation.pulses:
         cursor = cursor._replace(y=equation.pulsed(jnp.where(reached, stop.pulse, -1), cursor.t, cursor.y))
     records: dict[str, PyTree] = {"reached": reached, "work": _work(cursor)}
-    if equation.stops_if_unstable:
+    if equation.hazard is not None:
         records["work"]["amplification"] = cursor.step_state.amplification
     saved = cursor._replace(
         saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.step_state.steps, correction_totals=np.zeros(())

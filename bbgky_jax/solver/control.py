@@ -5,7 +5,7 @@ equation as parameters, which makes the gradients by save times and jump times e
 """
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, cast
 
 import diffrax
@@ -15,12 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, Linear, Scalar
-from ..dynamics.equations.stability import E_FOLDS, zero_unless
-from ..dynamics.right_hand_side import Equation
-from ..dynamics.symmetries import is_broken
+from ..base import TINY, Array, Linear, Scalar, zero_unless
 from ..states.cursor import Soundness, Status, StepState
 from .drives.survey import Survey, table_swings
+from .equation import Equation, Hazard, Reasons
 from .probe import Probed, apart, probe_tolerance
 
 NEVER = 2**62  # A count of steps that no run reaches.
@@ -30,8 +28,6 @@ _FIRST, _LEAST_FIRST = 1e-3, 1e-9  # The first step, as a share of its segment a
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on the step (Hairer, Nørsett and Wanner).
 _VANISHED = 1e-15  # A step of this share of t no longer moves it.
 _ORBITAL_NORM = 1e-5  # An orbital's error in norm may reach this, or the tolerance if that is looser.
-_DISTORTED = 0.2  # An empty mode has then gained or lost about a hundredth of an atom.
-_FEWEST_BETWEEN = 4  # Steps between two looks at the closure's stability.
 _UNRESOLVED = 1e-2  # The relative error from which a fixed step does not follow the probe.
 _SPURIOUS = np.log(10)  # The growth of the probe in such steps, from which they are unstable.
 _SETTLING = 0.05  # Of the run.
@@ -39,7 +35,6 @@ _SETTLING = 0.05  # Of the run.
 # amplification that counts, as a loose tolerance alone is the user's choice.
 _CHAOS, _CHAOS_AT_KINKS = (1e-2, 1e6), (3e-5, 1e3)
 _SHORTEST = 1e-12  # Of the run. The probe shortens no step further, as the value must not depend on it.
-Reasons = list[tuple[Array, Status]]  # To stop, each with whether it holds.
 Verdict = tuple[Array, StepState, Reasons]  # With whether to keep the step, and the new state of the control.
 
 
@@ -113,20 +108,6 @@ def _first(conditions: Reasons) -> Array:
     return status
 
 
-def _faults(equation: Equation, t: Array, y: Array) -> Reasons:
-    """What a drive can break at any time."""
-    system, correction = equation.system, equation.correction
-    if not equation.driven:
-        return []
-    found: Reasons = [(jnp.logical_not(system.is_hermitian_at(t)), Status.NOT_HERMITIAN)]
-    if equation.dissipation is not None:
-        found.append((equation.dissipation.is_negative_at(t), Status.NEGATIVE_RATE))
-    if correction is not None and correction.symmetry is not None:
-        basis, orbitals = equation.representation.basis, equation.representation.unflatten(y)[1]
-        found.append((is_broken(correction.symmetry, system, basis, orbitals, t), Status.SYMMETRY_BROKEN))
-    return found
-
-
 class FixedSteps(diffrax.AbstractStepSizeController):
     """Equal steps of at most `limits.dt` that land on the end of the segment."""
 
@@ -170,14 +151,15 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         step_state = step_state._replace(step=jnp.where(size > 0, size, step_state.step))
         return finite, step_state, [(~finite, Status.NOT_FINITE)]
 
-    def _watch_closure(self, s0: Array, kept: Array, y0: Array, step_state: StepState) -> StepState:
-        """Add the cluster closure's spurious growth over the time that was `kept`."""
-        # Its rate takes the eigenvalues of a matrix of the size (ō + 1)², so higher orders renew it less often.
-        period = max(_FEWEST_BETWEEN, (self.equation.representation.order + 1) ** 2 // _FEWEST_BETWEEN)
-        due = step_state.steps % period == 0
-        renewed = zero_unless(due, lambda: self.equation.spurious_growth(self._time(s0), y0))
-        rate = jnp.where(due, renewed, step_state.spurious_rate)
-        return step_state._replace(spurious_rate=rate, amplification=step_state.amplification + rate * kept)
+    def _watch(self, hazard: Hazard, tried: Step, kept: Array, step_state: StepState) -> StepState:
+        """Add the hazard of the time that was `kept`."""
+        rate = partial(hazard.rate, tried.start, tried.y0)
+        if hazard.period == 1:
+            now = rate()
+        else:
+            due = step_state.steps % hazard.period == 0
+            now = jnp.where(due, zero_unless(due, rate), step_state.spurious_rate)
+        return step_state._replace(spurious_rate=now, amplification=step_state.amplification + now * kept)
 
     def adapt_step_size(  # type: ignore[override]
         self,
@@ -197,20 +179,17 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         keep, step_state, reasons = self._judge(step, order, step_state)
         s = jnp.where(keep, s1, s0)
         t, steps = self.start + s * self.length, step_state.steps + 1
-        if self.equation.stops_if_unstable:
-            step_state = self._watch_closure(s0, (s - s0) * self.length, step.y0, step_state)
-        if self.equation.loses_from_vacuum:
-            added = self.equation.vacuum_distortion(step.start, step.y0) * (s - s0) * self.length
-            step_state = step_state._replace(distortion=step_state.distortion + added)
+        if (hazard := self.equation.hazard) is not None:
+            step_state = self._watch(hazard, step, (s - s0) * self.length, step_state)
+            reasons = [*reasons, (step_state.amplification > hazard.limit, hazard.status)]
+        faults = self.equation.faults(self._time((s0 + s1) / 2), step.y1) if self.equation.driven else []
         checking = steps % _WINDOW == 0
         slow = checking & (t - step_state.mark < _STALL * self.limits.duration) & (self.limits.dt is None)
         status = _first(
             [
-                *_faults(self.equation, self._time((s0 + s1) / 2), step.y1),
+                *faults,
                 (keep & (max_norm(step.y1) > self.limits.bound), Status.BLEW_UP),
                 *reasons,
-                (step_state.amplification > E_FOLDS, Status.UNSTABLE_CLOSURE),
-                (step_state.distortion > _DISTORTED, Status.TOO_FEW_ATOMS),
                 (slow, self.limits.stalled),
                 ((s < 1) & (steps >= self.limits.max_steps), Status.OUT_OF_STEPS),
                 ((s < 1) & (steps >= self.limits.pause_at), Status.PAUSED),
@@ -260,7 +239,7 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         """In units of the tolerance."""
         limits, representation = self.limits, self.equation.representation
         y_error = y_error if limits.weigh is None else limits.weigh(y_error)
-        magnitudes = representation.magnitudes(representation.unflatten(y0)[0])
+        magnitudes = self.equation.magnitudes(y0)
         atol = self.atol if magnitudes is None else self.atol * magnitudes
         if representation.basis.moves:
             # Errors at many points add up: at the limit of stability, each of them holds noise of the size of atol.

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, held, with_row
-from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor, Soundness
 from .arrival import Progress, Record, arrive
+from .equation import Equation
 from .reverse import adjoint
 from .reverse.adjoint import Run
 from .schedule import Stops

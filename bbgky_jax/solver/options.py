@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import json
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import cast
@@ -11,12 +12,17 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import Scalar, T, nearest
+from ..base import Scalar, T, check_type, nearest
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
+from ..observables.time_of_flight import FLIGHT, Flight
+from ..states.notes import Legend
 from ..states.pulses import Pulses
 from ..states.state import State
+from ..systems.base import System
 from ..systems.dissipation import Dephasing, Loss
+from ..systems.grids import describe
+from ..systems.trap import frozen_axes
 from ..systems.units import Units
 
 
@@ -108,3 +114,19 @@ def with_options(f: Callable[..., T]) -> Callable[..., T]:
     vars(f)["__signature__"] = signature.replace(parameters=[*own, *inspect.signature(Options).parameters.values()])
     f.__doc__ = f"{inspect.getdoc(f)}\n\n{textwrap.indent(inspect.getdoc(Options) or '', '    ').lstrip()}"
     return f
+
+
+def legend_of(system: System, options: Options) -> Legend:
+    check_type("units", options.units, Units | None, 'None or those of a laboratory, such as Units("Rb87")')
+    check_type("labels", options.labels, Mapping | None, "a dict from names to texts")
+    labels = tuple((options.labels or {}).items())
+    for name, text in labels:
+        check_type("each name in labels", name, str, "text")
+        check_type(f"labels[{name!r}]", text, str, "text")
+    in_laboratory = options.units is not None or any(x is not None for x in frozen_axes(system))
+    flight = (options.observe or {}).get(FLIGHT)
+    events = ("pulses",) * bool(options.pulses) + ("dissipation",) * bool(options.jumps)
+    if not isinstance(flight, Flight):
+        return Legend(in_laboratory, labels, events=events)
+    shot = [] if flight.shot is None else [flight.shot]
+    return Legend(in_laboratory, labels, json.dumps([flight.duration, describe(flight.grid), *shot]), events)

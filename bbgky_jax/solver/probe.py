@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import TINY, Array, held
-from ..dynamics.right_hand_side import Equation
+from .equation import Equation
 
 # Times the state's tolerance. The probe has all of the fastest modes, and a real derivative has few.
 _LOOSER, _LOOSER_AT_KINKS = 200, 1e4
@@ -42,8 +42,7 @@ def probe_tolerance(equation: Equation, atol: Array) -> Array:
 
 def first_probe(equation: Equation, y: Array) -> Array:
     """Arbitrary but fixed, with the shape of the solver's vector."""
-    kind = equation.representation
-    magnitudes = kind.magnitudes(kind.unflatten(held(y))[0])
+    magnitudes = equation.magnitudes(held(y))
     noise = jnp.sin(jnp.arange(1.0, y.size + 1) ** 2) / np.sqrt(y.size)
     return equation.with_totals(noise if magnitudes is None else noise * magnitudes)
 

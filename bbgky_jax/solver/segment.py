@@ -13,13 +13,12 @@ import jax
 import jax.numpy as jnp
 
 from ..base import Array, held
-from ..dynamics.right_hand_side import Equation
 from ..states.cursor import Cursor, Status, StepState
 from .control import AdaptiveSteps, FixedSteps, Limits, Stretches
+from .equation import Equation
 from .probe import apart, together
 from .schedule import Clock, Stops
 from .split_step.solver import SplitStep
-from .steppers.lawson import Lawson
 from .steppers.scanned import Scanned
 from .term import TERM, Segment
 
@@ -60,8 +59,6 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     solver = cast(diffrax.AbstractERK, solver)
     if not isinstance(solver.tableau, diffrax.ButcherTableau):
         return solver
-    if not equation.kinetic:
-        return Lawson(Scanned(solver, adaptive))
     hands_on_a_stage = adaptive and solver.tableau.fsal and solver.tableau.b_error[-1]  # Only diffrax's loop does.
     # Only ours sees whether a step is stable for the probe.
     return (

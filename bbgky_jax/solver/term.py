@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..base import Array, Scalar, full_products, held, like, rounded
-from ..dynamics.right_hand_side import Equation
 from ..fock.kernels import isolated
 from .control import Limits
+from .equation import Equation
 from .probe import Probed
 from .schedule import Clock
 

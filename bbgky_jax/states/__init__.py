@@ -1,1 +1,1 @@
-"""The state object, and the ways to prepare one."""
+"""What a state is: its basis, the interface of its representation, and the states along a run."""

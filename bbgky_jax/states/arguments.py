@@ -1,21 +1,19 @@
 """Checks on the arguments that all state constructors share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base.checks import allowance, as_array, as_count, as_scalar, check_choice, check_type, is_traced, namespace
+from ..base import flat_column
+from ..base.checks import allowance, as_array, as_count, check_choice, check_type, is_traced, namespace
 from ..base.numbers import Array, Scalar, T
-from ..base.sharing import Devices
-from ..dynamics.bases import Basis, Species
-from ..dynamics.methods import Able, Order, Steps, for_order
-from ..dynamics.precision import as_precision
-from ..dynamics.representations.abilities import mesh_for
 from ..fock.packing import to_parts
 from ..systems.base import System, check_system
-from ..systems.spaces import Space, is_grid, is_spinor, of_one_species
+from ..systems.spaces import Space, is_spinor, of_one_species
+from .bases import Basis, Species
+from .representation import Order
 
 Particles = Scalar | Mapping[str, int]  # In a mixture, these two are given by species.
 ModeCounts = int | Mapping[str, int] | None
@@ -63,7 +61,7 @@ def stack_species(columns: list[Array]) -> Array:
     return xp.block([[x if s == t else zero[t] for t, x in enumerate(columns)] for s in range(len(columns))])
 
 
-def _basis(
+def basis_for(
     system: System, kind: type[Basis], particles: Particles, modes: ModeCounts, order: Order
 ) -> tuple[Basis, Scalar]:
     """With the number of all particles."""
@@ -78,52 +76,6 @@ def _basis(
         return kind(space, sizes[0]), cast(Scalar, particles)
     whole = [as_count(f"particles of {name!r}", n) for name, n in zip(space.names, counts)]
     return kind(space, sum(sizes), tuple(map(Species, sizes, whole))), sum(whole)
-
-
-def sampling_of(system: System, order: Order, samples: int | None, seed: int) -> dict[str, int]:
-    """The further arguments of `plan_state`."""
-    check_system(system)
-    method = for_order(order, system.space)
-    if (samples, seed) != (None, 0):
-        method.require("Giving samples or seed", lambda method: method.sampled)
-    if method.steps is Steps.COLUMNS and samples is None and seed != 0:
-        raise ValueError(f'At the order "{order}", seed draws the samples. Give samples too, or leave seed out.')
-    return {"samples": samples} if method.sampled and samples is not None else {}
-
-
-def refuse_samples(what: str, samples: int | None, seed: int) -> None:
-    if (samples, seed) != (None, 0):
-        raise ValueError(f'{what} takes samples and seed only with "bogoliubov" and "wigner". Leave them out.')
-
-
-def plan_state(
-    what: str,
-    ability: type[Able],
-    system: System,
-    particles: Particles,
-    order: Order,
-    modes: ModeCounts,
-    precision: str = "double",
-    devices: Devices = None,
-    **sampling: int,
-) -> tuple[Able, Array]:
-    """The representation of the state that `what` is to build, which fits in memory, and N as a float."""
-    check_system(system)
-    method = for_order(order, system.space, ability=ability)
-    kind = method.able(what, ability)
-    if modes is not None and is_grid(system.space):
-        method.require("Giving modes", lambda method: method.basis_on(system.space).moves)
-    basis, total = _basis(system, method.basis_on(system.space), particles, modes, order)
-    representation = kind.plan(basis, order, total, **sampling)
-    if is_traced(total):
-        count = as_scalar("particles", total)
-    else:
-        count = np.asarray(float(as_count("particles", total)))
-        if representation.order > count:
-            raise ValueError(f'order = {order} is above particles = {total}. Lower the order, or use "full".')
-    as_precision(precision, representation)
-    representation.require(representation.workspace(), mesh_for(representation, devices))
-    return representation, count
 
 
 def pack_orbitals(columns: Array) -> Array:
@@ -166,3 +118,31 @@ def complete(columns: Array, candidates: Array) -> Array:
         pick = (weight >= _FAR_ENOUGH * weight.max()).argmax()
         added.append(rest[:, pick][:, None] / xp.sqrt(weight[pick]))
     return xp.concatenate([columns, *added], axis=1)
+
+
+Spin = ArrayLike | Sequence[complex] | Mapping[str, complex]
+
+
+def as_spin(spin: Spin, space: Space) -> Array:
+    """The amplitudes of the components, normalised."""
+    if not is_spinor(space):
+        raise ValueError(
+            "spin gives the amplitudes of the components of a Spinor, and this system is none. Leave it out."
+        )
+    if isinstance(spin, Mapping):
+        for name in spin:
+            check_choice("In spin, the component", name, space.names)
+        spin = [spin.get(name, 0.0) for name in space.names]
+    values = flat_column(as_array("spin", spin))
+    if values.shape != (len(space.names),):
+        raise ValueError(
+            f"spin has shape {values.shape}, but it needs one amplitude for each of {', '.join(space.names)}."
+        )
+    if not is_traced(values) and not values.any():
+        raise ValueError("spin is zero, so it cannot be normalised. Give one component an amplitude.")
+    return values / namespace(values).sqrt((values * values.conj()).real.sum())
+
+
+def spin_frame(spin: Array) -> Array:
+    """A unitary whose first column is the spin."""
+    return complete(spin[:, None] + 0j, np.eye(len(spin)))

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import Array
-from ..dynamics.right_hand_side import CORRECTION_TOTALS
+
+CORRECTION_TOTALS = 2  # Its norm and its failures. They trail the solver's vector, and stay out of the error estimate.
 
 
 class Status(enum.IntEnum):
@@ -50,9 +51,8 @@ class StepState(NamedTuple):
     status: Array
     pace: Array = np.zeros(0)  # That of the split-step solver.
     # A checkpoint leaves out what follows.
-    spurious_rate: Array = np.zeros(())  # At which the cluster closure amplifies errors, when it was last found.
+    spurious_rate: Array = np.zeros(())  # The rate of the equation's `Hazard`, when it was last found.
     amplification: Array = np.zeros(())  # The integral of that rate.
-    distortion: Array = np.zeros(())  # That of the vacuum of a Wigner ensemble, by the loss of several atoms.
     probe_growth: Array = np.zeros(())  # The logarithm of the factor by which the steps have stretched a tangent.
     soundness: Array = np.zeros((), int)
 

@@ -1,18 +1,84 @@
-"""A one-body unitary that acts at once: a Rabi pulse, a kick or a phase imprint."""
+"""A one-body unitary, and its action on a state. Those of a run are data, however many they are."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, Scalar, allowance, as_array, as_scalar, check_takes, is_function, is_traced, program, show
-from ..dynamics.pulses import Pulse, PulseTrain
-from ..dynamics.representations.base import Layout
-from ..fock.components import Matrices
+from ..base import (
+    Array,
+    Scalar,
+    T,
+    allowance,
+    as_array,
+    as_scalar,
+    check_takes,
+    is_function,
+    is_traced,
+    namespace,
+    show,
+    transform,
+)
+from ..fock.components import Matrices, at_each_point
+from ..fock.packing import to_complex, to_parts
 from ..systems.matrices import at_all_points
 from ..systems.spaces import Space
-from .state import State, check_state, noted_closure, noting_closure
+from .representation import Layout, Representation
+
+
+class Pulse(eqx.Module):
+    values: Array  # A matrix over the modes, or one over the components at each point.
+
+    @property
+    def is_local(self) -> bool:
+        return self.values.ndim == 3
+
+    def __call__(self, rows: Array) -> Array:
+        """On complex rows over the points of a fixed basis."""
+        return at_each_point(self.values, rows) if self.is_local else rows @ self.values.T
+
+    def on_state(self, kind: Representation, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None]:
+        """Moving orbitals take all of it."""
+        if orbitals is None:
+            return kind.acted_on(coefficients, self.__call__), None
+        if self.is_local:
+            return coefficients, to_parts(self(to_complex(orbitals)))
+        return coefficients, transform(self.values.T, orbitals)
+
+
+class PulseTrain(eqx.Module):
+    """The pulses of a run. Those of one shape are stacked, so only the shapes are compiled."""
+
+    times: Array
+    stacks: tuple[Array, ...]
+    places: Array  # For each pulse, its stack and its row there.
+
+    @staticmethod
+    def of(times: Sequence[Array], pulses: Sequence[Pulse]) -> "PulseTrain":
+        """A pulse that comes again is stored once."""
+        rows: dict[tuple[int, ...], list[Array]] = {x.values.shape: [] for x in pulses}
+        places = {}
+        for key, pulse in {id(x): x for x in pulses}.items():
+            stack = rows[pulse.values.shape]
+            places[key] = list(rows).index(pulse.values.shape), len(stack)
+            stack.append(pulse.values + 0j)
+        stacks = tuple(namespace(stack).stack(stack) for stack in rows.values())
+        return PulseTrain(namespace(times).array(times, float), stacks, np.array([places[id(x)] for x in pulses]))
+
+    def act(self, index: Array, f: Callable[[Pulse, T], T], y: T) -> T:
+        """f(the pulse with this index, y), or y as it is for −1."""
+        stack, row = jnp.asarray(self.places)[index]
+
+        def of_stack(values: Array, y: T) -> T:
+            return f(Pulse(jnp.asarray(values)[row]), y)
+
+        branches: list[Callable[[T], T]] = [lambda y: y, *(partial(of_stack, values) for values in self.stacks)]
+        return jax.lax.switch(jnp.where(index < 0, 0, stack + 1), branches, y)
+
 
 PulseLike = ArrayLike | Callable[..., ArrayLike]
 Pulses = Mapping[float, PulseLike] | Sequence[tuple[Scalar, PulseLike]] | None
@@ -83,22 +149,3 @@ def timed_pulses(given: Pulses | PulseTrain, kind: Layout) -> PulseTrain | None:
     distinct = {id(u): u for _, u in pairs}
     pulses = {key: as_pulse("A pulse", u, kind) for key, u in distinct.items()}
     return PulseTrain.of(times, [pulses[id(u)] for _, u in pairs])
-
-
-@program
-def _pulsed(state: State, pulse: Pulse) -> State:
-    kind = state.representation
-    return State(*pulse.on_state(kind, state.coefficients, state.packed_orbitals), state.count, kind)
-
-
-def pulse(state: State, u: PulseLike) -> State:
-    """The state once the one-body unitary `u` has acted on every atom.
-
-    `u` is a matrix over the components or over the modes. Or it is a function of the coordinates, which gives a phase
-    factor, as for a kick or an imprint, or a matrix over the components. For pulses within a run, see `solve`.
-    """
-    check_state(state)
-    state.holds(1)
-    if not state.has_points or state.coefficients.shape != state.representation.shape:
-        raise ValueError("pulse needs one whole state, with its orbitals. Use result.state.")
-    return noting_closure(_pulsed(state, as_pulse("u", u, state.representation)), noted_closure(state))

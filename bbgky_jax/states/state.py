@@ -1,8 +1,8 @@
 """The state object, and the measurements that it shares with a result."""
 
 import abc
+import dataclasses
 import math
-import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
@@ -26,22 +26,18 @@ from ..base import (
     require,
 )
 from ..base.compiling import brief_program
-from ..dynamics.bases import Basis, Fields
-from ..dynamics.methods import Order, able, kept_as, label, lowered
-from ..dynamics.representations.abilities import Hierarchy
-from ..dynamics.representations.base import Representation
-from ..dynamics.representations.bogoliubov import Bogoliubov
-from ..dynamics.representations.mixtures import MixedCumulants
-from ..dynamics.representations.profiles import Profiled
-from ..dynamics.representations.wavefunction import Wavefunction
 from ..fock.basis import dimension
 from ..fock.interactions import Interaction
 from ..fock.packing import unpack
 from ..systems.spaces import Space, by_name, by_species, function_values, is_grid, is_spinor, shaped
+from .abilities import Hierarchy, Pure
 from .arguments import ModeCounts, Particles
+from .bases import Basis, Potentials
+from .profiles import Profiled
+from .representation import Order, Representation, able
 
 POINTS, MOMENTA = 0, 1  # The rows of a state's `shares`.
-_MADE_UNDER: dict[int, str] = {}  # The names of closures, by the identity of the states that they have made.
+KNOWN_CLOSURES = ("", "ClusterClosure", "UrsellClosure", "another closure")  # What `made_under` counts.
 _VECTORISED, _ALL_VECTORISED = 2**10, 2**21  # Numbers in one state and in all, up to which vmap beats a loop.
 
 
@@ -131,26 +127,41 @@ class State(Measurable):
     packed_orbitals: PyTree  # None on a fixed basis.
     count: Array  # N, as a float so that it is traced.
     representation: Representation = eqx.field(static=True)
+    made_under: Array  # The closure that has made it. As a number, it keeps all states one kind of pytree.
+
+    def __init__(
+        self,
+        coefficients: Array,
+        packed_orbitals: Array | None,
+        count: Array,
+        representation: Representation,
+        made_under: Array | None = None,
+    ) -> None:
+        self.coefficients = coefficients
+        self.packed_orbitals = packed_orbitals
+        self.count = count
+        self.representation = representation
+        self.made_under = np.zeros(np.shape(count)) if made_under is None else made_under
 
     def __repr__(self) -> str:
         return f"State(particles={self.particles}, order={self.order!r}, modes={self.modes}, space={self.space})"
 
     @property
     def order(self) -> Order:
-        return label(self.representation)
+        return self.representation.label
 
     @property
     def particles(self) -> Particles:
         if species := self.representation.basis.species:
             return by_name(self.space, [x.particles for x in species])
-        if self.order == "full":
+        if isinstance(self.representation, Pure):
             return self.representation.order
         return self.count if is_traced(self.count) or np.ndim(self.count) else int(self.count)
 
     @property
     def wavefunction(self) -> Array:
         """The amplitudes of the number states, up to a global phase. Only for order "full"."""
-        return able("Asking for the wavefunction", self.representation, Wavefunction).amplitudes(self.coefficients)
+        return able("Asking for the wavefunction", self.representation, Pure).amplitudes(self.coefficients)
 
     @property
     def mode_functions(self) -> Array:
@@ -187,7 +198,7 @@ class State(Measurable):
         """⟨Σ_{i<j} v⟩."""
         return self.representation.pair_mean(self.coefficients, v, self.count)
 
-    def interaction(self, fields: Fields) -> Interaction:
+    def interaction(self, fields: Potentials) -> Interaction:
         """One between the densities at the points, in the form that `pair_mean` takes."""
         return self.representation.interaction(fields, self.packed_orbitals)
 
@@ -234,14 +245,9 @@ def map_states(f: Callable[..., PyTree], states: tuple[PyTree, ...], arguments: 
 
 
 def noting_closure(state: State, name: str) -> State:
-    """Note which closure has made a new state. That is no part of the pytree, so all states stay of one kind."""
-    _MADE_UNDER[id(state)] = name
-    weakref.finalize(state, _MADE_UNDER.pop, id(state), None)
-    return state
-
-
-def noted_closure(state: State) -> str:
-    return _MADE_UNDER.get(id(state), "")
+    """The state, marked as coming from the closure whose class has this name."""
+    index = KNOWN_CLOSURES.index(name) if name in KNOWN_CLOSURES else len(KNOWN_CLOSURES) - 1
+    return dataclasses.replace(state, made_under=np.full(np.shape(state.count), float(index)))
 
 
 def check_state(state: object) -> None:
@@ -265,6 +271,15 @@ def tuples_left(state: State, order: int) -> Array:
     """The mean number of ways to pick this many of the atoms that are left, in order."""
     survival = state.representation.survival(state.coefficients, order)
     return jnp.asarray(math.prod(state.count - k for k in range(order)) * survival)
+
+
+def kept_as(own: Representation, keep: int | None) -> Representation:
+    """The representation in which a run stores its states."""
+    if keep is None:
+        return own
+    if keep == 0 and isinstance(own, Profiled):
+        return cast(Representation, own.summary)
+    return own.lowered(max(keep, 1))
 
 
 def as_kept(state: State, keep: int | None) -> State:
@@ -300,7 +315,7 @@ def component_index(space: Space, name: str) -> int:
 
 
 def _species(state: State, index: int) -> State:
-    whole = cast(Wavefunction | MixedCumulants | Bogoliubov, state.representation)
+    whole = state.representation
     coefficients, representation = whole.species(state.coefficients, index)
     orbitals = state.packed_orbitals
     if orbitals is not None:
@@ -332,7 +347,8 @@ def _orbitals(state: State) -> Array:
 
 
 def _truncate(state: State, order: int) -> State:
-    own, lower = state.representation, lowered(state.representation, order)
+    own = state.representation
+    lower = cast(Hierarchy, own.lowered(order))
     if isinstance(own, Hierarchy):
         return State(own.truncate(state.coefficients, order), state.packed_orbitals, state.count, lower)
     rdms = own.rdms(state.coefficients, order)

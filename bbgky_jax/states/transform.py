@@ -5,22 +5,20 @@ from typing import cast
 
 import numpy as np
 
-from ..base import Array, dagger, program
-from ..dynamics.bases import Basis
-from ..dynamics.methods import able
-from ..dynamics.representations.abilities import Hierarchy, InOrbitals
-from ..dynamics.representations.base import Representation
-from ..dynamics.representations.bogoliubov import Bogoliubov
+from ..base import Array, dagger, held, is_traced, namespace, program
 from ..fock.decomposition import with_trace
 from ..fock.kernels import partial_trace
-from ..systems.base import System, check_system
-from ..systems.spaces import by_species, is_grid, is_spinor
+from ..fock.packing import to_complex, to_parts
+from ..systems.base import System
+from ..systems.overlaps import along_axes
+from ..systems.spaces import Space, by_species, over_components
 from ..systems.spectrum import lowest_orbitals
-from .arguments import ModeCounts, complete, pack_orbitals, plan_state, stack_species
-from .ensembles import with_empty_modes, with_empty_sites
-from .pulses import pulse
-from .spins import Spin, as_spin, on_all_modes, spin_frame
-from .state import State, check_state
+from .abilities import Hierarchy, InOrbitals
+from .arguments import complete, pack_orbitals, stack_species
+from .bases import Basis
+from .pulses import Pulse
+from .representation import Representation, able
+from .state import State
 
 _DIAGONAL = 1e-14  # A ρ₁ that is diagonal to rounding keeps its orbitals, also where populations are degenerate.
 
@@ -30,10 +28,10 @@ def _embedded(own: InOrbitals, coefficients: Array, basis: Basis) -> Array:
     return own.embed(coefficients, basis)
 
 
-def _widened(system: System, state: State, modes: ModeCounts) -> State:
+def widened(system: System, state: State, basis: Basis) -> State:
+    """The state in a larger basis, whose further modes are empty."""
     own = able("embed", state.representation, InOrbitals)
-    planned, count = plan_state("embed", InOrbitals, system, state.particles, state.order, modes)
-    representation = dataclasses.replace(own, basis=planned.basis)
+    representation = dataclasses.replace(own, basis=basis)
     representation.require(representation.workspace())
     old, new = state.representation.basis, representation.basis
     if any(after < before for before, after in zip(old.mode_counts, new.mode_counts)):
@@ -44,47 +42,7 @@ def _widened(system: System, state: State, modes: ModeCounts) -> State:
         levels = [lowest_orbitals(part, m)[1] for part, m in zip(system.species, new.mode_counts)]
         columns = [complete(functions[rows, s].T, levels[s]) for s, rows in enumerate(old.owners)]
         orbitals = pack_orbitals(stack_species(columns))
-    return State(_embedded(own, state.coefficients, new), orbitals, count, representation)
-
-
-def _into_spinor(system: System, state: State, modes: ModeCounts, spin: Array) -> State:
-    kind, space = state.representation, system.space
-    if state.space.names or not kind.basis.shares(space.base):
-        raise ValueError(
-            f"With spin, state must be that of one component on {space.base}. To turn a spinor, use pulse."
-        )
-    if state.order == "wigner" and modes is None:
-        return with_empty_modes(state, space, spin_frame(spin))
-    if isinstance(kind, Bogoliubov) and modes is None:
-        return on_all_modes(state, space, spin)
-    if not able("embed", kind, InOrbitals).basis.moves:  # Its sites become those of the first component.
-        return pulse(_widened(system, state, modes), spin_frame(spin))
-    rows = (spin[:, None] * state.mode_functions[:, None]).reshape(state.modes, -1)
-    kind = dataclasses.replace(kind, basis=dataclasses.replace(kind.basis, space=space))
-    spinor = State(state.coefficients, pack_orbitals(rows.T), state.count, kind)
-    return spinor if modes is None else _widened(system, spinor, modes)
-
-
-def embed(system: System, state: State, modes: ModeCounts = None, *, spin: Spin | None = None) -> State:
-    """The state with further, empty modes.
-
-    On a grid there will be `modes` orbitals, the new ones made from the lowest eigenstates of h. On a
-    fixed basis, the state's modes become the first of `system`'s.
-
-    With `spin`, a state of one component becomes one of a `Spinor`, with these amplitudes of the components. It keeps
-    its correlations, and the other directions of the spin start empty.
-    """
-    check_system(system)
-    check_state(state)
-    if spin is not None:
-        return _into_spinor(system, state, modes, as_spin(spin, system.space))
-    if is_spinor(system.space) and not state.space.names:
-        raise ValueError("To embed one component in a Spinor, give spin: the amplitudes of its components.")
-    if (state.on_grid or is_grid(system.space) or is_spinor(state.space)) and state.space != system.space:
-        raise ValueError(f"state lives on {state.space}, but system on {system.space}. They must share the grid.")
-    if state.order == "wigner" and modes in (None, system.space.size):
-        return with_empty_sites(state, system.space)
-    return _widened(system, state, modes)
+    return State(_embedded(own, state.coefficients, new), orbitals, state.count, representation)
 
 
 def in_natural_orbitals(state: State) -> State:
@@ -124,3 +82,48 @@ def in_frozen_orbitals(state: State) -> State:
     """The coefficients alone, as a state on a fixed basis."""
     representation = dataclasses.replace(state.representation, basis=state.representation.basis.frozen())
     return State(state.coefficients, None, state.count, representation)
+
+
+_HALF = 0.5  # The least part of an orbital, also an empty one, that must be left.
+
+
+def onto_grid(matrices: list[np.ndarray], space: Space, rows: Array) -> Array:
+    return along_axes(matrices, over_components(space, rows)).reshape(len(rows), -1)
+
+
+def with_orbitals_on(state: State, space: Space, matrices: list[np.ndarray]) -> State:
+    xp = namespace(state)
+    rows = onto_grid(matrices, state.space, to_complex(xp.asarray(state.packed_orbitals)))
+    products = rows @ dagger(rows)
+    if not is_traced(products) and np.linalg.eigvalsh(products)[0] < _HALF:
+        raise ValueError("The new grid would lose one of the emptier orbitals. Make it wider or finer.")
+    # Unlike an eigenbasis, Cholesky's factor has a derivative where the overlaps are those of the identity.
+    orthonormal = xp.linalg.solve(xp.linalg.cholesky(products), rows)
+    basis = dataclasses.replace(state.representation.basis, space=space)
+    kind = dataclasses.replace(state.representation, basis=basis)
+    return State(state.coefficients, to_parts(orthonormal), state.count, kind)
+
+
+_LOST = 1e-5  # The share of the atoms that may be missing on the new grid. It is put back by normalising.
+
+
+def _factors(state: State) -> tuple[Array, Array]:
+    return state.factors
+
+
+def refuse_lost_atoms(state: State, matrices: list[np.ndarray]) -> None:
+    if is_traced(state := held(state)):
+        return
+    left, right = state.map(_factors)
+    kept = np.vdot(*(onto_grid(matrices, state.space, rows) for rows in (right, left))).real / np.vdot(right, left).real
+    if not 1 - kept <= _LOST:
+        raise ValueError(
+            f"The new grid would lose {1 - kept:.2g} of the atoms. It must cover the cloud and resolve it, "
+            "and the cloud must stay clear of the ends of a ring that is widened."
+        )
+
+
+@program
+def pulsed(state: State, pulse: Pulse) -> State:
+    coefficients, orbitals = pulse.on_state(state.representation, state.coefficients, state.packed_orbitals)
+    return dataclasses.replace(state, coefficients=coefficients, packed_orbitals=orbitals)

@@ -1,1 +1,1 @@
-"""Ground states, and other states that hardly move."""
+"""The searches that the methods share: for the mean field, the lowest wavefunction and the normal modes."""

@@ -22,10 +22,10 @@ from ..systems.spaces import Space, is_spinor
 from ..systems.spinor import Spinor
 from .condensed.field import MeanField, mean_field_in
 from .condensed.mean_field import lowest_mean_field, settle
-from .correlated.eigenstate import lowest_wave
 from .failure import NotConverged
 from .search.landscape import Found, Landscape
 from .verdict import checked
+from .wavefunction import lowest_wave
 
 _STIFF = 4.0  # The penalty, over the energies of one atom. Each round then gains about a digit or more.
 _RIGID = 1e5  # How many times stiffer it is for a derivative, whose error is the inverse.

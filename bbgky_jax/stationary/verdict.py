@@ -2,30 +2,27 @@
 
 import dataclasses
 from functools import partial
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..base import Array, Cause, Doubt, held, is_traced, namespace, program, warn
-from ..dynamics.representations.base import Representation, direct_potential
-from ..dynamics.representations.profiles import Profiled
-from ..results import missing_modes
-from ..results.edges import edge_fractions, outermost
-from ..results.frozen_axes import has_frozen_axes, thawed, thawing
-from ..results.health import grid_signs
-from ..results.signs import more_points
-from ..states.state import POINTS, State
+from ..diagnostics.missing_modes import is_judged, measure_missing
+from ..diagnostics.mistakes import implausible, mistaken_units, spins_apart
+from ..diagnostics.record import more_points
+from ..diagnostics.table import AGAINST_COLLAPSE, diagnose_state
+from ..observables.edges import edge_fractions, has_frozen_axes, thawing
+from ..states.representation import Representation, direct_potential
+from ..states.state import State
 from ..systems.base import System
-from ..systems.lee_huang_yang import against_collapse
+from ..systems.lee_huang_yang import could_be_droplet
 from ..systems.spaces import grid_of
-from ..systems.trap import implausible, mistaken_units, spins_apart, wall_height
+from ..systems.trap import wall_height
 from .failure import NotConverged
 from .search.landscape import Found, Landscape
 
 COLLAPSED = 0.02  # The share of the particles at the largest momenta of the grid.
-_CROWDED = 0.003  # The share of a thermal cloud in the outermost points, from which about 1% of it is missing.
 _HOT = 1 / 5  # The temperature over the highest kinetic energy of an axis, likewise.
 
 
@@ -46,35 +43,16 @@ def doubts_about_grid(system: System, state: State) -> list[Doubt]:
         raise NotConverged(
             "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "
             "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points."
-            + against_collapse(system),
+            + AGAINST_COLLAPSE
+            * could_be_droplet(system),
             state,
         )
-    found += [sign.doubt for sign in grid_signs(None, edges[None], state.spare_populations[None])]
+    numbers: dict[str, Array] = {"edges": edges, "spare_population": state.spare_populations.max()}
     if has_frozen_axes(system):
-        found += [sign.doubt for sign in thawed(None, np.atleast_1d(state.map(thawing, system, 0.0)))]
-    if not missing_modes.is_judged(state):
-        return found
-    return found + missing_modes.too_few_orbitals(system, 0.0, state, np.asarray(state.rdm(1)), "in this state")
-
-
-@program
-def _depleted_at_the_edge(state: State) -> Array:
-    depleted = cast(Profiled, state.representation).profiles(state.coefficients)[1, POINTS]
-    return depleted @ outermost(state.space) / depleted.sum()
-
-
-def doubts_about_heat(system: System, state: State, temperature: float) -> list[Doubt]:
-    """A thermal cloud is much wider than its condensate, in position and in momentum."""
-    if not state.on_grid:
-        return []
-    found = []
-    if system.confines and (share := float(_depleted_at_the_edge(state))) > _CROWDED:
-        text = (
-            f"The thermal cloud does not fit its box: {share:.1%} of the depleted atoms are in the outermost points. "
-            "Widen the grid, or lower the temperature."
-        )
-        found.append(Doubt(Cause.EDGE, text))
-    return found + too_hot(system, temperature)
+        numbers["thawing"] = state.map(thawing, system, 0.0)
+    if is_judged(state):
+        numbers |= measure_missing(system, 0.0, state, np.asarray(state.rdm(1)))
+    return found + diagnose_state(state.representation, numbers)
 
 
 def too_hot(system: System, temperature: float, hottest: float = _HOT) -> list[Doubt]:

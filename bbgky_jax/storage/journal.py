@@ -16,23 +16,21 @@ from typing import BinaryIO, NamedTuple
 import h5py
 import numpy as np
 
-from ..base import Array, NoRoom, replacing, writing
+from ..base import Array, NoRoom, open_file, raise_version, replacing, stamp, writing
 from ..states.cursor import Cursor
-from .notes import SIZE, Notes
+from ..states.notes import Notes
 from .results import (
     Checkpoint,
     decode_representation,
     encode_checkpoint,
     encode_representation,
     latest_checkpoint,
-    open_file,
-    raise_version,
-    stamp,
     version_for,
 )
 
 Header = Callable[[h5py.File], None]  # Writes what is known before the run.
 _BLOCK = 2**22  # Bytes that are written at once.
+_ROOM_FOR_WARNINGS = 4096  # Bytes. If they need more, the file is laid out anew.
 _FIXED = ("times", "grid/", "inputs/")  # Datasets that are complete from the start.
 _TIMELESS = ("t_end", "checkpoints", "notes")  # Those without a row for each time.
 
@@ -104,7 +102,7 @@ def _lay_out(
 
 
 def _with_room(notes: Notes) -> np.ndarray:
-    return np.asarray(notes.text, f"S{SIZE}")
+    return np.asarray(notes.text, f"S{len(notes.text) + _ROOM_FOR_WARNINGS}")
 
 
 def create(
@@ -152,15 +150,10 @@ class Journal:
             self.filled = int(np.sum(file["times"][()] <= latest.cursor.saved_t))
         self.sequence = latest.sequence
 
-    def has_room(self, at: Checkpoint) -> bool:
-        """For notes, and for such checkpoints."""
-        for_notes = "notes" in self.places and self.places["notes"].dtype.itemsize == SIZE
+    def has_room(self, notes: Notes, at: Checkpoint) -> bool:
+        """For these notes, and for such checkpoints."""
+        for_notes = "notes" in self.places and self.places["notes"].dtype.itemsize >= len(notes.text)
         return for_notes and self.places["checkpoints"].shape[1] == len(encode_checkpoint(at))
-
-    def note(self, notes: Notes) -> None:
-        with writing(self.path), open(self.path, "rb+") as file:
-            _put(file, self.places["notes"], 0, notes.text)
-            _flush(file)
 
     def append(self, rows: Mapping[str, np.ndarray], stop: int, cursor: Cursor, notes: Notes) -> None:
         with writing(self.path), open(self.path, "rb+") as file:
@@ -174,3 +167,16 @@ class Journal:
             _flush(file)
         self.sequence += 1
         self.filled += len(rows["energy"])
+
+
+def note(path: Path, notes: Notes) -> None:
+    """Replace the notes of a file."""
+    with open_file(path) as file:
+        times = file["times"][()]
+        place = _places(file)["notes"]
+        at = None if place.dtype.itemsize >= len(notes.text) else latest_checkpoint(file)
+    if at is not None:
+        return extend(path, times, notes, at)
+    with writing(path), open(path, "rb+") as stream:
+        _put(stream, place, 0, notes.text)
+        _flush(stream)

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from ..dynamics.representations.samples import SETS, Samples
 from ..fields.draws import keys_from
+from ..methods.wigner.representation import SETS, Samples
 
 UNIT_VECTORS = "wigner"  # Their representation's name. It had the shape (sets, 2, modes, samples a set).
 _SEED_BITS = 32

@@ -1,56 +1,35 @@
 """The layout of a result in HDF5. docs/result-format.md describes it for readers."""
 
-import contextlib
 import dataclasses
-import importlib.metadata
 import json
-import os
-import weakref
 import zlib
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 import h5py
 import jax
 import numpy as np
 
-from ..base import Array, Json, __version__, check_free, exclusive, replacing
-from ..dynamics.bases import FixedBasis, Species
-from ..dynamics.methods import kept_as, label, method_of, stored_as
-from ..dynamics.precision import is_field
-from ..dynamics.representations.abilities import Sampled
-from ..dynamics.representations.base import Representation
-from ..dynamics.representations.profiles import Profiled
-from ..dynamics.representations.rdm import Rdm
-from ..dynamics.representations.samples import Samples
+from ..base import Array, Json, raise_version
 from ..fock.packing import pack
+from ..methods.hierarchy.rdm import Rdm
+from ..methods.table import method_of, stored_as, stored_name
+from ..methods.wigner.representation import Samples
+from ..states.bases import FixedBasis, Species
 from ..states.cursor import CORRECTION_TOTALS, Cursor, StepState
-from ..states.state import State
+from ..states.notes import Notes, read_notes
+from ..states.profiles import Profiled
+from ..states.representation import Representation
+from ..states.run import ERRORS, Run
+from ..states.state import State, kept_as
 from ..systems.grids import AbstractGrid, ProductGrid, describe, described
-from ..systems.spaces import Sites, Stacked, axis_names, is_grid, is_spinor
+from ..systems.spaces import Sites, Stacked, axis_names, is_spinor
 from .migration import UNIT_VECTORS, from_unit_vectors
-from .notes import Notes, read_notes
 
-FORMAT_VERSION = 5  # The newest. A file is stamped with the oldest that can hold it.
 _SERIES = "energy steps correction_size correction_failed edges lowest_pair_population sampling_error".split()
 _SERIES += "depletion coarseness beyond_grid mean_field speeds shift_noise least_variance thawing".split()
 _SERIES += "norm commutator counted_atoms borrowed amplification".split()
-ERRORS = "errors/"  # The start of the names of those series that hold the error bars from `converge`.
 _HEADER = 11 + CORRECTION_TOTALS  # The numbers in a checkpoint before its two state vectors.
-
-
-class Contents(NamedTuple):
-    """The fields of a `Result`."""
-
-    times: Array
-    states: State
-    series: dict[str, Array]
-    observed: dict[str, Array]
-    cursor: Cursor
-    solved: Representation
-    case: str
-    notes: Array
 
 
 class Checkpoint(NamedTuple):
@@ -70,7 +49,7 @@ def encode_representation(representation: Representation) -> str:
     if names := representation.space.species:
         fields["species"] = {name: x._asdict() for name, x in zip(names, representation.basis.species)}
     own = {field.name: getattr(representation, field.name) for field in dataclasses.fields(representation)[1:]}
-    kind = {"wave": label(representation) == "full", "representation": method_of(representation).name}
+    kind = {"wave": representation.label == "full", "representation": stored_name(representation)}
     return json.dumps({**fields, "modes": representation.modes, **own, **kind})
 
 
@@ -88,9 +67,10 @@ def decode_representation(text: str) -> Representation:
     base, species = _decode_space(fields), {name: Species(**x) for name, x in fields.get("species", {}).items()}
     names = tuple(fields.get("components", species))
     space = Stacked(base, names, is_spinor=not species) if names else base
-    method = stored_as(fields.get("representation", "wavefunction" if fields["wave"] else "rdm"))
+    name = fields.get("representation", "wavefunction" if fields["wave"] else "rdm")
+    method = stored_as(name)
     basis = FixedBasis if fields.get("fixed") else method.basis_on(space)
-    kind = cast(type[Representation], method.kind if fields["order"] else method.light)
+    kind = cast(type[Representation], method.representations[name] if fields["order"] else method.summary)
     own = {field.name: fields.get(field.name, field.default) for field in dataclasses.fields(kind)[1:]}
     return kind(basis(space, fields["modes"], tuple(species.values())), **own)
 
@@ -147,22 +127,9 @@ def columns(states: State, series: Mapping[str, Array], observed: Mapping[str, A
     return found | {f"observables/{name}": values * 1.0 for name, values in observed.items()}
 
 
-def stamp(file: h5py.File, kind: str) -> None:
-    versions = {f"{name}_version": importlib.metadata.version(name) for name in ("jax", "diffrax", "equinox", "numpy")}
-    file.attrs.update(format_version=1, kind=kind, bbgky_jax_version=__version__, **versions)
-
-
-def raise_version(file: h5py.File, version: int) -> None:
-    file.attrs["format_version"] = max(int(file.attrs["format_version"]), int(version))
-
-
 def version_for(representation: Representation) -> int:
-    """The first format that can hold it. From version 5 on, the checkpoint of a field has its solver's pace."""
-    if is_field(representation) or isinstance(representation, Samples):
-        return 5
-    if isinstance(representation, Sampled) and is_grid(representation.space):
-        return 5
-    return 4 if is_spinor(representation.space) else method_of(representation).version
+    """The first format that can hold it."""
+    return max(method_of(representation).format_version(representation), 4 if is_spinor(representation.space) else 1)
 
 
 def write_header(
@@ -185,73 +152,27 @@ def write_header(
             group[f"grid/{name}"] = axis.x
 
 
-def write_result(group: h5py.Group, contents: Contents) -> None:
-    times, states, series, observed, cursor, solved, case, _ = contents
-    if np.ndim(times) != 1:
+def write_result(group: h5py.Group, run: Run) -> None:
+    if np.ndim(run.times) != 1:
         raise ValueError("This result holds several runs, from vmap. Save them one by one, or use sweep.")
-    times, cursor = jax.device_get((times, cursor))
-    notes = read_notes(contents.notes)
-    write_header(group, times, states, solved, case, notes)
-    group["notes"] = np.bytes_(notes.text)
-    for path, values in columns(states, series, observed).items():
+    times, cursor = jax.device_get((run.times, run.cursor))
+    write_header(group, times, run.states, run.solved, run.case, run.notes)
+    group["notes"] = np.bytes_(run.notes.text)
+    for path, values in columns(run.states, run.series, run.observed).items():
         values = np.array(values)
         values[times > cursor.saved_t] = np.nan
         group[path] = values
+    group.update({f"measured/{name}": np.asarray(x) for name, x in (run.measured or {}).items()})
     group["t_end"] = cursor.saved_t
     group["checkpoints"] = np.stack([encode_checkpoint(Checkpoint(sequence, -1, cursor)) for sequence in (0, 1)])
 
 
-@contextlib.contextmanager
-def new_file(path: str | os.PathLike[str], kind: str, overwrite: bool) -> Iterator[h5py.File]:
-    """It appears at `path` whole, or not at all."""
-    with exclusive(path := Path(path)):
-        check_free(path, overwrite)
-        with replacing(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
-            stamp(file, kind)
-            yield file
-
-
-def _open(path: Path) -> h5py.File:
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError:
-        # HDF5 refuses a file that this process holds open with other settings. It cannot tell that of a stream.
-        stream = path.open("rb")
-        try:
-            file = h5py.File(stream, "r")
-        except OSError:
-            stream.close()
-            raise
-        weakref.finalize(file, stream.close)
-        return file
-
-
-def open_file(path: Path) -> h5py.File:
-    """Open a result or a sweep for reading, also while it is being written."""
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    try:
-        file = _open(path)
-    except OSError as error:
-        raise ValueError(f"{path} is not a result file, or it is damaged: {error}") from error
-    version, kind = file.attrs.get("format_version"), file.attrs.get("kind")
-    if isinstance(version, np.integer) and version > FORMAT_VERSION:
-        file.close()
-        raise ValueError(
-            f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. Upgrade."
-        )
-    if not isinstance(version, np.integer) or kind not in ("result", "sweep", "spectrum", "correlations"):
-        file.close()
-        raise ValueError(f"{path} is an HDF5 file, but not a result of bbgky_jax.")
-    return file
-
-
 def stored_notes(group: h5py.Group) -> Notes:
     """Early files have none."""
-    return read_notes(group["notes"][()]) if "notes" in group else Notes()
+    return read_notes(bytes(group["notes"][()])) if "notes" in group else Notes()
 
 
-def read_result(group: h5py.Group, *, light: bool = False, most: int | None = None) -> Contents:
+def read_result(group: h5py.Group, *, light: bool = False, most: int | None = None) -> Run:
     """The stored result. To save memory, `light` reads only ρ₁ or the profiles, and `most` thins the times."""
     try:
         times, cursor = group["times"][()], latest_checkpoint(group).cursor
@@ -277,7 +198,12 @@ def read_result(group: h5py.Group, *, light: bool = False, most: int | None = No
                 series["lowest_pair_population"] = group["natural_populations/2"][rows, -1]
         else:
             states = State(read("states/body"), read("states/frame") if "states/frame" in group else None, count, kept)
+        measured = None
+        if "measured" in group and isinstance(rows, slice):
+            measured = {name: data[...] for name, data in group["measured"].items()}
         observed = {name: read(f"observables/{name}") for name in group.get("observables", ())}
-        return Contents(times, states, series, observed, cursor, solved, group.attrs["case"], stored_notes(group).array)
+        return Run(
+            times, states, series, observed, cursor, solved, group.attrs["case"], stored_notes(group), measured=measured
+        )
     except (KeyError, OSError, RuntimeError) as error:
         raise ValueError(f"{group.file.filename} is damaged: {error}") from error

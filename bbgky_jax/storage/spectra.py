@@ -8,10 +8,11 @@ from collections.abc import Callable
 import h5py
 import numpy as np
 
-from ..base import T
+from ..base import T, new_file, raise_version
 from ..fock.packing import to_complex, unpack
+from ..states.abilities import Pure
 from ..states.state import State
-from .results import decode_representation, encode_representation, new_file, raise_version, version_for
+from .results import decode_representation, encode_representation, version_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +39,7 @@ def _norm(state: State, shape: np.ndarray) -> float:
     """|u|² − |v|² of a mode, for files that did not store its sign. Above order 1, they hold only positive ones."""
     coefficients, orbitals = state.representation.unflatten(shape)
     rho1, n, norm = np.asarray(state.rdm(1)), float(state.count), 0.0
-    if state.order == "full":
+    if isinstance(state.representation, Pure):
         norm += np.linalg.norm(to_complex(coefficients)) ** 2 - np.linalg.norm(to_complex(coefficients.conj())) ** 2
     elif state.order == 1:
         change = unpack(coefficients.reshape(rho1.shape))

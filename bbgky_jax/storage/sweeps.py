@@ -14,10 +14,11 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from ..base import Json, check_free, replacing
+from ..base import Json, check_free, open_file, raise_version, replacing, stamp
 from ..closures.base import Closure
-from ..dynamics.methods import method_of
-from .results import Contents, decode_representation, open_file, raise_version, read_result, stamp, write_result
+from ..methods.hierarchy.closing import plain_closure
+from ..states.run import Run
+from .results import decode_representation, read_result, write_result
 
 
 class Definition(NamedTuple):
@@ -57,11 +58,11 @@ def begin(path: Path, values: Mapping[str, Json], paired: bool, case: str, overw
     _folder(path).mkdir(exist_ok=True)
 
 
-def write_batch(path: Path, members: Mapping[int, tuple[Contents, Definition]]) -> None:
+def write_batch(path: Path, members: Mapping[int, tuple[Run, Definition]]) -> None:
     with replacing(_folder(path) / f"{uuid.uuid4().hex}.h5") as scratch, h5py.File(scratch, "w", locking=False) as file:
         stamp(file, "sweep")
-        for index, (contents, (software, code, numbers)) in members.items():
-            write_result(group := file.create_group(f"members/{index}"), contents)
+        for index, (run, (software, code, numbers)) in members.items():
+            write_result(group := file.create_group(f"members/{index}"), run)
             group.create_dataset("definition", data=numbers).attrs.update(software=software, code=code)
 
 
@@ -83,10 +84,10 @@ def locations(path: Path) -> dict[int, Path]:
 def read_closure(source: Path, index: int) -> Closure | None:
     """The plain closure of the kind that a finished member ran under."""
     with open_file(source) as file:
-        return method_of(decode_representation(file[f"members/{index}"].attrs["solved"])).closure
+        return plain_closure(decode_representation(file[f"members/{index}"].attrs["solved"]))
 
 
-def read_member(source: Path, index: int, light: bool = False) -> Contents:
+def read_member(source: Path, index: int, light: bool = False) -> Run:
     with open_file(source) as file:
         return read_result(file[f"members/{index}"], light=light)
 

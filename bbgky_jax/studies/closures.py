@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..api.problem import check_pair
 from ..base import Array, Scalar, as_count, check_type, dagger, program
 from ..closures.base import AbstractClosure, Closure, Given, asked_by, given_to
 from ..closures.ursell import AbstractUrsellClosure
-from ..dynamics.bases import FixedBasis
-from ..dynamics.representations.rdm import Rdm
 from ..fock.basis import dimension
 from ..fock.dense import as_matrix, conjugated
 from ..fock.kernels import family, partial_trace
 from ..fock.operators import change_basis
 from ..fock.packing import pack, unpack
 from ..fock.sectors import product_wave
+from ..methods.hierarchy.rdm import Rdm
 from ..observables.spectra import trace_norm
 from ..results.result import Result
-from ..solver.problem import check_pair
+from ..states.bases import FixedBasis
 from ..states.state import Measurable, State, check_source
 from ..systems.base import System
 from ..systems.spaces import Sites
@@ -42,7 +42,7 @@ def _check(closure: Closure, modes: int, order: int) -> None:
 
 
 def _given_at(closure: Closure, system: System, state: State, t: Scalar) -> Given:
-    now = state.representation.elements(system, t, state.packed_orbitals, state.count)
+    now = state.representation.basis.elements(system, t, state.packed_orbitals)
     return given_to(closure, now.h, now.v)
 
 

@@ -2,28 +2,33 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from ..api.condensate import condensate
+from ..api.solve import solve
 from ..base import ROUNDING, TINY, Cause, as_count, as_scalar, check_takes, check_type, collecting
 from ..closures.base import Closure
-from ..dynamics.methods import Order, for_order, label, method_of
-from ..dynamics.representations.abilities import InOrbitals, Sampled
+from ..diagnostics.table import DEPLETED
+from ..methods.bogoliubov import errors as first_order
+from ..methods.hierarchy.closing import plain_closure
+from ..methods.table import method_for
+from ..methods.wigner import errors as ensembles
 from ..observables.distance import trace_distance
 from ..observables.spectra import depletion
 from ..results.result import Result
-from ..results.signs import DEPLETED
 from ..solver.options import as_options
-from ..solver.solve import solve
+from ..states.abilities import InOrbitals, Sampled
 from ..states.arguments import ModeCounts
-from ..states.condensate import condensate
 from ..states.cursor import Status
+from ..states.representation import Order, check_ability
+from ..states.run import ERRORS
 from ..states.state import State
-from ..storage.results import ERRORS
 from ..systems.base import System, check_system
-from . import ensembles, estimates, first_order
+from . import estimates
 from .advice import Evidence, advise
 from .estimates import Causes, Comparison
 from .neighbours import ALL_MODES, PURE, WIGNER, Prepare, from_state, neighbours_of, run_neighbour
@@ -85,7 +90,7 @@ class Convergence:
         last, values = int(np.sum(self.result.reached)) - 1, estimates.measured(self.result)
         ends = [f"{name} = {values[name][last]:.5g} ± {x[last]:.2g}" for name, x in self.errors.items() if x.ndim == 1]
         lines = [
-            f"Order {label(self.result.solved)} with {self.result.modes} modes holds to {self.tolerance:g} {span}.",
+            f"Order {self.result.solved.label} with {self.result.modes} modes holds to {self.tolerance:g} {span}.",
             f"{_LIMITS[self.limit]} Its estimated error reaches {self.error[-1]:.2g} in the RDM"
             + "".join(f", {np.nanmax(x):.2g} of {name}" for name, x in self.relative.items())
             + ".",
@@ -99,7 +104,11 @@ def _witness(system: System, state: State, result: Result, options: Mapping[str,
     """The distance to a Wigner ensemble, and the part of it that the ensemble's own errors cannot explain."""
     plain = not (state.on_grid or state.space.species or state.order in (ALL_MODES, WIGNER))
     plain &= not (options.get("dissipation") or options.get("pulses"))
-    if not plain or state.representation.is_closed(state.count) or state.count < _ATOMS_A_MODE * state.modes:
+    if (
+        not plain
+        or cast(InOrbitals, state.representation).is_closed(state.count)
+        or state.count < _ATOMS_A_MODE * state.modes
+    ):
         return None
     populations, orbitals = np.linalg.eigh(state.rdm(1))
     if abs(populations[-1] - 1) > PURE:
@@ -155,7 +164,7 @@ def _compared(
     for key, values in estimates.measured(first_order.without_probes(result)).items():
         differences = {name: np.abs(x[key] - values) for name, x in others.items() if key in x}
         of_observables[key] = comparison.causes(differences, values)
-    if label(result.solved) == ALL_MODES:
+    if result.solved.label == ALL_MODES:
         of_wick = first_order.wick_share(system, first, result)
         own = {key: first_order.causes(result, key, of_wick) for key in of_observables}
         of_rdm = _with_own(of_rdm, {cause: rdm * x for cause, x in own["depletion"].items()})
@@ -217,7 +226,8 @@ def converge(
     """
     check_type("prepare", prepare, State | Callable, "a State, or a function of order and modes")
     check_system(system)
-    for_order(order, system.space).require("converge", lambda x: issubclass(x.kind, InOrbitals) or x.sampled)
+    if not issubclass(plain := method_for(order).plain, Sampled):
+        check_ability("converge", plain, InOrbitals)
     as_options({name: value for name, value in options.items() if name != "progress"})
     tolerance, rdm = float(as_scalar("tolerance", tolerance, above=0)), as_count("rdm", rdm)
     make = from_state(system, prepare, order) if isinstance(prepare, State) else prepare
@@ -228,7 +238,7 @@ def converge(
     probed = _run_itself(system, state, times, options)
     result = first_order.without_probes(probed)
     if closure is None and result.closure:  # Higher orders must take the same, whatever their own default.
-        options["closure"] = method_of(result.solved).closure
+        options["closure"] = plain_closure(result.solved)
 
     # No neighbour has loss on a grid. So a mean field gets the errors of the same gas without it.
     dissipates, notes = bool(options.get("dissipation")), []

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import TINY
+from ..diagnostics.missing_modes import age_of, estimate, is_judged
+from ..diagnostics.table import DEPLETED
 from ..observables.correlations import over_momenta
 from ..observables.distance import trace_distance
+from ..observables.sampling import is_sampled
 from ..observables.spectra import depletion
-from ..results import missing_modes
 from ..results.result import Result
-from ..results.signs import DEPLETED
 from ..states.state import State
 from ..systems.base import System
 
@@ -40,7 +41,7 @@ def distance(a: Result, b: Result, rdm: int) -> np.ndarray:
     on_all_modes = [x for x in (a, b) if not x.solved.dense_order]
     if not on_all_modes:
         return np.asarray(trace_distance(a, b, rdm))
-    whole = all(x.representation.order and "sampling_error" not in x.series for x in on_all_modes)
+    whole = all(x.representation.order and not is_sampled(x.solved) for x in on_all_modes)
     if whole and a.space.size**rdm <= _MOST_COMPARED:
         return np.asarray(trace_distance(a, b, rdm))
     return rdm * _least_distance(a, b)
@@ -83,10 +84,10 @@ class Comparison(NamedTuple):
 
 def beyond_orbitals(system: System, result: Result, more: Result | None) -> float:
     """From the local density. It stands in where the run on all modes cannot be had."""
-    if more is None or not missing_modes.is_judged(result.state) or not (result.ok and more.ok):
+    if more is None or not is_judged(result.state) or not (result.ok and more.ok):
         return 1.0
     rho1, share = np.asarray(result.rdm(1)), np.asarray(depletion(result))
-    age = missing_modes.age_of(result.solved.basis, rho1[0], float(np.ptp(np.asarray(result.times))))
-    estimates = missing_modes.estimate(system, result.t_end, result.state, rho1[-1], age)
+    age = age_of(result.solved.basis, rho1[0], float(np.ptp(np.asarray(result.times))))
+    estimates = estimate(system, result.t_end, result.state, rho1[-1], age)
     missing = sum(x.missing * x.atoms for x in estimates) / float(result.state.count)
     return max(SAFETY * missing / (np.abs(np.asarray(depletion(more)) - share).max() + TINY), 1.0)

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import Array, __version__, local_devices, program
+from ..methods.bogoliubov.runge_kutta import Staged
 from ..observables.distance import trace_distance
 from ..results.result import Result
 from ..solver.problem import Problem
-from ..solver.steppers.staged import Staged
-from ..solver.streaming import stream
+from ..solver.running import stream
 from ..states.state import State
 from ..storage.sweeps import Definition
 from .devices import signature

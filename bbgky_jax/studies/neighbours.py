@@ -9,23 +9,22 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..api.condensate import condensate
+from ..api.solve import solve
+from ..api.transforms import embed
 from ..base import Array, TooLarge, collecting, say
 from ..closures.base import Closure
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure, proposing
-from ..dynamics.bases import FixedBasis, Species
-from ..dynamics.methods import Order, label
-from ..dynamics.precision import is_field
-from ..dynamics.representations.base import Representation
-from ..dynamics.representations.bogoliubov import Bogoliubov
-from ..dynamics.representations.cumulants import Cumulants
+from ..methods.bogoliubov.representation import Bogoliubov
+from ..methods.bogoliubov.sampling import exact_count
+from ..methods.hierarchy.cumulants import Cumulants
 from ..observables.spectra import depletion
 from ..results.result import Result
-from ..solver.solve import solve
 from ..states.arguments import ModeCounts
-from ..states.condensate import condensate
+from ..states.bases import FixedBasis, Species
+from ..states.representation import Order, Representation
 from ..states.state import State, modes_by_species
-from ..states.transform import embed
 from ..stationary.failure import NotConverged
 from ..systems.base import System
 from ..systems.spaces import by_name, is_spinor, of_one_species
@@ -99,28 +98,30 @@ def _more_orbitals(result: Result) -> dict[str, Neighbour]:
         return {}
     species = tuple(Species(m, x.particles) for m, x in zip(more, basis.species))
     planned = dataclasses.replace(result.solved, basis=dataclasses.replace(basis, modes=sum(more), species=species))
-    arguments = {"order": label(result.solved), "modes": by_name(basis.space, more)}
+    arguments = {"order": result.solved.label, "modes": by_name(basis.space, more)}
     return {f"{sum(more)} orbitals": Neighbour("orbitals", arguments, planned, {})}
 
 
 def _all_modes(result: Result) -> dict[str, Neighbour]:
     space = result.space
-    if (result.modes == space.size and label(result.solved) != WIGNER) or result.state.count < 2:
+    if (result.modes == space.size and result.solved.label != WIGNER) or result.state.count < 2:
         return {}
     sampling = {"samples": _SAMPLES} if space.size > _MOST_EXACT else {}
     species = tuple(x._replace(modes=space.base.size) for x in result.solved.basis.species)
-    planned = Bogoliubov.plan(
-        FixedBasis(space, space.size, species), ALL_MODES, result.state.count, sampling.get("samples")
-    )
+    samples = sampling.get("samples", 0)
+    pairs = exact_count(space) + samples if samples else space.size
+    planned = Bogoliubov(FixedBasis(space, space.size, species), 2, pairs, samples)
     options: PyTree = dict.fromkeys(("closure", "correction", "gauge", "solver", "dt", "keep", "atol"))
     options["rtol"] = None if sampling else _LOOSE
     return {ALL_MODES: Neighbour("modes", {"order": ALL_MODES, "modes": None, **sampling}, planned, options)}
 
 
 def neighbours_of(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
-    if label(result.solved) == WIGNER:
+    if result.solved.label == WIGNER:
         return _all_modes(result)
-    if is_field(result.solved) and result.state.count > 1:  # Neither an order nor an empty orbital alone adds anything.
+    if (
+        result.solved.is_mean_field and result.state.count > 1
+    ):  # Neither an order nor an empty orbital alone adds anything.
         return _all_modes(result)
     return _higher_orders(result, modes) | _more_orbitals(result) | _all_modes(result)
 
@@ -162,7 +163,7 @@ def _comparable(
 
 def _prepared(prepare: Prepare, neighbour: Neighbour, result: Result) -> State:
     arguments = neighbour.arguments
-    if label(result.solved) == WIGNER:  # `prepare` may have the ensemble's own.
+    if result.solved.label == WIGNER:  # `prepare` may have the ensemble's own.
         arguments = {"samples": None, "seed": 0} | arguments
     state = prepare(**arguments)
     if (state.order == ALL_MODES) != (neighbour.cause == "modes"):

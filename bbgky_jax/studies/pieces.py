@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..api.derivative import energy
+from ..api.problem import check_pair
+from ..api.solve import solve
 from ..base import Array, dagger, show
 from ..closures.base import Closure
 from ..fock.operators import change_basis
 from ..results.result import Result
-from ..solver.derivative import energy
-from ..solver.problem import check_pair
-from ..solver.solve import solve
 from ..states.state import State
 from ..systems.base import System
 from .devices import signature, stack

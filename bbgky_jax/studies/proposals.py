@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from ..base import Array, dagger
 from ..closures.base import Given
 from ..closures.ursell import AbstractUrsellClosure
-from ..dynamics.bases import FixedBasis
-from ..dynamics.representations.cumulants import Cumulants
 from ..fock.dense import adjoint, conjugated, from_dense, to_dense
 from ..fock.kernels import family
 from ..fock.operators import change_basis
 from ..fock.packing import pack
+from ..methods.hierarchy.cumulants import Cumulants
+from ..states.bases import FixedBasis
 from ..states.state import State
 from ..systems.spaces import Sites
 

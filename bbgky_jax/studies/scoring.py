@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..api.solve import solve
 from ..base import as_count, collecting, show
 from ..closures.base import Closure
 from ..closures.cluster import ClusterClosure
 from ..closures.ursell import UrsellClosure
 from ..observables.distance import trace_distance
-from ..solver.solve import solve
 from .closures import check_is_closure
 from .pieces import Run, as_run
 from .standard_cases import STANDARD

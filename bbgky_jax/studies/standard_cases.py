@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from ..api.condensate import condensate
+from ..api.ground_state import ground_state
 from ..base import Array, Scalar
-from ..states.condensate import condensate
 from ..states.state import State
-from ..stationary.ground import ground_state
 from ..systems.base import System
 from ..systems.drive import TermLike
 from ..systems.grids import HarmonicGrid

@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 from tqdm import tqdm
 
+from ..api.problem import make_problem
 from ..base.checks import as_count, check_type, nearest, show
 from ..base.devices import local_devices
 from ..base.doubts import Doubt, beyond, collecting, warn
@@ -25,14 +26,15 @@ from ..base.files import exclusive
 from ..base.memory import capacity, require
 from ..base.numbers import Json
 from ..closures.base import Closure
-from ..dynamics.methods import method_of
-from ..results.health import lowest_rdms
+from ..diagnostics.measure import lowest_rdms
+from ..diagnostics.mistakes import beforehand
+from ..methods.hierarchy.closing import plain_closure
 from ..results.result import Result
 from ..results.sweep import Sweep, load_sweep, points_of, summaries
 from ..solver.options import as_options
-from ..solver.problem import LARGE, Problem, check_pulses, make_problem
-from ..solver.solve import run
-from ..solver.warnings import beforehand, judged
+from ..solver.problem import LARGE, Problem, check_pulses
+from ..solver.running import whole_run
+from ..states.run import Run
 from ..stationary.failure import NotConverged
 from ..storage import sweeps
 from .devices import map_devices, signature, stack
@@ -84,7 +86,7 @@ def _threads() -> int:
 
 
 def _member_bytes(problem: Problem) -> int:
-    working = run.memory(problem) if problem.equation.workspace > LARGE else problem.equation.workspace
+    working = whole_run.memory(problem) if problem.equation.workspace > LARGE else problem.equation.workspace
     return working + 3 * len(problem.stops.time) * problem.row_bytes
 
 
@@ -100,21 +102,23 @@ def _batch_size(problem: Problem, members: int) -> int:
     return math.ceil(members / max(math.ceil(members / max(most, 1)), _threads()))
 
 
-def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Result]:
+def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Run]:
     members = list(problems.values())
     if size == 1:
-        return dict.fromkeys(problems, jax.device_get(run(members[0])))
+        return dict.fromkeys(problems, jax.device_get(whole_run(members[0])))
     members = [member.on_one_device() for member in members]
     padded = stack(members + members[-1:] * (size - len(members)))
-    leaves, structure = jax.tree.flatten(jax.device_get(map_devices(run, padded)))
+    leaves, structure = jax.tree.flatten(jax.device_get(map_devices(whole_run, padded)))
     return {index: jax.tree.unflatten(structure, [x[k, ...] for x in leaves]) for k, index in enumerate(problems)}
 
 
 def _judge_batch(
-    problems: Mapping[int, Problem], results: Mapping[int, Result], before: Mapping[int, list[Doubt]]
+    problems: Mapping[int, Problem], results: Mapping[int, Run], before: Mapping[int, list[Doubt]]
 ) -> dict[int, Result]:
-    rdms = lowest_rdms(stack(list(results.values())).contents)
-    return {i: judged(problems[i], results[i], before[i], [rho[k] for rho in rdms]) for k, i in enumerate(results)}
+    rdms = lowest_rdms(stack(list(results.values())))
+    return {
+        i: Result.judged(problems[i], results[i], before[i], [rho[k] for rho in rdms]) for k, i in enumerate(results)
+    }
 
 
 def _batches(
@@ -136,7 +140,9 @@ def _batches(
         yield group, sizes[key] if key in compiled else len(group)
 
 
-def _solve_batches(batches: Iterable[tuple[dict[int, Problem], int]], store: Store) -> None:
+def _solve_batches(
+    batches: Iterable[tuple[dict[int, Problem], int]], store: Callable[[Mapping[int, Problem], dict[int, Run]], None]
+) -> None:
     """Batches that are under way are stored even if preparing a later one fails, or is interrupted."""
     device, running = jax.default_device.value, collections.deque[Future[None]]()
 
@@ -227,8 +233,9 @@ def sweep(
         doubts: dict[int, list[Doubt]] = {}
         with tqdm(total=len(mine), file=sys.stderr, disable=not progress or rank > 0, unit=" members") as bar:
 
-            def finish(problems: Mapping[int, Problem], results: dict[int, Result]) -> None:
-                store(problems, results := _judge_batch(problems, results, before))
+            def finish(problems: Mapping[int, Problem], runs: dict[int, Run]) -> None:
+                results = _judge_batch(problems, runs, before)
+                store(problems, results)
                 doubts.update({index: result.doubts[len(before[index]) :] for index, result in results.items()})
                 bar.update(len(results))
 
@@ -245,7 +252,7 @@ def sweep(
 
     def verify(index: int, source: Path) -> None:
         def stored() -> Result:
-            return Result(*sweeps.read_member(source, index))
+            return Result.from_file(sweeps.read_member(source, index))
 
         with collecting(silent=True):  # The member holds its warnings already.
             problem = problem_at(index, sweeps.read_closure(source, index))
@@ -262,11 +269,11 @@ def sweep(
         last = max(done)
         stored = sweeps.read_closure(done[last], last)
         with collecting(silent=True):
-            today = method_of(problem_at(last).representation).closure
+            today = plain_closure(problem_at(last).representation)
         return None if stored == today else stored
 
     def write(problems: Mapping[int, Problem], results: dict[int, Result]) -> None:
-        sweeps.write_batch(file, {i: (r.contents, recogniser.define(problems[i])) for i, r in results.items()})
+        sweeps.write_batch(file, {i: (r.in_words(), recogniser.define(problems[i])) for i, r in results.items()})
         team.check()
 
     with contextlib.ExitStack() as locks:

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
+from ..api.problem import make_problem
 from ..base import TINY, Array, as_count, as_scalar, program
 from ..closures.base import Closure, Subject
 from ..closures.learned import LearnedClosure
-from ..solver.problem import make_problem
 from .closures import check_is_closure
 from .devices import map_devices
 from .optimiser import default_optimiser

@@ -65,13 +65,11 @@ def is_self_bound(system: System) -> Array | bool:
     return found if is_traced(found) else bool(found)
 
 
-def against_collapse(system: System) -> str:
-    """A further sentence, for a gas that could have the term and that it could hold."""
+def could_be_droplet(system: System) -> bool:
+    """Whether the gas lacks the term, could have it, and could then be held by it."""
     if system.lee_huang_yang or _obstacle(system):
-        return ""
-    if len(system.components) == 1 and not dipolar_axes(system):  # A contact that attracts has no such term.
-        return ""
-    return " The fluctuations may hold it as a droplet: add lee_huang_yang=True."
+        return False
+    return len(system.components) > 1 or bool(dipolar_axes(system))  # A contact that attracts has no such term.
 
 
 def check_quasiparticles(system: System, thermal: bool) -> None:

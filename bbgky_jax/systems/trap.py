@@ -7,18 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, Cause, Doubt, Scalar, as_flag, as_scalar, check_type, is_traced, like, times_minus_i
+from ..base import Array, Scalar, as_flag, as_scalar, check_type, is_traced, like, times_minus_i
 from .base import AbstractSystem
 from .drive import Drive, Term, TermLike, as_field, point_arguments, samples, value_at
 from .grids import AbstractGrid
 from .interactions import AbstractInteraction, Coupling, as_strength
 from .lee_huang_yang import check_lee_huang_yang
-from .scattering import doubts_about_length
 
-UNITS = "Check the units: ħ = 1 here, so an energy is given as E/ħ, and a mass as m/ħ. Units(atom) converts them."
 _WALL = 300  # Times the largest kinetic energy. Such a potential makes a run that many times slower.
-_KILOGRAMS = 1e-20  # No atom or molecule weighs more, and no sensible unit makes a mass smaller.
-_JOULES = 1e-20  # A trap that is this much weaker than the kinetic energy has lost a factor of ħ.
 
 
 class GridSystem(AbstractSystem):
@@ -113,11 +109,11 @@ class GridSystem(AbstractSystem):
             samples("the interaction", term, times[:1])
 
 
-def _now(term: Term, t: Scalar) -> Array:
+def value_now(term: Term, t: Scalar) -> Array:
     return samples("A drive", term, np.array([t]))[0][1] if isinstance(term, Drive) else np.asarray(term)
 
 
-def _traps(system: AbstractSystem, t: Scalar) -> list[GridSystem]:
+def known_traps(system: AbstractSystem, t: Scalar) -> list[GridSystem]:
     """Those whose one-body terms are known. Their interaction may be traced."""
     traps = [x for x in system.components if isinstance(x, GridSystem)]
     return [x for x in traps if not is_traced(x.potential, x.mass, x.rotation, t)]
@@ -125,7 +121,7 @@ def _traps(system: AbstractSystem, t: Scalar) -> list[GridSystem]:
 
 def potential_over_kinetic(system: AbstractSystem, t: Scalar) -> tuple[float, float]:
     """The height of the potential, and its ratio to the grid's largest kinetic energy. Zeros if they are not known."""
-    heights = [(float(np.ptp(_now(x.potential, t))), float(x.kinetic_limit)) for x in _traps(system, t)]
+    heights = [(float(np.ptp(value_now(x.potential, t))), float(x.kinetic_limit)) for x in known_traps(system, t)]
     return max(((height, height / limit) for height, limit in heights), key=lambda x: x[1], default=(0.0, 0.0))
 
 
@@ -135,42 +131,6 @@ def wall_height(system: AbstractSystem, t: Scalar) -> float:
     return height if ratio > _WALL else 0.0
 
 
-def spins_apart(system: AbstractSystem, t: Scalar) -> list[Doubt]:
-    """A doubt, if the centrifugal force beats the trap all the way to the edge of the grid."""
-    for trap in _traps(system, t):
-        if trap.rotation is not None and np.ptp(potential := _now(trap.potential, t)) > 0:
-            (x, y), rotation = trap.grid.coordinates[:2], _now(trap.rotation, t)
-            effective = potential - np.asarray(trap.mass) * rotation**2 * (x**2 + y**2) / 2
-            if effective.min() < effective[1:-1, 1:-1].min():
-                text = (
-                    f"The rotation of {rotation:g} is above the trap frequency, so the centrifugal force throws the "
-                    "gas to the edge of the grid. Lower the rotation, or add a steeper wall to the potential."
-                )
-                return [Doubt(Cause.ROTATION, text)]
-    return []
-
-
 def frozen_axes(system: AbstractSystem) -> list[Array | None]:
     """Their frequencies for each component, or None unless its interaction was given in a laboratory's units."""
     return [x.coupling.across if isinstance(x, GridSystem) else None for x in system.components]
-
-
-def _scattering_doubts(system: AbstractSystem, times: Array) -> list[Doubt]:
-    couplings = system.forces.values() if isinstance(system.space.base, AbstractGrid) else ()
-    found = [doubt for x in couplings if x.laboratory for doubt in doubts_about_length(x.laboratory, times)]
-    return sorted(found, key=lambda doubt: doubt.cause is not Cause.UNITS)[:1]
-
-
-def implausible(system: AbstractSystem, times: Array = np.zeros(1)) -> list[Doubt]:
-    """A doubt about the units, or about a scattering length at any of these times."""
-    return mistaken_units(system) or _scattering_doubts(system, times)
-
-
-def mistaken_units(system: AbstractSystem) -> list[Doubt]:
-    """A doubt, if the numbers of a trap look like those of the SI."""
-    for trap in _traps(system, 0.0):
-        height = 0.0 if isinstance(trap.potential, Drive) else np.ptp(np.asarray(trap.potential))
-        if trap.mass < _KILOGRAMS or 0 < height < _JOULES * trap.kinetic_limit:
-            text = f"With a mass of {trap.mass:.2g}, kinetic energies of {trap.kinetic_limit:.1g} drown all the others."
-            return [Doubt(Cause.UNITS, f"{text} {UNITS}")]
-    return []

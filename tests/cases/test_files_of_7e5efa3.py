@@ -11,7 +11,7 @@ import pytest
 
 import bbgky_jax as bb
 from bbgky_cli.main import main
-from bbgky_jax.solver.problem import make_problem
+from bbgky_jax.api.problem import make_problem
 from bbgky_jax.studies.identity import Recogniser
 from models import DATA, close
 

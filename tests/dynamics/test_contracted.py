@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
+from bbgky_jax.api.problem import make_equation
 from bbgky_jax.solver.options import Options
-from bbgky_jax.solver.problem import make_equation
 from models import close, derivative_paper, hamiltonian, mixed_rdm, solve_paper
 
 

@@ -98,8 +98,8 @@ def test_what_samples_cannot_give_is_refused():
     for words, call in {
         "too few to estimate their own error": lambda: bb.ground_state(ring(), 400, ALL, samples=1),
         "Give samples too": lambda: bb.condensate(ring(), 400, ALL, seed=3),
-        "ground_state takes samples and seed only with": lambda: bb.ground_state(ring(), 400, 2, samples=8),
-        "thermal_state takes samples": lambda: bb.thermal_state(ring(), 400, 2, 1.0, samples=8),
+        "Giving samples or seed does not work with a whole number": lambda: bb.ground_state(ring(), 400, 2, samples=8),
+        "samples or seed does not work": lambda: bb.thermal_state(ring(), 400, 2, 1.0, samples=8),
         "at least 4 modes": lambda: bb.condensate(bb.bose_hubbard(2), 400, ALL, samples=8),
         "has no samples": lambda: bb.sampling_error(bb.depletion, bb.condensate(ring(), 400, ALL)),
         "devices shares": lambda: bb.solve(ring(), bb.condensate(ring(), 9, 1), [0, 1], devices=jax.devices()),

@@ -8,8 +8,8 @@ import pytest
 import bbgky_jax as bb
 import plain_ursell
 import strong_coupling
-from bbgky_jax.dynamics.representations.cumulants import Cumulants
 from bbgky_jax.fock.interactions import as_interaction
+from bbgky_jax.methods.hierarchy.cumulants import Cumulants
 from bbgky_jax.states.transform import converted
 from models import (
     bosonic,

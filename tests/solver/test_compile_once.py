@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.solver import streaming
+from bbgky_jax.solver import running as streaming
 from models import close
 
 COMPILED = []

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.dynamics.bases import FixedBasis
-from bbgky_jax.dynamics.methods import default_closure
-from bbgky_jax.dynamics.representations.rdm import Rdm
+from bbgky_jax.methods.hierarchy.closing import default_closure
+from bbgky_jax.methods.hierarchy.rdm import Rdm
+from bbgky_jax.states.bases import FixedBasis
 from models import close, dimer, expects
 
 slow = pytest.mark.slow

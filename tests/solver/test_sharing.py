@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import bbgky_jax as bb
-from bbgky_jax.solver.problem import make_problem
-from bbgky_jax.solver.solve import run
+from bbgky_jax.api.problem import make_problem
+from bbgky_jax.solver.running import whole_run as run
 
 ALL, TIMES = "bogoliubov", [0, 0.05]
 

@@ -7,8 +7,8 @@ import pytest
 import bbgky_jax as bb
 from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.dynamics.equations.stability import may_grow, spurious_growth
 from bbgky_jax.fock.interactions import as_interaction
+from bbgky_jax.methods.hierarchy.stability import may_grow, spurious_growth
 from models import REFERENCE, dimer, expects, hamiltonian, harmonic_interaction, josephson, unitary, wide_trap
 
 

@@ -8,7 +8,7 @@ import pytest
 import scipy
 
 import bbgky_jax as bb
-from bbgky_jax.stationary.ensembles import equilibrium
+from bbgky_jax.methods.wigner import thermal_state as equilibrium
 from models import close, expects
 from spinors import Z, in_a_trap
 

@@ -4,7 +4,7 @@ import pytest
 import bbgky_jax as bb
 from bbgky_cli.main import main
 from bbgky_jax.cases.case import example_text
-from bbgky_jax.stationary.spectra import response
+from bbgky_jax.methods.hierarchy import response
 from models import REFERENCE, brute_hamiltonian, close, dimer, hamiltonian, josephson, noise
 
 slow = pytest.mark.slow

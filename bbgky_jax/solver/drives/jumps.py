@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, branch, program
-from ...dynamics.right_hand_side import Equation
 from ...systems.drive import Drive
+from ..equation import Equation
 from .signals import Terms, nudged, signal
 from .survey import sample, sample_times
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, in_blocks, program
-from ...dynamics.right_hand_side import Equation
 from ...fock.kernels import opaque
 from ...systems.drive import Drive, Term, shape_of
 from ...systems.snapshot import Snapshot
+from ..equation import Equation
 from .signals import Terms, signal, tangent_signal
 
 SAMPLES = 2**14  # Over the whole run. The narrowest pulse that is sure to be found is one spacing wide.

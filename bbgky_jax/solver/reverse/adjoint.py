@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import Array, is_traced, plus
-from ...dynamics.right_hand_side import Equation
 from ...states.cursor import Cursor
 from ..arrival import Progress, Record, arrive
 from ..control import NEVER, Limits
+from ..equation import Equation
 from ..probe import apart, together
 from ..schedule import Clock, Stops
 from ..segment import End, Stepping, controller, fitted

@@ -11,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, Scalar, chosen, held, on_each, only_if, plus
-from ...dynamics.right_hand_side import Equation
 from ...fields.rows import Fields
-from ...fields.schemes import Scheme
+from ...fields.schemes import FOURTH_ORDER, GENERAL_SIXTH_ORDER, LOBATTO, SIXTH_ORDER, STRANG, Scheme
 from ...fields.splitting import splits
 from ...states.cursor import Cursor
 from ..control import Limits, Report
+from ..equation import Equation
 from ..schedule import Span
 from ..steppers.base import AbstractOneStep, Cotangents, Posed, Step
 from ..term import Segment
@@ -76,6 +76,21 @@ class SplitStep(AbstractOneStep):
 
     batch: Batch
     schemes: tuple[Scheme, ...] = eqx.field(static=True)  # Fixed steps take the last.
+
+    @staticmethod
+    def for_batch(batch: Batch, equation: Equation, t: Array, is_sampled: bool = False) -> "SplitStep":
+        """The solver, with the schemes that it may choose from."""
+        system = equation.system
+        if not splits(system, t, equation.particles):
+            return SplitStep(batch, (LOBATTO,))
+        if equation.is_stochastic:
+            return SplitStep(batch, (STRANG, LOBATTO))
+        only_turns = equation.dissipation is None and not (system.couples_components or system.exchange_at(t))
+        sixth = SIXTH_ORDER if only_turns else GENERAL_SIXTH_ORDER
+        if not batch.is_filled:
+            return SplitStep(batch, (STRANG, FOURTH_ORDER, sixth))
+        last = (sixth, LOBATTO) if is_sampled else (LOBATTO, sixth)
+        return SplitStep(batch, (STRANG, FOURTH_ORDER, *last))
 
     def pacer(self, equation: Equation, limits: Limits) -> Pacer:
         system, limits = held((equation.system, limits))

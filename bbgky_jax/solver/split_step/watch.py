@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import TINY, Array, chosen, counted_loop, only_if
-from ...dynamics.right_hand_side import Equation
 from ...fields.rows import Fields
 from ...fields.splitting import splits
 from ..control import Limits
 from ..drives.survey import table_swings
+from ..equation import Equation
 from ..schedule import Span
 from .batches import OF_FAST, Batch, moved, spectrum_of
 from .pace import Pace, Pacer, Plan, Rates
@@ -63,7 +63,7 @@ class Watch:
         if self.equation.dissipation is None:
             return jnp.zeros(())
         fastest = jnp.abs(self.equation.decay_at(t)(fields.phi.square)).max() / _DECAY_A_KICK
-        if not self.equation.representation.has_vacuum:
+        if not self.equation.is_stochastic:
             return fastest
         return jnp.maximum(
             fastest, jnp.abs(self.equation.decay_at(t, 2)(fields.phi.square)).max() / _NOISY_DECAY_A_KICK
@@ -123,7 +123,7 @@ class Watch:
         These passes are one loop, which is empty unless the check is due. So it is compiled once, and has no branch.
         """
         equation, pacer, count = self.equation, self.pacer, len(self.pacer.schemes)
-        is_noisy = equation.dissipation is not None and equation.representation.has_vacuum  # Then `after` is no use.
+        is_noisy = equation.is_stochastic  # Then `after` is no use.
         # Three steps for two are enough to tell the error, and else it takes two for one.
         parts, steps = chosen(plan.steps % 2 == 0, (3, plan.steps // 2), (2, plan.steps))
         shows = 1 - (plan.steps / (parts * steps)) ** (pacer.powers[plan.scheme] - 1)

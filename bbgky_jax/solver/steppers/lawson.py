@@ -12,12 +12,12 @@ from typing import NamedTuple, cast
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ...base import DOUBLE, TINY, Array, Scalar, Split, for_any, held
-from ...dynamics.representations.base import Layout
-from ...dynamics.right_hand_side import Equation
 from ...fields.phases import phase
+from ...states.representation import Layout
+from ...systems.base import System
 from ...systems.spaces import grid_of, over_components
 from ...systems.trap import potential_over_kinetic
 from ..term import Segment
@@ -31,10 +31,9 @@ _KINETIC_RULES = 0.5  # A potential above this share of the largest kinetic ener
 _FROM_POINTS = 128  # On an axis. Below, the kinetic energy hardly limits the step.
 
 
-def pays(equation: Equation, t: Scalar) -> bool:
-    """Only in the gauge "h" does the kinetic term move the orbitals alone, and linearly."""
-    fine = max(equation.system.space.base.shape) >= _FROM_POINTS
-    return fine and equation.gauge == "h" and potential_over_kinetic(equation.system, t)[1] < _KINETIC_RULES
+def is_fine(system: System, t: Scalar) -> bool:
+    """Whether the kinetic energy of the grid is what would limit the steps."""
+    return max(system.space.base.shape) >= _FROM_POINTS and potential_over_kinetic(system, t)[1] < _KINETIC_RULES
 
 
 def _turned(waves: Orbitals, factor: Split) -> Orbitals:
@@ -100,7 +99,7 @@ def _withheld(orbitals: Orbitals, force: Orbitals, slope: Orbitals, reach: Array
 
 
 class Lawson(AbstractOneStep):
-    """Its term holds the equation without the kinetic energy."""
+    """For an equation on moving orbitals, which leaves out its kinetic energy if told so by its field `kinetic`."""
 
     stages: Scanned
 
@@ -108,6 +107,8 @@ class Lawson(AbstractOneStep):
         return self.stages.order(terms)
 
     def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: Segment) -> tuple[Array, Array]:
+        without_kinetic: PyTree = {"kinetic": False}
+        args = dataclasses.replace(args, equation=dataclasses.replace(args.equation, **without_kinetic))
         system, length, step = args.equation.system, args.clock.length, t1 - t0
         masses = jnp.stack([part.mass for part in system.components])
         waves = _Waves(args.equation.representation, length * grid_of(system.space).kinetic_levels / masses[:, None])

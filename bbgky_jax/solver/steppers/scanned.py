@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import DOUBLE, ROUNDING, TINY, Array, Scalar, held, like, plus, rounded
-from ...dynamics.right_hand_side import CORRECTION_TOTALS
+from ...states.cursor import CORRECTION_TOTALS
 from ..probe import Probed, apart, probe_tolerance
 from ..term import TERM, Segment
 from .base import AbstractOneStep, Cotangents, Posed

@@ -9,9 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ...base import Array, Split, is_positive, namespace, program
-from ...dynamics.bases import FixedBasis
 from ...fock.interactions import DensityDensity
 from ...fock.packing import to_complex
+from ...states.bases import FixedBasis
 from ...systems.base import System
 from ...systems.drive import shape_of
 from ...systems.spaces import is_grid, is_spinor, of_one_species

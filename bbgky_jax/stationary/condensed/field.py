@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base import TINY, Array, Linear, Scalar, Split, branch, is_traced, like, namespace, program, times_minus_i
-from ...dynamics.field_equation import as_orbitals
 from ...fields.energy import Energy, energy_of
-from ...fields.rows import along, dot_by_species, inner, inner_by_species, per_species
+from ...fields.rows import along, as_orbitals, dot_by_species, inner, inner_by_species, per_species
 from ...fields.terms import Density, OfDensity
 from ...systems.base import System
 from ...systems.drive import value_at

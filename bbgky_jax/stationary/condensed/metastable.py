@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import Array, Cause, Doubt, Split, program
+from ...diagnostics.table import EDGE
 from ...fields.rows import inner
-from ...results.edges import outermost
-from ...results.health import EDGE
+from ...observables.edges import outermost
 from ...systems.lee_huang_yang import dipolar_axes, is_self_bound
 from ...systems.spaces import grid_of, is_grid
 from ..failure import NotConverged
-from ..search.landscape import Found, Landscape, order_one
+from ..search.landscape import Found, Landscape, with_one_orbital_each
 from ..verdict import COLLAPSED
 from .field import Field, MeanField, from_middle
 
@@ -85,7 +85,7 @@ def require_droplet(land: Landscape, found: Found) -> None:
         raise NotConverged(
             f"{sum(land.particles):,} atoms are too few for a droplet, and spread over the whole box. Raise "
             "particles, or strengthen the attraction. If the box is hardly larger than the droplet, widen it.",
-            land.state(found, order_one(land.representation)),
+            land.state(found, with_one_orbital_each(land.representation.lowered(1))),
             float(found.residual),
         )
 

@@ -23,14 +23,13 @@ from ...base import (
     program,
     require,
 )
-from ...dynamics.bases import MovingOrbitals
-from ...dynamics.methods import Able, for_order
-from ...dynamics.representations.abilities import Hierarchy
-from ...dynamics.representations.base import Layout, Representation
 from ...fock.basis import dimension
 from ...fock.packing import to_complex
 from ...fock.sectors import Sector, fock_tables, reduction_tables
+from ...states.abilities import Hierarchy
 from ...states.arguments import stack_species
+from ...states.bases import Basis, MovingOrbitals
+from ...states.representation import Able, Representation
 from ...states.state import State
 from ...systems.base import System
 from ...systems.spaces import by_species, is_grid, of_one_species, species_count
@@ -80,21 +79,15 @@ class Found(NamedTuple):
         return cast(Array, sum(shells[-2:].sum() for shells in self.shells))
 
 
+def mean_field_basis(basis: Basis) -> Basis:
+    """The basis of the mean field in the same space. On a grid, it has one orbital for each species."""
+    if not is_grid(basis.space):
+        return basis
+    return MovingOrbitals(basis.space, species_count(basis.space), tuple(x._replace(modes=1) for x in basis.species))
+
+
 def with_one_orbital_each(representation: Able) -> Able:
-    """As the mean field has them. A fixed basis stays as it is."""
-    if not representation.basis.moves:
-        return representation
-    species = tuple(x._replace(modes=1) for x in representation.basis.species)
-    basis = dataclasses.replace(representation.basis, modes=max(len(species), 1), species=species)
-    return dataclasses.replace(representation, basis=basis)
-
-
-def order_one(kind: Layout) -> Hierarchy:
-    """That of the mean field, for the same atoms in the same space."""
-    basis = kind.basis
-    if is_grid(kind.space):
-        basis = MovingOrbitals(kind.space, species_count(kind.space), tuple(x._replace(modes=1) for x in basis.species))
-    return cast(Hierarchy, for_order(1, kind.space).kind(basis, 1))
+    return dataclasses.replace(representation, basis=mean_field_basis(representation.basis))
 
 
 class Landscape:

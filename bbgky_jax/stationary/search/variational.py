@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, Linear, Scalar, dagger, gram, program, transform
-from ...dynamics.bases import FixedBasis, MovingOrbitals
-from ...dynamics.representations.abilities import Hierarchy
 from ...fock.kernels import family, partial_trace
 from ...fock.operators import change_basis
 from ...fock.packing import pack, to_complex
 from ...fock.sectors import Fock, Hamiltonian, Reduction
+from ...states.abilities import Hierarchy
+from ...states.bases import FixedBasis, MovingOrbitals
 from ...states.state import State
 from ...systems.spaces import by_species, is_grid
 from .chart import Chart

@@ -16,6 +16,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from ...api.problem import check_pair, make_problem
+from ...api.solve import solve
 from ...base import (
     TINY,
     Array,
@@ -32,20 +34,17 @@ from ...base import (
     show,
     warn,
 )
-from ...dynamics.field_equation import as_field
-from ...dynamics.precision import is_field
-from ...dynamics.representations.bogoliubov import Bogoliubov
-from ...fields.sampling import across
+from ...fields.rows import across_complex, as_field
 from ...fields.splitting import splits
+from ...methods.bogoliubov.representation import Bogoliubov
+from ...methods.table import method_of
 from ...observables.operators import Observable, OfComponents, OneBody, as_operator, converts
 from ...observables.spectra import depletion
 from ...observables.spin import HALVES, has_two_levels
-from ...results.correlations import Correlations
-from ...solver.problem import Problem, check_pair, check_pulses, make_problem
-from ...solver.solve import solve
+from ...observables.two_times import Correlations
+from ...solver.problem import Problem, check_pulses
 from ...solver.split_step.solver import SplitStep
 from ...states.state import State
-from ...stationary.quasiparticles.equilibrium import mean_field_of
 from ...systems.base import System
 from ...systems.spaces import is_grid, species_count
 from .flows import Flow, OfField, OfWavefunction, Slopes
@@ -94,7 +93,7 @@ def _check_start(state: State) -> None:
     kind = state.representation
     if state.order == "full" and not state.on_grid or state.order == "bogoliubov":
         return
-    if state.order != 1 or (state.on_grid and not is_field(kind)):
+    if state.order != 1 or (state.on_grid and not kind.is_mean_field):
         raise ValueError(
             'correlations starts from a condensate of order 1, from the order "bogoliubov", or from "full" on a fixed '
             f"basis. This state has the order {state.order!r} and {state.modes} modes."
@@ -126,9 +125,9 @@ def _from_the_start(state: State, y: Split, slopes: Slopes) -> Array:
         _, u, v = kind.cloud(state.coefficients)
         amplitudes = count * (slopes @ u.whole.T + (slopes @ v.whole.T).conj())
     elif state.order == "full":
-        amplitudes = count * across(y.whole.conj(), slopes)
+        amplitudes = count * across_complex(y.whole.conj(), slopes)
     else:  # Uncorrelated atoms have the vacuum's noise in every mode but their own.
-        amplitudes = jnp.sqrt(count) * across(y.whole.conj(), slopes, species_count(state.space))
+        amplitudes = jnp.sqrt(count) * across_complex(y.whole.conj(), slopes, species_count(state.space))
     return amplitudes @ amplitudes.conj().T
 
 
@@ -243,11 +242,15 @@ def correlations(
     """
     check_pair(system, state)
     _check_start(state)
-    named, given, plain = _named(operators, state), _with_tolerance(options, state), mean_field_of(state)
+    named, given, plain = (
+        _named(operators, state),
+        _with_tolerance(options, state),
+        method_of(state.representation).mean_field_of(state),
+    )
     problem = _problem(system, plain, times, given)
     check_pulses(problem)
     flow, asked = _flow_of(problem, state, list(named.values())), problem.times
-    about = tuple(named), operators is None, problem.legend.in_laboratory
+    about = tuple(named), operators is None, problem.notes.legend.in_laboratory
     if is_traced(problem, flow, state) or is_transformed():
         return Correlations(asked, *_padded(_computed(flow, problem, state), 0), *about)
 

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Complex
 
 from ...base import Array, Scalar, Split
-from ...dynamics.pulses import Pulse, PulseTrain
-from ...dynamics.right_hand_side import Equation
 from ...fields.energy import Energy, energy_of
 from ...fields.rows import Fields, along
 from ...observables.operators import OneBody
 from ...solver.control import Limits
+from ...solver.equation import Equation
 from ...solver.schedule import Span
 from ...solver.split_step.batches import moved
 from ...solver.split_step.pace import Plan
 from ...solver.split_step.solver import SplitStep
 from ...solver.steppers.stages import butcher, forwards, mixed
+from ...states.pulses import Pulse, PulseTrain
 from ...states.state import State
 
 Slopes = Complex[Array, "rows points"]  # Of means by the vector: δO = 2 Re Σ slope · δy.

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...base import TINY, Array, Split, branch, chosen, held, short_loop, with_row
-from ...dynamics.right_hand_side import Equation
 from ...solver.arrival import Progress, arrive
+from ...solver.equation import Equation
 from ...solver.probe import apart, together
 from ...solver.problem import Problem
 from ...solver.reverse.adjoint import walk_of

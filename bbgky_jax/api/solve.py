@@ -1,0 +1,68 @@
+"""The main call."""
+
+from jax.typing import ArrayLike
+
+from ..base import (
+    held,
+    held_here,
+    in_reach,
+    is_traced,
+    is_transformed,
+    require,
+    warn,
+)
+from ..diagnostics.mistakes import beforehand
+from ..diagnostics.stops import UNSOUND
+from ..results.result import Result
+from ..solver.options import with_options
+from ..solver.problem import check_pulses
+from ..solver.running import run_in_pieces, whole_run
+from ..states.cursor import Soundness, Status
+from ..states.run import Run
+from ..states.state import State
+from ..systems.base import System
+from .problem import make_problem
+
+
+def _with_sound_derivative(result: Run) -> Result:
+    """Under jit nothing can be raised. The derivative is then NaN, and the result's warnings say why."""
+    soundness = held(1.0 * result.cursor.step_state.soundness)
+    if not is_traced(soundness) and soundness != Soundness.SOUND:
+        raise ValueError(UNSOUND[Soundness(int(soundness))])
+    return Result.of(result)
+
+
+@with_options
+def solve(system: System, state: State, times: ArrayLike, *, progress: bool = False, **options: object) -> Result:
+    """Propagate `state` from `times[0]`, and save it at each of `times`.
+
+    A run that fails returns what it has: see the result's `ok`, `t_end` and `message`. With `progress`, a bar is shown
+    on standard error.
+    """
+    problem = make_problem(system, state, times, **options)
+    check_pulses(problem)
+    stops = len(problem.stops.time)
+    stored = 2 * stops * problem.row_bytes
+    remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
+    working = held_here(problem.equation.workspace + stored, problem.equation.mesh)
+    require(working, f"Storing {stops:,} states", remedy, on_host=False)
+    require(stored, f"Storing {stops:,} states", remedy)
+    if is_traced(problem):
+        if progress:
+            raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")
+        return _with_sound_derivative(whole_run(problem))
+    warn(before := beforehand(problem))
+    # Ctrl-C acts only between programs, so a run that is known to crawl goes in pieces.
+    pauses = progress or problem.stepping.limits.stalled == Status.STALLED_AT_WALL
+    if (pauses or problem.equation.mesh is None) and not is_transformed():
+        result, cut_short = run_in_pieces(problem, progress, pauses)
+    else:
+        problem.require(whole_run, problem)
+        result, cut_short = whole_run(problem), []
+        if problem.spans_processes and not is_traced(result):  # Each process may then use it without the others.
+            result = in_reach(result)
+    if is_traced(result):
+        return _with_sound_derivative(result)
+    checked_result = Result.judged(problem, result, before + cut_short)
+    warn(checked_result.doubts[len(before) :])
+    return checked_result

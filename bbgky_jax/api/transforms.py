@@ -1,0 +1,63 @@
+"""From one state to another: with more modes or components, on another grid, or after a pulse."""
+
+from ..methods.table import method_of
+from ..states.arguments import ModeCounts, Spin, as_spin
+from ..states.pulses import PulseLike, as_pulse
+from ..states.state import State, check_state
+from ..states.transform import pulsed
+from ..systems.base import System, check_system
+from ..systems.grids import AbstractGrid
+from ..systems.overlaps import check_other_grid, overlaps
+from ..systems.spaces import is_grid, is_spinor
+
+
+def embed(system: System, state: State, modes: ModeCounts = None, *, spin: Spin | None = None) -> State:
+    """The state with further, empty modes.
+
+    On a grid there will be `modes` orbitals, the new ones made from the lowest eigenstates of h. On a
+    fixed basis, the state's modes become the first of `system`'s.
+
+    With `spin`, a state of one component becomes one of a `Spinor`, with these amplitudes of the components. It keeps
+    its correlations, and the other directions of the spin start empty.
+    """
+    check_system(system)
+    check_state(state)
+    if spin is not None:
+        spin = as_spin(spin, system.space)
+        if state.space.names or not state.representation.basis.shares(system.space.base):
+            raise ValueError(
+                f"With spin, state must be that of one component on {system.space.base}. To turn a spinor, use pulse."
+            )
+        return method_of(state.representation).into_spinor(system, state, modes, spin)
+    if is_spinor(system.space) and not state.space.names:
+        raise ValueError("To embed one component in a Spinor, give spin: the amplitudes of its components.")
+    if (state.on_grid or is_grid(system.space) or is_spinor(state.space)) and state.space != system.space:
+        raise ValueError(f"state lives on {state.space}, but system on {system.space}. They must share the grid.")
+    return method_of(state.representation).embed(system, state, modes)
+
+
+def regrid(state: State, grid: AbstractGrid) -> State:
+    """The same state on another grid, which is usually wider or finer. It refuses to lose atoms.
+
+    At the order "bogoliubov", the modes that are new start empty.
+    """
+    check_state(state)
+    state.holds(1)
+    old = check_other_grid("regrid", grid, state.space.base)
+    if not state.has_points or state.coefficients.shape != state.representation.shape:
+        raise ValueError("regrid needs one whole state, with its orbitals. Use result.state.")
+    matrices = [overlaps(*pair) for pair in zip(grid.axes, old.axes)]
+    return method_of(state.representation).regrid(state, grid, matrices)
+
+
+def pulse(state: State, u: PulseLike) -> State:
+    """The state once the one-body unitary `u` has acted on every atom.
+
+    `u` is a matrix over the components or over the modes. Or it is a function of the coordinates, which gives a phase
+    factor, as for a kick or an imprint, or a matrix over the components. For pulses within a run, see `solve`.
+    """
+    check_state(state)
+    state.holds(1)
+    if not state.has_points or state.coefficients.shape != state.representation.shape:
+        raise ValueError("pulse needs one whole state, with its orbitals. Use result.state.")
+    return pulsed(state, as_pulse("u", u, state.representation))

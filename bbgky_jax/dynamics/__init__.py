@@ -1,1 +1,0 @@
-"""The equations of motion, in real and imaginary time."""

@@ -1,0 +1,1 @@
+"""The BBGKY hierarchy, truncated at a whole number as the order."""

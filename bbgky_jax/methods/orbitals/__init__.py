@@ -1,0 +1,1 @@
+"""What the hierarchy and MCTDHB have in common: moving orbitals, the mean field and imaginary time."""

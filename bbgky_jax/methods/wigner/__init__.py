@@ -1,0 +1,1 @@
+"""The order "wigner": the truncated Wigner approximation, as an ensemble of classical fields."""

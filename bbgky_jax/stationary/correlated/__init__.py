@@ -1,1 +1,0 @@
-"""Ground states of "full" and of the numbered orders from 2."""

@@ -1,1 +1,0 @@
-"""Ground and thermal states of the order "wigner"."""

@@ -1,1 +1,0 @@
-"""Ground and thermal states at the order "bogoliubov"."""
