@@ -5,7 +5,9 @@ from pathlib import Path
 
 from .shipped import version
 
-DONE, BAD_INPUT, STOPPED = 0, 2, 3
+DONE = 0
+BAD_INPUT = 2
+STOPPED = 3
 
 
 def parser() -> argparse.ArgumentParser:
@@ -36,7 +38,7 @@ def parser() -> argparse.ArgumentParser:
         return add(name, help=text, description=text, parents=list(parents))
 
     sub = command("run", "run a case, and write its result and a picture", case, cluster)
-    sub.add_argument("--together", action="store_true", help="share the columns among all tasks of SLURM or MPI")
+    sub.add_argument("--together", action="store_true", help="share the mode functions among all tasks of SLURM or MPI")
     sub = command("resume", "finish an interrupted run, or extend a finished one", solving)
     sub.add_argument("result", type=Path)
     sub.add_argument("--t-end", type=float, help="carry on to this later time")

@@ -143,10 +143,12 @@ def converge(arguments: Namespace) -> int:
         raise ValueError(f"The output {named} must be .h5, or a .png, .pdf or .svg picture, in a folder that exists.")
     check_free(named, arguments.overwrite)
     if named.suffix == ".h5":
-        path, picture = named, _picture_beside(named)
+        path = named
+        picture = _picture_beside(named)
     else:  # A result that only happens to have the picture's name is never replaced.
         ours = arguments.overwrite and arguments.output is None
-        path, picture = named.with_suffix(".h5") if ours else _free_beside(named), named
+        path = named.with_suffix(".h5") if ours else _free_beside(named)
+        picture = named
     options: PyTree = case.options | {"progress": not arguments.quiet}
     options |= {"tolerance": arguments.tolerance, "rdm": arguments.rdm, "observe": without_errors(options["observe"])}
     if case.order != ALL_MODES:
@@ -210,7 +212,8 @@ def _check_not_source(output: Path, source: Path) -> None:
 
 
 def plot(arguments: Namespace) -> int:
-    path, picture = arguments.result, arguments.output
+    path = arguments.result
+    picture = arguments.output
     if picture is not None:
         _check_not_source(picture, path)
     if not arguments.animate:

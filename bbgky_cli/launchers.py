@@ -25,7 +25,7 @@ def _number(name: str, default: int) -> int:
 
 
 def _own_devices(local_rank: int, local_tasks: int) -> list[int]:
-    """An equal share of the GPUs that this task sees. Tasks that must share one also share its memory."""
+    """An equal fraction of the GPUs that this task sees. Tasks that must share one also share its memory."""
     visible = [name for name in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
     if not visible:
         return [local_rank]
@@ -43,7 +43,10 @@ def _slurm_devices() -> list[int]:
 
 
 def _bind_address(address: str) -> str | None:
-    """Only a loopback is bound to. A node's own name may resolve to one too, which no other node could reach."""
+    """The address to bind to: only ever a loopback.
+
+    A node's own name may resolve to one too, which no other reaches.
+    """
     host = address.rpartition(":")[0].strip("[]")
     try:
         is_local = host == "localhost" or ipaddress.ip_address(host).is_loopback
@@ -71,7 +74,7 @@ def _meet(folder: Path, rank: int, one_machine: bool) -> str:
 
 
 def is_joint(arguments: Namespace) -> bool:
-    """Only on request, as the tasks of one launch may each run a case of their own."""
+    """Whether the tasks of a launch run one case together. That is on request, as each may have a case of its own."""
     return arguments.together or (arguments.coordinator, arguments.processes, arguments.process_id) != (None,) * 3
 
 
@@ -85,12 +88,14 @@ def join_cluster(arguments: Namespace, exchanges: bool = False) -> None:
         if "SLURM_LOCALID" in os.environ:
             devices = _slurm_devices()
     elif (count := _number("OMPI_COMM_WORLD_SIZE", 1)) > 1:
-        rank, local_tasks = _number("OMPI_COMM_WORLD_RANK", 0), _number("OMPI_COMM_WORLD_LOCAL_SIZE", 1)
+        rank = _number("OMPI_COMM_WORLD_RANK", 0)
+        local_tasks = _number("OMPI_COMM_WORLD_LOCAL_SIZE", 1)
         one_machine = local_tasks == count
         address = _meet(arguments.output.parent if arguments.output else Path(), rank, one_machine)
         devices = _own_devices(_number("OMPI_COMM_WORLD_LOCAL_RANK", 0), local_tasks)
     elif _number("SLURM_STEP_NUM_TASKS", 1) > 1 and "SLURM_PTY_PORT" not in os.environ:  # A shell runs alone.
-        count, devices = None, _slurm_devices()
+        count = None
+        devices = _slurm_devices()
     else:
         return
     if not exchanges:  # The processes of a sweep pass each other no arrays.

@@ -28,7 +28,7 @@ def device_named(name: str) -> jax.Device | str:
 
 
 def leave_soon(status: int) -> None:
-    """At its exit, a process waits minutes for the others to get there too. After a failure they never may."""
+    """Exit without waiting minutes for the other processes, which after a failure may never get there."""
 
     def leave() -> None:
         sys.stderr.flush()

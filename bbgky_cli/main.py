@@ -23,7 +23,7 @@ def _show_examples(name: str | None) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Without `arguments`, they are those of the process, and the command may change its settings."""
+    """Run the command. Without `arguments`, they are those of the process, and the command may change its settings."""
     parsed = parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

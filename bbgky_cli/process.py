@@ -27,7 +27,8 @@ def _status_of(parsed: Namespace, owns_process: bool) -> int:
             launchers.join_cluster(parsed)
             if owns_process:
                 machine.stop_on_sigterm(STOPPED)
-        device, quiet = getattr(parsed, "device", None), getattr(parsed, "quiet", False)
+        device = getattr(parsed, "device", None)
+        quiet = getattr(parsed, "quiet", False)
         with jax.default_device(device and machine.device_named(device)), allocating(), quietly(quiet):
             return getattr(commands, parsed.command)(parsed)
     except (ValueError, TypeError, OSError) as error:

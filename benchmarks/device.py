@@ -30,7 +30,7 @@ class Measured(NamedTuple):
     values: np.ndarray
     first: float  # Seconds, with the preparation and the compiling.
     second: float
-    card: str
+    gpu: str
 
 
 def measure(name: str, device: str, small: bool) -> Measured:
@@ -99,7 +99,7 @@ def main() -> int:
             cells = ["; ".join(reasons)]
         else:
             cells = compared(name, there, here)
-            cards.add(str(there.card))
+            cards.add(str(there.gpu))
         show(name, *cells)
         failures += cells[0] != "agree"
     print(f"\n{', '.join(cards) or options.device} beside {os.cpu_count()} CPU cores, with JAX {jax.__version__}.")

@@ -49,7 +49,7 @@ def spectra(rows: int, count: float = 1, vectors: bool = False) -> Plain:
     return Plain(lambda: (np.linalg.eigh if vectors else np.linalg.eigvalsh)(matrix), count)
 
 
-def flights(rows: int, shape: tuple[int, ...], count: float = 1) -> Plain:
+def kinetic_steps(rows: int, shape: tuple[int, ...], count: float = 1) -> Plain:
     """There and back by FFT, with a phase on either side."""
     values, phase, axes = _random(rows, *shape), _random(*shape), range(1, 1 + len(shape))
     return Plain(lambda: scipy.fft.ifftn(scipy.fft.fftn(values * phase, axes=axes) * phase, axes=axes), count)
@@ -263,7 +263,7 @@ def _all_mode_products(x: Inputs) -> Plain:
 
 
 def _all_mode_flights(x: Inputs) -> Plain:
-    return flights(x.points, (x.points,), _SAVES)
+    return kinetic_steps(x.points, (x.points,), _SAVES)
 
 
 def _pair_passes(x: Inputs) -> Plain:
@@ -298,7 +298,7 @@ STATES: dict[str, Callable[[Inputs], Case]] = {
     ),
     "ground_state, mean field": lambda x: (
         lambda: bb.ground_state(x.pancake(), 2000, 1),
-        flights(2, (x.side, x.side), ITERATIONS),
+        kinetic_steps(2, (x.side, x.side), ITERATIONS),
     ),
     "ground_state, order 2": lambda x: (
         lambda: bb.ground_state(x.lattice, 60, 2),
@@ -314,7 +314,7 @@ STATES: dict[str, Callable[[Inputs], Case]] = {
     ),
     "local_minima": lambda x: (
         lambda: bb.local_minima(x.pancake(), 2000, starts=4),
-        flights(2, (x.side, x.side), 4 * ITERATIONS),
+        kinetic_steps(2, (x.side, x.side), 4 * ITERATIONS),
     ),
     "from_rdm": _from_rdm,
     "from_wavefunction": _from_wavefunction,
@@ -325,7 +325,7 @@ STATES: dict[str, Callable[[Inputs], Case]] = {
     "pulse": _on("vacuum", bb.pulse, lambda x: passes(2 * x.points, x.points), lambda x: jax.numpy.exp(0.2j * x)),
     "regrid": lambda x: (
         functools.partial(bb.regrid, x.field, x.pancake(side=2 * x.side).grid),
-        flights(1, (2 * x.side, 2 * x.side)),
+        kinetic_steps(1, (2 * x.side, 2 * x.side)),
     ),
     "time_average": lambda x: (
         functools.partial(bb.time_average, x.lattice, x.condensate(), 2.0),
@@ -347,19 +347,19 @@ RUNS: dict[str, Callable[[Inputs], Case]] = {
     ),
     "solve, mean field": lambda x: (
         _again(x.pancake(0.03), x.field_run),
-        flights(1, (x.side, x.side), STAGES * x.field_run.steps),
+        kinetic_steps(1, (x.side, x.side), STAGES * x.field_run.steps),
     ),
     "solve, bogoliubov": lambda x: (
         _again(x.tube(0.013), x.all_mode_run),
-        flights(2 * x.points, (x.points,), STAGES * x.all_mode_run.steps),
+        kinetic_steps(2 * x.points, (x.points,), STAGES * x.all_mode_run.steps),
     ),
     "solve, wigner": lambda x: (
         functools.partial(bb.solve, x.tube(0.002, 96), x.ensemble, TIMES),
-        flights(x.samples, (96,), STAGES * x.ensemble_run.steps),
+        kinetic_steps(x.samples, (96,), STAGES * x.ensemble_run.steps),
     ),
     "solve, gradient": _gradient,
     "derivative": lambda x: (functools.partial(bb.derivative, x.lattice, x.condensate()), x.pair_steps(1 / STAGES)),
-    "energy": lambda x: (functools.partial(bb.energy, x.tube(), x.vacuum), flights(2 * x.points, (x.points,))),
+    "energy": lambda x: (functools.partial(bb.energy, x.tube(), x.vacuum), kinetic_steps(2 * x.points, (x.points,))),
 }
 
 OBSERVABLES: dict[str, Callable[[Inputs], Case]] = {
@@ -378,7 +378,7 @@ OBSERVABLES: dict[str, Callable[[Inputs], Case]] = {
     "structure_factor": _on("all_mode_run", bb.structure_factor, _all_mode_products),
     "current": lambda x: (
         functools.partial(bb.current, x.field_run, x.pancake()),
-        flights(2, (x.side, x.side), _SAVES),
+        kinetic_steps(2, (x.side, x.side), _SAVES),
     ),
     "entropy": _on("pair_run", bb.entropy, lambda x: spectra(x.pairs, _SAVES), 2),
     "cluster_norms": _on("pair_run", bb.cluster_norms, lambda x: spectra(x.pairs, _SAVES)),
@@ -389,7 +389,7 @@ OBSERVABLES: dict[str, Callable[[Inputs], Case]] = {
     ),
     "time_of_flight": lambda x: (
         functools.partial(bb.time_of_flight, x.pancake(), x.field_run, 0.3, x.pancake().grid),
-        flights(1, (2 * x.side, 2 * x.side), _SAVES),
+        kinetic_steps(1, (2 * x.side, 2 * x.side), _SAVES),
     ),
     "shots": lambda x: (
         functools.partial(bb.shots, jax.numpy.abs, x.ensemble_run),
@@ -421,11 +421,11 @@ STUDIES: dict[str, Callable[[Inputs], Case]] = {
     "converge": _converge,
     "excitations": lambda x: (
         functools.partial(bb.excitations, x.pancake(), x.field, 5),
-        flights(4 * 5, (x.side, x.side), ITERATIONS),
+        kinetic_steps(4 * 5, (x.side, x.side), ITERATIONS),
     ),
     "correlations": lambda x: (
         functools.partial(bb.correlations, x.tube(0.013), x.vacuum, TIMES[::4], [lambda x: x, lambda x: x**2]),
-        flights(2 * 12, (x.points,), 2 * STAGES * x.all_mode_run.steps),
+        kinetic_steps(2 * 12, (x.points,), 2 * STAGES * x.all_mode_run.steps),
     ),
     "sweep": _sweep,
     "map_devices": lambda x: (

@@ -64,9 +64,9 @@ LAUNCH = re.compile(r" (fusion|custom-call|fft|copy|conditional)\(")
 
 
 def compiled(f: Callable[..., object], *arguments: object) -> str:
-    card = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices[0]
+    gpu = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices[0]
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    there = jax.sharding.SingleDeviceSharding(card)
+    there = jax.sharding.SingleDeviceSharding(gpu)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), arrays)
     return jax.jit(lambda arrays: f(*eqx.combine(arrays, rest))).lower(shapes).compile().as_text()
 

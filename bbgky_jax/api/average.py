@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base import as_count, as_scalar
 from ..states.abilities import Hierarchy
-from ..states.representation import able
+from ..states.representation import with_ability
 from ..states.state import State
 from ..states.transform import in_frozen_orbitals
 from ..systems.base import System
@@ -24,7 +24,7 @@ def time_average(system: System, state: State, duration: float, *, samples: int 
     that. `options` go to `solve`.
     """
     check_pair(system, state)
-    able("Averaging over time", state.representation, Hierarchy)
+    with_ability("Averaging over time", state.representation, Hierarchy)
     times = np.linspace(0, as_scalar("duration", duration, above=0), as_count("samples", samples, 2))
     now = eqx.filter_jit(state.representation.basis.elements)(system, np.asarray(0.0), state.packed_orbitals)
     result = solve(ModeSystem(now.h, now.v.values), in_frozen_orbitals(state), times, **options)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, Devices, as_array, as_count, check_choice, flat_column, namespace, show
+from ..base import Array, Devices, array_module, as_array, as_count, check_choice, flat_column, show
 from ..methods.base import Sampling
 from ..methods.table import method_for
 from ..states.abilities import mesh_for
@@ -25,7 +25,7 @@ def _with_spin(system: System, orbital: Orbital | Mapping[str, Orbital], spin: A
     for name in given:
         check_choice("In orbital, the component", name, names)
     shapes = [occupied_orbital(part, given.get(name), 0)[0] for name, part in zip(names, system.components)]
-    rows = spin[:, None] * namespace(shapes).stack(shapes)
+    rows = spin[:, None] * array_module(shapes).stack(shapes)
     return rows.reshape(system.space.shape) / np.sqrt(system.space.weights)
 
 

@@ -80,7 +80,8 @@ def population_rates(system: System, state: State, order: int = 1, t: float = 0.
 
 @program
 def _effective_hamiltonian(system: System, state: State, t: Array) -> Array:
-    (h, v), m = state.representation.basis.elements(system, t, state.packed_orbitals)[:2], state.modes
+    h, v = state.representation.basis.elements(system, t, state.packed_orbitals)[:2]
+    m = state.modes
     return h + (state.count - 1) / (m + 2) * v.field_of_identity + 0j
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..base import TINY, Cause, Doubt, as_count, is_traced, warn
+from ..base import TINY, Cause, Diagnostic, as_count, is_traced, warn
 from ..base.progress import one_search
 from ..fock.packing import to_complex
 from ..methods.table import method_of
 from ..observables.operators import Observable
 from ..states.abilities import InOrbitals
-from ..states.representation import able
+from ..states.representation import with_ability
 from ..states.state import State
 from ..stationary.failure import NotConverged
 from ..stationary.search.landscape import Landscape
@@ -19,7 +19,9 @@ from ..systems.base import System
 from .problem import check_pair
 
 _FAINT = 1e-4  # The weight, beside the strongest, below which an operator does not count as exciting a mode.
-_NOISE, _STRONG = 1e-9, 1e-2  # Weights over its variance: that the errors of a mode explain, and of a strong mode.
+# Weights over its variance: that the errors of a mode explain, and of a strong mode.
+_NOISE = 1e-9
+_STRONG = 1e-2
 _MOST_WIDENINGS = 5  # Of the search for the modes that it does excite. Each doubles their number.
 _CONVERGED = 1e-3  # The residual of the modes, up to which their frequencies are right to about its square.
 
@@ -45,7 +47,8 @@ class Excitations(Spectrum):
 
 def _excited(modes: Modes, slopes: np.ndarray, is_all: bool, variance: float) -> tuple[Modes, float]:
     """The unstable modes, and one for each level that these slopes excite. With the largest weight."""
-    stable, growing = modes.lowest(len(modes.frequencies)), modes.unstable
+    stable = modes.lowest(len(modes.frequencies))
+    growing = modes.unstable
     amplitudes = stable.shapes.conj() @ to_complex(slopes)
     levels = degenerate_levels(stable.frequencies)[: None if is_all else -1]  # The last may lack some of its modes.
     levels = [level[stable.signs[level] == sign] for level in levels for sign in (1, -1)]
@@ -64,9 +67,10 @@ def _excited(modes: Modes, slopes: np.ndarray, is_all: bool, variance: float) ->
 
 
 @one_search()
-def _excited_by(slopes: np.ndarray, linearised: Linearised, count: int) -> tuple[Modes, list[Doubt]]:
+def _excited_by(slopes: np.ndarray, linearised: Linearised, count: int) -> tuple[Modes, list[Diagnostic]]:
     """Ever more modes are found, until `count` of them are excited, or the last ones have added none."""
-    followed, before = count + FURTHER_MODES, 0
+    followed = count + FURTHER_MODES
+    before = 0
     for _ in range(_MOST_WIDENINGS):
         every, checks = linearised.search(followed)
         is_all = len(every.frequencies) < followed
@@ -75,19 +79,20 @@ def _excited_by(slopes: np.ndarray, linearised: Linearised, count: int) -> tuple
         # Until a strong mode has been met, these may be no more than the grid's breaking of a symmetry.
         if is_all or (strongest > _STRONG * linearised.variance and (found >= count or 0 < found == before)):
             break
-        followed, before = 2 * followed, found
+        followed = 2 * followed
+        before = found
     top = np.abs(every.frequencies).max(initial=0.0)
     if found < count and not checks:
         text = f"count = {count}, but the operator excites only {found} of the modes up to the frequency {top:.6g}."
-        checks = [Doubt(Cause.SPECTRUM, text)]
+        checks = [Diagnostic(Cause.SPECTRUM, text)]
     elif strongest < _FAINT * linearised.variance and not checks:
         text = f"The operator excites these modes only faintly. Its strong ones lie above the frequency {top:.6g}."
-        checks = [Doubt(Cause.SPECTRUM, text)]
+        checks = [Diagnostic(Cause.SPECTRUM, text)]
     return modes, checks
 
 
-def _first_doubt(modes: Modes, growth: np.ndarray, count: int, checks: list[Doubt]) -> list[Doubt]:
-    """One, as each explains those after it."""
+def _first_diagnostic(modes: Modes, growth: np.ndarray, count: int, checks: list[Diagnostic]) -> list[Diagnostic]:
+    """The most important warning about a spectrum, as each explains those after it."""
     if len(growth):
         text = f"The state is unstable: a mode grows as exp({growth[0]:.4g} t). See growth_rates."
     elif np.any(modes.signs < 0):
@@ -97,7 +102,7 @@ def _first_doubt(modes: Modes, growth: np.ndarray, count: int, checks: list[Doub
         text = f"count = {count}, but this state has only {len(modes.frequencies)} modes."
     else:
         return checks
-    return [Doubt(Cause.SPECTRUM, text)]
+    return [Diagnostic(Cause.SPECTRUM, text)]
 
 
 def excitations(system: System, state: State, count: int, *, operator: Observable | None = None) -> Excitations:
@@ -121,20 +126,22 @@ def excitations(system: System, state: State, count: int, *, operator: Observabl
     check_pair(system, state)
     count = as_count("count", count)
     state = method_of(state.representation).mean_field_of(state)
-    representation = able("excitations", state.representation, InOrbitals)
+    representation = with_ability("excitations", state.representation, InOrbitals)
     if representation.lossy:
         raise ValueError("A gas that has lost atoms is not stationary. Use ground_state.")
     if system.driven:
         raise ValueError("system is driven, so it has no stationary state. Build it without its dependence on time.")
     require_room(count, system.space.size, is_real=True)  # At the least. This spares the wait for the exact figure.
-    land = Landscape(system, representation, state.count, state, None)
-    linearised = method_of(representation).linearised(land, state, operator)
-    state, slopes = linearised.state, linearised.slopes
+    landscape = Landscape(system, representation, state.count, state, None)
+    linearised = method_of(representation).linearised(landscape, state, operator)
+    state = linearised.state
+    slopes = linearised.slopes
     modes, checks = linearised.search(count) if slopes is None else _excited_by(slopes, linearised, count)
     if modes.residual > _CONVERGED:
         message = f"The excitations did not converge: their residual is {modes.residual:.2g}."
         raise NotConverged(f'{message} Lower count, or use fewer points, order 1 or "full".', state, modes.residual)
-    growth, modes = np.sort(np.abs(modes.frequencies.imag[modes.unstable]))[::-1], modes.lowest(count)
-    warn(doubts := _first_doubt(modes, growth, count, checks))
-    texts = tuple(doubt.text for doubt in doubts)
+    growth = np.sort(np.abs(modes.frequencies.imag[modes.unstable]))[::-1]
+    modes = modes.lowest(count)
+    warn(diagnostics := _first_diagnostic(modes, growth, count, checks))
+    texts = tuple(diagnostic.text for diagnostic in diagnostics)
     return Excitations(modes.frequencies, growth, state, modes.shapes, modes.signs * modes.frequencies, texts)

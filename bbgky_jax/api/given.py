@@ -75,7 +75,8 @@ def from_wavefunction(
     modes, packed = given_orbitals(system, orbitals)
     whole = plan_number_states("from_wavefunction", system, particles, "full", modes)[0]
     representation, count = plan_number_states("from_wavefunction", system, particles, order, modes)
-    psi, mixed = as_array("psi", over_number_states("psi", psi, modes)), weights is not None
+    psi = as_array("psi", over_number_states("psi", psi, modes))
+    mixed = weights is not None
     psi = psi if mixed else flat_column(psi)
     weights = flat_column(as_array("weights", weights if mixed else [1.0], real=True))
     shape = (*(weights.shape if mixed else ()), whole.states)

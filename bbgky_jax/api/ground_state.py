@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from ..base import as_count
-from ..base.checks import as_scalar, check_choice, check_type, held
+from ..base.checks import as_scalar, check_choice, check_type, stop_gradient
 from ..base.numbers import Array, Scalar
 from ..base.sharing import Devices
 from ..closures.base import Closure
@@ -33,11 +33,13 @@ def as_guess(system: System, particles: Particles, guess: Guess | None) -> State
         isinstance(guess, Mapping) or np.shape(cast(Array, guess)) == system.space.base.shape
     ):
         # These are shapes in space, so every component starts with the same number of atoms.
-        return held(condensate(held(system), particles, 1, orbital=guess, spin=np.ones(len(system.components))))
+        return stop_gradient(
+            condensate(stop_gradient(system), particles, 1, orbital=guess, spin=np.ones(len(system.components)))
+        )
     for part, orbital in zip(system.species, each_species("guess", guess, system, True)):
         if orbital is not None:
             given_orbital(part.space, cast(Orbital, orbital), "guess")
-    return held(condensate(held(system), particles, 1, orbital=guess))
+    return stop_gradient(condensate(stop_gradient(system), particles, 1, orbital=guess))
 
 
 def ground_state(

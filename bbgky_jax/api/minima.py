@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Cause, Doubt, Scalar, as_count, collecting, held, is_traced, program, require, warn
+from ..base import Cause, Diagnostic, Scalar, as_count, collecting, is_traced, program, require, stop_gradient, warn
 from ..base.progress import one_search
 from ..methods.base import StateRequest
 from ..methods.hierarchy.method import HierarchyMethod
@@ -18,7 +18,7 @@ from ..stationary.condensed.survey import SAME, first_descent, further_descents,
 from ..stationary.failure import NotConverged
 from ..stationary.search.chart import FLAT
 from ..stationary.search.landscape import Landscape
-from ..stationary.verdict import checked, doubts_about_grid
+from ..stationary.verdict import checked, diagnose_grid
 from ..systems.base import System, check_system
 from ..systems.lee_huang_yang import is_self_bound
 from .ground_state import Guess, as_guess
@@ -29,23 +29,28 @@ _BYTES_A_POINT = 100  # Of each start: for it, for its end, and for their copies
 _overlaps = program(MeanField.overlaps)
 
 
-def _default_starts(land: Landscape, field: MeanField, count: int | None, seed: int) -> np.ndarray:
-    """Where the lowest minimum is positive, half of them are too. The others may lead to currents and vortices."""
-    first = np.asarray(first_start(land, field))[None]
-    count = count or max(budget(land.still)[1], _LEAST_STARTS)
-    if count == 1 or is_self_bound(land.still):
+def _default_starts(landscape: Landscape, field: MeanField, count: int | None, seed: int) -> np.ndarray:
+    """The starting fields.
+
+    Where the lowest minimum is positive, half of them are too, and the others may lead to vortices.
+    """
+    first = np.asarray(first_start(landscape, field))[None]
+    count = count or max(budget(landscape.constant_system)[1], _LEAST_STARTS)
+    if count == 1 or is_self_bound(landscape.constant_system):
         return first
-    require(_BYTES_A_POINT * count * land.system.space.size, f"A search from {count:,} starts", "Lower starts.")
-    positive = count // 2 if is_nodeless(land.still) else 0
+    require(_BYTES_A_POINT * count * landscape.system.space.size, f"A search from {count:,} starts", "Lower starts.")
+    positive = count // 2 if is_nodeless(landscape.constant_system) else 0
     rows = [
-        further_starts(land, n, seed, is_real) for n, is_real in ((positive, True), (count - 1 - positive, False)) if n
+        further_starts(landscape, n, seed, is_real)
+        for n, is_real in ((positive, True), (count - 1 - positive, False))
+        if n
     ]
     return np.concatenate([first, *rows])
 
 
 @one_search()
 def _distinct_minima(field: MeanField, rows: np.ndarray, goal: Scalar) -> list[Minimum]:
-    """Those below these starts, by rising energy. If every start is lost, the first shows how."""
+    """The minima below these starts, by rising energy. If every start is lost, the first shows how."""
     survey = first_descent(field, rows[0], len(rows))
     if len(rows) > 1:
         survey = further_descents(field, survey, rows[1:], lambda _: True)
@@ -88,9 +93,9 @@ def local_minima(
     """
     check_system(system)
     seed = as_count("seed", seed, 0)
-    land = _landscape(system, particles, None)
-    field = mean_field_in(land)
-    if is_traced(land.still, jnp.zeros(())):  # Under jit, even a constant is traced.
+    landscape = _landscape(system, particles, None)
+    field = mean_field_in(landscape)
+    if is_traced(landscape.constant_system, jnp.zeros(())):  # Under jit, even a constant is traced.
         raise TypeError("The number of local_minima is not known in advance, so it cannot run under jit or vmap.")
     if isinstance(starts, list | tuple):
         if not starts or any(guess is None for guess in starts):
@@ -98,20 +103,21 @@ def local_minima(
         guesses = [as_guess(system, particles, x) for x in starts]
         rows = np.stack([guessed(_landscape(system, particles, x)) for x in guesses])
     else:
-        rows = _default_starts(land, field, None if starts is None else as_count("starts", starts), seed)
+        rows = _default_starts(landscape, field, None if starts is None else as_count("starts", starts), seed)
 
-    states, failures = [], []
-    with collecting(silent=True) as doubts:
-        for minimum in _distinct_minima(field, rows, land.goal):
+    states = []
+    failures = []
+    with collecting(silent=True) as diagnostics:
+        for minimum in _distinct_minima(field, rows, landscape.goal):
             try:
-                state = checked(land, as_found(land, field, minimum), land.representation)
-                warn(doubts_about_grid(land.still, held(state)))
+                state = checked(landscape, as_found(landscape, field, minimum), landscape.representation)
+                warn(diagnose_grid(landscape.constant_system, stop_gradient(state)))
                 states.append(state)
             except NotConverged as failure:
                 failures.append(failure)
     if not states:
         raise failures[0]
     if failures:
-        doubts.append(Doubt(Cause.STATE, f"{len(failures)} more of the minima are left out. {failures[0]}"))
-    warn({doubt.cause: doubt for doubt in doubts[::-1]}.values())
+        diagnostics.append(Diagnostic(Cause.STATE, f"{len(failures)} more of the minima are left out. {failures[0]}"))
+    warn({diagnostic.cause: diagnostic for diagnostic in diagnostics[::-1]}.values())
     return states

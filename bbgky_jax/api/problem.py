@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, Cause, Devices, Doubt, Mesh, check_type, is_traced, is_transformed, mesh_of
+from ..base import Array, Cause, Devices, Diagnostic, Mesh, check_type, is_traced, is_transformed, mesh_of
 from ..closures.base import Closure
 from ..corrections.base import AbstractCorrection
 from ..methods.base import RunRequest
@@ -40,7 +40,7 @@ def check_pair(system: System, state: State) -> None:
     state.holds(1)
     if state.coefficients.shape != state.representation.shape:
         raise ValueError("state holds several states. Pick one, or use jax.vmap.")
-    if not state.representation.basis.shares(system.space):
+    if not state.representation.basis.fits(system.space):
         raise ValueError(
             f"state lives on {state.space}, but system on {system.space}. Build the state for this system."
         )
@@ -50,7 +50,8 @@ def check_pair(system: System, state: State) -> None:
 
 def _mesh(state: State, devices: Devices) -> Mesh:
     """A state stays on its devices, unless others are named. Under a transformation, it cannot leave them."""
-    own, wanted = mesh_of(state.coefficients), mesh_for(state.representation, devices)
+    own = mesh_of(state.coefficients)
+    wanted = mesh_for(state.representation, devices)
     stays = own is not None and isinstance(state.representation, Sampled) and (devices is None or is_transformed())
     return own if stays else wanted
 
@@ -90,7 +91,7 @@ def make_equation(
     return equation
 
 
-def _lost_closure(state: State, equation: Equation, options: Options) -> tuple[Doubt, ...]:
+def _lost_closure(state: State, equation: Equation, options: Options) -> tuple[Diagnostic, ...]:
     """A warning, if no closure is named, and the default is not the one that the state came from."""
     if options.closure is not None or is_traced(state.made_under) or state.representation.is_mean_field:
         return ()
@@ -101,13 +102,13 @@ def _lost_closure(state: State, equation: Equation, options: Options) -> tuple[D
         f"This state comes from {former}, but it goes on under {equation.closure_name}, as a state does not hold its "
         "closure. Name the one that you want as closure."
     )
-    return (Doubt(Cause.LOST_CLOSURE, text),)
+    return (Diagnostic(Cause.LOST_CLOSURE, text),)
 
 
 def make_problem(
     system: System, state: State, times: ArrayLike, former: Closure | None = None, /, **given: object
 ) -> Problem:
-    """From the arguments of `solve`. `former` is as in `make_equation`."""
+    """Check the arguments of `solve`, and make a problem of them. `former` is as in `make_equation`."""
     options = as_options(given)
     times = as_times(times)
     equation = make_equation(system, state, times, options, former)

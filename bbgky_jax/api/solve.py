@@ -3,12 +3,12 @@
 from jax.typing import ArrayLike
 
 from ..base import (
-    held,
-    held_here,
+    bytes_in_one_memory,
     in_reach,
     is_traced,
     is_transformed,
     require,
+    stop_gradient,
     warn,
 )
 from ..diagnostics.mistakes import beforehand
@@ -25,8 +25,8 @@ from .problem import make_problem
 
 
 def _with_sound_derivative(result: Run) -> Result:
-    """Under jit nothing can be raised. The derivative is then NaN, and the result's warnings say why."""
-    soundness = held(1.0 * result.cursor.step_state.soundness)
+    """Raise if the run's derivative cannot be believed. Under jit it is NaN instead, and the warnings say why."""
+    soundness = stop_gradient(1.0 * result.cursor.step_state.soundness)
     if not is_traced(soundness) and soundness != Soundness.SOUND:
         raise ValueError(UNSOUND[Soundness(int(soundness))])
     return Result.of(result)
@@ -44,7 +44,7 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
     stops = len(problem.stops.time)
     stored = 2 * stops * problem.row_bytes
     remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
-    working = held_here(problem.equation.workspace + stored, problem.equation.mesh)
+    working = bytes_in_one_memory(problem.equation.workspace + stored, problem.equation.mesh)
     require(working, f"Storing {stops:,} states", remedy, on_host=False)
     require(stored, f"Storing {stops:,} states", remedy)
     if is_traced(problem):
@@ -58,11 +58,12 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
         result, cut_short = run_in_pieces(problem, progress, pauses)
     else:
         problem.require(whole_run, problem)
-        result, cut_short = whole_run(problem), []
+        result = whole_run(problem)
+        cut_short = []
         if problem.spans_processes and not is_traced(result):  # Each process may then use it without the others.
             result = in_reach(result)
     if is_traced(result):
         return _with_sound_derivative(result)
     checked_result = Result.judged(problem, result, before + cut_short)
-    warn(checked_result.doubts[len(before) :])
+    warn(checked_result.diagnostics[len(before) :])
     return checked_result

@@ -24,7 +24,7 @@ def embed(system: System, state: State, modes: ModeCounts = None, *, spin: Spin 
     check_state(state)
     if spin is not None:
         spin = as_spin(spin, system.space)
-        if state.space.names or not state.representation.basis.shares(system.space.base):
+        if state.space.names or not state.representation.basis.fits(system.space.base):
             raise ValueError(
                 f"With spin, state must be that of one component on {system.space.base}. To turn a spinor, use pulse."
             )

@@ -6,6 +6,7 @@ from .checks import (
     SINGLE_PRECISION,
     SYMMETRIC,
     allowance,
+    array_module,
     as_array,
     as_count,
     as_flag,
@@ -15,28 +16,26 @@ from .checks import (
     check_takes,
     check_type,
     flat_column,
-    held,
     is_function,
     is_traced,
-    namespace,
     nearest,
     pairs_apart,
     show,
+    stop_gradient,
 )
 from .compiling import Program, is_transformed, program
-from .devices import along_first_axis, card_room, local_devices
-from .doubts import Cause, Doubt, beyond, collecting, warn
+from .devices import along_first_axis, gpu_room, local_devices
 from .files import NoRoom, check_free, exclusive, replacing, writing
 from .flow import (
     bounded_loop,
-    chosen,
+    cond,
     counted_loop,
-    either,
     for_any,
     only_if,
-    plus,
-    repeat,
     short_loop,
+    tree_add,
+    tree_where,
+    while_loop,
     with_row,
     zero_unless,
 )
@@ -67,9 +66,9 @@ from .sharing import (
     Devices,
     Mesh,
     by_rows,
+    bytes_in_one_memory,
     devices_taken,
     everywhere,
-    held_here,
     in_reach,
     mesh_of,
     mesh_over,
@@ -77,8 +76,9 @@ from .sharing import (
     on_each,
     on_host,
     parts_of,
-    shared_out,
+    sharded,
     spans_processes,
 )
 from .split import Split, as_blocks, contract, gram, ketbra, times_minus_i, transform
 from .version import __version__
+from .warning import Cause, Diagnostic, collecting, not_explained, warn

@@ -1,7 +1,7 @@
 """A square matrix that acts on many rows, and may have only a few diagonals, as the hopping on a lattice has.
 
 Shifted copies of a row are cheaper than gathers from it. The diagonals are read from the values at run time, so they
-need no promise from the user, and hold for drives too. A CPU then picks the product by their number. A card would
+need no promise from the user, and hold for drives too. A CPU then picks the product by their number. A GPU would
 wait for the host to do that, so it takes the dense one unless a width is known beforehand.
 """
 
@@ -40,7 +40,7 @@ def _widths(size: int) -> list[int]:
 
 
 def width_of(pattern: np.ndarray) -> int | None:
-    """One that holds the diagonals of a matrix with these elements, if it is narrow enough to pay."""
+    """A band width that holds the diagonals of a matrix with these elements, if it is narrow enough to pay."""
     rows, columns = np.nonzero(pattern)
     present = len(np.unique(np.append((columns - rows) % len(pattern), 0)))
     return next((width for width in _widths(len(pattern)) if width >= present), None)
@@ -72,7 +72,8 @@ def _dense(axis: int, matrix: Array, x: Array) -> Array:
 def _by_diagonals(
     axis: int, width: int | None, matrix: Array, present: Array, offsets: Array, diagonals: Array, x: Array
 ) -> Array:
-    size, along = len(matrix), (-1, *[1] * (x.ndim - axis - 1))
+    size = len(matrix)
+    along = (-1, *[1] * (x.ndim - axis - 1))
     if size <= _TINY:
         matrix = like(matrix, x)
         return jnp.asarray(sum(matrix[:, k].reshape(along) * jax.lax.index_in_dim(x, k, axis) for k in range(size)))
@@ -87,12 +88,13 @@ def _by_diagonals(
 
     if width is not None:
         return sparse(width)
-    dense, widths = partial(_dense, axis, matrix, x), _widths(size)
+    dense = partial(_dense, axis, matrix, x)
+    widths = _widths(size)
     if not widths:
         return dense()
     choice = (present > np.array(widths)).sum()
     narrowest = partial(jax.lax.switch, choice, [*(partial(sparse, width) for width in widths), dense])
-    return by_platform(cpu=narrowest, card=dense)
+    return by_platform(cpu=narrowest, gpu=dense)
 
 
 @jax.custom_jvp
@@ -103,7 +105,7 @@ def _following(diagonals: Array, matrix: Array, present: Array, offsets: Array) 
 
 @_following.defjvp
 def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """It is NaN for a change in a diagonal that is not there."""
+    """The tangent is NaN for a change in a diagonal that is not there."""
     present, offsets = primals[2:]
     skewed = _skewed(tangents[1])
     changes = skewed[:, offsets].T

@@ -40,7 +40,8 @@ def _machine() -> str:
             traits = sorted({line for line in lines if line.startswith(_TRAITS)}) or [platform.node()]
         cores: int | None = len(os.sched_getaffinity(0))
     else:
-        traits, cores = [platform.node()], os.cpu_count()
+        traits = [platform.node()]
+        cores = os.cpu_count()
     return f"{platform.machine()}-{cores}-{hashlib.sha256(str(traits).encode()).hexdigest()[:16]}"
 
 
@@ -102,7 +103,7 @@ class _Repairing:
 
 
 def _before_reading(event: str, **unused: object) -> None:
-    """This is done each time, as the user's program may have changed how warnings are treated."""
+    """Install the repair before each read, as the user's program may have changed how warnings are treated."""
     if event != _READING:
         return
     if not any(getattr(first[1], "pattern", "") == _FAILURE.pattern for first in warnings.filters[:1]):

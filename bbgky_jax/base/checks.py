@@ -26,12 +26,12 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: object) -> ModuleType:
+def array_module(*trees: object) -> ModuleType:
     """NumPy for concrete input, because eager JAX compiles each operation; else jax.numpy."""
     return jnp if is_traced(*trees) else np
 
 
-def held(tree: PyTree) -> PyTree:
+def stop_gradient(tree: PyTree) -> PyTree:
     """The tree without its derivatives. Its leaves need not be arrays."""
     # Outside jit, a number comes back as the Python float that it was, which would no longer count as an array.
     return jax.tree.map(lambda x: jnp.asarray(jax.lax.stop_gradient(x)) if is_traced(x) else x, tree)
@@ -73,7 +73,7 @@ def pairs_apart(value: PyTree, modes: int) -> PyTree:
 
 def as_array(name: str, value: object, *, real: bool = False, finite: bool = True) -> Array:
     """`value` in double precision: a NumPy array of its own if concrete, else a tracer."""
-    xp = namespace(value)
+    xp = array_module(value)
     try:
         array = xp.asarray(_dense(value))
     except (TypeError, ValueError) as error:
@@ -146,7 +146,7 @@ def check_type(name: str, value: object, kind: object, example: str) -> PyTree:
 
 
 def check_takes(name: str, f: Callable[..., object], count: int, what: str, keywords: Iterable[str] = ()) -> None:
-    """That a user's function can be called with so many arguments, and these keywords."""
+    """Raise unless a user's function can be called with so many arguments, and these keywords."""
     try:
         signature = inspect.signature(f, follow_wrapped=False)
     except (TypeError, ValueError):  # Some built-in functions do not tell.

@@ -62,7 +62,9 @@ class Program:
         def with_options(on_cpu: bool, hasty: bool) -> PyTree:
             return jit(f, compiler_options=compiler_options(on_cpu, hasty))
 
-        self._nested, self._with_options, self._brief = jit(f), with_options, brief
+        self._nested = jit(f)
+        self._with_options = with_options
+        self._brief = brief
         functools.update_wrapper(self, f)
 
     def _outermost(self, arguments: PyTree) -> PyTree:

@@ -8,12 +8,12 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 
 def local_devices() -> list[jax.Device]:
-    """Those of the default platform, or the one device that was made the default."""
+    """The devices of the default platform, or the one device that was made the default."""
     chosen = jax.default_device.value
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
-def card_room() -> int | None:
+def gpu_room() -> int | None:
     """The bytes that are free on the default device. None if it has no memory of its own."""
     statistics = local_devices()[0].memory_stats() or {}
     if "bytes_limit" not in statistics:

@@ -16,14 +16,14 @@ _REMEDIES = {
 
 
 class NoRoom(OSError):
-    """It is made of an error number and a text, and shows only the text."""
+    """A full disk or quota. It is made of an error number and a text, and shows only the text."""
 
     def __str__(self) -> str:
         return str(self.strerror)
 
 
 def _locked(marker: Path) -> filelock.BaseFileLock:
-    """By the system if it has locks, which some mounts of Lustre and NFS lack. Else the file itself is the lock."""
+    """Take the system's lock on the marker. Some mounts of Lustre and NFS have none, and the file is then the lock."""
     lock: filelock.BaseFileLock = filelock.FileLock(marker, blocking=False)
     try:
         lock.acquire()

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .checks import is_traced, namespace
+from .checks import array_module, is_traced
 from .numbers import Array, T
 
 _BRANCHING = 16  # The steps that each level of a bounded loop holds in memory, under grad.
 
 
-def repeat(going: Callable[[T], ArrayLike], step: Callable[[T], T], carry: T) -> T:
+def while_loop(going: Callable[[T], ArrayLike], step: Callable[[T], T], carry: T) -> T:
     """Apply `step` while `going`."""
     while not is_traced(carry):
         if not going(carry):
@@ -27,19 +27,19 @@ def repeat(going: Callable[[T], ArrayLike], step: Callable[[T], T], carry: T) ->
     return jax.lax.while_loop(going, step, carry)
 
 
-def either(condition: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(condition: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if is_traced(condition):
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
-def chosen(condition: ArrayLike, if_true: T, if_false: T) -> T:
-    """Between two pytrees that are both at hand."""
-    xp = namespace(condition, if_true, if_false)
+def tree_where(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` on each pair of leaves of two pytrees."""
+    xp = array_module(condition, if_true, if_false)
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
-def plus(a: T, b: T) -> T:
+def tree_add(a: T, b: T) -> T:
     return jax.tree.map(jnp.add, a, b)
 
 
@@ -64,14 +64,14 @@ def _for_any_member(size: int, batched: list[bool], condition: Array) -> tuple[A
 
 
 def bounded_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T, most: int) -> T:
-    """`repeat`, for at most so many steps, and with reverse derivatives. Nested scans skip what is not needed."""
+    """`while_loop`, for at most so many steps, and with reverse derivatives. Nested scans skip what is not needed."""
 
     def alive(state: tuple[Array, T]) -> Array:
         return going(state[1]) & (state[0] < most)
 
     def run(state: tuple[Array, T], steps: int) -> tuple[Array, T]:
         if steps == 1:
-            return chosen(alive(state), (state[0] + 1, step(state[1])), state)
+            return tree_where(alive(state), (state[0] + 1, step(state[1])), state)
 
         @jax.checkpoint
         def part(state: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
@@ -91,7 +91,7 @@ def counted_loop(step: Callable[[Array, T], T], carry: T, count: Array, most: in
     @partial(jax.checkpoint, prevent_cse=False)
     def if_due(carry: T, index: Array) -> tuple[T, None]:
         def taken(carry: T) -> T:
-            return chosen(index < count, step(index, carry), carry)  # Under vmap, it may be due only for others.
+            return tree_where(index < count, step(index, carry), carry)  # Under vmap, it may be due only for others.
 
         return jax.lax.cond(for_any(index < count), taken, lambda carry: carry, carry), None
 
@@ -99,7 +99,7 @@ def counted_loop(step: Callable[[Array, T], T], carry: T, count: Array, most: in
 
 
 def only_if(condition: Array, f: Callable[[], T], otherwise: T) -> T:
-    """f(), in a loop of at most one pass. Under vmap or on a card, a branch would compute it in any case."""
+    """f(), in a loop of at most one pass. Under vmap or on a GPU, a branch would compute it in any case."""
     return counted_loop(lambda *_: f(), otherwise, 1 * condition)
 
 
@@ -117,7 +117,7 @@ def _stepped_back(_: None, after: T, perturbed: PyTree, both: tuple[PyTree, T], 
         index = count - 1 - done
         pull = jax.vjp(lambda free, x: step(eqx.combine(free, fixed), index, x), free, _stepped(both, step, index))[1]
         more, before = pull(found[1])
-        return plus(found[0], more), before
+        return tree_add(found[0], more), before
 
     nothing, no_carry = jax.tree.map(jnp.zeros_like, (free, both[1]))
     return jax.lax.fori_loop(0, count, back, (nothing, eqx.combine(after, no_carry)))

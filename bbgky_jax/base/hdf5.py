@@ -27,7 +27,7 @@ def raise_version(file: h5py.File, version: int) -> None:
 
 @contextlib.contextmanager
 def new_file(path: str | os.PathLike[str], kind: str, overwrite: bool) -> Iterator[h5py.File]:
-    """It appears at `path` whole, or not at all."""
+    """Write an HDF5 file, which appears at `path` whole, or not at all."""
     with exclusive(path := Path(path)):
         check_free(path, overwrite)
         with replacing(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
@@ -58,7 +58,8 @@ def open_file(path: Path) -> h5py.File:
         file = _open(path)
     except OSError as error:
         raise ValueError(f"{path} is not a result file, or it is damaged: {error}") from error
-    version, kind = file.attrs.get("format_version"), file.attrs.get("kind")
+    version = file.attrs.get("format_version")
+    kind = file.attrs.get("kind")
     if isinstance(version, np.integer) and version > FORMAT_VERSION:
         file.close()
         raise ValueError(

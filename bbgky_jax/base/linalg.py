@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .checks import is_traced, namespace
+from .checks import array_module, is_traced
 from .numbers import ROUNDING, Array
 
 Linear = Callable[[Array], Array]
 _WRITTEN_OUT = 6  # The size up to which a library call costs more than the product.
 _WORTH_SPLITTING = 12  # The size from which three real products beat a complex one.
-_DEGENERATE, _CLOSE = 1e-14, 1e-5  # Relative gaps: that of rounding, and where a slope errs less than a quotient.
+# Relative gaps: that of rounding, and where a slope errs less than a quotient.
+_DEGENERATE = 1e-14
+_CLOSE = 1e-5
 
 
 def dagger(a: Array) -> Array:
@@ -28,8 +30,9 @@ def _written_out(a: Array, b: Array) -> Array:
 
 @_written_out.defjvp
 def _written_out_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """As one sum, since the transpose of each slice would be a kernel of its own."""
-    (a, b), (da, db) = primals, tangents
+    """The tangent is one sum, since the transpose of each slice would be a kernel of its own."""
+    a, b = primals
+    da, db = tangents
     return _written_out(a, b), (da[..., None] * b[..., None, :, :] + a[..., None] * db[..., None, :, :]).sum(-2)
 
 
@@ -44,7 +47,8 @@ def _with_eigenvalues(vectors: Array, values: Array) -> Array:
     """V diag(values) V†. From the real and the imaginary part, it takes a CPU a fifth of the time."""
     if not jnp.iscomplexobj(vectors) or jnp.iscomplexobj(values) or len(vectors) < _WORTH_SPLITTING:
         return matmul(vectors * values, dagger(vectors))
-    real, imaginary = vectors.real, vectors.imag
+    real = vectors.real
+    imaginary = vectors.imag
     mixed = (imaginary * values) @ real.T
     return jax.lax.complex((real * values) @ real.T + (imaginary * values) @ imaginary.T, mixed - mixed.T)
 
@@ -56,13 +60,13 @@ def radius(x: Array) -> Array:
 
 
 def spread(x: Array) -> Array:
-    """Likewise, the distance between its extreme eigenvalues."""
+    """The distance between the extreme eigenvalues of a Hermitian matrix, as roughly as in `radius`."""
     return 2 * radius(x - jnp.trace(x) / len(x) * jnp.eye(len(x)))
 
 
 def is_positive(matrix: Array) -> Array:
     """Whether a Hermitian matrix has no negative eigenvalue beyond rounding."""
-    values = namespace(matrix).linalg.eigvalsh(matrix)
+    values = array_module(matrix).linalg.eigvalsh(matrix)
     return values[0] >= -ROUNDING * abs(values).max()
 
 
@@ -94,7 +98,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
 
 
 def eigh_in_rule(a: Array) -> tuple[Array, Array]:
-    """For the body of a derivative rule. A second derivative at a degeneracy is then NaN, and not quietly wrong."""
+    """`eigh` for the body of a derivative rule. A second derivative at a degeneracy is then NaN, not quietly wrong."""
     return _eigh(a, jnp.nan)
 
 
@@ -108,7 +112,8 @@ def matrix_function(f: Callable[[Array, Array], Array], a: Array, scale: Array) 
 @matrix_function.defjvp
 def _matrix_function_jvp(f: Callable[[Array, Array], Array], primals: PyTree, tangents: PyTree) -> PyTree:
     """The Daleckii-Krein formula, with divided differences that turn into slopes where eigenvalues meet."""
-    (a, scale), (da, dscale) = primals, tangents
+    a, scale = primals
+    da, dscale = tangents
     values, vectors = eigh_in_rule(a)
     image, by_scale = jax.jvp(lambda s: f(values, s), (scale,), (dscale,))
     gaps, degenerate = _gaps(values)
@@ -174,7 +179,7 @@ def first_derivative_only(tree: PyTree, reason: str) -> PyTree:
 def at_optimum(f: Callable[[PyTree, Array], Array], optimum: Callable[[PyTree], Array], x: PyTree) -> Array:
     """f(x, optimum(x)), for an f that is stationary there in its second argument.
 
-    A first derivative then needs none of `optimum`, which may be dear or singular. A second one does.
+    A first derivative then needs none of `optimum`, which may be expensive or singular. A second one does.
     """
 
     @jax.custom_jvp
@@ -189,7 +194,9 @@ def at_optimum(f: Callable[[PyTree, Array], Array], optimum: Callable[[PyTree], 
     return value(x)
 
 
-_AIM, _ACCEPTED = 1e-10, 1e-6  # Relative residuals: at which to stop, and up to which rounding may hold a solve.
+# Relative residuals: at which to stop, and up to which rounding may hold a solve.
+_AIM = 1e-10
+_ACCEPTED = 1e-6
 
 
 class _Iterate(NamedTuple):

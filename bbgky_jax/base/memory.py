@@ -10,9 +10,10 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import psutil
 
-from .devices import card_room
+from .devices import gpu_room
 
-CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CGROUPS = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
 _ALIGNMENT = 64  # Bytes, as XLA wants them.
 _SURELY_FITS = 2**26  # Bytes. Asking for the limits would take longer than such work.
 
@@ -22,7 +23,7 @@ class TooLarge(ValueError):
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control group and of every one above it, in either version of the interface."""
+    """The memory limits of this process's control group and of every one above it, in either version of cgroups."""
     places = [(CGROUPS, "/", "memory.max"), (CGROUPS / "memory", "/", "memory.limit_in_bytes")]
     for line in OWN_CGROUPS.read_text().splitlines() if OWN_CGROUPS.exists() else ():
         _, controllers, group = line.split(":", 2)
@@ -50,18 +51,18 @@ def _host_room() -> int:
     used = process.memory_info()
     shared = min([psutil.virtual_memory().total, *_cgroup_limits()])
     rooms = [shared // tasks_on_node() - used.rss]
-    for kind, held in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", used.rss))):  # ulimit -v and -d
+    for kind, taken in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", used.rss))):  # ulimit -v and -d
         if hasattr(psutil, kind) and (limit := process.rlimit(getattr(psutil, kind))[0]) != psutil.RLIM_INFINITY:
-            rooms.append(limit - held)
+            rooms.append(limit - taken)
     return max(min(rooms), 0)
 
 
 def capacity(on_host: bool = False) -> int:
     """The bytes that this process may still take on the default device, and with `on_host` on the host as well."""
-    card = card_room()
-    if card is None:
+    gpu = gpu_room()
+    if gpu is None:
         return _host_room()
-    return min(card, _host_room()) if on_host else card
+    return min(gpu, _host_room()) if on_host else gpu
 
 
 @contextlib.contextmanager
@@ -89,7 +90,7 @@ def require(size: float, what: str, remedy: str | Callable[[float], str], *, on_
         return
     needed = f"{size / 2**30:.1f}" if size < 2**37 else magnitude(size // 2**30)
     where = ""
-    if card_room() is not None:
+    if gpu_room() is not None:
         where = " on the host" if room < capacity() else " on the GPU"
     raise TooLarge(
         f"{what} is too large: it needs roughly {needed} GiB of memory, and {room / 2**30:.1f} GiB are left{where}. "

@@ -13,12 +13,13 @@ import numpy as np
 
 from .numbers import Array, T
 
-DOUBLE, SINGLE = np.dtype(np.float64), np.dtype(np.float32)
+DOUBLE = np.dtype(np.float64)
+SINGLE = np.dtype(np.float32)
 PRECISIONS: dict[str, np.dtype] = {"double": DOUBLE, "single": SINGLE}
 
 
 def rounded(tree: T, precision: np.dtype) -> T:
-    """With its real and its complex arrays in that precision."""
+    """The tree, with its real and its complex arrays in that precision."""
 
     def one(x: Array) -> Array:
         if not eqx.is_inexact_array(x):
@@ -30,10 +31,10 @@ def rounded(tree: T, precision: np.dtype) -> T:
 
 
 def like(tree: T, rows: Array) -> T:
-    """In single precision, if the rows are."""
+    """The tree in single precision if the rows are, and else as it is."""
     return rounded(tree, SINGLE) if getattr(rows, "dtype", None) in (np.float32, np.complex64) else tree
 
 
 def full_products(precision: np.dtype) -> contextlib.AbstractContextManager[object]:
-    """By default, a card would keep only three digits of each factor in a product of single matrices."""
+    """A context for exact products. By default, a GPU keeps only three digits of each factor in single precision."""
     return jax.default_matmul_precision("highest") if precision == SINGLE else contextlib.nullcontext()

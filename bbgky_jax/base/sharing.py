@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from .checks import is_traced, show
 from .compiling import is_transformed
-from .devices import card_room, local_devices
+from .devices import gpu_room, local_devices
 from .numbers import Array, T
 
 Mesh = jax.sharding.Mesh | AbstractMesh | None  # The devices that share an array. None stands for one.
@@ -30,7 +30,7 @@ _taken = contextvars.ContextVar("taken", default=False)
 
 @contextlib.contextmanager
 def devices_taken() -> Iterator[None]:
-    """Within, they share the members of a batch, and so cannot share one member too."""
+    """A context in which the devices share the members of a batch, and so cannot share one member too."""
     token = _taken.set(True)
     try:
         yield
@@ -39,7 +39,7 @@ def devices_taken() -> Iterator[None]:
 
 
 def mesh_over(given: Devices, gains: Callable[[int], bool]) -> Mesh:
-    """By default it has the devices of this process, if the work `gains` from so many."""
+    """The mesh of the given devices. By default it has those of this process, if the work `gains` from so many."""
     if given is None:
         given = local_devices()[: None if gains(len(local_devices())) else 1]
     if not isinstance(given, list | tuple) or not given or not all(isinstance(x, jax.Device) for x in given):
@@ -64,14 +64,17 @@ def spans_processes(mesh: Mesh) -> bool:
     return isinstance(mesh, jax.sharding.Mesh) and mesh.is_multi_process
 
 
-def held_here(size: int, mesh: Mesh) -> int:
+def bytes_in_one_memory(size: int, mesh: Mesh) -> int:
     """The part of so many bytes that one memory holds. The devices of a CPU have theirs in common."""
     alike = len(mesh.local_devices) if isinstance(mesh, jax.sharding.Mesh) else parts_of(mesh)
-    return size * (alike if card_room() is None else 1) // parts_of(mesh)
+    return size * (alike if gpu_room() is None else 1) // parts_of(mesh)
 
 
-def shared_out(x: Array, mesh: Mesh, axis: int | None = -1) -> Array:
-    """Each device holds an equal part along the axis. Without an axis, or if it does not divide, each holds all."""
+def sharded(x: Array, mesh: Mesh, axis: int | None = -1) -> Array:
+    """The array in equal parts along the axis, one a device.
+
+    Without an axis, or if it does not divide, each has all.
+    """
     if mesh is None:
         return x
     split: list[str | None] = [None] * x.ndim
@@ -86,8 +89,8 @@ def shared_out(x: Array, mesh: Mesh, axis: int | None = -1) -> Array:
 
 
 def everywhere(tree: T, mesh: Mesh) -> T:
-    """Each device holds all of it."""
-    return jax.tree.map(lambda x: shared_out(x, mesh, None), tree)
+    """The tree, replicated on every device."""
+    return jax.tree.map(lambda x: sharded(x, mesh, None), tree)
 
 
 def on_each(mesh: Mesh, f: Callable[..., T], *arguments: PyTree) -> T:
@@ -110,13 +113,14 @@ def on_devices(
     if mesh is None:
         return f(shared, batch)
     arrays, rest = eqx.partition(shared, eqx.is_array)
-    split, whole = PartitionSpec(_AXIS), PartitionSpec()
+    split = PartitionSpec(_AXIS)
+    whole = PartitionSpec()
 
     def part(arrays: PyTree, batch: PyTree) -> PyTree:
         return f(eqx.combine(arrays, rest), batch)
 
     mapped = jax.shard_map(part, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
-    place = functools.partial(jax.tree.map, lambda x: shared_out(x, mesh, axis))
+    place = functools.partial(jax.tree.map, lambda x: sharded(x, mesh, axis))
     return place(mapped(arrays, place(batch)))
 
 
@@ -132,11 +136,11 @@ def by_rows(f: Callable[[Array], Array], rows: Array, axis: int = 0) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _piece(x: Array, first: Array, length: int, axis: int) -> Array:
-    return shared_out(jax.lax.dynamic_slice_in_dim(x, first, length, axis), mesh_of(x), None)
+    return sharded(jax.lax.dynamic_slice_in_dim(x, first, length, axis), mesh_of(x), None)
 
 
 def on_host(x: Array) -> np.ndarray:
-    """If several processes share it, each of them must make this call."""
+    """The array in NumPy. If several processes share it, each of them must make this call."""
     if not isinstance(x, jax.Array) or x.is_fully_addressable or x.is_fully_replicated:
         return np.asarray(x)
     axis = int(np.argmax([n * (n == own) for n, own in zip(x.shape, x.sharding.shard_shape(x.shape))]))
@@ -148,5 +152,5 @@ def on_host(x: Array) -> np.ndarray:
 
 
 def in_reach(tree: T) -> T:
-    """With its arrays of several processes `on_host`, so that each process can go on without the others."""
+    """The tree with the arrays of several processes `on_host`, so that each process can go on without the others."""
     return jax.tree.map(lambda x: on_host(x) if spans_processes(mesh_of(x)) else x, tree)

@@ -84,7 +84,8 @@ def contract(subscripts: str, a: Split | Array, b: Split) -> Split:
     """einsum, in three real products. `a` may be a real array."""
     if not isinstance(a, Split):
         return b.map(lambda x: jnp.einsum(subscripts, a, x))
-    first, second = jnp.einsum(subscripts, a.real, b.real), jnp.einsum(subscripts, a.imag, b.imag)
+    first = jnp.einsum(subscripts, a.real, b.real)
+    second = jnp.einsum(subscripts, a.imag, b.imag)
     return Split(first - second, jnp.einsum(subscripts, a.real + a.imag, b.real + b.imag) - first - second)
 
 
@@ -100,7 +101,8 @@ def as_blocks(matrix: Array) -> Array:
 
 def gram(left: Array, right: Array) -> Array:
     """⟨left_i|right_j⟩ for rows of shape (2, count, length), real and imaginary part first."""
-    m, n = left.shape[1], right.shape[1]
+    m = left.shape[1]
+    n = right.shape[1]
     blocks = left.reshape(2 * m, -1) @ right.reshape(2 * n, -1).T
     return blocks[:m, :n] + blocks[m:, n:] + 1j * (blocks[:m, n:] - blocks[m:, :n])
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Devices, Doubt, Json, check_choice, collecting
+from ..base import Devices, Diagnostic, Json, check_choice, collecting
 from ..methods.table import method_for
 from ..states.representation import Order
 from ..states.state import State
@@ -34,7 +34,7 @@ _EXAMPLES = importlib.resources.files(__package__) / "examples"
 
 class Start(NamedTuple):
     state: State
-    doubts: list[Doubt]  # Those that its preparation has raised.
+    diagnostics: list[Diagnostic]  # Those that its preparation has raised.
 
 
 def _read_units(table: Table) -> Units:
@@ -47,12 +47,14 @@ def _read_units(table: Table) -> Units:
 
 
 def _read_measured(tables: Table, name: str) -> Measured:
-    """From the name of a file, or from { file, columns }."""
+    """A measured table, from the name of a file or from { file, columns }."""
     if isinstance(tables.raw(name), dict):
         (own := tables.table(name)).allow(("file", "columns"))
-        file, columns = own.text("file"), own.raw("columns", None)
+        file = own.text("file")
+        columns = own.raw("columns", None)
     else:
-        file, columns = tables.text(name), None
+        file = tables.text(name)
+        columns = None
     return table_in(file, tables.sources.read(tables.label(name), file), columns)
 
 
@@ -70,14 +72,17 @@ class Case:
         entries: dict[str, Json] | None = None,
         particles: Json = None,
     ) -> None:
-        self.text, self.sources = text, sources
+        self.text = text
+        self.sources = sources
         numbers: dict[str, float | Measured] = {}
         self.root = root = Table("", parse_toml(text) if entries is None else entries, numbers, sources)
         root.allow(_TABLES)
         if "units" in root:
             root.units = _read_units(root.table("units"))
             numbers |= {name.lower(): getattr(root.units, name) for name in NAMES}
-        parameters, state, solve = root.table("parameters", {}), root.table("state"), root.table("solve")
+        parameters = root.table("parameters", {})
+        state = root.table("state")
+        solve = root.table("solve")
         solve.allow(SOLVE_KEYS)
         particles = read_particles(state) if particles is None else particles
         if isinstance(particles, dict):
@@ -123,9 +128,9 @@ class Case:
     @cached_property
     def start(self) -> Start:
         table = self.root.table("state")
-        with collecting() as doubts:
+        with collecting() as diagnostics:
             state = read_state(table, self._preparation, self.order, self.options, self.devices)
-        return Start(state, doubts)
+        return Start(state, diagnostics)
 
     @property
     def state(self) -> State:

@@ -41,7 +41,8 @@ def _listed_loss(table: Table, system: System) -> Loss:
     table.allow(_OF_LOSS)
     if ("rate" in table) == ("constant" in table):
         raise ValueError(f"Each of {table.name} needs either a rate, or the constant of a laboratory.")
-    bodies, of = table.count("bodies", 1), _lost(table)
+    bodies = table.count("bodies", 1)
+    of = _lost(table)
     if "rate" in table:
         if "across" in table:
             raise ValueError(f"{table.label('across')} belongs to a constant, and not to a rate. Remove it.")
@@ -61,7 +62,7 @@ def read_dissipation(table: Table, system: System) -> list[Loss | Dephasing]:
 
 
 def _rotation(angle: float, phase: float) -> np.ndarray:
-    """By this angle, about the axis in the plane of x and y that has this angle to x."""
+    """The rotation of a spin by this angle, about the axis in the plane of x and y that makes the angle `phase` with x."""
     off = -1j * np.sin(angle / 2) * np.exp(-1j * phase)
     return np.array([[np.cos(angle / 2), off], [-off.conjugate(), np.cos(angle / 2)]])
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, namespace, nearest, show
+from ..base import Array, Scalar, array_module, nearest, show
 from ..base.text import FORTRAN_NUMBER
 from ..systems.table import OutOfRange, Table
 from ..systems.units import FURTHER_NAMES, NAMES
@@ -54,7 +54,7 @@ Names = Mapping[str, float | Table]  # What a formula may use besides its variab
 def _apply(operation: str, operands: list[PyTree]) -> Array:
     if operation == "table":
         return operands[0](operands[1])
-    xp = namespace(operands)
+    xp = array_module(operands)
     with np.errstate(all="ignore"):
         if operation == "step":
             return 1.0 * (operands[0] >= 0)
@@ -123,7 +123,8 @@ class Formula:
 
 class _Reader:
     def __init__(self, variables: tuple[str, ...], numbers: Names, fail: Callable[[str], ValueError]) -> None:
-        self.variables, self.fail = variables, fail
+        self.variables = variables
+        self.fail = fail
         self.tables = {name: x for name, x in numbers.items() if isinstance(x, Table)}
         self.numbers = CONSTANTS | {name: x for name, x in numbers.items() if not isinstance(x, Table)}
         self.constants: list[PyTree] = []

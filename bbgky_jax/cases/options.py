@@ -50,7 +50,7 @@ def read_order(table: Table, key: str = "order") -> Order:
 
 
 def save_times(start: float, end: float, every: float) -> np.ndarray:
-    """From `start` in steps of `every`. The last step is shorter if that is needed to land on `end`."""
+    """The times from `start` in steps of `every`. The last step is shorter if that is needed to land on `end`."""
     count = (end - start) / every
     if not count <= MAX_SAVES:
         raise ValueError(f"solve.save_every = {every:g} asks for {count:.3g} saves, above the limit of 1e7. Raise it.")
@@ -89,7 +89,7 @@ def read_closure(table: Table) -> Closure:
 
 
 def read_correction(table: Table) -> AbstractCorrection | None:
-    """Its keys are the arguments of its class."""
+    """The correction of a case. The keys of its table are the arguments of its class."""
     keys = {kind: list(inspect.signature(correction).parameters) for kind, correction in _CORRECTIONS.items()}
     if (kind := table.kind(keys | {"none": []})) == "none":
         return None

@@ -63,7 +63,7 @@ def _of_spin(table: Table, variables: tuple[str, ...]) -> OfSpin:
 
 
 def read_operators(table: Table, system: System, of_all: bool = False) -> dict[str, tuple[str | None, Observable]]:
-    """By name: the species that an operator is for, or None for all atoms, and the operator.
+    """The operators by name, each with the species that it is for, or with None for all atoms.
 
     With `of_all`, that of one species is written as one of all atoms too.
     """
@@ -111,11 +111,12 @@ def _current(system: System) -> Callable[[State], Array]:
 
 
 def _named(name: str, system: System) -> dict[str, Callable[[State], Array]]:
-    """It is taken of each species. In a spinor, a function of two points is taken within each component."""
+    """The observables of this name: one for each species, and in a spinor one for each component if they are of pairs."""
     if name == _CURRENT:
         return {name: _current(system)}
     space = system.space
-    f, key = _NAMED[name], name.replace("-", "_")
+    f = _NAMED[name]
+    key = name.replace("-", "_")
     if is_spinor(space) and name in _OF_TWO_POINTS:
         return {f"{key}_{x}": partial(cast(Callable[..., Array], f), species=(x, x)) for x in space.names}
     if name == shots.FRINGES:
@@ -159,5 +160,5 @@ def read_output(table: Table, system: System) -> dict[str, PyTree]:
 
 
 def without_errors(observe: dict[str, Callable[[State], Array]]) -> dict[str, Callable[[State], Array]]:
-    """Without the sampling errors that `errors` adds."""
+    """The observables, without the sampling errors that `errors` adds."""
     return {name: f for name, f in observe.items() if getattr(f, "func", None) is not sampling_error}

@@ -11,7 +11,18 @@ import jax
 import numpy as np
 
 from ..api.problem import make_problem
-from ..base import Cause, Doubt, TooLarge, beyond, check_free, collecting, exclusive, in_windows, open_file, warn
+from ..base import (
+    Cause,
+    Diagnostic,
+    TooLarge,
+    check_free,
+    collecting,
+    exclusive,
+    in_windows,
+    not_explained,
+    open_file,
+    warn,
+)
 from ..diagnostics.mistakes import beforehand
 from ..methods.hierarchy.checks import SAMPLED_TIMES, measure_stability
 from ..methods.hierarchy.closing import plain_closure
@@ -30,7 +41,7 @@ from .tables import Sources
 
 _COMMIT_SECONDS = 2.0
 _COMMIT_BYTES = 2**22
-_COMMIT_SHARE = 1 / 20  # Of the time, at most. Each commit copies the whole state from its devices to the disk.
+_COMMIT_FRACTION = 1 / 20  # Of the time, at most. Each commit copies the whole state from its devices to the disk.
 
 
 def _columns(piece: Piece) -> dict[str, np.ndarray]:
@@ -39,7 +50,8 @@ def _columns(piece: Piece) -> dict[str, np.ndarray]:
 
 def _record(pieces: Iterator[Piece], path: Path, notes: Notes, interrupted: Callable[[], bool]) -> None:
     """Append the pieces to the file, a few seconds' worth at a time. `notes` replace any earlier verdict."""
-    file, due = journal.Journal(path), time.monotonic() + _COMMIT_SECONDS
+    file = journal.Journal(path)
+    due = time.monotonic() + _COMMIT_SECONDS
     waiting: list[dict[str, np.ndarray]] = []
 
     def commit(piece: Piece) -> None:
@@ -58,7 +70,7 @@ def _record(pieces: Iterator[Piece], path: Path, notes: Notes, interrupted: Call
             size = sum(values.nbytes for rows in waiting for values in rows.values())
             if (begun := time.monotonic()) > due or size > _COMMIT_BYTES:
                 commit(piece)
-                due = begun + max(_COMMIT_SECONDS, (time.monotonic() - begun) / _COMMIT_SHARE)
+                due = begun + max(_COMMIT_SECONDS, (time.monotonic() - begun) / _COMMIT_FRACTION)
     except (TooLarge, MemoryError):
         if last is not None:
             commit(last)
@@ -67,8 +79,8 @@ def _record(pieces: Iterator[Piece], path: Path, notes: Notes, interrupted: Call
         commit(last)
 
 
-def _judge(problem: Problem, path: Path, notes: Notes) -> list[Doubt]:
-    """The doubts about the run in the file, which are stored there too."""
+def _judge(problem: Problem, path: Path, notes: Notes) -> list[Diagnostic]:
+    """The warnings about the run in the file, which are stored there too."""
     result = Result.judged(problem, load_result(path, light=True), notes.before)
     stability = measure_stability(problem, load_result(path, most=SAMPLED_TIMES))  # That needs the orbitals.
     notes = dataclasses.replace(result, measured=cast(dict, result.measured) | stability).in_words().notes
@@ -83,7 +95,7 @@ def _problem(case: Case) -> Problem:
 
 
 def assist(case: Case) -> None:
-    """Take a part of the columns of a run that process 0 writes."""
+    """Take a part of the mode functions of a run that process 0 writes."""
     with collecting(silent=True):
         problem = _problem(case)
     for _ in stream(problem, problem.cursor):
@@ -92,10 +104,11 @@ def assist(case: Case) -> None:
 
 def _run(
     case: Case, inputs: dict[str, bytes], path: Path, progress: bool, interrupted: Callable[[], bool]
-) -> list[Doubt]:
-    problem, start = _problem(case), case.start
-    warn(early := beyond(start.doubts, beforehand(problem)))
-    notes = problem.notes._replace(before=(*start.doubts, *early))
+) -> list[Diagnostic]:
+    problem = _problem(case)
+    start = case.start
+    warn(early := not_explained(start.diagnostics, beforehand(problem)))
+    notes = problem.notes._replace(before=(*start.diagnostics, *early))
     pieces = stream(problem, problem.cursor, progress=progress)
     first = next(pieces)
 
@@ -110,8 +123,8 @@ def _run(
     return _judge(problem, path, notes)
 
 
-def _of_closure(doubts: list[Doubt]) -> list[Doubt]:
-    return [doubt for doubt in doubts if doubt.cause is Cause.CLOSURE]
+def _of_closure(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
+    return [diagnostic for diagnostic in diagnostics if diagnostic.cause is Cause.CLOSURE]
 
 
 def run_case(
@@ -148,9 +161,12 @@ def resume_case(
     """Finish the run in a result file, or carry it on to a later `t_end`."""
     with exclusive(path):
         with open_file(path) as file:
-            case, times, (sequence, stop, cursor) = _stored_case(file, path), file["times"][()], latest_checkpoint(file)
+            case = _stored_case(file, path)
+            times = file["times"][()]
+            sequence, stop, cursor = latest_checkpoint(file)
             notes = stored_notes(file)._replace(after=None)
-            representation, count = decode_representation(file.attrs["solved"]), 1.0 * file.attrs["particles"][...]
+            representation = decode_representation(file.attrs["solved"])
+            count = 1.0 * file.attrs["particles"][...]
             kept = decode_representation(file.attrs["kept"])
             begun_in = int(file.attrs.get("begun_in_version", file.attrs["format_version"]))
             if "amplification" in file:
@@ -171,8 +187,10 @@ def resume_case(
         if cursor.step_state.status > Status.PAUSED:
             return  # It failed, and would fail again.
         notes = notes._replace(closure=problem.notes.closure)
-        if not cursor.step_state.pace.size:  # An earlier format has none, and the solver then finds it anew.
-            cursor = cursor._replace(step_state=cursor.step_state._replace(pace=problem.cursor.step_state.pace))
+        if not cursor.step_state.step_sizes.size:  # An earlier format has none, and the solver then finds it anew.
+            cursor = cursor._replace(
+                step_state=cursor.step_state._replace(step_sizes=problem.cursor.step_state.step_sizes)
+            )
         at = Checkpoint(sequence, stop, cursor)
         if len(times) > known or not journal.Journal(path).has_room(notes, at):
             journal.extend(path, times, notes, at)

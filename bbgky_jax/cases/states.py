@@ -28,11 +28,21 @@ from .options import read_order
 from .systems import coordinate_names, read_system
 from .tables import Table
 
-_SHARED = ("system", "average")
+_SHARDED_FROM = ("system", "average")
 STATE_KEYS = {
-    "condensate": ("particles", "modes", "orbital", "spin", "samples", "seed", "precision", *_SHARED),
-    "number": ("occupations", *_SHARED),
-    "thermal": ("particles", "modes", "temperature", "component", "spin", "samples", "seed", "precision", *_SHARED),
+    "condensate": ("particles", "modes", "orbital", "spin", "samples", "seed", "precision", *_SHARDED_FROM),
+    "number": ("occupations", *_SHARDED_FROM),
+    "thermal": (
+        "particles",
+        "modes",
+        "temperature",
+        "component",
+        "spin",
+        "samples",
+        "seed",
+        "precision",
+        *_SHARDED_FROM,
+    ),
     "ground": (
         "particles",
         "modes",
@@ -49,11 +59,11 @@ STATE_KEYS = {
         "samples",
         "seed",
         "precision",
-        *_SHARED,
+        *_SHARDED_FROM,
     ),
-    "result": ("file", "modes", "regrid", "spin", *_SHARED),
-    "rdm": ("particles", "rho", "orbitals", *_SHARED),
-    "wavefunction": ("particles", "psi", "weights", "orbitals", *_SHARED),
+    "result": ("file", "modes", "regrid", "spin", *_SHARDED_FROM),
+    "rdm": ("particles", "rho", "orbitals", *_SHARDED_FROM),
+    "wavefunction": ("particles", "psi", "weights", "orbitals", *_SHARDED_FROM),
 }
 
 
@@ -72,7 +82,10 @@ def _by_species(table: Table, key: str, read: Callable[[Table, str], object]) ->
 
 
 def _merged(entries: Mapping[str, Json], changes: Mapping[str, Json]) -> dict[str, Json]:
-    """One of g, scattering_length and w replaces a lone other. The tables of a mixture change key by key."""
+    """The entries after the changes.
+
+    One of g, scattering_length and w replaces a lone other, and tables merge by key.
+    """
     forces = {"g", "scattering_length", "w"}
     replaced = forces if len(forces & set(entries)) == 1 and forces & set(changes) else set()
     if replaced and "scattering_length" not in changes:
@@ -115,7 +128,7 @@ def _from_one_component(
 
 
 def _orbitals(table: Table, key: str, system: System) -> PyTree:
-    """One, or one for each component. It is None without that key."""
+    """The orbital, or one for each component. It is None without that key."""
 
     def read(table: Table, key: str) -> Array:
         space = system.space.base
@@ -152,14 +165,16 @@ def _build(table: Table, system: System, order: Order, closure: Closure | None, 
     if kind == "result":
         state = regrid(_earlier(table), grid_of(system.space)) if table.flag("regrid") else _earlier(table)
         return state if modes is None and spin is None else embed(system, state, modes, spin=spin)
-    particles, orbitals = read_particles(table), table.value("orbitals", (), None)
+    particles = read_particles(table)
+    orbitals = table.value("orbitals", (), None)
     sampling: PyTree = {key: table.count(key, at_least=0) for key in ("samples", "seed") if key in table}
     sampling |= {"precision": table.choice("precision", PRECISIONS, "double"), "devices": devices}
     if kind == "thermal":
         return thermal_state(system, particles, order, table.number("temperature"), modes=modes, **sampling)
     if kind == "ground":
         own = read_order(table) if "order" in table else order
-        way, limits = table.choice("method", WAYS, "auto"), table.given("tolerance", "max_time", "magnetisation")
+        way = table.choice("method", WAYS, "auto")
+        limits = table.given("tolerance", "max_time", "magnetisation")
         limits["guess"] = _guess(table, system, particles)
         return ground_state(system, particles, own, modes=modes, closure=closure, method=way, **limits, **sampling)
     if kind == "rdm":

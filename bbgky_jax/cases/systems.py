@@ -40,7 +40,8 @@ def _driven(table: Table, value: Value) -> Value:
     """A function, with the jumps that the case lists and those that its formulas reveal."""
     if not callable(value):
         return value
-    breaks, table.jumps = np.append(table.value("breaks", (), []), table.jumps), []
+    breaks = np.append(table.value("breaks", (), []), table.jumps)
+    table.jumps = []
     return Drive(value, breaks)
 
 
@@ -108,7 +109,8 @@ def _trap(table: Table) -> GridSystem:
     potential = _driven(table, table.function("potential", (*coordinate_names(grid.shape), "t")))
     rotation = _driven(table, table.value("rotation", ("t",), 0.0))
     mass = table.number("mass", 1.0 if table.units is None else table.units.mass, above=0)
-    interaction, acts_back = _interaction(table, mass, grid), table.flag("lee_huang_yang")
+    interaction = _interaction(table, mass, grid)
+    acts_back = table.flag("lee_huang_yang")
     return GridSystem(grid, potential, interaction, mass=mass, rotation=rotation, lee_huang_yang=acts_back)
 
 
@@ -145,7 +147,7 @@ def _interaction(table: Table, mass: Scalar, grid: Space) -> AbstractInteraction
 
 
 def _force(table: Table, key: str, whole: Table, space: Space) -> Value:
-    """One between components: on a grid it is g, or a table of forces."""
+    """A force between components: on a grid it is g, or a table of forces."""
     if not is_grid(space):
         return _driven(table, table.value(key, ("t",)))
     forces = x if isinstance(x := table.raw(key), dict) else {"g": x}
@@ -156,15 +158,20 @@ def _force(table: Table, key: str, whole: Table, space: Space) -> Value:
 
 
 def _components(table: Table, key: str) -> tuple[dict[str, System], dict[tuple[str, str], Value]]:
-    """With their couplings. The other keys of the table hold for each component that does not give its own."""
+    """The components with their couplings.
+
+    The table's other keys hold for each component that gives none of its own.
+    """
     own = "kind", key, "couplings", "rabi", "exchange"
     shared = {name: value for name, value in table.entries.items() if name not in own}
-    listed, parts = table.table(key), {}
+    listed = table.table(key)
+    parts = {}
     for name in listed.entries:
         entries = {**shared, **listed.table(name).entries}
         kind = "grid" if "grid" in entries else "modes" if "h" in entries else "bose-hubbard"
         parts[name] = read_system(listed.child(name, {"kind": kind, **entries}))
-    pairs, couplings = table.table("couplings", {}), {}
+    pairs = table.table("couplings", {})
+    couplings = {}
     for first in pairs.entries if parts else ():
         for second in (partners := pairs.table(first)).entries:
             couplings[first, second] = _force(partners, second, table, next(iter(parts.values())).space)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Json, as_array, as_count, as_scalar, check_choice, namespace, nearest, require, show
+from ..base import Array, Json, array_module, as_array, as_count, as_scalar, check_choice, nearest, require, show
 from ..systems.units import Units
 from .formula import Formula, Names, parse_formula
 
@@ -71,7 +71,7 @@ class _Stack:
 
     def __call__(self, *values: Array) -> Array:
         entries = [entry(*values) for entry in self.entries]
-        return namespace(entries).stack(entries)
+        return array_module(entries).stack(entries)
 
 
 @dataclasses.dataclass
@@ -167,7 +167,7 @@ class Table:
         return value if callable(value) else Formula((value,), 0, variables)
 
     def matrix(self, key: str, variables: tuple[str, ...]) -> Value:
-        """As `value`, but the entries of its rows may use all the `variables`."""
+        """A matrix, read as by `value`, but its entries may use all the `variables`."""
         rows = self.raw(key)
         if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
             return self.value(key, variables)
@@ -180,7 +180,7 @@ class Table:
         return _Stack(tuple(_Stack(tuple(row)) for row in formulas))
 
     def tables(self, key: str) -> list["Table"]:
-        """Those of a list, such as [[key]] gives."""
+        """The tables of a list, such as [[key]] gives."""
         listed = self.raw(key, [])
         return [self.child(key, entries) for entries in (listed if isinstance(listed, list) else [listed])]
 
@@ -191,5 +191,5 @@ class Table:
         return as_count(self.label(key), self.number(key, default), at_least)
 
     def given(self, *keys: str) -> dict[str, Json]:
-        """Those of these numbers that the table has."""
+        """The numbers with these keys, as far as the table has them."""
         return {key: self.number(key) for key in keys if key in self}

@@ -68,7 +68,8 @@ def state_at(case: Case, order: Order, modes: ModeCounts, samples: int | None = 
 
 def _range(table: Table) -> list[float]:
     table.allow(_RANGE)
-    count, logarithmic = table.count("count"), table.flag("log")
+    count = table.count("count")
+    logarithmic = table.flag("log")
     if count > MAX_MEMBERS:
         raise ValueError(f"{table.label('count')} = {count} is above the limit of {MAX_MEMBERS:,} members.")
     ends = [table.number(key, **({"above": 0} if logarithmic else {})) for key in ("from", "to")]

@@ -33,13 +33,15 @@ class AlternativeClosure(AbstractClosure):
             raise ValueError(f"AlternativeClosure is defined at orders 1 and 2, not {order}. Use ClusterClosure.")
 
     def propose(self, rdms: Sequence[Array], particles: Array) -> Array:
-        (populations, orbitals), order = eigh(rdms[1]), len(rdms) - 1
+        populations, orbitals = eigh(rdms[1])
+        order = len(rdms) - 1
         proposal = _multinomial(populations, order + 1)
         if order == 2:
             u = change_basis(orbitals, 2)
             cluster = dagger(u) @ rdms[2] @ u - _multinomial(populations, 2)
             n = number_states(len(populations), 3).T
-            low, high = np.minimum(n[:, :, None], n[:, None]), np.maximum(n[:, :, None], n[:, None])
+            low = np.minimum(n[:, :, None], n[:, None])
+            high = np.maximum(n[:, :, None], n[:, None])
             index = removal(len(populations), 1, 2).index
             moved = take(cluster.ravel(), index[:, :, None] * len(cluster) + index[:, None])
             proposal = proposal + jnp.tensordot(populations, 3 * np.sqrt(low / np.maximum(high, 1)) * moved, 1)

@@ -32,7 +32,8 @@ def read_weights(source: Source, family: str, build: Callable[[int, dict[str, np
         stream = io.BytesIO(Path(source).read_bytes()) if isinstance(source, str | os.PathLike) else source
         with np.load(stream, allow_pickle=False) as file:
             arrays = dict(file)
-        version, order = int(arrays.pop("format_version")), int(arrays.pop("order"))
+        version = int(arrays.pop("format_version"))
+        order = int(arrays.pop("order"))
         if version == FORMAT_VERSION:
             if (own := str(arrays.pop("family", "LearnedClosure"))) != family:
                 raise ValueError(f"it is for a {own}")

@@ -37,13 +37,16 @@ def _ingredients(top: Array, m: int, order: int, particles: Array) -> tuple[Arra
     definitions, so a change needs a new FORMAT_VERSION.
     """
     rdms = family(top, m, order)
-    rho1, pair = rdms[1], rdms[2] - uncorrelated(rdms[1], m, 1)
+    rho1 = rdms[1]
+    pair = rdms[2] - uncorrelated(rdms[1], m, 1)
     impurity = 1 - jnp.vdot(rho1, rho1)
-    mean_field, pair_squared = lift(rho1, m, 1, 2) / 2, _product(pair, pair)
+    mean_field = lift(rho1, m, 1, 2) / 2
+    pair_squared = _product(pair, pair)
     first, second = (partial_trace(_product(mean_field, x), m, 2) for x in (pair, pair_squared))
 
     cluster = pair if order == 2 else top - uncorrelated(rdms[order - 1], m, order - 1)
-    field, squared = lift(rho1, m, 1, order) / order, _product(cluster, cluster)
+    field = lift(rho1, m, 1, order) / order
+    squared = _product(cluster, cluster)
     dressed = _product(field, cluster)
     terms = [cluster, dressed, _product(field, dressed), 3 * squared, 3 * _product(field, squared)]
     terms += [impurity * field, impurity * _product(field, field)]
@@ -80,7 +83,8 @@ class LearnedClosure(AbstractClosure):
     order: int = eqx.field(static=True)
 
     def __init__(self, order: int = 2, *, width: int = 32, depth: int = 2, seed: int = 0) -> None:
-        self.order, rng = as_count("order", order, 2), np.random.default_rng(as_count("seed", seed, 0))
+        self.order = as_count("order", order, 2)
+        rng = np.random.default_rng(as_count("seed", seed, 0))
         sizes = [_INVARIANTS, *[as_count("width", width)] * as_count("depth", depth, 0)]
         hidden = [rng.normal(size=(after, before)) / np.sqrt(before) for before, after in zip(sizes, sizes[1:])]
         last = np.zeros((_PARTNERS * _term_count(self.order), sizes[-1]))

@@ -13,7 +13,9 @@ from .files import Source, check_fit, read_weights, write_weights
 from .ursell import AbstractUrsellClosure
 
 _FAMILY = "LearnedUrsellClosure"
-_PLACES, _LINKS = 4, 8  # Where ρ₁ may multiply the product, and the pair operators in it.
+# Where ρ₁ may multiply the product, and the pair operators in it.
+_PLACES = 4
+_LINKS = 8
 
 
 def _times_rho(rho: Array, x: Array, particle: int) -> Array:
@@ -40,13 +42,16 @@ class LearnedUrsellClosure(AbstractUrsellClosure):
     order: int = eqx.field(static=True)
 
     def __init__(self, order: int = 2) -> None:
-        self.order, self.weights = as_count("order", order, 2), jnp.zeros((_PLACES, _LINKS))
+        self.order = as_count("order", order, 2)
+        self.weights = jnp.zeros((_PLACES, _LINKS))
 
     def check(self, modes: int, order: int) -> None:
         check_made_for(self, self.order, order)
 
     def propose_cumulant(self, cumulants: Sequence[Array], particles: Array) -> Array:
-        rho, top, shared = cumulants[1], cumulants[-1], len(cumulants) - 2
+        rho = cumulants[1]
+        top = cumulants[-1]
+        shared = len(cumulants) - 2
         links = jnp.tensordot(self.weights, _links(rho, cumulants[2]), 1)
         plain, *others = (jnp.tensordot(top, link, 1) for link in links)
         particles_of_rho = (0, shared, shared + 1)  # One of c_ō alone, the shared one, and the new one.

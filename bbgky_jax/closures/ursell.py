@@ -37,7 +37,8 @@ class AbstractUrsellClosure(Closure):
         """The dense proposal, from the symmetric tensors c₁ … c_ō."""
         dense = [jnp.zeros(()), *(to_dense(c, modes, k) for k, c in enumerate(stored, 1))]
         propose: Callable[..., Array] = self.propose_cumulant
-        found, shape = propose(dense, particles, **given), (modes,) * 2 * len(dense)
+        found = propose(dense, particles, **given)
+        shape = (modes,) * 2 * len(dense)
         if getattr(found, "shape", None) != shape:
             what = f"shape {found.shape}" if hasattr(found, "shape") else f"a {type(found).__name__}"
             raise ValueError(

@@ -21,9 +21,11 @@ from .symmetry import Symmetry
 
 Projector = Callable[[Array], Array]
 _ROW_SCALE = 3.0  # Gives projected rows a norm near 1, where the switch is softest and costs the fewest steps.
-_MISSED = 1e-3  # The share of the wanted change by which a row counts as not met.
+_MISSED = 1e-3  # The fraction of the wanted change by which a row counts as not met.
 _RIDGE = 1e-9  # Turns contradictory or vanishing rows into a least-squares problem.
-_WIDE_RIDGE, _STRAINED = 1e-2, 1e5  # The ridge once the multipliers are this many times their right-hand sides.
+# The ridge once the multipliers are this many times their right-hand sides.
+_WIDE_RIDGE = 1e-2
+_STRAINED = 1e5
 
 
 def projection_on(direction: Array, op: Array, reference: Array) -> Array:
@@ -47,7 +49,8 @@ def allowed_changes(setting: Setting, order: int, symmetry: Symmetry | None, con
 
 def _guarded_norm(rho2: Array, setting: Setting) -> Array:
     """N_K, kept from vanishing when ρ₁ is unphysical."""
-    m, n = setting.modes, setting.particles
+    m = setting.modes
+    n = setting.particles
     return jnp.maximum(k_norm(Moments.of(rho2, m, n)), n * (m - 1) / 2 + 0.5)
 
 
@@ -66,8 +69,10 @@ def guarded_k(rho2: Array, setting: Setting) -> tuple[Array, Array]:
     The number operator always has eigenvalue 0 and cannot be moved. It is lifted to 1, where it is never
     degenerate with an eigenvalue that crosses zero.
     """
-    m, n = setting.modes, setting.particles
-    norm, number = _guarded_norm(rho2, setting), jnp.eye(m).ravel()
+    m = setting.modes
+    n = setting.particles
+    norm = _guarded_norm(rho2, setting)
+    number = jnp.eye(m).ravel()
     return k_unnormalised(Moments.of(rho2, m, n)) / norm + jnp.outer(number, number) / m, n * (n - 1) / norm
 
 
@@ -83,7 +88,8 @@ class Spectrum(NamedTuple):
 
 def _projectors(packed: Array, rate: Array) -> tuple[Array, Array, Array]:
     values, vectors = eigh(unpack(packed))
-    real, imaginary = vectors.real.T, vectors.imag.T
+    real = vectors.real.T
+    imaginary = vectors.imag.T
     rows = (real + imaginary)[:, :, None] * real[:, None] + (imaginary - real)[:, :, None] * imaginary[:, None]
     return values, rows, rows.reshape(len(rows), -1) @ rate.ravel()
 
@@ -107,9 +113,11 @@ def smallest_change(rows: Array, wanted: Array, switch: Array, project: Projecto
 
     Rows with switch 0 drop out, and those between are met in part, so C is smooth in the switches.
     """
-    rows, wanted = _ROW_SCALE * rows, _ROW_SCALE * wanted
+    rows = _ROW_SCALE * rows
+    wanted = _ROW_SCALE * wanted
     scaled = switch[:, None] * jax.vmap(project)(rows).reshape(len(rows), -1)
-    gram, wanted = scaled @ scaled.T + jnp.diag(1 - switch**2), switch * wanted
+    gram = scaled @ scaled.T + jnp.diag(1 - switch**2)
+    wanted = switch * wanted
 
     def solution(ridge: Array | float) -> Array:
         return solve_positive(gram + ridge * jnp.eye(len(gram)), wanted)

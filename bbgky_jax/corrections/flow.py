@@ -22,7 +22,8 @@ _K_WEIGHT = 4.0  # Only a small part of a change of K is contraction-free, so K 
 _FALLOFF = 1.4  # The component j orders below the top has the weight leak^(j^_FALLOFF).
 # A gentle flow is the more accurate, but too weak for a real instability. So the rates rise by up to these
 # factors once a defect is large. That of the top RDM then also reaches further down.
-_TOP_BOOST, _PAIR_BOOST = 40.0, 5.0
+_TOP_BOOST = 40.0
+_PAIR_BOOST = 5.0
 _TOP_ALARM = 0.05
 
 
@@ -37,7 +38,8 @@ def _component_mixer(modes: int, order: int) -> np.ndarray:
 
 def _weigh_components(op: Array, weights: Array, modes: int, order: int) -> Array:
     """Σ_l weights[l] P_l op, in one chain of traces and one of raises."""
-    coefficients, traces = _component_mixer(modes, order) @ weights, family(op, modes, order)
+    coefficients = _component_mixer(modes, order) @ weights
+    traces = family(op, modes, order)
     total = coefficients[0] * traces[0]
     for k in range(1, order + 1):
         total = raise_order(total, modes, k - 1) + coefficients[k] * traces[k]
@@ -105,20 +107,25 @@ class PositivityFlow(AbstractFlow):
         return 200 * (dimension(modes, order) ** 2 + modes**4)
 
     def __call__(self, top: Array, rate: Array, setting: Setting) -> Outcome:
-        m, order = setting.modes, setting.order
+        m = setting.modes
+        order = setting.order
 
         def negative(op: Array, width: Array) -> Array:
             return pack(negative_part(unpack(op), width))
 
         rho2 = partial_trace(top, m, order, order - 2)
-        (k, gain), wider = guarded_k(rho2, setting), widening(rho2, setting)
-        of_rho2, of_k = negative(rho2, self.width * wider), negative(k, self.width * wider**2)
+        k, gain = guarded_k(rho2, setting)
+        wider = widening(rho2, setting)
+        of_rho2 = negative(rho2, self.width * wider)
+        of_k = negative(k, self.width * wider**2)
         pair = of_rho2 + _K_WEIGHT / gain * k_adjoint(of_k, m)
         pair *= 1 + _PAIR_BOOST * _alarm(jnp.append(of_rho2, of_k), 3 * self.width)
-        pair, high = self.pair_weight * irreducible(pair, m, 2), cast(Array, jnp.zeros_like(top))
+        pair = self.pair_weight * irreducible(pair, m, 2)
+        high = cast(Array, jnp.zeros_like(top))
         if order > 2:
             defect = negative(top, self.width * wider**2 / 100)
-            alarm, below = _alarm(defect, _TOP_ALARM), np.arange(order, -1, -1)
+            alarm = _alarm(defect, _TOP_ALARM)
+            below = np.arange(order, -1, -1)
             weights = self.leak ** ((1 - alarm) * below**_FALLOFF + alarm * below * 0.7) * (below < order - 1)
             high = _weigh_components((1 + _TOP_BOOST * alarm) * defect, weights, m, order)
         energy = irreducible(setting.interaction, m, 2)

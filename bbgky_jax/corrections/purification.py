@@ -61,7 +61,9 @@ class Purification(AbstractProjection):
             )
         self.interval = float(as_scalar("interval", interval, above=0))
         self.threshold = as_scalar("threshold", threshold, at_most=0)
-        self.norm, self.scheme, self.max_iterations = int(norm), scheme, as_count("max_iterations", max_iterations)
+        self.norm = int(norm)
+        self.scheme = scheme
+        self.max_iterations = as_count("max_iterations", max_iterations)
         self.symmetry = as_symmetry(symmetry)
 
     def workspace(self, modes: int, order: int) -> int:
@@ -74,7 +76,8 @@ class Purification(AbstractProjection):
 
         def iterate(state: _Iterate) -> _Iterate:
             values, rows, gain, widening, _ = constraints.spectrum(state.rho, jnp.zeros_like(rho), order, setting)
-            lowest, negative = (values / widening).min(), values / widening < self.threshold
+            lowest = (values / widening).min()
+            negative = values / widening < self.threshold
             change = solve(rows, -values / gain, 1.0 * negative, project).change
             size = jnp.abs(change).max()
             better = lowest > state.lowest

@@ -24,7 +24,8 @@ def _basis_pursuit(
 ) -> tuple[np.ndarray, np.bool_]:
     projector, rows, wanted, active = map(np.asarray, (projector, rows, wanted, active))
     size = rows.shape[1]
-    fixed, triangles = scipy.linalg.null_space(projector, rcond=1e-6).T, _triangles(size)
+    fixed = scipy.linalg.null_space(projector, rcond=1e-6).T
+    triangles = _triangles(size)
     a = np.concatenate([fixed, rows[active].reshape(-1, size * size)]) @ triangles.T
     scale = np.abs(wanted[active]).max(initial=TINY)  # HiGHS's tolerances are absolute.
     b = np.concatenate([np.zeros(len(fixed)), wanted[active] / scale])
@@ -36,7 +37,8 @@ def _basis_pursuit(
 
 def sparsest_change(rows: Array, wanted: Array, switch: Array, project: Projector) -> Outcome:
     """Like `smallest_change`, in the sum of |Re| and |Im| over the upper triangle."""
-    shape, count = rows.shape[1:], rows[0].size
+    shape = rows.shape[1:]
+    count = rows[0].size
     projector = jax.vmap(project)(jnp.eye(count).reshape(count, *shape)).reshape(count, count)
     change, failed = jax.pure_callback(
         _basis_pursuit,

@@ -16,7 +16,7 @@ _ROUNDING = 1e-9  # Of the energy itself, which may hold a large constant, and o
 
 
 def _one_body_range(system: System) -> tuple[float, float, float]:
-    """Roughly: the floor of h, the least energy that matters above it, and the largest."""
+    """The floor of h, the least energy that matters above it, and the largest, all roughly."""
     if is_spinor(system.space):
         floors, least, largest = np.transpose([_one_body_range(part) for part in system.components])
         rabi = 0.0 if system.rabi is None else np.abs(np.asarray(system.rabi)).sum(1).max()

@@ -23,7 +23,7 @@ def reduced_states(states: State, top: int) -> list[Array]:
 
 
 def packed_rdms(states: State, top: int) -> list[np.ndarray]:
-    """Those of the orders up to `top`, for the states of one run or of many."""
+    """The packed RDMs of the orders up to `top`, for the states of one run or of many."""
     if np.ndim(states.count) > 1:
         return [np.asarray(x) for x in reduced_states(states, top)]
     return in_windows(lambda window: reduced_states(window, top), states)
@@ -31,7 +31,8 @@ def packed_rdms(states: State, top: int) -> list[np.ndarray]:
 
 def lowest_rdms(run: Run) -> list[np.ndarray]:
     """The packed ρ₁ and ρ₂ of each time, as far as the checks need them and they were kept."""
-    states, kept = run.states, run.states.representation
+    states = run.states
+    kept = run.states.representation
     is_hierarchy = isinstance(run.solved, Hierarchy)
     if not is_hierarchy and not kept.basis.moves:
         return []
@@ -41,7 +42,10 @@ def lowest_rdms(run: Run) -> list[np.ndarray]:
 
 
 def _missing_modes(problem: Problem, run: Run, rho1: np.ndarray) -> dict[str, Array]:
-    """At the last time, and at the first if nothing is missing there. `rho1` holds the packed ρ₁ of all times."""
+    """The missing depletion at the last time, or at the first if nothing is missing there.
+
+    `rho1` has ρ₁ of all times.
+    """
     times = np.asarray(run.times)
     first = run.state.with_vector(np.asarray(problem.cursor.y))
     for state, index in ((run.state, -1), (first, 0)):

@@ -21,24 +21,28 @@ from ..systems.grids import AbstractGrid
 from ..systems.spaces import grid_of, is_spinor, over_components
 from .record import Check, Finding
 
-_MUCH = 0.2  # The share of the depletion that may be missing.
+_MUCH = 0.2  # The fraction of the depletion that may be missing.
 _FEW_ATOMS = 0.01  # So few missing atoms change no correlation by much.
 _SMALL = 2e-3  # Unless there are so few atoms that they are more than this fraction of all.
 _BYTES_OF_ALL_MODES = 448  # Times the square of the points: what a run at the order "bogoliubov" needs.
 _PURE = 1e-9  # The depletion below which a state is an ideal condensate.
-_DENSITIES, _SHELLS, _PROBES = 32, 96, 12  # Few will do, as the estimate need only hold to a factor of 2.
-_LONGEST = 1e-3  # The least momentum of a shell, as a share of the largest.
+# Few will do, as the estimate need only hold to a factor of 2.
+_DENSITIES = 32
+_SHELLS = 96
+_PROBES = 12
+_LONGEST = 1e-3  # The least momentum of a shell, as a fraction of the largest.
 
 
 class Depletion(NamedTuple):
-    held: float  # By the orbitals.
+    in_orbitals: float
     missing: float
     atoms: float  # Those of which both are shares.
 
 
 def _shells(grid: AbstractGrid) -> tuple[np.ndarray, np.ndarray]:
     """The momenta of shells that together hold as many modes as the grid, and the modes of each in a unit volume."""
-    dimensions, density = len(grid.axes), grid.size / grid.weights.sum()
+    dimensions = len(grid.axes)
+    density = grid.size / grid.weights.sum()
     ball = math.pi ** (dimensions / 2) / math.gamma(dimensions / 2 + 1)
     edges = np.r_[0, np.geomspace(_LONGEST, 1, _SHELLS)]
     largest = 2 * np.pi * (density / ball) ** (1 / dimensions)
@@ -46,16 +50,17 @@ def _shells(grid: AbstractGrid) -> tuple[np.ndarray, np.ndarray]:
 
 
 @program
-def _pairing(system: System, t: Array, shares: Array, momenta: Array) -> Array:
+def _pairing(system: System, t: Array, fractions: Array, momenta: Array) -> Array:
     """The energy of two atoms in a density wave: by its momentum, its axis, and the species of each atom.
 
-    `shares` has one row a species, which sums to 1.
+    `distributions` has one row a species, which sums to 1.
     """
-    grid, species = grid_of(system.space), len(shares)
+    grid = grid_of(system.space)
+    species = len(fractions)
 
     def along(axis: int, k: Array) -> Array:
         phase = jnp.minimum(k, np.abs(grid.axes[axis].k).max()) * grid.coordinates[axis]
-        waves = jnp.stack([shares * jnp.broadcast_to(f(phase), grid.shape).ravel() for f in (jnp.cos, jnp.sin)])
+        waves = jnp.stack([fractions * jnp.broadcast_to(f(phase), grid.shape).ravel() for f in (jnp.cos, jnp.sin)])
         apart = (waves[:, :, None] * np.eye(species)[..., None]).reshape(2 * species, -1)
         felt = system.fields(t, apart).reshape(2, species, species, -1)
         return jnp.einsum("wabx,wbx->ab", felt, waves)
@@ -64,22 +69,24 @@ def _pairing(system: System, t: Array, shares: Array, momenta: Array) -> Array:
 
 
 def _missing_atoms(
-    system: System, t: float, all_shares: np.ndarray, counts: np.ndarray, own: int, orbitals: int, age: float
+    system: System, t: float, all_fractions: np.ndarray, counts: np.ndarray, own: int, orbitals: int, age: float
 ) -> float:
-    """Of the species `own`. `age` is the time for which the interaction has been at work."""
-    grid, shares = grid_of(system.space), all_shares[own]
-    (momenta, modes), weights = _shells(grid), grid.weights.ravel()
+    """The depleted atoms of the species `own` that the orbitals miss, after an interaction for the time `age`."""
+    grid = grid_of(system.space)
+    fractions = all_fractions[own]
+    momenta, modes = _shells(grid)
+    weights = grid.weights.ravel()
     is_contact = not system.space.names and system.coupling.is_contact
     probes = momenta[:1] if is_contact else np.linspace(0, momenta[-1], _PROBES)
     # An atom pairs with those of each species, and the depleted atoms go with the square of that energy.
     partners = counts - (np.arange(len(counts)) == own)
-    energies = np.asarray(_pairing(system, np.asarray(t), all_shares, probes))[:, :, own]
+    energies = np.asarray(_pairing(system, np.asarray(t), all_fractions, probes))[:, :, own]
     probed = np.sqrt((energies**2).mean(1) @ (counts[own] * partners))
 
-    density = shares / weights
+    density = fractions / weights
     level = (density / density.max() * (_DENSITIES - 1)).astype(int)
     volumes = np.bincount(level, weights)
-    relative = np.bincount(level, shares) / (volumes + TINY) / (shares @ density)
+    relative = np.bincount(level, fractions) / (volumes + TINY) / (fractions @ density)
 
     kinetic = momenta**2 / (2 * float(system.components[own].mass))
     pairing = np.outer(relative, np.interp(momenta, probes, probed))
@@ -95,19 +102,21 @@ def _missing_atoms(
 
 
 def estimate(system: System, t: float, state: State, rho1: Array, age: float = np.inf) -> list[Depletion]:
-    """For each species, as shares of its own atoms."""
-    basis, (real, imaginary) = state.representation.basis, np.asarray(state.packed_orbitals)
+    """The depletion of each species, within the orbitals and missing, as fractions of its own atoms."""
+    basis = state.representation.basis
+    real, imaginary = np.asarray(state.packed_orbitals)
     rows = real + 1j * imaginary
-    shares = np.maximum(np.asarray(over_components(state.space, ((rho1.T @ rows) * rows.conj()).real.sum(0))), 0)
-    portions, counts = shares.sum(1), np.array(basis.particle_counts(float(state.count)), float)
-    shares /= portions[:, None] + TINY
+    fractions = np.maximum(np.asarray(over_components(state.space, ((rho1.T @ rows) * rows.conj()).real.sum(0))), 0)
+    portions = fractions.sum(1)
+    counts = np.array(basis.particle_counts(float(state.count)), float)
+    fractions /= portions[:, None] + TINY
     if is_spinor(state.space):  # Its components count as species, each with all the orbitals.
         filled = np.flatnonzero(portions * counts > 1).tolist()
-        missing = (_missing_atoms(system, t, shares, portions * counts, own, basis.modes, age) for own in filled)
+        missing = (_missing_atoms(system, t, fractions, portions * counts, own, basis.modes, age) for own in filled)
         return [Depletion(_depletion(rho1, basis.owners[0]), sum(missing) / counts[0], counts[0])]
     found = []
     for own, (atoms, modes) in enumerate(zip(counts, basis.mode_counts)):
-        missing_atoms = _missing_atoms(system, t, shares, counts, own, modes, age)
+        missing_atoms = _missing_atoms(system, t, fractions, counts, own, modes, age)
         found.append(Depletion(_depletion(rho1, basis.owners[own]), missing_atoms / atoms, atoms))
     return found
 
@@ -142,7 +151,7 @@ def excess(numbers: Mapping[str, Array]) -> Array:
 
 
 def _text(finding: Finding) -> str:
-    """It is about the first species that lacks much."""
+    """The warning about the first species that lacks much."""
     times, numbers, representation = finding.record
     space = representation.space
     species = int(np.argmax(excess(numbers)[finding.onset] > 0))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..base import Array, Cause, Doubt, Scalar
+from ..base import Array, Cause, Diagnostic, Scalar
 from ..observables.time_of_flight import MISSED, leaves
 from ..states.representation import Representation
 from ..states.state import MOMENTA, POINTS
@@ -29,13 +29,13 @@ def _fast_edge(finding: Finding) -> str:
 
 
 def rounding_check(reads: str, what: str, size: Callable[[Mapping[str, np.ndarray]], Scalar] = lambda _: 1.0) -> Check:
-    """For a quantity of this `size` that only rounding can change."""
+    """The check of a quantity of this `size` that only rounding can change."""
     text = f'Single precision is not enough {{since}}: {what} drifts by up to {{peak:.2g}}. Use precision="double".'
     return Check(Cause.ROUNDING, reads, _NORM, text, lambda x: np.abs(x[reads] - x[reads][0]) / size(x))
 
 
 def depletion_check(reads: str, remedy: Callable[[Record], str]) -> Check:
-    """For a method that expands about a condensate."""
+    """The check that the condensate is still there, for a method that expands about one."""
 
     def text(finding: Finding) -> str:
         label = finding.record.representation.label
@@ -91,7 +91,7 @@ _EXPLAINS_LATER = {
     Cause.ROUNDING: {Cause.DRIFT},  # The energy goes with the norm, and shorter steps would only lose more of both.
     Cause.DRIFT: set(Cause),
     Cause.NEGATIVE: set(Cause),
-    Cause.CONDENSATE: {Cause.DRIFT, Cause.SHIFT},
+    Cause.CONDENSATE: {Cause.DRIFT, Cause.DELTA_PHI},
 }
 # What it makes pointless at any time, or tells in its own text. Missing modes are estimated from a sound condensate.
 _REPLACES = {
@@ -102,7 +102,7 @@ _REPLACES = {
 }
 
 
-def diagnose(record: Record, own: Sequence[Check] = ()) -> list[Doubt]:
+def diagnose(record: Record, own: Sequence[Check] = ()) -> list[Diagnostic]:
     """One warning for each cause that no other explains. `own` has the checks of the record's method."""
     found: dict[Cause, tuple[Check, Finding]] = {}
     for check in (*CHECKS, *own):
@@ -115,11 +115,11 @@ def diagnose(record: Record, own: Sequence[Check] = ()) -> list[Doubt]:
         if found[cause][1].onset == 0 or not any(cause in _EXPLAINS_LATER.get(other, ()) for other in kept):
             kept.append(cause)
     left = set(kept).difference(*(_REPLACES.get(cause, ()) for cause in kept))
-    return [Doubt(cause, found[cause][0].words(found[cause][1])) for cause in ranked if cause in left]
+    return [Diagnostic(cause, found[cause][0].words(found[cause][1])) for cause in ranked if cause in left]
 
 
 def diagnose_state(
     representation: Representation, numbers: Mapping[str, Array], own: Sequence[Check] = ()
-) -> list[Doubt]:
-    """The same for the numbers of one state."""
+) -> list[Diagnostic]:
+    """The warnings about the numbers of one state, as in `diagnose`."""
     return diagnose(Record(None, {name: np.asarray(x)[None] for name, x in numbers.items()}, representation), own)

@@ -23,7 +23,7 @@ _GENERATOR = "threefry2x32"  # By name, so that no setting of JAX changes a run.
 
 
 def _fixed_stream(f: Callable[..., T]) -> Callable[..., T]:
-    """One of JAX's settings changes the numbers that a key gives. Ours stay those of its default."""
+    """Make f draw the numbers of JAX's default, as one of its settings changes those that a key gives."""
 
     @functools.wraps(f)
     def fixed(*arguments: object) -> T:
@@ -40,7 +40,7 @@ def keys_from(seed: Scalar, samples: int) -> Stored:
 
 @_fixed_stream
 def drawn(stored: Stored) -> tuple[Stored, Array]:
-    """For one sample: what it stores next, and a key to use now."""
+    """Split the key of one sample into what it stores next, and a key to use now."""
     words = jnp.round(jax.lax.stop_gradient(stored) * _WORD).astype(np.uint32)
     onward, key = jax.random.split(jax.random.wrap_key_data(words, impl=_GENERATOR))
     return jax.random.key_data(onward) / np.float64(_WORD), key

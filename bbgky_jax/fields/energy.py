@@ -41,7 +41,7 @@ def _partly_met(v: Applied, met: Array, densities: Densities) -> Densities:
 
 
 def _among_species(v: Interaction, met: Array) -> Interaction:
-    """With the force between each two species weighted."""
+    """The interaction, with the force between each two species weighted."""
     if isinstance(v, Applied):
         return Applied(eqx.Partial(_partly_met, v, met))
     if isinstance(v, Pointwise):
@@ -51,7 +51,8 @@ def _among_species(v: Interaction, met: Array) -> Interaction:
     if isinstance(v, DensityDensity):
         return v.times(weights if v.values.ndim == 2 else weights.diagonal())
     # Atoms keep their species. So an element that swaps two of them acts as its exchange, and no other one counts.
-    alike, tensor = species[:, None] == species, v.tensor
+    alike = species[:, None] == species
+    tensor = v.tensor
     kept = alike[:, None, :, None] & alike[:, None]
     return General(kept * weights[..., None, None] * (tensor + ~alike[..., None, None] * tensor.swapaxes(2, 3)))
 
@@ -72,7 +73,7 @@ class Energy(eqx.Module):
         further: Sequence[Term] = (),
         continuum: Continuum | None = None,
     ) -> "Energy":
-        """With so many atoms of each species. The part of a species has the norm √(its share of them)."""
+        """The energy for so many atoms of each species. The part of a species has the norm √(its fraction of them)."""
         partners = partners_among(counts)
         if len(counts) == 1:
             pairs = [pairs_of(part, partners[0, 0]) for part in v.parts]
@@ -160,7 +161,7 @@ def elements_of(system: System, t: Scalar) -> tuple[Action, Interaction]:
 def further_terms(
     system: System, t: Scalar, particles: Scalar, local: type[LeeHuangYang] = LeeHuangYang
 ) -> tuple[Term, ...]:
-    """Those besides h and v."""
+    """The terms of the system's energy besides h and v."""
     return *system.further_terms(t, particles), *([local.of(system, t, particles)] if system.lee_huang_yang else [])
 
 
@@ -169,6 +170,6 @@ def energy_of(system: System, t: Scalar, counts: Array) -> Energy:
 
 
 def velocity(energy: Energy, phi: Split) -> Split:
-    """Without the turn of each species' whole phase, which means nothing and would only shorten the steps."""
+    """dφ/dt without the turn of each species' whole phase, which means nothing and would only shorten the steps."""
     force = energy.force(phi)
     return (force - along(phi, force, energy.species)).times_minus_i()

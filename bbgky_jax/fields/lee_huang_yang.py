@@ -16,32 +16,35 @@ from ..systems.base import System
 from ..systems.grids import AbstractGrid
 from ..systems.lee_huang_yang import by_direction
 from ..systems.spaces import grid_of
-from .rows import Cloud
+from .rows import Quasiparticles
 from .terms import Densities, Density, OfDensity
 
-_EMPTY = 1e-30  # Added to each share of the atoms, so that all derivatives are finite where there are none.
-_APART = 1e-6  # Two eigenvalues are kept apart by this share, for the same reason. The energy errs by its square.
+_EMPTY = 1e-30  # Added to each fraction of the atoms, so that all derivatives are finite where there are none.
+_APART = 1e-6  # Two eigenvalues are kept apart by this fraction, for the same reason. The energy errs by its square.
 _NO_FORCE = 1e-150
 
 
 def _root(x: Array) -> Array:
-    """Of the positive part."""
+    """The square root of the positive part."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
 
 
 class LeeHuangYang(OfDensity):
-    couplings: tuple[Float[Array, "directions points"], ...]  # g₀₀, or g₀₀, g₁₁ and g₀₁. Each is for a share of 1.
+    couplings: tuple[Float[Array, "directions points"], ...]  # g₀₀, or g₀₀, g₁₁ and g₀₁. Each is for a fraction of 1.
     weights: Float[Array, "directions points"]  # With all that multiplies the trace.
     mass: Scalar
     grid: AbstractGrid = eqx.field(static=True)
 
     @classmethod
     def of(cls, system: System, t: Scalar, particles: Scalar) -> "LeeHuangYang":
-        grid, mass = grid_of(system.space), system.components[0].mass
-        cells, (couplings, weights) = grid.weights.ravel(), by_direction(system, t)
+        grid = grid_of(system.space)
+        mass = system.components[0].mass
+        cells = grid.weights.ravel()
+        couplings, weights = by_direction(system, t)
         if len(couplings) == 1:  # The density is then a factor, and the mean can be taken beforehand.
             mean = (weights * couplings[0] ** 2 * _root(couplings[0])).sum(0, keepdims=True)
-            couplings, weights = ((mean + _NO_FORCE) ** 0.4,), np.ones((1, 1))
+            couplings = ((mean + _NO_FORCE) ** 0.4,)
+            weights = np.ones((1, 1))
         factor = 8 * mass**1.5 / (15 * np.pi**2) * cells / particles
         return cls(tuple(g * particles / cells for g in couplings), weights * factor, mass, grid)
 
@@ -51,7 +54,8 @@ class LeeHuangYang(OfDensity):
         if len(parts) == 1:
             return [self.couplings[0] * parts[0]]
         first, second = (g * n for g, n in zip(self.couplings, parts))
-        middle, mixing = (first + second) / 2, self.couplings[2] ** 2 * parts[0] * parts[1]
+        middle = (first + second) / 2
+        mixing = self.couplings[2] ** 2 * parts[0] * parts[1]
         gap = jnp.sqrt((first - middle) ** 2 + mixing + (_APART * middle) ** 2 + _NO_FORCE)
         return [middle + gap, middle - gap]
 
@@ -64,7 +68,7 @@ class LeeHuangYang(OfDensity):
 
 
 class Fading(LeeHuangYang):
-    """As the quasiparticles feel it. Its stiffness is that of a slow wave, and fades out at the healing length."""
+    """The term as the quasiparticles feel it: its stiffness is that of a slow wave, and fades at the healing length."""
 
     def stiffness(self, density: Density, changes: Densities) -> Densities:
         grid = self.grid
@@ -80,6 +84,6 @@ class Fading(LeeHuangYang):
             return changes
         return smoothed(super().stiffness(density, smoothed(changes, root)), 1 / root)
 
-    def _push(self, phi: Split, cloud: Cloud, waves: Split, v: Split, species: int) -> Split:
-        """The term stands in for the shift, and so does not drive it."""
-        return jax.tree.map(jnp.zeros_like, cloud.shift)
+    def _push(self, phi: Split, quasiparticles: Quasiparticles, waves: Split, v: Split, species: int) -> Split:
+        """The term stands in for the 1/N correction, and so does not drive it."""
+        return jax.tree.map(jnp.zeros_like, quasiparticles.delta_phi)

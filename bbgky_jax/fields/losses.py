@@ -24,8 +24,9 @@ def _cells(space: Space) -> np.ndarray:
 
 
 def _partners(lost: tuple[int, ...], counts: Array) -> Array:
-    """The ways to pick these atoms, over their shares of all, and for each atom that there is."""
-    total, by_species = counts.sum(), Counter(lost if len(counts) > 1 else [0] * len(lost))
+    """The ways to pick these atoms, over their fractions of all, and for each atom that there is."""
+    total = counts.sum()
+    by_species = Counter(lost if len(counts) > 1 else [0] * len(lost))
     picks = [(counts[s] - k) * total / counts[s] for s, many in by_species.items() for k in range(many)]
     return jnp.maximum(math.prod(picks), 0.0) / total
 
@@ -37,7 +38,7 @@ def _others(lost: tuple[int, ...], component: int) -> list[int]:
 
 
 def safe_root(rate: Array) -> Array:
-    """With the slope 0 where the rate vanishes."""
+    """The square root of a rate, with the slope 0 where that vanishes."""
     return jnp.where(rate > 0, jnp.sqrt(jnp.where(rate > 0, rate, 1.0)), 0.0)
 
 
@@ -51,8 +52,9 @@ class Decay(eqx.Module):
 
     @staticmethod
     def of(dissipator: Dissipator, t: Scalar, counts: Array, least: int = 1, half: float = 0.0) -> "Decay":
-        """From the jumps that take at least so many atoms."""
-        space, jumps = dissipator.space, [jump for jump in dissipator.jumps if jump.bodies >= least]
+        """The decay by the jumps that take at least so many atoms."""
+        space = dissipator.space
+        jumps = [jump for jump in dissipator.jumps if jump.bodies >= least]
         partners = [counts.sum() ** (x.bodies - 1) if half else _partners(x.components, counts) for x in jumps]
         strengths = (x.at(t) * met / _cells(space) ** (x.bodies - 1) for x, met in zip(jumps, partners))
         return Decay(tuple(strengths), tuple(x.components for x in jumps), len(space.names) or 1, half)
@@ -64,11 +66,11 @@ class Decay(eqx.Module):
         return reduce(operator.add, (weight * density ** (created - j) for j, weight in enumerate(weights)))
 
     def _units(self, parts: Array) -> Array:
-        """Each puts a row in the place of one component. XLA would not vectorise rows that are stacked."""
+        """Factors that each put a row in the place of one component. XLA would not vectorise rows that are stacked."""
         return like(np.eye(self.components)[..., None], parts)
 
     def _rates(self, parts: Array) -> Array:
-        """Of shape (components, points)."""
+        """The rates of decay, of shape (components, points)."""
         rates = jnp.zeros_like(parts)
         for strength, lost in zip(like(self.strengths, parts), self.lost):
             for c in set(lost):
@@ -92,10 +94,12 @@ class Decay(eqx.Module):
     def over(self, duration: Scalar, density: Density, noisy: bool = False) -> tuple[Array, Array]:
         """The relative change of the field in this time of loss alone, and the mean density meanwhile, by component.
 
-        It is one classical Runge-Kutta step, as a kick takes only a small share of the atoms. If it is `noisy`, the
-        rates see what the noise refills. Else a vacuum would seem to drain, and to give atoms to its partners.
+        It is one classical Runge-Kutta step, as a potential step takes only a small fraction of the atoms. If it is
+        `noisy`, the rates see what the noise refills. Else a vacuum would seem to drain, and to give atoms to its
+        partners.
         """
-        start, duration = density.reshape(self.components, -1), like(duration, density)
+        start = density.reshape(self.components, -1)
+        duration = like(duration, density)
         factor: Array = jnp.ones_like(start)
         change = mean = refilled = 0 * start
         for weight, onward in ((1 / 6, 1 / 2), (1 / 3, 1 / 2), (1 / 3, 1.0), (1 / 6, 0.0)):
@@ -104,7 +108,9 @@ class Decay(eqx.Module):
             slope = like(computed_once(-duration / 2 * rates * factor), start)
             if noisy:
                 refilled = like(computed_once(onward * duration * (self._refill(now) - rates * refilled)), start)
-            factor, change, mean = 1 + onward * slope, change + weight * slope, mean + weight * now
+            factor = 1 + onward * slope
+            change = change + weight * slope
+            mean = mean + weight * now
         return change, mean
 
     def of_vacuum(self) -> Array:
@@ -122,7 +128,8 @@ class Decay(eqx.Module):
     def shaken(self, duration: Scalar, phi: Split, kept: Density, random: Split) -> Split:
         """What the noise (∂L/∂ψ)* dW adds to a sample that `kept` so much of itself. `random` has a row a jump."""
         middle = (phi * ((1 + kept) / 2)).conj().map(lambda x: x.reshape(self.components, -1))
-        units, found = self._units(phi.real), middle * 0.0
+        units = self._units(phi.real)
+        found = middle * 0.0
         for index, (strength, lost) in enumerate(zip(self.strengths, self.lost)):
             push = random[index] * safe_root(self.half * duration * strength)
             for c in set(lost):
@@ -135,7 +142,8 @@ class Decay(eqx.Module):
 
     def noise(self, phi: Split, rows: Complex[Array, "rows points"]) -> Complex[Array, "rows rows"]:
         """How fast the jumps add to ⟨δO δO′⟩ / N, for observables whose slopes by the field are these rows."""
-        field, parts = jnp.split(phi.whole.conj(), self.components), jnp.split(rows, self.components, -1)
+        field = jnp.split(phi.whole.conj(), self.components)
+        parts = jnp.split(rows, self.components, -1)
         found = []
         for strength, lost in zip(self.strengths, self.lost):
             each = (lost.count(c) * parts[c] * math.prod(field[x] for x in _others(lost, c)) for c in set(lost))

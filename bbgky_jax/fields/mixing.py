@@ -1,4 +1,4 @@
-"""The flows of a splitting that turn the components of a spinor into each other: Rabi terms, and spin exchange."""
+"""The sub-steps of the split-step method that turn a spinor's components into each other: Rabi terms and spin exchange."""
 
 import itertools
 from functools import partial
@@ -41,12 +41,12 @@ def _rotated(rotation: Split, fields: Fields) -> Fields:
 
 def _twisted(duration: Array, fields: Fields, term: InFrame) -> tuple[Fields, None]:
     """The flow of one term of the exchange, which in its own frame only turns the phase."""
-    phi, cloud = fields.map(term.v.into)
+    phi, quasiparticles = fields.map(term.v.into)
     potential = term.own.potential(phi.square)
-    potential -= jnp.vdot(potential, phi.square) / phi.square.sum()  # As in a kick.
+    potential -= jnp.vdot(potential, phi.square) / phi.square.sum()  # As in a potential step.
     turn = phase(potential.dtype, -duration * potential)
-    cloud = None if cloud is None else term.own.kicked(phi, cloud, duration)
-    return Fields(phi, cloud).map(lambda rows: term.v.back(rows * turn)), None
+    quasiparticles = None if quasiparticles is None else term.own.after_potential_step(phi, quasiparticles, duration)
+    return Fields(phi, quasiparticles).map(lambda rows: term.v.back(rows * turn)), None
 
 
 def mix(energy: Energy, rabi: Matrices | None, fields: Fields, duration: Array, backwards: bool = False) -> Fields:

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base import DOUBLE, Array, Split, like, mesh_of, namespace, rounded, shared_out
+from ..base import DOUBLE, Array, Split, array_module, like, mesh_of, rounded, sharded
 
 Action = Callable[[Split], Split]  # A one-body operator, on the last axis.
 _FEW = 4  # Rows. A sum over more is a loop.
 
 
-class Cloud(NamedTuple):
-    """What is outside the condensate, or one group of its columns. tangents.py says what they mean."""
+class Quasiparticles(NamedTuple):
+    """What is outside the condensate, or one group of its mode functions. tangents.py says what they mean."""
 
-    shift: Split  # Shape (1, points).
-    u: Split  # Shape (columns, points).
+    delta_phi: Split  # Shape (1, points).
+    u: Split  # Shape (mode functions, points).
     v: Split
 
 
@@ -26,21 +26,23 @@ class Fields(NamedTuple):
     """A field, with any tangents that it carries along."""
 
     phi: Split
-    cloud: Cloud | None = None
+    quasiparticles: Quasiparticles | None = None
 
     def map(self, f: Action) -> "Fields":
-        return Fields(f(self.phi), None if self.cloud is None else Cloud(*map(f, self.cloud)))
+        return Fields(
+            f(self.phi), None if self.quasiparticles is None else Quasiparticles(*map(f, self.quasiparticles))
+        )
 
 
-def mixed_column(cloud: Cloud) -> Cloud:
-    """One that stands for all, without a shift. The signs are arbitrary, but fixed."""
-    count = len(cloud.u.real)
+def mixed_mode(quasiparticles: Quasiparticles) -> Quasiparticles:
+    """One pair (u, v) that stands for all, without a 1/N correction. The signs are arbitrary, but fixed."""
+    count = len(quasiparticles.u.real)
     weights = np.random.default_rng(0).choice([-1.0, 1.0], (1, count)) / np.sqrt(count)
 
     def mixed(rows: Array) -> Array:
-        return shared_out(like(weights, rows) @ rows, mesh_of(rows))  # Else the devices would gather all the rows.
+        return sharded(like(weights, rows) @ rows, mesh_of(rows))  # Else the devices would gather all the rows.
 
-    return Cloud(cloud.shift[:0], cloud.u.map(mixed), cloud.v.map(mixed))
+    return Quasiparticles(quasiparticles.delta_phi[:0], quasiparticles.u.map(mixed), quasiparticles.v.map(mixed))
 
 
 def size_of(rows: Split) -> Array:
@@ -53,7 +55,7 @@ def nothing(rows: Split) -> Split:
 
 
 def over_rows(x: Array) -> Array:
-    """Their sum, as one row. A few are written out, so that they fuse with what makes them."""
+    """The sum of the rows, as one row. A few are written out, so that they fuse with what makes them."""
     if not 0 < len(x) <= _FEW:
         return x.sum(0, keepdims=True)
     return reduce(jnp.add, [x[k : k + 1] for k in range(len(x))])
@@ -86,7 +88,7 @@ def averaged(rows: Split, density: Float[Array, " points"], species: int) -> Spl
 
 
 def overlap(phi: Split, rows: Split, species: int = 1) -> Split:
-    """⟨φ|row⟩, with the last axis kept. In a mixture it is taken within each species, over its share ⟨φ|φ⟩."""
+    """⟨φ|row⟩, with the last axis kept. In a mixture it is taken within each species, over its fraction ⟨φ|φ⟩."""
     if species > 1:
         return (phi.conj() * rows).map(lambda x: per_species(x, species) / per_species(phi.square, species))
     if phi.real.ndim > 1:
@@ -104,8 +106,8 @@ def inner(a: Split, b: Split) -> Array:
     return jnp.vdot(a.real, b.real) + jnp.vdot(a.imag, b.imag)
 
 
-def depleted_share(phi: Split, v: Split, species: int) -> Array:
-    """That of each species. It broadcasts over the points."""
+def depleted_fraction(phi: Split, v: Split, species: int) -> Array:
+    """The depletion of each species. It broadcasts over the points."""
     if species == 1:
         return inner(v, v)
     return per_species(v.square.sum(0), species) / per_species(phi.square, species)
@@ -138,7 +140,7 @@ Orbitals = Float[Array, "2 species points"]  # Each is zero at the points of the
 
 
 def as_field(orbitals: Orbitals, counts: Array) -> Split:
-    return Split(*(orbitals * like(namespace(counts).sqrt(counts / counts.sum())[:, None], orbitals)).sum(1))
+    return Split(*(orbitals * like(array_module(counts).sqrt(counts / counts.sum())[:, None], orbitals)).sum(1))
 
 
 def as_orbitals(field: Split, counts: Array) -> Orbitals:

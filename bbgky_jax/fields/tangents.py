@@ -1,9 +1,9 @@
 """The first order in 1/N about a field: the number-conserving theory of Castin and Dum, Phys. Rev. A 57, 3008.
 
 The field across the condensate φ is b = √N Σ_k (u_k β_k + v_k β_k†), with the β in their vacuum. So per atom, ⟨b†b⟩ is
-n = v v† and ⟨bb⟩ is M = u vᵀ. The shift is A = ⟨b⟩ / √N. The columns are tangents of the field's flow, and the
-next derivative drives the shift. Let W be the potential of the interaction, and K and K′ its derivatives by the
-density. With F = h + W − μ and Q = 1 − φφ†:
+n = v v† and ⟨bb⟩ is M = u vᵀ. The 1/N correction is A = ⟨b⟩ / √N. The mode functions are tangents of the field's flow,
+and the next derivative drives the 1/N correction. Let W be the potential of the interaction, and K and K′ its
+derivatives by the density. With F = h + W − μ and Q = 1 − φφ†:
 
     i dφ/dt = F φ
     i du/dt = F u + D φ         D = K (φ* u + φ v*), less its mean over |φ|²
@@ -12,10 +12,10 @@ density. With F = h + W − μ and Q = 1 − φφ†:
 
 Here δρ = 2 Re φ* A + Σ_k |v_k|² − |φ|² tr n. terms.py has the same for a term that is not of the density.
 
-The columns k know nothing of each other, and A is a sum over them. So they may be split into groups, each with its own
-share of A. In 3D, a force from the momenta beyond the grid joins (K δρ) φ, in the first share alone.
+The mode functions k know nothing of each other, and A is a sum over them. So they may be split into groups, each with
+its own fraction of A. In 3D, a force from the momenta beyond the grid joins (K δρ) φ, in the first share alone.
 
-In a mixture, φ has the norm √(its share of the atoms) in each species, and μ, Q and the means are those of each.
+In a mixture, φ has the norm √(its fraction of the atoms) in each species, and μ, Q and the means are those of each.
 """
 
 from collections.abc import Callable
@@ -23,13 +23,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Complex
 
-from ..base import Array, Scalar, Split, dagger, ketbra, plus
+from ..base import Array, Scalar, Split, dagger, ketbra, tree_add
 from .energy import Energy
 from .groups import in_groups
-from .rows import Cloud, across, overlap, per_species
+from .rows import Quasiparticles, across, overlap, per_species
 
 Field = Complex[Array, " points"]
-Columns = Complex[Array, "columns points"]
+ModeFunctions = Complex[Array, "mode functions points"]
 
 
 def condensate_rate(energy: Energy, phi: Split) -> tuple[Split, Array]:
@@ -39,67 +39,81 @@ def condensate_rate(energy: Energy, phi: Split) -> tuple[Split, Array]:
     return (force - phi * chemical).times_minus_i(), chemical
 
 
-def forces(energy: Energy, phi: Split, cloud: Cloud, beyond: Split | None = None) -> Cloud:
+def forces(energy: Energy, phi: Split, quasiparticles: Quasiparticles, beyond: Split | None = None) -> Quasiparticles:
     """The part of i d/dt that comes from the interaction."""
-    found = energy.terms[0].on_cloud(phi, cloud, energy.species)
+    found = energy.terms[0].on_quasiparticles(phi, quasiparticles, energy.species)
     for term in energy.terms[1:]:
-        found = plus(found, term.on_cloud(phi, cloud, energy.species))
-    return found if beyond is None else found._replace(shift=found.shift + across(phi, beyond, energy.species))
+        found = tree_add(found, term.on_quasiparticles(phi, quasiparticles, energy.species))
+    return found if beyond is None else found._replace(delta_phi=found.delta_phi + across(phi, beyond, energy.species))
 
 
-def images(energy: Energy, phi: Split, chemical: Array, cloud: Cloud, beyond: Split | None = None) -> Cloud:
+def images(
+    energy: Energy, phi: Split, chemical: Array, quasiparticles: Quasiparticles, beyond: Split | None = None
+) -> Quasiparticles:
     """i d/dt. On u and v, it is the quasiparticles' operator."""
-    pushes = forces(energy, phi, cloud, beyond)
-    return Cloud(*(energy.h(x) - x * chemical + push for x, push in zip(cloud, pushes)))
+    pushes = forces(energy, phi, quasiparticles, beyond)
+    return Quasiparticles(*(energy.h(x) - x * chemical + push for x, push in zip(quasiparticles, pushes)))
 
 
-def _of_group(shared: tuple[Energy, Split, Array, Split | None], cloud: Cloud, first: Scalar) -> Cloud:
+def _of_group(
+    shared: tuple[Energy, Split, Array, Split | None], quasiparticles: Quasiparticles, first: Scalar
+) -> Quasiparticles:
     energy, phi, chemical, beyond = shared
-    return images(energy, phi, chemical, cloud, None if beyond is None else beyond * first)
+    return images(energy, phi, chemical, quasiparticles, None if beyond is None else beyond * first)
 
 
-def all_images(energy: Energy, phi: Split, chemical: Array, cloud: Cloud, beyond: Split | None = None) -> Cloud:
-    """The same for a whole cloud, whose columns may have shares of their own, and may be on several devices."""
-    return in_groups(_of_group, (energy, phi, chemical, beyond), cloud)
+def all_images(
+    energy: Energy, phi: Split, chemical: Array, quasiparticles: Quasiparticles, beyond: Split | None = None
+) -> Quasiparticles:
+    """`images` for all mode functions, which may have their own 1/N corrections, and may be on several devices."""
+    return in_groups(_of_group, (energy, phi, chemical, beyond), quasiparticles)
 
 
-def cloud_rate(energy: Energy, phi: Split, chemical: Array, cloud: Cloud, beyond: Split | None = None) -> Cloud:
-    return Cloud(*(x.times_minus_i() for x in images(energy, phi, chemical, cloud, beyond)))
+def quasiparticle_rate(
+    energy: Energy, phi: Split, chemical: Array, quasiparticles: Quasiparticles, beyond: Split | None = None
+) -> Quasiparticles:
+    return Quasiparticles(*(x.times_minus_i() for x in images(energy, phi, chemical, quasiparticles, beyond)))
 
 
-def kicked(energy: Energy, phi: Split, cloud: Cloud, duration: Scalar, beyond: Split | None) -> Cloud:
+def after_potential_step(
+    energy: Energy, phi: Split, quasiparticles: Quasiparticles, duration: Scalar, beyond: Split | None
+) -> Quasiparticles:
     """The exact flow of the terms of the density, but for the phase of its potential."""
     for term in energy.of_density:  # Their flows commute.
-        cloud = term.kicked(phi, cloud, duration, energy.species)
+        quasiparticles = term.after_potential_step(phi, quasiparticles, duration, energy.species)
     if beyond is None:
-        return cloud
-    return cloud._replace(shift=cloud.shift + across(phi, beyond, energy.species).times_minus_i() * duration)
+        return quasiparticles
+    return quasiparticles._replace(
+        delta_phi=quasiparticles.delta_phi + across(phi, beyond, energy.species).times_minus_i() * duration
+    )
 
 
-def mean(energy: Energy, phi: Split, cloud: Cloud) -> Array:
+def mean(energy: Energy, phi: Split, quasiparticles: Quasiparticles) -> Array:
     """⟨H⟩ / N = E(φ) + 2 Re⟨A|F φ⟩ + Re Σ_k ⟨v_k|i dv_k/dt⟩."""
     velocity, chemical = condensate_rate(energy, phi)
-    depleted = overlap(cloud.v, all_images(energy, phi, chemical, cloud).v)
+    depleted = overlap(quasiparticles.v, all_images(energy, phi, chemical, quasiparticles).v)
     chemical = (chemical * phi.square).sum() / phi.square.sum()
     condensed = chemical - overlap(phi, energy.mean_field(phi)).real + energy.interaction(phi)
-    return condensed.sum() - 2 * overlap(cloud.shift, velocity).imag.sum() + depleted.real.sum()
+    return condensed.sum() - 2 * overlap(quasiparticles.delta_phi, velocity).imag.sum() + depleted.real.sum()
 
 
-def turned(phi: Field, shift: Field, species: int) -> tuple[Field, Callable[[Columns], Columns]]:
+def turned(phi: Field, delta_phi: Field, species: int) -> tuple[Field, Callable[[ModeFunctions], ModeFunctions]]:
     """φ + A normalised, and the rotation of rows across φ that goes with it. It keeps ρ₁ positive."""
 
-    def product(bra: Field, kets: Columns) -> Array:
+    def product(bra: Field, kets: ModeFunctions) -> Array:
         return (kets @ bra.conj())[..., None] if species == 1 else per_species(bra.conj() * kets, species)
 
-    share = 1.0 if species == 1 else product(phi, phi).real
-    moved = phi + shift
-    new = moved * jnp.sqrt(share / product(moved, moved).real)
-    return new, lambda rows: rows - product(new, rows) * (phi + new) / (share + product(phi, new))
+    fraction = 1.0 if species == 1 else product(phi, phi).real
+    moved = phi + delta_phi
+    new = moved * jnp.sqrt(fraction / product(moved, moved).real)
+    return new, lambda rows: rows - product(new, rows) * (phi + new) / (fraction + product(phi, new))
 
 
-def pair_tensor(phi: Field, shift: Field, u: Columns, v: Columns) -> Array:
+def pair_tensor(phi: Field, delta_phi: Field, u: ModeFunctions, v: ModeFunctions) -> Array:
     """[i, j, q, p] = ⟨a_q† a_p† a_j a_i⟩ / N (N − 1), whose means are those of `mean`."""
-    condensed, n, moved = ketbra(phi, phi), v.T @ v.conj(), ketbra(shift, phi)
+    condensed = ketbra(phi, phi)
+    n = v.T @ v.conj()
+    moved = ketbra(delta_phi, phi)
     change = moved + dagger(moved) + n + (1 / 2 - jnp.trace(n)) * condensed
     direct = jnp.einsum("iq,jp->ijqp", change, condensed) + jnp.einsum("ip,jq->ijqp", n, condensed)
     pairs = jnp.einsum("ij,q,p->ijqp", u.T @ v, phi.conj(), phi.conj())

@@ -14,18 +14,18 @@ from jaxtyping import Float
 from ..base import Array, Scalar, Split, ketbra, like
 from ..fock.components import Rotated
 from ..fock.interactions import DensityDensity, Interaction
-from .rows import Cloud, across, averaged, depleted_share, over_rows, overlap, per_species, summed
+from .rows import Quasiparticles, across, averaged, depleted_fraction, over_rows, overlap, per_species, summed
 
-Density = Float[Array, " points"]  # The shares |φ|² of the atoms.
+Density = Float[Array, " points"]  # The fractions |φ|² of the atoms.
 Densities = Float[Array, "rows points"]
 
 
 class Term(eqx.Module):
-    """It does not depend on the phase of the field."""
+    """One term of a field's energy. It does not depend on the phase of the field."""
 
     @abc.abstractmethod
     def energy(self, phi: Split) -> Array:
-        """Per atom, with the exact count of the partners: a force among k atoms has (N − 1) ⋯ (N − k + 1)."""
+        """The energy per atom. It counts the partners exactly: a force among k atoms has (N − 1) ⋯ (N − k + 1)."""
 
     def force(self, phi: Split) -> Split:
         """I = ∂E/∂φ*."""
@@ -35,9 +35,10 @@ class Term(eqx.Module):
         """I′, the change of the force. It is linear over the real numbers."""
         return jax.jvp(self.force, (phi,), (change,))[1]
 
-    def on_cloud(self, phi: Split, cloud: Cloud, species: int = 1) -> Cloud:
-        """Its part of i d/dt, as tangents.py has it."""
-        force, slope = self.force(phi), jax.vmap(partial(self.curvature, phi))
+    def on_quasiparticles(self, phi: Split, quasiparticles: Quasiparticles, species: int = 1) -> Quasiparticles:
+        """The term's part of i d/dt of the quasiparticles, as tangents.py has it."""
+        force = self.force(phi)
+        slope = jax.vmap(partial(self.curvature, phi))
 
         @jax.vmap
         def bending(first: Split, second: Split) -> Split:
@@ -49,28 +50,33 @@ class Term(eqx.Module):
         def felt(change: Split, image: Split) -> Split:
             return across(phi, image, species) + along_force(change) * phi
 
-        # A column is two changes of the field: one along the real part of its amplitude, and one along the other.
-        shift, u, v = cloud
-        even, odd = u + v, (u - v).times_minus_i()
-        of_even, of_odd = slope(even), slope(odd).times_minus_i()
-        of_u, of_v = (of_even - of_odd) * 0.5, (of_even + of_odd) * 0.5
+        # A mode function is two changes of the field: one along the real part of its amplitude, and one along the
+        # other.
+        delta_phi, u, v = quasiparticles
+        even = u + v
+        odd = (u - v).times_minus_i()
+        of_even = slope(even)
+        of_odd = slope(odd).times_minus_i()
+        of_u = (of_even - of_odd) * 0.5
+        of_v = (of_even + of_odd) * 0.5
 
-        half = depleted_share(phi, v, species) / 2
+        half = depleted_fraction(phi, v, species) / 2
         pushes = (bending(even, v) + bending(odd, v.times_minus_i() * -1.0)) * 0.25
-        pushes -= (overlap(phi, of_u, species) - along_force(u)) * v  # Each column also changes μ.
+        pushes -= (overlap(phi, of_u, species) - along_force(u)) * v  # Each mode function also changes μ.
         source = pushes.sum(0, keepdims=True) + force * half - self.curvature(phi, phi * half)
-        return Cloud(felt(shift, slope(shift) + source), felt(u, of_u), felt(v, of_v))
+        return Quasiparticles(felt(delta_phi, slope(delta_phi) + source), felt(u, of_u), felt(v, of_v))
 
 
 def _beat(phi: Split, u: Split, v: Split) -> Split:
-    """φ* u + φ v*, in four products with φ. Each would cost a gradient a sum over the columns."""
-    total, difference = u + v, u - v
+    """φ* u + φ v*, in four products with φ. Each would cost a gradient a sum over the mode functions."""
+    total = u + v
+    difference = u - v
     real = phi.real * total.real + phi.imag * total.imag
     return Split(real, phi.real * difference.imag - phi.imag * difference.real)
 
 
 class OfDensity(Term):
-    """It depends on |φ|² alone. So its flow only turns the phase, and a splitting can take that exactly."""
+    """A term that depends on |φ|² alone. Its flow only turns the phase, so a split-step method takes it exactly."""
 
     @abc.abstractmethod
     def of_density(self, density: Density) -> Array:
@@ -101,32 +107,50 @@ class OfDensity(Term):
     def force(self, phi: Split) -> Split:
         return phi * self.potential(phi.square)
 
-    def _waves(self, phi: Split, cloud: Cloud, species: int) -> Split:
-        """The potentials D of the columns."""
+    def _waves(self, phi: Split, quasiparticles: Quasiparticles, species: int) -> Split:
+        """The potentials D of the mode functions."""
         density = phi.square
-        waves = _beat(phi, cloud.u, cloud.v).map(partial(self.stiffness, density))
+        waves = _beat(phi, quasiparticles.u, quasiparticles.v).map(partial(self.stiffness, density))
         return waves - averaged(waves, density, species)
 
-    def _push(self, phi: Split, cloud: Cloud, waves: Split, v: Split, species: int) -> Split:
-        """The force on the shift. Its terms that change during a kick are taken with this `v`."""
-        density, depleted = phi.square, over_rows(cloud.v.square)
-        change = 2 * (phi.conj() * cloud.shift).real + depleted - density * depleted_share(phi, cloud.v, species)
-        beat, paired = _beat(phi, cloud.u, cloud.v), phi.conj() * v
+    def _push(self, phi: Split, quasiparticles: Quasiparticles, waves: Split, v: Split, species: int) -> Split:
+        """The force on the 1/N correction. Its terms that change during a potential step are taken with this `v`."""
+        density = phi.square
+        depleted = over_rows(quasiparticles.v.square)
+        change = (
+            2 * (phi.conj() * quasiparticles.delta_phi).real
+            + depleted
+            - density * depleted_fraction(phi, quasiparticles.v, species)
+        )
+        beat = _beat(phi, quasiparticles.u, quasiparticles.v)
+        paired = phi.conj() * v
         bent = self.bending(density, beat.real, paired.real) - self.bending(density, beat.imag, paired.imag)
         return across(phi, phi * (self.stiffness(density, change) + bent) + summed(waves, v), species)
 
-    def on_cloud(self, phi: Split, cloud: Cloud, species: int = 1) -> Cloud:
-        potential, waves = self.potential(phi.square), self._waves(phi, cloud, species)
-        even, odd = phi * waves.real, phi.times_minus_i() * waves.imag  # They give D φ and D* φ in four products.
-        pushes = self._push(phi, cloud, waves, cloud.v, species), even - odd, even + odd
-        return Cloud(*(x * potential + push for x, push in zip(cloud, pushes)))
+    def on_quasiparticles(self, phi: Split, quasiparticles: Quasiparticles, species: int = 1) -> Quasiparticles:
+        potential = self.potential(phi.square)
+        waves = self._waves(phi, quasiparticles, species)
+        # They give D φ and D* φ in four products.
+        even = phi * waves.real
+        odd = phi.times_minus_i() * waves.imag
+        pushes = self._push(phi, quasiparticles, waves, quasiparticles.v, species), even - odd, even + odd
+        return Quasiparticles(*(x * potential + push for x, push in zip(quasiparticles, pushes)))
 
-    def kicked(self, phi: Split, cloud: Cloud, duration: Scalar, species: int = 1) -> Cloud:
-        """Its exact flow, but for the phase of the potential. That leaves D and δρ as they are."""
-        waves, push = self._waves(phi, cloud, species), phi.times_minus_i() * duration
-        halfway = cloud.v + waves.conj() * push * 0.5
-        shift = cloud.shift + self._push(phi, cloud, waves, halfway, species).times_minus_i() * duration
-        return Cloud(shift, cloud.u + waves * push, cloud.v + waves.conj() * push)
+    def after_potential_step(
+        self, phi: Split, quasiparticles: Quasiparticles, duration: Scalar, species: int = 1
+    ) -> Quasiparticles:
+        """The quasiparticles after the term's exact flow, but for the phase of the potential.
+
+        D and δρ do not change.
+        """
+        waves = self._waves(phi, quasiparticles, species)
+        push = phi.times_minus_i() * duration
+        halfway = quasiparticles.v + waves.conj() * push * 0.5
+        delta_phi = (
+            quasiparticles.delta_phi
+            + self._push(phi, quasiparticles, waves, halfway, species).times_minus_i() * duration
+        )
+        return Quasiparticles(delta_phi, quasiparticles.u + waves * push, quasiparticles.v + waves.conj() * push)
 
 
 class DensityPairs(OfDensity):
@@ -159,16 +183,23 @@ class Pairs(Term):
     partners: Scalar
 
     def energy(self, phi: Split) -> Array:
-        orbital, v = phi.whole, like(self.v.times(self.partners), phi.real)
+        orbital = phi.whole
+        v = like(self.v.times(self.partners), phi.real)
         return 0.5 * jnp.vdot(orbital, v.direct(ketbra(orbital, orbital)) @ orbital).real
 
-    def on_cloud(self, phi: Split, cloud: Cloud, species: int = 1) -> Cloud:
-        """From contractions of v with one-body matrices. Derived, it would take O(m⁵), and not O(m⁴)."""
+    def on_quasiparticles(self, phi: Split, quasiparticles: Quasiparticles, species: int = 1) -> Quasiparticles:
+        """The same from contractions of v with one-body matrices. Derived, it would take O(m⁵), and not O(m⁴)."""
         if species > 1:
-            return super().on_cloud(phi, cloud, species)
-        v, orbital, (shift, us, vs) = like(self.v, phi.real), phi.whole, (x.whole for x in cloud)
-        condensed, n, pairs = ketbra(orbital, orbital), vs.T @ vs.conj(), vs.T @ us
-        direct, exchange, pairing = v.direct(condensed), v.exchange(condensed), v.pairing(orbital[:, None] * orbital)
+            return super().on_quasiparticles(phi, quasiparticles, species)
+        v = like(self.v, phi.real)
+        orbital = phi.whole
+        delta_phi, us, vs = (x.whole for x in quasiparticles)
+        condensed = ketbra(orbital, orbital)
+        n = vs.T @ vs.conj()
+        pairs = vs.T @ us
+        direct = v.direct(condensed)
+        exchange = v.exchange(condensed)
+        pairing = v.pairing(orbital[:, None] * orbital)
         felt = direct @ orbital
         source = v.hartree_fock(n) @ orbital + v.pairing(pairs) @ orbital.conj()
         source -= jnp.trace(n) * felt + n @ felt + pairs @ felt.conj()
@@ -177,7 +208,7 @@ class Pairs(Term):
             collisions = across(phi, Split.of(own @ exchange.T + partner.conj() @ pairing.T + source))
             return (Split.of(own @ direct.T) + collisions) * self.partners
 
-        return Cloud(scattered(shift, shift, source), scattered(us, vs), scattered(vs, us))
+        return Quasiparticles(scattered(delta_phi, delta_phi, source), scattered(us, vs), scattered(vs, us))
 
 
 class InFrame(Term):
@@ -196,8 +227,13 @@ class InFrame(Term):
     def force(self, phi: Split) -> Split:
         return self.v.back(self.own.force(self.v.into(phi)))
 
-    def on_cloud(self, phi: Split, cloud: Cloud, species: int = 1) -> Cloud:
-        return Cloud(*map(self.v.back, self.own.on_cloud(self.v.into(phi), Cloud(*map(self.v.into, cloud)))))
+    def on_quasiparticles(self, phi: Split, quasiparticles: Quasiparticles, species: int = 1) -> Quasiparticles:
+        return Quasiparticles(
+            *map(
+                self.v.back,
+                self.own.on_quasiparticles(self.v.into(phi), Quasiparticles(*map(self.v.into, quasiparticles))),
+            )
+        )
 
 
 def pairs_of(v: Interaction, partners: Scalar) -> Term:

@@ -28,7 +28,8 @@ def number_states(modes: int, order: int) -> np.ndarray:
     for _ in range(modes - 1):
         parent = np.repeat(np.arange(len(left)), left + 1)
         rest = (np.arange(len(parent)) - np.repeat(np.cumsum(left + 1) - left - 1, left + 1)).astype(np.int32)
-        states, left = np.column_stack([states[parent], left[parent] - rest]), rest
+        states = np.column_stack([states[parent], left[parent] - rest])
+        left = rest
     states = np.column_stack([states, left])
     states.flags.writeable = False
     return states

@@ -21,7 +21,9 @@ from .kernels import family, join
 from .packing import pack, parts, unpack
 from .samples import sample_maps
 
-_SAMPLED_STATES, _SAMPLED_ORDERS = 400, 12  # Up to which joins are taken at sample points.
+# Up to which joins are taken at sample points.
+_SAMPLED_STATES = 400
+_SAMPLED_ORDERS = 12
 Element: TypeAlias = PyTree  # Of an algebra: a matrix under joins, or its samples under products.
 
 
@@ -38,7 +40,7 @@ def _recursion(rdms: Sequence[Element], product: Callable[..., Element]) -> tupl
 
 
 def expand(rdms: Sequence[Array], modes: int) -> tuple[list[Array], Array]:
-    """From complex RDMs of orders 0 to o: the clusters c_1 to c_o (entry 0 is None), and η_{o+1}."""
+    """The clusters c_1 to c_o (entry 0 is None) and η_{o+1}, from complex RDMs of orders 0 to o."""
     return _recursion(rdms, lambda a, b, p, q: join(a, b, modes, p, q))
 
 
@@ -55,12 +57,13 @@ def _elementwise(values: Sequence[Array]) -> Array:
 
 @lru_cache(16)
 def _dense_maps(modes: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """From the flat top RDM to the samples of every order, and from samples back to η.
+    """The matrices from the flat top RDM to the samples of every order, and from samples back to η.
 
     They act from the right, which under vmap keeps the batch as the first axis.
     """
     maps, inverse = sample_maps(modes, order + 1)
-    down, blocks = np.eye(dimension(modes, order) ** 2), []
+    down = np.eye(dimension(modes, order) ** 2)
+    blocks = []
     for o in range(order, 0, -1):
         blocks.append(np.kron(maps[o], maps[o]) @ down)
         down = trace_matrix(modes, o) @ down

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact, PyTree
 
-from ..base import Array, Scalar, Split, as_blocks, dagger, like, namespace, require
+from ..base import Array, Scalar, Split, array_module, as_blocks, dagger, like, require
 from .interactions import DensityDensity, Interaction
 
 Matrices = Inexact[Array, "components components points"]  # The last axis has length 1 if all points are alike.
 
 
 def at_each_point(matrices: Matrices, rows: Array) -> Array:
-    """Each matrix on the components at its point, along the last axis."""
+    """Apply each matrix to the components at its point, which run along the last axis."""
     parts = rows.reshape(*rows.shape[:-1], len(matrices), rows.shape[-1] // len(matrices))
     matrices = like(matrices, rows)
     images = (matrices[:, b] * parts[..., b, None, :] for b in range(len(matrices)))
@@ -26,7 +26,7 @@ def at_each_point(matrices: Matrices, rows: Array) -> Array:
 
 
 def mixed(matrices: Matrices | Split, rows: Split) -> Split:
-    """The same in real arithmetic."""
+    """`at_each_point` in real arithmetic."""
     image = rows.map(lambda x: at_each_point(matrices.real, x))
     if not isinstance(matrices, Split) and not jnp.iscomplexobj(matrices):
         return image
@@ -34,7 +34,7 @@ def mixed(matrices: Matrices | Split, rows: Split) -> Split:
 
 
 def _turned(matrix: Array, rows: Split) -> Split:
-    """With one complex matrix for all points. As a product of matrices, it compiles in a fraction of the time."""
+    """Apply one complex matrix at all points. As a product of matrices, it compiles in a fraction of the time."""
     *batch, size = rows.real.shape
     parts = jnp.stack([rows.real, rows.imag], -2).reshape(*batch, 2 * len(matrix), size // len(matrix))
     blocks = jnp.broadcast_to(like(as_blocks(matrix), parts), (*batch, 2 * len(matrix), 2 * len(matrix)))
@@ -43,8 +43,8 @@ def _turned(matrix: Array, rows: Split) -> Split:
 
 
 def over_modes(matrices: Matrices, points: int) -> Array:
-    """As one matrix."""
-    xp = namespace(matrices)
+    """The matrices of all points as one matrix over the modes."""
+    xp = array_module(matrices)
     return (matrices.swapaxes(1, 2)[..., None] * xp.eye(points)[:, None]).reshape(len(matrices) * points, -1)
 
 
@@ -64,7 +64,7 @@ class Pointwise(DensityDensity):
 
     @staticmethod
     def of(strengths: Mapping[tuple[int, int], Array], components: int, points: int) -> "Pointwise":
-        """From those of some pairs of components."""
+        """The interaction with these strengths for some pairs of components."""
         values = jnp.zeros((components, components, max(map(len, strengths.values()))))
         for (a, b), strength in strengths.items():
             values = values.at[a, b].set(strength).at[b, a].set(strength)
@@ -89,7 +89,7 @@ class Pointwise(DensityDensity):
 
 
 class _Composite(Interaction):
-    """It has no array but its tensor, which follows from its elements `between` any modes."""
+    """An interaction with no array but its tensor, which follows from its elements `between` any modes."""
 
     @property
     def tensor(self) -> Array:

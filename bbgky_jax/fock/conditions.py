@@ -25,7 +25,7 @@ class Moments(NamedTuple):
 
     @staticmethod
     def of(rho2: Array, modes: int, particles: Array) -> "Moments":
-        """For a fixed number of particles."""
+        """The moments of a gas with a fixed number of particles."""
         return Moments(partial_trace(rho2, modes, 2), rho2, particles, particles * (particles - 1))
 
     @property
@@ -65,13 +65,15 @@ def k_norm(moments: Moments) -> Array:
 
 
 def k_unnormalised(moments: Moments) -> Array:
-    x, y = moments.first.ravel(), moments.first.T.ravel()
-    real, imaginary = (x + y) / 2, (x - y) / 2
+    x = moments.first.ravel()
+    y = moments.first.T.ravel()
+    real = (x + y) / 2
+    imaginary = (x - y) / 2
     return g_matrix(moments) - (real[:, None] * x - imaginary[:, None] * y)
 
 
 def k_matrix(moments: Moments) -> Array:
-    """With one mode it is not normalised, as N_K vanishes for a fixed number."""
+    """The K matrix. With one mode it is not normalised, as N_K vanishes for a fixed number."""
     return k_unnormalised(moments) / (k_norm(moments) if len(moments.rho1) > 1 else 1.0)
 
 

@@ -34,13 +34,14 @@ def to_dense(tensor: Array, modes: int, order: int) -> Array:
 
 def from_dense(x: Array) -> Array:
     """The part that is Hermitian, and symmetric under relabelling."""
-    d, order = len(x) ** 2, x.ndim // 2
+    d = len(x) ** 2
+    order = x.ndim // 2
     total = jax.ops.segment_sum(_mixed(x, (1 - 1j) / 2).real.ravel(), opaque(_places(d, order)), dimension(d, order))
     return total / orderings(d, order)
 
 
 def as_matrix(x: Array) -> Array:
-    """Over the product states of the particles."""
+    """The tensor as a matrix over the product states of the particles."""
     return x.transpose(*range(0, x.ndim, 2), *range(1, x.ndim, 2)).reshape(len(x) ** (x.ndim // 2), -1)
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import TINY, Array, Scalar, is_positive, like, namespace, require, spread
+from ..base import TINY, Array, Scalar, array_module, is_positive, like, require, spread
 from .basis import number_states
 from .kernels import lift, opaque
 from .labelled import pair_coordinates
@@ -33,7 +33,9 @@ def pair_densities(orbitals: Array) -> Array:
 def pair_elements(densities: Array, fields: Array, modes: int) -> Array:
     """v[i, j, q, p] from the packed pair densities and the fields that they exert."""
     x = (densities @ fields.T).reshape((modes,) * 4).transpose(0, 2, 1, 3)
-    first, second, both = x.swapaxes(0, 2), x.swapaxes(1, 3), x.transpose(2, 3, 0, 1)
+    first = x.swapaxes(0, 2)
+    second = x.swapaxes(1, 3)
+    both = x.transpose(2, 3, 0, 1)
     return jax.lax.complex((first + second) / 2, (x - both) / 2)
 
 
@@ -63,12 +65,12 @@ class Interaction(eqx.Module):
 
     @property
     def array(self) -> Array:
-        """As users give it, and as `as_interaction` takes it."""
+        """The interaction as users give it, and as `as_interaction` takes it."""
         return self.values
 
     @property
     def parts(self) -> tuple["Interaction", ...]:
-        """Those whose sum it is."""
+        """The interactions whose sum it is."""
         return (self,)
 
     def times(self, factor: Scalar) -> Self:
@@ -93,23 +95,25 @@ class Interaction(eqx.Module):
 
     def diagonal(self, occupations: Array) -> Array:
         """⟨n|Σ v|n⟩ for each row n."""
-        v, (i, j) = self.tensor, np.indices((self.modes,) * 2)
+        v = self.tensor
+        i, j = np.indices((self.modes,) * 2)
         return DensityDensity((v[i, j, i, j] + (i != j) * v[i, j, j, i]).real).diagonal(occupations)
 
     def between(self, a: Array, b: Array, c: Array, d: Array) -> Array:
         """⟨ab|v|cd⟩ between columns."""
-        v, xp = self.tensor, namespace(self, a)
+        v = self.tensor
+        xp = array_module(self, a)
         for columns in (a.conj(), b.conj(), c, d):
             v = xp.tensordot(v, columns, (0, 0))
         return v
 
     def in_orbitals(self, orbitals: Array) -> "General":
-        """Between packed orbitals."""
+        """The interaction between packed orbitals."""
         columns = to_complex(orbitals).T
         return General(self.between(columns, columns, columns, columns))
 
     def in_coordinates(self, unlike: np.ndarray) -> tuple[Array, slice]:
-        """As a matrix over the coordinates of two labelled particles, and which of those it needs.
+        """The interaction as a matrix over the coordinates of two labelled particles, and which of those it needs.
 
         Such particles keep their species. So between `unlike` modes, the exchange has to come from the operator.
         """
@@ -117,13 +121,13 @@ class Interaction(eqx.Module):
 
     @property
     def strength(self) -> Array:
-        """Its largest element or eigenvalue, smoothly and roughly."""
+        """The largest element or eigenvalue, smoothly and roughly."""
         return spread(self.tensor.reshape(self.modes**2, -1)) / 2
 
     @property
     def bound(self) -> Array:
         """No element exceeds this, in any modes."""
-        return namespace(self).linalg.norm(self.tensor)
+        return array_module(self).linalg.norm(self.tensor)
 
 
 class General(Interaction):
@@ -194,8 +198,9 @@ class DensityDensity(Interaction):
         return ((self.fields(occupations) * occupations).sum(-1) - occupations @ self.on_site) / 2
 
     def between(self, a: Array, b: Array, c: Array, d: Array) -> Array:
-        first, second = a.conj()[:, :, None] * c[:, None], b.conj()[:, :, None] * d[:, None]
-        return namespace(self, a).tensordot(first, self.fields(second.T).T, (0, 0)).swapaxes(1, 2)
+        first = a.conj()[:, :, None] * c[:, None]
+        second = b.conj()[:, :, None] * d[:, None]
+        return array_module(self, a).tensordot(first, self.fields(second.T).T, (0, 0)).swapaxes(1, 2)
 
     def in_orbitals(self, orbitals: Array) -> General:
         densities = pair_densities(orbitals)
@@ -210,7 +215,7 @@ class DensityDensity(Interaction):
 
     @property
     def bound(self) -> Array:
-        return namespace(self).abs(self.values).max()
+        return array_module(self).abs(self.values).max()
 
     def repels(self, weights: Array) -> Array:
         """Whether its energy is convex in ρ₁, once each pair of modes is weighted."""
@@ -239,7 +244,7 @@ class OnSite(DensityDensity):
 
 
 class Applied(DensityDensity):
-    """Its couplings are never formed: `values` is the function from rows of densities to their potentials."""
+    """An interaction whose couplings are never formed: `values` maps rows of densities to their potentials."""
 
     values: PyTree
     own: Array | None = None  # The coupling of each point to itself, if that is known.
@@ -286,12 +291,14 @@ def as_interaction(v: Array) -> General | DensityDensity:
 
 
 def stack_interactions(blocks: Mapping[tuple[int, int], Array], species: int, m: int) -> Interaction:
-    """Over the m modes of each species, from the arrays within and between them. No element exchanges two species."""
+    """The interaction over the m modes of each species, from the arrays within and between them."""
     parts = {key: as_interaction(x if x.ndim else x * jnp.ones(m)) for key, x in blocks.items()}
     if densities := all(x.ndim < 4 for x in blocks.values()):
-        v, swap = jnp.zeros((species * m,) * 2), [1, 0]
+        v = jnp.zeros((species * m,) * 2)
+        swap = [1, 0]
     else:
-        v, swap = jnp.zeros((species * m,) * 4, complex), [1, 0, 3, 2]
+        v = jnp.zeros((species * m,) * 4, complex)
+        swap = [1, 0, 3, 2]
     for (a, b), part in parts.items():
         block = cast(DensityDensity, part).couplings if densities else part.tensor
         place = (slice(a * m, a * m + m), slice(b * m, b * m + m)) * (block.ndim // 2)

@@ -16,7 +16,9 @@ from .tables import Table, addition, as_matrix, removal
 # Entries up to which a kernel's flat index table is written into the program. Beyond it the table would
 # slow compilation, so the kernel computes its indices from the small per-row tables.
 _FLAT_TABLE = 2**17
-_WORTH_A_BRANCH, _WRITTEN_OUT = 2**8, 8  # Entries of an array in `isolated`, and terms of a sum in `gather`.
+# Entries of an array in `isolated`, and terms of a sum in `gather`.
+_WORTH_A_BRANCH = 2**8
+_WRITTEN_OUT = 8
 _DENSE_TANGENT = 64  # Rows in times rows out, up to which one product transposes faster than a scatter for each term.
 
 
@@ -35,11 +37,11 @@ def computed_once(x: Array) -> Array:
 
     XLA fuses cheap producers into a gather, and so computes them again for each use, which compounds along
     a chain of gathers. It does not do that to a division, so this divides by ones that it cannot see.
-    A card must see them: with JAX 0.11, its kernel for a concatenation may overwrite the ones too early.
+    A GPU must see them: with JAX 0.11, its kernel for a concatenation may overwrite the ones too early.
     """
     if jnp.iscomplexobj(x):
         return x
-    return x / by_platform(cpu=lambda: opaque(jnp.ones(x.shape)), card=lambda: jnp.ones(x.shape))
+    return x / by_platform(cpu=lambda: opaque(jnp.ones(x.shape)), gpu=lambda: jnp.ones(x.shape))
 
 
 def isolated(f: Callable[..., T], *arrays: PyTree) -> T:
@@ -140,7 +142,8 @@ def family(top: Array, modes: int, order: int) -> list[Array]:
 
 def join(a: Inexact[Array, "c c"], b: Inexact[Array, "d d"], modes: int, p: int, q: int) -> Inexact[Array, "e e"]:
     """J(A, B) = binom(p + q, p) · S (A ⊗ B) S for operators of orders p and q, where S symmetrises."""
-    a, b = checked(a, modes, p), checked(b, modes, q)
+    a = checked(a, modes, p)
+    b = checked(b, modes, q)
     if p > q:
         return join(b, a, modes, q, p)
     index, weight = removal(modes, p, q)

@@ -85,7 +85,9 @@ def pair_coordinates(v: Array) -> Array:
 
 def pair_parts(q: Array) -> tuple[Array, Array]:
     """The real and imaginary part of ⟨ij|X|qp⟩, from shape (coordinates, coordinates, ...)."""
-    a, b = isqrt(q.shape[0]), isqrt(q.shape[1])
+    a = isqrt(q.shape[0])
+    b = isqrt(q.shape[1])
     x = q.reshape(a, a, b, b, *q.shape[2:]).swapaxes(1, 2)
-    first, second = x.swapaxes(0, 2), x.swapaxes(1, 3)
+    first = x.swapaxes(0, 2)
+    second = x.swapaxes(1, 3)
     return (first + second) / 2, (x - first.swapaxes(1, 3)) / 2

@@ -35,7 +35,7 @@ class Operator(eqx.Module):
 
 
 class Diagonal(Operator):
-    """One that is given by its diagonal, so that every product is elementwise."""
+    """An operator that is given by its diagonal, so that every product is elementwise."""
 
     @property
     def matrix(self) -> Array:
@@ -90,7 +90,8 @@ def change_basis(unitary: Array, order: int) -> Array:
     for o in range(order):
         # Take any one particle out of the old state, and put its image into the new one.
         mode, (index, weight) = compact_removal(old, o)
-        columns, images = take(out.T, index[0]).T, take(unitary.T, mode[0]).T / weight[0]
+        columns = take(out.T, index[0]).T
+        images = take(unitary.T, mode[0]).T / weight[0]
         mode, (index, weight) = opaque(compact_removal(new, o))
         out = (take(columns, index) * take(images, mode) * weight[:, :, None]).sum(0)
     return out

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from ..base import Array, Split, banded, matmul, namespace
+from ..base import Array, Split, array_module, banded, matmul
 
 
 def pack(hermitian: Array | Split) -> Array:
@@ -31,13 +31,14 @@ def to_complex(pair: Array | Sequence[Array]) -> Array:
 
 def to_parts(z: Array) -> Array:
     """The inverse of `to_complex`: the real and the imaginary part along a new first axis."""
-    return namespace(z).stack([z.real, z.imag])
+    return array_module(z).stack([z.real, z.imag])
 
 
 def _half_products(h: Array, x: Array) -> tuple[Array, Array]:
     """(Im − Re) and (Im + Re) of the product HX, from three real products."""
     symmetric, antisymmetric = parts(h)
-    first, second = matmul(antisymmetric, x), matmul(symmetric, x.T)
+    first = matmul(antisymmetric, x)
+    second = matmul(symmetric, x.T)
     return first - second, matmul(h, x + x.T) - first - second
 
 
@@ -48,10 +49,11 @@ def liouville(h: Array, x: Array) -> Array:
 
 
 def sparse_liouville(h: Array, x: Array) -> Array:
-    """The same for a large H that may have few elements a row, as on a lattice."""
+    """−i[H, X] for a large H that may have few elements a row, as on a lattice."""
     symmetric, antisymmetric = parts(h)
     both = jnp.stack([x, x.T])
-    real, imaginary = banded(symmetric).apply(both, 1), banded(antisymmetric).apply(both, 1)
+    real = banded(symmetric).apply(both, 1)
+    imaginary = banded(antisymmetric).apply(both, 1)
     return imaginary[0] - real[1] + (real[0] + imaginary[1]).T
 
 

@@ -31,12 +31,13 @@ def _occupations(modes: int, particles: int, cap: int) -> np.ndarray:
 
 
 def _addition(modes: int, particles: int, cap: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `tables.addition`, with the weight zero where the sum is beyond the cap."""
+    """The tables of `tables.addition`, with the weight zero where the sum is beyond the cap."""
     if cap == particles:
         return addition(modes, order, particles - order)
     others = _occupations(modes, particles - order, min(cap, particles - order))
     shape = dimension(modes, order), len(others)
-    index, weight = np.zeros(shape, np.int32), np.ones(shape)
+    index = np.zeros(shape, np.int32)
+    weight = np.ones(shape)
     for row, added in enumerate(number_states(modes, order)):
         for mode in np.flatnonzero(added):
             for k in range(1, added[mode] + 1):
@@ -99,7 +100,8 @@ class Sector(NamedTuple):
 def _inverted(block: Block, states: int) -> Table:
     """For each way and each state, the place among the flat pieces that it is put back from."""
     ways, left = block.source.shape
-    index, weight = np.zeros((ways, states), np.int32), np.zeros((ways, states))
+    index = np.zeros((ways, states), np.int32)
+    weight = np.zeros((ways, states))
     for way, (sources, weights) in enumerate(zip(block.source, block.weight)):
         used = np.flatnonzero(weights)
         index[way, sources[used]], weight[way, sources[used]] = way * left + used, weights[used]
@@ -135,7 +137,7 @@ class Reduction(eqx.Module):
 
 
 class Fock(Reduction):
-    """With the tables that put the particles back, so that operators can act."""
+    """The tables that take particles out of a wavefunction and put them back, so that operators can act."""
 
     inverses: list[Table]
     occupations: Array

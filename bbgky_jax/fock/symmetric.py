@@ -51,7 +51,9 @@ def place(members: Sequence[np.ndarray] | np.ndarray, d: int) -> np.ndarray:
 @lru_cache(32)
 def orderings(d: int, k: int) -> np.ndarray:
     """How many entries of the whole tensor each stored one stands for."""
-    members, count, run = tuples(d, k), np.ones(dimension(d, k)), np.ones(dimension(d, k))
+    members = tuples(d, k)
+    count = np.ones(dimension(d, k))
+    run = np.ones(dimension(d, k))
     for p in range(1, k):
         run = np.where(members[p] == members[p - 1], run + 1, 1)
         count *= (p + 1) / run
@@ -61,14 +63,16 @@ def orderings(d: int, k: int) -> np.ndarray:
 @lru_cache(32)
 def insertion(d: int, k: int) -> np.ndarray:
     """The place of each k-tuple once a coordinate joins it: shape (d, entries)."""
-    new, bounds = np.arange(d, dtype=np.int32)[:, None], [0, *tuples(d, k), d]
+    new = np.arange(d, dtype=np.int32)[:, None]
+    bounds = [0, *tuples(d, k), d]
     return place([np.minimum(np.maximum(new, bounds[p]), bounds[p + 1]) for p in range(k + 1)], d)
 
 
 @lru_cache(128)
 def splits(d: int, p: int, q: int) -> Splits:
     if comb(p + q, p) <= dimension(d, min(p, q)) and p + q <= 4 and p and q:  # Few subsets coincide, so all are listed.
-        members, subsets = tuples(d, p + q), list(combinations(range(p + q), p))
+        members = tuples(d, p + q)
+        subsets = list(combinations(range(p + q), p))
         left = [place([members[i] for i in subset], d) for subset in subsets]
         right = [place([members[i] for i in range(p + q) if i not in subset], d) for subset in subsets]
         return Splits(np.stack(left), np.stack(right), None)
@@ -76,10 +80,13 @@ def splits(d: int, p: int, q: int) -> Splits:
     for added, member in enumerate(tuples(d, p)):
         joined = insertion(d, q + added)[member[:, None], joined]
     weights = comb(p + q, p) * np.outer(orderings(d, p), orderings(d, q)) / orderings(d, p + q)[joined]
-    pairs, counts = np.argsort(joined.ravel(), kind="stable"), np.bincount(joined.ravel())
+    pairs = np.argsort(joined.ravel(), kind="stable")
+    counts = np.bincount(joined.ravel())
     where = np.arange(len(pairs)) - np.repeat(np.cumsum(counts) - counts, counts), joined.ravel()[pairs]
-    index, weight = np.zeros((counts.max(), len(counts)), np.int32), np.zeros((counts.max(), len(counts)))
-    index[where], weight[where] = pairs, np.round(weights.ravel()[pairs])
+    index = np.zeros((counts.max(), len(counts)), np.int32)
+    weight = np.zeros((counts.max(), len(counts)))
+    index[where] = pairs
+    weight[where] = np.round(weights.ravel()[pairs])
     return Splits(index // dimension(d, q), index % dimension(d, q), weight)
 
 
@@ -147,7 +154,7 @@ def _products(cumulants: Sequence[Array], moments: Sequence[Array], d: int, k: i
 
 
 def to_moments(cumulants: Sequence[Array], d: int) -> list[Array]:
-    """Both from rank 1 up."""
+    """The moments from the cumulants, both from rank 1 up."""
     moments: list[Array] = []
     for k, cumulant in enumerate(cumulants, 1):
         moments.append(cumulant + _products(cumulants, moments, d, k))

@@ -23,7 +23,8 @@ def addition(modes: int, p: int, q: int) -> Table:
     index = np.empty((dimension(modes, p), len(others)), np.int32)
     weight = np.empty(index.shape)
     for row, a in enumerate(number_states(modes, p)):
-        total, used = others + a, a > 0
+        total = others + a
+        used = a > 0
         index[row] = state_index(total)
         weight[row] = np.sqrt(scipy.special.comb(total[:, used], a[used])).prod(-1)
     return Table(index, weight)

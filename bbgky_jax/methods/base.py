@@ -14,11 +14,11 @@ from ..base import (
     Array,
     Devices,
     Scalar,
+    array_module,
     as_count,
     as_scalar,
     check_choice,
     is_traced,
-    namespace,
 )
 from ..closures.base import Closure
 from ..diagnostics.record import Check
@@ -64,7 +64,7 @@ class RunRequest(NamedTuple):
 
     @property
     def particles(self) -> Array:
-        return namespace(self.state.count).asarray(self.state.count)
+        return array_module(self.state.count).asarray(self.state.count)
 
 
 class StateRequest(NamedTuple):
@@ -116,8 +116,8 @@ class Method(abc.ABC):
 
     def lay_out(self, system: System, basis: Basis, order: Order, total: Scalar, sampling: Sampling) -> Representation:
         """The representation of a new state of `total` atoms in this basis."""
-        kind = next(iter(self.named(bool(basis.species)).values()))
-        return kind(basis, as_count("order", order))
+        representation = next(iter(self.named(bool(basis.species)).values()))
+        return representation(basis, as_count("order", order))
 
     def plan(
         self,
@@ -158,7 +158,7 @@ class Method(abc.ABC):
         """The state of order 1 about which this one is expanded, or the state itself."""
         return state
 
-    def linearised(self, land: Landscape, state: State, operator: Observable | None) -> Linearised:
+    def linearised(self, landscape: Landscape, state: State, operator: Observable | None) -> Linearised:
         """The equations of motion about a stationary state, for `excitations`."""
         raise self.plain.refusal("excitations", InOrbitals.offered_by)
 
@@ -198,7 +198,7 @@ class Method(abc.ABC):
         raise self.plain.refusal("dissipation, which is exact at order=particles,", 'a whole number or "wigner"')
 
     def refuse_closure(self, options: Options) -> None:
-        """For a method that has no hierarchy to close or to correct."""
+        """Raise if a closure or a correction is named, for a method that has no hierarchy."""
         if options.closure is not None:
             raise ValueError(f'The order "{self.plain.word}" takes no closure. {self.plain.remark}Leave it out.')
         if options.correction is not None:
@@ -220,7 +220,7 @@ def no_correction(order: Order) -> ValueError:
 
 
 def refuse_field_terms(system: System, representation: Representation, particles: Scalar, why: str) -> None:
-    """For a method that has only h and v. `why` ends the sentence that refuses Lee, Huang and Yang's term."""
+    """Raise if the system has terms besides h and v. `why` ends the sentence that refuses Lee, Huang and Yang's."""
     if system.lee_huang_yang:
         raise ValueError(
             f"lee_huang_yang does not work with the order {representation.label!r} on {representation.modes:,} modes, "
@@ -233,7 +233,7 @@ def refuse_field_terms(system: System, representation: Representation, particles
 
 
 def refuse_search_options(request: StateRequest) -> None:
-    """For a method whose ground state is built on the mean field's."""
+    """Raise for the options of a correlated search, if the method's ground state is built on the mean field's."""
     if (request.closure, request.max_time, request.way) != (None, None, "auto"):
         word = request.representation.word
         raise ValueError(f'The order "{word}" takes no closure, max_time or method. Leave them out.')

@@ -24,18 +24,18 @@ Index = int | tuple[int, ...] | None
 Correlation = Callable[[State, np.ndarray], Array]  # From the second points: shape (all, second).
 
 
-def _shares(state: State) -> Array:
-    return state.shares
+def _batch_parts(state: State) -> Array:
+    return state.distributions
 
 
 def warn_of_fringes(source: Measurable) -> None:
-    if has_walls(source.space) and not is_traced(shares := source.map(_shares)):
-        warn(touches_walls(source.space, *np.moveaxis(np.asarray(shares), -2, 0)))
+    if has_walls(source.space) and not is_traced(fractions := source.map(_batch_parts)):
+        warn(touches_walls(source.space, *np.moveaxis(np.asarray(fractions), -2, 0)))
 
 
 def over_momenta(state: State) -> Array:
     space = state.space
-    return state.shares[MOMENTA].reshape(space.shape) / space.momentum_weights
+    return state.distributions[MOMENTA].reshape(space.shape) / space.momentum_weights
 
 
 def momentum_distribution(source: Measurable) -> Array:
@@ -69,7 +69,7 @@ def _connected(state: State, second: np.ndarray) -> Array:
     """The covariance of the numbers of atoms at two points, without its shot noise."""
     if own := state.representation.fluctuations(state.coefficients, state.count):
         return own.connected(second)
-    counts = tuples_left(state, 1) * state.shares[POINTS]
+    counts = tuples_left(state, 1) * state.distributions[POINTS]
     return _pairs(state, second, state.interaction) - jnp.outer(counts, counts[second])
 
 
@@ -78,24 +78,26 @@ def _shot_noise(counts: Array, second: np.ndarray) -> Array:
 
 
 def _g1(state: State, second: np.ndarray) -> Array:
-    (left, right), single = state.factors, state.shares[POINTS]
+    left, right = state.factors
+    single = state.distributions[POINTS]
     coherence = left.T @ right[:, second].conj() - _shot_noise(state.floor * jnp.ones_like(single), second)
     return _ratio(coherence, jnp.outer(single, single[second]), 0.5)
 
 
 def _g2(state: State, second: np.ndarray) -> Array:
-    counts = tuples_left(state, 1) * state.shares[POINTS]
+    counts = tuples_left(state, 1) * state.distributions[POINTS]
     return 1 + _ratio(_connected(state, second), jnp.outer(counts, counts[second]))
 
 
 def _covariance(state: State, second: np.ndarray) -> Array:
     weights = jnp.ravel(state.space.weights)
-    counts = tuples_left(state, 1) * state.shares[POINTS]
+    counts = tuples_left(state, 1) * state.distributions[POINTS]
     return (_connected(state, second) + _shot_noise(counts, second)) / jnp.outer(weights, weights[second])
 
 
 def _momentum_covariance(state: State, second: np.ndarray) -> Array:
-    space, counts = state.space, tuples_left(state, 1) * state.shares[MOMENTA]
+    space = state.space
+    counts = tuples_left(state, 1) * state.distributions[MOMENTA]
     if own := state.representation.fluctuations(state.coefficients, state.count):
         connected = own.connected(second, in_momentum=True)
     else:
@@ -116,7 +118,8 @@ def _two_point(
 ) -> Array:
     check_source(source)
     source.holds(order)
-    space, starts = source.space.base, [0, 0]
+    space = source.space.base
+    starts = [0, 0]
     if species is not None or space != source.space:
         if not isinstance(species, tuple | list) or len(species) != 2:
             raise ValueError(

@@ -16,7 +16,8 @@ def _between_sites(state: State, t: Array, system: System) -> Array:
 
 
 def _on_grid(state: State, t: Array, system: System) -> Array:
-    space, grid = state.space, grid_of(state.space)
+    space = state.space
+    grid = grid_of(state.space)
     left, right = (over_components(space, rows) for rows in state.factors)
     flow = jnp.stack([(right.conj() * slope).imag.sum(0) for slope in grid.gradient(left)])
     flow = flow.reshape(len(grid.axes), -1, *grid.shape)
@@ -24,7 +25,7 @@ def _on_grid(state: State, t: Array, system: System) -> Array:
         flow = flow.at[:, k].divide(part.mass)
         if part.rotation is not None:  # The frame moves beneath the gas.
             x, y = grid.coordinates[:2]
-            carried = value_at(part.rotation, t) * state.shares[POINTS].reshape(-1, *grid.shape)[k]
+            carried = value_at(part.rotation, t) * state.distributions[POINTS].reshape(-1, *grid.shape)[k]
             flow = flow.at[0, k].add(carried * y).at[1, k].add(-carried * x)
     flow = flow.reshape(len(grid.axes), *space.shape) / space.weights
     return flow[0] if len(grid.axes) == 1 else flow

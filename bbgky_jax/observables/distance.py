@@ -39,7 +39,7 @@ def trace_distance(a: State | Run, b: State | Run, order: int = 1) -> Array:
     check_type("a", a, State | Run, "a State or a Result")
     check_type("b", b, type(a), f"a {type(a).__name__}, like a")
     order = a.available(b.available(order))
-    if not a.representation.basis.shares(b.space):
+    if not a.representation.basis.fits(b.space):
         raise ValueError(f"a and b must share their single-particle space, but they have {a.space} and {b.space}.")
     if a.representation.basis.moves or b.representation.basis.moves:
         size = dimension(a.modes + b.modes, order)

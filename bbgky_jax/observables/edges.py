@@ -58,7 +58,7 @@ def edge_fractions(state: State, system: System, t: Scalar) -> Array:
 
     Where a gas is meant to fill its box or its ring, none count in position.
     """
-    fractions = state.representation.edge_shares(state.coefficients, state.packed_orbitals)
+    fractions = state.representation.edge_distributions(state.coefficients, state.packed_orbitals)
     return jnp.stack([_in_position(fractions[POINTS], system, t), fractions[MOMENTA] @ outermost(state.space)])
 
 
@@ -66,9 +66,9 @@ def has_frozen_axes(system: System) -> bool:
     return any(across is not None and len(across) for across in frozen_axes(system))
 
 
-def thawing(state: State, system: System, t: Scalar) -> Array:
+def transverse_excitation(state: State, system: System, t: Scalar) -> Array:
     """The mean field at the densest point, over the level spacing of the frozen axes: the most of any species."""
-    fields = system.fields(t, (state.count - 1) * state.shares[POINTS][None])
+    fields = system.fields(t, (state.count - 1) * state.distributions[POINTS][None])
     peaks = over_components(state.space, fields[0]).max(-1)
     softest = [np.inf if x is None else jnp.min(x, initial=np.inf) for x in frozen_axes(system)]
     return (peaks / jnp.array(softest)).max()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..base import ROUNDING, Array, Cause, Doubt, is_traced, warn
+from ..base import ROUNDING, Array, Cause, Diagnostic, is_traced, warn
 from ..states.run import Run
 from ..states.state import Measurable, State
 from .operators import Observable, OneBody, TwoBody, as_operator, converts
@@ -20,7 +20,7 @@ def _variance(state: State, operator: OneBody | TwoBody) -> Array:
     return operator.variance(state)
 
 
-def _negative(source: Measurable, operator: OneBody | TwoBody, values: Array) -> list[Doubt]:
+def _negative(source: Measurable, operator: OneBody | TwoBody, values: Array) -> list[Diagnostic]:
     lowest = np.fmin.reduce(np.ravel(values), initial=0.0)
     if not lowest < 0:
         return []
@@ -36,7 +36,7 @@ def _negative(source: Measurable, operator: OneBody | TwoBody, values: Array) ->
         cause = "It is lost in the noise of the samples: raise samples."
     else:
         cause = 'The gas is more squeezed than this order can follow. Use "wigner" or "full".'
-    return [Doubt(Cause.VARIANCE, f"A variance is negative: this one goes down to {lowest:.3g}. {cause}")]
+    return [Diagnostic(Cause.VARIANCE, f"A variance is negative: this one goes down to {lowest:.3g}. {cause}")]
 
 
 def expectation(source: Measurable, operator: Observable) -> Array:
@@ -60,8 +60,10 @@ def variance(source: Measurable, operator: Observable) -> Array:
     form = as_operator(operator, source)
     if not form.hermitian and not is_traced(form):
         raise ValueError("operator is not Hermitian, so it has no variance. Give its Hermitian part.")
-    kind = source.representation
-    if converts(form, source.space) and not kind.dense_order and not kind.has_vacuum:  # Whole fields take any operator.
+    representation = source.representation
+    if (
+        converts(form, source.space) and not representation.dense_order and not representation.has_vacuum
+    ):  # Whole fields take any operator.
         raise ValueError("On all modes, the operator of a variance must not turn one species into another.")
     if form.bodies == 1:
         source.holds(2)

@@ -79,7 +79,7 @@ class OneBody(eqx.Module):
     values: Array
     hermitian: bool = eqx.field(static=True)
     bodies = 1
-    diagonal_in: ClassVar[int | None] = None  # The row of a state's `shares` that gives its mean, if any does.
+    diagonal_in: ClassVar[int | None] = None  # The row of a state's `distributions` that gives its mean, if any does.
 
     def seen(self, rows: Array, space: Space) -> Array:
         """Functions over the points, in the basis that the operator is given in."""
@@ -99,7 +99,7 @@ class OneBody(eqx.Module):
 
     def mean(self, state: State) -> Array:
         if self.diagonal_in is not None:
-            return tuples_left(state, 1) * (state.shares[self.diagonal_in] @ self.values)
+            return tuples_left(state, 1) * (state.distributions[self.diagonal_in] @ self.values)
         left, right = (self.seen(rows, state.space) for rows in state.factors)
         of_noise = state.floor * self.traces(state.space)[0] if state.representation.has_vacuum else 0.0
         return tuples_left(state, 1) * (jnp.vdot(right, self.apply(left)) - of_noise)
@@ -114,7 +114,8 @@ class OneBody(eqx.Module):
         if own := state.representation.fluctuations(state.coefficients, state.count):
             of_noise = self.traces(state.space)[1] / 4 if state.representation.has_vacuum else 0.0
             return own.variance(partial(self.on_points, space=state.space)) - of_noise
-        atoms, mean = tuples_left(state, 1), self.mean(state).real
+        atoms = tuples_left(state, 1)
+        mean = self.mean(state).real
         # Centring avoids cancelling terms of order N². It would change the variance if the number itself varied.
         centre = 0 * mean if state.representation.lossy else mean / atoms
         left, right = (self.apply(x) - centre * x for x in (self.seen(rows, state.space) for rows in state.factors))
@@ -212,8 +213,8 @@ class TwoBody(eqx.Module):
         return real if self.hermitian else real + 1j * state.pair_mean(self.part(state, -1j))
 
     def variance(self, state: State) -> Array:
-        kind = cast(InOrbitals, state.representation)  # No other holds ρ₄.
-        return kind.pair_variance(state.coefficients, self.part(state), state.count)
+        representation = cast(InOrbitals, state.representation)  # No other holds ρ₄.
+        return representation.pair_variance(state.coefficients, self.part(state), state.count)
 
 
 class _OfDensities(TwoBody):
@@ -249,7 +250,8 @@ def _between_points(operator: AbstractInteraction | OfPairs, space: Space) -> _O
     if space.species:
         raise ValueError("A two-body operator acts within one species: use .species(name). Between two, use g2.")
     if space.names:  # It does not tell the components of a spinor apart.
-        one, count = _between_points(operator, space.base), len(space.names)
+        one = _between_points(operator, space.base)
+        count = len(space.names)
         return _OfDensities(
             eqx.Partial(_of_all_components, one.values, count), own=jnp.tile(cast(Array, one.own), count)
         )
@@ -310,7 +312,9 @@ def _of_spin(operator: OfSpin, space: Space) -> OneBody:
 
 def as_operator(operator: Observable, source: Measurable) -> OneBody | TwoBody:
     check_source(source)
-    space, m, n = source.space, source.modes, source.space.size
+    space = source.space
+    m = source.modes
+    n = source.space.size
     if isinstance(operator, AbstractInteraction | OfPairs):
         return _between_points(operator, space)
     if isinstance(operator, OfSpin):

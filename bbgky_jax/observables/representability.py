@@ -13,35 +13,35 @@ from ..states.state import Measurable, State, check_source, tuples_left
 _MATRICES = {"D": conditions.d_matrix, "Q": conditions.q_matrix, "G": conditions.g_matrix, "K": conditions.k_matrix}
 
 
-def _matrix(state: State, kind: str) -> Array:
+def _matrix(state: State, representation: str) -> Array:
     moments = conditions.Moments.of(state.packed(2), state.modes, state.count)
     if state.representation.lossy:  # ρ₁ then no longer follows from ρ₂.
         moments = moments._replace(rho1=state.packed(1), atoms=tuples_left(state, 1), pairs=tuples_left(state, 2))
-    return unpack(_MATRICES[kind](moments))
+    return unpack(_MATRICES[representation](moments))
 
 
-def _spectrum(state: State, kind: str) -> Array:
-    return eigh(_matrix(state, kind))[0][::-1]
+def _spectrum(state: State, representation: str) -> Array:
+    return eigh(_matrix(state, representation))[0][::-1]
 
 
-def _measure(f: Callable[[State, str], Array], source: Measurable, kind: str) -> Array:
+def _measure(f: Callable[[State, str], Array], source: Measurable, representation: str) -> Array:
     check_source(source, 2)
-    check_choice("kind", kind, _MATRICES)
-    return source.map(f, kind)
+    check_choice("kind", representation, _MATRICES)
+    return source.map(f, representation)
 
 
-def condition_matrix(source: Measurable, kind: str) -> Array:
+def condition_matrix(source: Measurable, representation: str) -> Array:
     """The matrix "D", "Q", "G" or "K", of shape (m², m²). All four are positive for a physical state.
 
     D[ab, cd] = ⟨a_c† a_d† a_b a_a⟩, Q[ab, cd] = ⟨a_c a_d a_b† a_a†⟩ and G[ab, cd] = ⟨a_a† a_b a_d† a_c⟩.
     K is G less ⟨a_a† a_b⟩⟨a_d† a_c⟩, normalised to trace 1.
     """
-    return _measure(_matrix, source, kind)
+    return _measure(_matrix, source, representation)
 
 
-def condition_spectrum(source: Measurable, kind: str) -> Array:
+def condition_spectrum(source: Measurable, representation: str) -> Array:
     """The eigenvalues of `condition_matrix`, descending."""
-    return _measure(_spectrum, source, kind)
+    return _measure(_spectrum, source, representation)
 
 
 def first_negative(result: Run, which: int | str, threshold: float = -1e-10) -> Array:

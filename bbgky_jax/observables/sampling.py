@@ -16,23 +16,23 @@ from .spectra import depletion
 
 
 def _jackknife(state: State, f: Callable[[State], PyTree]) -> PyTree:
-    kind = cast(Sampled, state.representation)
+    representation = cast(Sampled, state.representation)
 
     def without(index: Array) -> PyTree:
-        coefficients, fewer = kind.without(state.coefficients, index)
+        coefficients, fewer = representation.without(state.coefficients, index)
         return f(State(coefficients, None, state.count, fewer))
 
     def spread(values: Array) -> Array:
-        variance = (kind.sets - 1) * values.var(0)
+        variance = (representation.sets - 1) * values.var(0)
         return jnp.where(
             variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
         )  # Its slope stays finite.
 
-    return jax.tree.map(spread, jax.lax.map(without, np.arange(kind.sets)))
+    return jax.tree.map(spread, jax.lax.map(without, np.arange(representation.sets)))
 
 
-def is_sampled(kind: object) -> bool:
-    return isinstance(kind, Sampled) and kind.sets > 0
+def is_sampled(representation: object) -> bool:
+    return isinstance(representation, Sampled) and representation.sets > 0
 
 
 def sampling_error(f: Callable[[State], PyTree], source: Measurable) -> PyTree:

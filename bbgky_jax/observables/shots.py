@@ -21,8 +21,8 @@ FRINGES = "fringes"  # The name under which a case observes them.
 
 def count_samples(source: Measurable) -> int:
     check_source(source)
-    if isinstance(kind := source.representation, Ensemble):
-        return kind.samples
+    if isinstance(representation := source.representation, Ensemble):
+        return representation.samples
     if isinstance(source, Run) and isinstance(source.solved, Ensemble):
         raise ValueError("This run kept its samples only at the last time. Use result.state, or solve with observe.")
     raise ValueError('Only the order "wigner" has single shots. Prepare the state at that order.')

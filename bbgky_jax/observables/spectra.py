@@ -31,7 +31,7 @@ def _depletion(state: State) -> Scalar:
 
 
 def depletion(source: Measurable) -> Array:
-    """The share of the particles outside the most occupied natural orbital; in a mixture, that of their species."""
+    """The fraction of the particles outside the most occupied natural orbital; in a mixture, that of their species."""
     check_source(source)
     return source.map(_depletion)
 

@@ -83,6 +83,6 @@ def _visibility(state: State) -> Array:
 
 
 def visibility(source: Measurable) -> Array:
-    """That of Ramsey's fringes: 2 |⟨a₁† a₂⟩| over the atoms."""
+    """The visibility of Ramsey's fringes: 2 |⟨a₁† a₂⟩| over the atoms."""
     _require_two_levels("The visibility", source, 1)
     return source.map(_visibility)

@@ -29,7 +29,8 @@ def _of_pairs(state: State, waves: Linear) -> Array:
 
 
 def _structure_factor(state: State, chosen: Array) -> Array:
-    space, counts = state.space, tuples_left(state, 1) * state.shares[POINTS]
+    space = state.space
+    counts = tuples_left(state, 1) * state.distributions[POINTS]
     waves = partial(_waves, space, chosen)
     counted = jnp.repeat(chosen, space.base.size)
     if own := state.representation.fluctuations(state.coefficients, state.count):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Cause, Doubt, Scalar, Split, as_scalar, is_traced, require, warn
+from ..base import Array, Cause, Diagnostic, Scalar, Split, as_scalar, is_traced, require, warn
 from ..states.state import MOMENTA, Measurable, State, check_source
 from ..systems.base import System, check_system
 from ..systems.grids import AbstractGrid, Axis, FourierGrid, UniformAxis
@@ -18,14 +18,15 @@ from ..systems.spaces import grid_of, over_components
 from .shots import as_shot, fields_of
 
 FLIGHT = "time_of_flight"  # The name under which a case observes it.
-MISSED = 1e-2  # The share of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
+MISSED = 1e-2  # The fraction of the atoms that may fly past the grid. Depleted atoms are fast, and some always do.
 _SHORT = 30.0  # Twice the largest kinetic phase, below which the slope of Fresnel's integrals loses its digits.
 _FAR = 1e3  # Times 1 / the highest momentum: the distance from which `_by_parts` is right to 1e-8 of its own value.
 
 
 def _by_quadrature(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
     """Gauss's rule over the momenta. Unlike Fresnel's integrals, it keeps its slope for the shortest flights."""
-    highest, centre = np.pi / axis.spacing, axis.x.mean()
+    highest = np.pi / axis.spacing
+    centre = axis.x.mean()
     steepest = (
         highest * (np.abs(x - centre).max(initial=0) + np.ptp(axis.x) / 2) + _SHORT
     )  # Of the phase, over half the range.
@@ -37,7 +38,8 @@ def _by_quadrature(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
 
 def _by_parts(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
     """Two terms from the ends of the same integral. Gauss's rule would need nodes in proportion to the distance."""
-    distance, highest = x[:, None] - axis.x, np.pi / axis.spacing
+    distance = x[:, None] - axis.x
+    highest = np.pi / axis.spacing
 
     def end(k: float) -> Array:
         slope = distance - span * k  # Of the phase.
@@ -53,7 +55,8 @@ def _short(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
 
 
 def _by_fresnel(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
-    distance, highest = x[:, None] - axis.x, np.pi / axis.spacing
+    distance = x[:, None] - axis.x
+    highest = np.pi / axis.spacing
     ends = jnp.stack([highest * span - distance, -highest * span - distance])
     sine, cosine = jax.scipy.special.fresnel(ends / jnp.sqrt(np.pi * span))
     integral = cosine[0] - cosine[1] - 1j * (sine[0] - sine[1])
@@ -61,7 +64,7 @@ def _by_fresnel(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
 
 
 def _propagator(axis: Axis, x: np.ndarray, span: Array) -> Array:
-    """From the points of an axis to values at x, after a time of `span` times the mass.
+    """The free propagator from the points of an axis to values at x, for a time of `span` times the mass.
 
     Each point stands for a sinc function, whose flight is an integral over its momenta. So nothing wraps round or is
     reflected.
@@ -116,7 +119,8 @@ def time_of_flight(
     if not cast(State, getattr(source, "states", source)).has_points:
         raise ValueError("This run did not keep its orbitals. Use result.state, or solve without keep=0.")
     shot = None if shot is None else as_shot(source, shot)
-    duration, times = as_scalar("duration", duration, at_least=0), np.shape(getattr(source, "times", 0))
+    duration = as_scalar("duration", duration, at_least=0)
+    times = np.shape(getattr(source, "times", 0))
     size = 8 * grid.size * (math.prod(times) * len(system.components) + 16)
     require(size, f"A flight onto {grid.size:,} points", "Use fewer points, or result.state.")
     density = source.map(_density, duration / jnp.array([x.mass for x in system.components]), grid, shot)
@@ -127,7 +131,7 @@ def time_of_flight(
 
 
 def _slow_fraction(state: State) -> Array:
-    return state.shares[MOMENTA].sum()
+    return state.distributions[MOMENTA].sum()
 
 
 def fraction_on_grid(grid: AbstractGrid, densities: Array, flying: Scalar) -> float:
@@ -139,7 +143,7 @@ def fraction_on_grid(grid: AbstractGrid, densities: Array, flying: Scalar) -> fl
     return totals[np.argmax(np.nan_to_num(np.abs(totals - 1)))]
 
 
-def leaves(total: float) -> list[Doubt]:
+def leaves(total: float) -> list[Diagnostic]:
     """A warning, if this `fraction_on_grid` is too far from 1."""
     if not abs(total - 1) > MISSED:
         return []
@@ -147,7 +151,7 @@ def leaves(total: float) -> list[Doubt]:
         f"The flight leaves its grid, which holds {total:.1%} of the atoms. The values at its points are right. "
         "Widen the grid or shorten the flight, or add points if it is too coarse for the cloud."
     )
-    return [Doubt(Cause.FLIGHT, text)]
+    return [Diagnostic(Cause.FLIGHT, text)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

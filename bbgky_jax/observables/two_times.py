@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..base import Array, namespace, new_file, raise_version
+from ..base import Array, array_module, new_file, raise_version
 
 _ARRAYS = ("times", "atoms", "means", "values")
 
@@ -27,8 +27,8 @@ class Correlations(eqx.Module):
 
     @property
     def covariances(self) -> Float[Array, "times operators operators"]:
-        """At equal times, and in symmetric order."""
-        return namespace(self.values).einsum("...titj->...tij", self.values).real
+        """The covariances at equal times, in symmetric order."""
+        return array_module(self.values).einsum("...titj->...tij", self.values).real
 
     def __repr__(self) -> str:
         return f"Correlations(operators={len(self.names)}, times={np.shape(self.times)[-1]})"

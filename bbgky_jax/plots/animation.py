@@ -14,13 +14,15 @@ from .clouds import column, in_atoms, lowest_shown, occupied, plane, summed, zoo
 from .labels import Labels, heading
 
 FRAMES = 100  # The most that are drawn.
-_A_SECOND, _DPI = 12, 80
+_A_SECOND = 12
+_DPI = 80
 _HEADROOM = 1.05
 Update = Callable[[int], None]
 
 
 def _curves(result: Result, atoms: np.ndarray, axes: Axes) -> Update:
-    labels, x = Labels(result), result.space.coordinates[0].ravel()
+    labels = Labels(result)
+    x = result.space.coordinates[0].ravel()
     if result.on_grid:
         shown = occupied(np.nanmax(atoms, 0))
         x, atoms = refined(x[shown], atoms[:, shown], 1)
@@ -32,7 +34,8 @@ def _curves(result: Result, atoms: np.ndarray, axes: Axes) -> Update:
 
 
 def _images(result: Result, atoms: np.ndarray, axes: Axes) -> Update:
-    space, columns = result.space.base, summed(result.space.base, atoms, 2)
+    space = result.space.base
+    columns = summed(result.space.base, atoms, 2)
     mesh = column(result, space, atoms[0], "", axes, vmin=lowest_shown(columns), vmax=np.nanmax(columns))
     zoom(space, np.nanmax(columns, 0), axes)
     return lambda index: mesh.set_array(plane(result, space, columns[index], axes)[2].T)
@@ -47,7 +50,7 @@ def _atoms(result: Result, name: str) -> np.ndarray:
 
 
 def _parts(result: Result) -> dict[str, tuple[Result, np.ndarray]]:
-    """By the start of its title: the result that each panel draws from, and its atoms."""
+    """The result that each panel draws from and its atoms, by the start of the panel's title."""
     names = result.space.names
     if is_spinor(result.space):
         atoms = _atoms(result, "density").reshape(len(result.times), len(names), -1)
@@ -82,7 +85,8 @@ def animate(result: Result, path: str | os.PathLike[str]) -> None:
     if (path := Path(path)).suffix.lower() != ".gif":
         raise ValueError(f"The animation {path} must end in .gif.")
     figure, turn = stage(result)
-    count, writer = int(np.sum(result.reached)), PillowWriter(fps=_A_SECOND)
+    count = int(np.sum(result.reached))
+    writer = PillowWriter(fps=_A_SECOND)
     with exclusive(path), replacing(path) as scratch:
         named = scratch.with_name(scratch.name + ".gif")  # Pillow takes the format from the suffix.
         try:

@@ -20,8 +20,12 @@ else:
     Axes = Figure = QuadMesh = object  # matplotlib is slow to import, so it is imported only to draw.
 
 Panel: TypeAlias = Callable[[Axes], None]
-_LETTERS, _LINE = 75, 0.16  # Of a warning: the letters that fit under one panel, and the inches of a line.
-_LEGEND_LETTERS, _HANDLE_LETTERS = 70, 7  # That fit in a row of a legend, and that the sample of a curve takes.
+# Of a warning: the letters that fit under one panel, and the inches of a line.
+_LETTERS = 75
+_LINE = 0.16
+# That fit in a row of a legend, and that the sample of a curve takes.
+_LEGEND_LETTERS = 70
+_HANDLE_LETTERS = 7
 _UNNAMED = re.compile(r"|None|_child\d+|_nolegend_")
 _BELOW = 32  # The points that the ticks and the label of the x axis take.
 _DPI = 130
@@ -42,7 +46,7 @@ def canvas(panels: int, title: str, columns: int = 2, warnings: Sequence[str] = 
 
 
 def _columns(panels: int) -> int:
-    """Those that leave the fewest places blank."""
+    """The number of columns that leaves the fewest places blank."""
     if panels <= 4:
         return 2 if panels == 4 else panels
     return min((3, 4), key=lambda columns: -panels % columns)
@@ -66,7 +70,7 @@ def titled(name: str, draw: Panel, axes: Axes) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
-    """For the last time. With its layout fixed first, it is drawn once and not twice."""
+    """Save a figure that will not change. With its layout fixed first, it is drawn once and not twice."""
     figure.set_dpi(_DPI)
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
@@ -117,7 +121,7 @@ def refined(points: np.ndarray, values: np.ndarray, axis: int) -> tuple[np.ndarr
 
 
 def band(x: Array, values: Array, errors: Array, label: str, axes: Axes) -> None:
-    """Where the error is unknown, or far larger than the curve, the band fills the panel."""
+    """Draw an error band. Where the error is unknown, or far larger than the curve, it fills the panel."""
     x, values, errors = map(np.asarray, (x, values, errors))
     known = np.isfinite(values)
     if not known.any():

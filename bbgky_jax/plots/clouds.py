@@ -16,14 +16,14 @@ from .canvas import Axes, QuadMesh, band, dashes, image, legend, refined
 from .labels import Labels
 from .series import error_of
 
-OCCUPIED = 1e-3  # The share of the peak density below which nothing is drawn.
+OCCUPIED = 1e-3  # The fraction of the peak density below which nothing is drawn.
 FEW = 4  # Modes, up to which each gets a curve of its own.
 _NEARLY_UNIFORM = 0.5  # The least density, over the largest.
 _DECADES = 7  # Of the momentum distribution, below its peak.
 
 
-def occupied(profile: np.ndarray, share: float = OCCUPIED) -> slice:
-    found = np.flatnonzero(profile > share * np.nanmax(profile))
+def occupied(profile: np.ndarray, fraction: float = OCCUPIED) -> slice:
+    found = np.flatnonzero(profile > fraction * np.nanmax(profile))
     return slice(max(found[0] - 1, 0), found[-1] + 2) if len(found) else slice(None)
 
 
@@ -35,9 +35,9 @@ def lowest_shown(density: np.ndarray) -> float:
 
 def summed(space: Space, density: Array, kept: int) -> np.ndarray:
     """A density, with any leading axes, integrated over all but the first axes of its space."""
-    shares = np.reshape(density, (-1, *space.shape)) * space.weights
+    fractions = np.reshape(density, (-1, *space.shape)) * space.weights
     cells = reduce(np.multiply.outer, [x.cells for x in grid_of(space).axes[:kept]]) if is_grid(space) else 1.0
-    return shares.reshape(-1, *space.shape[:kept], space.size // np.prod(space.shape[:kept])).sum(-1) / cells
+    return fractions.reshape(-1, *space.shape[:kept], space.size // np.prod(space.shape[:kept])).sum(-1) / cells
 
 
 def in_atoms(result: Result, density: Array) -> np.ndarray:
@@ -45,8 +45,9 @@ def in_atoms(result: Result, density: Array) -> np.ndarray:
 
 
 def carpet(result: Result, density: Array, axes: Axes) -> None:
-    """Along the first axis, in time. The density is that of one component."""
-    labels, x = Labels(result), result.space.coordinates[0].ravel()
+    """Draw the density of one component along the first axis, against time."""
+    labels = Labels(result)
+    x = result.space.coordinates[0].ravel()
     line = summed(result.space.base, in_atoms(result, density), 1)
     if result.space.base.size <= FEW and not result.on_grid:
         for mode, (atoms, style) in enumerate(zip(in_atoms(result, density).T, dashes())):
@@ -65,7 +66,8 @@ def plane(
     source: Result | State, space: Space, values: np.ndarray, axes: Axes
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Label the axes for values over the first two, and return them on points that are fine enough to look smooth."""
-    (x, y), labels = (points.ravel() for points in space.coordinates[:2]), Labels(source)
+    x, y = (points.ravel() for points in space.coordinates[:2])
+    labels = Labels(source)
     axes.set(xlabel=labels.position(0), ylabel=labels.position(1), aspect="equal")
     if is_grid(space):
         x, values = refined(x, values, 0)
@@ -90,7 +92,7 @@ def column(source: Result | State, space: Space, density: Array, title: str, axe
 
 
 def _profiles(state: State) -> Array:
-    """As shares of the atoms that are left."""
+    """The profiles, as fractions of the atoms that are left."""
     kind = cast(Profiled, state.representation)
     return kind.profiles(state.coefficients) / kind.survival(state.coefficients, 1)
 
@@ -101,8 +103,9 @@ def is_speckled(result: Result) -> bool:
 
 
 def last_density(result: Result, part: int | None, axes: Axes) -> None:
-    """That of all atoms, or on all modes that of the condensate (0) or of the depleted atoms (1)."""
-    state, space = result.state, result.space
+    """Draw the last density: of all atoms, or on all modes of the condensate (0) or of the depleted atoms (1)."""
+    state = result.state
+    space = result.space
     density = state.density() if part is None else state.map(_profiles)[part, POINTS] / space.weights.ravel()
     what = "Column density" if len(space.shape) > 2 else "Density"
     whose = "" if part is None else (" of the condensate", " of the depleted atoms")[part]
@@ -112,20 +115,21 @@ def last_density(result: Result, part: int | None, axes: Axes) -> None:
 
 def _over_momenta(state: State) -> Array:
     """All atoms, and on all modes also the depleted ones."""
-    total = state.shares[MOMENTA][None]
+    total = state.distributions[MOMENTA][None]
     if not isinstance(state.representation, Profiled):
         return total
     return total.repeat(2, 0).at[1].set(_profiles(state)[1, MOMENTA])
 
 
 def momentum_panel(result: Result, axes: Axes) -> None:
-    """Along the first axis, at the first time and the last."""
-    labels, momenta = Labels(result), result.space.momenta[0].ravel()
+    """Draw the momentum distribution along the first axis, at the first time and the last."""
+    labels = Labels(result)
+    momenta = result.space.momenta[0].ravel()
     cells = grid_of(result.space).axes[0].momentum_cells if result.on_grid else 1.0
     states = {float(result.times[0]): result.state_at(0)} if result.states.has_points else {}
     for (t, state), colour in zip((states | {result.t_end: result.state}).items(), ("C0", "C1")):
-        shares = np.asarray(state.map(_over_momenta))
-        curves = shares.reshape(len(shares), len(momenta), -1).sum(-1) / cells
+        fractions = np.asarray(state.map(_over_momenta))
+        curves = fractions.reshape(len(fractions), len(momenta), -1).sum(-1) / cells
         for values, style, name in zip(curves, ("-", "--"), (labels.at(t), "its depleted atoms")):
             axes.plot(
                 momenta, values, colour + style, linewidth=1.2, label=name, marker=None if result.on_grid else "o"
@@ -156,9 +160,11 @@ def _flown(result: Result, name: str) -> tuple[AbstractGrid, np.ndarray, str]:
 
 
 def flight_profile(result: Result, name: str, axes: Axes) -> None:
-    """Along the first axis, after a release at the last time."""
-    (grid, density, title), labels = _flown(result, name), Labels(result)
-    x, line = grid.axes[0].x, summed(grid, density, 1)[0]
+    """Draw the density along the first axis, after a release at the last time."""
+    grid, density, title = _flown(result, name)
+    labels = Labels(result)
+    x = grid.axes[0].x
+    line = summed(grid, density, 1)[0]
     axes.plot(x, line, linewidth=1.5)
     if error := error_of(result, name):
         last = np.asarray(error[0][int(np.sum(result.reached)) - 1] * result.state.atoms)

@@ -14,11 +14,11 @@ from .canvas import Axes, dashes, image, legend
 from .clouds import OCCUPIED, occupied, plane, zoom
 from .labels import Labels
 
-_DENSE = 1e-2  # The share of the peak density from which g² is drawn. In the wings it would dwarf the rest.
+_DENSE = 1e-2  # The fraction of the peak density from which g² is drawn. In the wings it would dwarf the rest.
 
 
 def _condensate(state: State) -> Array:
-    """Up to a factor."""
+    """The orbital of the condensate, up to a factor."""
     if state.representation.dense_order:
         return state.natural_orbitals()[..., 0].reshape(state.space.shape)
     orbital = cast(Bogoliubov | Samples, state.representation).condensate(state.coefficients)
@@ -51,10 +51,13 @@ def phase_panel(source: Result | State, axes: Axes) -> None:
 
 def pair_map(result: Result, axes: Axes) -> None:
     """g² − 1 between all points of one axis."""
-    labels, density = Labels(result), np.asarray(result.state.density())
-    dense, shown = density > _DENSE * density.max(), occupied(density) if result.on_grid else slice(None)
+    labels = Labels(result)
+    density = np.asarray(result.state.density())
+    dense = density > _DENSE * density.max()
+    shown = occupied(density) if result.on_grid else slice(None)
     values = np.where(np.outer(dense, dense), np.asarray(g2(result.state)) - 1, np.nan)[shown, shown]
-    x, reach = result.space.coordinates[0][shown], np.nanmax(np.abs(values))
+    x = result.space.coordinates[0][shown]
+    reach = np.nanmax(np.abs(values))
     image(axes, x, x, values, "g² − 1", cmap="RdBu_r", vmin=-reach, vmax=reach)
     axes.set(title=f"g² − 1 at {labels.at(result.t_end)}", aspect="equal")
     axes.set(xlabel=labels.position(0), ylabel=labels.position(0, "′"))
@@ -73,13 +76,16 @@ def _most_correlated(state: State, density: np.ndarray) -> int:
 
 def pair_cuts(result: Result, axes: Axes) -> None:
     """g² − 1 with one point, along each axis through it."""
-    labels, space, state = Labels(result), result.space, result.state
+    labels = Labels(result)
+    space = result.space
+    state = result.state
     density = np.asarray(state.density()).reshape(space.shape)
     point = _most_correlated(state, density)
     index = tuple(map(int, np.unravel_index(point, space.shape)))
     values = np.where(density > _DENSE * density.max(), np.reshape(g2(state, at=point), space.shape) - 1, np.nan)
     for axis, (points, style) in enumerate(zip(space.coordinates, dashes())):
-        line, x = tuple(slice(None) if k == axis else i for k, i in enumerate(index)), points.ravel()
+        line = tuple(slice(None) if k == axis else i for k, i in enumerate(index))
+        x = points.ravel()
         axes.plot(x, values[line], linestyle=style, marker=".", label=f"along {labels.position(axis)}")
     axes.axhline(-1 / float(state.count), color="0.5", linewidth=0.8, label="an ideal condensate")
     legend(axes)

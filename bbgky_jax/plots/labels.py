@@ -60,7 +60,8 @@ class Labels(NamedTuple):
 
 
 def method(solved: Representation, closure: str = "") -> str:
-    order, modes = solved.label, solved.modes
+    order = solved.label
+    modes = solved.modes
     basis = f"{modes} orbital{'s' * (modes > 1)}" if solved.basis.moves else f"{modes:,} modes"
     if solved.is_mean_field:
         return "Mean field"

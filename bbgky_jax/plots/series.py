@@ -14,11 +14,11 @@ from .labels import Labels
 _CURVES = 12  # The most populations in one panel. The lowest is always among them, as it shows negativity.
 _CONDENSED = 0.85  # With a first population above this, the others show only on a logarithmic axis.
 _MOST_OBSERVED = 6
-_CONSTANT = 1e-5  # A curve that moves by less than this share of itself is drawn flat, and not as magnified noise.
+_CONSTANT = 1e-5  # A curve that moves by less than this fraction of itself is drawn flat, and not as magnified noise.
 
 
 def error_of(result: Result, name: str) -> tuple[Array, str] | None:
-    """With its name in a legend. That from `converge` includes the sampling error."""
+    """The error of a series, with its name in a legend. That from `converge` includes the sampling error."""
     if name in result.errors:
         return result.errors[name], "estimated error"
     if f"{name}_error" in result.observed:
@@ -61,7 +61,7 @@ def populations_panel(result: Result, order: int, axes: Axes) -> None:
 
 
 def observed_panels(result: Result) -> dict[str, Panel]:
-    """One for each observable that is a single number, but for the depletion and for errors, which are bands."""
+    """A panel for each observable that is a single number, but for the depletion and for errors, which are bands."""
     observed = result.observables
     elsewhere = ["depletion", *(f"{name}_error" for name in observed)]
     names = [name for name, x in observed.items() if x.ndim == 1 and name not in elsewhere]

@@ -11,11 +11,13 @@ from . import clouds
 from .canvas import Axes, Panel, dashes, image, legend
 from .labels import Labels
 
-_PERIODS, _PHASES = 3, 120  # Of the fringes in the picture of a shot.
+# Of the fringes in the picture of a shot.
+_PERIODS = 3
+_PHASES = 120
 
 
 def _first_field(result: Result) -> np.ndarray:
-    """Of shape (components, points). Its square is a density of atoms."""
+    """The first sample, of shape (components, points). Its square is a density of atoms."""
     field = np.asarray(result.state.map(fields_of))[0] / np.sqrt(result.space.weights.ravel())
     return np.asarray(over_components(result.space, field))
 
@@ -25,7 +27,8 @@ def _title(result: Result) -> str:
 
 
 def _density(result: Result, axes: Axes) -> None:
-    base, labels = result.space.base, Labels(result)
+    base = result.space.base
+    labels = Labels(result)
     densities = np.abs(_first_field(result)) ** 2 - 1 / (2 * base.weights.ravel())
     if len(base.shape) > 1:
         clouds.column(result, base, densities.sum(0), _title(result), axes)
@@ -39,7 +42,8 @@ def _density(result: Result, axes: Axes) -> None:
 
 def _interference(result: Result, axes: Axes) -> None:
     """Two clouds that overlap in flight have a relative phase that grows across the picture."""
-    (first, second), labels = _first_field(result), Labels(result)
+    first, second = _first_field(result)
+    labels = Labels(result)
     phases = np.linspace(0, _PERIODS, _PHASES)
     density = np.abs(first[:, None] + second[:, None] * np.exp(2j * np.pi * phases)) ** 2
     image(axes, result.space.coordinates[0], phases, density, labels.density(1), cmap="gray_r", vmin=0)
@@ -47,7 +51,8 @@ def _interference(result: Result, axes: Axes) -> None:
 
 
 def _light_cone(result: Result, axes: Axes) -> None:
-    values, labels = np.asarray(result.observables[FRINGES]), Labels(result)
+    values = np.asarray(result.observables[FRINGES])
+    labels = Labels(result)
     x = grid_of(result.space).axes[0].x
     image(axes, x[: values.shape[1]] - x[0], result.times, values.T, "⟨cos(θ(x + d) − θ(x))⟩", cmap="viridis")
     distance = "distance d" + " (µm)" * result.in_laboratory

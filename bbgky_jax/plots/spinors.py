@@ -32,7 +32,7 @@ def _squeezing_panel(result: Result, axes: Axes) -> None:
 
 
 def _densities(result: Result) -> np.ndarray | None:
-    """Of shape (times, components, points), if they were kept."""
+    """The densities, of shape (times, components, points), if they were kept."""
     if not result.states.has_points and "density" not in result.observed:
         return None
     density = result.density() if result.states.has_points else result.observables["density"]
@@ -40,7 +40,7 @@ def _densities(result: Result) -> np.ndarray | None:
 
 
 def _of_spin(result: Result) -> list[Panel]:
-    """Those that the run has not observed itself."""
+    """The spin observables that the run has not observed itself."""
     if not (has_two_levels(result) and result.states.has_points):
         return []
     drawers = {"visibility": _visibility_panel, "squeezing": _squeezing_panel}
@@ -49,7 +49,9 @@ def _of_spin(result: Result) -> list[Panel]:
 
 
 def panels(result: Result, uniform: bool) -> list[Panel]:
-    found, base, labels = _of_spin(result), result.space.base, Labels(result)
+    found = _of_spin(result)
+    base = result.space.base
+    labels = Labels(result)
     if (densities := _densities(result)) is not None:
         atoms = np.asarray(result.atoms)[:, None] * (densities @ base.weights.ravel())
         if np.nanmax(np.abs(atoms - atoms[0])) > _CONSTANT * atoms[0].sum():

@@ -18,16 +18,18 @@ _EMPTY = 1e-12  # A population below this is rounding.
 
 
 def _densities(state: State) -> dict[str, np.ndarray]:
-    """In atoms, by the name of the component."""
+    """The densities in atoms, by the name of the component."""
     space = state.space
-    atoms = over_components(space, np.asarray(state.atoms * state.shares[POINTS]))
+    atoms = over_components(space, np.asarray(state.atoms * state.distributions[POINTS]))
     return dict(zip(space.names or ("",), atoms / space.base.weights.ravel()))
 
 
 def _profile(state: State, axes: Axes) -> None:
-    labels, space = Labels(state), state.space.base
+    labels = Labels(state)
+    space = state.space.base
     for (name, density), style in zip(_densities(state).items(), dashes()):
-        x, line = space.coordinates[0].ravel(), clouds.summed(space, density, 1)[0]
+        x = space.coordinates[0].ravel()
+        line = clouds.summed(space, density, 1)[0]
         axes.plot(
             *(refined(x, line, 0) if state.on_grid else (x, line)), style if state.on_grid else "o" + style, label=name
         )
@@ -39,8 +41,9 @@ def _profile(state: State, axes: Axes) -> None:
 
 
 def _side_view(state: State, density: np.ndarray, axes: Axes) -> None:
-    """Over x and z, summed along y."""
-    labels, (x, y, z) = Labels(state), grid_of(state.space).axes
+    """Draw the density over x and z, summed along y."""
+    labels = Labels(state)
+    x, y, z = grid_of(state.space).axes
     fine_x, values = refined(x.x, np.tensordot(density.reshape(state.space.base.shape), y.cells, (1, 0)), 0)
     fine_z, values = refined(z.x, values, 1)
     image(axes, fine_x, fine_z, values, labels.density(2), vmin=clouds.lowest_shown(values))
@@ -48,7 +51,8 @@ def _side_view(state: State, density: np.ndarray, axes: Axes) -> None:
 
 
 def _in_space(state: State, with_side: bool) -> list[Panel]:
-    space, dimensions = state.space.base, len(state.space.base.shape)
+    space = state.space.base
+    dimensions = len(state.space.base.shape)
     if dimensions == 1:
         return [partial(_profile, state)]
     panels: list[Panel] = []
@@ -65,9 +69,10 @@ def _in_space(state: State, with_side: bool) -> list[Panel]:
 
 
 def _momenta(state: State, axes: Axes) -> None:
-    labels, space = Labels(state), state.space.base
+    labels = Labels(state)
+    space = state.space.base
     momenta = space.momenta[0].ravel()
-    curves = np.reshape(state.shares[MOMENTA], (len(state.space.names) or 1, len(momenta), -1)).sum(-1)
+    curves = np.reshape(state.distributions[MOMENTA], (len(state.space.names) or 1, len(momenta), -1)).sum(-1)
     curves = curves / (grid_of(space).axes[0].momentum_cells if state.on_grid else 1.0)
     for name, curve, style in zip(state.space.names or ("",), curves, dashes()):
         axes.plot(momenta, curve, style if state.on_grid else "o" + style, label=name)
@@ -95,7 +100,7 @@ def draw_state(state: State) -> Figure:
 
 
 def draw_states(states: Sequence[State]) -> Figure:
-    """Their densities, as for the list that `local_minima` returns."""
+    """Draw the densities of some states, such as those that `local_minima` returns."""
     each = enumerate(states)
     panels = [partial(titled, f"[{k}]", draw) for k, state in each for draw in _in_space(state, with_side=False)]
     return filled(panels, f"{len(states)} state{'s' * (len(states) > 1)} of {int(states[0].count):,} atoms")

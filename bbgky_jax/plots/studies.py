@@ -20,7 +20,8 @@ _LOWEST = 1e-4  # Of the tolerance: the smallest error that is drawn.
 
 
 def _signs(report: Convergence, axes: Axes) -> None:
-    times, labels = report.result.times, Labels(report.result)
+    times = report.result.times
+    labels = Labels(report.result)
     for name, distance in report.distances.items():
         axes.plot(times, distance, linewidth=1, label=f"distance to {name}")
     if report.witness is not None:
@@ -58,13 +59,16 @@ def draw_convergence(report: Convergence) -> Figure:
 def draw_sweep(sweep: Sweep) -> Figure:
     """Depletion along each member, and at the end against the first swept key."""
     figure, (along, across) = canvas(2, repr(sweep).splitlines()[0], warnings=sweep.warnings)
-    key, finished, points = next(iter(sweep.values)), np.flatnonzero(sweep.ok), sweep.points
+    key = next(iter(sweep.values))
+    finished = np.flatnonzero(sweep.ok)
+    points = sweep.points
     for index in map(int, finished[:: len(finished) // 300 + 1]):
-        result, value = sweep[index], points[index][key]
-        share = np.asarray(depletion(result))
-        colour = along.plot(result.times, share, linewidth=0.8)[0].get_color()
+        result = sweep[index]
+        value = points[index][key]
+        fraction = np.asarray(depletion(result))
+        colour = along.plot(result.times, fraction, linewidth=0.8)[0].get_color()
         numeric = all(isinstance(x, int | float) for x in sweep.values[key])
-        across.plot([value if numeric else str(value)], [share[-1]], "o", color=colour)
+        across.plot([value if numeric else str(value)], [fraction[-1]], "o", color=colour)
     along.set(title="Depletion", xlabel=Labels(sweep[int(finished[0])]).time if len(finished) else "t")
     across.set(title="Depletion at the end", xlabel=key)
     return figure

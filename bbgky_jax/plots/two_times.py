@@ -42,7 +42,7 @@ def _between_times(found: Correlations, index: int, axes: Axes) -> None:
 
 
 def _between_operators(found: Correlations, axes: Axes) -> None:
-    """At the last time that was reached. The diagonal would hide all else."""
+    """Draw the correlations between operators at the last time. The diagonal is left out, as it would hide all else."""
     last = np.flatnonzero(np.isfinite(found.atoms))[-1]
     _coefficients(np.arange(len(found.names)), np.asarray(found.covariances)[last], axes, np.nan)
     axes.set(title=f"Between the operators at t = {found.times[last]:g}", xlabel="operator", ylabel="operator")

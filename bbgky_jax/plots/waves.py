@@ -38,8 +38,9 @@ def _along_x(result: Result, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def structure_panel(result: Result, axes: Axes) -> None:
-    """At the last time, and at the first if that is known."""
-    labels, curves = Labels(result), {}
+    """Draw the structure factor at the last time, and at the first if that is known."""
+    labels = Labels(result)
+    curves = {}
     if "structure_factor" in result.observed:
         curves[float(result.times[0])] = result.observables["structure_factor"][0]
     elif result.representation.order > 1:
@@ -53,9 +54,11 @@ def structure_panel(result: Result, axes: Axes) -> None:
 
 
 def _current_panel(result: Result, axes: Axes) -> None:
-    """That of all components. In 3D it is summed along z."""
-    labels, base = Labels(result), result.space.base
-    title, last = f"Current at {labels.at(result.t_end)}", int(np.sum(result.reached)) - 1
+    """Draw the current of all components. In 3D it is summed along z."""
+    labels = Labels(result)
+    base = result.space.base
+    title = f"Current at {labels.at(result.t_end)}"
+    last = int(np.sum(result.reached)) - 1
     flow = np.reshape(result.observables["current"][last], (len(base.shape), -1, *base.shape)).sum(1)
     x, *others = (points.ravel() for points in base.coordinates)
     if not others:
@@ -72,7 +75,7 @@ def _current_panel(result: Result, axes: Axes) -> None:
 
 
 def panels(result: Result, uniform: bool) -> list[Panel]:
-    """Those that were observed. A uniform gas always gets its structure factor."""
+    """The panels of what was observed. A uniform gas always gets its structure factor."""
     names = ["structure_factor", *(f"structure_factor_{species}" for species in result.space.species)]
     asked = result.solved.order > 1 and any(name in result.observed for name in names)
     found: list[Panel] = [partial(structure_panel, result)] if asked or uniform else []

@@ -32,7 +32,7 @@ def _real(table: Labelled) -> Labelled:
 
 
 def _plain(name: str) -> str:
-    """In letters, digits and underscores. Other letters are spelled out, so that ρ₁ is rho1."""
+    """The name in letters, digits and underscores. Other letters are spelled out, so that ρ₁ is rho1."""
 
     def spelled(found: re.Match[str]) -> str:
         words = unicodedata.name(found[0], "").split()
@@ -54,8 +54,9 @@ def _headings(name: str, series: Series, axes: dict[str, Series]) -> list[str]:
 
 
 def _write_csv(table: Labelled, path: Path) -> list[str]:
-    """One row a time. The widest series are left out until the others fit, and their names are returned."""
-    series, left_out = {"time": table.axes["time"], **table.series}, []
+    """Write one row a time. The widest series are left out until the others fit, and their names are returned."""
+    series = {"time": table.axes["time"], **table.series}
+    left_out = []
     while sum(x.values[0].size for x in series.values()) > _COLUMNS:
         left_out.append(max(series, key=lambda name: series[name].values[0].size))
         del series[left_out[-1]]
@@ -68,7 +69,7 @@ def _write_csv(table: Labelled, path: Path) -> list[str]:
 
 
 def _write_netcdf(table: Labelled, path: Path) -> list[str]:
-    """In the classic format, which every reader opens. It allows only plain names, so `long_name` keeps the others."""
+    """Write classic NetCDF, which every reader opens. It allows only plain names, so `long_name` keeps the others."""
     for name, series in table.series.items():
         if series.values.nbytes >= _NETCDF_BYTES:
             raise ValueError(
@@ -90,7 +91,7 @@ def _write_netcdf(table: Labelled, path: Path) -> list[str]:
 
 
 def export(result: Result, path: Path, overwrite: bool = False) -> list[str]:
-    """It returns the names of the series that did not fit."""
+    """Write a result as CSV or NetCDF, and return the names of the series that did not fit."""
     write = {".csv": _write_csv, ".nc": _write_netcdf}.get(path.suffix.lower())
     if write is None:
         raise ValueError(f"The output {path} must end in .csv or .nc.")

@@ -29,20 +29,22 @@ class Labelled(NamedTuple):
 
 
 def _of_state(state: State) -> dict[str, Array]:
-    kind, space = state.representation, state.space
+    kind = state.representation
+    space = state.space
     found = {"depletion": cast(Array, kind.depletion(state.coefficients))}
     if kind.lossy:
         found["atoms"] = state.atoms
     if kind.dense_order:
         found["natural_populations"] = state.natural_populations(1)
     if state.has_points:
-        found["density"] = state.shares[POINTS].reshape(space.shape) / space.weights
-        found["momentum_distribution"] = state.shares[MOMENTA].reshape(space.shape) / space.momentum_weights
+        found["density"] = state.distributions[POINTS].reshape(space.shape) / space.weights
+        found["momentum_distribution"] = state.distributions[MOMENTA].reshape(space.shape) / space.momentum_weights
     return found
 
 
 def _axes(result: Run) -> dict[str, Series]:
-    space, length = result.space, result.in_laboratory and result.on_grid
+    space = result.space
+    length = result.in_laboratory and result.on_grid
     found = {"time": (result.times, "ms" * result.in_laboratory)}
     for name, points, momenta in zip(axis_names(space), space.coordinates, space.momenta):
         found |= {name: (points, "um" * length), f"k{name}": (momenta, "um^-1" * length)}
@@ -54,7 +56,8 @@ def _axes(result: Run) -> dict[str, Series]:
 
 
 def _own_series(result: Run) -> dict[str, Series]:
-    names, species = axis_names(result.space), ("species",) * bool(result.space.names)
+    names = axis_names(result.space)
+    species = ("species",) * bool(result.space.names)
     length = result.in_laboratory and result.on_grid
     labels = {
         "energy": ((), "ms^-1" * result.in_laboratory),
@@ -77,11 +80,12 @@ def _is_same(known: Series, values: np.ndarray) -> bool:
 
 
 def _observed(name: str, values: np.ndarray, result: Run, own: dict[str, Series]) -> Series:
-    """Its axes are known if it is one of our distributions, or has the name that a case file gives it."""
+    """An observable with its axes, which are known if it is one of our distributions or has a case file's name."""
     for known in own.values():
         if values.ndim > 1 and _is_same(known, values):
             return known._replace(values=values.reshape(known.values.shape))
-    base, names = result.space.base, axis_names(result.space)
+    base = result.space.base
+    names = axis_names(result.space)
     if result.flight and name.removesuffix("_error") == "time_of_flight":
         axes = ("time", *("species",) * bool(result.space.names), *(f"{x}_flown" for x in names))
         return Series(axes, values, f"um^-{len(names)}" * result.in_laboratory)
@@ -101,8 +105,10 @@ def _observed(name: str, values: np.ndarray, result: Run, own: dict[str, Series]
 def labelled(result: Run, message: str, warnings: list[str]) -> Labelled:
     if np.ndim(result.times) != 1:
         raise ValueError("This result holds several runs, from vmap. Export them one by one.")
-    axes, own = _axes(result), _own_series(result)
-    series, errors = dict(own), result.errors
+    axes = _axes(result)
+    own = _own_series(result)
+    series = dict(own)
+    errors = result.errors
 
     def add(name: str, found: Series) -> str:
         """A name that is taken by something else gets a suffix."""

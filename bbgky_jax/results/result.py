@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Cause, Doubt, beyond, is_traced, new_file, open_file
+from ..base import Array, Cause, Diagnostic, is_traced, new_file, not_explained, open_file
 from ..diagnostics.measure import lowest_rdms, measure, record_of
 from ..diagnostics.stops import ASTRAY, REASONS, UNSOUND
 from ..diagnostics.table import diagnose
@@ -24,7 +24,9 @@ from .labelled import labelled, to_dataset
 if TYPE_CHECKING:
     import xarray
 
-_THINNED_BYTES, _LEAST_ROWS = 2**24, 20  # What is read of a thinned run, for a picture.
+# What is read of a thinned run, for a picture.
+_THINNED_BYTES = 2**24
+_LEAST_ROWS = 20
 
 
 def _measured(run: Run, problem: Problem | None, rdms: list[np.ndarray]) -> dict[str, Array]:
@@ -40,13 +42,15 @@ class Result(Run):
 
     @classmethod
     def from_file(cls, run: Run) -> Self:
-        """It keeps the stored warnings as text only if its numbers do not give them again."""
+        """A stored run. It keeps the stored warnings as text only if its numbers do not give them again."""
         result = cls.of(run, notes=run.notes._replace(after=None))
         return result if run.measured is not None and result._about_the_run() == run.notes.after else cls.of(run)
 
     @classmethod
-    def judged(cls, problem: Problem, run: Run, before: Sequence[Doubt], rdms: list[np.ndarray] | None = None) -> Self:
-        """With all the numbers for its checks. `before` holds the warnings that were known at its start."""
+    def judged(
+        cls, problem: Problem, run: Run, before: Sequence[Diagnostic], rdms: list[np.ndarray] | None = None
+    ) -> Self:
+        """The run with all the numbers for its checks. `before` holds the warnings that were known at its start."""
         measured = _measured(run, problem, lowest_rdms(run) if rdms is None else rdms)
         return cls.of(run, measured=measured, notes=problem.notes._replace(before=tuple(before)))
 
@@ -68,28 +72,30 @@ class Result(Run):
         """Whether a run without a correction was unphysical where it stopped, or before."""
         if np.any(np.asarray(self.series["correction_size"]) > 0) or self.cursor.correction_totals[0] > 0:
             return False
-        if any(doubt.cause in (Cause.NEGATIVE, Cause.CLOSURE) for doubt in self.doubts):
+        if any(diagnostic.cause in (Cause.NEGATIVE, Cause.CLOSURE) for diagnostic in self.diagnostics):
             return True
         return is_unphysical(self.state.with_vector(self.cursor.y))
 
     @property
-    def doubts(self) -> list[Doubt]:
+    def diagnostics(self) -> list[Diagnostic]:
         """The warnings with their causes. A run that was traced or killed is judged now, by its numbers alone."""
         if np.ndim(self.times) > 1:
             raise ValueError("This result holds several runs, from vmap. Ask each for its warnings, or use sweep.")
         found = [*self.notes.before, *self._about_the_run()]
         if soundness := Soundness(int(self.cursor.step_state.soundness)):
-            found.append(Doubt(Cause.STEPS, UNSOUND[soundness]))
+            found.append(Diagnostic(Cause.STEPS, UNSOUND[soundness]))
         return found
 
-    def _about_the_run(self) -> tuple[Doubt, ...]:
+    def _about_the_run(self) -> tuple[Diagnostic, ...]:
         if self.notes.after is not None:
             return self.notes.after
         measured = _measured(self, None, lowest_rdms(self)) if self.measured is None else self.measured
-        return tuple(beyond(self.notes.before, diagnose(record_of(self, measured), method_of(self.solved).checks)))
+        return tuple(
+            not_explained(self.notes.before, diagnose(record_of(self, measured), method_of(self.solved).checks))
+        )
 
     def in_words(self) -> Self:
-        """With its warnings as text, as a file keeps them."""
+        """The result with its warnings as text, as a file keeps them."""
         if is_traced(self) or np.ndim(self.times) > 1:
             return self
         return dataclasses.replace(self, notes=self.notes._replace(after=self._about_the_run()))
@@ -101,30 +107,34 @@ class Result(Run):
     @property
     def warnings(self) -> list[str]:
         """Reasons to distrust the numbers, although the run produced them."""
-        return [doubt.text for doubt in self.doubts]
+        return [diagnostic.text for diagnostic in self.diagnostics]
 
     def __repr__(self) -> str:
         return self.summary()
 
-    def summary(self, without: Collection[Doubt] = ()) -> str:
+    def summary(self, without: Collection[Diagnostic] = ()) -> str:
         """`without` holds warnings that have been shown already."""
         head = f"Result: order {self.solved.label}, {self.modes} modes, {self.times.shape[-1]} times"
         if is_traced(self):
             return head
         if np.ndim(self.ok):
             return f"{head}\n  {self.message}"
-        energy, last = np.asarray(self.energy), int(np.sum(self.reached)) - 1
+        energy = np.asarray(self.energy)
+        last = int(np.sum(self.reached)) - 1
         lines = [
             f"{head}, {self.state.particles} particles, {self.steps:,} steps",
             self.message,
             f"Energy {energy[0]:.10g}, changing by up to {np.nanmax(np.abs(energy - energy[0])):.2g}.",
             self._condensation(last),
         ]
-        return "\n  ".join(lines + [f"Warning: {doubt.text}" for doubt in self.doubts if doubt not in without])
+        return "\n  ".join(
+            lines + [f"Warning: {diagnostic.text}" for diagnostic in self.diagnostics if diagnostic not in without]
+        )
 
     def _condensation(self, last: int) -> str:
         if "depletion" in self.series:
-            depletion, error = self.series["depletion"], self.series.get("sampling_error")
+            depletion = self.series["depletion"]
+            error = self.series.get("sampling_error")
             first, final = (f"{depletion[k]:.5g}" + ("" if error is None else f" ± {error[k]:.2g}") for k in (0, last))
             return f"Depletion {first} at first, and {final} last."
         populations = np.asarray(self.natural_populations(1))[last]

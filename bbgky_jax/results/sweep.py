@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Cause, Doubt, Json, open_file
+from ..base import Cause, Diagnostic, Json, open_file
 from ..storage import sweeps
 from .result import Result
 
@@ -21,16 +21,16 @@ def points_of(values: Mapping[str, list[Json]], paired: bool) -> list[dict[str, 
     return [dict(zip(values, row)) for row in rows]
 
 
-def summaries(doubts: Mapping[int, list[Doubt]], points: list[dict[str, Json]]) -> Iterator[Doubt]:
-    """One for each cause, with the words of the first member that has it."""
+def summaries(diagnostics: Mapping[int, list[Diagnostic]], points: list[dict[str, Json]]) -> Iterator[Diagnostic]:
+    """One warning for each cause, with the words of the first member that has it."""
     members: dict[Cause, dict[int, str]] = collections.defaultdict(dict)
-    for index in sorted(doubts):
-        for cause, text in doubts[index]:
+    for index in sorted(diagnostics):
+        for cause, text in diagnostics[index]:
             members[cause][index] = text
     for cause, texts in members.items():
         first = min(texts)
         trouble = "are not physical" if cause is Cause.NEGATIVE else "are in doubt"
-        yield Doubt(cause, f"{len(texts)} of the members {trouble}, the first at {points[first]}: {texts[first]}")
+        yield Diagnostic(cause, f"{len(texts)} of the members {trouble}, the first at {points[first]}: {texts[first]}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,9 +70,9 @@ class Sweep:
 
     @property
     def warnings(self) -> list[str]:
-        """One for each cause, with the number of members that it concerns."""
-        doubts = {index: self._read(index, True).doubts for index in self._members}
-        return [doubt.text for doubt in summaries(doubts, self.points)]
+        """One warning for each cause, with the number of members that it concerns."""
+        diagnostics = {index: self._read(index, True).diagnostics for index in self._members}
+        return [diagnostic.text for diagnostic in summaries(diagnostics, self.points)]
 
     def collect(self, f: Callable[[Result], PyTree]) -> np.ndarray:
         """f(result) for all members, as one array that starts with `shape`."""
@@ -80,7 +80,8 @@ class Sweep:
         return values.reshape(*self.shape, *values.shape[1:])
 
     def __repr__(self) -> str:
-        ok, points = self.ok.ravel(), self.points
+        ok = self.ok.ravel()
+        points = self.points
         lines = [f"Sweep over {', '.join(self.values)}: {ok.sum()} of {len(self)} members finished"]
         for index in map(int, np.flatnonzero(~ok)[:5]):
             message = self._read(index, True).message if index in self._members else "no result."

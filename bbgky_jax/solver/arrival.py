@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, chosen
+from ..base import Array, tree_where
 from ..states.cursor import Cursor, Soundness, Status
 from .equation import Equation
 from .probe import first_probe, renewed
@@ -27,7 +27,7 @@ class Progress(NamedTuple):
 
     @staticmethod
     def at(cursor: Cursor, equation: Equation, stepping: Stepping) -> "Progress":
-        """Samples and quasiparticles fill all modes by themselves, and a splitting knows what its waves need."""
+        """The progress at the start, with a probe if a derivative needs one. The split-step method needs none."""
         if isinstance(stepping.solver, SplitStep):
             cursor = stepping.solver.begun(equation, stepping.limits, cursor)
         probes = stepping.limits.differentiated and not stepping.splits and equation.needs_probe
@@ -59,14 +59,15 @@ def _project(equation: Equation, differentiated: bool, cursor: Cursor) -> Cursor
 
 def _work(cursor: Cursor) -> dict[str, Array]:
     """The series that say what was done since the last save time."""
-    steps, (size, failures) = cursor.step_state.steps - cursor.saved_steps, cursor.correction_totals
+    steps = cursor.step_state.steps - cursor.saved_steps
+    size, failures = cursor.correction_totals
     return {"steps": 1.0 * steps, "correction_size": size, "correction_failed": 1.0 * (failures > 0)}
 
 
 def arrive(
     equation: Equation, record: Record, progress: Progress, stop: Stops, end: End
 ) -> tuple[Progress, dict[str, PyTree]]:
-    cursor = chosen(progress.heads_for(stop), _moved(equation, progress.cursor, stop, end), progress.cursor)
+    cursor = tree_where(progress.heads_for(stop), _moved(equation, progress.cursor, stop, end), progress.cursor)
     reached = progress.running & (stop.idle | (cursor.step_state.status == Status.OK))
     if equation.interval is not None:
         project = partial(_project, equation, end.probe is not None)
@@ -79,7 +80,7 @@ def arrive(
     saved = cursor._replace(
         saved_t=cursor.t, saved_y=cursor.y, saved_steps=cursor.step_state.steps, correction_totals=np.zeros(())
     )
-    cursor = chosen(reached & stop.saves, saved, cursor)
+    cursor = tree_where(reached & stop.saves, saved, cursor)
     recorded = jax.checkpoint(lambda t, y: record(t, y), prevent_cse=False)  # A bound method would not hash.
     probe = None if end.probe is None else renewed(equation, end.probe, cursor.y)
     return Progress(cursor, reached, probe), records | recorded(cursor.saved_t, cursor.saved_y)

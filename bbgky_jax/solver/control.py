@@ -22,18 +22,26 @@ from .equation import Equation, Hazard, Reasons
 from .probe import Probed, apart, probe_tolerance
 
 NEVER = 2**62  # A count of steps that no run reaches.
-_WINDOW, _STALL = 20_000, 1e-4  # A run has stalled if so many steps cover less than this share of it.
+# A run has stalled if so many steps cover less than this fraction of it.
+_WINDOW = 20_000
+_STALL = 1e-4
 _SLIVER = 1e-6  # Of a step: a rest of a segment that is only rounding gets no step of its own.
-_FIRST, _LEAST_FIRST = 1e-3, 1e-9  # The first step, as a share of its segment and of the run.
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 8.0  # The usual factors on the step (Hairer, Nørsett and Wanner).
-_VANISHED = 1e-15  # A step of this share of t no longer moves it.
+# The first step, as a fraction of its segment and of the run.
+_FIRST = 1e-3
+_LEAST_FIRST = 1e-9
+# The usual factors on the step (Hairer, Nørsett and Wanner).
+_SAFETY = 0.9
+_MOST_SHRINKING = 0.2
+_MOST_GROWTH = 8.0
+_VANISHED = 1e-15  # A step of this fraction of t no longer moves it.
 _ORBITAL_NORM = 1e-5  # An orbital's error in norm may reach this, or the tolerance if that is looser.
 _UNRESOLVED = 1e-2  # The relative error from which a fixed step does not follow the probe.
 _SPURIOUS = np.log(10)  # The growth of the probe in such steps, from which they are unstable.
 _SETTLING = 0.05  # Of the run.
 # The amplified tolerance from which gradients were seen to change by several percent with it, and the least
 # amplification that counts, as a loose tolerance alone is the user's choice.
-_CHAOS, _CHAOS_AT_KINKS = (1e-2, 1e6), (3e-5, 1e3)
+_CHAOS = (1e-2, 1e6)
+_CHAOS_AT_KINKS = (3e-5, 1e3)
 _SHORTEST = 1e-12  # Of the run. The probe shortens no step further, as the value must not depend on it.
 Verdict = tuple[Array, StepState, Reasons]  # With whether to keep the step, and the new state of the control.
 
@@ -55,7 +63,9 @@ class Limits(eqx.Module):
     averaged: int = eqx.field(static=True)
     survey: Survey | None = None
     longest_differentiated: Scalar = np.inf  # The same as max_step, for a run that is being differentiated.
-    derivative_in_all_waves: Array | bool = False  # Whether a splitting must then follow the fastest of its grid.
+    derivative_in_all_waves: Array | bool = (
+        False  # Whether a split-step method must then follow the fastest of its grid.
+    )
     differentiated: bool = eqx.field(static=True, default=False)  # Whether a derivative of the run is being taken.
     stalled: Status = eqx.field(static=True, default=Status.STALLED)  # What a stall is reported as.
     weigh: Linear | None = None  # A linear map that the error estimate passes through before it is judged.
@@ -66,7 +76,7 @@ class Report(NamedTuple):
 
     passed: Array
     stretch: Array  # The longest to try next. If a fixed step has not passed, it is the longest that would.
-    pace: Array
+    step_sizes: Array
     spoils_derivative: Array
 
 
@@ -76,7 +86,7 @@ class ProbeStep(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One that is to be judged."""
+    """A step that is to be judged."""
 
     start: Array
     end: Array
@@ -90,7 +100,8 @@ class Step(NamedTuple):
 def _probe_step(before: Array | None, after: Array, error: Array | None) -> ProbeStep | None:
     if before is None:
         return None
-    first, last = jnp.linalg.norm(before), jnp.linalg.norm(after)
+    first = jnp.linalg.norm(before)
+    last = jnp.linalg.norm(after)
     if error is None:  # The solver has no estimate. This is that of Euler's method.
         error = (jnp.linalg.norm(after - before) ** 2 / (2 * first))[None]
     # Where the equation has no derivative, the probe is NaN. The value may yet be good.
@@ -142,7 +153,8 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         return self._next(t0, step), self.step_state._replace(step=step, status=jnp.asarray(int(Status.OK)))
 
     def _judge(self, tried: Step, order: int, step_state: StepState) -> Verdict:
-        finite, size = jnp.isfinite(tried.y1).all(), tried.size
+        finite = jnp.isfinite(tried.y1).all()
+        size = tried.size
         if tried.probe is not None:  # Growth that the steps resolve is that of the true equation.
             growth = jnp.where(tried.probe.error < _UNRESOLVED, 0.0, tried.probe.growth)
             total = jnp.maximum(step_state.probe_growth + growth, 0.0)
@@ -178,7 +190,8 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         step = Step(self._time(s0), self._time(s1), size, before, after, error, _probe_step(*probes))
         keep, step_state, reasons = self._judge(step, order, step_state)
         s = jnp.where(keep, s1, s0)
-        t, steps = self.start + s * self.length, step_state.steps + 1
+        t = self.start + s * self.length
+        steps = step_state.steps + 1
         if (hazard := self.equation.hazard) is not None:
             step_state = self._watch(hazard, step, (s - s0) * self.length, step_state)
             reasons = [*reasons, (step_state.amplification > hazard.limit, hazard.status)]
@@ -210,8 +223,9 @@ class Stretches(FixedSteps):
         report = cast(Report, tried.y_error)
         soundness = jnp.where(report.spoils_derivative > 0, int(Soundness.UNSTABLE_STEP), step_state.soundness)
         step = jnp.minimum(report.stretch, self.limits.max_step)
-        step_state = step_state._replace(step=step, pace=report.pace, soundness=soundness)
-        passed, finite = report.passed > 0, jnp.isfinite(report.pace).all()
+        step_state = step_state._replace(step=step, step_sizes=report.step_sizes, soundness=soundness)
+        passed = report.passed > 0
+        finite = jnp.isfinite(report.step_sizes).all()
         if self.limits.dt is not None:
             return passed & finite, step_state, [(~finite, Status.NOT_FINITE), (~passed, Status.RESONANT)]
         return passed, step_state, [(~finite | (~passed & self._has_vanished(step)), Status.NOT_FINITE)]
@@ -236,8 +250,9 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
         return jnp.where(self.step_state.step > 0, self.step_state.step, jnp.minimum(first, self.limits.max_step))
 
     def _error(self, y0: Array, y1: Array, y_error: Array) -> Array:
-        """In units of the tolerance."""
-        limits, representation = self.limits, self.equation.representation
+        """The error of a step, in units of the tolerance."""
+        limits = self.limits
+        representation = self.equation.representation
         y_error = y_error if limits.weigh is None else limits.weigh(y_error)
         magnitudes = self.equation.magnitudes(y0)
         atol = self.atol if magnitudes is None else self.atol * magnitudes
@@ -274,7 +289,8 @@ class AdaptiveSteps(FixedSteps, diffrax.AbstractAdaptiveStepSizeController):
             of_probe = tried.probe.error / probe_tolerance(self.equation, self.atol)
             error = jnp.maximum(error, jnp.where(size > _SHORTEST * self.limits.duration, of_probe, 0.0))
             step_state = self._amplified(tried, error <= 1, step_state)
-        keep, most = error <= 1, jnp.where(step_state.rejected, 1.0, _MOST_GROWTH)
+        keep = error <= 1
+        most = jnp.where(step_state.rejected, 1.0, _MOST_GROWTH)
         step = size * jnp.clip(_SAFETY * error ** (-1 / order), _MOST_SHRINKING, most)
         # A step that was shortened to land on the end says nothing against a longer one.
         step = jnp.where(keep & (size < 0.5 * step_state.step), jnp.maximum(step, step_state.step), step)

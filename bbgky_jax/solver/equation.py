@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import DOUBLE, Array, Mesh, Scalar, namespace
+from ..base import DOUBLE, Array, Mesh, Scalar, array_module
 from ..corrections.base import AbstractCorrection
 from ..fields.energy import Energy, energy_of
 from ..fields.losses import Decay
@@ -66,8 +66,8 @@ class Equation(eqx.Module):
         """The rates of the coefficients, of the orbitals, and of the correction's totals."""
 
     def energy(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> Array:
-        now = self.representation.basis.elements(self.system, t, orbitals)
-        return self.representation.mean(coefficients, now.h, now.v, self.particles)
+        elements = self.representation.basis.elements(self.system, t, orbitals)
+        return self.representation.mean(coefficients, elements.h, elements.v, self.particles)
 
     # How it is integrated
 
@@ -80,7 +80,7 @@ class Equation(eqx.Module):
     def tolerance(self) -> Scalar:
         """The default error of a Runge-Kutta step."""
         loosest = self.representation.basis.tolerance if self.smooth else _AT_KINKS
-        return namespace(self.particles).clip(_PER_PARTICLE / self.particles, _TIGHTEST, loosest)
+        return array_module(self.particles).clip(_PER_PARTICLE / self.particles, _TIGHTEST, loosest)
 
     def magnitudes(self, y: Array) -> Array | None:
         """The unit in which the error of each entry counts, or None where that is 1. It broadcasts over y."""
@@ -116,7 +116,7 @@ class Equation(eqx.Module):
 
     def norms(self, state: State) -> dict[str, Array]:
         """The quantities that only rounding can change. A run in single precision records them."""
-        return {"norm": state.shares[POINTS].sum()}
+        return {"norm": state.distributions[POINTS].sum()}
 
     def default_keep(self, saves: int) -> int | None:
         """The order that a run stores at each of so many times, or None for the whole state."""
@@ -163,7 +163,7 @@ class Equation(eqx.Module):
 
     @property
     def terms(self) -> tuple[list[Term], list[Term]]:
-        """As the system's, with the rates of the dissipation."""
+        """The one-body and the two-body terms of the system, with the rates of the dissipation among the second."""
         one_body, pair = self.system.terms
         return one_body, pair + ([] if self.dissipation is None else list(self.dissipation.rates))
 
@@ -180,11 +180,13 @@ class Equation(eqx.Module):
         return np.zeros(0) if self.pulses is None else self.pulses.times
 
     def pulsed(self, index: Array, t: Scalar, y: Array) -> Array:
-        """After the pulse with this index, or as it is for −1."""
+        """The state after the pulse with this index, or as it is for −1."""
 
         def after(pulse: Pulse, y: Array) -> Array:
-            kind = self.representation
-            return self.settled(t, kind.flatten(*pulse.on_state(kind, *kind.unflatten(y))))
+            representation = self.representation
+            return self.settled(
+                t, representation.flatten(*pulse.on_state(representation, *representation.unflatten(y)))
+            )
 
         return cast(PulseTrain, self.pulses).act(index, after, y)
 
@@ -213,5 +215,5 @@ class Equation(eqx.Module):
         return 1.0 * jnp.stack(self.representation.basis.particle_counts(self.particles))
 
     def placed(self, y: Array) -> Array:
-        """With each device holding its part."""
+        """The state, with each device holding its part."""
         return y if self.mesh is None else cast(Sampled, self.representation).placed(y, self.mesh)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, held, with_row
+from ..base import Array, stop_gradient, with_row
 from ..states.cursor import Cursor, Soundness
 from .arrival import Progress, Record, arrive
 from .equation import Equation
@@ -19,7 +19,9 @@ from .reverse.adjoint import Run
 from .schedule import Stops
 from .segment import Stepping, integrate
 
-_FEWEST_CHECKPOINTS, _CHECKPOINTS_IN_ALL = 16, 1024  # Unused ones are copied too, so there is no gain from more.
+# Unused ones are copied too, so there is no gain from more.
+_FEWEST_CHECKPOINTS = 16
+_CHECKPOINTS_IN_ALL = 1024
 _KEPT_BYTES = 2**25  # Up to this, checkpoints are small beside the compiled program itself.
 
 
@@ -28,7 +30,7 @@ def _checkpoint_bytes(equation: Equation) -> int:
 
 
 def _checkpoints_for(equation: Equation, segments: int) -> int:
-    """Those of each segment. A gradient takes again the steps that have none, so long segments get more."""
+    """The number of checkpoints in each segment. Steps that have none are taken again, so long segments get more."""
     in_all = min(_CHECKPOINTS_IN_ALL, _KEPT_BYTES // (2 * _checkpoint_bytes(equation)))  # Drives may add segments.
     return max(in_all // segments, _FEWEST_CHECKPOINTS)
 
@@ -70,10 +72,10 @@ def _probed_scan_jvp(primals: tuple[Run, Stepping], tangents: tuple[Run, Steppin
     """JAX's own derivative, of a run that carries the probe. A run that is not differentiated never traces that."""
     run, stepping = primals
     is_moving = jax.tree.map(lambda _, tangent: tangent is not None, run, tangents[0])
-    moving, still = eqx.partition(run, is_moving)
+    moving, constant = eqx.partition(run, is_moving)
 
     def scan(moving: Run) -> tuple[Cursor, dict[str, PyTree]]:
-        return _scan(eqx.combine(moving, still), stepping.differentiated())
+        return _scan(eqx.combine(moving, constant), stepping.differentiated())
 
     return eqx.filter_jvp(scan, (moving,), (tangents[0],))
 
@@ -106,7 +108,7 @@ def march(
     After a failure, the records repeat those of the last good save time. So they are finite, as are their gradients.
     A derivative that the steps cannot follow is NaN.
     """
-    cursor, records = _differentiable_scan(Run(equation.hoisted(), record, cursor, stops), held(stepping))
+    cursor, records = _differentiable_scan(Run(equation.hoisted(), record, cursor, stops), stop_gradient(stepping))
     unsound = cursor.step_state.soundness != Soundness.SOUND
     numbers, rest = eqx.partition((cursor, records), eqx.is_inexact_array)
     return eqx.combine(jax.tree.map(partial(_nan_derivative_if, unsound), numbers), rest)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import TINY, Array, held
+from ..base import TINY, Array, stop_gradient
 from .equation import Equation
 
 # Times the state's tolerance. The probe has all of the fastest modes, and a real derivative has few.
-_LOOSER, _LOOSER_AT_KINKS = 200, 1e4
+_LOOSER = 200
+_LOOSER_AT_KINKS = 1e4
 _LOOSEST = 1e-4  # Unless the state's own tolerance is.
 _TIGHTEST = 1e-10
 
@@ -42,13 +43,13 @@ def probe_tolerance(equation: Equation, atol: Array) -> Array:
 
 def first_probe(equation: Equation, y: Array) -> Array:
     """Arbitrary but fixed, with the shape of the solver's vector."""
-    magnitudes = equation.magnitudes(held(y))
+    magnitudes = equation.magnitudes(stop_gradient(y))
     noise = jnp.sin(jnp.arange(1.0, y.size + 1) ** 2) / np.sqrt(y.size)
     return equation.with_totals(noise if magnitudes is None else noise * magnitudes)
 
 
 def renewed(equation: Equation, probe: Array, y: Array) -> Array:
-    """With the norm 1, so that it cannot overflow. One that has met a point without a derivative starts again."""
-    probe = equation.with_totals(equation.apart(held(probe))[0])
+    """The probe with the norm 1, so that it cannot overflow. After a point without a derivative, it starts again."""
+    probe = equation.with_totals(equation.apart(stop_gradient(probe))[0])
     size = jnp.linalg.norm(probe)
     return jnp.where(jnp.isfinite(size), probe / (size + TINY), first_probe(equation, y))

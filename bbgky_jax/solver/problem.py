@@ -15,21 +15,21 @@ from ..base import (
     SINGLE,
     Array,
     Program,
+    array_module,
     as_count,
     as_scalar,
     check_takes,
     check_type,
-    held,
     is_traced,
     is_transformed,
     mesh_of,
-    namespace,
     on_host,
     parts_of,
     show,
     spans_processes,
+    stop_gradient,
 )
-from ..observables.edges import edge_fractions, has_frozen_axes, thawing
+from ..observables.edges import edge_fractions, has_frozen_axes, transverse_excitation
 from ..states.cursor import Cursor, Soundness, Status, start
 from ..states.notes import Notes
 from ..states.profiles import Profiled
@@ -47,12 +47,12 @@ from .equation import Equation
 from .options import Options, legend_of
 from .schedule import Stops, at_save_times, schedule
 from .segment import Stepping
-from .split_step.solver import PACE, SplitStep
+from .split_step.solver import STEP_SIZE_NUMBERS, SplitStep
 from .steppers.choice import choose, derivative_in_all_waves, longest_differentiated
 
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
 LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
-_OF_DRIVES = 1e-3  # Of a splitting's tolerance: that to which its drives are surveyed.
+_OF_DRIVES = 1e-3  # Of a split-step method's tolerance: that to which its drives are surveyed.
 
 
 def probe_times(times: Array) -> Array:
@@ -99,11 +99,11 @@ class Problem(eqx.Module):
 
         series = {"energy": equation.energy(t, coefficients, orbitals), **equation.series(t, state, self.kept)}
         if equation.precision == SINGLE:
-            series |= equation.norms(held(state))
+            series |= equation.norms(stop_gradient(state))
         if has_frozen_axes(equation.system):
-            series["thawing"] = thawing(*held((state, equation.system, t)))
+            series["thawing"] = transverse_excitation(*stop_gradient((state, equation.system, t)))
         if state.on_grid:
-            series["edges"] = edge_fractions(*held((state, equation.system, t)))
+            series["edges"] = edge_fractions(*stop_gradient((state, equation.system, t)))
 
         observed = {name: f(state) for name, f in self.observe.items()}
         return {"states": as_kept(state, self.keep), "series": series, "observables": observed}
@@ -133,8 +133,11 @@ def _tolerances(equation: Equation, solver: diffrax.AbstractSolver, options: Opt
     default = equation.tolerance
     if isinstance(solver, SplitStep):
         default = solver.batch.tolerance(equation)
-    given = [x for x in (options.rtol, options.atol) if x is not None] or [namespace(default).maximum(default, least)]
-    rtol, atol = as_scalar("rtol", given[0], at_least=0), as_scalar("atol", given[-1], above=0)
+    given = [x for x in (options.rtol, options.atol) if x is not None] or [
+        array_module(default).maximum(default, least)
+    ]
+    rtol = as_scalar("rtol", given[0], at_least=0)
+    atol = as_scalar("atol", given[-1], above=0)
     if not is_traced(rtol, atol) and max(rtol, atol) < least:
         raise ValueError(
             f"A tolerance of {max(rtol, atol):g} is beyond single precision, which reaches {least:g} here. "
@@ -150,45 +153,48 @@ def _limits(equation: Equation, solver: diffrax.AbstractSolver, state: State, ti
         max_step=np.asarray(np.inf) if options.max_step is None else as_scalar("max_step", options.max_step, above=0),
         max_steps=np.asarray(as_count("max_steps", options.max_steps)),
         bound=as_scalar("bound", options.bound, above=_LEAST_BOUND),
-        begin=namespace(times).asarray(times[0]),
-        duration=namespace(times).asarray(times[-1] - times[0]),
+        begin=array_module(times).asarray(times[0]),
+        duration=array_module(times).asarray(times[-1] - times[0]),
         pause_at=np.asarray(NEVER),
         averaged=0 if equation.smooth else state.coefficients.size,
         stalled=Status.STALLED_AT_WALL if wall_height(equation.system, times[0]) else Status.STALLED,
     )
     if is_traced(equation, state, times):
-        longest, in_all_waves = (
-            longest_differentiated(equation, solver),
-            derivative_in_all_waves(equation, solver, state, times),
-        )
+        longest = longest_differentiated(equation, solver)
+        in_all_waves = derivative_in_all_waves(equation, solver, state, times)
         limits = dataclasses.replace(limits, longest_differentiated=longest, derivative_in_all_waves=in_all_waves)
     if options.dt is not None or not equation.driven:
         return limits
     atol = limits.atol * _OF_DRIVES if isinstance(solver, SplitStep) else limits.atol
     flags = drive_orders(equation.terms) if is_traced(equation.terms) else None
     return dataclasses.replace(
-        limits, survey=survey(*held((equation, times[0, ...], times[-1, ...], namespace(atol).asarray(atol))), flags)
+        limits,
+        survey=survey(
+            *stop_gradient((equation, times[0, ...], times[-1, ...], array_module(atol).asarray(atol))), flags
+        ),
     )
 
 
 def _first_cursor(equation: Equation, times: Array, y: Array) -> Cursor:
-    """It notes a derivative that is known beforehand to be unsound."""
-    cursor = start(namespace(times).asarray(times[0]), y)
+    """The cursor at the start. It notes a derivative that is known beforehand to be unsound."""
+    cursor = start(array_module(times).asarray(times[0]), y)
     soundness = cursor.step_state.soundness
     if is_traced([term for terms in equation.terms for term in terms if isinstance(term, Drive)]):
-        hidden = has_hidden_jump(*held((equation, times[0, ...], times[-1, ...])), drive_orders(equation.terms))
+        hidden = has_hidden_jump(
+            *stop_gradient((equation, times[0, ...], times[-1, ...])), drive_orders(equation.terms)
+        )
         soundness = jnp.where(hidden, int(Soundness.HIDDEN_JUMP), soundness)
     noisy = equation.dissipation.rates if equation.dissipation and equation.is_stochastic else []
     for rate in noisy:
         if is_traced(rate) and not isinstance(rate, Drive):
-            at_zero = (derivative_orders(rate) > 0) & (held(rate) == 0).all()
+            at_zero = (derivative_orders(rate) > 0) & (stop_gradient(rate) == 0).all()
             soundness = jnp.where(at_zero, int(Soundness.NOISE_AT_ZERO), soundness)
     return cursor._replace(step_state=cursor.step_state._replace(soundness=soundness))
 
 
 def check_pulses(problem: "Problem") -> None:
-    """That each acts within the run. A stored run is not asked, as it may have been made to be extended."""
-    times, pulses = held((problem.times, problem.equation.pulse_times))
+    """Raise unless each pulse acts within the run. A stored run is not asked, as it may be meant to be extended."""
+    times, pulses = stop_gradient((problem.times, problem.equation.pulse_times))
     if is_traced(times, pulses):
         return
     pulses = np.asarray(at_save_times(np.asarray(pulses), np.asarray(times)))
@@ -233,7 +239,7 @@ def pose(equation: Equation, state: State, times: Array, options: Options) -> Pr
         y = on_host(y)  # It is to leave its devices.
     cursor = _first_cursor(equation, times, equation.placed(y))
     if stepping.splits:
-        cursor = cursor._replace(step_state=cursor.step_state._replace(pace=np.zeros(PACE)))
+        cursor = cursor._replace(step_state=cursor.step_state._replace(step_sizes=np.zeros(STEP_SIZE_NUMBERS)))
 
     notes = Notes(equation.closure_name, legend=legend_of(equation.system, options))
     return Problem(equation, stepping, _observers(options.observe, state), times, stops, slots, cursor, keep, notes)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from ..base import Array, Cause, Doubt, TooLarge, aligned_empty, in_reach, on_host, program
+from ..base import Array, Cause, Diagnostic, TooLarge, aligned_empty, in_reach, on_host, program
 from ..states.cursor import Cursor, Status
 from ..states.run import Run
 from ..states.state import State
@@ -21,7 +21,9 @@ from .problem import Problem
 from .schedule import Stops
 
 _PIECE_SECONDS = 1.0
-_PIECE_BYTES, _MOST_STOPS = 2**20, 512  # Of the rows of a piece, which are cleared even if they are not used.
+# Of the rows of a piece, which are cleared even if they are not used.
+_PIECE_BYTES = 2**20
+_MOST_STOPS = 512
 _TOGETHER = 8  # Steps in a piece of several processes. Their clocks differ, and their pieces must not.
 
 
@@ -43,7 +45,7 @@ class Piece(NamedTuple):
 def advance(
     problem: Problem, cursor: Cursor, stops: Stops, count: Array, pause_at: Array
 ) -> tuple[Cursor, dict[str, PyTree]]:
-    """Through the first `count` stops, but only until the run has taken `pause_at` steps."""
+    """Run through the first `count` stops, but only until the run has taken `pause_at` steps."""
     limits = dataclasses.replace(problem.stepping.limits, pause_at=pause_at)
     stepping = dataclasses.replace(problem.stepping, limits=limits)
     return march_through(problem.equation, stepping, problem.record, cursor, stops, count)
@@ -57,14 +59,14 @@ def _window(stops: Stops, first: int, length: int) -> tuple[Stops, Array]:
 
 
 def _with_numbers(cursor: Cursor) -> Cursor:
-    """With all but its states on the host."""
+    """The cursor, with all but its states on the host."""
     empty = np.zeros(0)
     numbers = jax.tree.map(np.asarray, cursor._replace(y=empty, saved_y=empty))
     return numbers._replace(y=cursor.y, saved_y=cursor.saved_y)
 
 
 def _fetched(rows: Rows, wanted: np.ndarray) -> Rows:
-    """Between two save times, nothing is copied. On a CPU, nor is a window that is wanted whole."""
+    """The wanted rows on the host. Nothing is copied if there are none, or on a CPU if all are wanted."""
     if not wanted.any():
         return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), rows)
     index = slice(None) if wanted.all() else wanted
@@ -84,12 +86,15 @@ def stream(
     core = dataclasses.replace(problem, **unscheduled)
     problem.require(advance, core, cursor, *_window(stops, stop, length), np.asarray(0))
     bar_format = "{l_bar}{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
-    first, last = float(problem.times[0]), float(problem.times[-1])
-    done, budget = float(cursor.t) - first, steps or 1
+    first = float(problem.times[0])
+    last = float(problem.times[-1])
+    done = float(cursor.t) - first
+    budget = steps or 1
     with tqdm(total=last - first, initial=done, file=sys.stderr, disable=not progress, bar_format=bar_format) as bar:
         while stop < len(stops.time) and cursor.step_state.status <= Status.PAUSED:
             window, count = _window(stops, stop, length)
-            before, clock = int(cursor.step_state.steps), time.perf_counter()
+            before = int(cursor.step_state.steps)
+            clock = time.perf_counter()
             cursor, records = advance(core, cursor, window, count, np.asarray(before + budget))
             cursor = _with_numbers(cursor)
             speed = (int(cursor.step_state.steps) - before) / (time.perf_counter() - clock)
@@ -113,10 +118,11 @@ def whole_run(problem: Problem) -> Run:
     )
 
 
-def run_in_pieces(problem: Problem, progress: bool, pauses: bool) -> tuple[Run, list[Doubt]]:
+def run_in_pieces(problem: Problem, progress: bool, pauses: bool) -> tuple[Run, list[Diagnostic]]:
     """The result, and a warning if the memory ran out on the way. Without `pauses`, a piece ends only at a stop."""
     stored: list[np.ndarray] = []
-    filled, cut_short = 0, []
+    filled = 0
+    cut_short = []
     try:
         for piece in stream(problem, problem.cursor, progress=progress, steps=None if pauses else NEVER):
             columns, structure = jax.tree.flatten(piece.rows)
@@ -127,7 +133,7 @@ def run_in_pieces(problem: Problem, progress: bool, pauses: bool) -> tuple[Run, 
     except TooLarge as error:
         if not filled:
             raise
-        cut_short.append(Doubt(Cause.MEMORY, f"The run is cut short. {error}"))
+        cut_short.append(Diagnostic(Cause.MEMORY, f"The run is cut short. {error}"))
     for whole in stored:  # As in `whole_run`, the times that were not reached repeat the last that was.
         whole[filled:] = whole[filled - 1]
     states, series, observed = jax.tree.unflatten(structure, stored)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import TINY, Array, Scalar, as_array, held, is_traced, namespace, require
+from ..base import TINY, Array, Scalar, array_module, as_array, is_traced, require, stop_gradient
 
 _ROUNDING = 1e-13  # Of the largest time: how far a save time that was summed or converted may be off.
 
@@ -39,8 +39,8 @@ class Clock(NamedTuple):
     def __call__(self, s: Scalar) -> Array:
         """The time at which drives are read. Its derivative knows nothing of the clipping."""
         t = self.start + s * self.length
-        still = jax.lax.stop_gradient(t)
-        return jnp.clip(still, self.stop.earliest, self.stop.latest) + (t - still)
+        constant = jax.lax.stop_gradient(t)
+        return jnp.clip(constant, self.stop.earliest, self.stop.latest) + (t - constant)
 
 
 class Span(NamedTuple):
@@ -54,11 +54,11 @@ class Span(NamedTuple):
     def duration(self) -> Array:
         return (self.end - self.start) * self.clock.length
 
-    def _reading(self, share: Scalar) -> Scalar:
-        return self.start + share * (self.end - self.start)
+    def _reading(self, fraction: Scalar) -> Scalar:
+        return self.start + fraction * (self.end - self.start)
 
-    def time(self, share: Scalar) -> Array:
-        return self.clock(self._reading(share))
+    def time(self, fraction: Scalar) -> Array:
+        return self.clock(self._reading(fraction))
 
     def part(self, first: Scalar, last: Scalar) -> "Span":
         return Span(self.clock, self._reading(first), self._reading(last))
@@ -93,11 +93,11 @@ def at_save_times(pulses: Array, times: Array) -> Array:
     """The times of the pulses, each moved onto a save time that it misses only by rounding."""
     if not len(pulses):
         return pulses
-    xp = namespace(pulses, times)
-    still, saves = held((pulses, times))
-    nearest = xp.asarray(saves)[xp.abs(still[:, None] - saves).argmin(1)]
-    is_close = xp.abs(nearest - still) <= _ROUNDING * xp.abs(saves).max()
-    return xp.where(is_close, nearest, still) + (pulses - still)
+    xp = array_module(pulses, times)
+    constant, saves = stop_gradient((pulses, times))
+    nearest = xp.asarray(saves)[xp.abs(constant[:, None] - saves).argmin(1)]
+    is_close = xp.abs(nearest - constant) <= _ROUNDING * xp.abs(saves).max()
+    return xp.where(is_close, nearest, constant) + (pulses - constant)
 
 
 def schedule(
@@ -105,23 +105,25 @@ def schedule(
 ) -> tuple[Stops, Array]:
     """The stops of a run, and the position of each save time among them. A pulse acts after a save at its time."""
     pulses = at_save_times(pulses, times)
-    breaks = namespace(breaks, pulses).concatenate([breaks, pulses])
-    xp = namespace(times, breaks)
+    breaks = array_module(breaks, pulses).concatenate([breaks, pulses])
+    xp = array_module(times, breaks)
     projects, ticks = _ticks(times, interval)
     time = xp.concatenate([times, ticks, breaks])
-    still = jax.lax.stop_gradient(time) if is_traced(time) else time
-    order = xp.argsort(still, stable=True)  # At equal times a jump comes last.
-    still, saves, jumps = still[order], order < len(times), order >= len(times) + len(ticks)
-    margin = 4e-15 * abs(still) + TINY
-    before = xp.maximum.accumulate(xp.where(jumps, still + margin, -np.inf))
+    constant = jax.lax.stop_gradient(time) if is_traced(time) else time
+    order = xp.argsort(constant, stable=True)  # At equal times a jump comes last.
+    constant = constant[order]
+    saves = order < len(times)
+    jumps = order >= len(times) + len(ticks)
+    margin = 4e-15 * abs(constant) + TINY
+    before = xp.maximum.accumulate(xp.where(jumps, constant + margin, -np.inf))
     index = order - (len(time) - len(pulses))
     stops = Stops(
         time=time[order],
-        idle=(still <= times[0]) | (jumps & (still >= times[-1])),
+        idle=(constant <= times[0]) | (jumps & (constant >= times[-1])),
         saves=saves,
         projects=xp.concatenate([projects, np.ones(len(ticks), bool), np.zeros(len(breaks), bool)])[order],
-        pulse=xp.where((index >= 0) & (still >= times[0]) & (still <= times[-1]), index, -1),
+        pulse=xp.where((index >= 0) & (constant >= times[0]) & (constant <= times[-1]), index, -1),
         earliest=xp.concatenate([np.array([-np.inf]), before[:-1]]),
-        latest=xp.minimum.accumulate(xp.where(jumps, still - margin, np.inf)[::-1])[::-1],
+        latest=xp.minimum.accumulate(xp.where(jumps, constant - margin, np.inf)[::-1])[::-1],
     )
     return stops, xp.argsort(order)[: len(times)]

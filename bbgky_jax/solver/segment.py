@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..base import Array, held
+from ..base import Array, stop_gradient
 from ..states.cursor import Cursor, Status, StepState
 from .control import AdaptiveSteps, FixedSteps, Limits, Stretches
 from .equation import Equation
@@ -52,7 +52,8 @@ class End(NamedTuple):
 
 def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     """An explicit Runge-Kutta solver, with the loop over its stages that suits the problem."""
-    solver, adaptive = stepping.solver, stepping.limits.dt is None
+    solver = stepping.solver
+    adaptive = stepping.limits.dt is None
     # diffrax's wrappers pass `isinstance` for what they wrap, but lack its attributes.
     if not issubclass(type(solver), diffrax.AbstractERK):
         return solver
@@ -71,8 +72,9 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
 def controller(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> FixedSteps:
     limits = stepping.limits
     control: type[FixedSteps] = Stretches if stepping.splits else AdaptiveSteps if limits.dt is None else FixedSteps
-    length, inside = Clock(cursor.t, stop).length, (stop.earliest, stop.latest)
-    return control(*held((equation, limits, cursor.t, length, inside, cursor.step_state)))
+    length = Clock(cursor.t, stop).length
+    inside = (stop.earliest, stop.latest)
+    return control(*stop_gradient((equation, limits, cursor.t, length, inside, cursor.step_state)))
 
 
 def integrate(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, full_products, held, like, rounded
+from ..base import Array, Scalar, full_products, like, rounded, stop_gradient
 from ..fock.kernels import isolated
 from .control import Limits
 from .equation import Equation
@@ -21,7 +21,10 @@ _LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that wo
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Segment:
-    """A splitting reads the parts of the equation from it. It is no pytree, as diffrax warns of complex arrays."""
+    """A split-step method reads the parts of the equation from it.
+
+    It is no pytree, as diffrax warns of complex arrays.
+    """
 
     equation: Equation
     limits: Limits
@@ -29,8 +32,8 @@ class Segment:
     memory: PyTree = None  # For the split-step solver: the longest stretch that it may take next, and its pace.
 
     def for_probe(self) -> "Segment":
-        """With no derivative by any of its numbers."""
-        return Segment(held(self.equation), held(self.limits), held(self.clock))
+        """The segment, with no derivative by any of its numbers."""
+        return Segment(stop_gradient(self.equation), stop_gradient(self.limits), stop_gradient(self.clock))
 
 
 @eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
@@ -50,10 +53,12 @@ def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array
 
 
 def rate(s: Scalar, vector: PyTree, segment: Segment) -> PyTree:
-    """By s, which runs from 0 to 1 over the segment. The vector may be `Probed`."""
+    """The derivative of the vector by s, which runs from 0 to 1 over the segment. The vector may be `Probed`."""
     if isinstance(vector, Probed):
         # The compiler finds that both have the same value, and computes that once.
-        linearised = jax.jvp(lambda y: rate(held(s), y, segment.for_probe()), (held(vector.vector),), (vector.probe,))
+        linearised = jax.jvp(
+            lambda y: rate(stop_gradient(s), y, segment.for_probe()), (stop_gradient(vector.vector),), (vector.probe,)
+        )
         return Probed(rate(s, vector.vector, segment), linearised[1])
     ceiling, length = like((_CEILING * segment.limits.bound, segment.clock.length), vector)
     return length * _field(segment.equation, segment.clock(s), vector, ceiling)

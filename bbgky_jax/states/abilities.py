@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, PyTree
 
-from ..base import Array, Devices, Linear, Mesh, mesh_over, radius, shared_out, spread
+from ..base import Array, Devices, Linear, Mesh, mesh_over, radius, sharded, spread
 from ..closures.base import Closure, Given
 from ..fock.basis import dimension
 from ..fock.interactions import Interaction
@@ -37,20 +37,20 @@ class Densities(NamedTuple):
 
 
 class InOrbitals(Representation):
-    """It can be written in any modes. So it can ride on moving orbitals, and has ground states and spectra."""
+    """A representation in any few modes. So it can ride on moving orbitals, and has ground states and spectra."""
 
     offered_by = 'a whole number or "full"'
 
     @abc.abstractmethod
-    def generators(self, now: Elements, truncation: Truncation) -> PyTree:
+    def generators(self, elements: Elements, truncation: Truncation) -> PyTree:
         """All of the rate that does not depend on the coefficients. h is None where the orbitals take all of it."""
 
     @abc.abstractmethod
     def rate(self, coefficients: Array, generators: PyTree, truncation: Truncation) -> Array:
         """The time derivative of the coefficients."""
 
-    def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
-        return self.mean(coefficients, now.h, now.v, truncation.particles)
+    def energy(self, coefficients: Array, elements: Elements, truncation: Truncation) -> Array:
+        return self.mean(coefficients, elements.h, elements.v, truncation.particles)
 
     def is_closed(self, particles: Array) -> bool:
         """Whether it is known to hold all the particles, and so to need no closure."""
@@ -60,15 +60,15 @@ class InOrbitals(Representation):
         """The bytes that a solve needs under this truncation, roughly."""
         return super().workspace()
 
-    def frequency(self, coefficients: Array, now: Elements, particles: Array) -> Array:
+    def frequency(self, coefficients: Array, elements: Elements, particles: Array) -> Array:
         """The highest Bogoliubov frequency within the modes, roughly."""
-        field = direct_potential(self, coefficients, now.v, particles)
-        gap = spread(now.h + field)
+        field = direct_potential(self, coefficients, elements.v, particles)
+        gap = spread(elements.h + field)
         return jnp.sqrt(gap * (gap + 2 * radius(field)))
 
     @abc.abstractmethod
     def densities(self, coefficients: Array, truncation: Truncation) -> Densities:
-        """At order 1, ρ₂ is the closure's."""
+        """ρ₁ and ρ₂ for the orbital equation. At order 1, ρ₂ is the closure's."""
 
     @abc.abstractmethod
     def embed(self, coefficients: Array, basis: Basis) -> Array:
@@ -100,7 +100,7 @@ class InOrbitals(Representation):
 
 
 class Hierarchy(InOrbitals):
-    """It holds the RDMs up to its order. So it may be a mixed state, and takes a closure and a correction."""
+    """The RDMs up to an order. So it may be a mixed state, and takes a closure and a correction."""
 
     offered_by = "a whole number"
 
@@ -126,10 +126,10 @@ class Hierarchy(InOrbitals):
 
     @abc.abstractmethod
     def average(self, coefficients: Array, weights: Array) -> Array:
-        """Those of a statistical mixture of the states along the first axis."""
+        """The coefficients of a statistical mixture of the states along the first axis."""
 
     @abc.abstractmethod
-    def setting(self, coefficients: Array, now: Elements, particles: Array) -> PyTree:
+    def setting(self, coefficients: Array, elements: Elements, particles: Array) -> PyTree:
         """What its corrections know besides the coefficients."""
 
 
@@ -146,17 +146,17 @@ class NumberStates(InOrbitals):
 
     @abc.abstractmethod
     def permanent(self, occupations: np.ndarray) -> Array:
-        """Those of one number state of all the particles."""
+        """The coefficients of one number state of all the particles."""
 
     @abc.abstractmethod
     def from_waves(self, rows: Array, weights: Array, whole: "NumberStates") -> Array:
-        """Those of a mixture of wavefunctions in the representation `whole`."""
+        """The coefficients of a mixture of wavefunctions, which are in the representation `whole`."""
 
     @abc.abstractmethod
     def normalise(self, coefficients: Array) -> Array: ...
 
     @abc.abstractmethod
-    def relaxation_rate(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
+    def relaxation_rate(self, coefficients: Array, elements: Elements, truncation: Truncation) -> Array:
         """The rate in imaginary time."""
 
     def relaxation_workspace(self, truncation: Truncation) -> int:
@@ -171,7 +171,7 @@ class Sampled(Representation):
 
     offered_by = '"bogoliubov" or "wigner"'
 
-    shared_axis: ClassVar[int]  # That of the coefficients.
+    sharded_axis: ClassVar[int]  # That of the coefficients.
 
     @property
     def vector_shape(self) -> tuple[int, ...]:
@@ -179,7 +179,7 @@ class Sampled(Representation):
         return self.shape
 
     def placed(self, coefficients: Array, mesh: Mesh) -> Array:
-        return shared_out(coefficients, mesh, self.shared_axis)
+        return sharded(coefficients, mesh, self.sharded_axis)
 
     @abc.abstractmethod
     def gains_from(self, devices: int) -> bool:
@@ -225,12 +225,12 @@ class Pure(NumberStates):
         """The complex amplitudes of the number states, with one axis for each species."""
 
 
-def mesh_for(kind: Representation, devices: Devices) -> Mesh:
+def mesh_for(representation: Representation, devices: Devices) -> Mesh:
     """The devices that share a new state."""
-    if isinstance(kind, Sampled):
-        return mesh_over(devices, kind.gains_from)
+    if isinstance(representation, Sampled):
+        return mesh_over(devices, representation.gains_from)
     if devices is not None:
         raise ValueError(
-            'devices shares the columns of the order "bogoliubov", or the samples of "wigner". Leave it out.'
+            'devices shares the mode functions of the order "bogoliubov", or the samples of "wigner". Leave it out.'
         )
     return None

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..base import flat_column
-from ..base.checks import allowance, as_array, as_count, check_choice, check_type, is_traced, namespace
+from ..base.checks import allowance, array_module, as_array, as_count, check_choice, check_type, is_traced
 from ..base.numbers import Array, Scalar, T
 from ..fock.packing import to_parts
 from ..systems.base import System, check_system
@@ -21,9 +21,9 @@ _FAR_ENOUGH = 0.25  # Of the furthest: a candidate that reaches this far keeps i
 _ORTHONORMAL = 1e-7  # Up to this defect in the overlaps, one Newton step removes it to rounding.
 
 
-def _mode_count(kind: type[Basis], size: int, modes: int | None, order: Order) -> int:
-    """For one species on `size` sites or points."""
-    if not kind.moves:
+def _mode_count(representation: type[Basis], size: int, modes: int | None, order: Order) -> int:
+    """The number of modes of one species on `size` sites or points."""
+    if not representation.moves:
         if modes is not None and as_count("modes", modes) != size:
             raise ValueError(f"modes = {modes}, but this fixed basis has {size}. Leave modes out.")
         return size
@@ -57,25 +57,27 @@ def one_species(name: str, system: System) -> None:
 
 def stack_species(columns: list[Array]) -> Array:
     """The orbitals of each species, as columns over the points of all."""
-    xp, zero = namespace(columns), [0 * x for x in columns]
+    xp = array_module(columns)
+    zero = [0 * x for x in columns]
     return xp.block([[x if s == t else zero[t] for t, x in enumerate(columns)] for s in range(len(columns))])
 
 
 def basis_for(
-    system: System, kind: type[Basis], particles: Particles, modes: ModeCounts, order: Order
+    system: System, representation: type[Basis], particles: Particles, modes: ModeCounts, order: Order
 ) -> tuple[Basis, Scalar]:
-    """With the number of all particles."""
+    """The basis of a new state, and the number of all its particles."""
     space = system.space
     counts = each_species("particles", particles, system)
     sizes = [
-        _mode_count(kind, of_one_species(space).size, m, order) for m in each_species("modes", modes, system, True)
+        _mode_count(representation, of_one_species(space).size, m, order)
+        for m in each_species("modes", modes, system, True)
     ]
     if is_spinor(space) and isinstance(particles, Mapping):
         raise TypeError("A Spinor has one number of particles, as its components turn into each other. Give spin too.")
     if not space.species:
-        return kind(space, sizes[0]), cast(Scalar, particles)
+        return representation(space, sizes[0]), cast(Scalar, particles)
     whole = [as_count(f"particles of {name!r}", n) for name, n in zip(space.names, counts)]
-    return kind(space, sum(sizes), tuple(map(Species, sizes, whole))), sum(whole)
+    return representation(space, sum(sizes), tuple(map(Species, sizes, whole))), sum(whole)
 
 
 def pack_orbitals(columns: Array) -> Array:
@@ -107,7 +109,7 @@ def complete(columns: Array, candidates: Array) -> Array:
 
     The candidates that reach furthest out of the columns' span are orthonormalised and added, in their order.
     """
-    xp = namespace(columns, candidates)
+    xp = array_module(columns, candidates)
     added: list[Array] = []
     rest = candidates
     for _ in range(candidates.shape[1] - columns.shape[1]):
@@ -140,7 +142,7 @@ def as_spin(spin: Spin, space: Space) -> Array:
         )
     if not is_traced(values) and not values.any():
         raise ValueError("spin is zero, so it cannot be normalised. Give one component an amplitude.")
-    return values / namespace(values).sqrt((values * values.conj()).real.sum())
+    return values / array_module(values).sqrt((values * values.conj()).real.sum())
 
 
 def spin_frame(spin: Array) -> Array:

@@ -77,10 +77,10 @@ class Basis(abc.ABC):
         return type(self)(self.space.base, self.mode_counts[index])
 
     def frozen(self) -> "FixedBasis":
-        """As many modes, which do not move."""
+        """A fixed basis with as many modes."""
         return FixedBasis(Sites((self.modes,)), self.modes, self.species)
 
-    def shares(self, space: Space) -> bool:
+    def fits(self, space: Space) -> bool:
         """Whether its states can be used with a system, or another state, on `space`. Sites may be rearranged."""
         if isinstance(space, Sites) and isinstance(self.space, Sites):
             return space.size == self.modes
@@ -126,9 +126,11 @@ class MovingOrbitals(Basis):
 
     def elements(self, system: System, t: Scalar, orbitals: Array | None) -> Elements:
         orbitals = _kept(orbitals)
-        h_orbitals, densities = system.one_body(t, orbitals), pair_densities(orbitals)
+        h_orbitals = system.one_body(t, orbitals)
+        densities = pair_densities(orbitals)
         fields = system.fields(t, densities)
-        v, exchange = pair_elements(densities, fields, self.modes), []
+        v = pair_elements(densities, fields, self.modes)
+        exchange = []
         for part in system.exchange_at(t):
             turned = pair_densities(part.into(Split(*orbitals)).stacked)
             exchange.append((part, part.values.fields(turned)))

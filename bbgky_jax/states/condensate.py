@@ -11,14 +11,14 @@ from ..base import (
     ROUNDING,
     Array,
     Cause,
-    Doubt,
+    Diagnostic,
     Mesh,
+    array_module,
     as_array,
     check_takes,
     flat_column,
     is_function,
     is_traced,
-    namespace,
     program,
     warn,
 )
@@ -41,7 +41,8 @@ def _condensed(orbitals: list[Array], noise: PyTree, representation: Representat
 
 def given_orbital(space: Space, orbital: Orbital, name: str = "orbital") -> Array:
     """Normalised, with the weights of the points."""
-    shape, each = space.shape, "grid point" if is_grid(space) else "mode"
+    shape = space.shape
+    each = "grid point" if is_grid(space) else "mode"
     if is_grid(space) and is_function(orbital):
         check_takes(name, orbital, len(shape), "one array for each coordinate")
         orbital = as_array(name, orbital(*space.coordinates), finite=False) * np.ones(shape)
@@ -51,7 +52,7 @@ def given_orbital(space: Space, orbital: Orbital, name: str = "orbital") -> Arra
     values = values.reshape(-1) * np.sqrt(space.weights).ravel()
     if not is_traced(values) and not values.any():
         raise ValueError(f"{name} is zero everywhere, so it cannot be normalised. Give it a non-zero value.")
-    return values / namespace(values).sqrt((values * values.conj()).real.sum())
+    return values / array_module(values).sqrt((values * values.conj()).real.sum())
 
 
 def occupied_orbital(system: System, orbital: Orbital, count: int) -> tuple[Array, Array]:
@@ -63,7 +64,7 @@ def occupied_orbital(system: System, orbital: Orbital, count: int) -> tuple[Arra
     if len(energies) > 1 and not is_traced(energies) and energies[1] - energies[0] <= ROUNDING * np.abs(energies).max():
         text = "The lowest eigenstate of h is degenerate, so the default orbital is arbitrary. "
         text += "Pass spin." if is_spinor(system.space) else "Pass orbital."
-        warn([Doubt(Cause.STATE, text)])
+        warn([Diagnostic(Cause.STATE, text)])
     return columns[:, 0], columns
 
 

@@ -49,7 +49,7 @@ class StepState(NamedTuple):
     steps: Array
     mark: Array  # The time at the last test for a stall.
     status: Array
-    pace: Array = np.zeros(0)  # That of the split-step solver.
+    step_sizes: Array = np.zeros(0)  # That of the split-step solver.
     # A checkpoint leaves out what follows.
     spurious_rate: Array = np.zeros(())  # The rate of the equation's `Hazard`, when it was last found.
     amplification: Array = np.zeros(())  # The integral of that rate.
@@ -59,7 +59,7 @@ class StepState(NamedTuple):
     @property
     def memory(self) -> tuple[Array, Array]:
         """What the split-step solver reads of it."""
-        return self.step, self.pace
+        return self.step, self.step_sizes
 
 
 class Cursor(NamedTuple):
@@ -75,5 +75,6 @@ class Cursor(NamedTuple):
 
 
 def start(t: Array, y: Array) -> Cursor:
-    zero, none = np.asarray(0.0), np.asarray(0)
+    zero = np.asarray(0.0)
+    none = np.asarray(0)
     return Cursor(t, y, t, y, none, np.zeros(CORRECTION_TOTALS), StepState(zero, np.asarray(False), none, t, none))

@@ -3,7 +3,7 @@
 import json
 from typing import NamedTuple
 
-from ..base import Cause, Doubt
+from ..base import Cause, Diagnostic
 
 
 class Legend(NamedTuple):
@@ -16,21 +16,21 @@ class Legend(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """They are static, and so never enter a compiled program."""
+    """The words of a result. They are static, and so never enter a compiled program."""
 
     closure: str = ""  # The name of its class.
-    before: tuple[Doubt, ...] = ()  # About the input: the system and the initial state.
-    after: tuple[Doubt, ...] | None = None  # About the run, as a file has them. None leaves them to the checks.
+    before: tuple[Diagnostic, ...] = ()  # About the input: the system and the initial state.
+    after: tuple[Diagnostic, ...] | None = None  # About the run, as a file has them. None leaves them to the checks.
     legend: Legend = Legend()
 
     @property
     def text(self) -> bytes:
-        """As a file holds them."""
+        """The notes as JSON, which is how a file holds them."""
         return json.dumps(self._asdict() | {"legend": self.legend._asdict()}, ensure_ascii=False).encode()
 
 
-def _doubts(pairs: list[list[str]]) -> tuple[Doubt, ...]:
-    return tuple(Doubt(Cause(cause), text) for cause, text in pairs)
+def _diagnostics(pairs: list[list[str]]) -> tuple[Diagnostic, ...]:
+    return tuple(Diagnostic(Cause(cause), text) for cause, text in pairs)
 
 
 def read_notes(text: bytes) -> Notes:
@@ -39,7 +39,7 @@ def read_notes(text: bytes) -> Notes:
         fields = json.loads(text)
         legend = Legend(**fields.get("legend", {}))
         legend = legend._replace(labels=tuple((name, x) for name, x in legend.labels), events=tuple(legend.events))
-        after = None if fields["after"] is None else _doubts(fields["after"])
-        return Notes(fields["closure"], _doubts(fields["before"]), after, legend)
+        after = None if fields["after"] is None else _diagnostics(fields["after"])
+        return Notes(fields["closure"], _diagnostics(fields["before"]), after, legend)
     except (ValueError, TypeError, KeyError):
         return Notes()

@@ -14,10 +14,10 @@ class Profiled(Distributed):
     dense_order = 0
 
     def profiles(self, coefficients: Array) -> Array:
-        """Shares of the atoms, of shape (2, 2, points): the condensed and the depleted, over points and momenta."""
+        """Fractions of the atoms, of shape (2, 2, points): the condensed and the depleted, over points and momenta."""
         return coefficients
 
-    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+    def distributions(self, coefficients: Array, orbitals: Array | None) -> Array:
         return self.profiles(coefficients).sum(0)
 
     def depletion(self, coefficients: Array) -> Array:

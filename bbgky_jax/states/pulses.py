@@ -14,12 +14,12 @@ from ..base import (
     Scalar,
     T,
     allowance,
+    array_module,
     as_array,
     as_scalar,
     check_takes,
     is_function,
     is_traced,
-    namespace,
     show,
     transform,
 )
@@ -38,13 +38,15 @@ class Pulse(eqx.Module):
         return self.values.ndim == 3
 
     def __call__(self, rows: Array) -> Array:
-        """On complex rows over the points of a fixed basis."""
+        """Apply the unitary to complex rows over the points of a fixed basis."""
         return at_each_point(self.values, rows) if self.is_local else rows @ self.values.T
 
-    def on_state(self, kind: Representation, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None]:
+    def on_state(
+        self, representation: Representation, coefficients: Array, orbitals: Array | None
+    ) -> tuple[Array, Array | None]:
         """Moving orbitals take all of it."""
         if orbitals is None:
-            return kind.acted_on(coefficients, self.__call__), None
+            return representation.acted_on(coefficients, self.__call__), None
         if self.is_local:
             return coefficients, to_parts(self(to_complex(orbitals)))
         return coefficients, transform(self.values.T, orbitals)
@@ -66,8 +68,8 @@ class PulseTrain(eqx.Module):
             stack = rows[pulse.values.shape]
             places[key] = list(rows).index(pulse.values.shape), len(stack)
             stack.append(pulse.values + 0j)
-        stacks = tuple(namespace(stack).stack(stack) for stack in rows.values())
-        return PulseTrain(namespace(times).array(times, float), stacks, np.array([places[id(x)] for x in pulses]))
+        stacks = tuple(array_module(stack).stack(stack) for stack in rows.values())
+        return PulseTrain(array_module(times).array(times, float), stacks, np.array([places[id(x)] for x in pulses]))
 
     def act(self, index: Array, f: Callable[[Pulse, T], T], y: T) -> T:
         """f(the pulse with this index, y), or y as it is for −1."""
@@ -100,7 +102,7 @@ def _of_place(name: str, f: Callable[..., ArrayLike], space: Space) -> Matrices:
     return _diagonal(as_array(name, f(*space.coordinates)), space)
 
 
-def _check(name: str, pulse: Pulse, kind: Layout) -> None:
+def _check(name: str, pulse: Pulse, representation: Layout) -> None:
     if is_traced(pulse):
         return
     u = np.asarray(pulse.values)
@@ -111,13 +113,15 @@ def _check(name: str, pulse: Pulse, kind: Layout) -> None:
             f"{name} is not unitary: u†u differs from 1 by up to {defect:.3g}. "
             "Give exp(−i θ σ / 2) for a rotation, or exp(1j * phase) for a phase."
         )
-    alike = np.eye(u.shape[-1]) if pulse.is_local else kind.basis.alike
-    if kind.basis.species and np.abs(u * (1 - alike)).max() > _UNITARY:
+    alike = np.eye(u.shape[-1]) if pulse.is_local else representation.basis.alike
+    if representation.basis.species and np.abs(u * (1 - alike)).max() > _UNITARY:
         raise ValueError(f"{name} turns one species into another, which a Mixture forbids. Use a Spinor.")
 
 
-def as_pulse(name: str, u: PulseLike, kind: Layout) -> Pulse:
-    space, count, modes = kind.space, len(kind.space.names), kind.modes
+def as_pulse(name: str, u: PulseLike, representation: Layout) -> Pulse:
+    space = representation.space
+    count = len(representation.space.names)
+    modes = representation.modes
     values = _of_place(name, u, space) if is_function(u) else as_array(name, u)
     if is_function(u):
         pulse = Pulse(values)
@@ -132,12 +136,12 @@ def as_pulse(name: str, u: PulseLike, kind: Layout) -> Pulse:
         raise ValueError(
             f"{name} has shape {values.shape}. Give a matrix, {matrices}, or a function of the coordinates."
         )
-    _check(name, pulse, kind)
+    _check(name, pulse, representation)
     return pulse
 
 
-def timed_pulses(given: Pulses | PulseTrain, kind: Layout) -> PulseTrain | None:
-    """From the option of a run."""
+def timed_pulses(given: Pulses | PulseTrain, representation: Layout) -> PulseTrain | None:
+    """The pulses of a run, from its option `pulses`."""
     if isinstance(given, PulseTrain):  # That of an earlier run.
         return given
     pairs = list(given.items()) if isinstance(given, Mapping) else given or []
@@ -147,5 +151,5 @@ def timed_pulses(given: Pulses | PulseTrain, kind: Layout) -> PulseTrain | None:
         return None
     times = [as_scalar("the time of a pulse", t) for t, _ in pairs]
     distinct = {id(u): u for _, u in pairs}
-    pulses = {key: as_pulse("A pulse", u, kind) for key, u in distinct.items()}
+    pulses = {key: as_pulse("A pulse", u, representation) for key, u in distinct.items()}
     return PulseTrain.of(times, [pulses[id(u)] for _, u in pairs])

@@ -8,9 +8,9 @@ from typing import ClassVar, Protocol, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from ..base import TINY, Array, Linear, Mesh, Scalar, eigh, held_here, namespace, require
+from ..base import TINY, Array, Linear, Mesh, Scalar, array_module, bytes_in_one_memory, eigh, require
 from ..fock.basis import dimension
 from ..fock.interactions import Interaction
 from ..fock.kernels import family
@@ -28,7 +28,7 @@ class Fluctuating(Protocol):
     """A formula for the fluctuations of a state."""
 
     def variance(self, apply: Linear) -> Array:
-        """That of Σ o, for a Hermitian o that `apply` applies to rows over the points."""
+        """The variance of Σ o, for a Hermitian o that `apply` applies to rows over the points."""
 
     def connected(self, second: np.ndarray, in_momentum: bool = False) -> Array:
         """The covariance of the numbers of atoms at all points and at the `second` ones, without its shot noise."""
@@ -69,7 +69,7 @@ class Layout(abc.ABC):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """That of the coefficients."""
+        """The shape of the coefficients."""
 
     @property
     @abc.abstractmethod
@@ -90,11 +90,12 @@ class Layout(abc.ABC):
 
     @property
     def vector_shape(self) -> tuple[int, ...]:
-        """That of the one array that the solver moves."""
+        """The shape of the one array that the solver moves."""
         return (self.size,)
 
     def flatten(self, coefficients: Array, orbitals: Array | None) -> Array:
-        xp, batch = namespace(coefficients, orbitals), coefficients.shape[: -len(self.shape)]
+        xp = array_module(coefficients, orbitals)
+        batch = coefficients.shape[: -len(self.shape)]
         if len(self.vector_shape) > 1:
             return coefficients
         parts = [xp.asarray(part).reshape(*batch, -1) for part in (coefficients, orbitals) if part is not None]
@@ -104,7 +105,8 @@ class Layout(abc.ABC):
         """A flat vector may end in further numbers, such as the totals of a correction."""
         if len(self.vector_shape) > 1:
             return vector, None
-        cut, batch = math.prod(self.shape), vector.shape[:-1]
+        cut = math.prod(self.shape)
+        batch = vector.shape[:-1]
         coefficients = vector[..., :cut].reshape(*batch, *self.shape)
         if not self.basis.moves:
             return coefficients, None
@@ -115,15 +117,15 @@ class Layout(abc.ABC):
         pair_fields = 64 * self.modes**2 * self.space.size + 160 * self.modes**4  # Eight and twenty copies.
         return 8 * _STAGES * self.size + pair_fields * self.basis.moves
 
-    def memory_remedy(self, share: float) -> str:
-        """For one who has room for only this share of it."""
+    def memory_remedy(self, fraction: float) -> str:
+        """What to do if there is room for only this fraction of the memory that it needs."""
         if self.order == 1:
             return "Lower the number of modes. At order 1, ClusterClosure() and UrsellClosure() need the least."
         return "Lower the order or the number of modes."
 
     def require(self, size: int, mesh: Mesh = None) -> None:
         """Raise unless `size` bytes fit on the devices, and the host has room for its own copies of a state."""
-        require(held_here(size, mesh), self.description, self.memory_remedy, on_host=False)
+        require(bytes_in_one_memory(size, mesh), self.description, self.memory_remedy, on_host=False)
         require(min(size, 8 * _ON_HOST * self.size), self.description, self.memory_remedy)
 
 
@@ -139,8 +141,8 @@ class Distributed(Layout):
         return 1
 
     @abc.abstractmethod
-    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
-        """Those of the atoms at each point and at each momentum, of shape (2, points).
+    def distributions(self, coefficients: Array, orbitals: Array | None) -> Float[Array, "2 points"]:
+        """The fraction of the atoms at each position (row 0) and at each momentum (row 1).
 
         Stack the two rows last. The compiler then drops the Fourier transforms for whoever reads only the first.
         """
@@ -148,9 +150,9 @@ class Distributed(Layout):
     @abc.abstractmethod
     def depletion(self, coefficients: Array) -> Scalar: ...
 
-    def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
-        """The part of `shares` that must stay clear of the edges of a grid."""
-        return self.shares(coefficients, orbitals)
+    def edge_distributions(self, coefficients: Array, orbitals: Array | None) -> Array:
+        """The part of `distributions` that must stay clear of the edges of a grid."""
+        return self.distributions(coefficients, orbitals)
 
     def survival(self, coefficients: Array, order: int) -> Scalar:
         """The chance that this many given particles have not been lost."""
@@ -200,7 +202,7 @@ class Representation(Distributed):
         """The multiple of the identity by which the `factors` exceed ρ₁, if it `has_vacuum`."""
         return 0.0
 
-    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+    def distributions(self, coefficients: Array, orbitals: Array | None) -> Float[Array, "2 points"]:
         factors = self.factors(coefficients, orbitals)
         if orbitals is None:
             pairs = factors, tuple(map(self.space.to_momentum, factors))
@@ -213,11 +215,11 @@ class Representation(Distributed):
         return 1 - sum(eigh(rho1[np.ix_(own, own)])[0][-1] for own in self.basis.owners)
 
     def fluctuations(self, coefficients: Array, particles: Array) -> Fluctuating | None:
-        """Its own formula for variances and covariances. Without one, they follow from `mean`."""
+        """A formula of its own for variances and covariances. Without one, they follow from `mean`."""
         return None
 
     def interaction(self, fields: Potentials, orbitals: Array | None) -> Interaction:
-        """One between the densities at the points, in the form that `mean` takes."""
+        """An interaction between the densities at the points, in the form that `mean` takes."""
         return self.basis.interaction(fields, orbitals)
 
     def reduction_bytes(self, order: int) -> int:
@@ -225,7 +227,7 @@ class Representation(Distributed):
         return 48 * dimension(self.modes, order) ** 2
 
     def rdms(self, coefficients: Array, order: int) -> list[Array]:
-        """Those of orders 0 to `order`."""
+        """The packed RDMs of the orders 0 to `order`."""
         return family(self.reduce(coefficients, order), self.modes, order)
 
     def lowered(self, order: int) -> "Representation":
@@ -241,22 +243,22 @@ class Representation(Distributed):
         raise ValueError(f"{self.description} gives no single species.")
 
 
-def check_ability(what: str, kind: type[Representation], ability: type[Representation]) -> None:
-    if not issubclass(kind, ability):
-        raise kind.refusal(what, ability.offered_by)
+def check_ability(what: str, representation: type[Representation], ability: type[Representation]) -> None:
+    if not issubclass(representation, ability):
+        raise representation.refusal(what, ability.offered_by)
 
 
-def able(what: str, representation: Representation, ability: type[Able]) -> Able:
+def with_ability(what: str, representation: Representation, ability: type[Able]) -> Able:
     """The representation, if it has the ability that `what` needs."""
     check_ability(what, type(representation), ability)
     return cast(Able, representation)
 
 
-def direct_potential(kind: Representation, coefficients: Array, v: Interaction, particles: Array) -> Array:
-    """That which a particle feels from the others, as a matrix over the modes."""
-    rho1 = unpack(kind.reduce(coefficients, 1))
+def direct_potential(representation: Representation, coefficients: Array, v: Interaction, particles: Array) -> Array:
+    """The mean field that a particle feels from the others, as a matrix over the modes."""
+    rho1 = unpack(representation.reduce(coefficients, 1))
     field = particles * v.direct(rho1)
-    for own in kind.basis.owners:
+    for own in representation.basis.owners:
         block = np.outer(own, own)
         field -= block * v.direct(block * rho1) / (jnp.diagonal(rho1).real @ own + TINY)
     return field

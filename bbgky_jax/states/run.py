@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, chosen, is_traced, namespace
+from ..base import Array, Scalar, array_module, is_traced, tree_where
 from ..systems.grids import AbstractGrid, described
 from .cursor import Cursor
 from .notes import Notes
@@ -64,11 +64,12 @@ class Run(Measurable):
     @property
     def state(self) -> State:
         """The state at `t_end`, ready for another solve. A pulse at the last time of the run has acted on it."""
-        cursor, ok = self.cursor, self.ok
+        cursor = self.cursor
+        ok = self.ok
         if isinstance(ok, bool):
             y = cursor.y if ok else cursor.saved_y
         else:
-            y = chosen(ok[(..., *[None] * len(self.solved.vector_shape))], cursor.y, cursor.saved_y)
+            y = tree_where(ok[(..., *[None] * len(self.solved.vector_shape))], cursor.y, cursor.saved_y)
         return noting_closure(State(*self.solved.unflatten(y), self.states.count[..., 0], self.solved), self.closure)
 
     @property
@@ -89,7 +90,7 @@ class Run(Measurable):
 
     @property
     def beyond_grid(self) -> Array:
-        """The share of the atoms at momenta beyond a 3D grid. It is a part of the depletion."""
+        """The fraction of the atoms at momenta beyond a 3D grid. It is a part of the depletion."""
         if "beyond_grid" not in self.series:
             raise ValueError('Atoms beyond the grid are counted only in 3D, for contact or dipoles, at "bogoliubov".')
         return self.masked(self.series["beyond_grid"])
@@ -122,12 +123,14 @@ class Run(Measurable):
         """
         reached = self.reached
         begun = np.arange(reached.shape[-1]) <= reached.sum(-1, keepdims=True)
-        failed, failing = self.series["correction_failed"] > 0, self.cursor.correction_totals[..., 1:] > 0
-        return begun & namespace(failed, failing).where(reached, failed, failing)
+        failed = self.series["correction_failed"] > 0
+        failing = self.cursor.correction_totals[..., 1:] > 0
+        return begun & array_module(failed, failing).where(reached, failed, failing)
 
     def masked(self, values: PyTree) -> PyTree:
         """Series with NaN past `t_end`."""
-        reached, xp = self.reached, namespace(self.cursor, self.times, values)
+        reached = self.reached
+        xp = array_module(self.cursor, self.times, values)
         return jax.tree.map(lambda x: xp.where(reached[(..., *[None] * (x.ndim - reached.ndim))], x, np.nan), values)
 
     def map(self, f: Callable[..., PyTree], *arguments: object) -> PyTree:

@@ -34,11 +34,15 @@ from .abilities import Hierarchy, Pure
 from .arguments import ModeCounts, Particles
 from .bases import Basis, Potentials
 from .profiles import Profiled
-from .representation import Order, Representation, able
+from .representation import Order, Representation, with_ability
 
-POINTS, MOMENTA = 0, 1  # The rows of a state's `shares`.
+# The rows of a state's `distributions`.
+POINTS = 0
+MOMENTA = 1
 KNOWN_CLOSURES = ("", "ClusterClosure", "UrsellClosure", "another closure")  # What `made_under` counts.
-_VECTORISED, _ALL_VECTORISED = 2**10, 2**21  # Numbers in one state and in all, up to which vmap beats a loop.
+# Numbers in one state and in all, up to which vmap beats a loop.
+_VECTORISED = 2**10
+_ALL_VECTORISED = 2**21
 
 
 class Measurable(eqx.Module):
@@ -73,7 +77,7 @@ class Measurable(eqx.Module):
 
     @property
     def spare_populations(self) -> np.ndarray:
-        """For each species with several orbitals, the share of it in the least occupied one, along the last axis."""
+        """For each species with several orbitals, the fraction of it in the least occupied one, along the last axis."""
         if not self.representation.basis.moves:
             return np.zeros((*np.shape(self.atoms), 1))
         return spare_populations(np.asarray(self.rdm(1)), self.representation.basis)
@@ -82,14 +86,15 @@ class Measurable(eqx.Module):
         """`order` as an integer, if the means of operators on that many particles are known here."""
         if self.representation.order == 0:
             raise ValueError(self.representation.order_remedy)
-        order, top = as_count("the order of the RDM", order, lowest), self.representation.order
+        order = as_count("the order of the RDM", order, lowest)
+        top = self.representation.order
         if order > top:
             remedy = self.representation.order_remedy
             raise ValueError(f"The RDM of order {order} is not available: the highest is {top}. {remedy}")
         return order
 
     def available(self, order: int, lowest: int = 1) -> int:
-        """The same, if the RDM itself fits in memory too."""
+        """`order` as an integer, if that RDM is known here and fits in memory."""
         order = self.holds(order, lowest)
         what = f"The RDM of order {order} ({magnitude(dimension(self.modes, order))} states)"
         require(self.representation.reduction_bytes(order), what, "Lower the order.")
@@ -161,7 +166,7 @@ class State(Measurable):
     @property
     def wavefunction(self) -> Array:
         """The amplitudes of the number states, up to a global phase. Only for order "full"."""
-        return able("Asking for the wavefunction", self.representation, Pure).amplitudes(self.coefficients)
+        return with_ability("Asking for the wavefunction", self.representation, Pure).amplitudes(self.coefficients)
 
     @property
     def mode_functions(self) -> Array:
@@ -171,9 +176,9 @@ class State(Measurable):
     @property
     def vector(self) -> Array:
         """The real numbers that are propagated."""
-        kind = self.representation
-        batch = self.coefficients.shape[: -len(kind.shape)]
-        return kind.flatten(self.coefficients, self.packed_orbitals).reshape(*batch, -1)
+        representation = self.representation
+        batch = self.coefficients.shape[: -len(representation.shape)]
+        return representation.flatten(self.coefficients, self.packed_orbitals).reshape(*batch, -1)
 
     @property
     def factors(self) -> tuple[Array, Array]:
@@ -185,9 +190,9 @@ class State(Measurable):
         return self.representation.floor(self.coefficients)
 
     @property
-    def shares(self) -> Array:
-        """Those of the atoms at each point and at each momentum, of shape (2, points)."""
-        return self.representation.shares(self.coefficients, self.packed_orbitals)
+    def distributions(self) -> Array:
+        """The fraction of the atoms at each position (row 0) and at each momentum (row 1)."""
+        return self.representation.distributions(self.coefficients, self.packed_orbitals)
 
     @property
     def has_points(self) -> bool:
@@ -199,14 +204,14 @@ class State(Measurable):
         return self.representation.pair_mean(self.coefficients, v, self.count)
 
     def interaction(self, fields: Potentials) -> Interaction:
-        """One between the densities at the points, in the form that `pair_mean` takes."""
+        """An interaction between the densities at the points, in the form that `pair_mean` takes."""
         return self.representation.interaction(fields, self.packed_orbitals)
 
     def with_vector(self, vector: Array) -> "State":
-        kind = self.representation
-        if vector.shape[-1] == kind.size:
-            vector = vector.reshape(*vector.shape[:-1], *kind.vector_shape)
-        return State(*kind.unflatten(vector), self.count, kind)
+        representation = self.representation
+        if vector.shape[-1] == representation.size:
+            vector = vector.reshape(*vector.shape[:-1], *representation.vector_shape)
+        return State(*representation.unflatten(vector), self.count, representation)
 
     def packed(self, order: int) -> Array:
         return self.representation.reduce(self.coefficients, order)
@@ -286,7 +291,8 @@ def as_kept(state: State, keep: int | None) -> State:
     """What a run stores of a state. With 0, that is ρ₁ without the orbitals, or the distributions alone."""
     if keep is None:
         return state
-    own, kept = state.representation, kept_as(state.representation, keep)
+    own = state.representation
+    kept = kept_as(state.representation, keep)
     if kept.order == 0:
         return State(cast(Profiled, own).profiles(state.coefficients), None, state.count, kept)
     lower = state.truncate(kept.order)
@@ -294,7 +300,7 @@ def as_kept(state: State, keep: int | None) -> State:
 
 
 def modes_by_species(basis: Basis) -> ModeCounts:
-    """As the argument `modes` gives them."""
+    """The numbers of modes, in the form of the argument `modes`."""
     return by_name(basis.space, basis.mode_counts)
 
 
@@ -339,7 +345,7 @@ def _natural_orbitals(state: State, order: int) -> Array:
 
 
 def _density(state: State) -> Array:
-    return shaped(state.space, state.shares[POINTS] / state.space.weights.ravel())
+    return shaped(state.space, state.distributions[POINTS] / state.space.weights.ravel())
 
 
 def _orbitals(state: State) -> Array:

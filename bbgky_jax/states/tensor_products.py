@@ -9,7 +9,7 @@ from ..base import as_array
 from ..base.checks import is_qobj
 from ..fock.basis import number_states
 
-_SYMMETRIC = 1e-6  # The share of a state that may lie outside the bosonic ones.
+_SYMMETRIC = 1e-6  # The fraction of a state that may lie outside the bosonic ones.
 
 
 def _symmetriser(modes: int, particles: int) -> np.ndarray:
@@ -31,7 +31,8 @@ def over_number_states(name: str, value: PyTree, modes: int) -> PyTree:
             f"{name} is a tensor product of systems with {levels} levels, but each particle has {modes}. "
             "If those are oscillators, pick out the amplitudes of fock.number_states(modes, particles)."
         )
-    given, onto = as_array(name, value), _symmetriser(modes, len(levels))
+    given = as_array(name, value)
+    onto = _symmetriser(modes, len(levels))
     found = onto.T @ given if given.ndim == 1 else onto.T @ given @ onto
     if np.linalg.norm(found) ** 2 < (1 - _SYMMETRIC) * np.linalg.norm(given) ** 2:
         raise ValueError(

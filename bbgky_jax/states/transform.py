@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from ..base import Array, dagger, held, is_traced, namespace, program
+from ..base import Array, array_module, dagger, is_traced, program, stop_gradient
 from ..fock.decomposition import with_trace
 from ..fock.kernels import partial_trace
 from ..fock.packing import to_complex, to_parts
@@ -17,7 +17,7 @@ from .abilities import Hierarchy, InOrbitals
 from .arguments import complete, pack_orbitals, stack_species
 from .bases import Basis
 from .pulses import Pulse
-from .representation import Representation, able
+from .representation import Representation, with_ability
 from .state import State
 
 _DIAGONAL = 1e-14  # A ρ₁ that is diagonal to rounding keeps its orbitals, also where populations are degenerate.
@@ -30,10 +30,11 @@ def _embedded(own: InOrbitals, coefficients: Array, basis: Basis) -> Array:
 
 def widened(system: System, state: State, basis: Basis) -> State:
     """The state in a larger basis, whose further modes are empty."""
-    own = able("embed", state.representation, InOrbitals)
+    own = with_ability("embed", state.representation, InOrbitals)
     representation = dataclasses.replace(own, basis=basis)
     representation.require(representation.workspace())
-    old, new = state.representation.basis, representation.basis
+    old = state.representation.basis
+    new = representation.basis
     if any(after < before for before, after in zip(old.mode_counts, new.mode_counts)):
         raise ValueError(f"The state has {state.modes} modes, so it cannot be embedded in {new.modes}. Ask for more.")
     orbitals = state.packed_orbitals
@@ -57,7 +58,7 @@ def in_natural_orbitals(state: State) -> State:
 
 
 def _compatible(blocks: list[Array], modes: int) -> list[Array]:
-    """From the bosonic blocks of Ursell's RDMs: RDMs that are the partial traces of each other, with the same ρ₁."""
+    """RDMs that are the partial traces of each other, with the same ρ₁, from the bosonic blocks of Ursell's."""
     rdms = blocks[:2]
     for k, block in enumerate(blocks[2:], 2):
         rdms.append(block + with_trace(rdms[-1] - partial_trace(block, modes, k), modes, k))
@@ -92,7 +93,7 @@ def onto_grid(matrices: list[np.ndarray], space: Space, rows: Array) -> Array:
 
 
 def with_orbitals_on(state: State, space: Space, matrices: list[np.ndarray]) -> State:
-    xp = namespace(state)
+    xp = array_module(state)
     rows = onto_grid(matrices, state.space, to_complex(xp.asarray(state.packed_orbitals)))
     products = rows @ dagger(rows)
     if not is_traced(products) and np.linalg.eigvalsh(products)[0] < _HALF:
@@ -100,11 +101,11 @@ def with_orbitals_on(state: State, space: Space, matrices: list[np.ndarray]) -> 
     # Unlike an eigenbasis, Cholesky's factor has a derivative where the overlaps are those of the identity.
     orthonormal = xp.linalg.solve(xp.linalg.cholesky(products), rows)
     basis = dataclasses.replace(state.representation.basis, space=space)
-    kind = dataclasses.replace(state.representation, basis=basis)
-    return State(state.coefficients, to_parts(orthonormal), state.count, kind)
+    representation = dataclasses.replace(state.representation, basis=basis)
+    return State(state.coefficients, to_parts(orthonormal), state.count, representation)
 
 
-_LOST = 1e-5  # The share of the atoms that may be missing on the new grid. It is put back by normalising.
+_LOST = 1e-5  # The fraction of the atoms that may be missing on the new grid. It is put back by normalising.
 
 
 def _factors(state: State) -> tuple[Array, Array]:
@@ -112,7 +113,7 @@ def _factors(state: State) -> tuple[Array, Array]:
 
 
 def refuse_lost_atoms(state: State, matrices: list[np.ndarray]) -> None:
-    if is_traced(state := held(state)):
+    if is_traced(state := stop_gradient(state)):
         return
     left, right = state.map(_factors)
     kept = np.vdot(*(onto_grid(matrices, state.space, rows) for rows in (right, left))).real / np.vdot(right, left).real

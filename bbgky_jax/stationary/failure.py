@@ -10,7 +10,8 @@ class NotConverged(RuntimeError):
 
     def __init__(self, message: str, state: State | None = None, residual: float = math.inf) -> None:
         super().__init__(message)
-        self.state, self.residual = state, residual
+        self.state = state
+        self.residual = residual
 
     def __reduce__(self) -> tuple[type, tuple[str, State | None, float]]:
         return NotConverged, (str(self), self.state, self.residual)

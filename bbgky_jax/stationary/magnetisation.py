@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Array, Scalar, Split, as_scalar, held, is_traced, namespace, program, repeat
+from ..base import Array, Scalar, Split, array_module, as_scalar, is_traced, program, stop_gradient, while_loop
 from ..fields.energy import energy_of
 from ..fields.rows import inner
 from ..fields.terms import Density, OfDensity
@@ -29,8 +29,12 @@ from .wavefunction import lowest_wave
 
 _STIFF = 4.0  # The penalty, over the energies of one atom. Each round then gains about a digit or more.
 _RIGID = 1e5  # How many times stiffer it is for a derivative, whose error is the inverse.
-_REACHED, _MOST_ROUNDS = 1e-9, 60  # The error of the magnetisation at which the rounds end.
-_WHOLE, _MOST_DOUBLINGS = 1e-6, 12  # The error of a wavefunction's F_z, until which its penalty is doubled.
+# The error of the magnetisation at which the rounds end.
+_REACHED = 1e-9
+_MOST_ROUNDS = 60
+# The error of a wavefunction's F_z, until which its penalty is doubled.
+_WHOLE = 1e-6
+_MOST_DOUBLINGS = 12
 _SHARP = 1e-10  # The variance of m below which a condensate is in one component.
 
 
@@ -59,7 +63,7 @@ class _OfField(Spinor):
     def __init__(self, system: System, target: Scalar, multiplier: Scalar, stiffness: Scalar) -> None:
         for field in dataclasses.fields(Spinor):
             setattr(self, field.name, getattr(system, field.name))
-        numbers = (namespace(x).asarray(1.0 * x) for x in (target, multiplier, stiffness))
+        numbers = (array_module(x).asarray(1.0 * x) for x in (target, multiplier, stiffness))
         self.penalty = _Penalty(_projections(system.space), *numbers)
 
     def further_terms(self, t: Scalar, particles: Scalar) -> tuple[_Penalty]:
@@ -73,10 +77,12 @@ class _OfSites(Spinor):
     def __init__(self, system: System, total: Array, weight: Array) -> None:
         for field in dataclasses.fields(Spinor):
             setattr(self, field.name, getattr(system, field.name))
-        self.total, self.weight = namespace(total).asarray(total), weight
+        self.total = array_module(total).asarray(total)
+        self.weight = weight
 
     def on_sites(self, t: Scalar) -> tuple[Array, Interaction]:
-        (h, v), m = super().on_sites(t), _projections(self.space)
+        h, v = super().on_sites(t)
+        m = _projections(self.space)
         h = h + jnp.diag(self.weight * m * (m - 2 * self.total))
         pairs = 2 * self.weight * np.outer(m, m)
         if isinstance(v, DensityDensity):
@@ -86,7 +92,7 @@ class _OfSites(Spinor):
 
 def conserves_magnetisation(system: System) -> bool:
     """A Rabi term that is traced is trusted."""
-    rabi = held(system).rabi_at(0.0) if is_spinor(system.space) else None
+    rabi = stop_gradient(system).rabi_at(0.0) if is_spinor(system.space) else None
     if rabi is None or is_traced(rabi):
         return is_spinor(system.space)
     return not np.any(np.asarray(rabi) * (1 - np.eye(len(rabi)))[..., None])
@@ -110,8 +116,8 @@ def _energy_of_one(field: MeanField, lowest: Array) -> Array:
     return field.scale + 2 * jnp.abs(interaction) + (0.0 if rabi is None else 2 * jnp.abs(rabi).max())
 
 
-def _stiffness(land: Landscape) -> Array:
-    return _STIFF * _energy_of_one(mean_field_in(land), land.spectra[0][1])
+def _stiffness(landscape: Landscape) -> Array:
+    return _STIFF * _energy_of_one(mean_field_in(landscape), landscape.spectra[0][1])
 
 
 class _Round(NamedTuple):
@@ -122,33 +128,36 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-def held_mean_field(land: Landscape, target: Array) -> tuple[Landscape, Found]:
-    """With the landscape of the system in which it is a minimum."""
-    free, plain = land.system, land.still
-    wanted, stiffness = held(target), _stiffness(land)
-    xp, spin = namespace(wanted, stiffness), (len(plain.components) - 1) / 2
+def magnetised_mean_field(landscape: Landscape, target: Array) -> tuple[Landscape, Found]:
+    """The mean field at this magnetisation, with the landscape of the system in which it is a minimum."""
+    free = landscape.system
+    plain = landscape.constant_system
+    wanted = stop_gradient(target)
+    stiffness = _stiffness(landscape)
+    xp = array_module(wanted, stiffness)
+    spin = (len(plain.components) - 1) / 2
     first = -stiffness * xp.trunc(wanted / spin)  # A gas in one component is pushed against that end.
-    land = land.of(_OfField(plain, wanted, first, stiffness))
-    found = lowest_mean_field(land)
+    landscape = landscape.of(_OfField(plain, wanted, first, stiffness))
+    found = lowest_mean_field(landscape)
 
     def measured(multiplier: Array, phi: Array, residual: Array, count: Array) -> _Round:
-        miss = land.still.penalty.miss((phi**2).sum(0))
+        miss = landscape.constant_system.penalty.miss((phi**2).sum(0))
         return _Round(multiplier + stiffness * miss, phi, residual, miss, count)
 
     def again(last: _Round) -> _Round:
         field = dataclasses.replace(found.objective, system=_OfField(plain, wanted, last.multiplier, stiffness))
-        minimum = settle(field, last.phi, land.goal, push=land.guess is None)
+        minimum = settle(field, last.phi, landscape.goal, push=landscape.guess is None)
         return measured(last.multiplier, minimum.field, minimum.residual, last.rounds + 1)
 
     start = measured(first, found.point, found.residual, np.asarray(0))
-    last = repeat(lambda x: (xp.abs(x.miss) > _REACHED) & (x.rounds < _MOST_ROUNDS), again, start)
+    last = while_loop(lambda x: (xp.abs(x.miss) > _REACHED) & (x.rounds < _MOST_ROUNDS), again, start)
     rigid = _OfField(free, target + last.miss, last.multiplier, _RIGID * stiffness)
     soft = _OfField(plain, wanted + last.miss, last.multiplier, stiffness)
     residual = xp.where(xp.abs(last.miss) > _REACHED, xp.abs(last.miss) + last.residual, last.residual)
     found = found._replace(
         objective=dataclasses.replace(found.objective, system=soft), point=last.phi, residual=residual
     )
-    return land.of(rigid, soft), found
+    return landscape.of(rigid, soft), found
 
 
 def with_penalty_of(system: System, other: System) -> System:
@@ -156,20 +165,24 @@ def with_penalty_of(system: System, other: System) -> System:
     return _OfField(system, penalty.target, penalty.multiplier, penalty.weight)
 
 
-def lowest_in_sector(land: Landscape, target: Array) -> State:
+def lowest_in_sector(landscape: Landscape, target: Array) -> State:
     """The lowest wavefunction on sites with exactly this magnetisation. It is NaN if a traced search misses that."""
-    system, atoms = land.system, land.particles[0]
+    system = landscape.system
+    atoms = landscape.particles[0]
     spin = (len(system.components) - 1) / 2
-    if not is_traced(total := atoms * held(target)) and abs((steps := total + atoms * spin) - np.round(steps)) > _WHOLE:
+    if (
+        not is_traced(total := atoms * stop_gradient(target))
+        and abs((steps := total + atoms * spin) - np.round(steps)) > _WHOLE
+    ):
         raise ValueError(
             f"{atoms} atoms have no state with F_z = {total:.6g}, which changes in steps of 1. "
             f"The nearest magnetisation is {(np.round(steps) - atoms * spin) / atoms:.10g}."
         )
-    stiffness = _stiffness(land)
+    stiffness = _stiffness(landscape)
     for _ in range(_MOST_DOUBLINGS):
-        own = land.of(_OfSites(system, total, stiffness))
-        state = checked(own, lowest_wave(own), land.representation)
-        miss = abs(atoms * held(state).shares[POINTS] @ _projections(system.space) - total)
+        own = landscape.of(_OfSites(system, total, stiffness))
+        state = checked(own, lowest_wave(own), landscape.representation)
+        miss = abs(atoms * stop_gradient(state).distributions[POINTS] @ _projections(system.space) - total)
         if is_traced(miss) or miss < _WHOLE:
             return dataclasses.replace(state, coefficients=state.coefficients * jnp.where(miss < _WHOLE, 1.0, np.nan))
         stiffness = 2 * stiffness
@@ -179,7 +192,8 @@ def lowest_in_sector(land: Landscape, target: Array) -> State:
 @program
 def _turning(system: System, orbital: Array, count: Array) -> Array:
     """The frequency at which a condensate turns about z, as far as that explains its motion."""
-    phi, m = Split.of(orbital), _projections(system.space)
+    phi = Split.of(orbital)
+    m = _projections(system.space)
     tilted = phi * (m - phi.square @ m)
     spread = inner(tilted, tilted)
     return jnp.where(spread > _SHARP, inner(tilted, energy_of(system, 0.0, count[None]).force(phi)) / spread, 0.0)

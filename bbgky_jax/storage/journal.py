@@ -146,12 +146,13 @@ class Journal:
     def __init__(self, path: Path) -> None:
         self.path = path
         with open_file(path) as file:
-            self.places, latest = _places(file), latest_checkpoint(file)
+            self.places = _places(file)
+            latest = latest_checkpoint(file)
             self.filled = int(np.sum(file["times"][()] <= latest.cursor.saved_t))
         self.sequence = latest.sequence
 
     def has_room(self, notes: Notes, at: Checkpoint) -> bool:
-        """For these notes, and for such checkpoints."""
+        """Whether the file has room for these notes, and for such checkpoints."""
         for_notes = "notes" in self.places and self.places["notes"].dtype.itemsize >= len(notes.text)
         return for_notes and self.places["checkpoints"].shape[1] == len(encode_checkpoint(at))
 

@@ -20,6 +20,7 @@ def from_unit_vectors(stored: np.ndarray, kind: Samples) -> np.ndarray:
     orbital = (units @ units[0].conj()).conj() @ units  # One power of ρ₁ finds any condensate well enough.
     drawn = kind.at_fixed_number(units, orbital, keys_from(seed, kind.samples))
 
-    rows, scaled = np.asarray(kind.rows(drawn)), units * np.sqrt(1 + kind.modes * kind.half)
+    rows = np.asarray(kind.rows(drawn))
+    scaled = units * np.sqrt(1 + kind.modes * kind.half)
     now, wanted = (scipy.linalg.sqrtm(x.conj().T @ x) for x in (rows, scaled))
     return np.asarray(kind.joined(rows @ np.linalg.pinv(now) @ wanted, kind.keys(drawn)))

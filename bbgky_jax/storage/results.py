@@ -38,6 +38,10 @@ class Checkpoint(NamedTuple):
     cursor: Cursor
 
 
+def _key(field: dataclasses.Field) -> str:
+    return field.metadata.get("stored_as", field.name)
+
+
 def encode_representation(representation: Representation) -> str:
     space = representation.space.base
     fields: dict[str, Json] = {"sites": space.shape}
@@ -48,7 +52,7 @@ def encode_representation(representation: Representation) -> str:
         fields["components"] = representation.space.names
     if names := representation.space.species:
         fields["species"] = {name: x._asdict() for name, x in zip(names, representation.basis.species)}
-    own = {field.name: getattr(representation, field.name) for field in dataclasses.fields(representation)[1:]}
+    own = {_key(field): getattr(representation, field.name) for field in dataclasses.fields(representation)[1:]}
     kind = {"wave": representation.label == "full", "representation": stored_name(representation)}
     return json.dumps({**fields, "modes": representation.modes, **own, **kind})
 
@@ -64,35 +68,36 @@ def decode_representation(text: str) -> Representation:
     fields = json.loads(text)
     if fields.get("representation") == UNIT_VECTORS:
         fields |= {"representation": "samples", "sobol": True}
-    base, species = _decode_space(fields), {name: Species(**x) for name, x in fields.get("species", {}).items()}
+    base = _decode_space(fields)
+    species = {name: Species(**x) for name, x in fields.get("species", {}).items()}
     names = tuple(fields.get("components", species))
     space = Stacked(base, names, is_spinor=not species) if names else base
     name = fields.get("representation", "wavefunction" if fields["wave"] else "rdm")
     method = stored_as(name)
     basis = FixedBasis if fields.get("fixed") else method.basis_on(space)
     kind = cast(type[Representation], method.representations[name] if fields["order"] else method.summary)
-    own = {field.name: fields.get(field.name, field.default) for field in dataclasses.fields(kind)[1:]}
+    own = {field.name: fields.get(_key(field), field.default) for field in dataclasses.fields(kind)[1:]}
     return kind(basis(space, fields["modes"], tuple(species.values())), **own)
 
 
 def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
-    """One vector, led by the checksum of the rest."""
+    """The checkpoint as one vector, led by the checksum of the rest."""
     sequence, stop, c = checkpoint
     numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.step_state[:5], *c.correction_totals]
-    vector = np.concatenate([np.array(numbers, float), np.ravel(c.y), np.ravel(c.saved_y), c.step_state.pace]).astype(
-        "<f8"
-    )
+    vector = np.concatenate(
+        [np.array(numbers, float), np.ravel(c.y), np.ravel(c.saved_y), c.step_state.step_sizes]
+    ).astype("<f8")
     vector[0] = zlib.crc32(vector[1:].tobytes())
     return vector
 
 
-def _states_and_pace(numbers: np.ndarray, solved: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _states_and_step_sizes(numbers: np.ndarray, solved: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     kind = decode_representation(solved)
     if json.loads(solved).get("representation") == UNIT_VECTORS:
         y, saved_y = (from_unit_vectors(x, cast(Samples, kind)) for x in np.split(numbers, 2))
         return y, saved_y, np.zeros(0)
-    y, saved_y, pace = np.split(numbers, [kind.size, 2 * kind.size])
-    return y.reshape(kind.vector_shape), saved_y.reshape(kind.vector_shape), pace
+    y, saved_y, step_sizes = np.split(numbers, [kind.size, 2 * kind.size])
+    return y.reshape(kind.vector_shape), saved_y.reshape(kind.vector_shape), step_sizes
 
 
 def latest_checkpoint(group: h5py.Group) -> Checkpoint:
@@ -102,8 +107,8 @@ def latest_checkpoint(group: h5py.Group) -> Checkpoint:
         raise OSError("it has no intact checkpoint")
     vector = max(whole, key=lambda vector: vector[1])
     sequence, stop, t, saved_t, saved_steps, step, rejected, steps, mark, status = map(np.asarray, vector[1:11])
-    y, saved_y, pace = _states_and_pace(vector[_HEADER:], group.attrs["solved"])
-    step_state = StepState(step, rejected.astype(bool), steps.astype(int), mark, status.astype(int), pace)
+    y, saved_y, step_sizes = _states_and_step_sizes(vector[_HEADER:], group.attrs["solved"])
+    step_state = StepState(step, rejected.astype(bool), steps.astype(int), mark, status.astype(int), step_sizes)
     cursor = Cursor(t, y, saved_t, saved_y, saved_steps.astype(int), vector[11:_HEADER], step_state)
     return Checkpoint(int(sequence), int(stop), cursor)
 
@@ -175,8 +180,10 @@ def stored_notes(group: h5py.Group) -> Notes:
 def read_result(group: h5py.Group, *, light: bool = False, most: int | None = None) -> Run:
     """The stored result. To save memory, `light` reads only ρ₁ or the profiles, and `most` thins the times."""
     try:
-        times, cursor = group["times"][()], latest_checkpoint(group).cursor
-        solved, kept = decode_representation(group.attrs["solved"]), decode_representation(group.attrs["kept"])
+        times = group["times"][()]
+        cursor = latest_checkpoint(group).cursor
+        solved = decode_representation(group.attrs["solved"])
+        kept = decode_representation(group.attrs["kept"])
         rows = np.linspace(0, len(times) - 1, most).astype(int) if most and most < len(times) else slice(None)
         times = times[rows]
         filled = int(np.sum(times <= cursor.saved_t))

@@ -38,7 +38,9 @@ class Spectrum:
 def _norm(state: State, shape: np.ndarray) -> float:
     """|u|² − |v|² of a mode, for files that did not store its sign. Above order 1, they hold only positive ones."""
     coefficients, orbitals = state.representation.unflatten(shape)
-    rho1, n, norm = np.asarray(state.rdm(1)), float(state.count), 0.0
+    rho1 = np.asarray(state.rdm(1))
+    n = float(state.count)
+    norm = 0.0
     if isinstance(state.representation, Pure):
         norm += np.linalg.norm(to_complex(coefficients)) ** 2 - np.linalg.norm(to_complex(coefficients.conj())) ** 2
     elif state.order == 1:
@@ -47,7 +49,8 @@ def _norm(state: State, shape: np.ndarray) -> float:
     else:
         return 1.0
     if orbitals is not None:
-        u, v = to_complex(orbitals), to_complex(orbitals.conj())
+        u = to_complex(orbitals)
+        v = to_complex(orbitals.conj())
         norm += n * np.trace((u.conj() @ u.T - v.conj() @ v.T) @ rho1).real
     return norm
 
@@ -55,7 +58,8 @@ def _norm(state: State, shape: np.ndarray) -> float:
 def read_spectrum(file: h5py.File, kind: Callable[..., T]) -> T:
     representation = decode_representation(file.attrs["solved"])
     state = State(*representation.unflatten(file["state"][()]), 1.0 * file.attrs["particles"][...], representation)
-    frequencies, shapes = file["frequencies"][()], file["shapes"][()]
+    frequencies = file["frequencies"][()]
+    shapes = file["shapes"][()]
     if "energies" in file:
         energies = file["energies"][()]
     else:

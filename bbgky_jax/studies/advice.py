@@ -28,7 +28,9 @@ class Evidence(NamedTuple):
 
 
 def advise(evidence: Evidence) -> str:
-    state, top, basis = evidence.state, evidence.state.representation.order, evidence.state.representation.basis
+    state = evidence.state
+    top = evidence.state.representation.order
+    basis = evidence.state.representation.basis
     if evidence.unstable:
         return "Use closure=UrsellClosure(), as the cluster closure is unstable at this coupling."
     if evidence.limit is None:

@@ -133,7 +133,9 @@ def _rdm_defects(closure: AbstractClosure, probe: Probe) -> list[Array]:
 
     propose: Callable[..., Array] = closure.propose
     proposal = propose(family(rho, m, order), particles, **given)
-    below, above, closed = change_basis(u, order), change_basis(u, order + 1), extended(rho, given)
+    below = change_basis(u, order)
+    above = change_basis(u, order + 1)
+    closed = extended(rho, given)
     return [
         proposal - dagger(proposal),
         partial_trace(proposal, m, order + 1) - rho,
@@ -175,10 +177,13 @@ def _random_term(rng: np.random.Generator, name: str, modes: int, particles: flo
 
 def check_closure(closure: Closure, modes: int, order: int, *, particles: int = 20, seed: int = 0) -> ClosureDefects:
     """Test a closure on a random complex RDM and Hamiltonian, and under a random change of basis."""
-    modes, order, rng = as_count("modes", modes), as_count("order", order), np.random.default_rng(seed)
+    modes = as_count("modes", modes)
+    order = as_count("order", order)
+    rng = np.random.default_rng(seed)
     _check(closure, modes, order)
     count = float(as_count("particles", particles, order + 1))
-    x, u = _noise(rng, dimension(modes, order), 3), np.linalg.qr(_noise(rng, modes, modes))[0]
+    x = _noise(rng, dimension(modes, order), 3)
+    u = np.linalg.qr(_noise(rng, modes, modes))[0]
     rho = x @ dagger(x) / np.linalg.norm(x) ** 2
     given = {name: _random_term(rng, name, modes, count) for name in asked_by(closure)}
     return ClosureDefects(*map(float, _defects(closure, rho, u, order, np.asarray(count), given)))

@@ -55,7 +55,7 @@ _NOTED = (
     Cause.FROZEN,
     Cause.SCATTERING,
     Cause.DRIFT,
-    Cause.SHIFT,
+    Cause.DELTA_PHI,
     Cause.VARIANCE,
     Cause.VACUUM,
 )
@@ -87,7 +87,8 @@ class Convergence:
         span = "not even at the start" if np.isnan(self.horizon) else f"up to t = {self.horizon:g}"
         others = [*self.distances, *["a Wigner ensemble"] * (self.witness is not None)]
         alone = "no other run" if self.limit or self.error[-1] else "nothing, as the run is exact"
-        last, values = int(np.sum(self.result.reached)) - 1, estimates.measured(self.result)
+        last = int(np.sum(self.result.reached)) - 1
+        values = estimates.measured(self.result)
         ends = [f"{name} = {values[name][last]:.5g} ± {x[last]:.2g}" for name, x in self.errors.items() if x.ndim == 1]
         lines = [
             f"Order {self.result.solved.label} with {self.result.modes} modes holds to {self.tolerance:g} {span}.",
@@ -152,20 +153,22 @@ def _compared(
 ) -> tuple[dict[str, np.ndarray], Causes, dict[str, Causes]]:
     """The distances of the RDM, its errors, and those of each observable."""
     distances = {name: estimates.distance(result, run, rdm) for name, run in runs.items()}
-    believed, none = estimates.believed(runs, cause_of), np.zeros(len(result.times))
+    believed = estimates.believed(runs, cause_of)
+    none = np.zeros(len(result.times))
     more = next((run for name, run in runs.items() if cause_of[name] == "orbitals"), None)
     beyond = 1.0 if ALL_MODES in runs else estimates.beyond_orbitals(system, result, more)
     comparison = Comparison(cause_of, believed, beyond, none + 1)
     by_orders = np.maximum.accumulate(comparison.causes(distances, none).get("order", none))
     comparison = comparison._replace(beyond_orders=np.maximum(excess / (by_orders + TINY), 1))
 
-    of_rdm, of_observables = comparison.causes(distances, none), {}
+    of_rdm = comparison.causes(distances, none)
+    of_observables = {}
     others = {name: estimates.measured(run) for name, run in runs.items()}
     for key, values in estimates.measured(first_order.without_probes(result)).items():
         differences = {name: np.abs(x[key] - values) for name, x in others.items() if key in x}
         of_observables[key] = comparison.causes(differences, values)
     if result.solved.label == ALL_MODES:
-        of_wick = first_order.wick_share(system, first, result)
+        of_wick = first_order.wick_error(system, first, result)
         own = {key: first_order.causes(result, key, of_wick) for key in of_observables}
         of_rdm = _with_own(of_rdm, {cause: rdm * x for cause, x in own["depletion"].items()})
         of_observables = {key: _with_own(x, own[key]) for key, x in of_observables.items()}
@@ -175,9 +178,10 @@ def _compared(
 def _of_ensemble(
     result: Result, runs: dict[str, Result], rdm: int
 ) -> tuple[dict[str, np.ndarray], Causes, dict[str, Causes]]:
-    """As `_compared`. First order is a witness while it holds, for what the noise of the samples does not explain."""
+    """`_compared` for an ensemble. While Bogoliubov theory holds, it shows the errors that noise does not explain."""
     values = estimates.measured(first_order.without_probes(result))
-    found, distances = {name: ensembles.causes(result, name) for name in values}, {}
+    found = {name: ensembles.causes(result, name) for name in values}
+    distances = {}
     for name, run in runs.items():
         holds = np.asarray(run.reached) & (first_order.relative_errors(run)[0] <= DEPLETED)
         for key, theirs in estimates.measured(run).items():
@@ -188,7 +192,7 @@ def _of_ensemble(
 
 
 def _rdm_error(result: Result, causes: Causes) -> tuple[np.ndarray, np.ndarray]:
-    """With the negativity."""
+    """The estimated error of the RDM, and its negativity."""
     none = np.zeros(len(result.times))
     lowest = {1: none} | ({} if isinstance(result.solved, Sampled) else result.lowest_populations)
     error = np.fmax(_so_far(causes, none), -lowest[1] * (lowest[1] < -ROUNDING))
@@ -212,8 +216,8 @@ def converge(
 
     The estimates come from the next two orders. On a grid, they also count two more orbitals, and all the modes that
     those leave out. The order "bogoliubov" is judged by its collisions, its grid and its samples, and "wigner"
-    by its samples, its vacuum and "bogoliubov". A neighbour that blows up or is too dear is dropped, and named in the
-    notes. docs/error-bars.md has the rules.
+    by its samples, its vacuum and "bogoliubov". A neighbour that blows up or is too expensive is dropped, and named in
+    the notes. docs/error-bars.md has the rules.
 
     Args:
         prepare: A function of the keywords `order` and `modes` that returns the initial state, such as
@@ -229,7 +233,8 @@ def converge(
     if not issubclass(plain := method_for(order).plain, Sampled):
         check_ability("converge", plain, InOrbitals)
     as_options({name: value for name, value in options.items() if name != "progress"})
-    tolerance, rdm = float(as_scalar("tolerance", tolerance, above=0)), as_count("rdm", rdm)
+    tolerance = float(as_scalar("tolerance", tolerance, above=0))
+    rdm = as_count("rdm", rdm)
     make = from_state(system, prepare, order) if isinstance(prepare, State) else prepare
     check_takes("prepare", make, 0, "the keywords order and modes", ("order", "modes"))
     state = make(order=order, modes=modes)
@@ -241,9 +246,11 @@ def converge(
         options["closure"] = plain_closure(result.solved)
 
     # No neighbour has loss on a grid. So a mean field gets the errors of the same gas without it.
-    dissipates, notes = bool(options.get("dissipation")), []
+    dissipates = bool(options.get("dissipation"))
+    notes = []
     if stands_in := dissipates and state.on_grid and order != WIGNER:
-        options, notes = options | {"dissipation": None}, [_WITHOUT_LOSS]
+        options = options | {"dissipation": None}
+        notes = [_WITHOUT_LOSS]
         with collecting(silent=True):
             probed = _run_itself(system, state, times, options)
     wanted = {} if dissipates and order == WIGNER else neighbours_of(probed, modes)
@@ -270,8 +277,8 @@ def converge(
     judged = [(x, of_observables[name]) for name, x in relative.items()] or [(error, of_rdm)]
     horizon, limit = verdict(result, judged, negativity, tolerance)
 
-    notes += [result.message] * (not result.ok) + [text for cause, text in result.doubts if cause in _NOTED]
-    unstable = any(cause is Cause.CLOSURE for cause, _ in result.doubts)
+    notes += [result.message] * (not result.ok) + [text for cause, text in result.diagnostics if cause in _NOTED]
+    unstable = any(cause is Cause.CLOSURE for cause, _ in result.diagnostics)
     unstable |= int(result.cursor.step_state.status) == Status.UNSTABLE_CLOSURE
     agree = higher_orders_agree(runs, state.representation.order, sizes, tolerance)
     advice = advise(

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import PyTree
 
-from ..base import along_first_axis, devices_taken, is_traced, local_devices, mesh_of, namespace, on_host, program
+from ..base import along_first_axis, array_module, devices_taken, is_traced, local_devices, mesh_of, on_host, program
 
 
 @program
@@ -29,12 +29,13 @@ def map_devices(f: Callable[..., PyTree], batch: PyTree, *shared: PyTree) -> PyT
     lengths = {np.shape(x)[:1] for x in jax.tree.leaves(batch) if eqx.is_array(x)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(f"The arrays of batch must share a first axis that counts the members, not {sorted(lengths)}.")
-    devices, (count,) = local_devices(), lengths.pop()
+    devices = local_devices()
+    (count,) = lengths.pop()
     if len(devices) == 1:
         return _mapped(f, batch, shared, None)
     shared = jax.tree.map(lambda x: x if is_traced(x) or mesh_of(x) is None else on_host(x), shared)
     index = np.minimum(np.arange(count + -count % len(devices)), count - 1)
-    padded = jax.tree.map(lambda x: namespace(x).asarray(x)[index] if eqx.is_array(x) else x, batch)
+    padded = jax.tree.map(lambda x: array_module(x).asarray(x)[index] if eqx.is_array(x) else x, batch)
     out = _mapped(f, padded, shared, along_first_axis(devices))
     return out if len(index) == count else jax.tree.map(lambda x: x[:count] if eqx.is_array(x) else x, out)
 

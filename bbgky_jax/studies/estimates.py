@@ -18,7 +18,7 @@ from ..systems.base import System
 
 SAFETY = 1.5  # The neighbours have errors of their own, often on the same side.
 _OF_ALL_MODES = 1.2  # The same for the run on all modes, which lacks none.
-_LIFETIME = 0.5  # The share of its life for which a run that blows up is believed, if another outlives it.
+_LIFETIME = 0.5  # The fraction of its life for which a run that blows up is believed, if another outlives it.
 _MOST_COMPARED = 512  # Rows, up to which RDMs over all modes are compared as matrices.
 Causes = dict[str, np.ndarray]  # Errors at each time. They are infinite where nothing is known.
 
@@ -28,7 +28,7 @@ def measured(run: Result) -> dict[str, np.ndarray]:
 
 
 def _least_distance(a: Result, b: Result) -> np.ndarray:
-    """That between two ρ₁ is at least the one between their depletions, their densities, and their momenta."""
+    """A lower bound on the distance of two ρ₁, from their depletions, their densities and their momenta."""
     found = [np.abs(depletion(a) - depletion(b))]
     if a.states.has_points and b.states.has_points:
         for f, weights in ((State.density, a.space.weights), (over_momenta, a.space.momentum_weights)):
@@ -51,7 +51,8 @@ def believed(runs: Mapping[str, Result], cause_of: Mapping[str, str]) -> dict[st
     """For each neighbour, the times at which it counts."""
     found = {}
     for name, run in runs.items():
-        times, found[name] = np.asarray(run.times), np.asarray(run.reached)
+        times = np.asarray(run.times)
+        found[name] = np.asarray(run.reached)
         if cause_of[name] == "modes":
             found[name] = np.maximum.accumulate(np.asarray(depletion(run))) <= DEPLETED
         elif any(cause_of[key] == cause_of[name] and other.t_end > run.t_end for key, other in runs.items()):
@@ -83,11 +84,12 @@ class Comparison(NamedTuple):
 
 
 def beyond_orbitals(system: System, result: Result, more: Result | None) -> float:
-    """From the local density. It stands in where the run on all modes cannot be had."""
+    """How many times more the depletion lacks than two more orbitals show, by the local density."""
     if more is None or not is_judged(result.state) or not (result.ok and more.ok):
         return 1.0
-    rho1, share = np.asarray(result.rdm(1)), np.asarray(depletion(result))
+    rho1 = np.asarray(result.rdm(1))
+    fraction = np.asarray(depletion(result))
     age = age_of(result.solved.basis, rho1[0], float(np.ptp(np.asarray(result.times))))
     estimates = estimate(system, result.t_end, result.state, rho1[-1], age)
     missing = sum(x.missing * x.atoms for x in estimates) / float(result.state.count)
-    return max(SAFETY * missing / (np.abs(np.asarray(depletion(more)) - share).max() + TINY), 1.0)
+    return max(SAFETY * missing / (np.abs(np.asarray(depletion(more)) - fraction).max() + TINY), 1.0)

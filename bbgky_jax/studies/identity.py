@@ -27,7 +27,7 @@ _NOISE = 5  # Sampling errors.
 
 @functools.cache
 def _software() -> str:
-    """Any change of our source may change the lowered programs, also within one version."""
+    """The versions, with a digest of our source, as any change of that may change the lowered programs."""
     digest = hashlib.sha256()
     for file in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(file.read_bytes())
@@ -40,7 +40,8 @@ def _lowered(problem: Problem) -> str:
 
     def program(arrays: Problem) -> PyTree:
         problem = eqx.combine(arrays, rest)
-        t, y = problem.cursor.t, problem.cursor.y
+        t = problem.cursor.t
+        y = problem.cursor.y
         return problem.equation(t, *problem.representation.unflatten(y)), problem.record(t, y)["observables"]
 
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
@@ -49,13 +50,13 @@ def _lowered(problem: Problem) -> str:
 
 
 def _solver(problem: Problem) -> str:
-    """Without its devices. `Staged` takes the steps of Dopri8, and is chosen where there are several."""
+    """The solver's name, whatever its devices. `Staged` takes the steps of Dopri8, and is chosen for several."""
     solver = problem.stepping.solver
     return str(diffrax.Dopri8() if isinstance(solver, Staged) else solver)
 
 
 def _defining(problem: Problem) -> Problem:
-    """Without what is derived from the rest."""
+    """The problem without what is derived from the rest."""
     return eqx.tree_at(lambda p: p.stepping.limits.survey, problem, None, is_leaf=lambda x: x is None)
 
 
@@ -78,7 +79,8 @@ class Recogniser:
     def _code(self, problem: Problem) -> str:
         """The digest of the lowered equation and observables, and of the settings. Empty if it cannot tell all."""
         if (key := signature(problem)) not in self._codes:
-            text, correction = _lowered(problem), jax.tree.structure(problem.equation.correction)
+            text = _lowered(problem)
+            correction = jax.tree.structure(problem.equation.correction)
             settings = str((problem.representation, problem.keep, _solver(problem), correction, *problem.observe))
             settings += str(problem.equation.precision)
             digest = hashlib.sha256((text + re.sub(r" at 0x\w+", "", settings)).encode()).hexdigest()
@@ -114,12 +116,11 @@ def _reproduces(problem: Problem, result: Result) -> bool:
         return False
     reached = np.flatnonzero(result.reached)
     if problem.keep is None:
-        index, states = reached, jax.tree.map(lambda x: x[reached], result.states)
+        index = reached
+        states = jax.tree.map(lambda x: x[reached], result.states)
     else:
-        index, states = (
-            reached[-1:],
-            jax.tree.map(lambda x: np.asarray(x)[None], result.state.with_vector(result.cursor.saved_y)),
-        )
+        index = reached[-1:]
+        states = jax.tree.map(lambda x: np.asarray(x)[None], result.state.with_vector(result.cursor.saved_y))
     energies = np.asarray(result.series["energy"])[index]
     # Earlier releases drew other Sobol points, and their ensembles have been migrated.
     noise = _NOISE * float(np.nanmax(result.sampling_error)) if getattr(result.solved, "sobol", False) else 0.0
@@ -129,7 +130,8 @@ def _reproduces(problem: Problem, result: Result) -> bool:
     done = 0
     for piece in stream(problem, problem.cursor):
         for row in range(min(len(piece.rows.states.coefficients), len(reached[:2]) - done)):
-            ours, theirs = jax.tree.map(lambda x, row=row: x[row], piece.rows.states), result.state_at(done)
+            ours = jax.tree.map(lambda x, row=row: x[row], piece.rows.states)
+            theirs = result.state_at(done)
             if ours.packed_orbitals is None:
                 distance = np.abs(ours.coefficients - theirs.coefficients).max()
             else:

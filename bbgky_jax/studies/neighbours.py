@@ -29,16 +29,23 @@ from ..stationary.failure import NotConverged
 from ..systems.base import System
 from ..systems.spaces import by_name, is_spinor, of_one_species
 
-ALL_MODES, WIGNER = "bogoliubov", "wigner"
+ALL_MODES = "bogoliubov"
+WIGNER = "wigner"
 PURE = 1e-10  # The depletion up to which a state counts as an ideal condensate.
 _YARDSTICK_BOUND = 100.0  # Far beyond any physical element, and far from overflow.
-_MOST_EXACT, _SAMPLES = 512, 8  # Modes, beyond which the run on all of them takes so many samples.
+# Modes, beyond which the run on all of them takes so many samples.
+_MOST_EXACT = 512
+_SAMPLES = 8
 _LOOSE = 1e-4  # The tolerance of that run. Its own error is far larger.
-_SAME_START = 0.25  # The share of the depletion by which a higher order may differ at the start, as the same state.
+_SAME_START = 0.25  # The fraction of the depletion by which a higher order may differ at the start, as the same state.
 # Work is counted, and not timed, so that the verdict is the same on every run. One unit is roughly a microsecond.
-_BYTES_A_UNIT, _A_STEP = 200, 100  # Of a step: by its working memory, and at the least.
+# Of a step: by its working memory, and at the least.
+_BYTES_A_UNIT = 200
+_A_STEP = 100
 _BYTES_OF_CUMULANTS = 1000  # They take more memory for their work, as they form nothing of the order above.
-_BUDGET, _TIMES_THE_RUN = 2e7, 50  # A neighbour may take the larger of this, and so many times the run itself.
+# A neighbour may take the larger of this, and so many times the run itself.
+_BUDGET = 2e7
+_TIMES_THE_RUN = 50
 Prepare = Callable[..., State]
 
 
@@ -77,16 +84,18 @@ def _too_low(state: State, order: Order) -> str:
 
 
 def _higher_orders(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
-    kind, count = result.solved, result.state.count
-    orders = [order for order in (kind.order + 1, kind.order + 2) if order <= count]
-    if not isinstance(kind, Bogoliubov):
-        planned = [dataclasses.replace(kind, order=order) for order in orders]
+    representation = result.solved
+    count = result.state.count
+    orders = [order for order in (representation.order + 1, representation.order + 2) if order <= count]
+    if not isinstance(representation, Bogoliubov):
+        planned = [dataclasses.replace(representation, order=order) for order in orders]
         return {f"order {x.order}": Neighbour("order", {"order": x.order, "modes": modes}, x, {}) for x in planned}
-    if result.on_grid or kind.samples or kind.basis.species:
+    if result.on_grid or representation.samples or representation.basis.species:
         return {}
     ursell = {"closure": UrsellClosure()}
     return {
-        f"order {k}": Neighbour("order", {"order": k, "modes": None}, Cumulants(kind.basis, k), ursell) for k in orders
+        f"order {k}": Neighbour("order", {"order": k, "modes": None}, Cumulants(representation.basis, k), ursell)
+        for k in orders
     }
 
 
@@ -126,8 +135,10 @@ def neighbours_of(result: Result, modes: ModeCounts) -> dict[str, Neighbour]:
     return _higher_orders(result, modes) | _more_orbitals(result) | _all_modes(result)
 
 
-def _work_a_step(kind: Representation) -> float:
-    return _A_STEP + kind.workspace() / (_BYTES_OF_CUMULANTS if isinstance(kind, Cumulants) else _BYTES_A_UNIT)
+def _work_a_step(representation: Representation) -> float:
+    return _A_STEP + representation.workspace() / (
+        _BYTES_OF_CUMULANTS if isinstance(representation, Cumulants) else _BYTES_A_UNIT
+    )
 
 
 def _closure_for(closure: Closure | None, state: State) -> Closure | None:
@@ -147,11 +158,12 @@ def _leading(f: Callable[[State], Array], length: int, state: State) -> Array:
 def _comparable(
     observe: Mapping[str, Callable[[State], Array]], result: Result, state: State
 ) -> dict[str, Callable[[State], Array]]:
-    """Those observables that this state gives too. A longer list, such as of populations, is cut to the run's."""
+    """The observables that this state gives too. A longer list, such as of populations, is cut to the run's."""
     found = {}
     for name, f in observe.items():
         try:
-            shape, wanted = np.shape(jax.eval_shape(f, state)), result.observed[name].shape[1:]
+            shape = np.shape(jax.eval_shape(f, state))
+            wanted = result.observed[name].shape[1:]
         except (ValueError, TypeError, AttributeError):  # It asks for what this kind of state does not have.
             continue
         if shape == wanted:
@@ -169,7 +181,8 @@ def _prepared(prepare: Prepare, neighbour: Neighbour, result: Result) -> State:
     if (state.order == ALL_MODES) != (neighbour.cause == "modes"):
         raise ValueError(f"prepare gave a state of order {state.order}.")
     if isinstance(result.solved, Bogoliubov):
-        first, own = float(depletion(result)[0]), float(depletion(state))
+        first = float(depletion(result)[0])
+        own = float(depletion(state))
         if abs(own - first) > _SAME_START * first + PURE:
             raise ValueError(f"It starts from another state, whose depletion is {own:.2g} and not {first:.2g}.")
     return state
@@ -178,9 +191,10 @@ def _prepared(prepare: Prepare, neighbour: Neighbour, result: Result) -> State:
 def run_neighbour(
     system: System, prepare: Prepare, result: Result, name: str, neighbour: Neighbour, options: Mapping[str, PyTree]
 ) -> tuple[Result | None, list[str]]:
-    """With notes on what it could not check. It is not started, or is stopped, if it is too dear."""
+    """Run a neighbour, with notes on what it could not check. If it is too expensive, it is skipped or stopped."""
     budget = max(_BUDGET, _TIMES_THE_RUN * result.steps * _work_a_step(result.solved))
-    most_steps, head = int(budget / _work_a_step(neighbour.planned)), f"Could not check against {name}"
+    most_steps = int(budget / _work_a_step(neighbour.planned))
+    head = f"Could not check against {name}"
     if most_steps < result.steps:
         return None, [f"{head}, which would take too long."]
     if options.get("progress"):
@@ -201,6 +215,6 @@ def run_neighbour(
         f"Could not check {key} against {name}, which does not give it." for key in wanted if key not in run.observed
     ]
     if run.t_end < result.t_end:
-        why = "became too dear" if run.steps >= most_steps else "stopped"
+        why = "became too expensive" if run.steps >= most_steps else "stopped"
         notes.append(f"{head} past t = {run.t_end:g}, where that run {why}.")
     return run, notes

@@ -15,10 +15,12 @@ from ..base import Array, dagger
 if TYPE_CHECKING:
     import optax
 
-_MOMENTUM, _MEMORY = 0.9, 0.99  # The decay of the mean gradient, and that of its second moments.
+# The decay of the mean gradient, and that of its second moments.
+_MOMENTUM = 0.9
+_MEMORY = 0.99
 _FLOOR = 1e-8  # Adam's usual one, below which a gradient counts as none.
 _LONGEST_SIDE = 512  # Diagonalising a larger matrix would cost more than a step. Such an array gets plain Adam.
-_LAST_SHARE = 0.01  # Of the highest rate: that at the start and at the end.
+_LAST_FRACTION = 0.01  # Of the highest rate: that at the start and at the end.
 _WARM_UP = 20  # The steps in which the axes settle.
 
 
@@ -71,7 +73,8 @@ def _init(weights: PyTree) -> tuple[Array, list[_Moments]]:
 
 
 def _update(gradients: PyTree, memory: PyTree, weights: PyTree = None) -> tuple[PyTree, PyTree]:
-    count, (leaves, structure) = memory[0] + 1, jax.tree.flatten(gradients)
+    count = memory[0] + 1
+    leaves, structure = jax.tree.flatten(gradients)
     directions, moments = zip(*(_step(gradient, old, count) for gradient, old in zip(leaves, memory[1])))
     return jax.tree.unflatten(structure, directions), (count, list(moments))
 
@@ -80,6 +83,6 @@ def _update(gradients: PyTree, memory: PyTree, weights: PyTree = None) -> tuple[
 def default_optimiser(steps: int, rate: float) -> "optax.GradientTransformation":
     import optax
 
-    lowest = _LAST_SHARE * rate
+    lowest = _LAST_FRACTION * rate
     rates = optax.warmup_cosine_decay_schedule(lowest, rate, min(_WARM_UP, steps // 10), steps, lowest)
     return optax.chain(optax.GradientTransformation(_init, _update), optax.scale_by_learning_rate(rates))

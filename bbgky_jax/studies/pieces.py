@@ -24,8 +24,10 @@ Run = tuple[System, Result]
 FLOOR = 1e-10  # Squared errors below this count as none.
 _SAME_ENERGY = 1e-9  # Relative. A result's energies come from the same states, so they differ only by rounding.
 _TOP_WEIGHT = 0.1  # Of the top RDM beside ρ₁. It keeps the state that the closure sees near the true one.
-_FIRST_SHARE = 1 / 16  # Of a run: the first pieces. Short ones are cheap, and a poor closure does not blow up on them.
-_GROWN = 0.9  # The share of a training from which the runs are whole.
+_FIRST_FRACTION = (
+    1 / 16
+)  # Of a run: the first pieces. Short ones are cheap, and a poor closure does not blow up on them.
+_GROWN = 0.9  # The fraction of a training from which the runs are whole.
 _COMPARED = 10  # The saves of a growing piece at which its error is taken.
 
 
@@ -42,7 +44,7 @@ class Group(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
-        """In save intervals."""
+        """The length of each run, in save intervals."""
         return np.array([len(exact.times) - 1 for _, exact in self.runs])
 
     def _piece(self, run: int, saves: np.ndarray) -> Piece:
@@ -56,7 +58,8 @@ class Group(NamedTuple):
     def draw(self, rng: np.random.Generator, count: int, offsets: np.ndarray) -> Piece:
         """A batch of pieces, which hold the saves at these offsets from their starts."""
         chosen = rng.choice(len(self.runs), count, replace=count > len(self.runs))
-        lengths, length = self.lengths[chosen], offsets[-1]
+        lengths = self.lengths[chosen]
+        length = offsets[-1]
         # Starts beyond the ends are moved inside, so that the ends are covered as often as the middle.
         starts = rng.integers(-length // 2, np.maximum(lengths - length // 2, 0) + 1)
         starts = np.clip(starts, 0, np.maximum(lengths - length, 0))
@@ -67,9 +70,9 @@ class Group(NamedTuple):
         return np.arange(min(window, self.lengths.max()) + 1)
 
     def growing(self, rng: np.random.Generator, done: float) -> np.ndarray:
-        """The offsets once this share of a training is done. Their number stays, so that one program serves."""
+        """The offsets once this fraction of a training is done. Their number stays, so that one program serves."""
         longest = self.lengths.max()
-        length = max(1, round(longest * _FIRST_SHARE ** max(1 - done / _GROWN, 0)))
+        length = max(1, round(longest * _FIRST_FRACTION ** max(1 - done / _GROWN, 0)))
         compared = min(_COMPARED, longest)
         # They are drawn anew each time, because evenly spaced ones could sit on the nodes of an oscillating error.
         within = np.sort(rng.permutation(length - 1)[: compared - 1]) + 1
@@ -77,7 +80,7 @@ class Group(NamedTuple):
 
 
 def _check_own(subject: str, system: System, exact: Result) -> None:
-    """That the system and the result's own pulses are all that has moved it."""
+    """Raise unless the system and the result's own pulses are all that has moved it."""
     if "dissipation" in exact.events or exact.solved.lossy:
         raise ValueError(f"{subject} has dissipation, which closures are not compared under. Solve it without.")
     if "pulses" in exact.events and not exact.pulses:
@@ -118,10 +121,11 @@ def grouped(name: str, runs: Sequence[Run], order: int) -> list[Group]:
 
 
 def _squared_error(state: State, exact: State) -> Array:
-    """Of ρ₁ and of the top RDM, in the Frobenius norm."""
+    """The squared error of ρ₁ and of the top RDM, in the Frobenius norm."""
     total = jnp.zeros(())
     for order, weight in ((1, 1.0), (state.representation.order, _TOP_WEIGHT)):
-        ours, theirs = state.packed(order), exact.packed(order)
+        ours = state.packed(order)
+        theirs = exact.packed(order)
         if state.representation.basis.moves:
             u = change_basis(state.mode_functions.conj() @ exact.mode_functions.T, order)
             shared = jnp.vdot(state.rdm(order), u @ exact.rdm(order) @ dagger(u)).real

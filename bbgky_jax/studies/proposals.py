@@ -33,7 +33,8 @@ def _cumulants(packed: Array, modes: int, order: int) -> list[Array]:
 
 def cumulant_misfit(state: State, closure: AbstractUrsellClosure, order: int, given: Given) -> Array:
     """The closure's c_{ō+1} less the true one, as a dense tensor. Their ρ_{ō+1} differ by the same."""
-    m, own = state.modes, state.representation
+    m = state.modes
+    own = state.representation
     if isinstance(own, Cumulants):
         *lower, true = own.split(state.coefficients, order + 1)
     else:
@@ -54,15 +55,17 @@ class Probe(NamedTuple):
 
 
 def cumulant_defects(closure: AbstractUrsellClosure, probe: Probe) -> list[Array]:
-    """In the order of `ClosureDefects`."""
+    """The defects of a proposed cumulant, in the order of `ClosureDefects`."""
     rho, pure, order, particles, given, u, turned = probe
-    m, turn = len(u), change_basis(u, order)
+    m = len(u)
+    turn = change_basis(u, order)
 
     def closed(rho: Array, given: Given) -> Array:
         proposed = closure.next_cumulant(_cumulants(pack(rho), m, order), m, particles, **given)
         return to_dense(proposed, m, order + 1)
 
-    proposal, kept = closure.proposal(_cumulants(pack(rho), m, order), m, particles, **given), closed(rho, given)
+    proposal = closure.proposal(_cumulants(pack(rho), m, order), m, particles, **given)
+    kept = closed(rho, given)
     return [
         proposal - adjoint(proposal),
         jnp.trace(to_dense(from_dense(proposal), m, order + 1)),

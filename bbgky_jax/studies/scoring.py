@@ -70,7 +70,8 @@ class Scores:
         return {case: max(best[case], _EXACT) / max(error, _EXACT) for case, error in self.errors.items()}
 
     def _row(self, case: str) -> list[str]:
-        own, rivals = self.trials[case], self.rivals[case]
+        own = self.trials[case]
+        rivals = self.rivals[case]
         errors = [f"{x.error:.1e}{'' if x.finished else '*'}" if x else "" for x in (*map(rivals.get, RIVALS), own)]
         return [case, *errors, f"{self.gains[case]:.3g}", f"{own.horizon:.3g} of {own.times[-1]:.3g}"]
 
@@ -176,7 +177,8 @@ def score_closure(
                 except ValueError as error:
                     scores.refused[name] = str(error)
                 else:
-                    scores.rivals[name], scores.trials[name] = case.rivals(), trial
+                    scores.rivals[name] = case.rivals()
+                    scores.trials[name] = trial
     except KeyboardInterrupt:
         scores.interrupted = True
         warnings.warn("The scoring was interrupted. The cases that are done are kept.", stacklevel=2)

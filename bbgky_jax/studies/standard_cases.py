@@ -39,8 +39,9 @@ def _lattice(
     flux: float | None = None,
     potential: TermLike | None = None,
 ) -> Quench:
-    """With a `flux` through each bond, it is a ring."""
-    hopping, force = np.exp(1j * flux) if flux else 1.0, 2 * coupling / (particles - 1)
+    """A chain, or with a `flux` through each bond a ring."""
+    hopping = np.exp(1j * flux) if flux else 1.0
+    force = 2 * coupling / (particles - 1)
     system = bose_hubbard(len(orbital), hopping, force, potential=potential, periodic=flux is not None)
     return system, condensate(system, particles, "full", orbital=np.array(orbital)), _until(end)
 
@@ -68,7 +69,7 @@ def _breathing() -> Quench:
 
 
 def _dense_trap() -> Quench:
-    """Its mean field is ten times the spacing of the levels."""
+    """A trap whose mean field is ten times the spacing of the levels."""
     before, after = (GridSystem(HarmonicGrid(32), _harmonic, Contact(g)) for g in (0.2, 0.26))
     return after, ground_state(before, 200, "full", modes=2), _until(6)
 

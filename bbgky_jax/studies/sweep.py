@@ -21,10 +21,10 @@ from tqdm import tqdm
 from ..api.problem import make_problem
 from ..base.checks import as_count, check_type, nearest, show
 from ..base.devices import local_devices
-from ..base.doubts import Doubt, beyond, collecting, warn
 from ..base.files import exclusive
 from ..base.memory import capacity, require
 from ..base.numbers import Json
+from ..base.warning import Diagnostic, collecting, not_explained, warn
 from ..closures.base import Closure
 from ..diagnostics.measure import lowest_rdms
 from ..diagnostics.mistakes import beforehand
@@ -91,8 +91,9 @@ def _member_bytes(problem: Problem) -> int:
 
 
 def _batch_size(problem: Problem, members: int) -> int:
-    """As many as fit, but split evenly, so that all threads have work and little of the last batch is padding."""
-    devices, each = local_devices(), _member_bytes(problem)
+    """As many members as fit, but split evenly, so that all threads have work and little of a batch is padding."""
+    devices = local_devices()
+    each = _member_bytes(problem)
     require(each, "One member of the sweep", "Save at fewer times, or lower keep.", on_host=False)
     if devices[0].platform == "cpu":
         cached = len(devices) * min(_CPU_BATCH_BYTES // problem.equation.workspace, 256)
@@ -113,7 +114,7 @@ def _solve_batch(problems: Mapping[int, Problem], size: int) -> dict[int, Run]:
 
 
 def _judge_batch(
-    problems: Mapping[int, Problem], results: Mapping[int, Run], before: Mapping[int, list[Doubt]]
+    problems: Mapping[int, Problem], results: Mapping[int, Run], before: Mapping[int, list[Diagnostic]]
 ) -> dict[int, Result]:
     rdms = lowest_rdms(stack(list(results.values())))
     return {
@@ -144,7 +145,8 @@ def _solve_batches(
     batches: Iterable[tuple[dict[int, Problem], int]], store: Callable[[Mapping[int, Problem], dict[int, Run]], None]
 ) -> None:
     """Batches that are under way are stored even if preparing a later one fails, or is interrupted."""
-    device, running = jax.default_device.value, collections.deque[Future[None]]()
+    device = jax.default_device.value
+    running = collections.deque[Future[None]]()
 
     def work(problems: dict[int, Problem], size: int) -> None:
         with jax.default_device(device):
@@ -190,10 +192,13 @@ def sweep(
         case: A text that defines the sweep. It is stored, and must be the same to carry the sweep on.
         options: For `solve`.
     """
-    values, _ = as_values(values, paired), as_options(options)
+    values = as_values(values, paired)
+    as_options(options)
     _check_names(build, values)
-    points, batch = points_of(values, paired), None if batch is None else as_count("batch", batch)
-    rank, processes = jax.process_index(), jax.process_count()
+    points = points_of(values, paired)
+    batch = None if batch is None else as_count("batch", batch)
+    rank = jax.process_index()
+    processes = jax.process_count()
     if path is None and processes > 1:
         raise ValueError("A sweep over several processes needs a path, on a file system that they share.")
 
@@ -211,8 +216,8 @@ def sweep(
                 f"At {points[index]}: {error}"
             ) from error
 
-    before: dict[int, list[Doubt]] = {}
-    said: list[Doubt] = []
+    before: dict[int, list[Diagnostic]] = {}
+    said: list[Diagnostic] = []
 
     def problems(indices: list[int], former: Closure | None) -> Iterator[tuple[int, Problem]]:
         for index in indices:
@@ -223,24 +228,26 @@ def sweep(
                 warnings.warn(f"The member at {points[index]} is left out. {failure}", stacklevel=2)
                 continue
             check_pulses(problem)
-            before[index] = prepared + beyond(prepared, beforehand(problem))
-            warn(new := beyond(said, before[index]))  # At once, as a mistake is best known before the wait.
+            before[index] = prepared + not_explained(prepared, beforehand(problem))
+            warn(new := not_explained(said, before[index]))  # At once, as a mistake is best known before the wait.
             said.extend(new)
             yield index, problem
 
     def solve_all(done: Iterable[int], store: Store, former: Closure | None = None) -> None:
         mine = sorted(set(range(rank, len(points), processes)) - set(done))
-        doubts: dict[int, list[Doubt]] = {}
+        diagnostics: dict[int, list[Diagnostic]] = {}
         with tqdm(total=len(mine), file=sys.stderr, disable=not progress or rank > 0, unit=" members") as bar:
 
             def finish(problems: Mapping[int, Problem], runs: dict[int, Run]) -> None:
                 results = _judge_batch(problems, runs, before)
                 store(problems, results)
-                doubts.update({index: result.doubts[len(before[index]) :] for index, result in results.items()})
+                diagnostics.update(
+                    {index: result.diagnostics[len(before[index]) :] for index, result in results.items()}
+                )
                 bar.update(len(results))
 
             _solve_batches(_batches(problems(mine, former), len(mine), batch), finish)
-        warn(summaries(doubts, points))
+        warn(summaries(diagnostics, points))
 
     if path is None:
         members: dict[int, Result] = {}
@@ -248,7 +255,8 @@ def sweep(
         return Sweep(values, paired, members)
 
     file = Path(path)
-    team, recogniser = Team(file), Recogniser()
+    team = Team(file)
+    recogniser = Recogniser()
 
     def verify(index: int, source: Path) -> None:
         def stored() -> Result:

@@ -73,7 +73,7 @@ def trainable(closure: Closure) -> PyTree:
     return weights
 
 
-def _shares(batch: int, groups: list[Group]) -> list[int]:
+def _batch_parts(batch: int, groups: list[Group]) -> list[int]:
     """Each group's part of a batch."""
     total = sum(len(group.runs) for group in groups)
     return [max(1, round(batch * len(group.runs) / total)) for group in groups]
@@ -120,8 +120,11 @@ def train_closure(
     """
     check_is_closure(closure)
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)
-    steps, batch, every = as_count("steps", steps), as_count("batch", batch), as_count("validate_every", validate_every)
-    groups, held_out = grouped("runs", runs, order), grouped("validation", validation, order)
+    steps = as_count("steps", steps)
+    batch = as_count("batch", batch)
+    every = as_count("validate_every", validate_every)
+    groups = grouped("runs", runs, order)
+    held_out = grouped("validation", validation, order)
     for system, exact in (group.runs[0] for group in groups + held_out):
         closure.check(exact.modes, order)
         make_problem(system, exact.state_at(0), exact.times, closure=closure, **options)
@@ -130,8 +133,11 @@ def train_closure(
         raise TypeError(f"path needs a closure with a save method, which {type(closure).__name__} lacks.")
     optimiser = optimiser or default_optimiser(steps, float(as_scalar("rate", rate, above=0)))
     window = None if window is None else as_count("window", window)
-    shares, whole = _shares(batch, groups), [group.whole() for group in held_out]
-    memory, rng, outcome = optimiser.init(weights), np.random.default_rng(seed), Training(closure, [], {})
+    fractions = _batch_parts(batch, groups)
+    whole = [group.whole() for group in held_out]
+    memory = optimiser.init(weights)
+    rng = np.random.default_rng(seed)
+    outcome = Training(closure, [], {})
 
     def validate(step: int) -> None:
         loss = float(np.mean(_over(_member_loss, whole, closure, options)))
@@ -145,7 +151,7 @@ def train_closure(
         validate(0)
         for step in (bar := tqdm(range(1, steps + 1), file=sys.stderr, disable=not progress, mininterval=1)):
             offsets = [group.fixed(window) if window else group.growing(rng, step / steps) for group in groups]
-            batches = [group.draw(rng, share, saves) for group, share, saves in zip(groups, shares, offsets)]
+            batches = [group.draw(rng, fraction, saves) for group, fraction, saves in zip(groups, fractions, offsets)]
             (losses, finished), gradients = _over(_member_gradient, batches, closure, options)
             closure, memory = _update(closure, gradients, optimiser, memory)
             outcome.losses.append(float(np.mean(losses)))
@@ -158,6 +164,8 @@ def train_closure(
         warnings.warn("The training was interrupted. Its best closure so far is kept.", stacklevel=2)
     if outcome.diverged:
         skipped = "were skipped" if closure.closes is Subject.CUMULANTS else "were skipped from there on"
-        text = f"{outcome.diverged} of the {sum(shares) * len(outcome.losses)} runs in training blew up, and {skipped}."
+        text = (
+            f"{outcome.diverged} of the {sum(fractions) * len(outcome.losses)} runs in training blew up, and {skipped}."
+        )
         warnings.warn(f"{text} The weights with the best validation loss are kept.", stacklevel=2)
     return outcome

@@ -14,13 +14,14 @@ _VANISHES = 1e-7  # Times N: an observable that changes its sign within this is 
 
 
 def largest(x: Array) -> np.ndarray:
-    """Of all elements, at each time."""
+    """The largest magnitude of any element, at each time."""
     return np.fmax.reduce(np.abs(x).reshape(len(x), -1), 1)
 
 
 def size_of(values: np.ndarray, particles: float) -> np.ndarray:
     """What an error is compared with. For what swings through zero, that is its amplitude."""
-    now, top = largest(values), np.nan_to_num(np.fmax.reduce(largest(values)))
+    now = largest(values)
+    top = np.nan_to_num(np.fmax.reduce(largest(values)))
     swings = values.ndim == 1 and np.any(values.real > ROUNDING * top) and np.any(values.real < -ROUNDING * top)
     if top < (_VANISHES * particles if swings else ROUNDING):
         return np.ones(len(now))
@@ -44,7 +45,7 @@ def verdict(
 
 
 def higher_orders_agree(runs: Mapping[str, Result], order: int, sizes: Causes, tolerance: float) -> bool:
-    """In what the run is judged by, and at all times."""
+    """Whether the next two orders agree at all times, in what the run is judged by."""
     first, second = (runs.get(f"order {order + k}") for k in (1, 2))
     if first is None or second is None or any(name not in x.observed for name in sizes for x in (first, second)):
         return False

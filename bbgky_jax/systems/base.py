@@ -17,7 +17,7 @@ from .spaces import Space
 
 
 class AbstractSystem(eqx.Module):
-    """On a grid, it also has what `GridSystem` adds for orbitals that move."""
+    """What every system provides. On a grid, it also has what `GridSystem` adds for orbitals that move."""
 
     if TYPE_CHECKING:
 
@@ -61,7 +61,7 @@ class AbstractSystem(eqx.Module):
         return h.T, v
 
     def on_sites(self, t: Scalar) -> tuple[Array, Interaction]:
-        """The same, with v in the form that keeps its structure."""
+        """h and v at the time t, with v in the form that keeps its structure."""
         h, v = map(jnp.asarray, self.at(t))
         return h, as_interaction(v)
 

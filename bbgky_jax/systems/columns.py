@@ -68,7 +68,7 @@ def _layout(lines: list[str]) -> _Layout:
 
 
 def _is_data(cells: list[str], layout: _Layout) -> bool:
-    """Also a row with a gap or a slip, so that it is not passed over as a title."""
+    """Whether the cells are data. A row with a gap or a slip is too, so that it is not passed over as a title."""
     own = [cells[k] if k < len(cells) else "" for k in layout.numeric]
     numbers = [bool(_NUMBER.fullmatch(cell)) for cell in own]
     if numbers[0] and layout.delimiter != _BLANKS:
@@ -77,7 +77,7 @@ def _is_data(cells: list[str], layout: _Layout) -> bool:
 
 
 def _header(line: str, delimiter: str, width: int) -> list[str]:
-    """Its cells. Between blanks, a name may have several words or a unit, so it is cut to fit the rows if it can be."""
+    """The cells of a header. Between blanks, a name may have several words or a unit, so it is cut to fit the rows."""
     text = line.lstrip("".join(_COMMENT) + " ")
     cells = _cells(text, delimiter)
     if delimiter != _BLANKS or len(cells) == width:
@@ -155,7 +155,8 @@ def _check_marks(columns: list[list[str]], lines: list[int], delimiter: str) -> 
         mark: [(cell, line) for column in columns for cell, line in zip(column, lines) if mark in cell] for mark in ".,"
     }
     if marked["."] and marked[","]:
-        (point, first), (comma, second) = marked["."][0], marked[","][0]
+        point, first = marked["."][0]
+        comma, second = marked[","][0]
         raise ValueError(
             f"line {first} has {point} and line {second} has {comma}. Use one decimal mark, and no thousands separator"
         )
@@ -201,7 +202,8 @@ def _read(content: bytes, columns: Columns) -> Read:
         raise ValueError(f"it has {len(lines):,} rows, above the limit of {MOST_ROWS:,}. Thin it out")
     rows = [_cells(every[k - 1], layout.delimiter) for k in lines]
     _check_widths(rows, lines, layout, columns is not None)
-    above, usual = every[: lines[0] - 1], Counter(map(len, rows)).most_common(1)[0][0]
+    above = every[: lines[0] - 1]
+    usual = Counter(map(len, rows)).most_common(1)[0][0]
     wanted = [_index(column, above, layout, usual) for column in columns or layout.numeric]
     if max(wanted) >= (width := max(map(len, rows))):
         raise ValueError(f"it has no column {max(wanted)}: its {width} columns count from 0")

@@ -64,13 +64,13 @@ def check_masses(system: System) -> None:
 
 
 def limit_of(force: Coupling, t: Scalar, directions: np.ndarray) -> Array:
-    """Its Fourier transform at large momenta, by direction and point."""
+    """The force's Fourier transform at large momenta, by direction and point."""
     terms = [jnp.ravel(value_at(x, t)) * limit(directions) for x, limit in zip(force.strengths, force.limits) if limit]
     return jnp.atleast_2d(sum(terms))
 
 
 class Continuum(eqx.Module):
-    """That of one component."""
+    """The momenta beyond the grid, for one component."""
 
     limit: Array  # Times the partners of an atom.
     particles: Scalar
@@ -89,7 +89,8 @@ class Continuum(eqx.Module):
 
     def _at_the_edge(self, pairing: Array) -> tuple[Array, Array]:
         """(2m)² τ and 2mν τ²."""
-        edges, square = self._zone.edges, 2 * self.mass * pairing
+        edges = self._zone.edges
+        square = 2 * self.mass * pairing
         tau = 1 / (edges + jnp.sqrt(jnp.maximum(edges**2 + 2 * square, _COLLAPSED * edges**2)))
         return (2 * self.mass) ** 2 * tau, square * tau**2
 
@@ -98,7 +99,7 @@ class Continuum(eqx.Module):
         return ((self._zone.angles * integrand).sum(1) * self.grid.weights.ravel()).ravel()
 
     def atoms(self, phi: Split) -> Array:
-        """At each point."""
+        """The atoms beyond the grid, at each point."""
         pairing, squares = self._pairing(phi)
         leading, small = self._at_the_edge(pairing)
         return self._in_each_cell(squares * leading * (1 / 2 - small / 3))
@@ -118,7 +119,7 @@ class Continuum(eqx.Module):
 
 
 class _OfComponents(Continuum):
-    """Its `limit` has two further axes in front, over the components."""
+    """The continuum of several components. Its `limit` has two further axes in front, over those."""
 
     exchange: Array | None
 
@@ -154,32 +155,37 @@ class Bare(NamedTuple):
 
 
 def bare_forces(system: System, t: Scalar) -> Bare | None:
-    """For a contact, 1 / g₀ = 1 / g − ∫ d³k / (2π)³ (ε_a + ε_b) over the grid.
+    """The forces on the grid. For a contact, 1 / g₀ = 1 / g − ∫ d³k / (2π)³ (ε_a + ε_b) over the grid.
 
     That fails where the spacing nears the scattering length, but a dilute gas has more modes than atoms long before.
     """
     if not reaches_beyond(system):
         return None
-    grid, masses = grid_of(system.space), [part.mass for part in system.components]
-    zone, added, shares = opaque(zone_of(grid, _is_isotropic(system))), {}, {}
+    grid = grid_of(system.space)
+    masses = [part.mass for part in system.components]
+    zone = opaque(zone_of(grid, _is_isotropic(system)))
+    added = {}
+    fractions = {}
     cells = grid.weights.ravel()[: 1 if is_uniform(grid) else None]
     for (a, b), force in system.forces.items():
         limit = limit_of(force, t, zone_of(grid, _is_isotropic(system)).directions)
         weighted = 2 / (1 / masses[a] + 1 / masses[b]) * zone.angles * zone.edges * limit
-        shares[a, b] = weighted.sum(0)
-        added[a, b] = (weighted * limit).sum(0) / (1 - shares[a, b]) / cells
-    typical = sum(shares[a, a] for a in range(len(masses))) / len(masses)
+        fractions[a, b] = weighted.sum(0)
+        added[a, b] = (weighted * limit).sum(0) / (1 - fractions[a, b]) / cells
+    typical = sum(fractions[a, a] for a in range(len(masses))) / len(masses)
     return Bare(added, (1 - typical) ** -2)
 
 
 def continuum_of(system: System, t: Scalar, counts: Sequence[Scalar]) -> Continuum | None:
-    """With so many atoms of each species, if any force reaches beyond the grid."""
+    """The continuum for so many atoms of each species, or None if no force reaches beyond the grid."""
     if not reaches_beyond(system):
         return None
-    grid, count = grid_of(system.space), len(system.components)
+    grid = grid_of(system.space)
+    count = len(system.components)
     isotropic = _is_isotropic(system)
     each = {pair: limit_of(force, t, zone_of(grid, isotropic).directions) for pair, force in system.forces.items()}
-    partners, shared = partners_among(counts), (sum(counts), system.components[0].mass, grid, isotropic)
+    partners = partners_among(counts)
+    shared = (sum(counts), system.components[0].mass, grid, isotropic)
     if count == 1:
         return Continuum(partners[0, 0] * each[0, 0], *shared)
     matrix = jnp.zeros((count, count, *np.broadcast_shapes(*(x.shape for x in each.values()))))

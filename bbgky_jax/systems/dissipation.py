@@ -73,7 +73,7 @@ class Loss(eqx.Module):
 
 
 class MeasuredLoss(Loss):
-    """Its `rate` is the constant K of a gas in 3D."""
+    """A loss whose `rate` is the constant K of a gas in 3D."""
 
     across: Array
 
@@ -82,7 +82,7 @@ class MeasuredLoss(Loss):
         self.across = across
 
     def _inverse_squares(self, component: System) -> Array:
-        """Those of the widths of its frozen axes."""
+        """The inverse squares of the widths of a component's frozen axes."""
         across = self.across if len(self.across) else partner_of(component).across
         if len(across) != (frozen := 3 - len(component.space.shape)):
             raise ValueError(
@@ -113,7 +113,7 @@ class Dephasing(eqx.Module):
 
 
 class Jump(eqx.Module):
-    """One kind, at all sites or points."""
+    """One kind of quantum jump, at all sites or points."""
 
     rate: Term  # One value, or one a point.
     components: tuple[int, ...] = eqx.field(static=True)  # That of each lost atom, or the one that is dephased.
@@ -124,7 +124,7 @@ class Jump(eqx.Module):
 
 
 class Rates(NamedTuple):
-    """For each mode of a fixed basis, or None. Pairs are lost at the rate Σ two_body[a, b] :n_a n_b:."""
+    """The rates for each mode of a fixed basis, or None. Pairs are lost at Σ two_body[a, b] :n_a n_b:."""
 
     dephasing: Array | None
     one_body: Array | None
@@ -136,8 +136,10 @@ def _part(index: int, count: int, rate: Array) -> Array:
 
 
 def _by_components(given: Loss | Dephasing, space: Space) -> dict[tuple[str, ...], PyTree]:
-    """Its rate for each tuple of components."""
-    names, rate, times = space.names or ("",), given.rate, getattr(given, "bodies", 1)
+    """The rate of a jump for each tuple of components."""
+    names = space.names or ("",)
+    rate = given.rate
+    times = getattr(given, "bodies", 1)
     if (of := getattr(given, "of", None)) and not space.names:
         raise ValueError("of names components, but the system is no Mixture or Spinor. Leave it out.")
     if isinstance(rate, dict) and not space.names:
@@ -151,7 +153,9 @@ def _by_components(given: Loss | Dephasing, space: Space) -> dict[tuple[str, ...
 
 def _jumps(given: Loss | Dephasing, system: System) -> list[Jump]:
     check_type("each entry of dissipation", given, Loss | Dephasing, "Loss(rate) or Dephasing(rate)")
-    space, base, found = system.space, system.space.base, []
+    space = system.space
+    base = system.space.base
+    found = []
     if isinstance(given, Dephasing) and is_grid(space):
         raise ValueError("Dephasing acts on the modes of a fixed basis. On a grid it would heat without bound.")
     for names, rate in _by_components(given, space).items():
@@ -199,7 +203,9 @@ class Dissipator(eqx.Module):
         return total.ravel() if bodies in self.bodies else None
 
     def _on_pairs(self, t: Scalar) -> Array | None:
-        count, points, each = len(self.space.names) or 1, self.space.base.size, []
+        count = len(self.space.names) or 1
+        points = self.space.base.size
+        each = []
         for jump in self.jumps:
             if jump.bodies == 2:
                 a, b = jump.components
@@ -207,7 +213,7 @@ class Dissipator(eqx.Module):
         return sum(each[1:], each[0]) if each else None
 
     def at(self, t: Scalar) -> Rates:
-        """On a fixed basis, and without the loss of three atoms."""
+        """The rates on a fixed basis, without the loss of three atoms."""
         return Rates(self._on_modes(t, 0), self._on_modes(t, 1), self._on_pairs(t))
 
     def is_negative_at(self, t: Scalar) -> Array:

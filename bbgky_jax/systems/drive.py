@@ -18,13 +18,13 @@ from ..base import (
     TINY,
     Array,
     Scalar,
+    array_module,
     as_array,
     check_takes,
     check_type,
     flat_column,
     is_function,
     is_traced,
-    namespace,
 )
 from ..fock.kernels import computed_once
 from .snapshot import Snapshot
@@ -71,7 +71,7 @@ def shape_of(term: Term) -> tuple[int, ...]:
 
 def breaks_of(*terms: object) -> Array:
     breaks = [term.breaks for term in terms if isinstance(term, Drive)]
-    return namespace(breaks).concatenate([np.zeros(0), *breaks])
+    return array_module(breaks).concatenate([np.zeros(0), *breaks])
 
 
 def _own_names(value: object) -> list[str]:
@@ -109,10 +109,11 @@ def as_term(name: str, value: TermLike, *, real: bool = False) -> Term:
 
 
 def _sampled(name: str, f: Callable[..., ArrayLike], points: tuple[np.ndarray, ...], t: Scalar) -> Array:
-    values, shape = f(*points, t), np.broadcast_shapes(*(x.shape for x in points))
+    values = f(*points, t)
+    shape = np.broadcast_shapes(*(x.shape for x in points))
     if np.ndim(values) not in (0, len(shape)) or any(n not in (1, m) for n, m in zip(np.shape(values), shape)):
         raise ValueError(f"{name} gives shape {np.shape(values)}, but it needs one value a point: shape {shape}.")
-    return namespace(values).broadcast_to(values, shape)
+    return array_module(values).broadcast_to(values, shape)
 
 
 def as_field(name: str, f: Callable[..., ArrayLike], points: tuple[np.ndarray, ...], arguments: str) -> Term:
@@ -192,7 +193,7 @@ def samples(name: str, term: Term, times: Array) -> list[tuple[str, Array]]:
 
 
 def check_tables(terms: Iterable[Term], times: Array) -> None:
-    """That the tables which these terms call reach over these times. Beyond their points, they give NaN."""
+    """Raise unless the tables that these terms call reach over these times. Beyond their points, they give NaN."""
     for term in terms:
         if not isinstance(term, Drive) or is_traced(term, times):
             continue

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from ..base import Array, Json, as_count, as_scalar, check_type, like, namespace, require
+from ..base import Array, Json, array_module, as_count, as_scalar, check_type, like, require
 from ..fock.packing import to_parts
 
 _FFT_FROM = 200  # Below this many points a dense matrix is faster than an FFT.
@@ -47,7 +47,7 @@ class AbstractGrid(abc.ABC):
 
     @property
     def coordinates(self) -> tuple[np.ndarray, ...]:
-        """One array an axis. They broadcast to the grid's shape."""
+        """The coordinates, as one array for each axis. They broadcast to the grid's shape."""
         return np.ix_(*(axis.x for axis in self.axes))
 
     @property
@@ -90,7 +90,8 @@ class AbstractGrid(abc.ABC):
 
     def curl(self, functions: Array) -> Array:
         """x ∂_y − y ∂_x, which is i L_z, on functions of shape (..., size)."""
-        xp, (x, y) = namespace(functions), self.coordinates[:2]
+        xp = array_module(functions)
+        x, y = self.coordinates[:2]
         values = functions.reshape(*functions.shape[:-1], *self.shape)
         dx, dy = (
             xp.moveaxis(xp.moveaxis(values, a, -1) @ like(axis.slope_matrix.T, values), -1, a)
@@ -112,7 +113,8 @@ class AbstractGrid(abc.ABC):
         """The unitary map of complex functions of shape (..., size) onto the grid of `momenta`."""
         if not all(isinstance(axis, UniformAxis) for axis in self.axes):
             return self._axis_by_axis(lambda axis, values: axis.fourier(values), functions)
-        axes, values = tuple(range(-len(self.axes), 0)), functions.reshape(*functions.shape[:-1], *self.shape)
+        axes = tuple(range(-len(self.axes), 0))
+        values = functions.reshape(*functions.shape[:-1], *self.shape)
         # One transform for all axes. Signs that alternate, or nearly, put its momenta in ascending order.
         before = np.ix_(*(np.exp(-1j * axis.k[0] * (axis.x - axis.x[0])) for axis in self.axes))
         after = np.ix_(*(np.exp(-1j * axis.k * axis.x[0]) for axis in self.axes))
@@ -122,7 +124,8 @@ class AbstractGrid(abc.ABC):
 
 def _along(matrix: np.ndarray, values: Array, axis: int) -> Array:
     """values @ matrix, on one axis that counts from the end."""
-    matrix, behind = like(matrix, values), math.prod(values.shape[axis:][1:])
+    matrix = like(matrix, values)
+    behind = math.prod(values.shape[axis:][1:])
     if behind < len(matrix) / 2:  # The copies of the matrix would outweigh the values.
         return jnp.moveaxis(jnp.moveaxis(values, axis, -1) @ matrix, -1, axis)
     # Moving the axis and back would cost more than the product.
@@ -214,8 +217,12 @@ class Axis(AbstractGrid):
 
 
 def _oscillator_levels(count: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Their values at x, as rows that lack a factor, and the logarithm of that. The Gaussian alone would underflow."""
-    phi, log_factor = np.zeros((count + 1, len(x))), -(x**2) / 2 - np.log(np.pi) / 4
+    """The oscillator's eigenfunctions at x, as rows that lack a factor, and its logarithm.
+
+    Else they would underflow.
+    """
+    phi = np.zeros((count + 1, len(x)))
+    log_factor = -(x**2) / 2 - np.log(np.pi) / 4
     phi[1] = 1.0
     for k in range(1, count):
         phi[k + 1] = np.sqrt(2 / k) * x * phi[k] - np.sqrt((k - 1) / k) * phi[k - 1]
@@ -278,7 +285,8 @@ class HarmonicGrid(Axis):
 
     @cached_property
     def slope_matrix(self) -> np.ndarray:
-        basis, ladder = self._quadrature[2], np.diag(np.sqrt(np.arange(1, self.points) / 2), 1)
+        basis = self._quadrature[2]
+        ladder = np.diag(np.sqrt(np.arange(1, self.points) / 2), 1)
         return basis.T @ (ladder - ladder.T) @ basis / self.length
 
     def fourier(self, values: Array) -> Array:
@@ -445,7 +453,7 @@ AXES: dict[str, Callable[..., Axis]] = {"harmonic": HarmonicGrid, "sine": SineGr
 
 
 def describe(grid: AbstractGrid) -> list[dict[str, Json]]:
-    """Its axes as JSON."""
+    """The grid's axes as JSON."""
     kinds = {kind: name for name, kind in AXES.items()}
     return [{"kind": kinds[type(axis)], **dataclasses.asdict(axis)} for axis in grid.axes]
 

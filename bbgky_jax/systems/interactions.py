@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ..base import Array, Scalar, check_type, held, is_traced, like, require
+from ..base import Array, Scalar, check_type, is_traced, like, require, stop_gradient
 from .drive import (
     Drive,
     OverPoints,
@@ -69,7 +69,7 @@ class Coupling(eqx.Module):
         return all(rule is Contact.fields for rule in self.rules)
 
     def per_cell(self, t: Scalar, grid: AbstractGrid) -> Array:
-        """Of a contact: g over the volume of a cell, at each point, or once if that is the same at all."""
+        """A contact's g over the volume of a cell: at each point, or once if that is the same at all."""
         cells = grid.weights.ravel()
         strength = reduce(jnp.add, (jnp.ravel(value_at(x, t)) for x in self.strengths))
         return strength / (cells[:1] if is_uniform(grid) else cells)
@@ -96,7 +96,7 @@ class AbstractInteraction(eqx.Module):
     def on(self, grid: AbstractGrid) -> Coupling: ...
 
     def between(self, first: Partner, second: Partner) -> "AbstractInteraction":
-        """The same as the coupling of two species."""
+        """The interaction as the coupling of two species."""
         return self
 
     def __add__(self, other: "AbstractInteraction") -> "AbstractInteraction":
@@ -109,7 +109,8 @@ class _Sum(AbstractInteraction):
     second: AbstractInteraction
 
     def on(self, grid: AbstractGrid) -> Coupling:
-        first, second = self.first.on(grid), self.second.on(grid)
+        first = self.first.on(grid)
+        second = self.second.on(grid)
         terms = first.strengths + second.strengths, first.rules + second.rules, first.limits + second.limits
         return Coupling(*terms, first.laboratory or second.laboratory)
 
@@ -129,7 +130,7 @@ def as_local_strength(name: str, value: TermLike | OverPoints) -> Term | OverPoi
 
 
 def convolve(spectrum: Array, densities: Array, grid: AbstractGrid, lengths: tuple[int, ...]) -> Array:
-    """With a kernel given by its real FFT, on a box of these lengths."""
+    """Convolve the densities with a kernel that is given by its real FFT, on a box of these lengths."""
     axes = tuple(range(1, len(grid.axes) + 1))
     waves = jnp.fft.rfftn(densities.reshape(-1, *grid.shape), lengths, axes)
     padded = jnp.fft.irfftn(waves * like(spectrum, densities), lengths, axes)
@@ -206,7 +207,7 @@ class PairPotential(AbstractInteraction):
         is_known = not is_traced(near) and not any(isinstance(x, Drive) for x in near)
         if is_uniform(grid):
             return values if is_known and core.is_resolved(*near) else combine(core.mended, values, *near)
-        if not is_traced(error := held(core.error(*(value_at(x, 0.0) for x in near)))) and error > _TOO_NARROW:
+        if not is_traced(error := stop_gradient(core.error(*(value_at(x, 0.0) for x in near)))) and error > _TOO_NARROW:
             raise ValueError(
                 f"w is too narrow for this grid, whose points miss its integral by {error:.0%}. "
                 "Use sine or Fourier axes, which take its Fourier transform, or more points, or a Contact."

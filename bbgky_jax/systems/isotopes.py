@@ -29,7 +29,8 @@ _SPELLING = re.compile(r"([a-z]+)[-_ ]?([0-9]+)|([0-9]+)[-_ ]?([a-z]+)", re.IGNO
 def isotope(name: str) -> str:
     """The key in `MASSES`, from a spelling such as "Rb87", "87Rb" or "rb-87"."""
     if match := _SPELLING.fullmatch(name.strip()):
-        element, number = (match[1] or match[4]).capitalize(), int(match[2] or match[3])
+        element = (match[1] or match[4]).capitalize()
+        number = int(match[2] or match[3])
         if (known := f"{element}{number}") in MASSES:
             return known
         if element in _ELEMENTS:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import Array, as_array, as_count, namespace, require, show
+from ..base import Array, array_module, as_array, as_count, require, show
 from .drive import Term, TermLike, as_term, combine, shape_of
 from .modes import ModeSystem, is_known, narrowed
 
@@ -34,7 +34,7 @@ def _listed(bonds: ArrayLike, sites: int) -> np.ndarray:
 
 def _on_bonds(values: Array, slots: np.ndarray) -> Array:
     """The Hermitian matrix with values[slots[i, j]] wherever that slot is not −1."""
-    xp = namespace(values)
+    xp = array_module(values)
     one_way = xp.where(slots >= 0, xp.take(xp.ravel(values), np.maximum(slots, 0) % values.size), 0.0)
     return one_way + one_way.conj().T
 
@@ -73,12 +73,15 @@ def bose_hubbard(
     require(200 * m**2, f"A lattice of {m:,} sites", "Lower sites.")
     if bonds is None:
         pairs, slot = _neighbours(shape, periodic)
-        kinds, each = len(shape), "an axis"
+        kinds = len(shape)
+        each = "an axis"
     elif np.any(periodic):
         raise ValueError("periodic has no meaning beside bonds. List the closing bonds in bonds.")
     else:
         pairs = _listed(bonds, m)
-        slot, kinds, each = np.arange(len(pairs)), len(pairs), "a bond"
+        slot = np.arange(len(pairs))
+        kinds = len(pairs)
+        each = "a bond"
     slots = np.full((m, m), -1)
     slots[pairs[:, 0], pairs[:, 1]] = slot
 
@@ -88,7 +91,8 @@ def bose_hubbard(
             raise ValueError(f"{name} has shape {shape_of(value)}. Give one value, or one {each}: shape {shapes[0]}.")
         return value
 
-    hopping, on_site = term("J", J, [(kinds,)], each), term("U", U, [shape, (m,)], "a site")
+    hopping = term("J", J, [(kinds,)], each)
+    on_site = term("U", U, [shape, (m,)], "a site")
     energies = term("potential", 0.0 if potential is None else potential, [shape, (m,)], "a site")
     if V is None:
         v = combine(_on_sites, on_site, slots)

@@ -40,7 +40,8 @@ def _directions(system: System) -> tuple[np.ndarray, np.ndarray]:
     if not (axes := dipolar_axes(system)):
         return np.eye(3)[:, :1, None], np.ones((1, 1))
     cosines, weights = (x[_NODES:, None] for x in np.polynomial.legendre.leggauss(2 * _NODES))
-    along, across = np.array(axes[0]), np.linalg.svd(np.array(axes))[2][1]
+    along = np.array(axes[0])
+    across = np.linalg.svd(np.array(axes))[2][1]
     return np.multiply.outer(along, cosines) + np.multiply.outer(across, np.sqrt(1 - cosines**2)), weights
 
 

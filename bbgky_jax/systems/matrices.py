@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, check_takes, namespace
+from ..base import Array, array_module, check_takes
 from ..fock.components import Matrices
 from .spaces import Space
 
@@ -35,13 +35,14 @@ def _one_by_one(name: str, f: Callable[..., PyTree], space: Space, count: int) -
 
 
 def _all_at_once(name: str, f: Callable[..., PyTree], space: Space, count: int) -> Matrices:
-    """For a function that uses NumPy. Its rows hold numbers, or arrays over the points."""
-    rows, shape = f(*(np.broadcast_to(x, space.base.shape) for x in space.coordinates)), space.base.shape
+    """The matrices of a function that uses NumPy. Its rows hold numbers, or arrays over the points."""
+    rows = f(*(np.broadcast_to(x, space.base.shape) for x in space.coordinates))
+    shape = space.base.shape
     if hasattr(rows, "shape") and rows.shape == (*shape, count, count) != (count, count, *shape):
         return rows.reshape(-1, count, count).transpose(1, 2, 0)
     if len(rows) != count or any(len(row) != count for row in rows):
         raise _wrong_shape(name, (len(rows), len(rows[0])), count)
-    xp = namespace(rows)
+    xp = array_module(rows)
     return xp.stack([xp.stack([xp.broadcast_to(x, shape).ravel() for x in row]) for row in rows])
 
 

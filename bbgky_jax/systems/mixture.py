@@ -26,7 +26,7 @@ Couplings = Mapping[tuple[str, str], CouplingLike] | None
 
 
 def _is_name(name: object, is_spinor: bool) -> bool:
-    """That of a component may be its m, such as "+1"."""
+    """Whether this can be a name. That of a spinor's component may be its m, such as "+1"."""
     return isinstance(name, str) and (name.isidentifier() or (is_spinor and bool(re.fullmatch(r"[\w+-]+", name))))
 
 
@@ -50,7 +50,8 @@ def _coupling(name: str, value: CouplingLike, first: AbstractSystem, second: Abs
         return cast(AbstractInteraction, value).between(partner_of(first), partner_of(second)).on(space)
     if isinstance(value, AbstractInteraction):
         raise TypeError(f"{name} is on a fixed basis, so it must be a number, an array or a drive, not an interaction.")
-    term, m = as_term(name, value), space.size
+    term = as_term(name, value)
+    m = space.size
     if shape_of(term) not in ((), (m,), (m, m), (m,) * 4):
         raise ValueError(
             f"{name} has shape {shape_of(term)}. Give one number, or the shape {(m,)}, {(m, m)} or {(m,) * 4}."
@@ -65,7 +66,7 @@ def _coupling(name: str, value: CouplingLike, first: AbstractSystem, second: Abs
 def _with_masses(
     parts: Mapping[str, AbstractSystem], couplings: Mapping[tuple[str, str], CouplingLike], is_spinor: bool
 ) -> tuple[AbstractSystem, ...]:
-    """In a laboratory's units, the default mass of 1 means nothing. A spinor's components take that of their atom."""
+    """The components with their masses. In a laboratory's units, those of a spinor take that of their atom."""
     traps = {name: x for name, x in parts.items() if isinstance(x, GridSystem)}
     laboratories = [
         getattr(x, "laboratory", None) for x in (*(x.coupling for x in traps.values()), *couplings.values())
@@ -104,7 +105,8 @@ class Components(AbstractSystem):
             raise ValueError(
                 f"A {whole} needs two or more {many} whose names have only {rule}, not {show(list(parts))}."
             )
-        (first, *_), base = parts, getattr(next(iter(parts.values())), "space", None)
+        first, *_ = parts
+        base = getattr(next(iter(parts.values())), "space", None)
         for name, system in parts.items():
             check_type(f"{one} {name!r}", system, ModeSystem | GridSystem, "a ModeSystem or a GridSystem")
             if system.space != base:
@@ -114,14 +116,16 @@ class Components(AbstractSystem):
                 )
         self.systems = _with_masses(parts, couplings or {}, is_spinor)
         self.space = space = Stacked(self.systems[0].space.base, tuple(parts), is_spinor)
-        terms, pairs = [], []
+        terms = []
+        pairs = []
         for key, value in (couplings or {}).items():
             a, b = _pair(key, space.names, one)
             if a == b or (b, a) in pairs:
                 raise ValueError(f"The coupling {key} is given twice. That within a {one} belongs to its own system.")
             pairs.append((a, b))
             terms.append(_coupling(f"The coupling {key}", value, self.systems[a], self.systems[b]))
-        self.couplings, self.pairs = tuple(terms), tuple(pairs)
+        self.couplings = tuple(terms)
+        self.pairs = tuple(pairs)
         # The term is no sum over the components. So one that has it gives it to the whole.
         self.lee_huang_yang = as_flag("lee_huang_yang", lee_huang_yang) or any(x.lee_huang_yang for x in self.systems)
 
@@ -178,7 +182,7 @@ class Components(AbstractSystem):
 
     @property
     def forces(self) -> dict[tuple[int, int], Coupling]:
-        """Those between the densities of each two components, with each pair once."""
+        """The forces between the densities of each two components, with each pair once."""
         within = {(s, s): system.coupling for s, system in enumerate(self.systems)}
         return within | dict(zip(self.pairs, self.couplings))
 
@@ -193,7 +197,8 @@ class Components(AbstractSystem):
         return jnp.concatenate(self._each("one_body", t, orbitals), -1)
 
     def fields(self, t: Scalar, densities: Array) -> Array:
-        felt, parts = self._each("fields", t, densities), over_components(self.space, densities)
+        felt = self._each("fields", t, densities)
+        parts = over_components(self.space, densities)
         for (a, b), coupling in zip(self.pairs, self.couplings):
             felt[a] += coupling.fields(t, parts[:, b], self.space.base)
             felt[b] += coupling.fields(t, parts[:, a], self.space.base)

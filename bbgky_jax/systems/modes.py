@@ -73,7 +73,9 @@ class ModeSystem(AbstractSystem):
         if not isinstance(v, Drive) and not is_traced(v):
             _check_interaction("v", v)
             v = _cleaned(v)
-        self.h, self.v, self.space = h, v, Sites(tuple(shape or (m,)))
+        self.h = h
+        self.v = v
+        self.space = Sites(tuple(shape or (m,)))
 
     @property
     def modes(self) -> int:
@@ -96,12 +98,15 @@ class ModeSystem(AbstractSystem):
 
 
 class _Narrow(ModeSystem):
-    """Its h is known to have few diagonals."""
+    """A system whose h is known to have few diagonals."""
 
     width: int = eqx.field(static=True)
 
     def __init__(self, system: ModeSystem, width: int) -> None:
-        self.h, self.v, self.space, self.width = system.h, system.v, system.space, width
+        self.h = system.h
+        self.v = system.v
+        self.space = system.space
+        self.width = width
 
     @property
     def hopping_width(self) -> int:
@@ -113,7 +118,7 @@ def is_known(term: Term) -> bool:
 
 
 def narrowed(system: T, pattern: np.ndarray | None = None) -> T:
-    """With its `hopping_width`: from the elements that h may have, or else from those that it is known to have."""
+    """The system with its `hopping_width`: from the elements that h may have, or else from those that it has."""
     if type(system) is not ModeSystem:
         return system
     plain = cast(ModeSystem, system)

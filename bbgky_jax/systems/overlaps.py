@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from ..base import Array, check_type, namespace
+from ..base import Array, array_module, check_type
 from .grids import AbstractGrid, Axis
 
 _SPARE_NODES = 32  # Beyond the π to a wavelength that Gauss's rule needs.
@@ -22,8 +22,10 @@ def overlaps(new: Axis, old: Axis) -> np.ndarray:
     """The matrix that projects the functions of `old` on those of `new`."""
     if new == old:
         return np.eye(new.points)
-    (low, high, momentum), (start, end, other) = new.reach, old.reach
-    low, high = max(low, start), min(high, end)
+    low, high, momentum = new.reach
+    start, end, other = old.reach
+    low = max(low, start)
+    high = min(high, end)
     half = max(high - low, 0) / 2
     nodes, weights = gauss_rule((momentum + other) * half)
     x = low + half * (nodes + 1)
@@ -31,15 +33,15 @@ def overlaps(new: Axis, old: Axis) -> np.ndarray:
 
 
 def along_axes(matrices: Sequence[Array], rows: Array) -> Array:
-    """One matrix for each axis, on functions whose flat points are the last axis."""
+    """Apply one matrix to each axis of functions whose flat points are the last axis."""
     values = rows.reshape(-1, *(matrix.shape[1] for matrix in matrices))
     for matrix in matrices:  # Each takes the first of the axes and puts it last.
-        values = namespace(values, matrix).tensordot(values, matrix, (1, 1))
+        values = array_module(values, matrix).tensordot(values, matrix, (1, 1))
     return values.reshape(*rows.shape[:-1], -1)
 
 
 def check_other_grid(what: str, grid: AbstractGrid, own: object) -> AbstractGrid:
-    """It returns the state's own grid."""
+    """Raise unless a state on `own` can be moved to this grid. It returns the state's own grid."""
     check_type("grid", grid, AbstractGrid, "a grid, such as FourierGrid(256, -40, 40)")
     if not isinstance(own, AbstractGrid):
         raise ValueError(f"{what} needs a gas on a grid. On a lattice, see momentum_distribution.")

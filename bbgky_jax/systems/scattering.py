@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base import Array, Cause, Doubt, Scalar, as_array, is_traced, show
+from ..base import Array, Cause, Diagnostic, Scalar, as_array, is_traced, show
 from .drive import Drive, OverPoints, Term, TermLike, breaks_of, combine, on_points, samples
 from .grids import AbstractGrid
 from .interactions import Contact, Coupling, Laboratory, Partner, as_local_strength, as_strength
@@ -27,7 +27,7 @@ def _scaled_at(length: Callable[..., PyTree], factor: Scalar, *place_and_time: A
 
 
 class Scattering(Contact):
-    """Between two atoms, each in the lowest level of the frozen axes."""
+    """The collision of two atoms, each in the lowest level of the frozen axes."""
 
     laboratory: Laboratory
 
@@ -72,12 +72,12 @@ def as_frozen(across: Sequence[Scalar]) -> Array:
 
 
 def scattering(length: TermLike, across: Sequence[Scalar], mass: Scalar) -> Scattering:
-    """Between like atoms."""
+    """The collision of two like atoms."""
     atom = Partner(np.float64(1) * mass, as_frozen(across))
     return Scattering(as_local_strength("The scattering length", length), atom, atom)
 
 
-def doubts_about_length(laboratory: Laboratory, times: Array) -> list[Doubt]:
+def diagnose_length(laboratory: Laboratory, times: Array) -> list[Diagnostic]:
     if is_traced(laboratory, times):
         return []
     length = laboratory.length
@@ -88,14 +88,14 @@ def doubts_about_length(laboratory: Laboratory, times: Array) -> list[Doubt]:
             f"The units look wrong: the scattering length is {largest:.2g} µm. "
             "Multiply it by its unit, as in 100 * a0 or 5.3 * nm."
         )
-        return [Doubt(Cause.UNITS, text)]
+        return [Diagnostic(Cause.UNITS, text)]
     width = np.min(laboratory.widths, initial=np.inf)
-    shares = _OLSHANII * np.array(lengths) / width
-    if not np.any(np.abs(shares) > _CONFINED * np.abs(1 - shares)):
+    fractions = _OLSHANII * np.array(lengths) / width
+    if not np.any(np.abs(fractions) > _CONFINED * np.abs(1 - fractions)):
         return []
     text = (
         f"The scattering length is up to {largest / width:.2g} times the width of a frozen axis. The confinement then "
         f"changes g by over {_CONFINED:.0%}, in a tube by the factor 1 / (1 − {_OLSHANII} a / width), which is left "
         "out. Give the corrected g as a plain contact."
     )
-    return [Doubt(Cause.SCATTERING, text)]
+    return [Diagnostic(Cause.SCATTERING, text)]

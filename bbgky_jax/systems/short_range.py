@@ -10,17 +10,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..base import TINY, Array, namespace
+from ..base import TINY, Array, array_module
 
-_WIDTH, _REACH = 2.5, 7.5  # Of the window, in spacings; and where it has vanished, in its widths.
+# Of the window, in spacings; and where it has vanished, in its widths.
+_WIDTH = 2.5
+_REACH = 7.5
 _NODES = 8  # Of Gauss's rule, on each panel.
 _HALVINGS = 14  # Of the first panel, towards the distance zero.
 _MOMENTA = 512  # At which the transform is taken. It is interpolated between them.
-_RESOLVED, _NARROW = 1e-5, 1e-4  # Between these errors of its integral, the core goes over to the quadrature.
+# Between these errors of its integral, the core goes over to the quadrature.
+_RESOLVED = 1e-5
+_NARROW = 1e-4
 
 
 def _window(r: np.ndarray, width: float) -> np.ndarray:
-    """It is flat near zero, so that nothing narrow is left outside it."""
+    """A window that is flat near zero, so that nothing narrow is left outside it."""
     u = (r / width) ** 2 / 2
     return np.exp(-u) * (1 + u + u**2 / 2)
 
@@ -43,13 +47,13 @@ class Core(NamedTuple):
 
     @staticmethod
     def of(spacings: tuple[float, ...], longest: float) -> "Core | None":
-        """Within this distance. None if there are too few points to tell a core from the rest."""
+        """The core within this distance. None if there are too few points to tell a core from the rest."""
         width = min(_WIDTH * max(spacings), longest / _REACH)
         return Core(spacings, width) if width >= 0.9 * max(spacings) else None
 
     @property
     def _steps(self) -> list[np.ndarray]:
-        """Along each axis, those of the points that it covers."""
+        """The offsets of the points that the core covers, along each axis."""
         counts = [int(_REACH * self.width / spacing) for spacing in self.spacings]
         return [np.arange(-count, count + 1) for count in counts]
 
@@ -74,7 +78,7 @@ class Core(NamedTuple):
         return self._quadrature[0]
 
     def _transform(self, k: np.ndarray, at_nodes: Array) -> Array:
-        """Over the volume of a cell, as a sum over the points would give it."""
+        """The Fourier transform over the volume of a cell, as a sum over the points would give it."""
         r, weights = self._quadrature
         waves = _spherical_waves(len(self.spacings), k, r) * weights * _window(r, self.width)
         return waves / math.prod(self.spacings) @ at_nodes
@@ -82,7 +86,7 @@ class Core(NamedTuple):
     def error(self, at_points: Array, at_nodes: Array) -> Array:
         """The fraction by which the sum over the points misses the integral. It takes the force at those distances."""
         sampled = at_points * _window(self.at_points, self.width)
-        size = abs(sampled).sum() + self._transform(np.zeros(1), namespace(at_nodes).abs(at_nodes))[0]
+        size = abs(sampled).sum() + self._transform(np.zeros(1), array_module(at_nodes).abs(at_nodes))[0]
         return 2 * abs(sampled.sum() - self._transform(np.zeros(1), at_nodes)[0]) / (size + TINY)
 
     def is_resolved(self, at_points: Array, at_nodes: Array) -> bool:
@@ -90,7 +94,7 @@ class Core(NamedTuple):
 
     def mended(self, kernel: Array, at_points: Array, at_nodes: Array) -> Array:
         """The kernel of a circular convolution, with the true transform of its core."""
-        xp = namespace(kernel, at_points, at_nodes)
+        xp = array_module(kernel, at_points, at_nodes)
         momenta = [2 * np.pi * np.fft.fftfreq(n, d) for n, d in zip(kernel.shape, self.spacings)]
         k = np.sqrt(sum(x**2 for x in np.ix_(*momenta)))
         known = np.linspace(0, k.max(), _MOMENTA)

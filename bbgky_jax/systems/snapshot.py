@@ -45,8 +45,9 @@ class _Step(NamedTuple):
 
 
 def _needed(steps: list[_Step], places: Iterable[int]) -> list[_Step]:
-    """Those that the values at these places depend on."""
-    wanted, found = set(places), []
+    """The steps that the values at these places depend on."""
+    wanted = set(places)
+    found = []
     for step in reversed(steps):
         if not wanted.isdisjoint(step.results):
             wanted.update(step.inputs)
@@ -86,9 +87,11 @@ def _read(traced: ClosedJaxpr) -> tuple[list[Array], list[_Step], int, list[PyTr
 
 def _linear_comparisons(steps: list[_Step], argument: int, scalars: set[int]) -> list[tuple[int, ...]]:
     """The two sides of each comparison of numbers that are linear in the argument, such as t < t0 + width."""
-    degree, found = defaultdict(int, {argument: 1}), []
+    degree = defaultdict(int, {argument: 1})
+    found = []
     for step in steps:
-        name, degrees = step.primitive.name, [degree[i] for i in step.inputs]
+        name = step.primitive.name
+        degrees = [degree[i] for i in step.inputs]
         if name in _COMPARISONS and max(degrees) == 1 and scalars.issuperset(step.inputs):
             found.append(step.inputs)
         is_linear = name in _LINEAR or (name == "mul" and min(degrees) == 0) or (name == "div" and degrees[1] == 0)
@@ -100,11 +103,13 @@ def _linear_comparisons(steps: list[_Step], argument: int, scalars: set[int]) ->
 
 def _factors(steps: list[_Step], argument: int, single: set[int]) -> list[int]:
     """The single numbers through which arrays depend on the argument, if they are polynomials in those. Else none."""
-    moving, found = {argument}, set()
+    moving = {argument}
+    found = set()
     for step in steps:
         if moving.isdisjoint(step.inputs):
             continue
-        name, parameters = step.primitive.name, step.parameters
+        name = step.primitive.name
+        parameters = step.parameters
         if not single.issuperset((*step.inputs, *step.results)):
             is_power = name == "integer_pow" and cast(int, parameters["y"]) > 0
             is_scaling = name == "div" and step.inputs[1] not in moving - single
@@ -138,7 +143,8 @@ class _Import(NamedTuple):
 
 def _by_name(f: object) -> object:
     """A jitted function, such as jnp.sin, does not pickle by itself, though it can be imported."""
-    module, name = getattr(f, "__module__", None), getattr(f, "__name__", "")
+    module = getattr(f, "__module__", None)
+    name = getattr(f, "__name__", "")
     importable = module != "__main__" and getattr(sys.modules.get(module or ""), name, None) is f
     return _Import(f"{module}:{name}") if importable and not inspect.isfunction(f) else f
 
@@ -147,7 +153,8 @@ class _Program:
     """run(numbers, arguments). It equals any other that has the same steps and the same derivatives."""
 
     def __init__(self, f: Callable[[PyTree], ArrayLike], example: PyTree) -> None:
-        self.f, self.example = f, jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), example)
+        self.f = f
+        self.example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), example)
         leaves, structure = jax.tree.flatten(self.example)
         arguments = [np.zeros(x.shape) for x in leaves]
         with tables_called() as self.tables:
@@ -163,7 +170,8 @@ class _Program:
         self.settings: object
         if _is_opaque(steps):
             self.run = lambda data, xs: once(xs, *data)
-            self.data, self.settings = list(hoisted), object()
+            self.data = list(hoisted)
+            self.settings = object()
             sources = list(hoisted)
         else:
             self.data = [x if is_traced(x) else np.array(x) for x in numbers if _is_data(x)]
@@ -191,11 +199,11 @@ class _Program:
 
     @functools.cached_property
     def digest(self) -> str | None:
-        """That of the lowered program and its derivative. None if their text would leave something out."""
+        """A digest of the lowered program and its derivative. None if their text would leave something out."""
 
         def differentiated(*inputs: PyTree) -> PyTree:
-            moving, still = eqx.partition(inputs, eqx.is_inexact_array)
-            return jax.jvp(lambda moving: self.run(*eqx.combine(moving, still)), (moving,), (moving,))
+            moving, constant = eqx.partition(inputs, eqx.is_inexact_array)
+            return jax.jvp(lambda moving: self.run(*eqx.combine(moving, constant)), (moving,), (moving,))
 
         if self.closes_over_tracers:
             return None

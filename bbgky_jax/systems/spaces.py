@@ -90,7 +90,7 @@ class Stacked:
 
     @property
     def coordinates(self) -> tuple[np.ndarray, ...]:
-        """Those of the base, which broadcast over the components."""
+        """The coordinates of the base, which broadcast over the components."""
         return self.base.coordinates
 
     @property
@@ -113,7 +113,7 @@ def species_count(space: Space) -> int:
 
 
 def partners_among(counts: Sequence[Scalar] | Array) -> Array:
-    """The atoms that one meets, over their share of all: every one of another species, and one less of its own."""
+    """The atoms that one meets, over their fraction of all: every one of another species, and one less of its own."""
     numbers = jnp.stack([1.0 * count for count in counts])
     return numbers.sum() - jnp.diag(numbers.sum() / numbers)
 
@@ -142,12 +142,12 @@ def is_grid(space: Space) -> bool:
 
 
 def grid_of(space: Space) -> AbstractGrid:
-    """That of one component, for a space that is known to be a grid."""
+    """The grid of one component, for a space that is known to be a grid."""
     return cast(AbstractGrid, space.base)
 
 
 def axis_names(space: Space) -> list[str]:
-    """Those of one component. A lattice may have more than three."""
+    """The names of the axes of one component. A lattice may have more than three."""
     return ["xyz"[k] if k < 3 else f"x{k}" for k in range(len(space.base.shape))]
 
 

@@ -11,14 +11,16 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from ..base import Array, as_array, eigh, is_traced, namespace, refuse_derivative
+from ..base import Array, array_module, as_array, eigh, is_traced, refuse_derivative
 from ..fock.components import Matrices, at_each_point, over_modes
 from .base import System
 from .drive import Drive, Term
 from .grids import LONG, AbstractGrid, FourierGrid, UniformAxis
 from .spaces import grid_of, is_grid
 
-_AIM, _ACCEPTED = 1e-10, 1e-6  # Relative residuals of the eigenstates. The latter is ample for a start.
+# Relative residuals of the eigenstates. The latter is ample for a start.
+_AIM = 1e-10
+_ACCEPTED = 1e-6
 _SIZEABLE = 0.3  # Of the largest element: well clear of rounding, and unlike any ratio that symmetry gives.
 
 
@@ -111,8 +113,9 @@ def _by_cuts(grid: AbstractGrid, h: _OneBody, count: int) -> _Approximation:
 
 
 def _by_differences(grid: AbstractGrid, h: _OneBody, count: int) -> _Approximation:
-    """On a line, with the second difference for p²."""
-    axis, n = cast(UniformAxis, grid.axes[0]), grid.size
+    """The eigenstates on a line, with the second difference for p²."""
+    axis = cast(UniformAxis, grid.axes[0])
+    n = grid.size
     offsets = [-1, 1, *[1 - n, n - 1] * isinstance(axis, FourierGrid)]
     free = scipy.sparse.diags_array([2.0, *[-1.0] * len(offsets)], offsets=[0, *offsets], shape=(n, n))
     potential = (h.potentials + _zeeman(h)[:, None]).ravel()
@@ -128,9 +131,10 @@ def _by_differences(grid: AbstractGrid, h: _OneBody, count: int) -> _Approximati
 
 
 def _product_eigenstates(grid: AbstractGrid, h: _OneBody, count: int) -> tuple[Array, Array]:
-    """By LOBPCG, which forms no matrix over all the points."""
+    """The eigenstates by LOBPCG, which forms no matrix over all the points."""
     easier = (_by_differences if _is_long_line(grid) else _by_cuts)(grid, h, count + 4 * len(h.masses))
-    hamiltonian, guess = partial(_applied, grid, h), easier.guess
+    hamiltonian = partial(_applied, grid, h)
+    guess = easier.guess
 
     def residual(vectors: np.ndarray) -> tuple[np.ndarray, float]:
         image = hamiltonian(vectors)
@@ -161,7 +165,8 @@ def _product_eigenstates(grid: AbstractGrid, h: _OneBody, count: int) -> tuple[A
 
 def _traced_eigenstates(grid: AbstractGrid, h: _OneBody, count: int) -> tuple[Array, Array]:
     """The host finds them while the program runs, so they are those of a plain call. They are NaN if it fails."""
-    kind, size = _kind(h), len(h.masses) * grid.size
+    kind = _kind(h)
+    size = len(h.masses) * grid.size
 
     def on_host(h: _OneBody) -> tuple[np.ndarray, np.ndarray]:
         try:
@@ -191,9 +196,10 @@ def _initial_rabi(system: System) -> Matrices | None:
 
 def _on_product_grid(system: System) -> _OneBody:
     parts = system.components
-    potentials, masses = [initial_value("potential", x.potential) for x in parts], [x.mass for x in parts]
+    potentials = [initial_value("potential", x.potential) for x in parts]
+    masses = [x.mass for x in parts]
     rotations = [0.0 if x.rotation is None else initial_value("rotation", x.rotation).real for x in parts]
-    xp = namespace(potentials, masses, rotations)
+    xp = array_module(potentials, masses, rotations)
     h = _OneBody(xp.array(potentials), xp.array(masses), xp.array(rotations), _initial_rabi(system))
     return h if any(part.rotation is not None for part in parts) else h._replace(rotations=None)
 
@@ -201,13 +207,14 @@ def _on_product_grid(system: System) -> _OneBody:
 def initial_matrix(system: System) -> Array:
     """h at t = 0, on sites or on one axis."""
     if system.space.names:
-        blocks, rabi = [initial_matrix(part) for part in system.components], _initial_rabi(system)
+        blocks = [initial_matrix(part) for part in system.components]
+        rabi = _initial_rabi(system)
         h = (jax.scipy if is_traced(blocks) else scipy).linalg.block_diag(*blocks)
         return h if rabi is None else h + over_modes(rabi, system.space.base.size)
     if not is_grid(system.space):
         return initial_value("h", system.h)
     potential = initial_value("potential", system.potential)
-    return system.grid.axes[0].kinetic_matrix / system.mass + namespace(potential).diag(potential)
+    return system.grid.axes[0].kinetic_matrix / system.mass + array_module(potential).diag(potential)
 
 
 def lowest_orbitals(system: System, count: int) -> tuple[Array, Array]:
@@ -221,8 +228,8 @@ def lowest_orbitals(system: System, count: int) -> tuple[Array, Array]:
         energies, vectors = _product_eigenstates(grid_of(system.space), jax.tree.map(np.asarray, h), count)
     else:
         matrix = initial_matrix(system)
-        energies, vectors = eigh(matrix) if namespace(matrix) is jnp else np.linalg.eigh(matrix)
-    xp = namespace(vectors)
+        energies, vectors = eigh(matrix) if array_module(matrix) is jnp else np.linalg.eigh(matrix)
+    xp = array_module(vectors)
     vectors = vectors[:, :count]
     # Fix each phase by the first sizeable element; the largest is ambiguous under reflection.
     size = xp.abs(vectors)

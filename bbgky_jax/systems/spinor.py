@@ -8,7 +8,7 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import SYMMETRIC, Array, Scalar, Split, allowance, check_type, held, is_traced
+from ..base import SYMMETRIC, Array, Scalar, Split, allowance, check_type, is_traced, stop_gradient
 from ..fock.components import Matrices, Rotated, mixed, over_modes, spin_exchange, summed_up
 from ..fock.interactions import Interaction, as_interaction
 from .base import AbstractSystem
@@ -109,7 +109,7 @@ class Spinor(Components):
         self.exchange = None if exchange is None else _as_exchange(exchange, self.systems[0])
         check_lee_huang_yang(self)
         if self.rabi is not None and not isinstance(self.rabi, Drive):
-            self._check_uncoupled(held(self.rabi))
+            self._check_uncoupled(stop_gradient(self.rabi))
 
     def _check_uncoupled(self, rabi: Matrices) -> None:
         if self.lee_huang_yang and not is_traced(rabi) and np.any(_off_diagonal(rabi)):
@@ -180,7 +180,7 @@ class Spinor(Components):
 
 
 class _Uncoupled(Spinor):
-    """Its `rabi` is known to hold only Zeeman shifts."""
+    """A spinor whose `rabi` is known to hold only Zeeman shifts."""
 
     def __init__(self, system: Spinor) -> None:
         for field in dataclasses.fields(Spinor):

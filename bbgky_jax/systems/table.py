@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base import TINY, Array, Scalar, as_array, held, is_traced, namespace
+from ..base import TINY, Array, Scalar, array_module, as_array, is_traced, stop_gradient
 from .columns import MOST_BYTES, MOST_ROWS, Columns, read_columns
 
 _STENCIL = 5  # The points whose polynomial gives a slope. The error then falls as the fourth power of the spacing.
@@ -46,13 +46,14 @@ def note_tables(descriptions: Iterable[str]) -> None:
 
 def _minmod(a: Array, b: Array) -> Array:
     """The one that is nearer to zero, or zero if their signs differ."""
-    xp = namespace(a, b)
+    xp = array_module(a, b)
     return xp.where(a * b > 0, xp.where(xp.abs(a) < xp.abs(b), a, b), 0.0)
 
 
 def _free_slopes(points: Array, values: Array) -> Array:
-    """At each point, that of the polynomial through it and its nearest neighbours."""
-    own, size = np.arange(len(points)), min(_STENCIL, len(points))
+    """The slope at each point of the polynomial through it and its nearest neighbours."""
+    own = np.arange(len(points))
+    size = min(_STENCIL, len(points))
     first = np.clip(own - size // 2, 0, len(points) - size)
     others = [first + k + (first + k >= own) for k in range(size - 1)]
     offsets = [points[other] - points for other in others]
@@ -67,23 +68,27 @@ def _free_slopes(points: Array, values: Array) -> Array:
 
 def _leeway(widths: Array, secants: Array) -> Array:
     """What a slope needs to follow a round peak between two points. It vanishes at corners, steps and long holds."""
-    xp, count = namespace(widths, secants), len(widths) + 1
+    xp = array_module(widths, secants)
+    count = len(widths) + 1
     if count < _STENCIL:
         return np.zeros(count)
     bends = xp.diff(secants) / (widths[1:] + widths[:-1])
     steady = xp.abs(_minmod(_minmod(bends[:-2], bends[1:-1]), bends[2:]))
-    narrow, wide = xp.minimum(widths[1:], widths[:-1]), xp.maximum(widths[1:], widths[:-1])
+    narrow = xp.minimum(widths[1:], widths[:-1])
+    wide = xp.maximum(widths[1:], widths[:-1])
     return 2 * xp.pad(steady, 2, mode="edge") * xp.pad(narrow**2 / wide, 1, mode="edge")
 
 
 def _slopes(points: Array, values: Array) -> Array:
-    """They are limited, so that a hold stays flat and a step does not ring."""
-    xp = namespace(points, values)
+    """The slopes at the points. They are limited, so that a hold stays flat and a step does not ring."""
+    xp = array_module(points, values)
     widths = points[1:] - points[:-1]
     secants = (values[1:] - values[:-1]) / widths
     around = xp.pad(secants, 1, mode="edge")
-    steepest, leeway = _MONOTONE * _minmod(around[:-1], around[1:]), _leeway(widths, secants)
-    low, high = xp.minimum(steepest, 0) - leeway, xp.maximum(steepest, 0) + leeway
+    steepest = _MONOTONE * _minmod(around[:-1], around[1:])
+    leeway = _leeway(widths, secants)
+    low = xp.minimum(steepest, 0) - leeway
+    high = xp.maximum(steepest, 0) + leeway
     free = _free_slopes(points, values)
     # Where all is flat, the derivative is that of the free slope, as it is for any smooth change of the values.
     return xp.where(free < low, low, xp.where(free > high, high, free))
@@ -91,7 +96,7 @@ def _slopes(points: Array, values: Array) -> Array:
 
 def _climbs(points: Array, values: Array) -> Array:
     """How far the table has risen (row 0) and fallen (row 1) in steep parts up to each point, over its range."""
-    xp = namespace(points, values)
+    xp = array_module(points, values)
     changes = xp.diff(values)
     mean_slope = xp.abs(changes).sum() / (points[-1] - points[0])
     steep = xp.where(xp.abs(changes) > _STEEP * mean_slope * xp.diff(points), changes, 0.0)
@@ -129,7 +134,8 @@ class Table(eqx.Module):
     values: Array
 
     def __init__(self, points: ArrayLike | Sequence[Scalar], values: ArrayLike | Sequence[Scalar]) -> None:
-        self.points, self.values = as_array("points", points, real=True), as_array("values", values, real=True)
+        self.points = as_array("points", points, real=True)
+        self.values = as_array("values", values, real=True)
         if self.points.ndim != 1 or self.values.shape != self.points.shape:
             raise ValueError(
                 f"A Table needs one list of points and one of as many values, "
@@ -158,8 +164,8 @@ class Table(eqx.Module):
         points, values = (a if is_traced(a) else np.asarray(a) for a in (self.points, self.values))
         note_tables([_described(points)])
         if is_traced(x) and x.ndim == 0:
-            swing(*held((x, points, _climbs(*held((points, values))))))
-        inside = namespace(x, points).abs(x - (points[0] + points[-1]) / 2) <= (0.5 + _ROUNDING) * (
+            swing(*stop_gradient((x, points, _climbs(*stop_gradient((points, values))))))
+        inside = array_module(x, points).abs(x - (points[0] + points[-1]) / 2) <= (0.5 + _ROUNDING) * (
             points[-1] - points[0]
         )
         if not is_traced(inside) and not np.all(inside):
@@ -167,12 +173,13 @@ class Table(eqx.Module):
                 f"{x[~inside][0]:g} is outside the range of {_described(points)}. Extend the table, "
                 "or clip its argument to hold the values at its ends."
             )
-        xp = namespace(x, points, values)
+        xp = array_module(x, points, values)
         x = xp.where(inside, x, points[0])
         index = xp.clip(xp.searchsorted(points, x, side="right") - 1, 0, len(points) - 2)
         known = [xp.asarray(a) for a in (points, values, _slopes(points, values))]
         (x0, y0, slope0), (x1, y1, slope1) = ([a[k] for a in known] for k in (index, index + 1))
-        width, rise = x1 - x0, y1 - y0
+        width = x1 - x0
+        rise = y1 - y0
         s = (x - x0) / width
         bulge = (1 - s) * (width * slope0 - rise) - s * (width * slope1 - rise)
         return xp.where(inside, y0 + s * (rise + (1 - s) * bulge), jnp.nan)[()]

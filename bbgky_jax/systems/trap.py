@@ -45,7 +45,8 @@ class GridSystem(AbstractSystem):
     ) -> None:
         check_type("grid", grid, AbstractGrid, "a grid, such as HarmonicGrid(64)")
         check_type("interaction", interaction, AbstractInteraction, "Contact(g), PairPotential(w) or Dipolar(strength)")
-        self.grid, self.coupling = grid, interaction.on(grid)
+        self.grid = grid
+        self.coupling = interaction.on(grid)
         self.potential = as_field("potential", potential, grid.coordinates, f"{point_arguments(grid.coordinates)}, t")
         if mass is None:
             mass = 1.0 if self.coupling.laboratory is None else self.coupling.laboratory.mass
@@ -96,7 +97,7 @@ class GridSystem(AbstractSystem):
 
     @property
     def forces(self) -> dict[tuple[int, int], Coupling]:
-        """Those between the densities of each two components, with each pair once."""
+        """The forces between the densities of each two components, with each pair once."""
         return {(0, 0): self.coupling}
 
     def is_hermitian_at(self, t: Scalar) -> bool:
@@ -114,7 +115,7 @@ def value_now(term: Term, t: Scalar) -> Array:
 
 
 def known_traps(system: AbstractSystem, t: Scalar) -> list[GridSystem]:
-    """Those whose one-body terms are known. Their interaction may be traced."""
+    """The components on a grid whose one-body terms are not traced. Their interaction may be."""
     traps = [x for x in system.components if isinstance(x, GridSystem)]
     return [x for x in traps if not is_traced(x.potential, x.mass, x.rotation, t)]
 
@@ -132,5 +133,5 @@ def wall_height(system: AbstractSystem, t: Scalar) -> float:
 
 
 def frozen_axes(system: AbstractSystem) -> list[Array | None]:
-    """Their frequencies for each component, or None unless its interaction was given in a laboratory's units."""
+    """The frequencies of each component's frozen axes, or None unless its interaction is in a laboratory's units."""
     return [x.coupling.across if isinstance(x, GridSystem) else None for x in system.components]

@@ -12,7 +12,8 @@ from .interactions import Contact
 from .isotopes import MASSES, isotope
 from .scattering import as_frozen, scattering
 
-_METRE, _SECOND = 1 / constants.micro, 1 / constants.milli
+_METRE = 1 / constants.micro
+_SECOND = 1 / constants.milli
 _LIGHTEST = 1e-4  # In atomic units. A smaller mass is one in kilograms.
 NAMES = ("mass", "Hz", "kHz", "nK", "a0", "nm", "um", "ms", "s")
 FURTHER_NAMES = ("us", "uK", "cm")  # A case file may have parameters of these names, which then take their place.
@@ -29,10 +30,15 @@ class Units:
 
     atom: str | float
 
-    cm, um, nm = constants.centi * _METRE, constants.micro * _METRE, constants.nano * _METRE
+    cm = constants.centi * _METRE
+    um = constants.micro * _METRE
+    nm = constants.nano * _METRE
     a0 = constants.value("Bohr radius") * _METRE
-    us, ms, s = constants.micro * _SECOND, constants.milli * _SECOND, _SECOND
-    Hz, kHz = 1 / _SECOND, constants.kilo / _SECOND
+    us = constants.micro * _SECOND
+    ms = constants.milli * _SECOND
+    s = _SECOND
+    Hz = 1 / _SECOND
+    kHz = constants.kilo / _SECOND
     nK = constants.nano * constants.k / constants.hbar / _SECOND
     uK = nK * constants.micro / constants.nano
 
@@ -45,7 +51,7 @@ class Units:
 
     @property
     def mass(self) -> float:
-        """That of the atom over ħ, in ms/µm²."""
+        """The mass of the atom over ħ, in ms/µm²."""
         atomic = MASSES[self.atom] if isinstance(self.atom, str) else self.atom
         return atomic * constants.atomic_mass / constants.hbar * _SECOND / _METRE**2
 

@@ -56,14 +56,14 @@ def test_an_oversize_case_under_ulimit_ends_in_words(tmp_path, sites, order, clo
 
 
 @pytest.mark.parametrize("card, host", [(2**37, 2**28), (2**28, 2**37)])
-def test_a_card_and_its_host_each_have_their_own_limit(monkeypatch, card, host):
+def test_a_card_and_its_host_each_have_their_own_limit(monkeypatch, gpu, host):
     system = bb.GridSystem(bb.FourierGrid(2048, -9, 9), lambda x, t: x**2, bb.Contact(0.1))
-    monkeypatch.setattr(memory, "card_room", lambda: card)
+    monkeypatch.setattr(memory, "card_room", lambda: gpu)
     monkeypatch.setattr(memory, "_host_room", lambda: host)
     with pytest.raises(bb.base.TooLarge, match="0.2 GiB are left"):
         memory.require(2**30, "A table", "")
-    assert memory.capacity() == card
-    where = "host" if host < card else "GPU"
+    assert memory.capacity() == gpu
+    where = "host" if host < gpu else "GPU"
     with pytest.raises(bb.base.TooLarge, match=rf"0.2 GiB are left on the {where}. The largest that fits") as refusal:
         bb.condensate(system, 100, "bogoliubov")
     points = int(re.search(r"about ([\d,]+) points", str(refusal.value))[1].replace(",", ""))

@@ -84,7 +84,7 @@ def test_every_example_runs_and_only_the_known_ones_warn(name, capsys):
     assert main(["run", "--example", name, "-q"]) == 0
     printed, result = "".join(capsys.readouterr()), bb.load(f"{name}.h5")
     causes = [WARNED_EXAMPLES[name]] if name in WARNED_EXAMPLES else []
-    assert [doubt.cause for doubt in result.doubts] == causes and printed.count("arning") == len(causes)
+    assert [diagnostic.cause for diagnostic in result.diagnostics] == causes and printed.count("arning") == len(causes)
     assert "Ursell closure" not in printed
 
 
@@ -97,7 +97,7 @@ def test_the_start_of_every_example(name, tmp_path):
     text = re.sub(r"(?m)^save_every = .*", "", example_text(name))
     (tmp_path / "case.toml").write_text(re.sub(r"(?m)^t_end = .*", f"t_end = {end}\nsave_every = {end / 2}", text))
     assert main(["run", "case.toml", "-q"]) == 0 and (tmp_path / "case.png").exists()
-    assert {doubt.cause for doubt in bb.load("case.h5").doubts} <= {WARNED_EXAMPLES.get(name)}
+    assert {diagnostic.cause for diagnostic in bb.load("case.h5").diagnostics} <= {WARNED_EXAMPLES.get(name)}
 
 
 def test_a_blow_up_exits_with_3_and_is_saved(tmp_path, capsys):

@@ -94,7 +94,7 @@ def test_an_ensemble_is_run_resumed_drawn_and_exported(tmp_path):
     flight = bb.time_of_flight(system, expected.state, 1, bb.FourierGrid(64, -16, 16), shot=2)
     close(result.observables["time_of_flight"][-1], flight, 1e-9)
     close(result.observables["atoms_error"][-1], bb.sampling_error(lambda x: x.atoms, expected.state), 1e-7)
-    assert {doubt.cause.name for doubt in result.doubts} == {"HEALING"} and result.atoms[-1] < 990
+    assert {diagnostic.cause.name for diagnostic in result.diagnostics} == {"HEALING"} and result.atoms[-1] < 990
     assert any("single shot" in axes.get_title() for axes in bb.plot(result).axes)
     with h5py.File(path) as file:
         assert file.attrs["format_version"] == 5

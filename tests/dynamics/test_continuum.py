@@ -164,7 +164,7 @@ def test_a_dipolar_gas_is_the_same_under_every_solver_and_conserves_its_energy(r
     def without_its_phase(state):
         """Of the exact columns' shares of the shift, only the sum has a meaning."""
         rows = state.coefficients[0, :-1] + 1j * state.coefficients[1, :-1]
-        phi, shares, others = np.split(rows, [1, 1 + state.representation.columns - state.representation.samples])
+        phi, shares, others = np.split(rows, [1, 1 + state.representation.mode_pairs - state.representation.samples])
         return np.vstack([phi, shares.sum(0), others]) * phi[0, 129].conj()
 
     state = bb.ground_state(system(0.06), 300, ALL, samples=2)

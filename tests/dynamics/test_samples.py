@@ -242,14 +242,14 @@ def test_single_shots():
     densities = bb.shots(lambda psi: jnp.abs(psi) ** 2 - 1 / (2 * grid.weights), state)
     assert densities.shape == (16, 24) and densities.std(0).min() > 0.1
     close(densities.mean(0), 500 * state.density(), 1e-9)
-    flights = np.array([bb.time_of_flight(trap(), state, 0.0, grid, shot=k) for k in range(16)])
-    close(500 * flights, densities, 1e-8)
+    kinetic_steps = np.array([bb.time_of_flight(trap(), state, 0.0, grid, shot=k) for k in range(16)])
+    close(500 * kinetic_steps, densities, 1e-8)
 
     def slope(psi):
         return jnp.angle(psi[13] / psi[12])
 
-    kicked = bb.pulse(state, lambda x: np.exp(1j * x))
-    close(bb.shots(slope, kicked) - bb.shots(slope, state), grid.spacing)
+    after_potential_step = bb.pulse(state, lambda x: np.exp(1j * x))
+    close(bb.shots(slope, after_potential_step) - bb.shots(slope, state), grid.spacing)
 
 
 @slow

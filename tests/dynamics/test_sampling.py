@@ -114,7 +114,7 @@ def test_with_a_general_interaction_and_any_solver():
     state, exact = (bb.ground_state(system, 200, ALL, **how) for how in ({"samples": 200}, {}))
     assert abs(bb.depletion(state) - bb.depletion(exact)) < 4 * bb.sampling_error(bb.depletion, state) + 1e-7
     ours, plainly = (bb.solve(system, state, [0, 1], rtol=1e-11, solver=x).state for x in (None, diffrax.Tsit5()))
-    last = 1 + state.representation.columns - 200  # Of the exact columns' shares of the shift, only the sum counts.
+    last = 1 + state.representation.mode_pairs - 200  # Of the exact columns' shares of the shift, only the sum counts.
     for part in (lambda x: x[:, 0], lambda x: x[:, 1:last].sum(1), lambda x: x[:, last:]):
         close(part(ours.coefficients), part(plainly.coefficients), 1e-9)
 

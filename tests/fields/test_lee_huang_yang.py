@@ -48,8 +48,8 @@ def added(build, particles, **how):
 
 def breathing(system, state, step=0.7):
     """The frequency. After a slight kick the size goes as a sine, and sin 2a / sin a = 2 cos a."""
-    kicked = bb.pulse(state, lambda *x: np.exp(-1e-4j * r2(*x)))
-    sizes = bb.expectation(bb.solve(system, kicked, [0, step, 2 * step], rtol=1e-8), r2)
+    after_potential_step = bb.pulse(state, lambda *x: np.exp(-1e-4j * r2(*x)))
+    sizes = bb.expectation(bb.solve(system, after_potential_step, [0, step, 2 * step], rtol=1e-8), r2)
     return np.arccos((sizes[2] - sizes[0]) / (sizes[1] - sizes[0]) / 2) / step
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bbgky_jax.base import Split
-from bbgky_jax.fields.rows import Cloud, across
+from bbgky_jax.fields.rows import Quasiparticles, across
 from bbgky_jax.fields.terms import DensityPairs, OfDensity, Pairs, Term
 from bbgky_jax.fock.interactions import DensityDensity, General
 from models import close, hamiltonian, hermitian, noise
@@ -13,8 +13,10 @@ from models import close, hamiltonian, hermitian, noise
 RNG = np.random.default_rng(0)
 ORBITAL = noise(RNG, 4)
 PHI = Split.of(ORBITAL / np.linalg.norm(ORBITAL))
-SHIFT, V = (across(PHI, Split.of(0.3 * noise(RNG, rows, 4))) for rows in (1, 3))
-CLOUD = Cloud(SHIFT, Split.of((hermitian(RNG, 3).real + 1j * np.eye(3)) @ V.whole), V)  # ⟨bb⟩ must be symmetric.
+DELTA_PHI, V = (across(PHI, Split.of(0.3 * noise(RNG, rows, 4))) for rows in (1, 3))
+CLOUD = Quasiparticles(
+    DELTA_PHI, Split.of((hermitian(RNG, 3).real + 1j * np.eye(3)) @ V.whole), V
+)  # ⟨bb⟩ must be symmetric.
 
 
 class Cubic(OfDensity):
@@ -40,6 +42,6 @@ def same(first, second, tolerance=1e-12):
 def test_it_equals_the_derived_one(term):
     @jax.jit
     def all_of(term):
-        return term.force(PHI), term.curvature(PHI, CLOUD.u[0]), term.on_cloud(PHI, CLOUD)
+        return term.force(PHI), term.curvature(PHI, CLOUD.u[0]), term.on_quasiparticles(PHI, CLOUD)
 
     same(all_of(term), all_of(Derived(term)))

@@ -105,10 +105,10 @@ def test_a_gpu_takes_all_columns_together_and_never_branches():
     system = trap(0.1, 64, 2)
     state = bb.condensate(system, 1000, "bogoliubov", samples=37)
     lowered = jax.jit(lambda g: ended(trap(g, 64, 2), state, precision="single")).trace(0.1)
-    on_cpu, on_card = (lowered.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
-    assert trips(on_card) == [2] and len(trips(on_cpu)) > 1  # Over the save times, and on a CPU over the blocks.
-    assert branches(on_cpu) > 0 == branches(on_card)
-    assert "complex<f32>>" in on_card and not rough_products(on_card) and not callbacks(on_card)
+    on_cpu, on_gpu = (lowered.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
+    assert trips(on_gpu) == [2] and len(trips(on_cpu)) > 1  # Over the save times, and on a CPU over the blocks.
+    assert branches(on_cpu) > 0 == branches(on_gpu)
+    assert "complex<f32>>" in on_gpu and not rough_products(on_gpu) and not callbacks(on_gpu)
 
 
 @slow

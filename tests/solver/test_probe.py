@@ -114,10 +114,10 @@ def test_the_hessian_of_a_wigner_depletion():
     system = bb.GridSystem(bb.FourierGrid(16, -5, 5), lambda x, t: x**2 / 2, bb.Contact(0.0))
     state = bb.condensate(system, 100, "wigner", samples=32)
 
-    def kicked(momentum):
+    def after_potential_step(momentum):
         return bb.depletion(bb.pulse(state, lambda x: jnp.exp(1j * momentum * x)))
 
-    close(jax.hessian(kicked)(0.3), 0, 1e-6)
+    close(jax.hessian(after_potential_step)(0.3), 0, 1e-6)
 
 
 @slow

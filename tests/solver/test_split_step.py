@@ -11,7 +11,7 @@ import scipy
 
 import bbgky_jax as bb
 from bbgky_jax.fields import schemes
-from bbgky_jax.fields.flight import rotating_flight
+from bbgky_jax.fields.kinetic import rotating_kinetic_step
 from models import close, expects, hermitian
 
 slow = pytest.mark.slow
@@ -63,7 +63,7 @@ def test_the_error_falls_with_the_tolerance(seeds):
 def test_each_scheme_has_its_order_with_a_third_flow_around_the_kicks(name):
     rng, scheme = np.random.default_rng(0), getattr(schemes, name)
     a, b, c = (hermitian(rng, 4) for _ in range(3))
-    stages = scheme.stages(schemes.MOST_FLIGHTS // len(scheme.flights))
+    stages = scheme.stages(schemes.MOST_KINETIC_STEPS // len(scheme.kinetic_steps))
 
     def error(duration):
         found = np.eye(4)
@@ -144,7 +144,7 @@ def test_a_rotating_flight_is_the_exponential_of_its_hamiltonian(depth):
     for n in range(1, 70):
         term = -0.2j * np.asarray(h(term)) / n
         exact = exact + term
-    fly = rotating_flight(grid, np.array([1.5]), 0.2, 1e9, np.dtype(float), np.array([0.14]))
+    fly = rotating_kinetic_step(grid, np.array([1.5]), 0.2, 1e9, np.dtype(float), np.array([0.14]))
     close(fly(jnp.asarray(start)), exact, 1e-7)
 
 

@@ -211,9 +211,9 @@ def test_a_guess_and_a_fixed_system_work_under_jit():
 def test_the_curvature_of_a_mixture_is_that_of_its_energy(grid):
     gas = Gas((30, 20), grid=grid)
     representation = gas.state(0.0, 1).representation
-    land = Landscape(gas.system(0.0), representation, sum(gas.counts), None, None)
-    found = mean_field.lowest_mean_field(land)
-    of_number_states = Variational(*land.setting(True), fock_tables(land.condensed, 2), np.eye(2))
+    landscape = Landscape(gas.system(0.0), representation, sum(gas.counts), None, None)
+    found = mean_field.lowest_mean_field(landscape)
+    of_number_states = Variational(*landscape.setting(True), fock_tables(landscape.condensed, 2), np.eye(2))
     ours = least_curvature(found.objective.chart(found.point))
     close(ours[0], least_curvature(of_number_states.chart(found.objective.as_wave(found.point)))[0], 1e-6)
     assert ours[0] > 0.01

@@ -14,13 +14,19 @@ import numpy as np
 
 from ...base import Array, Linear, bounded_loop, by_rows, in_blocks, like
 
-_CHUNK, _MOST_CHUNKS = 16, 2**11  # Terms between two decisions.
+# Terms between two decisions.
+_CHUNK = 16
+_MOST_CHUNKS = 2**11
 _NODES = 2 * _CHUNK * _MOST_CHUNKS
 _RUNG = 2 ** (1 / 4)  # The ends are powers of this, so that a small change of the operator leaves the series as it is.
-_GROWN, _EXPLODED = 4.0, 1e8  # Factors on a squared norm: that no level within can give, and that settles the matter.
+# Factors on a squared norm: that no level within can give, and that settles the matter.
+_GROWN = 4.0
+_EXPLODED = 1e8
 _TESTED = 3.0  # The depth at which an interval is checked.
 _ROUNDS = 60  # Of the search. Each moves one end by a rung or more.
-_TAPER = 0.25  # The share of the terms that fade out. That keeps the error of the lowest levels away from the others.
+_TAPER = (
+    0.25  # The fraction of the terms that fade out. That keeps the error of the lowest levels away from the others.
+)
 _CACHED = 2**16  # Points that stay in a CPU's cache through a whole series.
 
 
@@ -30,7 +36,7 @@ class Term(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """It is NaN if the operator is not positive, or too nearly singular."""
+    """Bounds on an operator's spectrum. They are NaN if it is not positive, or too nearly singular."""
 
     low: Array
     high: Array
@@ -61,7 +67,7 @@ def _rung(x: Array) -> Array:
 
 
 def _last_term(apply: Linear, norm: Callable[[Array], Array], interval: Interval, start: Array) -> Array:
-    """That of a series on `start`, whose norm is 1. It stops early if the terms explode."""
+    """The last term of a series on `start`, whose norm is 1. It stops early if the terms explode."""
 
     def going(carry: tuple[Array, Term]) -> Array:
         return (carry[0] < interval.chunks(_TESTED)) & (jnp.abs(norm(carry[1].value)) < _EXPLODED)
@@ -74,7 +80,7 @@ def _last_term(apply: Linear, norm: Callable[[Array], Array], interval: Interval
 
 
 def interval_of(apply: Linear, start: Array, widest: float, metric: Linear = jnp.asarray) -> Interval:
-    """One that holds all the levels that `start` has a part of, with a ratio of its ends up to `widest`.
+    """An interval that holds all the levels that `start` has a part of, with a ratio of its ends up to `widest`.
 
     The operator is symmetric in the scalar product of `metric`. Nothing here may have a derivative.
     """
@@ -93,7 +99,8 @@ def interval_of(apply: Linear, start: Array, widest: float, metric: Linear = jnp
         rounds, (low, high), x, _ = carry
         x = x / jnp.sqrt(norm(x))
         grown = _last_term(apply, norm, Interval(low, high), x)
-        holds, outside = jnp.abs(norm(grown)) < _GROWN, level(grown)
+        holds = jnp.abs(norm(grown)) < _GROWN
+        outside = level(grown)
         above = ~holds & (outside > high)
         lower = _rung(jnp.minimum(low, jnp.maximum(outside, 0)) / _RUNG)
         interval = Interval(jnp.where(holds | above, low, lower), jnp.where(above, _rung(outside * _RUNG), high))

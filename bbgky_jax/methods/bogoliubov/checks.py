@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from ...base import TINY, Array, Cause, Doubt, program
+from ...base import TINY, Array, Cause, Diagnostic, program
 from ...diagnostics.record import Check, Finding, Record, more_points
 from ...diagnostics.table import depletion_check, rounding_check
 from ...observables.edges import outermost
@@ -15,11 +15,11 @@ from ...stationary.verdict import too_hot
 from ...systems.base import System
 
 _COARSE = (1.2 / np.pi) ** 2  # The `coarseness` of a spacing of 1.2 healing lengths. At 1.4, g² can be half off.
-_BEYOND = 1 / 2  # The share of the depletion that a 3D grid may leave to the local density.
+_BEYOND = 1 / 2  # The fraction of the depletion that a 3D grid may leave to the local density.
 _LAG = 0.35  # A phase lag θ shows as an amplitude that is √(1 + θ²) times too large, here by 6%.
 _PUSHED = 3  # A cloud that moves rightly drives the 1/N correction, by up to half of this times its rate.
 _STILL = 1e-7  # Of the mean field: a rate that the integrator's own errors explain.
-_CROWDED = 0.003  # The share of a thermal cloud in the outermost points, from which about 1% of it is missing.
+_CROWDED = 0.003  # The fraction of a thermal cloud in the outermost points, from which about 1% of it is missing.
 _SPECKLE = 0.2  # The norm of the noise in the 1/N correction, beside the condensate's 1.
 
 
@@ -49,7 +49,7 @@ def _coarse_grid(finding: Finding) -> str:
 BOGOLIUBOV_CHECKS = (
     depletion_check("depletion", _after_the_condensate),
     Check(
-        Cause.SHIFT,
+        Cause.DELTA_PHI,
         "shift_noise",
         _SPECKLE,
         "The 1/N correction to the condensate gathers the noise of the samples {since}: that reaches {peak:.0%} of "
@@ -57,7 +57,7 @@ BOGOLIUBOV_CHECKS = (
         "Raise samples, as four times as many halve the noise, or shorten the run.",
     ),
     Check(
-        Cause.SHIFT,
+        Cause.DELTA_PHI,
         "speeds",
         0.0,
         "The 1/N correction to the condensate outgrows the oscillation that it corrects {since}, so later amplitudes "
@@ -86,15 +86,15 @@ def _depleted_at_the_edge(state: State) -> Array:
     return depleted @ outermost(state.space) / depleted.sum()
 
 
-def doubts_about_heat(system: System, state: State, temperature: float) -> list[Doubt]:
+def diagnose_heat(system: System, state: State, temperature: float) -> list[Diagnostic]:
     """A thermal cloud is much wider than its condensate, in position and in momentum."""
     if not state.on_grid:
         return []
     found = []
-    if system.confines and (share := float(_depleted_at_the_edge(state))) > _CROWDED:
+    if system.confines and (fraction := float(_depleted_at_the_edge(state))) > _CROWDED:
         text = (
-            f"The thermal cloud does not fit its box: {share:.1%} of the depleted atoms are in the outermost points. "
+            f"The thermal cloud does not fit its box: {fraction:.1%} of the depleted atoms are in the outermost points. "
             "Widen the grid, or lower the temperature."
         )
-        found.append(Doubt(Cause.EDGE, text))
+        found.append(Diagnostic(Cause.EDGE, text))
     return found + too_hot(system, temperature)

@@ -47,7 +47,8 @@ def hessian(curvature: Curvature, lift: Array) -> Hessian:
 
 def is_above(curvature: Hessian, least: Array) -> Array:
     """Whether the energy curves by more than `least` in every direction."""
-    direct, pairing = curvature.direct - least * jnp.eye(len(curvature.direct)), curvature.pairing
+    direct = curvature.direct - least * jnp.eye(len(curvature.direct))
+    pairing = curvature.pairing
     if jnp.iscomplexobj(direct):
         blocks = [Hessian(direct, pairing).whole]
     else:
@@ -61,7 +62,8 @@ def _inverse_fourth_root(x: Array, unused: Array) -> Array:
 
 def real_modes(curvature: Hessian) -> Modes:
     """Density and phase decouple, which leaves one real eigenproblem of the size m. NaN unless both are stable."""
-    density, phase = curvature.direct + curvature.pairing, curvature.direct - curvature.pairing
+    density = curvature.direct + curvature.pairing
+    phase = curvature.direct - curvature.pairing
     root = jnp.linalg.cholesky(phase)
     square = root.T @ density @ root  # That of the frequencies.
     plus = root @ matrix_function(_inverse_fourth_root, square, jnp.zeros(()))
@@ -74,8 +76,9 @@ def _root_if_positive(x: Array, unused: Array) -> Array:
 
 
 def complex_modes(curvature: Hessian) -> Modes:
-    """By Colpa's method (Physica A 93, 327). NaN unless the Hessian is positive."""
-    whole, modes = curvature.whole, len(curvature.direct)
+    """The modes by Colpa's method (Physica A 93, 327). They are NaN unless the Hessian is positive."""
+    whole = curvature.whole
+    modes = len(curvature.direct)
     sign = np.repeat([1, -1], modes)
     root = jnp.linalg.cholesky(whole)
     forward = matrix_function(_root_if_positive, (dagger(root) * sign) @ root, jnp.zeros(()))
@@ -94,11 +97,12 @@ def _root_of_occupation(energy: Array, temperature: Array) -> Array:
     return jnp.where(warm, jnp.exp(-ratio / 2) * jax.lax.rsqrt(-jnp.expm1(-ratio)), 0.0)
 
 
-def thermal_columns(modes: Modes, temperature: Array) -> tuple[Array, Array]:
+def thermal_mode_functions(modes: Modes, temperature: Array) -> tuple[Array, Array]:
     """A thermal β is √(1 + f) of one vacuum mode, and √f of the adjoint of another."""
     few = matrix_function(_root_of_occupation, modes.frequencies, temperature)
     more = jnp.linalg.cholesky(jnp.eye(len(few)) + few @ few)
-    u, v = modes.u, modes.v
+    u = modes.u
+    v = modes.v
     return jnp.hstack([u @ more, v @ few.conj()]), jnp.hstack([v @ more.conj(), u @ few])
 
 

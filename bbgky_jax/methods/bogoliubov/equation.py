@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, Split, held
+from ...base import Array, Scalar, Split, stop_gradient
 from ...fields import tangents
 from ...fields.energy import Energy, elements_of, further_terms
 from ...fields.lee_huang_yang import Fading
-from ...fields.rows import Cloud, across, overlap
+from ...fields.rows import Quasiparticles, across, overlap
 from ...fields.splitting import splits
 from ...solver.equation import Equation
 from ...solver.split_step.solver import SplitStep
@@ -31,12 +31,12 @@ from .representation import Bogoliubov
 from .runge_kutta import Staged
 from .split_step import ModeBatch
 
-_BY_COLUMNS = 2**14  # Numbers in a state, from which its Runge-Kutta stages no longer fit in the cache.
+_IN_BLOCKS_FROM = 2**14  # Numbers in a state, from which its Runge-Kutta stages no longer fit in the cache.
 _KEPT_BYTES = 2**26  # A run keeps all its states up to this size, and else their distributions.
 _SAMPLED_BYTES = 2**29  # The same with samples, whose errors need the states.
 _SAMPLED = 1e-3  # The tolerance that leaves the depletion right to about 0.2%, below the error of eight samples.
 _CLEAR = 2  # Standard errors, by which a signal stands clear of the samples' noise.
-_NO_ATOMS = 1e-30  # A share at a point.
+_NO_ATOMS = 1e-30  # A fraction at a point.
 _ON_GRIDS = 1e-8  # The tolerance. Each tenfold tighter one would cost 40% more steps there.
 
 
@@ -68,11 +68,11 @@ class BogoliubovEquation(Equation):
         return rate, None, jnp.zeros(CORRECTION_TOTALS)
 
     def energy(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> Array:
-        phi, cloud = self.representation.parts(coefficients)
+        phi, quasiparticles = self.representation.parts(coefficients)
         energy = self.energy_at(t)
         if self.acts_back:  # That term is all the energy of the fluctuations, on the grid and beyond it.
             return self.particles * energy(phi)
-        on_grid = self.particles * tangents.mean(energy, phi, cloud)
+        on_grid = self.particles * tangents.mean(energy, phi, quasiparticles)
         return on_grid if energy.continuum is None else on_grid + energy.continuum.energy(phi)
 
     def settled(self, t: Scalar, y: Array) -> Array:
@@ -84,14 +84,14 @@ class BogoliubovEquation(Equation):
         phi = own.parts(y)[0]
         beyond = 0.0 if continuum is None else continuum.atoms(phi) / self.particles
         if self.acts_back:
-            return self.placed(own.joined(phi, self._making_room(phi, own.cloud(y)), beyond))
+            return self.placed(own.joined(phi, self._making_room(phi, own.quasiparticles(y)), beyond))
         return self.placed(jnp.asarray(y).at[0, -1].set(beyond))
 
     def integrator(self, t: Array, adaptive: bool) -> diffrax.AbstractSolver:
         own = self.representation
         if splits(self.system, t, self.particles):
             return SplitStep.for_batch(ModeBatch(own), self, t, is_sampled=bool(own.samples))
-        if own.size >= _BY_COLUMNS or own.samples or self.mesh is not None:
+        if own.size >= _IN_BLOCKS_FROM or own.samples or self.mesh is not None:
             return Staged(own)
         return super().integrator(t, adaptive)
 
@@ -104,8 +104,8 @@ class BogoliubovEquation(Equation):
 
     def magnitudes(self, y: Array) -> Array:
         own = self.representation
-        powers = np.r_[0, np.full(own.shifts, 2), np.ones(own.shape[1] - 1 - own.shifts)]
-        return (own.column_size(y) ** powers)[:, None]
+        powers = np.r_[0, np.full(own.delta_rows, 2), np.ones(own.shape[1] - 1 - own.delta_rows)]
+        return (own.mode_size(y) ** powers)[:, None]
 
     def default_keep(self, saves: int) -> int | None:
         most = _SAMPLED_BYTES if self.representation.samples else _KEPT_BYTES
@@ -124,61 +124,62 @@ class BogoliubovEquation(Equation):
     def series(self, t: Array, state: State, kept: Representation) -> dict[str, Array]:
         found = self.series_at_rest(t, state.coefficients)
         if not self.acts_back:
-            found["speeds"] = self._speeds(*held((state.coefficients, self.energy_at(t), self.particles)))
+            found["speeds"] = self._speeds(*stop_gradient((state.coefficients, self.energy_at(t), self.particles)))
         return found
 
     def series_at_rest(self, t: Scalar, coefficients: Array) -> dict[str, Array]:
         """The series that a stationary state is checked by too."""
         own = self.representation
-        constant = held(coefficients)
+        constant = stop_gradient(coefficients)
         phi = own.parts(constant)[0]
-        energy = held(self.energy_at(t))
+        energy = stop_gradient(self.energy_at(t))
         found = {"depletion": own.depletion(coefficients), "mean_field": overlap(phi, energy.mean_field(phi)).real[0]}
         if own.samples:
-            found["shift_noise"] = jnp.linalg.norm(own.shift_noise(constant))
-            each = own.cloud(constant).v.square.sum(-1)[-own.samples :]
+            found["shift_noise"] = jnp.linalg.norm(own.delta_noise(constant))
+            each = own.quasiparticles(constant).v.square.sum(-1)[-own.samples :]
             found["sampling_error"] = jnp.sqrt(own.samples * each.var(ddof=1))
         if energy.continuum is not None:
             found["beyond_grid"] = own.beyond(coefficients).sum()
         elif is_grid(own.space):
             v = elements_of(self.system, t)[1]
-            found["coarseness"] = held(coarseness(self.system, v, self.particles * phi.square))
+            found["coarseness"] = stop_gradient(coarseness(self.system, v, self.particles * phi.square))
         return found
 
     def _speeds(self, coefficients: Array, energy: Energy, particles: Array) -> Array:
-        """How fast the condensate, its shift and its depleted atoms move.
+        """How fast the condensate, its 1/N correction and its depleted atoms move.
 
         The first two are measured by the quasiparticles' amplitudes, whose norm stays the same along an oscillation.
-        Of the shift, only what stands clear of the samples' noise counts.
+        Of the 1/N correction, only what stands clear of the samples' noise counts.
         """
         velocity, rates = self._rates(coefficients, energy)
-        cloud, exact = (
-            self.representation.cloud(coefficients),
-            slice(self.representation.columns - self.representation.samples),
-        )
-        rows = jnp.concatenate([velocity.whole[None], rates.shift.whole])
-        amplitudes = rows.conj() @ cloud.u.whole[exact].T - rows @ cloud.v.whole[exact].conj().T
+        quasiparticles = self.representation.quasiparticles(coefficients)
+        exact = slice(self.representation.mode_pairs - self.representation.samples)
+        rows = jnp.concatenate([velocity.whole[None], rates.delta_phi.whole])
+        amplitudes = rows.conj() @ quasiparticles.u.whole[exact].T - rows @ quasiparticles.v.whole[exact].conj().T
         amplitudes *= jnp.sqrt(particles)
         noise = jnp.linalg.norm(self.representation.scatter(amplitudes[1:]))
-        shift = jnp.maximum(jnp.linalg.norm(amplitudes[1:].sum(0)) - _CLEAR * noise, 0)
+        delta_phi = jnp.maximum(jnp.linalg.norm(amplitudes[1:].sum(0)) - _CLEAR * noise, 0)
         phi, whole = self.representation.parts(
             coefficients
         )  # In this form, the compiler shares the work with that of the energy.
         moved = tangents.all_images(energy, phi, tangents.condensate_rate(energy, phi)[1], whole).v.times_minus_i()
-        depleted = jnp.abs(2 * (cloud.v.conj() * moved).real.sum(0)).sum()
-        return jnp.stack([jnp.linalg.norm(amplitudes[0]), shift, depleted])
+        depleted = jnp.abs(2 * (quasiparticles.v.conj() * moved).real.sum(0)).sum()
+        return jnp.stack([jnp.linalg.norm(amplitudes[0]), delta_phi, depleted])
 
-    def _rates(self, coefficients: Array, energy: Energy) -> tuple[Split, Cloud]:
-        phi, cloud = self.representation.parts(coefficients)[0], self.representation.cloud(coefficients)
+    def _rates(self, coefficients: Array, energy: Energy) -> tuple[Split, Quasiparticles]:
+        phi = self.representation.parts(coefficients)[0]
+        quasiparticles = self.representation.quasiparticles(coefficients)
         velocity, chemical = tangents.condensate_rate(energy, phi)
-        images = tangents.all_images(energy, phi, chemical, cloud, energy.beyond(phi))
-        return velocity, Cloud(*(x.times_minus_i() for x in images))
+        images = tangents.all_images(energy, phi, chemical, quasiparticles, energy.beyond(phi))
+        return velocity, Quasiparticles(*(x.times_minus_i() for x in images))
 
-    def _making_room(self, phi: Split, cloud: Cloud) -> Cloud:
-        """With the shift by which the condensate gives way to the depleted atoms, so that the density stays |φ|²."""
-        depleted = cloud.v.square if self.representation.samples else cloud.v.square.sum(0, keepdims=True)
-        shares = depleted / (phi.square + depleted.sum(0) + _NO_ATOMS)
-        return cloud._replace(shift=across(phi, phi * (-shares / 2), self.representation.species_count))
+    def _making_room(self, phi: Split, quasiparticles: Quasiparticles) -> Quasiparticles:
+        """The quasiparticles with the 1/N correction that makes room for the depleted atoms, so the density is |φ|²."""
+        depleted = (
+            quasiparticles.v.square if self.representation.samples else quasiparticles.v.square.sum(0, keepdims=True)
+        )
+        fractions = depleted / (phi.square + depleted.sum(0) + _NO_ATOMS)
+        return quasiparticles._replace(delta_phi=across(phi, phi * (-fractions / 2), self.representation.species_count))
 
 
 def coarseness(system: System, v: PyTree, atoms: Array) -> Array:
@@ -186,7 +187,8 @@ def coarseness(system: System, v: PyTree, atoms: Array) -> Array:
 
     For a contact interaction it is (spacing / π ξ)², where ξ is the healing length at the densest point.
     """
-    grid, found = grid_of(system.space), []
+    grid = grid_of(system.space)
+    found = []
     masses = jnp.stack([part.mass for part in system.components])
     for axis, steps in zip(grid.axes, np.indices(grid.shape)):
         waves = atoms * np.tile((-1.0) ** steps.ravel(), len(masses))

@@ -16,7 +16,7 @@ import scipy
 from ...base import ROUNDING, TINY, Array, Split
 from ...diagnostics.table import DEPLETED
 from ...fields.energy import elements_of
-from ...fields.rows import Cloud, across, overlap
+from ...fields.rows import Quasiparticles, across, overlap
 from ...fields.tangents import condensate_rate, images
 from ...fields.terms import pairs_of
 from ...observables.sampling import sampling_error
@@ -40,7 +40,7 @@ Observers = Mapping[str, Callable[[State], Array]]
 
 
 class _Linear(Bogoliubov):
-    """Its fluctuations lack Wick's terms."""
+    """The same representation, with fluctuations that lack Wick's terms."""
 
     depleted_atoms_fluctuate = False
 
@@ -55,19 +55,36 @@ def slow_part(state: State, rows: Split) -> Split:
 
 
 def _changes(f: Callable[[State], Array], state: State) -> Array:
-    """Those of f without the depleted atoms, the shift, the fast atoms and Wick's terms. Then its sampling error."""
-    kind, coefficients = cast(Bogoliubov, state.representation), state.coefficients
-    phi, cloud, beyond = kind.parts(coefficients)[0], kind.cloud(coefficients), kind.beyond(coefficients)
+    """The changes of f without the depleted atoms, the 1/N correction, the fast atoms and Wick's terms.
+
+    Then its sampling error.
+    """
+    representation = cast(Bogoliubov, state.representation)
+    coefficients = state.coefficients
+    phi = representation.parts(coefficients)[0]
+    quasiparticles = representation.quasiparticles(coefficients)
+    beyond = representation.beyond(coefficients)
     variants = [
         coefficients,
-        kind.joined(phi, Cloud(cloud.shift, kind.vacuum(phi.whole, kind.noise(0, state.count)), cloud.v * 0.0)),
-        kind.joined(phi, cloud._replace(shift=cloud.shift * 0.0), beyond),
-        kind.joined(phi, cloud._replace(v=across(phi, slow_part(state, cloud.v), kind.species_count)), beyond),
+        representation.joined(
+            phi,
+            Quasiparticles(
+                quasiparticles.delta_phi,
+                representation.vacuum(phi.whole, representation.noise(0, state.count)),
+                quasiparticles.v * 0.0,
+            ),
+        ),
+        representation.joined(phi, quasiparticles._replace(delta_phi=quasiparticles.delta_phi * 0.0), beyond),
+        representation.joined(
+            phi,
+            quasiparticles._replace(v=across(phi, slow_part(state, quasiparticles.v), representation.species_count)),
+            beyond,
+        ),
     ]
     values = jax.lax.map(lambda x: 1.0 * f(dataclasses.replace(state, coefficients=x)), jnp.stack(variants))
-    linear = _Linear(kind.basis, kind.order, kind.columns, kind.samples)
+    linear = _Linear(representation.basis, representation.order, representation.mode_pairs, representation.samples)
     values = jnp.concatenate([values, 1.0 * f(dataclasses.replace(state, representation=linear))[None]])
-    noise = sampling_error(f, state) if kind.samples else jnp.zeros(values.shape[1:])
+    noise = sampling_error(f, state) if representation.samples else jnp.zeros(values.shape[1:])
     return jnp.concatenate([jnp.abs(values[1:] - values[0]), noise[None]])
 
 
@@ -82,7 +99,7 @@ def without_probes(result: AnyRun) -> AnyRun:
 
 
 def relative_errors(result: Run) -> tuple[np.ndarray, np.ndarray]:
-    """Those of what the depleted atoms add to an observable, and of what the shift adds.
+    """The relative errors of what the depleted atoms add to an observable, and of what the 1/N correction adds.
 
     Quasiparticles collide at a rate of about the mean field times the depletion, and this order leaves that out.
     """
@@ -94,26 +111,28 @@ def relative_errors(result: Run) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _crowding(state: State, system: System, t: Array) -> Array:
-    """What the depleted atoms of one mode add to their own energy, as a share of it: the most of the fullest modes."""
-    kind, count = cast(Bogoliubov, state.representation), state.count
-    phi, cloud = kind.parts(state.coefficients)
-    energy = BogoliubovEquation(system, kind, count).energy_at(t)
+    """The largest fraction by which the depleted atoms of one of the fullest modes raise their own energy."""
+    representation = cast(Bogoliubov, state.representation)
+    count = state.count
+    phi, quasiparticles = representation.parts(state.coefficients)
+    energy = BogoliubovEquation(system, representation, count).energy_at(t)
     v = elements_of(system, t)[1]
-    shares, mixtures = jnp.linalg.eigh(cloud.v.whole.conj() @ cloud.v.whole.T)
-    shares, mixtures = jnp.abs(shares[-_FULLEST:]), mixtures[:, -_FULLEST:]
-    modes = Split.of(mixtures.T @ cloud.v.whole / jnp.sqrt(shares + ROUNDING)[:, None])
+    fractions, mixtures = jnp.linalg.eigh(quasiparticles.v.whole.conj() @ quasiparticles.v.whole.T)
+    fractions = jnp.abs(fractions[-_FULLEST:])
+    mixtures = mixtures[:, -_FULLEST:]
+    modes = Split.of(mixtures.T @ quasiparticles.v.whole / jnp.sqrt(fractions + ROUNDING)[:, None])
 
     def direct(mode: Split, atoms: Array) -> Array:
         return 2 * jnp.asarray(sum(pairs_of(part, atoms).energy(mode) for part in v.parts))
 
     chemical = condensate_rate(energy, phi)[1]
-    alone = Cloud(cloud.shift * 0.0, modes, modes * 0.0)
+    alone = Quasiparticles(quasiparticles.delta_phi * 0.0, modes, modes * 0.0)
     energies = overlap(modes, images(energy, phi, chemical, alone).u).real[:, 0]
-    own = 2 * jax.vmap(direct)(modes, count * shares)  # The exchange doubles it.
+    own = 2 * jax.vmap(direct)(modes, count * fractions)  # The exchange doubles it.
     return (jnp.abs(own) / (jnp.abs(energies) + TINY)).max()
 
 
-def wick_share(system: System, first: State, result: Run) -> np.ndarray:
+def wick_error(system: System, first: State, result: Run) -> np.ndarray:
     """The relative error of Wick's terms, which take the depleted atoms to be free of each other."""
     ends = (first, result.times[0]), (result.state, result.cursor.saved_t)
     start, end = (float(state.map(_crowding, system, np.asarray(t))) for state, t in ends)
@@ -122,13 +141,13 @@ def wick_share(system: System, first: State, result: Run) -> np.ndarray:
 
 
 def causes(result: Run, name: str, of_wick: np.ndarray) -> dict[str, np.ndarray]:
-    """The errors of one observable. `of_wick` is the `wick_share`."""
+    """The errors of one observable. `of_wick` is the `wick_error`."""
     changes = np.fmax.accumulate(np.asarray(result.observed[PROBE + name]))
     depleted, shifted, fast, wick, noise = changes.swapaxes(0, 1)
-    shares = *relative_errors(result), of_wick
-    of_depleted, of_shift, of_wick = (x.reshape(-1, *[1] * (depleted.ndim - 1)) for x in shares)
+    fractions = *relative_errors(result), of_wick
+    of_depleted, of_delta, of_wick = (x.reshape(-1, *[1] * (depleted.ndim - 1)) for x in fractions)
     return {
-        "order": of_depleted * (depleted + TINY) + of_shift * (shifted + TINY) + of_wick * wick,
+        "order": of_depleted * (depleted + TINY) + of_delta * (shifted + TINY) + of_wick * wick,
         "grid": fast * (_LACKS_IN_3D if "beyond_grid" in result.series else LACKS),
         "samples": STANDARD_ERRORS * noise,
     }

@@ -4,7 +4,7 @@ A one-body operator has a part that is linear in the field b across the condensa
 theorem would give far too much of the second in an interacting bulk: there b is mostly a phase, and the condensate
 gives way so that the density stays. So it is applied to the operator as the condensate screens it.
 
-The shift A enters only through the shot noise, which is that of the atoms where ρ₁ has them.
+The 1/N correction A enters only through the shot noise, which is that of the atoms where ρ₁ has them.
 """
 
 from typing import NamedTuple, cast
@@ -14,16 +14,16 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ...base import Array, Linear, Split
-from ...fields.rows import Cloud, across_complex, depleted_share, per_species
+from ...fields.rows import Quasiparticles, across_complex, depleted_fraction, per_species
 from ...systems.spaces import Space, species_count
 from .sampling import smooth_rows
 
 Rows = Complex[Array, "rows points"]
 RealRows = Float[Array, "rows points"]
-_EMPTY = 1e-20  # A share of the condensate at a point that is only the residual of its search. It has no phase.
+_EMPTY = 1e-20  # A fraction of the condensate at a point that is only the residual of its search. It has no phase.
 _OUTNUMBERED = 100  # Where the depleted atoms are this many times the condensed ones, those no longer screen them.
 _RIDGE = 1e-8  # Beside a phase variance of order 1. It lets the trial functions depend on each other, or vanish.
-_NOISY = 0.1  # The share of a density that is not the condensate's, from which samples give g² mostly as noise.
+_NOISY = 0.1  # The fraction of a density that is not the condensate's, from which samples give g² mostly as noise.
 
 
 def _square(z: Array) -> Array:
@@ -40,12 +40,12 @@ class Fluctuations(NamedTuple):
     """What they need to know of a state."""
 
     phi: Split
-    cloud: Cloud
+    quasiparticles: Quasiparticles
     factors: tuple[Rows, Rows]  # Those of ρ₁.
     particles: Array
     space: Space
     sampled: bool
-    pair_weights: np.ndarray | float  # Those of a sum over two columns.
+    pair_weights: np.ndarray | float  # Those of a sum over two mode functions.
     with_wick: bool
 
     def variance(self, apply: Linear) -> Array:
@@ -79,18 +79,23 @@ class Gas(NamedTuple):
     v: Rows
     # At each point, of its species:
     condensed: Array  # N times the share that is in φ,
-    share: Array  # its share of all atoms,
+    share: Array  # its fraction of all atoms,
     species: Array  # and its index.
 
     @staticmethod
     def of(state: Fluctuations) -> "Gas":
-        phi, cloud, count = state.phi, state.cloud, species_count(state.space)
-        root, everywhere = jnp.sqrt(state.particles), np.ones(state.space.size)
+        phi = state.phi
+        quasiparticles = state.quasiparticles
+        count = species_count(state.space)
+        root = jnp.sqrt(state.particles)
+        everywhere = np.ones(state.space.size)
         # A condensate that is gone has its own warning.
-        condensed = state.particles * jnp.abs(1 - depleted_share(phi, cloud.v, count)) * everywhere
-        share = everywhere if count == 1 else per_species(phi.square, count)
+        condensed = state.particles * jnp.abs(1 - depleted_fraction(phi, quasiparticles.v, count)) * everywhere
+        fraction = everywhere if count == 1 else per_species(phi.square, count)
         species = _owners(state.space).argmax(0)
-        return Gas(phi.whole, root * cloud.u.whole, root * cloud.v.whole, condensed, share, species)
+        return Gas(
+            phi.whole, root * quasiparticles.u.whole, root * quasiparticles.v.whole, condensed, fraction, species
+        )
 
     def seen(self, transform: Linear) -> "Gas":
         return self._replace(phi=transform(self.phi), u=transform(self.u), v=transform(self.v))
@@ -100,7 +105,7 @@ class Gas(NamedTuple):
 
     @property
     def phase(self) -> Array:
-        """That of φ, as a factor."""
+        """The phase of φ, as a factor."""
         return _over_root(self.phi, _square(self.phi), _EMPTY)
 
     @property
@@ -109,7 +114,7 @@ class Gas(NamedTuple):
 
 
 def _outside(state: Fluctuations, gas: Gas) -> tuple[Rows, Rows]:
-    """Factors of N ρ₁ less the condensate: the depleted atoms, and what the shift moves."""
+    """Factors of N ρ₁ less the condensate: the depleted atoms, and what the 1/N correction moves."""
     left, right = state.factors
     left = jnp.concatenate([state.particles * left, -gas.condensed * gas.phi[None]])
     return left, jnp.concatenate([right, gas.phi[None]])
@@ -153,8 +158,9 @@ def _screening(state: Fluctuations, gas: Gas, along_kicks: Linear, trials: RealR
 
 
 def _variance(state: Fluctuations, apply: Linear) -> Array:
-    """That of Σ o, for a Hermitian o that `apply` applies to rows over the points."""
-    gas, species = Gas.of(state), species_count(state.space)
+    """The variance of Σ o, for a Hermitian o that `apply` applies to rows over the points."""
+    gas = Gas.of(state)
+    species = species_count(state.space)
     kick = across_complex(gas.phi, apply(gas.phi), species)
     of_all = jnp.sqrt(gas.condensed) * kick
     linear = _square(gas.u @ of_all.conj() + gas.v.conj() @ of_all).sum()
@@ -173,15 +179,15 @@ def _variance(state: Fluctuations, apply: Linear) -> Array:
     created = gas.u.conj() @ moved.T  # The amplitudes of the pairs of quasiparticles that it makes.
     wick = (state.pair_weights * _square(created + created.T)).sum() / 2
     left, right = _outside(state, gas)
-    by_shift = jnp.vdot(felt(right), felt(left)).real - _square(moved).sum()
-    return linear + wick + by_shift
+    by_delta = jnp.vdot(felt(right), felt(left)).real - _square(moved).sum()
+    return linear + wick + by_delta
 
 
 # The numbers of atoms at all points, or at all momenta
 
 
 class _Moments(NamedTuple):
-    """With x of the first gas and y of the second. Their two products are most of the work."""
+    """The second moments, with x of the first gas and y of the second. Their two products are most of the work."""
 
     first: Gas
     second: Gas
@@ -248,9 +254,12 @@ def _commutator_defect(state: Fluctuations, gas: Gas, second: np.ndarray) -> Arr
 
 def _unknown(state: Fluctuations, second: np.ndarray) -> Array:
     """NaN in the wings of a sampled cloud, and else zero."""
-    phi, cloud = state.phi, state.cloud
-    shifted = _square((phi.conj() * cloud.shift.sum(0)).whole)  # Far out, the shift too may rival the condensate.
-    foreign = cloud.v.square.sum(0) + 2 * jnp.sqrt(shifted)
+    phi = state.phi
+    quasiparticles = state.quasiparticles
+    shifted = _square(
+        (phi.conj() * quasiparticles.delta_phi.sum(0)).whole
+    )  # Far out, the 1/N correction too may rival the condensate.
+    foreign = quasiparticles.v.square.sum(0) + 2 * jnp.sqrt(shifted)
     noisy = foreign > _NOISY * (phi.square + foreign)
     return jnp.where(noisy[:, None] | noisy[second], np.nan, 0.0)
 
@@ -260,7 +269,8 @@ def _connected(state: Fluctuations, second: np.ndarray, to_momentum: Linear | No
 
     It is the bilinear form of `variance`. With samples, it lacks the pairs in which both atoms are depleted.
     """
-    here, seen = Gas.of(state), to_momentum or jnp.asarray
+    here = Gas.of(state)
+    seen = to_momentum or jnp.asarray
     there = here.seen(seen)
     has_all_pairs = state.with_wick and not state.sampled
     in_position = _Moments.of(here, here) if has_all_pairs else None
@@ -291,7 +301,10 @@ def _connected(state: Fluctuations, second: np.ndarray, to_momentum: Linear | No
 
 
 def _linear_structure(state: Fluctuations, waves: Linear, counted: Array) -> Array:
-    """⟨|δn_k|²⟩ without its shot noise, to leading order in the depletion. It takes two transforms for each column."""
+    """⟨|δn_k|²⟩ without its shot noise, to leading order in the depletion.
+
+    It takes two transforms for each mode function.
+    """
     gas = Gas.of(state)
     beats = jnp.sqrt(gas.condensed) * (gas.u * gas.phi.conj() + gas.v.conj() * gas.phi)
     linear = (_square(waves(beats.real)) + _square(waves(beats.imag))).sum(0)

@@ -1,4 +1,4 @@
-"""The quasiparticles of a stationary condensate as a few columns, from the action of its Hessian H alone.
+"""The quasiparticles of a stationary condensate as a few mode functions, from the action of its Hessian H alone.
 
 With σ = diag(1, −1), and any z with z z† = 1 in the mean,
 
@@ -19,9 +19,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import DOUBLE, Array, Linear, Scalar, Split, by_rows, held, like, mesh_of, on_each, rounded, shared_out
+from ...base import (
+    DOUBLE,
+    Array,
+    Linear,
+    Scalar,
+    Split,
+    by_rows,
+    like,
+    mesh_of,
+    on_each,
+    rounded,
+    sharded,
+    stop_gradient,
+)
 from ...fields.energy import Energy
-from ...fields.rows import Cloud, across, across_complex
+from ...fields.rows import Quasiparticles, across, across_complex
 from ...fields.tangents import condensate_rate, images
 from ...fock.kernels import isolated
 from ...fock.packing import to_complex, to_parts
@@ -29,7 +42,9 @@ from ...systems.spaces import Space
 from . import sampling
 from .chebyshev import Interval, apply_functions, interval_of
 
-_SHORT, _LONG = 5.0, 3.0  # The depths of a series in an energy, which is cheap, and in the square of a frequency.
+# The depths of a series in an energy, which is cheap, and in the square of a frequency.
+_SHORT = 5.0
+_LONG = 3.0
 _WIDEST = 1e6  # The ratio of the highest curvature to the lowest, beyond which a mode counts as having no gap.
 _WIDEST_SQUARES = 1e8  # And that of the squared frequencies, at which a series is as long as it may be.
 
@@ -53,18 +68,20 @@ class Curvature(NamedTuple):
         return across(self.phi, rows, self.energy.species)
 
     def images(self, u: Split, v: Split) -> tuple[Split, Split]:
-        return images(*self, Cloud(u[:0], u, v))[1:]
+        return images(*self, Quasiparticles(u[:0], u, v))[1:]
 
     def phase(self, rows: Array) -> Array:
         """F, about a real condensate. It acts on all rows alike, which XLA vectorises far better than on parts."""
-        x, energy = Split(*rows), self.energy
+        x = Split(*rows)
+        energy = self.energy
         if not energy.is_of_density:
             return self.images(x, x.conj() * -1.0)[0].stacked
         return energy.h(x).stacked + (energy.potential(self.phi.square) - self.chemical) * rows
 
     def density(self, rows: Array) -> Array:
         """B, likewise."""
-        x, phi = Split(*rows), self.phi.real
+        x = Split(*rows)
+        phi = self.phi.real
         if not self.energy.is_of_density:
             return self.images(x, x.conj())[0].stacked
         felt = self.energy.stiffness(phi**2, (phi * rows).reshape(-1, len(phi))).reshape(rows.shape)
@@ -87,7 +104,7 @@ class Curvature(NamedTuple):
         return isolated(self.turning, isolated(self.turning, rows))
 
 
-class Columns(NamedTuple):
+class ModeFunctions(NamedTuple):
     u: Split
     v: Split
     response: Linear  # From complex rows of forces to the shifts that balance them.
@@ -99,7 +116,9 @@ def _signed(rows: Array) -> Array:
 
 
 def _across_both(curvature: Curvature, rows: Array) -> Array:
-    (first, second), phi, species = jnp.split(rows, 2, -1), curvature.phi.whole, curvature.energy.species
+    first, second = jnp.split(rows, 2, -1)
+    phi = curvature.phi.whole
+    species = curvature.energy.species
     return jnp.concatenate([across_complex(phi, first, species), across_complex(phi.conj(), second, species)], -1)
 
 
@@ -108,7 +127,7 @@ def _power(exponent: float, x: Array) -> Array:
 
 
 def _of_energy(exponent: float, apply: Linear, interval: Interval, rows: Array) -> Array:
-    """On complex rows."""
+    """Apply a power of an operator to complex rows."""
     return to_complex(apply_functions([partial(_power, exponent)], apply, interval, _SHORT, to_parts(rows))[0])
 
 
@@ -117,7 +136,7 @@ def _of_squares(functions: Sequence[Linear], apply: Linear, interval: Interval, 
 
 
 def _unless_failed(rows: Array, *intervals: Interval) -> Array:
-    """With NaN, the search for the next interval ends at once."""
+    """The rows, or NaN if an interval is. The search for the next interval then ends at once."""
     return rows + 0 * sum(interval.low for interval in intervals)
 
 
@@ -135,22 +154,24 @@ def _unpaired(rows: Array, count: int) -> Array:
     )
 
 
-def _real_intervals(still: Curvature, probe: Array) -> tuple[Interval, Interval, Interval]:
-    """Those of F, of B and of FB."""
-    phases = interval_of(still.phase, probe, _WIDEST)
-    densities = interval_of(still.density, probe, _WIDEST)
+def _real_intervals(constant: Curvature, probe: Array) -> tuple[Interval, Interval, Interval]:
+    """The spectral intervals of F, of B and of FB."""
+    phases = interval_of(constant.phase, probe, _WIDEST)
+    densities = interval_of(constant.density, probe, _WIDEST)
     probe = _unless_failed(probe, phases, densities)
-    return phases, densities, interval_of(still.real_squares, probe, _WIDEST_SQUARES, still.density)
+    return phases, densities, interval_of(constant.real_squares, probe, _WIDEST_SQUARES, constant.density)
 
 
-def _complex_intervals(still: Curvature, probe: Array) -> tuple[Interval, Interval]:
-    """Those of H and of (σH)²."""
-    energies = interval_of(still.whole, probe, _WIDEST)
-    return energies, interval_of(still.squares, _unless_failed(probe, energies), _WIDEST_SQUARES, still.whole)
+def _complex_intervals(constant: Curvature, probe: Array) -> tuple[Interval, Interval]:
+    """The spectral intervals of H and of (σH)²."""
+    energies = interval_of(constant.whole, probe, _WIDEST)
+    return energies, interval_of(constant.squares, _unless_failed(probe, energies), _WIDEST_SQUARES, constant.whole)
 
 
 def _false_atoms(squares: Interval, precision: np.dtype) -> Array:
-    """A random column is mostly of the highest levels. Their rounding falls on the lowest, where a series magnifies it.
+    """A random mode function is mostly of the highest levels.
+
+    Their rounding falls on the lowest, where a series magnifies it.
 
     In 1D traps, this was found to be about four times too many.
     """
@@ -162,14 +183,18 @@ def _completed(lowest: Array, random: Array) -> Array:
     return like(sampling.completed(rounded(lowest, DOUBLE), random), lowest)
 
 
-def real_columns(curvature: Curvature, space: Space, exact: int, random: Array, precision: np.dtype) -> Columns:
+def real_mode_functions(
+    curvature: Curvature, space: Space, exact: int, random: Array, precision: np.dtype
+) -> ModeFunctions:
     phi = curvature.phi.real
     random = across_complex(phi, random[:, : len(phi)], curvature.energy.species)
-    phases, densities, squares = on_each(mesh_of(random), _real_intervals, *held((curvature, to_parts(random[:1]))))
+    phases, densities, squares = on_each(
+        mesh_of(random), _real_intervals, *stop_gradient((curvature, to_parts(random[:1])))
+    )
     curvature = curvature.rounded(precision)
     root = partial(_of_energy, 0.5, curvature.phase, phases)
 
-    smooth = shared_out(rounded(sampling.smooth_rows(space, phi), precision), mesh_of(random))
+    smooth = sharded(rounded(sampling.smooth_rows(space, phi), precision), mesh_of(random))
     z = _completed(_unpaired(root(_in_pairs(smooth)), exact).real, random)
     start = to_parts(root(jnp.concatenate([_in_pairs(z[:exact]), z[exact:]])))
     plus, minus = _of_squares([partial(_power, -0.25), partial(_power, -0.75)], curvature.real_squares, squares, start)
@@ -180,27 +205,28 @@ def real_columns(curvature: Curvature, space: Space, exact: int, random: Array, 
         return -_unpaired(_of_energy(-1, curvature.density, densities, _in_pairs(forces)), len(forces))
 
     u, v = (curvature.across(Split.of(x / 2)) for x in (plus + minus, (plus - minus).conj()))
-    return Columns(u, v, response, _false_atoms(squares, precision))
+    return ModeFunctions(u, v, response, _false_atoms(squares, precision))
 
 
 def _weights(temperature: Array, square: Array) -> tuple[Array, Array]:
     """f(ω) and f(−ω)."""
-    frequency, warm = jnp.sqrt(square), temperature > 0
+    frequency = jnp.sqrt(square)
+    warm = temperature > 0
     ratio = frequency / jnp.where(warm, temperature, 1.0)
     forward = jax.lax.rsqrt(frequency * jnp.where(warm, -jnp.expm1(-ratio), 1.0))
     return forward, jnp.where(warm, forward * jnp.exp(-ratio / 2), 0.0)
 
 
-def complex_columns(
+def complex_mode_functions(
     curvature: Curvature, space: Space, exact: int, random: Array, precision: np.dtype, temperature: Array
-) -> Columns:
+) -> ModeFunctions:
     phi = curvature.phi.whole
     random = _across_both(curvature, random)
-    energies, squares = on_each(mesh_of(random), _complex_intervals, *held((curvature, to_parts(random[:1]))))
+    energies, squares = on_each(mesh_of(random), _complex_intervals, *stop_gradient((curvature, to_parts(random[:1]))))
     curvature = curvature.rounded(precision)
     root = partial(_of_energy, 0.5, curvature.whole, energies)
 
-    smooth = shared_out(rounded(sampling.smooth_rows(space, phi), precision), mesh_of(random))
+    smooth = sharded(rounded(sampling.smooth_rows(space, phi), precision), mesh_of(random))
     both = jnp.stack([jnp.hstack([smooth, 0 * smooth]), jnp.hstack([0 * smooth, smooth.conj()])], 1)
     z = _completed(root(both.reshape(2 * len(smooth), -1)[:exact]), random)
 
@@ -217,4 +243,4 @@ def complex_columns(
     def response(forces: Array) -> Array:
         return -_of_energy(-1, curvature.whole, energies, jnp.hstack([forces, forces.conj()]))[:, : len(phi)]
 
-    return Columns(Split.of(u), Split.of(v.conj()), response, _false_atoms(squares, precision))
+    return ModeFunctions(Split.of(u), Split.of(v.conj()), response, _false_atoms(squares, precision))

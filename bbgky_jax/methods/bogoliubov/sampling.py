@@ -1,8 +1,9 @@
-"""A few columns that stand for all the modes.
+"""A few mode functions that stand for all the modes.
 
-A state's columns are a linear map of any z with z z† = 1. That need hold only in the mean, so a few random z will do.
-The lowest modes would make most of their noise. So some orthonormal z are kept exact, and taken out of the random ones.
-Any such set leaves no bias. The one here is near the lowest modes, and is a smooth function of the condensate.
+A state's mode functions are a linear map of any z with z z† = 1. That need hold only in the mean, so a few random z
+will do. The lowest modes would make most of their noise. So some orthonormal z are kept exact, and taken out of the
+random ones. Any such set leaves no bias. The one here is near the lowest modes, and is a smooth function of the
+condensate.
 """
 
 import itertools
@@ -23,10 +24,11 @@ _FLOOR = 1e-6  # Added to the condensate, so that the set stays independent wher
 
 
 def _powers(space: Space) -> list[tuple[int, ...]]:
-    """Those of the coordinates, the lowest first."""
+    """The powers of the coordinates that the exact mode functions start from, the lowest first."""
     if space.size == 1:
         return []
-    shape, degree = space.shape, _DEGREES.get(len(space.shape), 2)
+    shape = space.shape
+    degree = _DEGREES.get(len(space.shape), 2)
     lengths = np.array([np.ptp(x) for x in space.coordinates])
     tops = np.clip(np.round(degree * lengths / lengths[lengths > 0].min()), degree, _HIGHEST).astype(int)
     found = {x for x in itertools.product(range(degree + 1), repeat=len(shape)) if 0 < sum(x) <= degree}
@@ -35,14 +37,15 @@ def _powers(space: Space) -> list[tuple[int, ...]]:
 
 
 def exact_count(space: Space) -> int:
-    """Each component has its set. In a spinor, all but one also have the condensate's own shape."""
+    """The number of exact mode functions: a set for each component, and in a spinor the condensate's own shape."""
     components = len(space.names) or 1
     return components * (len(_powers(space.base)) + 1) - species_count(space)
 
 
 def _factor(x: np.ndarray, marginal: Array, power: int) -> Array:
     """A power of the distance from the centre, or else a wave."""
-    centre, spacing = marginal @ x, np.ptp(x) / (len(x) - 1)
+    centre = marginal @ x
+    spacing = np.ptp(x) / (len(x) - 1)
     scaled = (x - centre) / jnp.sqrt(marginal @ (x - centre) ** 2 + spacing**2)
     angle = 2 * np.pi * ((power + 1) // 2) * np.arange(len(x)) / len(x)
     wave = np.cos(angle) if power % 2 else np.sin(angle)
@@ -50,13 +53,15 @@ def _factor(x: np.ndarray, marginal: Array, power: int) -> Array:
 
 
 def _modulated(space: Space, phi: Array) -> Array:
-    """Of one component: its field, and that times slowly varying functions."""
-    shares = (phi * phi.conj()).real.reshape(space.shape)
-    shares, rows = shares / shares.sum(), [phi]
+    """The field of one component, and that times slowly varying functions."""
+    fractions = (phi * phi.conj()).real.reshape(space.shape)
+    fractions = fractions / fractions.sum()
+    rows = [phi]
     for powers in _powers(space):
         row = (phi + _FLOOR / np.sqrt(space.size)).reshape(space.shape)
         for axis in np.flatnonzero(powers).tolist():
-            x, marginal = space.coordinates[axis], jnp.moveaxis(shares, axis, 0).reshape(space.shape[axis], -1).sum(1)
+            x = space.coordinates[axis]
+            marginal = jnp.moveaxis(fractions, axis, 0).reshape(space.shape[axis], -1).sum(1)
             row *= _factor(x.ravel(), marginal, powers[axis]).reshape(x.shape)
         rows.append(row.ravel())
     return jnp.stack(rows)
@@ -64,7 +69,8 @@ def _modulated(space: Space, phi: Array) -> Array:
 
 def smooth_rows(space: Space, phi: Array) -> Array:
     """The condensate times slowly varying functions, and across it."""
-    parts, count = over_components(space, phi), len(space.names) or 1
+    parts = over_components(space, phi)
+    count = len(space.names) or 1
     if is_spinor(space):  # Every component takes the shape of the fullest, as its own may be empty.
         weights = jax.lax.stop_gradient((parts * parts.conj()).real.sum(1))
         fullest = jnp.argmax(weights * (1 - _TIE * np.arange(count)))

@@ -20,7 +20,8 @@ _ALIKE = 0.9  # The overlap from which a mode is called a motion of the whole cl
 def _motions(system: System, phi: Array) -> dict[str, list[np.ndarray]]:
     """The changes of φ under turns of the spin, translations and rotations, by what they change."""
     space = system.space
-    parts, found = over_components(space, phi), {}
+    parts = over_components(space, phi)
+    found = {}
     rabi = system.rabi_at(0.0)
     # A Rabi coupling has pinned the spin already. What is still free is then a position, as that of stripes.
     if is_spinor(space) and (rabi is None or not np.any(np.asarray(rabi)[~np.eye(len(parts), dtype=bool)])):
@@ -56,14 +57,14 @@ def _described(system: System, phi: Array, mode: Array) -> str:
     return f"The mode {whose}that peaks at the {where} ({place}) and momentum ({momentum})"
 
 
-def require_gap(land: Landscape, found: Found, depletion: Array, thermal: bool, sampled: bool) -> None:
+def require_gap(landscape: Landscape, found: Found, depletion: Array, thermal: bool, sampled: bool) -> None:
     """Raise if the quasiparticles could not be found, or are more than the atoms. It names the softest mode."""
     if depletion < 1:
         return
     curvature, direction = least_curvature(found.objective.chart(found.point))
-    mode = _described(land.still, to_complex(np.asarray(found.point)), to_complex(direction))
+    mode = _described(landscape.constant_system, to_complex(np.asarray(found.point)), to_complex(direction))
     if curvature < -FLAT:
-        why = f"{mode} is unstable: the energy falls along it, with the curvature {curvature * land.scale:.3g}."
+        why = f"{mode} is unstable: the energy falls along it, with the curvature {curvature * landscape.scale:.3g}."
         remedy = "Leave guess out, or start from condensate and follow the instability in time."
     elif np.isfinite(depletion) and curvature > FLAT:
         why = f"The depleted atoms would be {depletion:.3g} times all there are. {mode} is the softest."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import Array, Split, mesh_of, program
-from ...fields.rows import Cloud, across_complex, per_species
+from ...fields.rows import Quasiparticles, across_complex, per_species
 from ...states.arguments import spin_frame
 from ...states.bases import FixedBasis
 from ...states.state import State
@@ -20,38 +20,53 @@ from .representation import Bogoliubov
 
 _SEED_OF_SPINS = (
     2**33
-)  # Of the random columns in the new components. It is none that a user would have taken for the old ones.
+)  # Of the random mode functions in the new components. It is none that a user would have taken for the old ones.
 
 
 @program
 def _with_empty_spins(state: State, new: Bogoliubov, frame: Array, random: Array | None) -> Array:
-    kind, root = cast(Bogoliubov, state.representation), jnp.sqrt(state.count)
-    phi, spin, others = kind.parts(state.coefficients)[0].whole, frame[None, :, 0], frame[:, 1:].T
-    shift, u, v = (jnp.kron(spin, x.whole) for x in kind.cloud(state.coefficients))
+    representation = cast(Bogoliubov, state.representation)
+    root = jnp.sqrt(state.count)
+    phi = representation.parts(state.coefficients)[0].whole
+    spin = frame[None, :, 0]
+    others = frame[:, 1:].T
+    delta_phi, u, v = (jnp.kron(spin, x.whole) for x in representation.quasiparticles(state.coefficients))
     if random is None:
-        vacuum: Array = jnp.kron(others, jnp.eye(kind.modes)) / root
+        vacuum: Array = jnp.kron(others, jnp.eye(representation.modes)) / root
     else:
-        shapes = jnp.concatenate([phi[None], sampling.smooth_rows(kind.space, phi)])
-        across = jnp.einsum("oc,kox->kcx", others, random.reshape(kind.samples, len(others), -1))
-        vacuum = sampling.completed(jnp.kron(others, shapes), across.reshape(kind.samples, -1)) / root
-        vacuum, u = vacuum[: -kind.samples], u.at[-kind.samples :].add(vacuum[-kind.samples :])
-        shift = jnp.concatenate([0 * vacuum, shift])
-    cloud = Cloud(*map(Split.of, (shift, jnp.concatenate([vacuum, u]), jnp.concatenate([0 * vacuum, v]))))
-    beyond = jnp.kron(Split.of(spin[0]).square, kind.beyond(state.coefficients))
-    return new.placed(new.joined(Split.of(jnp.kron(spin[0], phi)), cloud, beyond), mesh_of(state.coefficients))
+        shapes = jnp.concatenate([phi[None], sampling.smooth_rows(representation.space, phi)])
+        across = jnp.einsum("oc,kox->kcx", others, random.reshape(representation.samples, len(others), -1))
+        vacuum = sampling.completed(jnp.kron(others, shapes), across.reshape(representation.samples, -1)) / root
+        u = u.at[-representation.samples :].add(vacuum[-representation.samples :])
+        vacuum = vacuum[: -representation.samples]
+        delta_phi = jnp.concatenate([0 * vacuum, delta_phi])
+    quasiparticles = Quasiparticles(
+        *map(Split.of, (delta_phi, jnp.concatenate([vacuum, u]), jnp.concatenate([0 * vacuum, v])))
+    )
+    beyond = jnp.kron(Split.of(spin[0]).square, representation.beyond(state.coefficients))
+    return new.placed(new.joined(Split.of(jnp.kron(spin[0], phi)), quasiparticles, beyond), mesh_of(state.coefficients))
 
 
 def in_spinor(state: State, space: Space, spin: Array) -> State:
-    """At the order "bogoliubov". The other directions of the spin get columns of their own, in their vacuum."""
-    kind, others = cast(Bogoliubov, state.representation), len(space.names) - 1
-    each = sampling.exact_count(kind.space) + 1 if kind.samples else kind.modes
-    new = dataclasses.replace(kind, basis=FixedBasis(space, space.size), columns=kind.columns + others * each)
+    """The state as one spin state of a spinor. The others get mode functions of their own, in their vacuum."""
+    representation = cast(Bogoliubov, state.representation)
+    others = len(space.names) - 1
+    each = sampling.exact_count(representation.space) + 1 if representation.samples else representation.modes
+    new = dataclasses.replace(
+        representation, basis=FixedBasis(space, space.size), mode_pairs=representation.mode_pairs + others * each
+    )
     new.require(new.workspace(), mesh_of(state.coefficients))
-    random = sampling.draws(_SEED_OF_SPINS, kind.samples, others * kind.modes) if kind.samples else None
+    random = (
+        sampling.draws(_SEED_OF_SPINS, representation.samples, others * representation.modes)
+        if representation.samples
+        else None
+    )
     return State(_with_empty_spins(state, new, spin_frame(spin), random), None, state.count, new)
 
 
-_SEED_OF_MODES = 2**32  # Of the random columns in new modes. It is none that a user would have taken for the old ones.
+_SEED_OF_MODES = (
+    2**32
+)  # Of the random mode functions in new modes. It is none that a user would have taken for the old ones.
 
 
 def _new_modes(lefts: list[np.ndarray], old: AbstractGrid, new: AbstractGrid, samples: int) -> Array:
@@ -63,27 +78,30 @@ def _new_modes(lefts: list[np.ndarray], old: AbstractGrid, new: AbstractGrid, sa
 
 
 def on_other_grid(state: State, grid: AbstractGrid, matrices: list[np.ndarray]) -> State:
-    """The nearest isometry keeps the commutator of the columns. The modes that are new start empty."""
-    kind, old, space = cast(Bogoliubov, state.representation), grid_of(state.space), with_base(state.space, grid)
+    """The nearest isometry keeps the commutator of the mode functions. The modes that are new start empty."""
+    representation = cast(Bogoliubov, state.representation)
+    old = grid_of(state.space)
+    space = with_base(state.space, grid)
     lefts, _, rights = map(list, zip(*map(np.linalg.svd, matrices)))
     isometries = [left[:, : len(right)] @ right[: len(left)] for left, right in zip(lefts, rights)]
     components = len(space.names) or 1
-    added = 0 if kind.samples else components * (grid.size - int(np.minimum(grid.shape, old.shape).prod()))
-    counts = tuple(x._replace(modes=grid.size) for x in kind.basis.species)
-    basis = dataclasses.replace(kind.basis, space=space, modes=space.size, species=counts)
-    new = dataclasses.replace(kind, basis=basis, columns=kind.columns + added)
+    added = 0 if representation.samples else components * (grid.size - int(np.minimum(grid.shape, old.shape).prod()))
+    counts = tuple(x._replace(modes=grid.size) for x in representation.basis.species)
+    basis = dataclasses.replace(representation.basis, space=space, modes=space.size, species=counts)
+    new = dataclasses.replace(representation, basis=basis, mode_pairs=representation.mode_pairs + added)
     new.require(new.workspace())
 
-    before = kind.parts(state.coefficients)[0][None], *kind.cloud(state.coefficients)
-    (phi,), shift, u, v = (onto_grid(isometries, state.space, x.whole) for x in before)
+    before = representation.parts(state.coefficients)[0][None], *representation.quasiparticles(state.coefficients)
+    (phi,), delta_phi, u, v = (onto_grid(isometries, state.space, x.whole) for x in before)
     phi *= jnp.sqrt(new.portions / per_species(Split.of(phi).square, new.species_count))
-    if kind.samples:
-        vacuum = jnp.hstack(jnp.split(_new_modes(lefts, old, grid, components * kind.samples), components))
-        u = jnp.asarray(u).at[-kind.samples :].add(vacuum * jnp.sqrt(components / state.count))
+    if representation.samples:
+        vacuum = jnp.hstack(jnp.split(_new_modes(lefts, old, grid, components * representation.samples), components))
+        u = jnp.asarray(u).at[-representation.samples :].add(vacuum * jnp.sqrt(components / state.count))
     elif added:
         vacuum = jnp.kron(np.eye(components), _new_modes(lefts, old, grid, 0)) / jnp.sqrt(state.count)
-        u, v = jnp.concatenate([u, vacuum]), jnp.concatenate([v, 0 * vacuum])
-    cloud = Cloud(*(Split.of(across_complex(phi, x, new.species_count)) for x in (shift, u, v)))
+        u = jnp.concatenate([u, vacuum])
+        v = jnp.concatenate([v, 0 * vacuum])
+    quasiparticles = Quasiparticles(*(Split.of(across_complex(phi, x, new.species_count)) for x in (delta_phi, u, v)))
     spread = Split.of(phi).square ** 2 / space.weights.ravel()  # The atoms beyond a grid go as the density squared.
-    beyond = kind.beyond(state.coefficients).sum() * spread / spread.sum()
-    return State(new.joined(Split.of(phi), cloud, beyond), None, state.count, new)
+    beyond = representation.beyond(state.coefficients).sum() * spread / spread.sum()
+    return State(new.joined(Split.of(phi), quasiparticles, beyond), None, state.count, new)

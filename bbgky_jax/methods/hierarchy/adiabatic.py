@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base.checks import held, is_traced, namespace
+from ...base.checks import array_module, is_traced, stop_gradient
 from ...base.compiling import is_transformed, program
-from ...base.doubts import Cause, Doubt, warn
 from ...base.linalg import radius
 from ...base.numbers import ROUNDING, Array, Scalar
 from ...base.progress import late_bar
+from ...base.warning import Cause, Diagnostic, warn
 from ...closures.base import Closure
 from ...closures.ursell import UrsellClosure
 from ...fock.packing import unpack
@@ -36,14 +36,19 @@ from .equation import HierarchyEquation
 # The duration, times the lowest frequency. A shorter one excites the gas. In a longer one, the closure drifts.
 _PERIODS = 30.0
 _LOOKS = 3  # How often a period the state is looked at, once the interaction is whole.
-_DRIFT, _RESONANT = 0.02, 0.05  # Shares of the depletion: from which to warn, and from which an average is no better.
+# Fractions of the depletion: from which to warn, and from which an average is no better.
+_DRIFT = 0.02
+_RESONANT = 0.05
 _MOST_STEPS = 100_000  # Radians of the fastest frequency. More would take hours.
 _PIECE = 2**30  # Steps times their bytes, for about a second. Pieces that followed the clock would change the state.
-_PER_PARTICLE, _TIGHTEST, _LOOSEST = 1e-6, 1e-13, 1e-8  # The tolerance. The switching itself errs by more.
+# The tolerance. The switching itself errs by more.
+_PER_PARTICLE = 1e-6
+_TIGHTEST = 1e-13
+_LOOSEST = 1e-8
 
 
 def _ramp(x: Array, squeezing: Array) -> Array:
-    """From 0 to 1. The squeezing of the softest mode then rises with four derivatives that vanish at both ends."""
+    """A ramp from 0 to 1. The softest mode's squeezing then rises with four derivatives that vanish at both ends."""
     smooth = x**5 * (126 + x * (-420 + x * (540 + x * (-315 + 70 * x))))
     return jnp.tanh(squeezing * smooth) / jnp.tanh(squeezing)
 
@@ -59,12 +64,13 @@ class _Switching(HierarchyEquation):
         return self
 
     def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
-        now, s = super().elements(t, orbitals), _ramp(jnp.minimum(t / self.duration, 1.0), self.squeezing)
-        return now._replace(h=now.h + (1 - s) * self.missing, v=now.v.times(s))
+        elements = super().elements(t, orbitals)
+        s = _ramp(jnp.minimum(t / self.duration, 1.0), self.squeezing)
+        return elements._replace(h=elements.h + (1 - s) * self.missing, v=elements.v.times(s))
 
 
 def _rounded(x: Array) -> Array:
-    """To a third of an octave. The schedule is then the same for nearby systems, as a derivative takes it to be."""
+    """Round to a third of an octave. The schedule is then the same for nearby systems, as a derivative assumes."""
     return 2 ** (jnp.floor(3 * jnp.log2(x) + 0.37) / 3)  # The offset keeps round numbers off the steps.
 
 
@@ -92,19 +98,22 @@ def _frozen(system: System, state: State) -> tuple[Array, Array, _Schedule]:
     The term that stands in for it holds the condensate still, and gives the other modes their direct and exchange
     energy. So only the pairing grows, and the gas is stable all the way if it is at the end.
     """
-    representation, one = state.representation, jnp.eye(state.modes)
-    basis, condensed = representation.basis, unpack(state.coefficients[: state.modes**2].reshape(state.modes, -1))
-    now = basis.elements(system, 0.0, state.packed_orbitals)
+    representation = state.representation
+    one = jnp.eye(state.modes)
+    basis = representation.basis
+    condensed = unpack(state.coefficients[: state.modes**2].reshape(state.modes, -1))
+    elements = basis.elements(system, 0.0, state.packed_orbitals)
     counts = basis.particle_counts(state.count)
     columns = [condensed[:, jnp.argmax(jnp.diagonal(condensed).real * own)] for own in basis.owners]
     psi = reduce(jnp.add, (x * jnp.sqrt((n - 1 / len(counts)) / jnp.vdot(x, x).real) for x, n in zip(columns, counts)))
-    field = now.h + direct_potential(representation, state.coefficients, now.v, state.count)
+    field = elements.h + direct_potential(representation, state.coefficients, elements.v, state.count)
     rest = one - condensed
-    exchange, pairing = now.v.exchange(psi[:, None] * psi.conj()), now.v.pairing(psi[:, None] * psi)
+    exchange = elements.v.exchange(psi[:, None] * psi.conj())
+    pairing = elements.v.pairing(psi[:, None] * psi)
     effective = condensed @ field @ condensed + rest @ (field + exchange * basis.alike) @ rest
     chemical = sum(np.diag(own) * jnp.diagonal(condensed @ field).real.dot(own) for own in basis.owners)
     matrices = rest @ (field + exchange - chemical) @ rest, rest @ pairing @ rest.T, condensed
-    return now.h, now.v.array, _Schedule(effective - now.h, *_extremes(*held(matrices)))
+    return elements.h, elements.v.array, _Schedule(effective - elements.h, *_extremes(*stop_gradient(matrices)))
 
 
 def _saved(problem: Problem) -> Array:
@@ -112,7 +121,8 @@ def _saved(problem: Problem) -> Array:
     if is_traced(problem) or is_transformed():
         result = whole_run(problem)
         return result.masked(result.states.coefficients)
-    rows, layout = [], "Ground state: {l_bar}{bar}| [{elapsed}<{remaining}]"
+    rows = []
+    layout = "Ground state: {l_bar}{bar}| [{elapsed}<{remaining}]"
     with late_bar(layout, float(problem.times[-1])) as bar:
         for piece in stream(problem, problem.cursor, steps=max(_PIECE // problem.equation.workspace, 1)):
             rows.append(piece.rows.states.coefficients)
@@ -126,15 +136,16 @@ def _settled(state: State, rows: Array) -> tuple[Array, Array]:
 
     The closure has slow frequencies of its own, which no switching is slow enough for. The mean removes them.
     """
-    m, species = state.modes, len(state.representation.basis.mode_counts)
-    depletion = jnp.linalg.eigvalsh(unpack(held(rows)[:, : m * m].reshape(-1, m, m)))[:, :-species].sum(1)
+    m = state.modes
+    species = len(state.representation.basis.mode_counts)
+    depletion = jnp.linalg.eigvalsh(unpack(stop_gradient(rows)[:, : m * m].reshape(-1, m, m)))[:, :-species].sum(1)
     drift = jnp.ptp(depletion) / (jnp.abs(depletion[0]) + EMPTY)
     window = np.sin(np.pi * (np.arange(len(rows)) + 0.5) / len(rows)) ** 2
     return jnp.where(drift < _RESONANT, window / window.sum() @ jnp.nan_to_num(rows), rows[0]), drift
 
 
 def switch_on(system: System, state: State, periods: int, closure: Closure | None = None) -> State:
-    """From the cumulants of the mean-field ground state. It is then watched, and averaged, for so many periods."""
+    """Switch the interaction on, from the cumulants of the mean field. The state is then averaged over `periods`."""
     representation = state.representation
     if max(representation.basis.mode_counts) == 1 or representation.order == 1:
         return state
@@ -152,7 +163,7 @@ def switch_on(system: System, state: State, periods: int, closure: Closure | Non
         cast(Hierarchy, representation).workspace(Truncation(closure, state.count, False))
         + 3 * 8 * len(times) * representation.size
     )
-    tolerance = namespace(state.count).clip(_PER_PARTICLE / state.count, _TIGHTEST, _LOOSEST)
+    tolerance = array_module(state.count).clip(_PER_PARTICLE / state.count, _TIGHTEST, _LOOSEST)
     switching = _Switching(
         ModeSystem(h, v),
         cast(Hierarchy, frozen.representation),
@@ -179,5 +190,5 @@ def switch_on(system: System, state: State, periods: int, closure: Closure | Non
             f"This ground state drifts under the Ursell closure: {outcome} within {periods} periods, so it is no more "
             'accurate than that. Compare with another order, or with "full" on fewer atoms.'
         )
-        warn([Doubt(Cause.STATE, text)])
+        warn([Diagnostic(Cause.STATE, text)])
     return dataclasses.replace(state, coefficients=coefficients)

@@ -47,7 +47,7 @@ def _lowest_if_negative(packed: np.ndarray) -> np.ndarray:
 
 
 def _depletion_if_large(packed: np.ndarray) -> np.ndarray:
-    """That of each matrix, or 0 where tr ρ², a lower bound on the largest population, shows it to be small."""
+    """The depletion of each ρ₁, or 0 where tr ρ², a lower bound on the largest population, shows it to be small."""
     traces = np.trace(packed, axis1=1, axis2=2)
     if not np.any(np.einsum("tij,tij->t", packed, packed) < (1 - DEPLETED) * traces**2):
         return np.zeros(len(packed))
@@ -56,7 +56,7 @@ def _depletion_if_large(packed: np.ndarray) -> np.ndarray:
 
 
 def _largest_depletion(run: Run, rho1: np.ndarray) -> np.ndarray:
-    """Of any species that needs a condensate. One whose atoms all fit into the order needs none."""
+    """The largest depletion of a species that needs a condensate. One whose atoms all fit into the order needs none."""
     basis = run.solved.basis
     counts = basis.particle_counts(np.max(run.states.count))
     edges = np.cumsum([0, *basis.mode_counts])
@@ -73,7 +73,7 @@ def is_unphysical(state: State) -> bool:
 
 
 def _interacts(equation: Equation) -> bool:
-    """Without forces or losses between pairs, every order is exact."""
+    """Whether there are forces or losses between pairs. Without them, every order is exact."""
     forces = any(isinstance(term, Drive) or np.any(term) for term in equation.system.terms[1])
     return forces or (equation.dissipation is not None and max(equation.dissipation.bodies) > 1)
 
@@ -81,8 +81,8 @@ def _interacts(equation: Equation) -> bool:
 @program
 def _elements(equation: HierarchyEquation, times: Array, orbitals: Array | None) -> PyTree:
     def at(t: Array, orbitals: Array | None) -> tuple[Array, Array]:
-        now = equation.elements(t, orbitals)
-        return now.h, now.v.array
+        elements = equation.elements(t, orbitals)
+        return elements.h, elements.v.array
 
     return jax.vmap(at)(times, orbitals)
 
@@ -94,7 +94,8 @@ def _spurious_rate(
     equation: HierarchyEquation, times: np.ndarray, rho1: np.ndarray, orbitals: np.ndarray | None, duration: float
 ) -> float:
     """The largest rate at some times with these packed ρ₁ and orbitals, or 0 if it does not matter over the run."""
-    system, order = equation.system, equation.representation.order
+    system = equation.system
+    order = equation.representation.order
     partners = np.asarray(equation.particles - order)
     if isinstance(system, ModeSystem) and not system.driven:
         hs = np.broadcast_to(np.asarray(system.h), rho1.shape)
@@ -111,7 +112,7 @@ def _spurious_rate(
 
 
 def measure_stability(problem: Problem, run: Run, rho1: np.ndarray | None = None) -> dict[str, Array]:
-    """For a cluster closure that the user has named, and so does not stop. `rho1` has the packed ρ₁ of all times."""
+    """The spurious growth of a cluster closure that the user has named. `rho1` has the packed ρ₁ of all times."""
     equation = problem.equation
     if not isinstance(equation, HierarchyEquation) or not equation.may_be_unstable or equation.stops_if_unstable:
         return {}
@@ -175,7 +176,7 @@ def _remedy_for_negative(negative: Finding) -> str:
 
 
 def _negative(finding: Finding) -> str:
-    """It names the RDM that shows it first."""
+    """The warning, which names the RDM that goes negative first."""
     lowest = finding.record.numbers["lowest_populations"]
     index = np.argmax(lowest[finding.onset] < NEGATIVE)
     return (

@@ -53,7 +53,7 @@ class Cumulants(Hierarchy):
 
     @property
     def coordinates(self) -> int:
-        """Those of one particle."""
+        """The number of real coordinates of one particle's density matrix."""
         return self.modes**2
 
     @property
@@ -79,13 +79,15 @@ class Cumulants(Hierarchy):
         return _DENSE_BYTES * self.coordinates ** (self.order + 1)
 
     def workspace(self, truncation: Truncation | None = None) -> int:
-        d, order = self.coordinates, self.order
+        d = self.coordinates
+        order = self.order
         pairs = d * d * dimension(d, order - 2) if order > 1 else d
         proposal = self.proposal_bytes if truncation and proposing(truncation.closure) else 0
         return super().workspace() + proposal + 8 * 8 * pairs + 8 * math.comb(order, order // 2) * self.shape[0]
 
     def reduction_bytes(self, order: int) -> int:
-        d, low = self.coordinates, order // 2
+        d = self.coordinates
+        low = order // 2
         return super().reduction_bytes(order) + 64 * d * dimension(d, low) * dimension(d, max(order - low - 1, 0))
 
     def split(self, coefficients: Array, order: int | None = None) -> list[Array]:
@@ -116,7 +118,7 @@ class Cumulants(Hierarchy):
         return moment.reshape(self.modes, -1) if order == 1 else labelled.to_number_states(moment, self.modes, order)
 
     def labelled_weights(self, order: int) -> Scalar:
-        """As `weights`, for particles that are drawn in a given order."""
+        """The `weights` for particles that are drawn in a given order."""
         return 1.0
 
     def survival(self, coefficients: Array, order: int) -> Scalar:
@@ -126,7 +128,7 @@ class Cumulants(Hierarchy):
         return self.moments(coefficients, order)[-1] @ opaque(traced * self.labelled_weights(order))
 
     def _left_of_species(self, coefficients: Array) -> Array:
-        """For each mode, the share of its species that has not been lost."""
+        """For each mode, the fraction of its species that has not been lost."""
         owners = self.basis.owners
         return jnp.abs(owners @ jnp.asarray(coefficients)[: self.coordinates : self.modes + 1]) @ owners
 
@@ -162,8 +164,10 @@ class Cumulants(Hierarchy):
         return moment * self.pair_weights(among)
 
     def pair_variance(self, coefficients: Array, v: Interaction, n: Array) -> Array:
-        d, m = self.coordinates, self.modes
-        w, (_, rho2, rho3, rho4) = labelled.pair_coordinates(v.tensor), self.moments(coefficients, 4)
+        d = self.coordinates
+        m = self.modes
+        w = labelled.pair_coordinates(v.tensor)
+        _, rho2, rho3, rho4 = self.moments(coefficients, 4)
 
         def field(x: Array, k: int) -> Array:
             """tr₁₂ (v₁₂ x)."""
@@ -173,7 +177,8 @@ class Cumulants(Hierarchy):
         factors = unpack(w.reshape(d, m, m))
         products = pack(jnp.einsum("aij,bjk->abik", factors, factors)).reshape(d, d, d)
         shared = jnp.vdot(products, unfold(unfold(rho3, d, 3), d, 2))  # Its symmetry leaves only anticommutators.
-        apart, pairs = field(field(rho4, 4), 2)[0], n * (n - 1) / 2
+        apart = field(field(rho4, 4), 2)[0]
+        pairs = n * (n - 1) / 2
         square = same + (n - 2) * (2 * shared + (n - 3) / 2 * apart)
         return pairs * square - (pairs * field(rho2, 2)[0]) ** 2
 
@@ -192,11 +197,12 @@ class Cumulants(Hierarchy):
     def rotate(self, coefficients: Array, unitary: Array) -> Array:
         return self.merge([labelled.change_modes(c, unitary, k) for k, c in enumerate(self.split(coefficients), 1)])
 
-    def setting(self, coefficients: Array, now: Elements, particles: Array) -> CumulantSetting:
-        d, cumulants = self.coordinates, self.split(coefficients)
+    def setting(self, coefficients: Array, elements: Elements, particles: Array) -> CumulantSetting:
+        d = self.coordinates
+        cumulants = self.split(coefficients)
         squares = [(opaque(orderings(d, k)) * c**2).sum() for k, c in enumerate(cumulants, 1)]
         # The mean field of a condensate in its densest mode is within a factor 2 of the largest frequency.
-        frequency = spread(now.h) / 2 + (particles - 1) * now.v.strength
+        frequency = spread(elements.h) / 2 + (particles - 1) * elements.v.strength
         return CumulantSetting(squares, self.lengths, particles, frequency)
 
     def _proposed_pairs(self, coefficients: Array, truncation: Truncation) -> Scalar:
@@ -210,10 +216,11 @@ class Cumulants(Hierarchy):
         pairs = self._pair_moment(coefficients) + self._proposed_pairs(coefficients, truncation)
         return Densities(self.reduce(coefficients, 1), jnp.add(*labelled.pair_parts(pairs)))
 
-    def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
-        n, pairs = truncation.particles, self._proposed_pairs(coefficients, truncation)
-        proposed = jnp.vdot(labelled.pair_coordinates(now.v.tensor), pairs) if jnp.ndim(pairs) else 0.0
-        return self.mean(coefficients, now.h, now.v, n) + n * (n - 1) / 2 * proposed
+    def energy(self, coefficients: Array, elements: Elements, truncation: Truncation) -> Array:
+        n = truncation.particles
+        pairs = self._proposed_pairs(coefficients, truncation)
+        proposed = jnp.vdot(labelled.pair_coordinates(elements.v.tensor), pairs) if jnp.ndim(pairs) else 0.0
+        return self.mean(coefficients, elements.h, elements.v, n) + n * (n - 1) / 2 * proposed
 
     def mean(self, coefficients: Array, h: Array, v: Interaction, particles: Array) -> Array:
         matrix, among = v.in_coordinates(~self.basis.alike)
@@ -221,11 +228,13 @@ class Cumulants(Hierarchy):
         pair = jnp.vdot(matrix, self._pair_moment(coefficients, among))
         return particles * one + particles * (particles - 1) / 2 * pair
 
-    def generators(self, now: Elements, truncation: Truncation) -> Liouvillian:
-        return Liouvillian(now.h, now.v, now.rates)
+    def generators(self, elements: Elements, truncation: Truncation) -> Liouvillian:
+        return Liouvillian(elements.h, elements.v, elements.rates)
 
     def rate(self, coefficients: Array, generators: Liouvillian, truncation: Truncation) -> Array:
-        n, order, cumulants = truncation.particles, self.order, self.split(coefficients)
+        n = truncation.particles
+        order = self.order
+        cumulants = self.split(coefficients)
         everyone = Partners(n, np.ones(self.modes, bool), lambda k: np.array([float(k)]))
         if self.modes == 2 and order >= two_modes.FROM_ORDER and not self.lossy:
             scales = np.repeat([_scale(k) for k in range(1, order + 1)], self.lengths)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ...base import Array, Scalar, held, zero_unless
+from ...base import Array, Scalar, stop_gradient, zero_unless
 from ...closures.base import Closure, Subject
 from ...closures.ursell import proposing
 from ...corrections.base import Outcome
@@ -43,8 +43,8 @@ class HierarchyEquation(OrbitalEquation):
         return self.representation.magnitudes(self.representation.unflatten(y)[0])
 
     def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
-        now = super().elements(t, orbitals)
-        return now if self.dissipation is None else now._replace(rates=self.dissipation.at(t))
+        elements = super().elements(t, orbitals)
+        return elements if self.dissipation is None else elements._replace(rates=self.dissipation.at(t))
 
     def _of_triples(self, t: Scalar, first: Array) -> Array:
         """The rate of c₁ by the loss of three atoms. At order 1 those are independent."""
@@ -53,9 +53,9 @@ class HierarchyEquation(OrbitalEquation):
         rates = self.decay_at(t, 3)(portions * jnp.diagonal(first))
         return -((rates[:, None] + rates) / 2 * first).ravel()
 
-    def correct(self, coefficients: Array, now: Elements, *rate: Array) -> tuple[Array, Array]:
+    def correct(self, coefficients: Array, elements: Elements, *rate: Array) -> tuple[Array, Array]:
         """The correction's change, of the `rate` if it is a flow, and its totals: its norm and its failures."""
-        setting = self.representation.setting(coefficients, now, self.particles)
+        setting = self.representation.setting(coefficients, elements, self.particles)
         change, failed = cast(Callable[..., Outcome], self.correction)(coefficients, *rate, setting)
         return change, jnp.stack([jnp.linalg.norm(jax.lax.stop_gradient(change)), failed])
 
@@ -66,13 +66,13 @@ class HierarchyEquation(OrbitalEquation):
         return self.representation.flatten(coefficients + change, orbitals), totals
 
     def __call__(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None, Array]:
-        now = self.elements(t, orbitals)
-        rate, orbital_rate = self.rates(coefficients, orbitals, now)
+        elements = self.elements(t, orbitals)
+        rate, orbital_rate = self.rates(coefficients, orbitals, elements)
         if self.dissipation is not None and 3 in self.dissipation.bodies:
             rate += self._of_triples(t, coefficients)
         if self.correction is None or self.interval is not None:
             return rate, orbital_rate, jnp.zeros(CORRECTION_TOTALS)
-        change, totals = self.correct(coefficients, now, rate)
+        change, totals = self.correct(coefficients, elements, rate)
         return rate + change, orbital_rate, totals
 
     # What is recorded, and watched
@@ -80,14 +80,14 @@ class HierarchyEquation(OrbitalEquation):
     def series(self, t: Array, state: State, kept: Representation) -> dict[str, Array]:
         found = {}
         if kept.order < 2 <= self.representation.order:
-            found["lowest_pair_population"] = held(state).natural_populations(2)[-1]
+            found["lowest_pair_population"] = stop_gradient(state).natural_populations(2)[-1]
         if self.representation.order >= 2 and not self.closed:
-            found["least_variance"] = least_variance(held(state))
+            found["least_variance"] = least_variance(stop_gradient(state))
         return found
 
     @property
     def conserves_energy(self) -> bool:
-        """At order 1, a closure that is free to propose any ρ₂ does not."""
+        """Whether it does. At order 1, a closure that is free to propose any ρ₂ does not."""
         closure = cast(Closure, self.closure)
         is_plain = closure.is_cluster_expansion or (closure.closes is Subject.CUMULANTS and not proposing(closure))
         return super().conserves_energy and (self.representation.order > 1 or is_plain)
@@ -100,13 +100,13 @@ class HierarchyEquation(OrbitalEquation):
 
     def spurious_growth(self, t: Scalar, y: Array) -> Array:
         """The rate at which the cluster closure amplifies errors about this state."""
-        kind = self.representation
-        coefficients, orbitals = kind.unflatten(y)
-        now = self.elements(t, orbitals)
-        rho1 = unpack(kind.reduce(coefficients, 1))
-        partners = self.particles - kind.order
-        suspect = may_grow(now.h, partners * now.v.bound, rho1, kind.order)
-        growth = partial(spurious_growth, now.h, now.v, partners, rho1, kind.order)
+        representation = self.representation
+        coefficients, orbitals = representation.unflatten(y)
+        elements = self.elements(t, orbitals)
+        rho1 = unpack(representation.reduce(coefficients, 1))
+        partners = self.particles - representation.order
+        suspect = may_grow(elements.h, partners * elements.v.bound, rho1, representation.order)
+        growth = partial(spurious_growth, elements.h, elements.v, partners, rho1, representation.order)
         return zero_unless(suspect, growth)
 
     @property

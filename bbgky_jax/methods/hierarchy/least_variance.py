@@ -23,11 +23,13 @@ def _condensate(rho1: Array, own: np.ndarray) -> Array:
 
 
 def least_variance(state: State) -> Array:
-    """Per atom, among the operators |χ⟩⟨φ| + |φ⟩⟨χ| that move atoms of the condensate φ to a normalised χ across it.
+    """The least variance per atom, among the operators |χ⟩⟨φ| + |φ⟩⟨χ| that move atoms from the condensate φ to some χ.
 
     Uncorrelated atoms have 1. The two directions along φ count as 0, so that is the most that is returned.
     """
-    m, atoms, rho1 = state.modes, tuples_left(state, 1), unpack(state.packed(1))
+    m = state.modes
+    atoms = tuples_left(state, 1)
+    rho1 = unpack(state.packed(1))
     # ⟨Σ_{i≠j} a ⊗ b⟩ = Re Σ pairs[i, j, q, p] a[i, q] b[j, p], for Hermitian a and b.
     slope = jax.grad(lambda v: state.pair_mean(General(v)))(jnp.zeros((m,) * 4, complex))
     pairs = slope + slope.transpose(1, 0, 3, 2)

@@ -20,7 +20,7 @@ _PIECES = 20  # A mode may be split into so many lines.
 
 
 class Lines(NamedTuple):
-    """Those of positive frequency. The first half of the kicks only move atoms into and out of the condensate."""
+    """The spectral lines of positive frequency. The first half of the kicks only fill and empty the condensate."""
 
     frequencies: np.ndarray
     seen: np.ndarray  # [operator, line]
@@ -59,14 +59,14 @@ class Band(NamedTuple):
 class Mode(NamedTuple):
     frequency: float
     sign: int
-    single: bool  # Whether it is one quasiparticle, or has a good share of one.
+    single: bool  # Whether it is one quasiparticle, or has a good fraction of one.
     amplitudes: np.ndarray  # It is this sum of the lines' eigenvectors.
 
 
 class Resolution(NamedTuple):
     faint: float  # The least response of a mode.
     blur: float  # How far truncation spreads a mode's lines,
-    share: float  # and how far as a share of its frequency.
+    fraction: float  # and how far as a fraction of its frequency.
 
     @property
     def faintest_line(self) -> float:
@@ -74,7 +74,7 @@ class Resolution(NamedTuple):
 
     def width(self, frequency: np.ndarray) -> np.ndarray:
         """The distance up to which two lines at this frequency may be of one mode."""
-        spread = np.maximum(self.blur, self.share * frequency)
+        spread = np.maximum(self.blur, self.fraction * frequency)
         return np.minimum(spread, _NEAR * frequency) + _SAME_LINE * frequency
 
 
@@ -123,7 +123,7 @@ def _strongest(sizes: np.ndarray, sign: int, single: bool, band: Band, faint: fl
 
 
 def _modes_in(lines: Lines, group: np.ndarray, band: Band, faint: float) -> list[Mode]:
-    """They solve (first moment) x = ω (weight) x, among the directions x that respond."""
+    """The modes of a group. They solve (first moment) x = ω (weight) x, among the directions x that respond."""
     weight, single = _weight(lines, group, band)
     moment = lines.moment(group, 1)
     sizes, directions = np.linalg.eigh(weight)

@@ -19,7 +19,7 @@ from ...states.arguments import one_species
 from ...states.representation import Representation
 from ...states.run import Run
 from ...states.state import State
-from ...stationary.magnetisation import held_mean_field
+from ...stationary.magnetisation import magnetised_mean_field
 from ...stationary.search.landscape import Landscape
 from ...stationary.spectra.linearised import Linearised, about_condensate
 from ...systems.dissipation import Dissipator
@@ -106,26 +106,28 @@ class HierarchyMethod(OrbitalMethod):
         is_plain_on_sites = not (representation.basis.moves or representation.basis.species or representation.lossy)
         return representation.is_mean_field or (representation.order == 1 and is_plain_on_sites)
 
-    def lowest(self, land: Landscape, request: StateRequest) -> State:
-        wanted = cast(Hierarchy, land.representation)
+    def lowest(self, landscape: Landscape, request: StateRequest) -> State:
+        wanted = cast(Hierarchy, landscape.representation)
         closure = request.closure
         is_adiabatic = request.way == "adiabatic"
-        if closure is None or wanted.order == sum(land.particles):
-            return ground_rdms(land, wanted, is_adiabatic)
-        return ground_rdms(land, under(wanted, closure), is_adiabatic or closure.closes is Subject.CUMULANTS, closure)
+        if closure is None or wanted.order == sum(landscape.particles):
+            return ground_rdms(landscape, wanted, is_adiabatic)
+        return ground_rdms(
+            landscape, under(wanted, closure), is_adiabatic or closure.closes is Subject.CUMULANTS, closure
+        )
 
-    def lowest_magnetised(self, land: Landscape, magnetisation: Array) -> State:
-        wanted = cast(Hierarchy, land.representation)
+    def lowest_magnetised(self, landscape: Landscape, magnetisation: Array) -> State:
+        wanted = cast(Hierarchy, landscape.representation)
         if wanted.order != 1:
-            return super().lowest_magnetised(land, magnetisation)
-        return mean_field_state(*held_mean_field(land, magnetisation), wanted)
+            return super().lowest_magnetised(landscape, magnetisation)
+        return mean_field_state(*magnetised_mean_field(landscape, magnetisation), wanted)
 
     def thermal_state(self, request: StateRequest, temperature: Array) -> State:
         one_species("At a numbered order, thermal_state", request.system)
         return canonical(request, temperature)
 
-    def linearised(self, land: Landscape, state: State, operator: Observable | None) -> Linearised:
-        return (about_condensate if state.order == 1 else about_cumulants)(land, state, operator)
+    def linearised(self, landscape: Landscape, state: State, operator: Observable | None) -> Linearised:
+        return (about_condensate if state.order == 1 else about_cumulants)(landscape, state, operator)
 
     def measure(self, run: Run, rdms: list[np.ndarray], problem: Problem | None) -> dict[str, Array]:
         return measure_hierarchy(run, rdms, problem)

@@ -32,32 +32,38 @@ class MixedCumulants(Cumulants):
     def _counts(self) -> np.ndarray:
         return np.array([species.particles for species in self.basis.species], float)
 
-    def _shares(self, k: int) -> np.ndarray:
+    def _species_counts(self, k: int) -> np.ndarray:
         """For each species and each entry of rank k, how many of its particles are of that species."""
         owners = self.basis.owners
         within = (owners[:, :, None] & owners[:, None]).reshape(len(owners), -1)
         return within[:, tuples(self.coordinates, k)].sum(1, dtype=float)
 
     def _exists(self, k: int) -> np.ndarray:
-        shares = self._shares(k)
-        return (shares.sum(0) == k) & (shares <= self._counts[:, None]).all(0)
+        of_species = self._species_counts(k)
+        return (of_species.sum(0) == k) & (of_species <= self._counts[:, None]).all(0)
 
     def weights(self, order: int) -> np.ndarray:
         """The chance to draw particles of these species, in any order."""
         counts = self._counts
-        ways = scipy.special.comb(counts[:, None], self._shares(order)).prod(0)
+        ways = scipy.special.comb(counts[:, None], self._species_counts(order)).prod(0)
         return self._exists(order) * ways / scipy.special.comb(counts.sum(), order)
 
     def _arrangements(self, order: int) -> np.ndarray:
         """In how many orders the species of each entry can be drawn."""
-        return math.factorial(order) / scipy.special.factorial(self._shares(order)).prod(0)
+        return math.factorial(order) / scipy.special.factorial(self._species_counts(order)).prod(0)
 
     def labelled_weights(self, order: int) -> np.ndarray:
         return self.weights(order) / self._arrangements(order)
 
     def pair_weights(self, among: slice) -> np.ndarray:
-        counts, shares = self._counts, self._shares(1)[:, among]
-        return shares.T @ (np.outer(counts, counts) - np.diag(counts)) @ shares / (counts.sum() * (counts.sum() - 1))
+        counts = self._counts
+        of_species = self._species_counts(1)[:, among]
+        return (
+            of_species.T
+            @ (np.outer(counts, counts) - np.diag(counts))
+            @ of_species
+            / (counts.sum() * (counts.sum() - 1))
+        )
 
     def from_rdms(self, rdms: Sequence[Array]) -> Array:
         moments = []
@@ -78,9 +84,9 @@ class MixedCumulants(Cumulants):
         raise ValueError("The variance of a two-body operator is known for one species. Use .species(name).")
 
     def rate(self, coefficients: Array, generators: Liouvillian, truncation: Truncation) -> Array:
-        shares = cache(self._shares)
+        of_species = cache(self._species_counts)
         species = [
-            Partners(count, modes, partial(lambda s, k: shares(k)[s], s))
+            Partners(count, modes, partial(lambda s, k: of_species(k)[s], s))
             for s, (count, modes) in enumerate(zip(self._counts, self.basis.owners))
         ]
         rates = cumulant_rates(self.split(coefficients), generators, species)

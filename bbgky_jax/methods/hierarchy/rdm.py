@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from ...base import Array, dagger, is_traced, magnitude, namespace
+from ...base import Array, array_module, dagger, is_traced, magnitude
 from ...closures.base import AbstractClosure
 from ...corrections.base import Setting
 from ...fock.basis import dimension, number_states, places_among
@@ -83,7 +83,7 @@ class Rdm(Hierarchy, NumberStates):
     truncate = reduce
 
     def average(self, coefficients: Array, weights: Array) -> Array:
-        return namespace(coefficients).tensordot(weights, coefficients, 1)
+        return array_module(coefficients).tensordot(weights, coefficients, 1)
 
     def is_closed(self, particles: Array) -> bool:
         return not is_traced(particles) and bool(particles == self.order)
@@ -92,7 +92,8 @@ class Rdm(Hierarchy, NumberStates):
         return rdms[-1]
 
     def embed(self, coefficients: Array, basis: Basis) -> Array:
-        index, size = places_among(self.modes, basis.modes, self.order), dimension(basis.modes, self.order)
+        index = places_among(self.modes, basis.modes, self.order)
+        size = dimension(basis.modes, self.order)
         return jnp.zeros((size, size)).at[np.ix_(index, index)].set(coefficients)
 
     def rotate(self, coefficients: Array, unitary: Array) -> Array:
@@ -111,8 +112,8 @@ class Rdm(Hierarchy, NumberStates):
     def normalise(self, coefficients: Array) -> Array:
         return coefficients / coefficients.trace()
 
-    def setting(self, coefficients: Array, now: Elements, particles: Array) -> Setting:
-        return Setting(self.modes, self.order, particles, pack(now.h), now.v.among(2).matrix)
+    def setting(self, coefficients: Array, elements: Elements, particles: Array) -> Setting:
+        return Setting(self.modes, self.order, particles, pack(elements.h), elements.v.among(2).matrix)
 
     def _above(self, top: Array, truncation: Truncation, beyond: int = 0) -> Array:
         """The RDM that follows one whose order is so far `beyond` this state's."""
@@ -136,18 +137,19 @@ class Rdm(Hierarchy, NumberStates):
         rho2 = self.reduce(coefficients, 2)
         return self._mean_of(partial_trace(rho2, self.modes, 2), rho2, h, v, particles)
 
-    def energy(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
-        h, v = now.h, now.v
+    def energy(self, coefficients: Array, elements: Elements, truncation: Truncation) -> Array:
+        h = elements.h
+        v = elements.v
         if self.order == 1 and self.contracts(truncation):
             return first_order_energy(h, v, coefficients, truncation.particles)
         if truncation.closed and self.order == 1:  # A single particle has no ρ₂.
             return Operator(pack(h)).mean(coefficients)
         return self._mean_of(*self._lowest(coefficients, truncation), h, v, truncation.particles)
 
-    def generators(self, now: Elements, truncation: Truncation) -> PyTree:
+    def generators(self, elements: Elements, truncation: Truncation) -> PyTree:
         if self.contracts(truncation):
-            return now.h, now.v
-        return hierarchy.generators(now.h, now.v, self.order, truncation.particles, truncation.closed)
+            return elements.h, elements.v
+        return hierarchy.generators(elements.h, elements.v, self.order, truncation.particles, truncation.closed)
 
     def rate(self, coefficients: Array, generators: PyTree, truncation: Truncation) -> Array:
         if self.contracts(truncation):
@@ -156,8 +158,8 @@ class Rdm(Hierarchy, NumberStates):
         above = None if truncation.closed else self._above(coefficients, truncation)
         return hierarchy.rdm_rate(generators, coefficients, above, self.modes, self.order)
 
-    def relaxation_rate(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
+    def relaxation_rate(self, coefficients: Array, elements: Elements, truncation: Truncation) -> Array:
         rdms = [coefficients]
         for j in range(0 if truncation.closed else 2):
             rdms.append(self._above(rdms[-1], truncation, j))
-        return hierarchy.relaxation_rate(now.h, now.v, rdms, self.order, truncation.particles)
+        return hierarchy.relaxation_rate(elements.h, elements.v, rdms, self.order, truncation.particles)

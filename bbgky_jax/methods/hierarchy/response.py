@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import TINY, Array, Cause, Doubt, gram, program, times_minus_i, transform
+from ...base import TINY, Array, Cause, Diagnostic, gram, program, times_minus_i, transform
 from ...closures.ursell import UrsellClosure
 from ...fock.interactions import OnSite
 from ...fock.packing import pack
@@ -34,19 +34,20 @@ from .equation import HierarchyEquation
 from .lines import Band, Lines, Mode, Resolution, bands, modes_by_band
 
 _SIZES = (300, 600, 1500)  # Of the Krylov space, which grows until the frequencies have settled,
-_SETTLED = 1e-4  # to this share,
+_SETTLED = 1e-4  # to this fraction,
 _MOST_NUMBERS = 2**27  # or until its basis takes a GiB.
-_FAINT = 0.1  # A mode counts if its response is this share of what the depleted atoms give a mode.
+_FAINT = 0.1  # A mode counts if its response is this fraction of what the depleted atoms give a mode.
 # On dimers and rings, the lines of one mode lie within so many times pace / N, or the depletion.
-_BLUR, _BLUR_BY_DEPLETION = 5, 6
+_BLUR = 5
+_BLUR_BY_DEPLETION = 6
 _SHIFT = 0.1  # How far a quasiparticle may lie from Bogoliubov's, if the expansion in 1/N is to be believed.
-_UNEXPLAINED = 0.05  # The share of the sum rule that the modes may miss.
+_UNEXPLAINED = 0.05  # The fraction of the sum rule that the modes may miss.
 _NEARLY_AT_REST = 0.05  # The same for cumulants, which a slow switching leaves only nearly stationary.
 SPARE = 2  # Quasiparticles to know of, beyond the number of modes that is asked for.
 
 
 def _outside(state: State, x: Array) -> Array:
-    """Without rotations among the orbitals."""
+    """The change x, without rotations among the orbitals."""
     coefficients, orbitals = state.representation.unflatten(x)
     if orbitals is None:
         return x
@@ -75,7 +76,8 @@ def _smooth_kick(state: State, noise: Array) -> Array:
 @program
 def _kicks(equation: HierarchyEquation, state: State, inside: Array, outside: Array | None) -> tuple[Array, Array]:
     """For operators with these elements within and out of the modes: the kicks, and the gradients of their means."""
-    representation, rho1 = equation.representation, state.rdm(1)
+    representation = equation.representation
+    rho1 = state.rdm(1)
 
     def one(h: Array, image: Array | None) -> tuple[Array, Array]:
         free = representation.generators(Elements(h, OnSite(jnp.zeros(state.modes))), equation.truncation)
@@ -92,10 +94,13 @@ def _kicks(equation: HierarchyEquation, state: State, inside: Array, outside: Ar
 
 def _random_kicks(equation: HierarchyEquation, state: State, block: int) -> tuple[np.ndarray, np.ndarray]:
     """The kicks, and the gradients of their operators. The first half only fill and empty the condensate."""
-    rng, m, owners = np.random.default_rng(0), state.modes, state.representation.basis.owners
+    rng = np.random.default_rng(0)
+    m = state.modes
+    owners = state.representation.basis.owners
     inside = (rng.normal(size=(block, m, m)) + 1j * rng.normal(size=(block, m, m))) * (owners.T @ owners)
     outside = rng.normal(size=(block, *state.packed_orbitals.shape)) if state.on_grid else None
-    rho1, leading = np.asarray(state.rdm(1)), np.zeros((m, len(owners)), complex)
+    rho1 = np.asarray(state.rdm(1))
+    leading = np.zeros((m, len(owners)), complex)
     for s, own in enumerate(owners):
         leading[own, s] = np.linalg.eigh(rho1[np.ix_(own, own)])[1][:, -1]
     inside[: block // 2] = 2 * inside[: block // 2] @ leading @ leading.conj().T
@@ -103,11 +108,11 @@ def _random_kicks(equation: HierarchyEquation, state: State, block: int) -> tupl
     return np.asarray(kicks), np.asarray(slopes)
 
 
-def _resolution(state: State, block: int, pace: float) -> Resolution:
+def _resolution(state: State, block: int, frequency_scale: float) -> Resolution:
     n = float(state.count)
     depletion = abs(np.linalg.eigvalsh(state.rdm(1))[: -len(state.representation.basis.owners)].sum())
     faint = block / 2 * (_FAINT * n * depletion / state.modes + 1e-9 * n**0.5)
-    return Resolution(faint, _BLUR * pace / n, _BLUR_BY_DEPLETION * depletion)
+    return Resolution(faint, _BLUR * frequency_scale / n, _BLUR_BY_DEPLETION * depletion)
 
 
 def _against_bogoliubov(expected: list[Band], found: list[list[Mode]]) -> str | None:
@@ -126,22 +131,24 @@ def _against_sum_rule(lines: Lines, modes: list[Mode], cut: float, total: float)
     """`total` is Σ E |⟨n|A|0⟩|² over all modes, from the double commutators of the kicks that move the condensate."""
     half = len(lines.seen) // 2
     above = np.trace(lines.moment(np.abs(lines.frequencies) > cut, 1)[:half, :half]).real
-    shares = [mode.sign * mode.frequency * np.sum(np.abs(lines.seen[:half] @ mode.amplitudes) ** 2) for mode in modes]
-    missed = abs(total - above - sum(shares)) / (np.abs(shares).sum() + TINY)
+    fractions = [
+        mode.sign * mode.frequency * np.sum(np.abs(lines.seen[:half] @ mode.amplitudes) ** 2) for mode in modes
+    ]
+    missed = abs(total - above - sum(fractions)) / (np.abs(fractions).sum() + TINY)
     if missed <= _UNEXPLAINED:
         return None
     return f"The modes miss the energy-weighted sum rule by {min(missed, 1):.0%} of their own part."
 
 
-def _check(lines: Lines, expected: list[Band], found: list[list[Mode]], count: int, total: float) -> list[Doubt]:
-    """Of the bands up to the last mode that is asked for."""
+def _check(lines: Lines, expected: list[Band], found: list[list[Mode]], count: int, total: float) -> list[Diagnostic]:
+    """The warnings about the bands up to the last mode that is asked for."""
     used = int(np.searchsorted(np.cumsum([len(modes) for modes in found]), count)) + 1
     modes = [mode for band in found[:used] for mode in band]
     highest = max((np.abs(band.energies).max() for band in expected[:used]), default=0.0)
     cut = (highest + abs(expected[used].energies[0])) / 2 if used < len(expected) else (1 + _SHIFT) * highest
     problem = _against_bogoliubov(expected[:used], found[:used]) or _against_sum_rule(lines, modes, cut, total)
     remedy = 'Distrust this spectrum, and compare with order 1 or "full".'
-    return [] if problem is None else [Doubt(Cause.SPECTRUM, f"{problem} {remedy}")]
+    return [] if problem is None else [Diagnostic(Cause.SPECTRUM, f"{problem} {remedy}")]
 
 
 def _beyond(basis: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -169,11 +176,11 @@ def _krylov(
         yield basis, images, not len(new)
 
 
-def _expected(bogoliubov: Modes, count: int, order: int, pace: float) -> tuple[list[Band], float]:
+def _expected(bogoliubov: Modes, count: int, order: int, frequency_scale: float) -> tuple[list[Band], float]:
     """Where modes should be, and the frequency below which a line counts as zero."""
     known = bogoliubov.lowest(count + SPARE)
     top = known.frequencies[-1] if len(known.frequencies) == count + SPARE else np.inf
-    zero = max(bogoliubov.zero, 1e-3 * known.frequencies.min(initial=pace))
+    zero = max(bogoliubov.zero, 1e-3 * known.frequencies.min(initial=frequency_scale))
     return bands(known.signs * known.frequencies, order, top, zero), zero
 
 
@@ -181,17 +188,20 @@ def _as_modes(modes: list[Mode], vectors: np.ndarray, unstable: np.ndarray, chan
     """`vectors` holds the eigenvector of each line as a row."""
     frequencies, signs = np.reshape([(mode.frequency, mode.sign) for mode in modes], (-1, 2)).T
     shapes = np.reshape([mode.amplitudes for mode in modes], (len(modes), len(vectors))) @ vectors
-    shapes, more = np.where(signs[:, None] < 0, shapes.conj(), shapes), (0, len(unstable))
+    shapes = np.where(signs[:, None] < 0, shapes.conj(), shapes)
+    more = (0, len(unstable))
     return Modes(np.append(frequencies, unstable), np.pad(signs, more), np.pad(shapes, (more, (0, 0))), change, zero)
 
 
 def responding_modes(
-    equation: HierarchyEquation, state: State, count: int, bogoliubov: Modes, pace: float
-) -> tuple[Modes, list[Doubt]]:
+    equation: HierarchyEquation, state: State, count: int, bogoliubov: Modes, frequency_scale: float
+) -> tuple[Modes, list[Diagnostic]]:
     """`bogoliubov` holds `count + SPARE` quasiparticles of the condensate, or all that it has."""
     half = int(np.clip(count + 2, 6, 12))  # The most modes in a group.
-    (kicks, slopes), resolution = _random_kicks(equation, state, 2 * half), _resolution(state, 2 * half, pace)
-    (expected, zero), before = _expected(bogoliubov, count, state.representation.order, pace), np.zeros(0)
+    kicks, slopes = _random_kicks(equation, state, 2 * half)
+    resolution = _resolution(state, 2 * half, frequency_scale)
+    expected, zero = _expected(bogoliubov, count, state.representation.order, frequency_scale)
+    before = np.zeros(0)
     for basis, images, complete in _krylov(equation, state, kicks):
         values, vectors = np.linalg.eig(basis @ images.T)
         every = Lines(1j * values, slopes @ basis.T @ vectors, np.linalg.solve(vectors, basis @ kicks.T))
@@ -225,12 +235,12 @@ def _restlessness(equation: HierarchyEquation, state: State) -> Array:
     return jnp.maximum(jnp.linalg.norm(second) / (size + 1e-12), motion / (jnp.sqrt(size) + 1e-6))
 
 
-def about_cumulants(land: Landscape, state: State, operator: Observable | None) -> Linearised:
+def about_cumulants(landscape: Landscape, state: State, operator: Observable | None) -> Linearised:
     closure = UrsellClosure()
     state = converted(state, under(state.representation, closure))
     representation = cast(Hierarchy, state.representation)
     equation = HierarchyEquation(
-        uncoupled(land.system),
+        uncoupled(landscape.system),
         representation,
         state.count,
         regularisation=as_regularisation(None, state.count),
@@ -239,13 +249,13 @@ def about_cumulants(land: Landscape, state: State, operator: Observable | None) 
         closed=False,
     )
     representation.require(equation.workspace)
-    now = equation.elements(0.0, state.packed_orbitals)
-    pace = float(land.scale + representation.frequency(state.coefficients, now, state.count))
-    require_stationary(float(_restlessness(equation, state)) / pace, _NEARLY_AT_REST)
-    chart, _, zero, is_real = condensate_chart(land, np.inf)
+    elements = equation.elements(0.0, state.packed_orbitals)
+    frequency_scale = float(landscape.scale + representation.frequency(state.coefficients, elements, state.count))
+    require_stationary(float(_restlessness(equation, state)) / frequency_scale, _NEARLY_AT_REST)
+    chart, _, zero, is_real = condensate_chart(landscape, np.inf)
 
-    def lowest(count: int) -> tuple[Modes, list[Doubt]]:
-        bogoliubov = lowest_modes(chart, count + SPARE, zero, is_real, continuous_symmetries(land.system))
-        return responding_modes(equation, state, count, bogoliubov, pace)
+    def lowest(count: int) -> tuple[Modes, list[Diagnostic]]:
+        bogoliubov = lowest_modes(chart, count + SPARE, zero, is_real, continuous_symmetries(landscape.system))
+        return responding_modes(equation, state, count, bogoliubov, frequency_scale)
 
     return Linearised(state, lowest, None if operator is None else slopes_of(state, operator))

@@ -11,7 +11,7 @@ from math import comb
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import ROUNDING, TINY, Array, Scalar, dagger, namespace, zero_unless
+from ...base import ROUNDING, TINY, Array, Scalar, array_module, dagger, zero_unless
 from ...fock.decomposition import completion_weight, trace_matrix
 from ...fock.interactions import Interaction, as_interaction
 
@@ -51,7 +51,8 @@ def _response(modes: int, order: int) -> np.ndarray:
     """i times the Jacobian, for each element of h and of N v over number states: shape (4 + 9, size, size)."""
 
     def commutators(bodies: int, o: int) -> np.ndarray:
-        lifted, one = comb(o, bodies) * _trace(o, bodies).reshape(-1, o + 1, o + 1), np.eye(o + 1)
+        lifted = comb(o, bodies) * _trace(o, bodies).reshape(-1, o + 1, o + 1)
+        one = np.eye(o + 1)
         return np.array([np.kron(x, one) - np.kron(one, x.T) for x in lifted])
 
     above = _trace(order + 1, order) @ commutators(2, order + 1) @ _extension(modes, order)
@@ -60,7 +61,8 @@ def _response(modes: int, order: int) -> np.ndarray:
 
 def _most_squeezed(h: Array, v: Interaction, natural: Array, chemical: Scalar) -> tuple[Array, Array]:
     """The mode into which pairs leave the condensate most easily, and its pairing over its gap."""
-    rest, phi = natural[:, :-1], natural[:, -1:]
+    rest = natural[:, :-1]
+    phi = natural[:, -1:]
     field = v.between(rest, phi, rest, phi)[:, 0, :, 0] + v.between(rest, phi, phi, rest)[:, 0, 0]
     gaps, excited = jnp.linalg.eigh(dagger(rest) @ h @ rest + field)
     soft = rest @ excited / jnp.sqrt(jnp.abs(gaps - chemical) + ROUNDING * jnp.abs(gaps).max() + TINY)
@@ -81,9 +83,10 @@ def may_grow(h: Array, bound: Array, rho1: Array, order: int) -> Array:
     There must be a condensate, which h alone does not turn too fast. `bound` is that of the interaction, with the
     number of partners. It can slow the condensate by no more than that.
     """
-    xp = namespace(h, bound, rho1)
+    xp = array_module(h, bound, rho1)
     populations, natural = xp.linalg.eigh(rho1)
-    largest, phi = populations[..., -1], natural[..., -1]
+    largest = populations[..., -1]
+    phi = natural[..., -1]
     pull = (h @ phi[..., None])[..., 0]
     across = pull - phi * (phi.conj() * pull).sum(-1, keepdims=True)
     slowest = xp.linalg.norm(across, axis=-1) - bound

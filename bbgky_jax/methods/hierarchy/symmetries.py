@@ -54,14 +54,18 @@ def is_broken(symmetry: Symmetry, system: System, basis: Basis, orbitals: Array 
 
 
 @eqx.filter_jit
-def _defects(symmetry: Symmetry, system: System, kind: Layout, vector: Array, times: Array) -> dict[str, Array]:
-    coefficients, orbitals = kind.unflatten(vector)
-    at_times = jax.lax.map(lambda t: _hamiltonian_defects(symmetry, system, kind.basis, orbitals, t), times)
+def _defects(
+    symmetry: Symmetry, system: System, representation: Layout, vector: Array, times: Array
+) -> dict[str, Array]:
+    coefficients, orbitals = representation.unflatten(vector)
+    at_times = jax.lax.map(lambda t: _hamiltonian_defects(symmetry, system, representation.basis, orbitals, t), times)
     found = jax.tree.map(jnp.nanmax, at_times)
     if symmetry.reflects and orbitals is not None:
         mirrored = orbitals[..., _mirror(system.space)]
         found["an orbital"] = _defect(mirrored - symmetry.phases[:, None] * orbitals, orbitals)
-    return found | {"the state": _defect(coefficients - symmetry.project(coefficients, kind.order), coefficients)}
+    return found | {
+        "the state": _defect(coefficients - symmetry.project(coefficients, representation.order), coefficients)
+    }
 
 
 def _as_operator(named: str | Array, space: Space, modes: int, orbitals: Array | None) -> Symmetry:
@@ -76,10 +80,12 @@ def _as_operator(named: str | Array, space: Space, modes: int, orbitals: Array |
     return Symmetry(2.0 * even - 1, reflects=True)
 
 
-def resolve(named: str | Array, system: System, kind: Layout, vector: Array, times: Array) -> Symmetry:
-    """For the state with this vector. Traced problems are not checked."""
-    symmetry = _as_operator(named, system.space, kind.modes, kind.unflatten(vector)[1])
-    defects = {} if is_traced(symmetry, system, vector, times) else _defects(symmetry, system, kind, vector, times)
+def resolve(named: str | Array, system: System, representation: Layout, vector: Array, times: Array) -> Symmetry:
+    """The named symmetry as an operator, for the state with this vector. Traced problems are not checked."""
+    symmetry = _as_operator(named, system.space, representation.modes, representation.unflatten(vector)[1])
+    defects = (
+        {} if is_traced(symmetry, system, vector, times) else _defects(symmetry, system, representation, vector, times)
+    )
     if not is_traced(defects) and (lacking := [f"{k} (by {x:.2g})" for k, x in defects.items() if x > _TOLERANCE]):
         which = "parity" if isinstance(named, str) else f"the symmetry with phases {named}"
         culprits = " and ".join(lacking)

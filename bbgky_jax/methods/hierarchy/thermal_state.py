@@ -12,13 +12,13 @@ from jaxtyping import PyTree
 from ...base import (
     ROUNDING,
     Array,
+    array_module,
     dagger,
     eigh_in_rule,
-    held,
     is_traced,
     matrix_function,
-    namespace,
     program,
+    stop_gradient,
     warn,
 )
 from ...diagnostics.mistakes import mistaken_units
@@ -37,7 +37,7 @@ from ...systems.spaces import is_grid
 from ..base import StateRequest
 
 MOST_STATES = 3000  # Of all the atoms. Their diagonalisation then takes some ten seconds.
-_MEETING = 1e-8  # Levels that are closer than this share of the temperature take the slope for their quotient.
+_MEETING = 1e-8  # Levels that are closer than this fraction of the temperature take the slope for their quotient.
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -48,8 +48,10 @@ def _canonical_weights(energies: Array, temperature: Array, particles: int, orde
     is xⁿ times the complete symmetric polynomial of degree N − o, with each x_r taken n_r + 1 times. That
     is the corner of a power of a bidiagonal matrix. All terms are positive, so nothing cancels.
     """
-    modes, size = len(energies), len(energies) + order
-    gaps, warm = energies - energies[0], temperature > 0
+    modes = len(energies)
+    size = len(energies) + order
+    gaps = energies - energies[0]
+    warm = temperature > 0
     degenerate = gaps <= ROUNDING * jnp.abs(energies).max()
     x = jnp.where(warm, jnp.exp(-gaps / jnp.where(warm, temperature, 1.0)), degenerate)
     levels = np.array([np.repeat(np.arange(modes), n + 1) for n in number_states(modes, order)])
@@ -75,16 +77,22 @@ def _canonical_rdm(h: Array, temperature: Array, particles: int, order: int) -> 
 def _canonical_rdm_jvp(particles: int, order: int, primals: PyTree, tangents: PyTree) -> PyTree:
     """A change of h couples number states that differ by one particle. Where its two levels meet, the quotient of
     their weights' difference by the gap becomes a slope."""
-    (h, temperature), (dh, warming) = primals, tangents
+    h, temperature = primals
+    dh, warming = tangents
     energies, vectors = eigh_in_rule(h)
-    u, change, n = change_basis(vectors, order), dagger(vectors) @ dh @ vectors, number_states(len(h), order) * 1.0
+    u = change_basis(vectors, order)
+    change = dagger(vectors) @ dh @ vectors
+    n = number_states(len(h), order) * 1.0
 
     def weigh(energies: Array, temperature: Array) -> Array:
         return _canonical_weights(energies, temperature, particles, order)
 
-    weights, (by_level, by_temperature) = weigh(energies, temperature), jax.jacfwd(weigh, (0, 1))(energies, temperature)
-    total, own = n @ energies, (by_level * n).sum(1)
-    gaps, slopes = total[:, None] - total, (own[:, None] + own - by_level @ n.T - n @ by_level.T) / 2
+    weights = weigh(energies, temperature)
+    by_level, by_temperature = jax.jacfwd(weigh, (0, 1))(energies, temperature)
+    total = n @ energies
+    own = (by_level * n).sum(1)
+    gaps = total[:, None] - total
+    slopes = (own[:, None] + own - by_level @ n.T - n @ by_level.T) / 2
     close = jnp.abs(gaps) <= _MEETING * temperature / particles**0.5 + ROUNDING * jnp.abs(energies).max()
     quotient = jnp.where(close, slopes, (weights[:, None] - weights) / jnp.where(close, 1.0, gaps))
     direct = by_level @ jnp.diagonal(change).real + by_temperature * warming
@@ -115,10 +123,10 @@ def _boltzmann(energy: Array, temperature: Array) -> Array:
 @program
 def _gibbs_rdm(system: System, basis: Basis, temperature: Array, particles: int, order: int) -> Array:
     """The packed RDM of exp(−H/T) / Z, with H at t = 0 on a fixed basis."""
-    now = basis.elements(system, 0.0, None)
-    hamiltonian = unpack(lift(pack(now.h + 0j), basis.modes, 1, particles) + now.v.among(particles).matrix)
+    elements = basis.elements(system, 0.0, None)
+    hamiltonian = unpack(lift(pack(elements.h + 0j), basis.modes, 1, particles) + elements.v.among(particles).matrix)
     # The shift drops out with Z, so it needs no derivative.
-    levels = jnp.linalg.eigvalsh(held(hamiltonian))
+    levels = jnp.linalg.eigvalsh(stop_gradient(hamiltonian))
     above_lowest = hamiltonian - levels[0] * jnp.eye(len(levels))
     # At T = 0, levels that differ only by rounding share the weight.
     temperature = jnp.maximum(temperature, ROUNDING * jnp.abs(levels).max() + 1e-100)
@@ -131,7 +139,7 @@ def canonical(request: StateRequest, temperature: Array) -> State:
     system, representation, count = request[:3]
     particles = int(count)
     forces = [value_at(term, 0.0) if isinstance(term, Drive) else term for term in system.terms[1]]
-    is_zero = namespace(held(forces)).array([(x == 0).all() for x in held(forces)]).all()
+    is_zero = array_module(stop_gradient(forces)).array([(x == 0).all() for x in stop_gradient(forces)]).all()
     if particles == 1 or (not is_traced(forces) and is_zero):
         return _ideal_gas(request, temperature)
     if not is_grid(system.space) and dimension(system.modes, particles) <= MOST_STATES:

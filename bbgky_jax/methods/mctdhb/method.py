@@ -29,18 +29,19 @@ class Mctdhb(OrbitalMethod):
 
     def equation(self, request: RunRequest) -> Equation:
         # A wavefunction holds all the particles, so any closure is exact, and there is nothing to correct.
-        closure, correction = request.options.closure, request.options.correction
+        closure = request.options.closure
+        correction = request.options.correction
         if correction is not None and not damps_for(closure, correction):
             raise no_correction("full")
         return self.orbital_equation(request, cast(Wavefunction, request.state.representation), OrbitalEquation)
 
-    def lowest(self, land: Landscape, request: StateRequest) -> State:
-        return checked(land, lowest_wave(land), land.representation)
+    def lowest(self, landscape: Landscape, request: StateRequest) -> State:
+        return checked(landscape, lowest_wave(landscape), landscape.representation)
 
-    def lowest_magnetised(self, land: Landscape, magnetisation: Array) -> State:
-        if land.moves:
-            return super().lowest_magnetised(land, magnetisation)
-        return lowest_in_sector(land, magnetisation)
+    def lowest_magnetised(self, landscape: Landscape, magnetisation: Array) -> State:
+        if landscape.moves:
+            return super().lowest_magnetised(landscape, magnetisation)
+        return lowest_in_sector(landscape, magnetisation)
 
-    def linearised(self, land: Landscape, state: State, operator: Observable | None) -> Linearised:
-        return about_wavefunction(land, state, operator)
+    def linearised(self, landscape: Landscape, state: State, operator: Observable | None) -> Linearised:
+        return about_wavefunction(landscape, state, operator)

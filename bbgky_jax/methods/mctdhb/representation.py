@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, dagger, gram, magnitude, namespace, require, times_minus_i
+from ...base import Array, array_module, dagger, gram, magnitude, require, times_minus_i
 from ...fock.basis import dimension, places_among, state_index
 from ...fock.interactions import Interaction
 from ...fock.kernels import opaque, partial_trace
@@ -22,13 +22,16 @@ from ..hierarchy.closing import rdms_of
 from ..hierarchy.rdm import Rdm
 
 _TERMS = 18  # Of a Taylor series of norm at most 1: 1/18! is below rounding.
-_TILT = 0.37  # In radians. Any angle serves that is no simple share of π.
+_TILT = 0.37  # In radians. Any angle serves that is no simple fraction of π.
 _TABLE_BYTES = 80  # For each state and each way to take particles out of it: the tables, and the pieces of ψ.
 _SMALL = 2**18  # Entries of the tables up to which one species of a mixture is given with its RDMs above order 2.
 
 
 def _logarithm(unitary: Array) -> Array:
-    """From the eigenvectors of a Hermitian part of it. That is tilted, so that no symmetry makes its levels meet."""
+    """The logarithm, from the eigenvectors of a Hermitian part.
+
+    That is tilted, so no symmetry makes its levels meet.
+    """
     tilted = unitary * np.exp(-1j * _TILT)
     basis = jnp.linalg.eigh(tilted + dagger(tilted))[1]
     angles = jnp.angle(jnp.diagonal(dagger(basis) @ tilted @ basis)) + _TILT
@@ -37,7 +40,7 @@ def _logarithm(unitary: Array) -> Array:
 
 @eqx.filter_jit
 def _rotated(fock: Fock, unitary: Array, psi: Array, particles: int) -> Array:
-    """By exp(Σ log(u)[i, j] a_i† a_j), as Taylor series on slices of norm at most 1."""
+    """Rotate ψ by exp(Σ log(u)[i, j] a_i† a_j), as Taylor series on slices of norm at most 1."""
 
     def exponential(generator: Array, psi: Array, terms: int) -> Array:
         return jax.lax.fori_loop(
@@ -45,11 +48,11 @@ def _rotated(fock: Fock, unitary: Array, psi: Array, particles: int) -> Array:
         )
 
     # A logarithm has no slope where two levels meet. So the derivatives come from a second factor, whose value is 1.
-    still = jax.lax.stop_gradient(unitary)
-    change = dagger(still) @ (unitary - still)
+    constant = jax.lax.stop_gradient(unitary)
+    change = dagger(constant) @ (unitary - constant)
     psi = exponential(change - change @ change / 2, psi, 2)
     slices = int((np.pi + _TILT) * particles) + 1  # No particle turns by more than that.
-    one_slice = jax.checkpoint(partial(exponential, _logarithm(still) / slices, terms=_TERMS))
+    one_slice = jax.checkpoint(partial(exponential, _logarithm(constant) / slices, terms=_TERMS))
     return jax.lax.fori_loop(0, slices, lambda _, psi: one_slice(psi), psi)
 
 
@@ -68,7 +71,7 @@ class Wavefunction(Pure):
     remark = "That is one wavefunction, which is never mixed. "
     order_remedy = "That is the number of particles."
 
-    def memory_remedy(self, share: float) -> str:
+    def memory_remedy(self, fraction: float) -> str:
         return 'Lower particles or modes, or use a low order in place of "full".'
 
     @property
@@ -135,7 +138,7 @@ class Wavefunction(Pure):
         return self.pure(rows[0])
 
     def normalise(self, coefficients: Array) -> Array:
-        return coefficients / namespace(coefficients).linalg.norm(coefficients)
+        return coefficients / array_module(coefficients).linalg.norm(coefficients)
 
     def is_closed(self, particles: Array) -> bool:
         return True
@@ -148,10 +151,10 @@ class Wavefunction(Pure):
         rho2 = pack(tables.density(coefficients, pieces))
         return Densities(partial_trace(rho2, self.modes, 2), to_tensor(rho2, self.modes), pieces)
 
-    def generators(self, now: Elements, truncation: Truncation | None = None) -> _Generators:
-        bodies = min(now.v.bodies, self.order)
+    def generators(self, elements: Elements, truncation: Truncation | None = None) -> _Generators:
+        bodies = min(elements.v.bodies, self.order)
         require(_TABLE_BYTES * self.states * dimension(self.modes, bodies), self.description, self.memory_remedy)
-        return _Generators(fock_tables(self.sector, bodies).hamiltonian(now.h, now.v), bodies)
+        return _Generators(fock_tables(self.sector, bodies).hamiltonian(elements.h, elements.v), bodies)
 
     def _applied(self, psi: Array, generators: _Generators, pieces: list[Array] | None = None) -> tuple[Array, Array]:
         """⟨H⟩ and (H − ⟨H⟩)ψ. The shift removes a fast phase in real time, and keeps the norm in imaginary time."""
@@ -168,5 +171,5 @@ class Wavefunction(Pure):
     def rate_beside(self, coefficients: Array, generators: PyTree, truncation: Truncation, known: Densities) -> Array:
         return times_minus_i(self._applied(coefficients, generators, known.pieces)[1])
 
-    def relaxation_rate(self, coefficients: Array, now: Elements, truncation: Truncation) -> Array:
-        return -self._applied(coefficients, self.generators(now))[1]
+    def relaxation_rate(self, coefficients: Array, elements: Elements, truncation: Truncation) -> Array:
+        return -self._applied(coefficients, self.generators(elements))[1]

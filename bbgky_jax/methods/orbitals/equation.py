@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, Split, as_scalar, check_choice, namespace, times_minus_i, transform
+from ...base import Array, Scalar, Split, array_module, as_scalar, check_choice, times_minus_i, transform
 from ...closures.base import Closure, given_to
 from ...solver.equation import Equation
 from ...solver.steppers.lawson import Lawson, is_fine
@@ -36,7 +36,7 @@ def as_gauge(name: str | None, basis: Basis) -> str:
 
 
 def as_regularisation(given: Scalar | None, particles: Array) -> Array:
-    default = namespace(particles).minimum(_REGULARISATION, _REGULARISATION_PER_PARTICLE / particles)
+    default = array_module(particles).minimum(_REGULARISATION, _REGULARISATION_PER_PARTICLE / particles)
     return as_scalar("regularisation", default if given is None else given, above=0)
 
 
@@ -56,9 +56,9 @@ class OrbitalEquation(Equation):
     def truncation(self) -> Truncation:
         return Truncation(self.closure, self.particles, self.closed)
 
-    def truncation_at(self, now: Elements) -> Truncation:
-        """With what the closure asks for of the Hamiltonian."""
-        return self.truncation._replace(given=given_to(self.closure, now.h, now.v))
+    def truncation_at(self, elements: Elements) -> Truncation:
+        """The truncation, with what the closure asks for of the Hamiltonian."""
+        return self.truncation._replace(given=given_to(self.closure, elements.h, elements.v))
 
     @property
     def closure_name(self) -> str:
@@ -76,8 +76,8 @@ class OrbitalEquation(Equation):
         return explicit
 
     def elements(self, t: Scalar, orbitals: Array | None) -> Elements:
-        now = self.representation.basis.elements(self.system, t, orbitals)
-        return now if self.kinetic else now._replace(h_orbitals=self.system.beyond_kinetic(t, orbitals))
+        elements = self.representation.basis.elements(self.system, t, orbitals)
+        return elements if self.kinetic else elements._replace(h_orbitals=self.system.beyond_kinetic(t, orbitals))
 
     def hoisted(self) -> Self:
         if self.representation.basis.moves or self.driven:
@@ -86,45 +86,46 @@ class OrbitalEquation(Equation):
         return dataclasses.replace(self, constant_generators=generators)
 
     def energy(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> Array:
-        now = self.elements(t, orbitals)
-        return self.representation.energy(coefficients, now, self.truncation_at(now))
+        elements = self.elements(t, orbitals)
+        return self.representation.energy(coefficients, elements, self.truncation_at(elements))
 
-    def mean_field(self, orbitals: Array, now: Elements, densities: Densities) -> Array:
+    def mean_field(self, orbitals: Array, elements: Elements, densities: Densities) -> Array:
         shared = *densities[:2], self.particles, self.regularisation
-        force = mean_field(orbitals, now.fields, *shared)
-        for part, fields in now.exchange:
+        force = mean_field(orbitals, elements.fields, *shared)
+        for part, fields in elements.exchange:
             force += part.back(Split(*mean_field(part.into(Split(*orbitals)).stacked, fields, *shared))).stacked
         return force
 
-    def orbital_rate(self, orbitals: Array, now: Elements, densities: Densities, h: Array | None = None) -> Array:
+    def orbital_rate(self, orbitals: Array, elements: Elements, densities: Densities, h: Array | None = None) -> Array:
         """`h` is the part of the one-body term that the orbitals leave to the coefficients."""
         basis = self.representation.basis
-        force = now.h_orbitals + project_out(orbitals, self.mean_field(orbitals, now, densities))
+        force = elements.h_orbitals + project_out(orbitals, self.mean_field(orbitals, elements, densities))
         if h is not None:
             force -= transform(h.T, orbitals)
         if basis.species:  # Rounding must not carry an orbital over to another species.
             force *= np.repeat(basis.owners.T, basis.space.base.size, axis=1)
         return times_minus_i(force)
 
-    def _moving_rates(self, coefficients: Array, orbitals: Array, now: Elements) -> tuple[Array, Array]:
-        representation, truncation = self.representation, self.truncation_at(now)
+    def _moving_rates(self, coefficients: Array, orbitals: Array, elements: Elements) -> tuple[Array, Array]:
+        representation = self.representation
+        truncation = self.truncation_at(elements)
         densities = representation.densities(coefficients, truncation)
         # h − g, the part of h that the orbitals leave to the coefficients. In the gauge "h" they take all of it.
-        h = now.h if self.gauge == "zero" else None
+        h = elements.h if self.gauge == "zero" else None
         if self.gauge == "natural":
-            h = natural_gauge(now.v.tensor, densities.rho1, densities.rho2, self.particles)
-        generators = representation.generators(now._replace(h=h), truncation)
+            h = natural_gauge(elements.v.tensor, densities.rho1, densities.rho2, self.particles)
+        generators = representation.generators(elements._replace(h=h), truncation)
         rate = representation.rate_beside(coefficients, generators, truncation, densities)
-        return rate, self.orbital_rate(orbitals, now, densities, h)
+        return rate, self.orbital_rate(orbitals, elements, densities, h)
 
-    def rates(self, coefficients: Array, orbitals: Array | None, now: Elements) -> tuple[Array, Array | None]:
-        """The rates of the coefficients and of the orbitals, under the Hamiltonian `now`."""
+    def rates(self, coefficients: Array, orbitals: Array | None, elements: Elements) -> tuple[Array, Array | None]:
+        """The rates of the coefficients and of the orbitals, under the Hamiltonian `elements`."""
         if orbitals is not None:
-            return self._moving_rates(coefficients, orbitals, now)
+            return self._moving_rates(coefficients, orbitals, elements)
         generators = self.constant_generators
         if generators is None:
-            generators = self.representation.generators(now, self.truncation)
-        return self.representation.rate(coefficients, generators, self.truncation_at(now)), None
+            generators = self.representation.generators(elements, self.truncation)
+        return self.representation.rate(coefficients, generators, self.truncation_at(elements)), None
 
     def __call__(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None, Array]:
         return *self.rates(coefficients, orbitals, self.elements(t, orbitals)), jnp.zeros(CORRECTION_TOTALS)

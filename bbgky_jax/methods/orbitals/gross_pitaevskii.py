@@ -1,6 +1,6 @@
 """Order 1 with one orbital for each species: the orbitals are one classical field, and the coefficients rest.
 
-Under loss, the orbitals stay normalised, and the coefficients hold the share of each species that is left.
+Under loss, the orbitals stay normalised, and the coefficients hold the fraction of each species that is left.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ import numpy as np
 
 from ...base import Array, Scalar, Split
 from ...fields.energy import Energy
-from ...fields.flight import is_periodic
+from ...fields.kinetic import is_periodic
 from ...fields.rows import Fields, Orbitals, along, as_field, as_orbitals, per_species
 from ...fields.splitting import masses_of, splits
 from ...fock.packing import to_complex, to_parts
@@ -45,11 +45,11 @@ class GrossPitaevskii(OrbitalEquation):
         return super().integrator(t, adaptive)
 
     def _survival(self, coefficients: Array) -> Array:
-        """The share of each species that has not been lost, along the axis of the orbitals."""
+        """The fraction of each species that has not been lost, along the axis of the orbitals."""
         return jnp.diagonal(coefficients.reshape(len(self.counts), -1))[:, None]
 
     def field(self, coefficients: Array, orbitals: Orbitals) -> Split:
-        """Its norm is the share of the atoms that are left."""
+        """The classical field. Its norm is the fraction of the atoms that are left."""
         if self.representation.lossy:
             orbitals = orbitals * jnp.sqrt(self._survival(coefficients))
         return as_field(orbitals, self.counts)
@@ -63,7 +63,8 @@ class GrossPitaevskii(OrbitalEquation):
         return jnp.diag(left).ravel(), orbitals * jax.lax.rsqrt(left)[:, None]
 
     def energy(self, t: Scalar, coefficients: Array, orbitals: Orbitals) -> Array:  # type: ignore[override]
-        phi, space = self.field(coefficients, orbitals), self.system.space
+        phi = self.field(coefficients, orbitals)
+        space = self.system.space
         if not is_periodic(grid_of(space)):
             return self.particles * self.energy_at(t)(phi)
         # The check of the grid's edges takes this transform too, and the compiler shares it.
@@ -76,10 +77,13 @@ class GrossPitaevskii(OrbitalEquation):
 
     def __call__(self, t: Scalar, coefficients: Array, orbitals: Orbitals) -> tuple[Array, Array, Array]:  # type: ignore[override]
         energy = self.energy_at(t) if self.kinetic else self._potential_energy_at(t)
-        phi, species = self.field(coefficients, orbitals), len(self.counts)
-        free, felt = energy.h(phi), energy.mean_field(phi)
+        phi = self.field(coefficients, orbitals)
+        species = len(self.counts)
+        free = energy.h(phi)
+        felt = energy.mean_field(phi)
         left_out = along(phi, free + felt if self.gauge == "zero" else felt, species)
-        velocity, rate = (free + felt - left_out).times_minus_i(), jnp.zeros_like(coefficients)
+        velocity = (free + felt - left_out).times_minus_i()
+        rate = jnp.zeros_like(coefficients)
         if self.dissipation is not None:  # The coefficients take the mean rate of loss, and the orbitals the rest.
             losses = self.decay_at(t)(phi.square)
             mean = per_species(losses * phi.square, species) / per_species(phi.square, species)
@@ -96,14 +100,15 @@ class OneField(Batch):
 
     is_filled = False
 
-    def witness(self, equation: Equation, y: Array) -> Fields:
+    def monitored(self, equation: Equation, y: Array) -> Fields:
         return Fields(
             cast(GrossPitaevskii, equation).field(*cast(tuple[Array, Array], equation.representation.unflatten(y)))
         )
 
-    def share(self, equation: Equation) -> float:
+    def monitored_fraction(self, equation: Equation) -> float:
         return 1.0
 
     def moved(self, equation: Equation, stretch: Stretch, y: Array) -> Array:
-        kind, phi = equation.representation, moved(equation, stretch, self.witness(equation, y)).phi
-        return kind.flatten(*cast(GrossPitaevskii, equation).parts(kind.unflatten(y)[0], phi))
+        representation = equation.representation
+        phi = moved(equation, stretch, self.monitored(equation, y)).phi
+        return representation.flatten(*cast(GrossPitaevskii, equation).parts(representation.unflatten(y)[0], phi))

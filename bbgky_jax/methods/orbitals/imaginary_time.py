@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Cause, Doubt, Scalar, as_scalar, gram, is_traced, program, transform, warn
+from ...base import Array, Cause, Diagnostic, Scalar, as_scalar, gram, is_traced, program, transform, warn
 from ...closures.base import Closure, Subject
 from ...closures.cluster import ClusterClosure
 from ...diagnostics.table import NEGATIVE
@@ -37,8 +37,10 @@ from .motion import project_out
 
 _ROUNDING = 1e-13  # Times N² for the hierarchy: a residual below this that has stopped falling is noise.
 _LONGEST = 3000.0  # In units of the scale. It resolves a gap of a hundredth of that.
-_LOOSEST, _PER_PARTICLE = 1e-7, 1e-5  # The error of a step while the residual is large,
-_SHARE = 1e-5  # and then its share of the residual. A larger one holds that up.
+# The error of a step while the residual is large,
+_LOOSEST = 1e-7
+_PER_PARTICLE = 1e-5
+_FRACTION = 1e-5  # and then its fraction of the residual. A larger one holds that up.
 
 
 class Relaxation(OrbitalEquation):
@@ -54,13 +56,13 @@ class Relaxation(OrbitalEquation):
         return self
 
     def __call__(self, t: Scalar, coefficients: Array, orbitals: Array | None) -> tuple[Array, Array | None, Array]:
-        now = self.elements(0.0, orbitals)
-        truncation = self.truncation_at(now)
-        rate = self.representation.relaxation_rate(coefficients, now, truncation)
+        elements = self.elements(0.0, orbitals)
+        truncation = self.truncation_at(elements)
+        rate = self.representation.relaxation_rate(coefficients, elements, truncation)
         if orbitals is None:
             return rate, None, jnp.zeros(2)
-        field = self.mean_field(orbitals, now, self.representation.densities(coefficients, truncation))
-        return rate, -project_out(orbitals, now.h_orbitals + field), jnp.zeros(2)
+        field = self.mean_field(orbitals, elements, self.representation.densities(coefficients, truncation))
+        return rate, -project_out(orbitals, elements.h_orbitals + field), jnp.zeros(2)
 
     def residual(self, coefficients: Array, orbitals: Array | None) -> Array:
         """The largest rate of an element, or the rate of the orbitals, each weighted by its population."""
@@ -107,7 +109,8 @@ def relax(
     system: System, state: State, closure: Closure, scale: float, tolerance: Scalar | None, max_time: Scalar | None
 ) -> State:
     """`scale` is the unit of the residual."""
-    representation, count = state.representation, state.count
+    representation = state.representation
+    count = state.count
     closed = cast(NumberStates, representation).is_closed(count)
     if not closed:
         closure.check(representation.modes, representation.order)
@@ -129,27 +132,36 @@ def relax(
     max_time = _LONGEST / scale if max_time is None else as_scalar("max_time", max_time, above=0)
     limits = dataclasses.replace(problem.stepping.limits, duration=np.asarray(_LONGEST / scale), survey=None)
 
-    cursor, best, least, residual, idle, at_floor = problem.cursor, state, np.inf, 1.0, 0, False
+    cursor = problem.cursor
+    best = state
+    least = np.inf
+    residual = 1.0
+    idle = 0
+    at_floor = False
     while residual > goal and not at_floor and cursor.t < max_time and cursor.step_state.status == Status.OK:
         # Only the end point matters, so the steps need to be just accurate enough for the residual to fall.
-        accuracy = np.asarray(np.clip(_SHARE * residual, 1e-15, loosest))
+        accuracy = np.asarray(np.clip(_FRACTION * residual, 1e-15, loosest))
         weigh = _ByPopulation(state, float(accuracy / loosest)) if state.on_grid else None
         limits = dataclasses.replace(limits, rtol=accuracy, atol=accuracy, weigh=weigh)
         end = min(1.1 * cursor.t + 3 / scale, max_time)
         stops = schedule(np.array([cursor.t, end]), np.zeros(0))[0]
         stepping = dataclasses.replace(problem.stepping, limits=limits)
         cursor, rate = jax.device_get(_relax(equation, stepping, cursor, stops))
-        state, residual = _normalised(state, cursor.y), float(rate) / scale
+        state = _normalised(state, cursor.y)
+        residual = float(rate) / scale
         cursor = start(cursor.t, state.vector)._replace(step_state=cursor.step_state)
         best, least, idle = (state, residual, 0) if residual < least else (best, least, idle + 1)
         at_floor = idle >= 3 and least < noise and residual < 10 * noise
     if not (least <= goal or (at_floor and tolerance is None)):
         if cursor.step_state.status != Status.OK:
-            why, remedy = "the equations became unstable or too stiff", "Try the default method."
+            why = "the equations became unstable or too stiff"
+            remedy = "Try the default method."
         elif at_floor:
-            why, remedy = "only rounding errors were left", "Raise tolerance, or leave it out."
+            why = "only rounding errors were left"
+            remedy = "Raise tolerance, or leave it out."
         else:
-            why, remedy = "max_time ran out", "Raise max_time or tolerance, or give a better guess."
+            why = "max_time ran out"
+            remedy = "Raise max_time or tolerance, or give a better guess."
         raise NotConverged(
             f"The ground state did not converge: {why} at τ = {cursor.t:.4g}, and the least residual was "
             f"{least:.2g}, against a tolerance of {goal:.2g}. {remedy}",
@@ -159,22 +171,23 @@ def relax(
     return best
 
 
-def relaxed(land: Landscape, closure: Closure | None, max_time: float | None) -> State:
-    wanted, closure = land.representation, closure or ClusterClosure()
+def relaxed(landscape: Landscape, closure: Closure | None, max_time: float | None) -> State:
+    wanted = landscape.representation
+    closure = closure or ClusterClosure()
     if closure.closes is not Subject.RDMS or wanted.basis.species or wanted.label == 1:
         raise ValueError(
             "Imaginary time needs one species, order 2 or more and no UrsellClosure. Drop method and max_time."
         )
-    if is_traced(land.system):
+    if is_traced(landscape.system):
         raise TypeError("Imaginary time iterates in Python, so it cannot be traced. Use the default method.")
-    start = land.guess or condensate_in(land.system, wanted, np.asarray(float(land.particles[0])))
+    start = landscape.guess or condensate_in(landscape.system, wanted, np.asarray(float(landscape.particles[0])))
     if start.representation != wanted:
         raise ValueError(f"guess is {start}, which differs in order from what is asked for.")
-    state = relax(land.system, start, closure, float(land.scale), land.tolerance, max_time)
+    state = relax(landscape.system, start, closure, float(landscape.scale), landscape.tolerance, max_time)
     if state.order == 2 < state.count and state.modes > 1:
         text = "At order 2, imaginary time finds only a part of the correlations. Use the default method."
-        warn([Doubt(Cause.STATE, text)])
+        warn([Diagnostic(Cause.STATE, text)])
     elif isinstance(wanted, Hierarchy) and (lowest := state.natural_populations(2)[-1]) < NEGATIVE:
         text = f"The ground state's 2-RDM is not physical: it has the eigenvalue {lowest:.2g}. Raise the order."
-        warn([Doubt(Cause.NEGATIVE, text)])
+        warn([Diagnostic(Cause.NEGATIVE, text)])
     return state

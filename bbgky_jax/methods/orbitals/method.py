@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, collecting, held, is_traced, warn
+from ...base import Array, Scalar, collecting, is_traced, stop_gradient, warn
 from ...closures.base import Subject
 from ...closures.ursell import proposing
 from ...states.abilities import InOrbitals
@@ -17,7 +17,7 @@ from ...states.representation import Representation
 from ...states.state import State, noting_closure
 from ...states.transform import pulsed, refuse_lost_atoms, widened, with_orbitals_on
 from ...stationary.search.landscape import Landscape, mean_field_basis
-from ...stationary.verdict import doubts_about_grid, require_confinement
+from ...stationary.verdict import diagnose_grid, require_confinement
 from ...systems.base import System
 from ...systems.grids import AbstractGrid
 from ...systems.spaces import with_base
@@ -67,10 +67,10 @@ class OrbitalMethod(Method):
     # Ground states
 
     @abc.abstractmethod
-    def lowest(self, land: Landscape, request: StateRequest) -> State:
+    def lowest(self, landscape: Landscape, request: StateRequest) -> State:
         """The ground state, by a variational search."""
 
-    def lowest_magnetised(self, land: Landscape, magnetisation: Array) -> State:
+    def lowest_magnetised(self, landscape: Landscape, magnetisation: Array) -> State:
         raise ValueError(
             'magnetisation works at order 1, at "bogoliubov", and with "full" on sites. '
             "For another order, embed that of order 1, or start from condensate with its spin."
@@ -78,10 +78,10 @@ class OrbitalMethod(Method):
 
     def landscape(self, request: StateRequest) -> Landscape:
         system, representation, count = request[:3]
-        guess = held(request.guess)
+        guess = stop_gradient(request.guess)
         basis = representation.basis
         if guess is not None and guess.order == 1 and guess.representation.basis == mean_field_basis(basis) != basis:
-            guess = widened(held(system), guess, basis)
+            guess = widened(stop_gradient(system), guess, basis)
         if guess is not None and (guess.representation.basis != basis or guess.count != count):
             raise ValueError(f"guess is {guess}, which differs in particles or modes from what is asked for.")
         self.check_carried(system, representation, count)
@@ -89,20 +89,20 @@ class OrbitalMethod(Method):
         return Landscape(system, representation, count, guess, request.tolerance)
 
     def ground_state(self, request: StateRequest) -> State:
-        land = self.landscape(request)
+        landscape = self.landscape(request)
         closure = request.closure
         # The RDMs of a wavefunction suit the cluster closure. Any other proposal has stationary states of its own.
         foreign = closure is not None and closure.closes is Subject.RDMS and not closure.is_cluster_expansion
         is_relaxed = request.way == "imaginary-time" or request.max_time is not None
-        with collecting(silent=True) as doubts:  # A search that fails says nothing else.
+        with collecting(silent=True) as diagnostics:  # A search that fails says nothing else.
             if request.magnetisation is not None:
-                state = self.lowest_magnetised(land, request.magnetisation)
-            elif is_relaxed or (foreign and not land.system.space.species):
-                state = relaxed(land, closure, request.max_time)
+                state = self.lowest_magnetised(landscape, request.magnetisation)
+            elif is_relaxed or (foreign and not landscape.system.space.species):
+                state = relaxed(landscape, closure, request.max_time)
             else:
-                state = self.lowest(land, request)
-        if not is_traced(plain := held(state)):
-            warn([*doubts, *doubts_about_grid(land.still, plain)])
+                state = self.lowest(landscape, request)
+        if not is_traced(plain := stop_gradient(state)):
+            warn([*diagnostics, *diagnose_grid(landscape.constant_system, plain)])
         return noting_closure(state, type(closure).__name__) if foreign or proposing(closure) else state
 
     # Other modes

@@ -28,7 +28,8 @@ def mean_field(orbitals: Array, fields: Array, rho1: Array, rho2: Array, particl
     weights = (weights + weights.transpose(1, 0, 3, 2) + weights.transpose(0, 1, 3, 2) - weights.swapaxes(0, 1)) / 2
     local = (weights.reshape(m * m, m * m) @ fields).reshape(m, m, -1)
     real, imaginary = orbitals
-    plus, minus = (real + imaginary) / 2, (real - imaginary) / 2
+    plus = (real + imaginary) / 2
+    minus = (real - imaginary) / 2
     first = sum(local[:, q] * minus[q] + local[q] * plus[q] for q in range(m))
     second = sum(local[:, q] * plus[q] - local[q] * minus[q] for q in range(m))
     force = jnp.stack([first, second])

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Scalar, Split, held
+from ...base import Array, Scalar, Split, stop_gradient
 from ...fields.energy import Energy
 from ...fields.groups import each_sample
 from ...fields.losses import Decay
@@ -27,15 +27,20 @@ from .ordering import bare_elements, trace_of_h
 from .representation import CLEAR_OF_NOISE, SETS, Samples
 from .split_step import SampleBatch
 
-_PAIRS_KEPT, _RDM_KEPT = 12, 128  # The most sites of which a run keeps ρ₂, and ρ₁, by default.
-_PER_PARTICLE, _TIGHTEST, _LOOSEST = 1e-4, 1e-13, 1e-7  # The tolerance of Runge-Kutta steps.
+# The most sites of which a run keeps ρ₂, and ρ₁, by default.
+_PAIRS_KEPT = 12
+_RDM_KEPT = 128
+# The tolerance of Runge-Kutta steps.
+_PER_PARTICLE = 1e-4
+_TIGHTEST = 1e-13
+_LOOSEST = 1e-7
 _FEW_MODES = 16
 _DISTORTED = 0.2  # By then, the loss of like atoms has moved about a hundredth of an atom in an empty mode.
 _OF_VACUUM = 0.03  # Each mode scatters by half its energy, so this is about a tenth of the sampling error.
 
 
 class WignerEquation(Equation):
-    """Its rate has no dissipation. The split-step solver adds that, with its noise."""
+    """The motion of the samples. The rate has no dissipation: the split-step solver adds that, with its noise."""
 
     representation: Samples = eqx.field(static=True)
     _: dataclasses.KW_ONLY
@@ -104,15 +109,15 @@ class WignerEquation(Equation):
     def series(self, t: Array, state: State, kept: Representation) -> dict[str, Array]:
         own = self.representation
         if not own.error_is_of_depletion:
-            return {"sampling_error": self._error_of_rho1(held(state.coefficients))}
+            return {"sampling_error": self._error_of_rho1(stop_gradient(state.coefficients))}
         each = own.depletion_by_sample(state.coefficients)
-        found = {"depletion": each.mean(), "sampling_error": held(each).std(ddof=1) / np.sqrt(own.samples)}
+        found = {"depletion": each.mean(), "sampling_error": stop_gradient(each).std(ddof=1) / np.sqrt(own.samples)}
         if is_grid(own.space):
-            found["borrowed"] = self._borrowed(held(state.coefficients))
+            found["borrowed"] = self._borrowed(stop_gradient(state.coefficients))
         return found
 
     def _borrowed(self, coefficients: Array) -> Array:
-        """The share of the atoms by which the faster half of the momenta is emptier than a vacuum."""
+        """The fraction of the atoms by which the faster half of the momenta is emptier than a vacuum."""
         squares = np.broadcast_to(
             sum(k**2 for k in self.representation.space.momenta), self.representation.space.shape
         ).ravel()
@@ -123,10 +128,10 @@ class WignerEquation(Equation):
             * np.sqrt(fast.sum() / self.representation.samples)
             / self.representation.survival(coefficients, 1)
         )
-        return jnp.maximum(-self.representation.shares(coefficients, None)[1] @ (1.0 * fast) - noise, 0.0)
+        return jnp.maximum(-self.representation.distributions(coefficients, None)[1] @ (1.0 * fast) - noise, 0.0)
 
     def _error_of_rho1(self, coefficients: Array) -> Array:
-        """In trace distance, from the scatter of the sets."""
+        """The standard error of ρ₁ in trace distance, from the scatter of the sets."""
         sets = self.representation.rows(coefficients).reshape(SETS, -1, self.representation.modes)
         each = sets.swapaxes(1, 2) @ sets.conj() / sets.shape[1]
         # One at a time. For a batch, each device of a CPU would wait for a thread that another holds, and for ever.

@@ -16,17 +16,23 @@ from ...systems.spaces import by_species
 from ..bogoliubov.errors import LACKS, PROBE, STANDARD_ERRORS, slow_part
 from .representation import Samples
 
-_OF_VACUUM = 6.0  # Times the vacuum's share of the field. A quench of a uniform 3D gas needs 5, and tubes far less.
+_OF_VACUUM = 6.0  # Times the vacuum's fraction of the field. A quench of a uniform 3D gas needs 5, and tubes far less.
 
 
 def changes(f: Callable[[State], Array], state: State) -> Array:
-    """Those of f in an ideal condensate, and with a fresh vacuum in the fast modes. Then its sampling error."""
-    kind, coefficients = cast(Samples, state.representation), state.coefficients
-    rows, (keys, vacuum) = kind.rows(coefficients), kind.vacuum(kind.keys(coefficients), kind.modes)
-    ideal = kind.condensates(list(by_species(state.space, kind.condensate(coefficients))), (keys, None))
-    left = kind.survival(coefficients, 1)  # The condensate is thinned as the gas has been.
-    ideal = kind.joined(jnp.sqrt(left) * kind.rows(ideal) + jnp.sqrt(jnp.abs(1 - left)) * vacuum, keys)
-    cooled = kind.joined(vacuum + slow_part(state, Split.of(rows - vacuum)).whole, keys)
+    """The changes of f in an ideal condensate and with a fresh vacuum in the fast modes, and its sampling error."""
+    representation = cast(Samples, state.representation)
+    coefficients = state.coefficients
+    rows = representation.rows(coefficients)
+    keys, vacuum = representation.vacuum(representation.keys(coefficients), representation.modes)
+    ideal = representation.condensates(
+        list(by_species(state.space, representation.condensate(coefficients))), (keys, None)
+    )
+    left = representation.survival(coefficients, 1)  # The condensate is thinned as the gas has been.
+    ideal = representation.joined(
+        jnp.sqrt(left) * representation.rows(ideal) + jnp.sqrt(jnp.abs(1 - left)) * vacuum, keys
+    )
+    cooled = representation.joined(vacuum + slow_part(state, Split.of(rows - vacuum)).whole, keys)
     variants = jnp.stack([coefficients, ideal, cooled])
     values = jax.lax.map(lambda x: 1.0 * f(dataclasses.replace(state, coefficients=x)), variants)
     return jnp.concatenate([jnp.abs(values[1:] - values[0]), sampling_error(f, state)[None]])
@@ -37,8 +43,8 @@ def noise(result: Run, name: str) -> np.ndarray:
 
 
 def causes(result: Run, name: str) -> dict[str, np.ndarray]:
-    """The errors of one observable. What the fluctuations add to it is wrong by about the vacuum's share."""
+    """The errors of one observable. What the fluctuations add to it is wrong by about the vacuum's fraction."""
     added, fast, _ = np.fmax.accumulate(np.asarray(result.observed[PROBE + name])).swapaxes(0, 1)
     samples = np.fmax.accumulate(noise(result, name))
-    share = result.solved.modes / (2 * np.asarray(result.atoms))
-    return {"order": _OF_VACUUM * (share * added.T).T, "grid": LACKS * fast, "samples": samples}
+    fraction = result.solved.modes / (2 * np.asarray(result.atoms))
+    return {"order": _OF_VACUUM * (fraction * added.T).T, "grid": LACKS * fast, "samples": samples}

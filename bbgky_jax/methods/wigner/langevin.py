@@ -17,7 +17,7 @@ import numpy as np
 from ...base import Array, Scalar, Split, dagger, like
 from ...fields.draws import TOSSES, Stored, coins, drawn, tossed
 from ...fields.energy import Energy
-from ...fields.flight import is_periodic, to_waves
+from ...fields.kinetic import is_periodic, to_waves
 from ...systems.grids import AbstractGrid
 
 
@@ -40,7 +40,7 @@ class OnGrid(eqx.Module):
 
 
 class OnSites(eqx.Module):
-    """The same as a matrix."""
+    """The mobility of `OnGrid`, as a matrix over sites."""
 
     matrix: Array
 
@@ -65,7 +65,7 @@ class Bath(NamedTuple):
         return products @ np.ones(products.shape[1], products.dtype)
 
     def _scaled(self, rows: Split, factors: Array) -> Split:
-        """With one factor for each species. Its roots and quotients are then not taken again at every point."""
+        """The rows times one factor for each species. Its roots and quotients are then not taken at every point."""
         column = like(factors, rows.real)[:, None]
         return rows.map(lambda x: (x.reshape(len(column), -1) * column).ravel())
 
@@ -102,7 +102,8 @@ def walk(bath: Bath, frictions: Array, walker: Walker) -> Walker:
     """One step for each friction. Their number is a multiple of TOSSES."""
 
     def step(noise: Array, now: tuple[Split, Split], own: tuple[Array, Array]) -> tuple[tuple[Split, Split], None]:
-        (place, velocity), (index, friction) = now, own
+        place, velocity = now
+        index, friction = own
         kept = jnp.exp(-friction * bath.step)
         before = velocity - bath.mobility.adjoint(bath.force(place)) * bath.step
         shaking = tossed(noise, index, place.real.dtype) * jnp.sqrt(bath.temperature * (1 - kept**2))

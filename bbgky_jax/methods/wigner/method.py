@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from ...base import PRECISIONS, Array, Cause, Scalar, as_count, first_derivative_only, held, is_traced, warn
+from ...base import PRECISIONS, Array, Cause, Scalar, as_count, first_derivative_only, is_traced, stop_gradient, warn
 from ...diagnostics.record import Check
 from ...solver.equation import Equation
 from ...states.abilities import mesh_for
@@ -33,7 +33,9 @@ from .representation import SETS, Means, Samples
 from .thermal_state import thermal_ensemble
 from .transforms import with_empty_modes, with_empty_sites
 
-_DEFAULT_POINTS, _DEFAULT_SAMPLES = 2**18, (16, 4096)  # By default, so many points in all samples, within these limits.
+# By default, so many points in all samples, within these limits.
+_DEFAULT_POINTS = 2**18
+_DEFAULT_SAMPLES = (16, 4096)
 _BORROWED = 0.01  # Of the atoms. About as many then appear in the slow modes, as if they were heat.
 
 # A classical field shares out the energy of its noise, which a true vacuum keeps.
@@ -65,7 +67,7 @@ class Wigner(Method):
             raise ValueError(f"samples = {samples} is too few to estimate their own error. Use {SETS} or more.")
         multiple = 2 * SETS if sobol else SETS  # Sobol points come in antithetic pairs.
         representation = Samples(basis, min(count, 2), int(samples + -samples % multiple), count, sobol=sobol)
-        warn(representation.doubts)
+        warn(representation.diagnostics)
         self._check_carried(system, representation)
         return representation
 
@@ -89,10 +91,12 @@ class Wigner(Method):
         return quasiparticle_vacuum(request)
 
     def thermal_state(self, request: StateRequest, temperature: Array) -> State:
-        if not is_traced(held(temperature)) and held(temperature) == 0:
+        if not is_traced(stop_gradient(temperature)) and stop_gradient(temperature) == 0:
             return quasiparticle_vacuum(request)
-        system, kind, _, seed, precision, devices = request[:6]
-        state = thermal_ensemble(system, kind, temperature, seed, PRECISIONS[precision], mesh_for(kind, devices))
+        system, representation, _, seed, precision, devices = request[:6]
+        state = thermal_ensemble(
+            system, representation, temperature, seed, PRECISIONS[precision], mesh_for(representation, devices)
+        )
         return first_derivative_only(state, ONLY_FIRST_DERIVATIVES)
 
     def embed(self, system: System, state: State, modes: ModeCounts) -> State:

@@ -51,7 +51,7 @@ class _AtFixedNorm(Term):
         return self.pairs.energy(phi) * self.norm / phi.square.sum()
 
     def force(self, phi: Split) -> Split:
-        """Without a part that only turns the whole phase."""
+        """The force, without a part that only turns the whole phase."""
         return self.pairs.force(phi) * (self.norm / phi.square.sum())
 
 
@@ -76,11 +76,11 @@ def ordered_terms(v: Interaction, particles: Scalar, modes: int, is_fixed: bool 
     If the number of atoms `is_fixed`, a field's norm must not change its frequencies. The factors are then the only
     ones with which the direction of a field gives the exact energy of every condensate.
     """
-    share = (particles - 1) / (particles - 1 / 2) if is_fixed else 1.0
-    fields = [share * _field_of_noise(part, modes) for part in v.parts]
+    fraction = (particles - 1) / (particles - 1 / 2) if is_fixed else 1.0
+    fields = [fraction * _field_of_noise(part, modes) for part in v.parts]
     terms: list[Term] = [pairs_of(part, particles) for part in v.parts]
     if is_fixed:
-        terms = [_AtFixedNorm(term, share * norm_of_pairs(particles, modes)) for term in terms]
+        terms = [_AtFixedNorm(term, fraction * norm_of_pairs(particles, modes)) for term in terms]
     potential = sum((x for x in fields if x.ndim == 1), jnp.zeros(modes))
     terms.append(Offset(-potential, potential.sum() / (4 * particles)))
     terms += [_OffsetMatrix(-x, jnp.trace(x).real / (4 * particles)) for x in fields if x.ndim == 2]
@@ -90,7 +90,8 @@ def ordered_terms(v: Interaction, particles: Scalar, modes: int, is_fixed: bool 
 def trace_of_h(system: System, t: Scalar) -> Array:
     if not is_grid(system.space):
         return jnp.trace(system.on_sites(t)[0]).real
-    grid, rabi = grid_of(system.space), system.rabi_at(t)
+    grid = grid_of(system.space)
+    rabi = system.rabi_at(t)
     parts = (grid.kinetic_levels.sum() / x.mass + value_at(x.potential, t).sum() for x in system.components)
     return jnp.asarray(sum(parts)) + (0.0 if rabi is None else grid.size * jnp.trace(rabi).real.mean())
 
@@ -100,7 +101,8 @@ def bare_elements(system: System, t: Scalar) -> tuple[Action, Interaction]:
     h, v = elements_of(system, t)
     if not is_grid(system.space):
         return h, v
-    grid, (first, *exchange) = grid_of(system.space), v.parts
+    grid = grid_of(system.space)
+    first, *exchange = v.parts
     if isinstance(first, Applied):
         first = dataclasses.replace(
             first, own=jnp.concatenate([x.coupling.on_site(t, grid) for x in system.components])

@@ -20,12 +20,13 @@ from .langevin import Bath
 PHASE = np.pi / 2  # The most by which a step turns any mode. The filter levels off between that and π.
 _LEVELLING = 0.34  # The width over which it does. It is then right to 1e-3 below, and flat to 1e-3 at π.
 _LEFT_OUT = 3e-3  # The sum of the weights past the last.
-_NODES_A_WEIGHT, _LEAST_NODES = 8, 256
+_NODES_A_WEIGHT = 8
+_LEAST_NODES = 256
 _STAGES = butcher(diffrax.Tsit5, with_error=False)
 
 
 def weights(heat: Scalar, nodes: int) -> Array:
-    """Those of the field at each step from now, both forwards and backwards. `heat` is T times the step."""
+    """The weights of the field at each step from now, both forwards and backwards. `heat` is T times the step."""
     angles = np.pi * (np.arange(nodes) + 0.5) / nodes
     middle = (PHASE + np.pi) / 2
     below = scipy.special.erfc((angles - middle) / _LEVELLING) / 2
@@ -50,7 +51,7 @@ def filtered(bath: Bath, step: Scalar, weights: Array, phi: Split) -> Split:
     @partial(jax.checkpoint, prevent_cse=False)
     def onward(step: Array, carry: tuple[Split, Split], weight: Array) -> tuple[tuple[Split, Split], None]:
         now = mixed(
-            1.0, _STAGES.weights, carry[0], forwards(_STAGES, partial(change, step), carry[0], _STAGES.shares)[0]
+            1.0, _STAGES.weights, carry[0], forwards(_STAGES, partial(change, step), carry[0], _STAGES.nodes)[0]
         )
         return (now, carry[1] + (now - phi) * weight), None
 

@@ -17,7 +17,7 @@ from ...base import (
     TINY,
     Array,
     Cause,
-    Doubt,
+    Diagnostic,
     Linear,
     Mesh,
     Scalar,
@@ -25,8 +25,8 @@ from ...base import (
     at_optimum,
     by_rows,
     checked_solve,
-    held,
     mesh_of,
+    stop_gradient,
 )
 from ...fields.draws import Stored, gaussian, keys_from, sobol_gaussian
 from ...fields.energy import Energy, as_action
@@ -48,10 +48,12 @@ Rows = Complex[Array, "samples points"]
 _Search = tuple[Array, Array, Array, Array]  # The powers so far, the orbital, its value, and whether that moves.
 SETS = 8  # Of samples. Their scatter is the sampling error.
 _COPIES = 12  # Of the state in a solve, whose steps take a few samples at a time.
-_SHARED = 2**15  # Numbers in a state, from which a step outlasts the exchange between devices.
-_SETTLED, _MOST_POWERS = 1e-10, 100  # Of the search for the condensate. So many leave 0.2% between any two populations.
+_SHARDED_FROM = 2**15  # Numbers in a state, from which a step outlasts the exchange between devices.
+# Of the search for the condensate. So many leave 0.2% between any two populations.
+_SETTLED = 1e-10
+_MOST_POWERS = 100
 CLEAR_OF_NOISE = 4  # Standard errors, by which a signal stands clear of the noise.
-_EDGE = 1 / 20  # The least share of a grid that counts as its edge.
+_EDGE = 1 / 20  # The least fraction of a grid that counts as its edge.
 _UNALIASED = 2 / 3  # Of the largest momentum (Orszag's rule).
 _FAST = 0.1  # The atoms that each of the highest momenta may hold. Depleted ones reach all of any grid.
 
@@ -72,8 +74,9 @@ def _leading(rows: Rows) -> Array:
 
 @_leading.defjvp
 def _leading_jvp(primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Array, Array]:
-    """By perturbation theory: (λ − ρ₁) δφ = Q δρ₁ φ."""
-    (rows,), orbital = primals, _leading(*primals)
+    """The tangent by perturbation theory: (λ − ρ₁) δφ = Q δρ₁ φ."""
+    (rows,) = primals
+    orbital = _leading(*primals)
 
     def rho1(rows: Rows, x: Array) -> Array:
         return (rows @ x.conj()).conj() @ rows
@@ -114,7 +117,7 @@ class Spread(NamedTuple):
     space: Space
 
     def variance(self, apply: Linear) -> Array:
-        """It still has that of the vacuum, which is tr A² / 4."""
+        """The variance of the samples. It still has that of the vacuum, which is tr A² / 4."""
         return (self.rows.conj() * by_rows(apply, self.rows)).real.sum(1).var(ddof=1)
 
     def connected(self, second: np.ndarray, in_momentum: bool = False) -> Float[Array, "points second"]:
@@ -142,7 +145,7 @@ class Means(Profiles):
     def survival(self, coefficients: Array, order: int) -> Scalar:
         return coefficients[:, 0].sum()
 
-    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+    def distributions(self, coefficients: Array, orbitals: Array | None) -> Array:
         return coefficients.sum(0) / self.survival(coefficients, 1)
 
     def depletion(self, coefficients: Array) -> Array:
@@ -160,7 +163,7 @@ class Samples(Profiled, Ensemble):
 
     word = "wigner"
     remark = "That is an ensemble of mean fields, which starts from condensate, ground_state or thermal_state. "
-    shared_axis = 0
+    sharded_axis = 0
     order_remedy = "A Wigner ensemble gives ρ₁ and ρ₂."
 
     @property
@@ -172,19 +175,20 @@ class Samples(Profiled, Ensemble):
 
     @property
     def error_is_of_depletion(self) -> bool:
-        """On a closed lattice it is that of ρ₁, if there are enough samples for that matrix."""
+        """Whether it is. On a closed lattice the error is that of ρ₁, if there are enough samples for that matrix."""
         return not (self.is_closed_lattice and self.samples >= self.modes)
 
     @property
-    def doubts(self) -> list[Doubt]:
-        fewest, modes = min(self.basis.particle_counts(self.particles)), self.basis.mode_counts[0]
+    def diagnostics(self) -> list[Diagnostic]:
+        fewest = min(self.basis.particle_counts(self.particles))
+        modes = self.basis.mode_counts[0]
         if fewest >= modes:
             return []
         text = (
             f"The Wigner ensemble does not hold for {fewest:,} atoms on {modes:,} modes, as the half quantum in each "
             'then rivals them. Use fewer points, or the order "bogoliubov", which has no such noise.'
         )
-        return [Doubt(Cause.VACUUM, text)]
+        return [Diagnostic(Cause.VACUUM, text)]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -196,12 +200,12 @@ class Samples(Profiled, Ensemble):
 
     @property
     def half(self) -> float:
-        """Half a quantum, as a share of the atoms."""
+        """Half a quantum, as a fraction of the atoms."""
         return 1 / (2 * self.particles)
 
     @property
     def portions(self) -> np.ndarray:
-        """The share of the atoms that each species has at the start."""
+        """The fraction of the atoms that each species has at the start."""
         return np.array(self.basis.particle_counts(self.particles)) / self.particles
 
     @property
@@ -209,8 +213,8 @@ class Samples(Profiled, Ensemble):
         """Whether it is a condensate on sites that keeps its atoms, which is judged by its ρ₁."""
         return self.sobol and not self.lossy and not self.space.names
 
-    def memory_remedy(self, share: float) -> str:
-        most = int(share * self.samples)
+    def memory_remedy(self, fraction: float) -> str:
+        most = int(fraction * self.samples)
         fewer = f"About {most:,} samples would fit." if most >= SETS else "Not even a few samples would fit."
         return f"{fewer} Lower samples, or the number of points."
 
@@ -228,7 +232,7 @@ class Samples(Profiled, Ensemble):
         return super().reduction_bytes(order) + 64 * dimension(self.modes, order) * self.samples
 
     def gains_from(self, devices: int) -> bool:
-        return self.samples % devices == 0 and self.size >= _SHARED
+        return self.samples % devices == 0 and self.size >= _SHARDED_FROM
 
     # The parts of a state
 
@@ -255,7 +259,7 @@ class Samples(Profiled, Ensemble):
         )
 
     def vacuum(self, keys: Stored, size: int) -> tuple[Stored, Rows]:
-        """That of so many modes, with the next keys."""
+        """The next keys, and the vacuum noise of so many modes."""
         keys, noise = gaussian(keys, size)
         return keys, np.sqrt(self.half) * noise
 
@@ -265,15 +269,19 @@ class Samples(Profiled, Ensemble):
         That norm is not fixed: it varies as the vacuum's does. It follows the noise of the empty modes, which leaves
         the population of the condensate's `orbital` its own variance.
         """
-        parts, orbitals = by_species(self.space, rows), by_species(self.space, orbital)
-        modes, units = parts.shape[-1], parts * jax.lax.rsqrt(Split.of(parts).square.sum(-1, keepdims=True))
+        parts = by_species(self.space, rows)
+        orbitals = by_species(self.space, orbital)
+        modes = parts.shape[-1]
+        units = parts * jax.lax.rsqrt(Split.of(parts).square.sum(-1, keepdims=True))
         mean = self.portions + modes * self.half
         condensed = mean * Split.of((units * orbitals.conj()).sum(-1)).square / Split.of(orbitals).square.sum(-1)
-        of_empty, scatter = (modes - 1) * self.half**2, condensed.var(0, ddof=1) + self.half**4
+        of_empty = (modes - 1) * self.half**2
+        scatter = condensed.var(0, ddof=1) + self.half**4
         slope = jnp.minimum(of_empty / scatter, np.sqrt(of_empty) / jnp.sqrt(scatter))
 
         keys, draws = gaussian(keys, 2 * len(mean))
-        sizes, phases = np.sqrt(2) * draws[:, 0::2].real, draws[:, 1::2] / jnp.abs(draws[:, 1::2])
+        sizes = np.sqrt(2) * draws[:, 0::2].real
+        phases = draws[:, 1::2] / jnp.abs(draws[:, 1::2])
         change = jnp.sqrt(modes * self.half**2 - slope**2 * scatter) * sizes - slope * condensed
         factors = jnp.sqrt(jnp.abs(mean + change - change.mean(0))) * phases
         return self.joined((units * factors[..., None]).reshape(rows.shape), keys)
@@ -284,7 +292,8 @@ class Samples(Profiled, Ensemble):
         For that, the noise of its empty modes is divided by a number with the distribution Γ(2N + 2). Sobol points are
         most even along their own axes, so the first mode stands for the orbital until a reflection.
         """
-        normal, shape = vacuum[:, :1] * np.sqrt(2 / self.half), 2 * self.particles + 2
+        normal = vacuum[:, :1] * np.sqrt(2 / self.half)
+        shape = 2 * self.particles + 2
         gamma = shape * jnp.abs(1 - 1 / (9 * shape) + normal.real / np.sqrt(9 * shape)) ** 3  # Wilson and Hilferty's.
         empty = vacuum * (np.arange(self.modes) > 0) / jnp.sqrt(gamma * self.half)
 
@@ -300,7 +309,7 @@ class Samples(Profiled, Ensemble):
         keys, vacuum = self.vacuum(noise[0], self.modes) if noise[1] is None else noise
         if self.is_closed_lattice:
             return self._on_sites(orbitals[0], vacuum, keys)
-        phi = jnp.concatenate([np.sqrt(share + self.half) * x for share, x in zip(self.portions, orbitals)])
+        phi = jnp.concatenate([np.sqrt(fraction + self.half) * x for fraction, x in zip(self.portions, orbitals)])
         each = zip(orbitals, jnp.split(vacuum, len(orbitals), -1))
         return self.at_fixed_number(phi + jnp.concatenate([across_complex(*pair) for pair in each], -1), phi, keys)
 
@@ -342,24 +351,24 @@ class Samples(Profiled, Ensemble):
     def _both_ways(self, rows: Rows) -> tuple[Rows, Rows]:
         return rows, by_rows(self.space.to_momentum, rows)
 
-    def shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+    def distributions(self, coefficients: Array, orbitals: Array | None) -> Array:
         filled = (Split.of(x).square.mean(0) for x in self._both_ways(self.rows(coefficients)))
         left = self.survival(coefficients, 1)
         return jnp.stack([(x - self.half) / left for x in filled])
 
-    def edge_shares(self, coefficients: Array, orbitals: Array | None) -> Array:
+    def edge_distributions(self, coefficients: Array, orbitals: Array | None) -> Array:
         noise = CLEAR_OF_NOISE * self.half / np.sqrt(self.samples * _EDGE * self.modes)
         allowed = noise + np.array([[0.0], [_FAST / self.particles]])
-        return self.shares(coefficients, orbitals) - allowed / self.survival(coefficients, 1)
+        return self.distributions(coefficients, orbitals) - allowed / self.survival(coefficients, 1)
 
     def _condensed(self, coefficients: Array) -> tuple[Array, Array]:
-        """The orbital of each species, and each sample's share in it. Their sum is stationary in the orbitals."""
+        """The orbital of each species, and each sample's fraction in it. Their sum is stationary in the orbitals."""
         parts = by_species(self.space, self.rows(coefficients))
         leading = jax.vmap(_leading, 1)
-        return leading(held(parts)), at_optimum(_populations, leading, parts)
+        return leading(stop_gradient(parts)), at_optimum(_populations, leading, parts)
 
     def _depleted(self, outside: Array, modes: Scalar) -> Array:
-        """From what samples have outside the orbitals, on so many modes. Those fit the noise of one sample too."""
+        """The depletion, from what samples have outside orbitals that fit the noise of one sample too."""
         return outside * self.samples / (self.samples - 1) - modes * self.half
 
     def depletion_by_sample(self, coefficients: Array) -> Array:
@@ -372,7 +381,7 @@ class Samples(Profiled, Ensemble):
     def profiles(self, coefficients: Array) -> Array:
         orbitals, populations = self._condensed(coefficients)
         shapes = jnp.stack([Split.of(x).square for x in (orbitals.ravel(), self.space.to_momentum(orbitals.ravel()))])
-        total = self.shares(coefficients, None) * self.survival(coefficients, 1)
+        total = self.distributions(coefficients, None) * self.survival(coefficients, 1)
         outside = total + self.half - shapes * jnp.repeat(populations.mean(0), orbitals.shape[-1])
         depleted = self._depleted(outside, 1 - shapes)
         return jnp.stack([total - depleted, depleted])
@@ -383,12 +392,15 @@ class Samples(Profiled, Ensemble):
     def reduce(self, coefficients: Array, order: int) -> Array:
         if order == 0:
             return jnp.ones((1, 1))
-        rows, modes = self.rows(coefficients), self.modes
+        rows = self.rows(coefficients)
+        modes = self.modes
         first = pack(self.basis.alike * (rows.T @ rows.conj())) / self.samples
         if order == 1:
             return (first - self.half * np.eye(modes)) / self.survival(coefficients, 1)
-        (i, j), species = np.triu_indices(modes), self.basis.owners.argmax(0)
-        pairs, kinds = rows[:, i] * rows[:, j] * np.where(i == j, 1, np.sqrt(2)), species[i] * modes + species[j]
+        i, j = np.triu_indices(modes)
+        species = self.basis.owners.argmax(0)
+        pairs = rows[:, i] * rows[:, j] * np.where(i == j, 1, np.sqrt(2))
+        kinds = species[i] * modes + species[j]
         if self.is_closed_lattice:  # As in their motion, two atoms meet as if each field had one fixed norm.
             pairs *= jnp.sqrt(norm_of_pairs(self.particles, modes) / Split.of(rows).square.sum(1, keepdims=True))
         second = pack((kinds[:, None] == kinds) * (pairs.T @ pairs.conj())) / self.samples
@@ -400,7 +412,7 @@ class Samples(Profiled, Ensemble):
         return ordered + with_trace(self.reduce(coefficients, 1) - partial_trace(ordered, modes, 2), modes, 2)
 
     def rdms(self, coefficients: Array, order: int) -> list[Array]:
-        """Under loss, none is a partial trace of the next."""
+        """The RDMs one by one, as under loss none is a partial trace of the next."""
         return [self.reduce(coefficients, k) for k in range(order + 1)]
 
     def fluctuations(self, coefficients: Array, particles: Array) -> Spread | None:

@@ -16,7 +16,9 @@ from ...systems.spaces import is_grid
 from .representation import Samples, field_of, sample_of
 
 _OF_SAMPLES = 1e-4  # The default tolerance on a grid, where the samples err far more by themselves.
-_WITNESSES, _WITNESSED_POINTS = 16, 2**10  # The most samples that are checked, and their points if there are several.
+# The most samples that are checked, and their points if there are several.
+_MOST_MONITORED = 16
+_MONITORED_POINTS = 2**10
 _LEAST_UNIT = 0.01  # Of an ensemble's error, however little noise it has.
 
 
@@ -26,13 +28,13 @@ class SampleBatch(Batch):
     pumping = 10.0  # Its tolerance refers to all atoms, of which the depletion is a small part.
 
     def _count(self, equation: Equation) -> int:
-        kind = self.representation
-        return int(np.clip(_WITNESSED_POINTS // kind.modes, 1, min(_WITNESSES, kind.samples)))
+        representation = self.representation
+        return int(np.clip(_MONITORED_POINTS // representation.modes, 1, min(_MOST_MONITORED, representation.samples)))
 
-    def witness(self, equation: Equation, y: Array) -> Fields:
+    def monitored(self, equation: Equation, y: Array) -> Fields:
         return Fields(jax.vmap(field_of)(everywhere(equation.placed(y)[: self._count(equation)], equation.mesh)))
 
-    def share(self, equation: Equation) -> float:
+    def monitored_fraction(self, equation: Equation) -> float:
         return self._count(equation) / self.representation.samples
 
     def each(self, f: Callable[..., T]) -> Callable[..., T]:
@@ -52,6 +54,6 @@ class SampleBatch(Batch):
 
     def unit(self, equation: Equation) -> float:
         """Errors count beside the vacuum's noise. The less there is of it, the more exactly the samples give a mean."""
-        kind = self.representation
-        share = kind.modes * kind.half
-        return min(np.clip(80 * share, _LEAST_UNIT, 4.0), 15 * np.sqrt(share))
+        representation = self.representation
+        fraction = representation.modes * representation.half
+        return min(np.clip(80 * fraction, _LEAST_UNIT, 4.0), 15 * np.sqrt(fraction))

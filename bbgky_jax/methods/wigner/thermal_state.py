@@ -14,27 +14,27 @@ from ...base import (
     DOUBLE,
     Array,
     Cause,
-    Doubt,
+    Diagnostic,
     Mesh,
     Scalar,
     Split,
-    beyond,
-    chosen,
     collecting,
     dagger,
     full_products,
-    held,
     in_reach,
     is_traced,
+    not_explained,
     program,
     rounded,
+    stop_gradient,
+    tree_where,
     warn,
 )
 from ...diagnostics.table import diagnose_state
 from ...fields.draws import TOSSES
 from ...fields.energy import Energy, energy_of
-from ...fields.flight import kinetic_energies
 from ...fields.groups import each_sample
+from ...fields.kinetic import kinetic_energies
 from ...fields.rows import inner
 from ...fields.splitting import masses_of
 from ...observables.edges import edge_fractions
@@ -43,7 +43,7 @@ from ...stationary.condensed.mean_field import lowest_mean_field
 from ...stationary.failure import NotConverged
 from ...stationary.search.eigen import Eigenproblem, lowest_vector
 from ...stationary.search.landscape import Landscape, with_one_orbital_each
-from ...stationary.verdict import checked, doubts_about_grid, require_confinement, too_hot
+from ...stationary.verdict import checked, diagnose_grid, require_confinement, too_hot
 from ...systems.base import System
 from ...systems.drive import value_at
 from ...systems.grids import FourierGrid
@@ -53,13 +53,18 @@ from .langevin import Bath, OnGrid, OnSites, Walker, walk
 from .representation import Samples
 
 _ROUGH = 1e-6  # The residual of the mean field. It is only the start.
-_ROUGHLY, _MARGIN = 0.01, 1.15  # With this residual, the highest level of an operator is known within this factor.
-_FRICTION, _ROUND = 1.5, 5.0  # The friction in units of the slowest frequency, and a round in times of its decay.
-_LONGEST_ROUND, _MOST_DOUBLINGS = 2**13, 4
+# With this residual, the highest level of an operator is known within this factor.
+_ROUGHLY = 0.01
+_MARGIN = 1.15
+# The friction in units of the slowest frequency, and a round in times of its decay.
+_FRICTION = 1.5
+_ROUND = 5.0
+_LONGEST_ROUND = 2**13
+_MOST_DOUBLINGS = 4
 _FLOORS = 8  # The levels of h are counted from a whole multiple of this part of the stiffness.
 _COLDEST = 1e-4  # The temperature over the highest frequency. The steps of the filter grow as its inverse.
 _CLEAR = 3.5  # Standard errors, by which a drift stands clear of the noise.
-_RESTING = 2e-3  # A drift, as a share of what the heat has changed, that does not matter however clear it is.
+_RESTING = 2e-3  # A drift, as a fraction of what the heat has changed, that does not matter however clear it is.
 _HOT_IN_1D = 1 / 3  # Of the highest kinetic energy. On one axis most thermal atoms are slow, so the grid holds more.
 _COLD = (
     "The temperature is below a ten-thousandth of the highest frequency, {fastest:.3g}, and "
@@ -76,7 +81,8 @@ def _mobility(system: System, energy: Energy, phi: Split, shift: Array, floors: 
     if not is_grid(system.space):
         h = system.on_sites(0.0)[0] + jnp.diag(shift - floors)
         return OnSites(dagger(jnp.linalg.inv(jnp.linalg.cholesky(h))))
-    grid, parts = grid_of(system.space), system.components
+    grid = grid_of(system.space)
+    parts = system.components
     potential = jnp.stack([value_at(x.potential, 0.0).ravel() for x in parts])
     potential += energy.potential(phi.square).reshape(potential.shape)
     height = potential - potential.min(1, keepdims=True)
@@ -115,8 +121,8 @@ def _fastest(start: _Start, noise: Array) -> Array:
     def highest(of_walker: Array) -> Array:
         def negated(parts: Array) -> Array:
             x = Split(*parts)
-            image = curve(chosen(of_walker, bath.mobility(x), x))
-            return -chosen(of_walker, bath.mobility.adjoint(image), image).stacked
+            image = curve(tree_where(of_walker, bath.mobility(x), x))
+            return -tree_where(of_walker, bath.mobility.adjoint(image), image).stacked
 
         problem = Eigenproblem(negated, lambda x, _: x, jnp.asarray, lambda size: _ROUGHLY * size)
         return -_MARGIN * lowest_vector(problem, noise, 100)[0]
@@ -124,14 +130,15 @@ def _fastest(start: _Start, noise: Array) -> Array:
     return jax.lax.map(highest, np.array([True, False]))  # So it is compiled once.
 
 
-def _softest(land: Landscape, phi: Split) -> float:
+def _softest(landscape: Landscape, phi: Split) -> float:
     """About the energy of the longest wave of the phase."""
-    space = land.system.space
+    space = landscape.system.space
     if not is_grid(space):
-        return min(float(levels[:3][-1] - levels[0]) / 3 or float(land.scale) for levels, _ in land.spectra)
-    grid, energies = grid_of(space), [float(land.scale)]
+        return min(float(levels[:3][-1] - levels[0]) / 3 or float(landscape.scale) for levels, _ in landscape.spectra)
+    grid = grid_of(space)
+    energies = [float(landscape.scale)]
     fractions = np.asarray(phi.square).reshape(-1, *grid.shape).sum(0)
-    mass = max(float(x.mass) for x in land.still.components)
+    mass = max(float(x.mass) for x in landscape.constant_system.components)
     for axis, x in zip(grid.axes, grid.coordinates):  # The longest sine that fits the box, centred on the cloud.
         k = (2 if isinstance(axis, FourierGrid) else 1) * np.pi / np.ptp(x)
         sine = np.sin(k * x - np.angle(np.sum(fractions * np.exp(1j * k * x))))
@@ -147,19 +154,19 @@ class _Plan(NamedTuple):
     precision: np.dtype
 
 
-def _planned(land: Landscape, start: _Start, precision: np.dtype) -> _Plan:
-    still = held(start)
-    noise = np.random.default_rng(0).normal(size=(2, land.system.space.size))
-    stiffest, fastest = (_rung(x) for x in np.asarray(_fastest(still, noise)))
-    if still.temperature < _COLDEST * fastest:
+def _planned(landscape: Landscape, start: _Start, precision: np.dtype) -> _Plan:
+    constant = stop_gradient(start)
+    noise = np.random.default_rng(0).normal(size=(2, landscape.system.space.size))
+    stiffest, fastest = (_rung(x) for x in np.asarray(_fastest(constant, noise)))
+    if constant.temperature < _COLDEST * fastest:
         raise ValueError(_COLD.format(fastest=fastest))
     step = stiffest**-0.5  # Half the limit of stability, as the density of a hot gas is far from that of the start.
-    friction = _rung(min(_FRICTION * np.sqrt(_softest(land, still.phi) / still.shift), 1.0))
+    friction = _rung(min(_FRICTION * np.sqrt(_softest(landscape, constant.phi) / constant.shift), 1.0))
     stretches = np.ceil(min(_ROUND / (friction * step), _LONGEST_ROUND) / TOSSES)
     # A first stretch of strong friction settles the fast modes, whose noise must be right to a small part of an atom.
     frictions = np.repeat([1.0, friction], [TOSSES, TOSSES * int(stretches)])
     filter_step = quantum.PHASE / fastest
-    heat = float(still.temperature) * filter_step
+    heat = float(constant.temperature) * filter_step
     weights = quantum.weights(start.temperature * filter_step, quantum.nodes_for(heat))[: quantum.steps_for(heat)]
     return _Plan(np.asarray(step), frictions, np.asarray(filter_step), weights, precision)
 
@@ -176,11 +183,12 @@ def _round(start: _Start, plan: _Plan, norms: Array, walkers: Walker) -> Walker:
 
 @program
 def _examined(start: _Start, plan: _Plan, norms: Array, walkers: Walker) -> tuple[Split, Array]:
-    """The Wigner samples. With what the heat has changed in each: its energy, and its share in the start."""
+    """The Wigner samples. With what the heat has changed in each: its energy, and its fraction in the start."""
 
     def one(shared: tuple[Bath, Split, Array, Array], place: Split) -> tuple[Split, Array]:
         bath, cold, step, weights = shared
-        phi, cold = bath.field(place), bath.field(cold)
+        phi = bath.field(place)
+        cold = bath.field(cold)
         with full_products(plan.precision):
             sample = rounded(quantum.filtered(bath, step, weights, rounded(phi, plan.precision)), DOUBLE)
         overlaps = (cold.conj() * phi).map(lambda x: x.reshape(len(bath.norms), -1).sum(1))
@@ -197,79 +205,100 @@ def _is_clear(values: np.ndarray, size: np.ndarray) -> bool:
 
 
 @program
-def _cold_walkers(kind: Samples, phi: Split, keys: Array, mesh: Mesh) -> Walker:
-    rows = phi.map(lambda x: kind.placed(jnp.broadcast_to(x, (kind.samples, kind.modes)), mesh))
+def _cold_walkers(representation: Samples, phi: Split, keys: Array, mesh: Mesh) -> Walker:
+    rows = phi.map(
+        lambda x: representation.placed(jnp.broadcast_to(x, (representation.samples, representation.modes)), mesh)
+    )
     return Walker(rows, rows * 0.0, keys)
 
 
 @program
-def _finished(kind: Samples, rows: Split, phi: Split, keys: Array) -> Array:
-    return kind.at_fixed_number(rows.whole, phi.whole, keys)
+def _finished(representation: Samples, rows: Split, phi: Split, keys: Array) -> Array:
+    return representation.at_fixed_number(rows.whole, phi.whole, keys)
 
 
 @program
-def _excess(kind: Samples, rows: Split) -> Array:
-    """That of each sample's norm, by species."""
-    each = by_species(kind.space, rows.square)
-    return each.sum(-1) - kind.portions - each.shape[-1] * kind.half
+def _excess(representation: Samples, rows: Split) -> Array:
+    """The excess of each sample's norm, by species."""
+    each = by_species(representation.space, rows.square)
+    return each.sum(-1) - representation.portions - each.shape[-1] * representation.half
 
 
-def _heated(kind: Samples, start: _Start, plan: _Plan, walkers: Walker) -> tuple[Array, list[Doubt]]:
-    norms, before, doubts = kind.portions + kind.basis.mode_counts[0] * kind.half / 2, None, []
+def _heated(representation: Samples, start: _Start, plan: _Plan, walkers: Walker) -> tuple[Array, list[Diagnostic]]:
+    norms = representation.portions + representation.basis.mode_counts[0] * representation.half / 2
+    before = None
+    diagnostics = []
     for doubling in range(-1, _MOST_DOUBLINGS + 1):
         for _ in range(2 ** max(doubling, 0)):
             walkers = _round(start, plan, norms, walkers)
         rows, changes = _examined(start, plan, norms, walkers)
-        excess = _excess(kind, rows)
-        changes, known = (np.asarray(in_reach(held(x))) for x in (changes, excess))
+        excess = _excess(representation, rows)
+        changes, known = (np.asarray(in_reach(stop_gradient(x))) for x in (changes, excess))
         if not np.isfinite(known).all():
             raise NotConverged("The thermal state was not found: its steps blew up, as where an attraction collapses.")
         if before is not None and not _is_clear(changes - before, changes.mean(0)):
-            if not _is_clear(known, kind.portions * changes.mean(0)[1]):
+            if not _is_clear(known, representation.portions * changes.mean(0)[1]):
                 break
-        norms, before = norms - excess.mean(0), changes
+        norms = norms - excess.mean(0)
+        before = changes
     else:
         steps = 2 ** (_MOST_DOUBLINGS + 1) * len(plan.frictions)
         text = (
             f"The thermal state has not equilibrated: it still drifts after {steps:,} steps. A mode may have no gap, "
             "as the place of a soliton or the direction of a spin has none. Pin it."
         )
-        doubts.append(Doubt(Cause.STATE, text))
-    return _finished(kind, rows, start.phi, walkers.key), doubts
+        diagnostics.append(Diagnostic(Cause.STATE, text))
+    return _finished(representation, rows, start.phi, walkers.key), diagnostics
 
 
-def _cold_start(system: System, kind: Samples, temperature: Array) -> tuple[Landscape, _Start, list[Doubt]]:
+def _cold_start(
+    system: System, representation: Samples, temperature: Array
+) -> tuple[Landscape, _Start, list[Diagnostic]]:
     require_confinement(system)
-    land = Landscape(system, with_one_orbital_each(kind.lowered(1)), np.asarray(float(kind.particles)), None, None)
-    land.goal = _ROUGH if not is_traced(system) else land.goal
+    landscape = Landscape(
+        system,
+        with_one_orbital_each(representation.lowered(1)),
+        np.asarray(float(representation.particles)),
+        None,
+        None,
+    )
+    landscape.goal = _ROUGH if not is_traced(system) else landscape.goal
     with collecting(silent=True):  # Any minimum will do as a start.
-        found = lowest_mean_field(land)
-        doubts = doubts_about_grid(land.still, held(checked(land, found, land.representation)))
-    counts = np.array(land.particles, float)
-    phi = Split(*land.followed(found))
-    pressure = 4 * kind.modes * held(temperature) / counts.min()  # With less, a hot walker would stray from its norm.
-    shift = _rung(_softest(land, held(phi)) + _mean_field(land.still, counts, held(phi)) + pressure)
-    lowest = np.array([levels[0] for levels, _ in land.spectra])
-    floors = np.repeat(np.floor(_FLOORS * lowest / shift) * shift / _FLOORS, kind.modes // len(counts))
-    return land, _Start(system, counts, phi, temperature, floors, np.asarray(shift)), doubts
+        found = lowest_mean_field(landscape)
+        diagnostics = diagnose_grid(
+            landscape.constant_system, stop_gradient(checked(landscape, found, landscape.representation))
+        )
+    counts = np.array(landscape.particles, float)
+    phi = Split(*landscape.followed(found))
+    pressure = (
+        4 * representation.modes * stop_gradient(temperature) / counts.min()
+    )  # With less, a hot walker would stray from its norm.
+    shift = _rung(
+        _softest(landscape, stop_gradient(phi))
+        + _mean_field(landscape.constant_system, counts, stop_gradient(phi))
+        + pressure
+    )
+    lowest = np.array([levels[0] for levels, _ in landscape.spectra])
+    floors = np.repeat(np.floor(_FLOORS * lowest / shift) * shift / _FLOORS, representation.modes // len(counts))
+    return landscape, _Start(system, counts, phi, temperature, floors, np.asarray(shift)), diagnostics
 
 
 def thermal_ensemble(
-    system: System, kind: Samples, temperature: Array, seed: int, precision: np.dtype, mesh: Mesh
+    system: System, representation: Samples, temperature: Array, seed: int, precision: np.dtype, mesh: Mesh
 ) -> State:
-    if is_traced(held((system, temperature)), jnp.zeros(())):
+    if is_traced(stop_gradient((system, temperature)), jnp.zeros(())):
         raise TypeError(
             'At the order "wigner", thermal_state runs until it has equilibrated. Call it outside jit and vmap.'
         )
-    land, start, doubts = _cold_start(system, kind, temperature)
-    count = np.asarray(float(kind.particles))
-    walkers = _cold_walkers(kind, start.phi, kind.noise(seed, count, mesh)[0], mesh)
-    coefficients, restless = _heated(kind, start, _planned(land, start, precision), walkers)
-    state = State(kind.placed(coefficients, mesh), None, count, kind)
+    landscape, start, diagnostics = _cold_start(system, representation, temperature)
+    count = np.asarray(float(representation.particles))
+    walkers = _cold_walkers(representation, start.phi, representation.noise(seed, count, mesh)[0], mesh)
+    coefficients, restless = _heated(representation, start, _planned(landscape, start, precision), walkers)
+    state = State(representation.placed(coefficients, mesh), None, count, representation)
     if state.on_grid:
         hottest = {"hottest": _HOT_IN_1D} if len(system.space.base.shape) == 1 else {}
-        doubts += too_hot(land.still, float(held(temperature)), **hottest)
-        edges = np.asarray(held(state).map(edge_fractions, land.still, 0.0))
-        doubts += beyond(doubts, diagnose_state(kind, {"edges": edges}))
-    warn(doubts + restless)
+        diagnostics += too_hot(landscape.constant_system, float(stop_gradient(temperature)), **hottest)
+        edges = np.asarray(stop_gradient(state).map(edge_fractions, landscape.constant_system, 0.0))
+        diagnostics += not_explained(diagnostics, diagnose_state(representation, {"edges": edges}))
+    warn(diagnostics + restless)
     return state

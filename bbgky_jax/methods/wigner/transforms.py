@@ -24,10 +24,10 @@ def _widened(state: State, new: Samples, frame: Array | None) -> Array:
 
 
 def with_empty_modes(state: State, space: Space, frame: Array | None = None) -> State:
-    """In a spinor, its field takes the spin of the first column of `frame`."""
+    """The ensemble on a larger space. In a spinor, its field takes the spin of the first column of `frame`."""
     new = dataclasses.replace(cast(Samples, state.representation), basis=FixedBasis(space, space.size))
     new.require(new.workspace(), mesh_of(state.coefficients))
-    warn(new.doubts)
+    warn(new.diagnostics)
     return State(_widened(state, new, frame), None, state.count, new)
 
 

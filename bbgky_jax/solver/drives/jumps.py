@@ -19,14 +19,15 @@ _NUDGE = 1e-7  # Of each number. It moves a jump far out of that bracket, and ha
 
 
 def _moving_breaks(terms: Terms, flags: PyTree) -> Array:
-    """Those that are being differentiated, with NaN for the others."""
+    """The times of the jumps that are being differentiated, with NaN for the others."""
     pairs = zip([*terms[0], *terms[1]], [*flags[0], *flags[1]])
     found = [jnp.where(flag.breaks > 0, term.breaks, jnp.nan) for term, flag in pairs if isinstance(term, Drive)]
     return jnp.concatenate(found)
 
 
 def _search(equation: Equation, first: Array, last: Array, flags: PyTree) -> Array:
-    terms, times = equation.terms, sample_times(first, last)
+    terms = equation.terms
+    times = sample_times(first, last)
     f = partial(signal, terms, equation.particles)
     values = jnp.nan_to_num(sample(f, terms, times))
     changes = jnp.diff(values)

@@ -14,7 +14,7 @@ from ...base import Array
 from ...systems.drive import Drive, Term, value_at
 
 Terms = tuple[list[Term], list[Term]]  # Those of one body, and those of pairs.
-_NUDGE = 1e-4  # A share of a number that moves a pulse by less than the narrowest width that is found.
+_NUDGE = 1e-4  # A fraction of a number that moves a pulse by less than the narrowest width that is found.
 _SIZE_OF_ZERO = 100.0  # A number that is zero has no scale. It is most likely an amplitude, which may grow freely.
 _MIXING = 0.7  # Of an imaginary part into the real one. Any number serves that no symmetry singles out.
 
@@ -27,7 +27,8 @@ def _weights(shape: tuple[int, ...], seed: int) -> np.ndarray:
 
 def signal(terms: Terms, particles: Array, t: Array) -> Array:
     """One number that changes whenever a drive does, in the units of an energy."""
-    total, weights = jnp.zeros(()), [np.ones(())] * len(terms[0]) + [cast(np.ndarray, particles)] * len(terms[1])
+    total = jnp.zeros(())
+    weights = [np.ones(())] * len(terms[0]) + [cast(np.ndarray, particles)] * len(terms[1])
     for index, (term, weight) in enumerate(zip([*terms[0], *terms[1]], weights)):
         if isinstance(term, Drive):
             x = value_at(term, t)
@@ -70,7 +71,7 @@ def _direction(leaves: list[Array], flags: PyTree) -> list[Array]:
 
 
 def nudged(terms: Terms, flags: PyTree, fraction: float) -> Terms:
-    """With each number that is differentiated changed by about this fraction of itself."""
+    """The terms, with each number that is differentiated changed by about this fraction of itself."""
     numbers, rest = eqx.partition(terms, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(numbers)
     sizes = [fraction * jnp.where(x == 0, _SIZE_OF_ZERO, jnp.abs(x)).astype(x.dtype) for x in leaves]
@@ -81,7 +82,7 @@ def nudged(terms: Terms, flags: PyTree, fraction: float) -> Terms:
 def tangent_signal(terms: Terms, flags: PyTree, particles: Array, t: Array) -> Array:
     """The derivative of the signal, in an arbitrary direction among the numbers that are differentiated.
 
-    For a higher derivative it is taken a little way along that direction, where it holds a share of all the others.
+    For a higher derivative it is taken a little way along that direction, where it holds a fraction of all the others.
     """
     terms = nudged(terms, jax.tree.map(lambda order: order > 1, flags), _NUDGE)
     numbers, rest = eqx.partition(terms, eqx.is_inexact_array)

@@ -18,12 +18,16 @@ from ..equation import Equation
 from .signals import Terms, signal, tangent_signal
 
 SAMPLES = 2**14  # Over the whole run. The narrowest pulse that is sure to be found is one spacing wide.
-_DEGREE, _HOP = 8, 4  # A window of 9 samples is smooth if its 8th difference is small. Windows overlap by half.
+# A window of 9 samples is smooth if its 8th difference is small. Windows overlap by half.
+_DEGREE = 8
+_HOP = 4
 _UNSEEN = 1e3  # The area of a pulse that may go unseen, in units of atol.
 _OF_SLOPES = 1e-7  # Of their size. A step then covers at most 2 radians of an oscillation, whatever the tolerance.
 _SKIPPED = 1e-3  # Of a table's range: the height of a spike that a step may pass over.
 _CACHED = 2**18  # Elements of the drives that a CPU evaluates together.
-_FACTORED, _CONSTANT = 2**8, 1e-12  # Elements from which a drive is large, and the range of a factor that is rounding.
+# Elements from which a drive is large, and the range of a factor that is rounding.
+_FACTORED = 2**8
+_CONSTANT = 1e-12
 _INSET = 1e-6  # In spacings: the first and the last sample stay inside the run, where the drives are defined.
 _MARGIN = 1e-3  # In spacings: a jump this close to a window counts as within it.
 
@@ -32,7 +36,8 @@ _MARGIN = 1e-3  # In spacings: a jump this close to a window counts as within it
 def _windows() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The samples of each window, at every power of 2 as their stride; its stride; and the windows over each bin."""
     strides = 2 ** np.arange(int(np.log2(SAMPLES // _DEGREE)) + 1)
-    counts, bins = SAMPLES // (_HOP * strides) - 1, np.arange(SAMPLES // _HOP)
+    counts = SAMPLES // (_HOP * strides) - 1
+    bins = np.arange(SAMPLES // _HOP)
     stride = np.repeat(strides, counts)
     first = np.concatenate([np.arange(count) for count in counts]) * _HOP * stride
     offsets = (np.cumsum(counts) - counts)[:, None]
@@ -116,8 +121,10 @@ def _holds_no_break(breaks: Array, low: Array, high: Array) -> Array:
 
 @program
 def survey(equation: Equation, first: Array, last: Array, atol: Array, flags: PyTree) -> Survey:
-    """With `flags` from `drive_orders`, the steps also resolve the derivative of the drives."""
-    terms, n, spacing = equation.terms, equation.particles, (last - first) / SAMPLES
+    """Sample the drives. With `flags` from `drive_orders`, the steps also resolve their derivative."""
+    terms = equation.terms
+    n = equation.particles
+    spacing = (last - first) / SAMPLES
     times = sample_times(first, last)
     windows, stride, over = opaque(_windows())
     values = _sampled_signal(terms, n, times)

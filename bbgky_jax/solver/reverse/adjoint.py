@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, is_traced, plus
+from ...base import Array, is_traced, tree_add
 from ...states.cursor import Cursor
 from ..arrival import Progress, Record, arrive
 from ..control import NEVER, Limits
@@ -23,8 +23,12 @@ from ..steppers.base import AbstractOneStep, Cotangents, Posed
 from ..term import Segment, rate
 from .tape import Tape, Walk
 
-_FEWEST_ROWS, _MOST_ROWS, _TAPE_BYTES = 5, 1024, 2**24  # A tape must be cleared, which a short run would feel.
-_SPLIT_ROWS, _SPLIT_BYTES = 48, 2**28
+# A tape must be cleared, which a short run would feel.
+_FEWEST_ROWS = 5
+_MOST_ROWS = 1024
+_TAPE_BYTES = 2**24
+_SPLIT_ROWS = 48
+_SPLIT_BYTES = 2**28
 
 
 class Run(NamedTuple):
@@ -62,14 +66,15 @@ def can_tape(run: Run, stepping: Stepping) -> bool:
 
 
 def walk_of(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> Walk:
-    solver, control = fitted(equation, stepping), controller(equation, stepping, cursor, stop)
+    solver = fitted(equation, stepping)
+    control = controller(equation, stepping, cursor, stop)
     return Walk(cast(AbstractOneStep, solver), Segment(equation, stepping.limits, Clock(cursor.t, stop)), control)
 
 
 def _blank_tape(run: Run, stepping: Stepping) -> Tape:
     note = cast(AbstractOneStep, fitted(run.equation, stepping)).blank_note(run.equation.with_totals(run.cursor.y))
     row = 8 * sum(x.size for x in jax.tree.leaves(note))
-    # A row of the split-step solver stands for many flights and their checks, so it is worth more memory.
+    # A row of the split-step solver stands for many kinetic steps and their checks, so it is worth more memory.
     fewest = np.clip(_SPLIT_BYTES // row, _FEWEST_ROWS, _SPLIT_ROWS) if stepping.splits else _FEWEST_ROWS
     most = _MOST_ROWS if run.equation.smooth else None  # A run with kinks takes thousands of steps.
     return Tape.blank(int(np.clip(_TAPE_BYTES // row, fewest, most)), note)
@@ -106,7 +111,7 @@ def _varied(perturbed: Run) -> Run:
 
 
 def _numbers(run: Run) -> tuple[Equation, Clock]:
-    """Those that the steps of one segment depend on."""
+    """The numbers that the steps of one segment depend on."""
     return run.equation, Clock(run.cursor.t, run.stops)
 
 
@@ -117,7 +122,8 @@ def _before_arrival(run: Run, varied: Run, leg: _Leg, of_cursor: Cursor, of_reco
 
     def arrival(free: Run, vector: Array) -> tuple[Cursor, PyTree]:
         equation, record, cursor, stop = eqx.combine(free, fixed)
-        progress, end = leg.progress._replace(cursor=cursor), leg.end._replace(vector=vector)
+        progress = leg.progress._replace(cursor=cursor)
+        end = leg.end._replace(vector=vector)
         onward, records = arrive(equation, record, progress, stop, end)
         return eqx.filter(onward.cursor, varied.cursor), eqx.filter(records, seen)
 
@@ -136,15 +142,18 @@ def _posed(run: Run, varied: Run, stepping: Stepping) -> Posed:
 
 def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: Run, stepping: Stepping) -> Run:
     """The cotangents of all that is `perturbed`, segment by segment from the last."""
-    (tape, legs), (of_last, of_records) = kept, cotangents
-    varied, stepping = _varied(perturbed), stepping.differentiated()
+    tape, legs = kept
+    of_last, of_records = cotangents
+    varied = _varied(perturbed)
+    stepping = stepping.differentiated()
 
     def retreat(carry: tuple[Run, Tape], row: tuple[_Leg, Stops, PyTree]) -> tuple[tuple[Run, Tape], Stops]:
-        (total, tape), (leg, stop, of_record) = carry, row
+        total, tape = carry
+        leg, stop, of_record = row
         cursor = leg.progress.cursor
         own = run._replace(cursor=cursor, stops=stop)
         of_own, of_vector = _before_arrival(own, varied, leg, total.cursor, of_record)
-        after = Cotangents(_numbers(of_own._replace(equation=plus(total.equation, of_own.equation))), of_vector)
+        after = Cotangents(_numbers(of_own._replace(equation=tree_add(total.equation, of_own.equation))), of_vector)
 
         walk = walk_of(run.equation, stepping, cursor, stop)
         start = walk.start(together(run.equation.with_totals(cursor.y), leg.progress.probe), leg.first)
@@ -153,7 +162,7 @@ def backward(kept: tuple[Tape, _Leg], cotangents: PyTree, perturbed: Run, run: R
 
         of_equation, of_clock = before.numbers
         of_cursor = of_own.cursor._replace(t=of_clock.start, y=of_own.cursor.y + run.equation.apart(before.state)[0])
-        return (Run(of_equation, plus(total.record, of_own.record), of_cursor, None), tape), of_clock.stop
+        return (Run(of_equation, tree_add(total.record, of_own.record), of_cursor, None), tape), of_clock.stop
 
     nothing = jax.tree.map(jnp.zeros_like, eqx.filter(run, varied)._replace(stops=None))
     total = nothing._replace(cursor=eqx.combine(eqx.filter(of_last, varied.cursor), nothing.cursor))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ...base import Array, T, chosen, for_any, with_row
+from ...base import Array, T, for_any, tree_where, with_row
 from ...states.cursor import Status, StepState
 from ..control import NEVER, FixedSteps
 from ..steppers.base import AbstractOneStep, Cotangents, Posed
@@ -44,7 +44,7 @@ class Tape(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Between two steps."""
+    """The solver's state between two steps."""
 
     vector: PyTree  # It may be `Probed`.
     s: Array
@@ -83,11 +83,11 @@ class Walk(NamedTuple):
         verdict = self.control.adapt_step_size(*span, point.vector, vector, None, error, order, point.step_state)
         _, s, next_s, _, step_state, _ = verdict
         keep = s > point.s
-        moved = Point(chosen(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
+        moved = Point(tree_where(keep, vector, point.vector), s, next_s, step_state, point.kept + keep)
         return moved, keep, Tape(jnp.stack(span), note)
 
     def forward(self, point: Point, tape: Tape, until: Array) -> tuple[Point, Tape]:
-        """To the end of the segment, or until the count is reached."""
+        """Step to the end of the segment, or until the count is reached."""
 
         def going(point: Point) -> Array:
             return (point.s < 1) & (point.step_state.status == Status.OK) & (point.kept < until)
@@ -96,12 +96,12 @@ class Walk(NamedTuple):
             point, tape = carry
             moved, keep, entry = self.step(point)
             row = jnp.where(going(point) & keep, tape.row(point.kept), tape.room)
-            return chosen(going(point), moved, point), with_row(tape, row, entry)
+            return tree_where(going(point), moved, point), with_row(tape, row, entry)
 
         return jax.lax.while_loop(lambda carry: for_any(going(carry[0])), step, (point, tape))
 
     def _unwind(self, problem: Posed, tape: Tape, first: Array, end: Array, cotangents: Cotangents) -> Cotangents:
-        """Back from the count `end` to `first`, over steps that are on the tape."""
+        """Carry the cotangents back from the count `end` to `first`, over steps that are on the tape."""
 
         def step(carry: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
             count = carry[0] - 1

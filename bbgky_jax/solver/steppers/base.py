@@ -8,7 +8,7 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from ...base import Array, Scalar, held, plus
+from ...base import Array, Scalar, stop_gradient, tree_add
 from ..probe import Probed
 from ..term import TERM, Segment
 
@@ -29,7 +29,7 @@ class Cotangents(NamedTuple):
 
 
 class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
-    """It is read only at the ends of its steps. A subclass defines `advance`, or all the methods that call it."""
+    """A solver that is read only at the ends of its steps. A subclass defines `advance`, or all that calls it."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -45,21 +45,21 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
         raise NotImplementedError
 
     def blank_note(self, vector: Array) -> PyTree:
-        """With the shapes of what `retreat` needs of a step."""
+        """Zeros with the shapes of what `retreat` needs of a step."""
         return vector[None]
 
     def advance_noting(
         self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: PyTree
     ) -> tuple[Array, Array, Array]:
-        """As `advance`, and with that note."""
+        """`advance`, which also returns what `retreat` needs of the step."""
         return *self.advance(terms, t0, t1, y0, args), y0[None]
 
     def advance_probed(
         self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Probed, args: Segment
     ) -> tuple[Probed, Probed, Array]:
-        """As `advance_noting`, with the probe moved by the derivative of the step."""
+        """`advance_noting`, with the probe moved by the derivative of the step."""
         y1, error, states = self.advance_noting(terms, t0, t1, y0.vector, args)
-        start, end, vector = held((t0, t1, y0.vector))
+        start, end, vector = stop_gradient((t0, t1, y0.vector))
         linearised = jax.jvp(lambda y: self.advance(terms, start, end, y, args.for_probe()), (vector,), (y0.probe,))
         probe, of_probe = linearised[1]
         return Probed(y1, probe), Probed(error, of_probe), states
@@ -77,7 +77,7 @@ class AbstractOneStep(diffrax.AbstractAdaptiveSolver):
             return self.advance(TERM, t0, t1, y0, problem.segment(numbers))[0]
 
         more, before = jax.vjp(moved, problem.numbers, note[0])[1](after.state)
-        return Cotangents(plus(after.numbers, more), before)
+        return Cotangents(tree_add(after.numbers, more), before)
 
     def step(
         self, terms: PyTree, t0: Scalar, t1: Scalar, y0: Array, args: PyTree, solver_state: PyTree, made_jump: ArrayLike

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Scalar, check_type, held
+from ...base import Array, Scalar, check_type, stop_gradient
 from ...fields.rows import as_field
 from ...fields.splitting import masses_of, splits
 from ...states.state import State
@@ -42,21 +42,26 @@ def longest_differentiated(equation: Equation, solver: diffrax.AbstractSolver) -
     """The longest of Lawson's steps under a derivative."""
     if not isinstance(solver, Lawson):
         return np.asarray(np.inf)
-    return _LAWSON_PHASE * held(masses_of(equation.system)).min() / grid_of(equation.system.space).kinetic_levels.max()
+    return (
+        _LAWSON_PHASE
+        * stop_gradient(masses_of(equation.system)).min()
+        / grid_of(equation.system.space).kinetic_levels.max()
+    )
 
 
 def derivative_in_all_waves(
     equation: Equation, solver: diffrax.AbstractSolver, state: State, times: Array
 ) -> Array | bool:
-    """Whether a splitting must follow that beat, as the error of the state does not show it."""
+    """Whether a split-step method must follow that beat, as the error of the state does not show it."""
     if not isinstance(solver, SplitStep) or not splits(equation.system, times[0], equation.particles):
         return False
-    system, pulses = equation.system, equation.pulses
-    equation, start, end = held((equation, times[0], times[-1]))
+    system = equation.system
+    pulses = equation.pulses
+    equation, start, end = stop_gradient((equation, times[0], times[-1]))
     if solver.batch.is_filled:  # Any interaction couples what fills the waves, and its error then shows the beat.
         return sum(jnp.abs(value_at(term, start)).max() for term in equation.system.terms[1]) == 0
     # A change of the interaction acts through the state. Where that turns the phase, the state's own error shows it.
     others = system.terms[0], [part.mass for part in system.components], state.packed_orbitals, pulses
     only_interaction = sum(jax.tree.leaves(derivative_orders(others))) == 0
-    phi = as_field(held(state.packed_orbitals), equation.counts)
+    phi = as_field(stop_gradient(state.packed_orbitals), equation.counts)
     return ~(only_interaction & (jnp.abs(equation.energy_at(start).interaction(phi) * (end - start)) > 1))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
-from ...base import DOUBLE, TINY, Array, Scalar, Split, for_any, held
+from ...base import DOUBLE, TINY, Array, Scalar, Split, for_any, stop_gradient
 from ...fields.phases import phase
 from ...states.representation import Layout
 from ...systems.base import System
@@ -26,8 +26,8 @@ from .scanned import Scanned
 
 Orbitals = Float[Array, "2 modes components points"]
 _RESOLVED = 10.0  # The largest phase that a wave may gain in a step, and still feel the rest of the equation.
-_SECULAR = 0.1  # An error that adds up from step to step is judged over this share of the whole run.
-_KINETIC_RULES = 0.5  # A potential above this share of the largest kinetic energy would limit the step instead.
+_SECULAR = 0.1  # An error that adds up from step to step is judged over this fraction of the whole run.
+_KINETIC_RULES = 0.5  # A potential above this fraction of the largest kinetic energy would limit the step instead.
 _FROM_POINTS = 128  # On an axis. Below, the kinetic energy hardly limits the step.
 
 
@@ -99,7 +99,7 @@ def _withheld(orbitals: Orbitals, force: Orbitals, slope: Orbitals, reach: Array
 
 
 class Lawson(AbstractOneStep):
-    """For an equation on moving orbitals, which leaves out its kinetic energy if told so by its field `kinetic`."""
+    """The solver. It needs an equation on moving orbitals, whose field `kinetic` can switch that energy off."""
 
     stages: Scanned
 
@@ -109,12 +109,14 @@ class Lawson(AbstractOneStep):
     def advance(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: Segment) -> tuple[Array, Array]:
         without_kinetic: PyTree = {"kinetic": False}
         args = dataclasses.replace(args, equation=dataclasses.replace(args.equation, **without_kinetic))
-        system, length, step = args.equation.system, args.clock.length, t1 - t0
+        system = args.equation.system
+        length = args.clock.length
+        step = t1 - t0
         masses = jnp.stack([part.mass for part in system.components])
         waves = _Waves(args.equation.representation, length * grid_of(system.space).kinetic_levels / masses[:, None])
         start = waves.of(y0)
-        detunings = held(waves.frequencies - waves.mean_frequencies(start))
-        resolved = held(step * jnp.minimum(waves.frequencies, jnp.abs(detunings))) < _RESOLVED
+        detunings = stop_gradient(waves.frequencies - waves.mean_frequencies(start))
+        resolved = stop_gradient(step * jnp.minimum(waves.frequencies, jnp.abs(detunings))) < _RESOLVED
 
         def out_of_picture(flight: Split, z: Array) -> Array:
             return waves.placed(z, _turned(waves.read(z), flight))
@@ -128,17 +130,17 @@ class Lawson(AbstractOneStep):
         flight = waves.flight(step)
         y1 = out_of_picture(flight, z1)
 
-        still, end, step, t1 = held((waves, args.equation.apart(y1)[0], step, t1))
+        constant, end, step, t1 = stop_gradient((waves, args.equation.apart(y1)[0], step, t1))
         # A correction acts on the orbitals only through what it has done to the RDMs, and would be most of the work.
-        uncorrected = dataclasses.replace(held(args.equation), correction=None)
+        uncorrected = dataclasses.replace(stop_gradient(args.equation), correction=None)
         plain = dataclasses.replace(args.for_probe(), equation=uncorrected)
 
         def withheld() -> Orbitals:
-            force, slope = _force_and_slope(still, lambda ago, y: terms.vf(t1 - ago, y, plain), end, step)
+            force, slope = _force_and_slope(constant, lambda ago, y: terms.vf(t1 - ago, y, plain), end, step)
             reach = jnp.where(resolved, 0.0, 1 / jnp.where(resolved, 1.0, detunings))
             span = jnp.maximum(step, _SECULAR * plain.limits.duration / (plain.clock.length + TINY))
-            return _withheld(still.of(end), force, slope, reach, step, span)
+            return _withheld(constant.of(end), force, slope, reach, step, span)
 
         # Where something else limits the step, as a correction does, all waves are resolved.
         left_out = jax.lax.cond(for_any(~resolved.all()), withheld, lambda: jnp.zeros(start.shape))
-        return y1, still.placed(error, _turned(still.read(error), held(flight)) + left_out)
+        return y1, constant.placed(error, _turned(constant.read(error), stop_gradient(flight)) + left_out)

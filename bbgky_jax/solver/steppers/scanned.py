@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import DOUBLE, ROUNDING, TINY, Array, Scalar, held, like, plus, rounded
+from ...base import DOUBLE, ROUNDING, TINY, Array, Scalar, like, rounded, stop_gradient, tree_add
 from ...states.cursor import CORRECTION_TOTALS
 from ..probe import Probed, apart, probe_tolerance
 from ..term import TERM, Segment
@@ -40,22 +40,23 @@ class Scanned(AbstractOneStep):
 
     def blank_note(self, vector: Array) -> PyTree:
         """The state of each stage."""
-        return jnp.zeros((len(self.counted.shares), *vector.shape))
+        return jnp.zeros((len(self.counted.nodes), *vector.shape))
 
     def advance_noting(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: PyTree, args: PyTree) -> PyTree:
-        method, step = butcher(self.solver, self.adaptive or isinstance(y0, Probed)), t1 - t0
+        method = butcher(self.solver, self.adaptive or isinstance(y0, Probed))
+        step = t1 - t0
 
         @partial(jax.checkpoint, prevent_cse=False)  # Storing what a gradient needs of it is no faster.
-        def change(share: Array, y: PyTree) -> tuple[PyTree, None]:
-            return jax.tree.map(lambda x: like(step, x) * x, terms.vf(t0 + share * step, y, args)), None
+        def change(fraction: Array, y: PyTree) -> tuple[PyTree, None]:
+            return jax.tree.map(lambda x: like(step, x) * x, terms.vf(t0 + fraction * step, y, args)), None
 
         start = rounded(y0, self.precision)
-        changes = forwards(method, change, start, method.shares)[0]
-        states = apart(y0)[0] + jnp.tensordot(method.lower[: len(self.counted.shares)], apart(changes)[0], 1)
+        changes = forwards(method, change, start, method.nodes)[0]
+        states = apart(y0)[0] + jnp.tensordot(method.lower[: len(self.counted.nodes)], apart(changes)[0], 1)
         change_of_y, error = (mixed(0.0, weights, start, changes) for weights in (method.weights, method.errors))
         if isinstance(y0, Probed) and self.adaptive and not args.equation.smooth:
             error = error._replace(probe=self._with_stability(method, start.probe, changes.probe, error.probe, args))
-        return plus(y0, change_of_y), rounded(error, DOUBLE), states
+        return tree_add(y0, change_of_y), rounded(error, DOUBLE), states
 
     def _with_stability(self, method: Butcher, probe: Array, changes: jax.Array, error: Array, args: Segment) -> Array:
         """The probe's error, raised above its tolerance if the step is near the limit of its stability.
@@ -69,7 +70,7 @@ class Scanned(AbstractOneStep):
         size = jnp.linalg.norm(error) + TINY
         least = (stiffness / (_STABLE * stable_reach(method))) ** cast(int, self.order(TERM))
         allowed = probe_tolerance(args.equation, args.limits.atol) * jnp.linalg.norm(probe)
-        return error * held(jnp.maximum(1.0, least * allowed / size))
+        return error * stop_gradient(jnp.maximum(1.0, least * allowed / size))
 
     advance_probed = advance_noting  # The term moves the probe, and shares the work of each stage with it.
 
@@ -77,14 +78,14 @@ class Scanned(AbstractOneStep):
         return self.advance_noting(terms, t0, t1, y0, args)[:2]
 
     def retreat(self, problem: Posed, t0: Array, t1: Array, note: PyTree, after: Cotangents) -> Cotangents:
-        """With the state of each stage at hand, the step need not be taken again."""
+        """The transpose of a step. With the state of each stage at hand, the step need not be taken again."""
         step = t1 - t0
 
-        def change(share: Array, numbers: PyTree, y: Array) -> Array:
-            return step * TERM.vf(t0 + share * step, y, problem.segment(numbers))
+        def change(fraction: Array, numbers: PyTree, y: Array) -> Array:
+            return step * TERM.vf(t0 + fraction * step, y, problem.segment(numbers))
 
         def pull_back(stage: tuple[Array, Array], of_change: Array) -> PyTree:
-            share, state = stage
-            return *jax.vjp(partial(change, share), problem.numbers, state)[1](of_change), None
+            fraction, state = stage
+            return *jax.vjp(partial(change, fraction), problem.numbers, state)[1](of_change), None
 
-        return Cotangents(*backwards(self.counted, pull_back, *after, (self.counted.shares, note))[:2])
+        return Cotangents(*backwards(self.counted, pull_back, *after, (self.counted.nodes, note))[:2])

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, T, by_platform, full_products, like, plus, with_row
+from ...base import Array, T, by_platform, full_products, like, tree_add, with_row
 
 _LONG = 2**15  # Numbers in a state, from which it pays to read only the stages that count.
 
 
 class Butcher(NamedTuple):
-    shares: np.ndarray  # Of the step, at which each stage is taken.
+    nodes: np.ndarray  # The fraction of the step at which each stage is taken.
     lower: np.ndarray  # [i, j] is the weight of stage j in the state of stage i.
     weights: np.ndarray  # Those in the result.
     errors: np.ndarray  # And in its error.
 
 
 def butcher(solver: diffrax.AbstractERK | type[diffrax.AbstractERK], with_error: bool) -> Butcher:
-    """Without the last stages, if they serve only to interpolate, or only for an error that is not wanted."""
+    """A solver's tableau, without last stages that serve only to interpolate, or for an error that is not wanted."""
     tableau = cast(diffrax.ButcherTableau, solver.tableau)
     count = np.flatnonzero(np.abs(tableau.b_sol) + with_error * np.abs(tableau.b_error))[-1] + 1
     lower = np.stack([np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower[: count - 1])])
@@ -77,10 +77,11 @@ def _sweep(
     """
 
     def stage(carry: tuple[PyTree, T], row: PyTree) -> tuple[tuple[PyTree, T], PyTree]:
-        (total, stack), (index, own, weight, of_rows) = carry, row
+        total, stack = carry
+        index, own, weight, of_rows = row
         at_once = partial(_of_all_rows, weight, of_rows, start, stack)
         by_cases = partial(jax.lax.switch, index, [partial(mixed, *x) for x in zip(weights, matrix)], start, stack)
-        state = by_platform(cpu=by_cases, card=at_once) if _is_long(start) else at_once()
+        state = by_platform(cpu=by_cases, gpu=at_once) if _is_long(start) else at_once()
         total, new, more = f(total, own, state)
         return (total, with_row(stack, index, new)), more
 
@@ -102,7 +103,7 @@ def forwards(method: Butcher, change: Callable[[PyTree, T], tuple[T, PyTree]], s
 def backwards(
     method: Butcher, pull_back: Callable[[PyTree, T], PyTree], total: PyTree, after: T, each: PyTree
 ) -> tuple[PyTree, T, PyTree]:
-    """From the cotangent `after` a step. JAX's own transpose would add up those of the whole stack at each stage.
+    """The transpose of `forwards`. JAX's own would add up the cotangents of the whole stack at each stage.
 
     pull_back(each[i], the cotangent of that stage's change) gives three others: one that is added to `total`, that of
     its state, and one that is stacked. They are returned in that order, with that of the start in the middle.
@@ -110,7 +111,7 @@ def backwards(
 
     def stage(total: PyTree, own: PyTree, of_change: T) -> tuple[PyTree, T, PyTree]:
         more, of_state, of_own = pull_back(own, of_change)
-        return plus(total, more), of_state, of_own
+        return tree_add(total, more), of_state, of_own
 
     total, of_states, of_each = _sweep(method.weights, method.lower.T, after, stage, total, each, reverse=True)
     return total, mixed(1.0, np.ones(len(method.lower)), after, of_states), of_each

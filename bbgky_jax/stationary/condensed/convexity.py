@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ...base import Array, Split, is_positive, namespace, program
+from ...base import Array, Split, array_module, is_positive, program
 from ...fock.interactions import DensityDensity
 from ...fock.packing import to_complex
 from ...states.bases import FixedBasis
@@ -19,22 +19,24 @@ from ...systems.spectrum import initial_value
 from .field import Field, MeanField
 
 _SLACK = 1e-9  # In units of the scale: how far below the condensate a level may lie.
-_NODELESS = 1e-6  # How far the phase of an orbital may vary, as a share of its weight.
+_NODELESS = 1e-6  # How far the phase of an orbital may vary, as a fraction of its weight.
 
 
 def _pairs(particles: Array) -> Array:
     """The ordered pairs of atoms between each two species."""
-    xp = namespace(particles)
+    xp = array_module(particles)
     return xp.outer(particles, particles) - xp.diag(particles)
 
 
 def is_convex_on_grid(system: System, particles: Array) -> ArrayLike:
-    """It is known only for contacts that are the same everywhere. It is of no use with rotation, or for a spinor."""
-    parts, couplings = system.components, system.forces
+    """Whether the energy is known to be convex. That needs uniform contacts, no rotation and no spinor."""
+    parts = system.components
+    couplings = system.forces
     uniform = all(x.is_contact and all(shape_of(g) == () for g in x.strengths) for x in couplings.values())
     if not uniform or is_spinor(system.space) or any(part.rotation is not None for part in parts):
         return False
-    one, matrix = np.eye(len(parts)), np.zeros((len(parts),) * 2)
+    one = np.eye(len(parts))
+    matrix = np.zeros((len(parts),) * 2)
     for (a, b), coupling in couplings.items():
         place = np.maximum(np.outer(one[a], one[b]), np.outer(one[b], one[a]))
         matrix = matrix + place * sum(initial_value("g", g) for g in coupling.strengths)
@@ -43,7 +45,8 @@ def is_convex_on_grid(system: System, particles: Array) -> ArrayLike:
 
 @program
 def _is_global_on_sites(field: MeanField, phi: Field) -> Array:
-    system, counts = field.system, field.counts
+    system = field.system
+    counts = field.counts
     h, v = FixedBasis(system.space, system.space.size).elements(system, 0.0, None)[:2]
     if not isinstance(v, DensityDensity):  # No other is known to repel.
         return jnp.asarray(False)
@@ -57,7 +60,8 @@ def _is_global_on_sites(field: MeanField, phi: Field) -> Array:
 
 def is_global(field: MeanField, phi: Field) -> ArrayLike:
     """Whether this roughly stationary field is proved to have the least energy."""
-    system, counts = field.system, field.counts
+    system = field.system
+    counts = field.counts
     if system.further_terms(0.0, field.particles):
         return False
     if system.lee_huang_yang and len(counts) > 1:  # For one species, that term is convex too.
@@ -65,7 +69,7 @@ def is_global(field: MeanField, phi: Field) -> ArrayLike:
     if not is_grid(system.space):
         return _is_global_on_sites(field, phi)
     # Without rotation, the lowest level is the one without a node.
-    xp = namespace(phi)
+    xp = array_module(phi)
     rows = to_complex(xp.asarray(phi)).reshape(len(counts), -1)
     aligned = xp.abs((rows * xp.abs(rows)).sum(1)) * field.particles / counts
     return is_convex_on_grid(system, counts) & (aligned.min() > 1 - _NODELESS)

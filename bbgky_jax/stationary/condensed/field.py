@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...base import TINY, Array, Linear, Scalar, Split, branch, is_traced, like, namespace, program, times_minus_i
+from ...base import TINY, Array, Linear, Scalar, Split, array_module, branch, is_traced, like, program, times_minus_i
 from ...fields.energy import Energy, energy_of
 from ...fields.rows import along, as_orbitals, dot_by_species, inner, inner_by_species, per_species
 from ...fields.terms import Density, OfDensity
@@ -69,8 +69,9 @@ class MeanField(Objective):
 
     @property
     def field_energy(self) -> Energy:
-        """That of one atom."""
-        energy, space = energy_of(self.system, 0.0, self.counts), self.system.space
+        """The energy of one atom."""
+        energy = energy_of(self.system, 0.0, self.counts)
+        space = self.system.space
         if self.anchor is None:
             return energy
         # They vanish at the edge, as the first point of a ring has no mirror image but itself.
@@ -79,7 +80,7 @@ class MeanField(Objective):
         return dataclasses.replace(energy, terms=(*energy.terms, anchor))
 
     def _squared_norms(self, phi: Field) -> Array:
-        """One for each species."""
+        """The squared norm of each species."""
         parts = jnp.unstack(phi.reshape(len(phi), len(self.counts), -1), axis=1)
         return jnp.stack([jnp.vdot(x, x) for x in parts])
 
@@ -88,7 +89,7 @@ class MeanField(Objective):
         return (phi.reshape(len(phi), len(self.counts), -1) * factors[:, None]).reshape(phi.shape)
 
     def across(self, phi: Field, change: Field) -> Field:
-        """Without the part along each species. A change with one row is real, and then so is φ."""
+        """The change without its part along each species. A change with one row is real, and then so is φ."""
         species = len(self.counts)
         if len(change) == 2:
             return change - along(Split(*phi), Split(*change), species).stacked
@@ -109,7 +110,8 @@ class MeanField(Objective):
 
     def evaluate(self, last: Evaluation, step: Field, goal: Array) -> tuple[Evaluation, Linear]:
         point = jnp.pad(self.normalised(last.point[: len(step)] + step), ((0, 2 - len(step)), (0, 0)))
-        phi, energy = Split(*point), self.field_energy
+        phi = Split(*point)
+        energy = self.field_energy
         # For a real field, the two parts of h φ need not both be computed.
         free = Split(self.system.one_body(0.0, point[:1])[0], phi.imag) if self.is_real else energy.h(phi)
         one_body = inner(phi, free)
@@ -144,10 +146,14 @@ class MeanField(Objective):
         return Point(ONE_STATE, as_orbitals(Split(*point), self.counts))
 
 
-def mean_field_in(land: Landscape) -> MeanField:
-    anchor = _ANCHOR * land.scale * is_self_bound(land.still) if land.still.lee_huang_yang else None
-    counts = np.array(land.particles, float)
-    return MeanField(*land.setting(True), counts, None if anchor is None else namespace(anchor).asarray(anchor))
+def mean_field_in(landscape: Landscape) -> MeanField:
+    anchor = (
+        _ANCHOR * landscape.scale * is_self_bound(landscape.constant_system)
+        if landscape.constant_system.lee_huang_yang
+        else None
+    )
+    counts = np.array(landscape.particles, float)
+    return MeanField(*landscape.setting(True), counts, None if anchor is None else array_module(anchor).asarray(anchor))
 
 
 class FieldChart(Chart):
@@ -169,7 +175,8 @@ class FieldChart(Chart):
         return self.project(objective.field_energy.force(Split(*self.point)).stacked) * jnp.sqrt(objective.particles)
 
     def curvature(self) -> Linear:
-        phi, energy = Split(*self.point), self.objective.field_energy
+        phi = Split(*self.point)
+        energy = self.objective.field_energy
         mean_field, stiffening = jax.linearize(energy.mean_field, phi)
         chemical = inner_by_species(phi, energy.h(phi) + mean_field, energy.species).real
         chemical /= per_species(phi.square, energy.species)
@@ -182,7 +189,8 @@ class FieldChart(Chart):
 
     def preconditioner(self) -> Linear:
         """A change of the density is stiffer than one of the phase. About a real field, they are its two parts."""
-        phi, energy = Split(*self.point), self.objective.field_energy
+        phi = Split(*self.point)
+        energy = self.objective.field_energy
         interaction, _, potential = energy.interaction_and_force(phi)
         soft, stiff = self.objective.scales(self.point, inner(phi, energy.h(phi)), interaction)
         between = jnp.sqrt(soft * stiff)
@@ -204,7 +212,8 @@ class FieldChart(Chart):
 
     def _stiffest(self, soft: Array) -> tuple[Array, Linear]:
         """The mean energy of the stiffest change at each point, and the projector on it, which fades with that."""
-        phi, components = Split(*self.point), len(self.objective.system.components)
+        phi = Split(*self.point)
+        components = len(self.objective.system.components)
         stiffening = jax.linearize(self.objective.field_energy.mean_field, phi)[1]
 
         def turned(_: int, change: Array) -> Array:

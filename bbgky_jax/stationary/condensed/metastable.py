@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Cause, Doubt, Split, program
+from ...base import Array, Cause, Diagnostic, Split, program
 from ...diagnostics.table import EDGE
 from ...fields.rows import inner
 from ...observables.edges import outermost
@@ -26,7 +26,8 @@ def has_collapsed(field: MeanField, phi: Field) -> Array:
     In 1D, with a force of finite range or with Lee, Huang and Yang's term, it does have an end. A state at the spacing
     of the grid is then a true minimum that needs more points, and must not be passed over.
     """
-    system, space = field.system, field.system.space
+    system = field.system
+    space = field.system.space
     is_singular = is_grid(space) and any(any(force.limits) for force in system.forces.values())
     if not is_singular or len(space.base.shape) == 1 or system.lee_huang_yang:
         return jnp.asarray(False)
@@ -37,7 +38,8 @@ def has_collapsed(field: MeanField, phi: Field) -> Array:
 @program
 def droplet_start(field: MeanField) -> Field:
     """A Gaussian in the middle of the box, on the inner side of the barrier against evaporation."""
-    space, axes = field.system.space, dipolar_axes(field.system)
+    space = field.system.space
+    axes = dipolar_axes(field.system)
     offsets = from_middle(space)
     along = sum(n * x for n, x in zip(axes[0], offsets)) if axes else np.zeros(1)
     widths = np.geomspace(min(np.ptp(x) / x.size for x in offsets), max(map(np.ptp, offsets)) / 4, _WIDTHS)
@@ -68,7 +70,9 @@ def _spread(field: MeanField, phi: Field) -> tuple[Array, Array]:
 
     A liquid with too little room reaches the edge too, but presses on the box.
     """
-    grid, energy, parts = grid_of(field.system.space), field.field_energy, Split(*phi)
+    grid = grid_of(field.system.space)
+    energy = field.field_energy
+    parts = Split(*phi)
     lowest = grid.to_levels(jnp.asarray(grid.kinetic_levels == grid.kinetic_levels.min(), float), True)
     at_the_edge = parts.square @ outermost(field.system.space)
     pressure = inner(parts, energy.mean_field(parts)) - energy.interaction(parts)
@@ -80,19 +84,19 @@ def has_evaporated(field: MeanField, phi: Field) -> Array:
     return is_self_bound(field.system) & _spread(field, phi)[1] if field.system.lee_huang_yang else np.asarray(False)
 
 
-def require_droplet(land: Landscape, found: Found) -> None:
+def require_droplet(landscape: Landscape, found: Found) -> None:
     if has_evaporated(found.objective, found.point):
         raise NotConverged(
-            f"{sum(land.particles):,} atoms are too few for a droplet, and spread over the whole box. Raise "
+            f"{sum(landscape.particles):,} atoms are too few for a droplet, and spread over the whole box. Raise "
             "particles, or strengthen the attraction. If the box is hardly larger than the droplet, widen it.",
-            land.state(found, with_one_orbital_each(land.representation.lowered(1))),
+            landscape.state(found, with_one_orbital_each(landscape.representation.lowered(1))),
             float(found.residual),
         )
 
 
-def doubts_about_box(field: MeanField, phi: Field) -> list[Doubt]:
+def diagnose_box(field: MeanField, phi: Field) -> list[Diagnostic]:
     """No other check sees this, as a gas without a trap may fill its box."""
     if not is_self_bound(field.system) or (fraction := _spread(field, phi)[0]) <= EDGE:
         return []
     text = f"The droplet reaches the edge of the grid: {fraction:.2g} of it is in the outermost points. Widen the grid."
-    return [Doubt(Cause.EDGE, text)]
+    return [Diagnostic(Cause.EDGE, text)]

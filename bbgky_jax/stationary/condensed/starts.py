@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...base import Array, namespace
+from ...base import Array, array_module
 from ...fock.interactions import as_interaction
 from ...fock.packing import to_parts
 from ...systems.base import System
@@ -43,7 +43,7 @@ def _noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def _unit(rows: Array) -> Array:
-    return rows / namespace(rows).linalg.norm(rows, axis=-1, keepdims=True)
+    return rows / array_module(rows).linalg.norm(rows, axis=-1, keepdims=True)
 
 
 def _filtered(rows: Array, weights: Array, vectors: Array) -> Array:
@@ -53,18 +53,21 @@ def _filtered(rows: Array, weights: Array, vectors: Array) -> Array:
 
 def _on_sites(part: System, particles: int, count: int) -> Array:
     """All atoms on one site, for the sites where that costs least."""
-    h, own = initial_matrix(part), [as_interaction(initial_value("v", x.v)).on_site for x in part.components]
-    xp, sites = namespace(h, own), np.arange(len(h))
+    h = initial_matrix(part)
+    own = [as_interaction(initial_value("v", x.v)).on_site for x in part.components]
+    xp = array_module(h, own)
+    sites = np.arange(len(h))
     cost = h[sites, sites].real + (particles - 1) / 2 * xp.concatenate(own)
     return 1.0 * (xp.argsort(cost, stable=True)[:count, None] == sites)
 
 
 def _on_grid(part: System, vectors: Array, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
     """Lumps, and random waves, within the cloud that the lowest levels cover."""
-    xp, grid = namespace(vectors), part.space
+    xp = array_module(vectors)
+    grid = part.space
     cloud = (xp.abs(vectors) ** 2).mean(1)
     points = np.stack([np.broadcast_to(x, grid.shape).ravel() for x in grid.coordinates], 1)
-    if is_spinor(grid):  # Each component has a share of the cloud, and its index counts as a coordinate.
+    if is_spinor(grid):  # Each component has a fraction of the cloud, and its index counts as a coordinate.
         cloud = xp.tile(cloud.reshape(len(grid.names), -1).mean(0), len(grid.names))
         points = np.column_stack([points, np.indices(grid.shape)[0].ravel()])
     points = points - cloud @ points
@@ -78,7 +81,9 @@ def _on_grid(part: System, vectors: Array, rng: np.random.Generator, count: int)
 
 def _first_start(part: System, energies: Array, vectors: Array, scale: Array) -> Array:
     """Close to the lowest level of h, and real if h is, but free of its symmetries."""
-    xp, rng, size = namespace(energies, scale), np.random.default_rng(0), len(vectors)
+    xp = array_module(energies, scale)
+    rng = np.random.default_rng(0)
+    size = len(vectors)
     noise = _noise(rng, size) if np.iscomplexobj(vectors) else _noise(rng, size).real
     nodeless = _unit(np.sqrt(part.space.weights).ravel())
     return _filtered(nodeless + 0.1 * noise, xp.exp(-10 * (energies - energies[0]) / scale) + _FLOOR, vectors)
@@ -88,7 +93,9 @@ def _further_starts(
     part: System, particles: int, energies: Array, vectors: Array, scale: Array, seed: Sequence[int], count: int
 ) -> Array:
     """Rows for one species: the next levels of h, the uniform state, localised ones and random complex ones."""
-    xp, rng, size = namespace(energies, scale, part), np.random.default_rng(seed), len(vectors)
+    xp = array_module(energies, scale, part)
+    rng = np.random.default_rng(seed)
+    size = len(vectors)
     targets = energies[np.minimum(np.arange(1, _LEVELS + 1), len(energies) - 1), None]
     near = xp.exp(-(((energies - targets) / (_NARROW * scale)) ** 2))
     levels = _filtered(_noise(rng, _LEVELS, size), near + _FLOOR, vectors)
@@ -106,8 +113,8 @@ def _further_starts(
 
 
 def _as_fields(rows: list[Array]) -> Array:
-    """From the orbitals of each species, along the last axis. A descent normalises them."""
-    xp = namespace(rows)
+    """Fields from the orbitals of each species, along the last axis. A descent normalises them."""
+    xp = array_module(rows)
     return xp.moveaxis(to_parts(xp.concatenate(rows, -1) + 0j), 0, -2)
 
 
@@ -116,18 +123,21 @@ def is_nodeless(system: System) -> bool:
     return is_grid(system.space) and not is_spinor(system.space) and may_be_real(system)
 
 
-def guessed(land: Landscape) -> Field:
-    fractions = np.array(land.particles) / sum(land.particles)
-    return _as_fields([orbitals[:, 0] * np.sqrt(x) for orbitals, x in zip(land.guessed(), fractions)])
+def guessed(landscape: Landscape) -> Field:
+    fractions = np.array(landscape.particles) / sum(landscape.particles)
+    return _as_fields([orbitals[:, 0] * np.sqrt(x) for orbitals, x in zip(landscape.guessed(), fractions)])
 
 
-def first_start(land: Landscape) -> Field:
+def first_start(landscape: Landscape) -> Field:
     return _as_fields(
-        [_first_start(part, *levels, land.scale) for part, levels in zip(land.still.species, land.spectra)]
+        [
+            _first_start(part, *levels, landscape.scale)
+            for part, levels in zip(landscape.constant_system.species, landscape.spectra)
+        ]
     )
 
 
-def further_starts(land: Landscape, count: int, seed: int, nodeless: bool) -> Array:
-    each = zip(land.still.species, land.particles, land.spectra)
-    rows = [_further_starts(x, n, *levels, land.scale, (s, seed), count) for s, (x, n, levels) in enumerate(each)]
-    return _as_fields([namespace(x).abs(x) for x in rows] if nodeless else rows)
+def further_starts(landscape: Landscape, count: int, seed: int, nodeless: bool) -> Array:
+    each = zip(landscape.constant_system.species, landscape.particles, landscape.spectra)
+    rows = [_further_starts(x, n, *levels, landscape.scale, (s, seed), count) for s, (x, n, levels) in enumerate(each)]
+    return _as_fields([array_module(x).abs(x) for x in rows] if nodeless else rows)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, chosen, is_traced, namespace, program, repeat, searches_at_once
+from ...base import Array, array_module, is_traced, program, searches_at_once, tree_where, while_loop
 from ...systems.spaces import is_grid
 from ..search.descent import minimise
 from .field import Field, MeanField
@@ -19,7 +19,8 @@ from .metastable import has_collapsed, has_evaporated
 _ROUGH = {False: 1e-6, True: 1e-4}
 _SURVEYING = 600  # The most iterations of a descent.
 # Differences of the energy, as fractions of its size: below which the earlier start wins, and two minima count as one.
-_TIE, SAME = 1e-10, 1e-6
+_TIE = 1e-10
+SAME = 1e-6
 _KNOWN = 3  # The lowest minima so far, into which a descent is not followed.
 
 
@@ -40,8 +41,8 @@ class Survey(NamedTuple):
 
     @property
     def is_complete(self) -> Array:
-        """If n starts have found w minima, about w (n − 1) / (n − w − 2) exist. Whether that is below w + ½."""
-        xp = namespace(self)
+        """Whether no minimum is likely missing. If n starts have found w, about w (n − 1) / (n − w − 2) exist."""
+        xp = array_module(self)
         energies = xp.sort(self.energies)
         energies = xp.where(xp.isfinite(energies), energies, xp.nan_to_num(energies[0], posinf=0.0))
         minima = 1 + (xp.diff(energies) > SAME * (abs(energies[0]) + self.unit)).sum()
@@ -52,7 +53,7 @@ def knowing(field: MeanField, survey: Survey | None, start: Field) -> MeanField:
     """The arrays are there even without a survey, so that one program serves all its descents."""
     if survey is None:
         return dataclasses.replace(field, known=(np.zeros((_KNOWN, *start.shape)), np.full(_KNOWN, np.inf)))
-    xp = namespace(survey)
+    xp = array_module(survey)
     energies = xp.where(survey.is_new, survey.energies, np.inf)
     lowest = xp.argsort(energies, stable=True)[np.arange(_KNOWN) % len(energies)]
     return dataclasses.replace(field, known=(survey.ends[lowest], energies[lowest]))
@@ -79,8 +80,8 @@ def _descents(field: MeanField, rows: Array, at_once: int) -> tuple[Array, Array
 
 def _with_entries(survey: Survey, entries: tuple[Field, Array, Array]) -> Survey:
     here = np.arange(len(survey.ends)) == survey.tried
-    ends = chosen(here[:, None, None], entries[0], survey.ends)
-    return Survey(survey.tried + 1, ends, *chosen(here, entries[1:], survey[2:4]), survey.unit)
+    ends = tree_where(here[:, None, None], entries[0], survey.ends)
+    return Survey(survey.tried + 1, ends, *tree_where(here, entries[1:], survey[2:4]), survey.unit)
 
 
 def first_descent(field: MeanField, start: Field, most: int) -> Survey:
@@ -91,8 +92,9 @@ def first_descent(field: MeanField, start: Field, most: int) -> Survey:
 
 
 def further_descents(field: MeanField, survey: Survey, rows: Array, going: Callable[[Survey], Array | bool]) -> Survey:
-    """From each of the rows in turn, while `going`. A GPU takes them all beforehand."""
-    rows, at_once = namespace(survey, rows).asarray(rows), searches_at_once(len(rows), rows[0].size)
+    """Descend from each of the rows in turn, while `going`. A GPU takes them all beforehand."""
+    at_once = searches_at_once(len(rows), rows[0].size)
+    rows = array_module(survey, rows).asarray(rows)
     if at_once > 1:
         every = _descents(knowing(field, survey, rows[0]), rows, at_once)
         every = every if is_traced(every) else jax.device_get(every)
@@ -103,4 +105,4 @@ def further_descents(field: MeanField, survey: Survey, rows: Array, going: Calla
         title = "" if is_traced(s) else f"Ground state, start {s.tried + 1} of at most {len(rows) + 1}"
         return _with_entries(s, _descent(knowing(field, s, rows[0]), rows[s.tried - 1], title))
 
-    return repeat(lambda s: (s.tried <= len(rows)) & going(s), step, survey)
+    return while_loop(lambda s: (s.tried <= len(rows)) & going(s), step, survey)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, Linear, checked_solve, held, is_traced, namespace, program, refuse_derivative
+from ...base import Array, Linear, array_module, checked_solve, is_traced, program, refuse_derivative, stop_gradient
 from .descent import Objective
 from .eigen import Eigenproblem, Iteration, advanced, begun, lowest_of
 from .progress import in_pieces
@@ -80,7 +80,7 @@ def least_curvature(chart: Chart) -> tuple[Array, Array]:
     piece = chart.objective.first_piece
     search = in_pieces(partial(_advance, chart), search, piece, _MOST_ITERATIONS, "Stability", lambda _: "")
     value, direction, error = lowest_of(search if is_traced(search) else jax.device_get(search))
-    xp = namespace(value)
+    xp = array_module(value)
     # One mode leaves no direction at all.
     value = xp.where(direction.any(), value / xp.asarray(chart.objective.scale), 1.0)
     return xp.where((value < -FLAT) | (error < 10), value, np.nan), direction.reshape(2, -1)
@@ -105,7 +105,9 @@ def follow(objective: Objective, point: PyTree) -> PyTree:
         # A broken symmetry leaves a flat direction, whose curvature is as large as the residual and of either sign.
         # Lifting it by that much costs no more than the point's own error.
         lift = objective.scale * jnp.maximum(3 * chart.residual, _BEST_RESIDUAL)
-        curvature, smooth, project = chart.curvature(), chart.preconditioner(), chart.project
+        curvature = chart.curvature()
+        smooth = chart.preconditioner()
+        project = chart.project
 
         def solve(apply: Linear, push: Array) -> Array:
             # The energy's own cotangent nearly vanishes in the chart, so a single projection would leave rounding.
@@ -115,4 +117,4 @@ def follow(objective: Objective, point: PyTree) -> PyTree:
         solved = jax.lax.custom_linear_solve(lambda z: curvature(project(z)) + lift * z, -push, solve, symmetric=True)
         return point, jax.jvp(chart.at, (chart.origin,), (solved,))[1]
 
-    return moved(objective, held(point))
+    return moved(objective, stop_gradient(point))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Linear, Scalar, branch, chosen
+from ...base import TINY, Array, Linear, Scalar, branch, tree_where
 from ...base.compiling import brief_program
 from ...systems.base import System
 from .progress import in_pieces
@@ -19,8 +19,11 @@ MOST_ITERATIONS = 20_000
 _PATIENCE = {True: 200, False: 4}  # Iterations without progress, with and without orbitals to vary.
 # Progress is a relative fall of the energy, or a residual that shrinks so. A lattice of vortices that the points of a
 # grid slowly turn makes no more than this.
-_FALL, _SHRINK = 1e-13, 0.8
-_ARMIJO, _RETREAT = 1e-4, 0.3  # The fraction of the predicted fall that a step must reach, and else its shortening.
+_FALL = 1e-13
+_SHRINK = 0.8
+# The fraction of the predicted fall that a step must reach, and else its shortening.
+_ARMIJO = 1e-4
+_RETREAT = 0.3
 _REFITTED = 3  # Iterations between two fits of the preconditioner, each of which applies it once more.
 _ROUNDING = 4e-15  # Of the energy's scale.
 _NOISE = 1000  # How many times more the rounding of a sum over many points may be.
@@ -91,7 +94,7 @@ class Search(NamedTuple):
 
 
 def _learned(history: _History, step: Array, change: Array) -> _History:
-    """With one more step, unless the energy curved down along it."""
+    """The history with one more step, unless the energy curved down along it."""
     useful = jnp.vdot(step, change) > 0
     slot = (history.newest + 1) % len(history.steps)
     steps = history.steps.at[slot].set(jnp.where(useful, step.ravel(), 0.0))
@@ -105,7 +108,8 @@ def _learned(history: _History, step: Array, change: Array) -> _History:
 
 def _rescaled(history: _History, precondition: Linear, shape: tuple[int, ...]) -> Array:
     """The factor that fits the preconditioner to the last step, within reason."""
-    curvature, change = history.products[history.newest, history.newest], history.changes[history.newest]
+    curvature = history.products[history.newest, history.newest]
+    change = history.changes[history.newest]
     factor = curvature / (jnp.vdot(change, precondition(change.reshape(shape))) + TINY)
     return jnp.where(curvature > 0, jnp.clip(factor, 0.1, 40), 1.0)
 
@@ -113,7 +117,8 @@ def _rescaled(history: _History, precondition: Linear, shape: tuple[int, ...]) -
 def _quasi_newton(history: _History, gradient: Array, precondition: Linear) -> Array:
     """The two loops of L-BFGS, as linear solves, in the compact form of Byrd, Nocedal and Schnabel."""
     steps, changes, products, _, factor = history
-    curvatures, flat = jnp.diagonal(products), gradient.ravel()
+    curvatures = jnp.diagonal(products)
+    flat = gradient.ravel()
     used = curvatures > 0
     inverse = jnp.linalg.inv(products + jnp.diag(~used)) * used
     alpha = inverse @ (steps @ flat)
@@ -141,7 +146,7 @@ def _moved(objective: Objective, s: Search, goal: Array) -> Search:
     # A step that fails is shortened. If it did not even point downhill, all that was learned is dropped.
     lost = ~accepted & (slope >= 0)
     return s._replace(
-        here=chosen(accepted, trial, s.here._replace(energy=s.here.energy + rounding)),
+        here=tree_where(accepted, trial, s.here._replace(energy=s.here.energy + rounding)),
         step=jnp.where(accepted, onward, ~lost * _RETREAT * s.step),
         history=history._replace(products=~lost * history.products),
     )
@@ -159,7 +164,7 @@ def _advance(objective: Objective, goal: Array, search: Search, until: Array) ->
         idle = jnp.where(progress, 0, s.idle + 1)
         is_known = jnp.isfinite(objective.known_energy(point, energy))
         return s._replace(
-            best=chosen(better, point, s.best),
+            best=tree_where(better, point, s.best),
             least=least,
             mark=jnp.where(progress, jnp.stack([energy, residual]), s.mark),
             idle=idle,
@@ -178,11 +183,12 @@ def minimise(
     objective: Objective, start: PyTree, goal: Scalar, most: int = MOST_ITERATIONS, title: str = "Ground state"
 ) -> Search:
     """Descend until the residual is at the goal, or stalls."""
-    still = np.zeros(objective.step_shape(start))
-    past = np.zeros((objective.memory, still.size))
-    infinity, zero = np.asarray(np.inf), np.asarray(0)
+    constant = np.zeros(objective.step_shape(start))
+    past = np.zeros((objective.memory, constant.size))
+    infinity = np.asarray(np.inf)
+    zero = np.asarray(0)
     history = _History(past, past, np.zeros((objective.memory,) * 2), zero, np.ones(()))
-    here = Evaluation(start, infinity, infinity, still)
-    search = Search(here, still, history, start, infinity, np.full(2, np.inf), zero, zero, np.asarray(False))
+    here = Evaluation(start, infinity, infinity, constant)
+    search = Search(here, constant, history, start, infinity, np.full(2, np.inf), zero, zero, np.asarray(False))
     advance = partial(_advance, objective, goal + np.zeros(()))
     return in_pieces(advance, search, objective.first_piece, min(most, MOST_ITERATIONS), title, _described)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...base import TINY, Array, Linear, Scalar, namespace, times_minus_i
+from ...base import TINY, Array, Linear, Scalar, array_module, times_minus_i
 
 Block = Float[Array, "sectors rows length"]
 _SPARE = 2  # Vectors that are kept beyond those that are refined.
@@ -97,7 +97,7 @@ def _row_by_row(f: Linear, block: Block, wanted: Array) -> Block:
 
 
 def _lowest_levels(s: Iteration) -> Ritz:
-    """For H x = λ x."""
+    """Solve H x = λ x within the subspace."""
     above = 2 * jnp.abs(s.curvature).sum() + TINY
     values, vectors = jnp.linalg.eigh(s.curvature + above * ~s.used[:, None] * np.eye(s.used.shape[1]))
     x = vectors.mT * s.used[:, None]
@@ -149,16 +149,20 @@ def _bordered(matrix: Block, columns: Block, rows: Block) -> Block:
 
 
 def _step(problem: Eigenproblem, wanted: Scalar, s: Iteration) -> Iteration:
-    count, size = s.errors.shape[1], s.used.shape[1]
-    is_first, is_kept = s.iterations == 0, np.arange(size) < size - count
+    count = s.errors.shape[1]
+    size = s.used.shape[1]
+    is_first = s.iterations == 0
+    is_kept = np.arange(size) < size - count
     best = _orthonormal(_orthonormal(s.ritz.x[:, : count + _SPARE], _INDEPENDENT), 0.25)
     kept = jnp.concatenate([best, _beyond(best, 1.0, s.before)], 1)
 
     # One pass over each large array gives the rows that stay, and in the place of the new ones the two sides.
-    x, y = s.ritz.x[:, :count], s.ritz.y[:, :count]
+    x = s.ritz.x[:, :count]
+    y = s.ritz.y[:, :count]
     basis = jnp.concatenate([kept, y], 1) @ s.basis
     images = jnp.concatenate([kept, jnp.where(is_first, np.eye(size)[-count:], x)], 1) @ s.images
-    left, right = images[:, -count:], basis[:, -count:]
+    left = images[:, -count:]
+    right = basis[:, -count:]
     residuals = left - (_symplectic(right) if problem.oscillates else right)
     errors = _norms(residuals) / (problem.tolerance(_norms(left)) + TINY)
     converged = ~is_first & ~jnp.any((errors > 1) & (np.arange(count) < wanted))
@@ -171,7 +175,8 @@ def _step(problem: Eigenproblem, wanted: Scalar, s: Iteration) -> Iteration:
     new = _beyond(basis, is_kept, new, partial(_row_by_row, problem.project, wanted=np.arange(count) < is_open.sum()))
     is_new = _norms(new) > 0.5
     pushed = _row_by_row(problem.apply, new, jnp.any(is_new, 0))
-    basis, images = basis.at[:, -count:].set(new), images.at[:, -count:].set(pushed)
+    basis = basis.at[:, -count:].set(new)
+    images = images.at[:, -count:].set(pushed)
 
     turn = jnp.pad(kept, ((0, 0), (0, count), (0, 0)))
     columns = basis @ pushed.mT
@@ -197,7 +202,7 @@ def begun(start: Block) -> Iteration:
     """The search will refine as many vectors as `start` has rows."""
     sectors, count, _ = start.shape
     size = 3 * count + _SPARE
-    images = namespace(start).pad(start, ((0, 0), (size - count, 0), (0, 0)))
+    images = array_module(start).pad(start, ((0, 0), (size - count, 0), (0, 0)))
     square = np.zeros((sectors, size, size))
     return Iteration(
         basis=np.zeros(images.shape),
@@ -222,10 +227,10 @@ def advanced(problem: Eigenproblem, wanted: Scalar, search: Iteration, until: Sc
 def lowest_of(search: Iteration) -> tuple[Array, Array, Array]:
     """The lowest value, its flat unit vector, and its residual over the tolerance."""
     vector = search.ritz.x[0, 0] @ search.basis[0]
-    return search.ritz.values[0, 0], vector / (namespace(vector).linalg.norm(vector) + TINY), search.errors[0, 0]
+    return search.ritz.values[0, 0], vector / (array_module(vector).linalg.norm(vector) + TINY), search.errors[0, 0]
 
 
 def lowest_vector(problem: Eigenproblem, start: Array, most: Scalar) -> tuple[Array, Array, Array]:
-    """The same from a start, within a compiled program. The vector has the shape of that start."""
+    """`lowest_of` a search from this start, within a compiled program. The vector has the shape of that start."""
     value, vector, error = lowest_of(advanced(problem, 1, begun(start.reshape(1, 1, -1)), most))
     return value, vector.reshape(start.shape), error

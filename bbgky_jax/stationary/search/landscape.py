@@ -11,17 +11,17 @@ from jaxtyping import PyTree
 
 from ...base import (
     Array,
-    Doubt,
+    Diagnostic,
     Scalar,
     T,
+    array_module,
     as_count,
-    held,
     is_traced,
     is_transformed,
     magnitude,
-    namespace,
     program,
     require,
+    stop_gradient,
 )
 from ...fock.basis import dimension
 from ...fock.packing import to_complex
@@ -54,23 +54,24 @@ class Found(NamedTuple):
     point: PyTree
     residual: Array
     energy: Array
-    doubts: Sequence[Doubt] = ()
+    diagnostics: Sequence[Diagnostic] = ()
 
     @property
     def rows(self) -> Array:
         """The orbitals, complex."""
-        return namespace(self.point).asarray(_orbitals(self.objective, self.point))
+        return array_module(self.point).asarray(_orbitals(self.objective, self.point))
 
     @property
     def shells(self) -> list[Array]:
         """For each species that is capped, the weight by the number of atoms outside its first mode."""
-        firsts, found = np.cumsum([0, *self.sector.modes[:-1]]), []
+        firsts = np.cumsum([0, *self.sector.modes[:-1]])
+        found = []
         length = "length" if is_traced(self.point) else "minlength"
         for m, n, cap, first in zip(*self.sector, firsts):
             if cap < n and m > 1:
                 weights = (self.point.psi**2).sum(0)
                 outside = n - self.sector.occupations()[:, first].astype(int)
-                found.append(namespace(weights).bincount(outside, weights, **{length: cap + 1}))
+                found.append(array_module(weights).bincount(outside, weights, **{length: cap + 1}))
         return found
 
     @property
@@ -94,26 +95,38 @@ class Landscape:
     """The energy of so many particles, in the modes of a representation."""
 
     def __init__(
-        self, system: System, kind: Representation, count: Array, guess: State | None, tolerance: Scalar | None
+        self,
+        system: System,
+        representation: Representation,
+        count: Array,
+        guess: State | None,
+        tolerance: Scalar | None,
     ) -> None:
-        self.system, self.still, self.representation = system, held(system), kind
-        self.guess, self.tolerance, self.goal = guess, tolerance, GOAL if tolerance is None else tolerance
-        basis, self.rng = kind.basis, np.random.default_rng(0)
+        self.system = system
+        self.constant_system = stop_gradient(system)
+        self.representation = representation
+        self.guess = guess
+        self.tolerance = tolerance
+        self.goal = GOAL if tolerance is None else tolerance
+        basis = representation.basis
+        self.rng = np.random.default_rng(0)
         self.particles = tuple(as_count("particles", n) for n in basis.particle_counts(count))
-        self.modes, self.moves = basis.mode_counts, basis.moves
+        self.modes = basis.mode_counts
+        self.moves = basis.moves
         spins = len(system.components) // len(system.species)  # Each level in space comes with so many.
         wanted = [min(spins * (m + _SPARE), of_one_species(system.space).size) for m in self.modes]
-        self.spectra = list(map(lowest_orbitals, self.still.species, wanted))
+        self.spectra = list(map(lowest_orbitals, self.constant_system.species, wanted))
         # The unit of energy is the spread of all levels of a fixed basis, and of the lowest three on a grid.
         counted = [3 * spins if self.moves else max(m, 3) for m in self.modes]
-        xp = namespace(self.spectra)
+        xp = array_module(self.spectra)
         spread = xp.stack([levels[:k][-1] - levels[0] for (levels, _), k in zip(self.spectra, counted)]).max()
         self.scale = xp.asarray(xp.where(spread > 0, spread, 1.0))
 
-    def of(self, system: System, still: System | None = None) -> Self:
-        """That of a system with the same h."""
+    def of(self, system: System, constant_system: System | None = None) -> Self:
+        """The landscape of another system with the same h."""
         other = copy.copy(self)
-        other.system, other.still = system, still or held(system)
+        other.system = system
+        other.constant_system = constant_system or stop_gradient(system)
         return other
 
     @property
@@ -122,7 +135,7 @@ class Landscape:
 
     @property
     def condensed(self) -> Sector:
-        """That of the mean field: one orbital for each species."""
+        """The sector of the mean field: one orbital for each species."""
         return Sector((1,) * len(self.modes), self.particles, (0,) * len(self.modes))
 
     @property
@@ -132,18 +145,18 @@ class Landscape:
 
     def bodies(self, in_orbitals: bool) -> int:
         """How many particles H moves at once."""
-        return 2 if in_orbitals else jax.eval_shape(lambda: self.still.on_sites(0.0)[1]).bodies
+        return 2 if in_orbitals else jax.eval_shape(lambda: self.constant_system.on_sites(0.0)[1]).bodies
 
     def setting(self, moves: bool) -> tuple[System, Array, Array, tuple[Array, Array] | None, bool]:
         """The fields that every `Objective` has."""
         levels = None
         if moves and not is_grid(self.system.space):  # The energies of each species count from its lowest.
-            energies = namespace(self.spectra).concatenate([energies - energies[0] for energies, _ in self.spectra])
+            energies = array_module(self.spectra).concatenate([energies - energies[0] for energies, _ in self.spectra])
             levels = _on_device((energies, stack_species([vectors for _, vectors in self.spectra]) + 0j))
-        return self.still, self.scale, np.asarray(float(sum(self.particles))), levels, moves
+        return self.constant_system, self.scale, np.asarray(float(sum(self.particles))), levels, moves
 
     def variational(self, sector: Sector, in_orbitals: bool) -> Variational:
-        """It refuses a sector that is too large."""
+        """The energy of the wavefunctions of a sector. It refuses one that is too large."""
         order = min(self.bodies(in_orbitals), sum(sector.particles))
         tables = 80 * max(sector.work(order), len(sector.modes) * sector.size)
         vectors = 8 * (_VECTORS + 3 * sum(sector.modes)) * sector.size
@@ -160,7 +173,8 @@ class Landscape:
     def guessed(self) -> list[Array]:
         """The natural orbitals of each species of the guess, the most occupied first."""
         assert self.guess is not None
-        xp, found = namespace(rho1 := self.guess.rdm(1)), []
+        xp = array_module(rho1 := self.guess.rdm(1))
+        found = []
         functions = by_species(self.guess.space, xp.asarray(self.guess.mode_functions))
         for s, own in enumerate(self.guess.representation.basis.owners):
             found.append(functions[own, s].T @ xp.linalg.eigh(xp.asarray(rho1)[np.ix_(own, own)])[1][:, ::-1])
@@ -173,7 +187,9 @@ class Landscape:
         return follow(dataclasses.replace(found.objective, system=self.system), found.point)
 
     def state(self, found: Found, representation: Representation) -> State:
-        tables, order, sector = None, representation.order, found.sector
+        tables = None
+        order = representation.order
+        sector = found.sector
         if isinstance(representation, Hierarchy):
             entries = max(sector.work(order), sector.size * dimension(sum(sector.modes), order))
             require(64 * entries, representation.description, "Lower the order.")

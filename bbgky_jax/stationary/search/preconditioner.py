@@ -10,7 +10,7 @@ from .descent import Objective
 
 
 def kinetic_energy(objective: Objective, rows: Array, one_body: Array) -> Scalar:
-    """That of one atom, in orbitals whose squares sum to 1. On sites, it is the mean of h above its lowest level."""
+    """The kinetic energy of one atom, in orbitals whose squares sum to 1. On sites, h's mean above its lowest level."""
     if objective.levels is not None:
         levels, vectors = objective.levels
         return jnp.sum(levels * jnp.abs(to_complex(rows).conj() @ vectors) ** 2)
@@ -22,7 +22,9 @@ def inverse_of_h(objective: Objective, shift: Array, mean_field: Scalar) -> Line
 
     `shift` is one number, or one for the real and one for the imaginary part.
     """
-    system, space, shift = objective.system, objective.system.space, jnp.reshape(shift, (-1, 1, 1))
+    system = objective.system
+    space = objective.system.space
+    shift = jnp.reshape(shift, (-1, 1, 1))
     if objective.levels is not None:
         levels, vectors = objective.levels
 
@@ -33,7 +35,8 @@ def inverse_of_h(objective: Objective, shift: Array, mean_field: Scalar) -> Line
         return on_sites
 
     # The kinetic and the potential term each get their own factor, as in Antoine, Levitt and Tang (2017).
-    grid, shift = grid_of(space), shift[..., None]
+    grid = grid_of(space)
+    shift = shift[..., None]
     trap = jnp.stack([jnp.ravel(value_at(part.potential, 0.0)) for part in system.components])
     potential = (trap.ravel() + mean_field).reshape(trap.shape)
     root = jnp.sqrt(shift / (potential - potential.min(1, keepdims=True) + shift))

@@ -52,7 +52,7 @@ class Variational(Objective):
     memory: ClassVar[int] = 10
 
     def _hamiltonian(self, orbitals: Array | None) -> tuple[Hamiltonian, Array]:
-        """With h. Both are between the orbitals, if there are any."""
+        """The many-body Hamiltonian and h. Both are between the orbitals, if there are any."""
         space = self.system.space
         if orbitals is not None and is_grid(space):
             h, v = MovingOrbitals(space, orbitals.shape[1]).elements(self.system, 0.0, orbitals)[:2]
@@ -114,7 +114,8 @@ class Variational(Objective):
         return offset + value, psi, error * goal
 
     def evaluate(self, last: Evaluation, step: Array, goal: Array) -> tuple[Evaluation, Linear]:
-        fock, n = self.fock, self.particles
+        fock = self.fock
+        n = self.particles
         if not self.moves:
             work = sum(block.weight.size for block in fock.blocks) + 20 * last.point.psi.size
             # The first round only finds the offset.
@@ -185,7 +186,8 @@ class WaveChart(Chart):
         return self._joined(*self._parts(z))
 
     def at(self, z: Array) -> Point:
-        (psi, orbitals), (first, second) = self.point, self._parts(z)
+        psi, orbitals = self.point
+        first, second = self._parts(z)
         if second is not None:  # They stay orthonormal to second order, as the curvature needs.
             change = transform(self.root, second)
             orbitals = orbitals + change - transform(gram(change, change).T / 2, orbitals)

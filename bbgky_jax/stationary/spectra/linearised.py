@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import Array, Cause, Doubt, program
+from ...base import Array, Cause, Diagnostic, program
 from ...fock.packing import to_parts
 from ...fock.sectors import Reduction, reduction_tables
 from ...observables.expectations import expectation
@@ -31,7 +31,7 @@ FURTHER_MODES = 2  # Modes that are found beyond `count`, where some may be unst
 
 
 def slopes_of(state: State, operator: Observable) -> np.ndarray:
-    """Those of the real and the imaginary part of its mean, by the state's vector."""
+    """The gradients of the real and the imaginary part of the operator's mean, by the state's vector."""
 
     def mean(vector: Array) -> Array:
         return to_parts(expectation(state.with_vector(vector), operator))
@@ -49,7 +49,9 @@ def require_stationary(residual: float, limit: float) -> None:
 
 class Linearised(NamedTuple):
     state: State
-    search: Callable[[int], tuple[Modes, list[Doubt]]]  # For so many modes, with their shapes in the state's vector.
+    search: Callable[
+        [int], tuple[Modes, list[Diagnostic]]
+    ]  # For so many modes, with their shapes in the state's vector.
     slopes: np.ndarray | None  # Those of the operator, if there is one.
     variance: float = 0.0  # That of the operator in this state, if known. It is the scale of the weights.
 
@@ -78,36 +80,38 @@ def _translations(chart: SymmetricChart) -> Array:
     return jnp.round(sum(jnp.sum(chart.reduced(x) ** 2) / jnp.sum(x**2) for x in slopes))
 
 
-def condensate_chart(land: Landscape, limit: float) -> tuple[Chart, float, float, bool]:
+def condensate_chart(landscape: Landscape, limit: float) -> tuple[Chart, float, float, bool]:
     """What `polished` gives for the most occupied natural orbital of each species, and whether that is real."""
-    field = mean_field_in(land)
+    field = mean_field_in(landscape)
     free = dataclasses.replace(field, anchor=None)
-    phi, is_real = jax.device_get(in_phase(guessed(land), field.counts))
-    is_real = bool(is_real) and may_be_real(land.system)
+    phi, is_real = jax.device_get(in_phase(guessed(landscape), field.counts))
+    is_real = bool(is_real) and may_be_real(landscape.system)
     phi = to_parts(phi.real if is_real else phi)
     require_stationary(float(charted(free, phi)[1]), limit)
     return *polished(free, phi, field), is_real
 
 
-def about_wavefunction(land: Landscape, state: State, operator: Observable | None) -> Linearised:
-    variational = land.variational(land.whole, land.moves)
+def about_wavefunction(landscape: Landscape, state: State, operator: Observable | None) -> Linearised:
+    variational = landscape.variational(landscape.whole, landscape.moves)
     point = Point(state.coefficients, state.packed_orbitals)
     require_stationary(float(charted(variational, point)[1]), _AT_REST)
-    return _linearised(land, state, operator, *polished(variational, point))
+    return _linearised(landscape, state, operator, *polished(variational, point))
 
 
-def about_condensate(land: Landscape, state: State, operator: Observable | None) -> Linearised:
+def about_condensate(landscape: Landscape, state: State, operator: Observable | None) -> Linearised:
     """Order 1 is a wavefunction too, with one orbital for each species."""
-    if np.linalg.eigvalsh(state.rdm(1))[: -len(land.modes)].max(initial=0) > _PURE:
+    if np.linalg.eigvalsh(state.rdm(1))[: -len(landscape.modes)].max(initial=0) > _PURE:
         raise ValueError("At order 1, state must be a pure condensate. Use ground_state(system, particles, 1).")
-    if conserves_magnetisation(land.system):
-        land = land.of(turning_with(land.system, land.guessed()[0][:, 0], state.count))
+    if conserves_magnetisation(landscape.system):
+        landscape = landscape.of(turning_with(landscape.system, landscape.guessed()[0][:, 0], state.count))
     state = dataclasses.replace(state, representation=with_one_orbital_each(state.representation))
-    return _linearised(land, state, operator, *condensate_chart(land, _AT_REST), reduction_tables(land.condensed, 1))
+    return _linearised(
+        landscape, state, operator, *condensate_chart(landscape, _AT_REST), reduction_tables(landscape.condensed, 1)
+    )
 
 
 def _linearised(
-    land: Landscape,
+    landscape: Landscape,
     state: State,
     operator: Observable | None,
     chart: Chart,
@@ -117,26 +121,29 @@ def _linearised(
     fock: Reduction | None = None,
 ) -> Linearised:
     state = _state_at(chart, np.zeros((2, chart.size)), fock, state)
-    expected, is_saddle = continuous_symmetries(land.system), curvature < -FLAT
-    free = 3 * is_self_bound(land.still)  # Only the grid gives the translations of a droplet a frequency.
+    expected = continuous_symmetries(landscape.system)
+    is_saddle = curvature < -FLAT
+    free = 3 * is_self_bound(
+        landscape.constant_system
+    )  # Only the grid gives the translations of a droplet a frequency.
     slopes = None if operator is None else slopes_of(state, operator)
     kicks = np.zeros(0) if slopes is None else np.asarray(_in_chart(chart, slopes, fock, state))
     if operator is not None and fock is not None:
         chart = symmetric_like(kicks, chart)
         free = free and int(_translations(chart))
 
-    def lowest(count: int) -> tuple[Modes, list[Doubt]]:
+    def lowest(count: int) -> tuple[Modes, list[Diagnostic]]:
         modes = lowest_modes(chart, count + FURTHER_MODES * is_saddle, zero, is_real, expected, int(free))
-        doubts = []
+        diagnostics = []
         if modes.left_out > max(expected, free):
             text = (
                 f"Modes slower than {modes.zero:.2g} are left out, and this state has {modes.left_out}. They belong "
                 "to a degeneracy, or are too soft to resolve, as for tunnelling through a high barrier."
             )
-            doubts.append(Doubt(Cause.SPECTRUM, text))
+            diagnostics.append(Diagnostic(Cause.SPECTRUM, text))
         elif is_saddle:
             text = "The state is no minimum: a faster mode than these has a negative energy, or is unstable."
-            doubts.append(Doubt(Cause.SPECTRUM, f"{text} Raise count."))
-        return modes._replace(shapes=np.asarray(_as_vectors(chart, modes.shapes, fock, state))), doubts
+            diagnostics.append(Diagnostic(Cause.SPECTRUM, f"{text} Raise count."))
+        return modes._replace(shapes=np.asarray(_as_vectors(chart, modes.shapes, fock, state))), diagnostics
 
     return Linearised(state, lowest, slopes, float(np.sum(kicks**2) / 4))

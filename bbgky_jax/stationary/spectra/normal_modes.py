@@ -22,7 +22,8 @@ from ..search.progress import in_pieces
 
 TOLERANCE = 1e-5  # The relative residual of a mode. Its frequency is then right to about the square of this.
 DEGENERATE = 1e-6  # The relative distance within which frequencies count as one.
-_MOST_ITERATIONS, _MOST_NEWTON_STEPS = 2000, 10
+_MOST_ITERATIONS = 2000
+_MOST_NEWTON_STEPS = 10
 _FURTHER = 2  # Modes that are followed beyond those that must converge, so that none slips past at the edge.
 _ROWS_A_MODE = 20  # Arrays of its size, in the subspace and in the work on it.
 _NUMBERS_A_SECOND = 2**25  # Those of the subspace, times the iterations.
@@ -46,7 +47,7 @@ class Modes(NamedTuple):
         return np.abs(self.frequencies.imag) > self.zero
 
     def lowest(self, count: int) -> "Modes":
-        """Of the stable ones, ascending."""
+        """The lowest of the stable modes, ascending."""
         index = np.flatnonzero(~self.unstable)
         index = index[np.argsort(self.frequencies.real[index], kind="stable")][:count]
         return Modes(self.frequencies.real[index], self.signs[index], self.shapes[index], *self[3:])
@@ -84,12 +85,12 @@ def curved(chart: Chart, z: Array) -> Array:
 
 @program
 def smoothed(chart: Chart, z: Array) -> Array:
-    """It is positive in the gauge directions too, as MINRES needs."""
+    """Apply the preconditioner, which is positive in the gauge directions too, as MINRES needs."""
     return chart.project(chart.preconditioner()(chart.project(z))) + 1e-12 * z / chart.objective.scale
 
 
 def _newton_step(chart: Chart, force: np.ndarray) -> np.ndarray:
-    """By MINRES, which also works at a saddle."""
+    """Newton's step, by MINRES, which also works at a saddle."""
 
     def operator(f: Callable[[Chart, Array], Array]) -> scipy.sparse.linalg.LinearOperator:
         return scipy.sparse.linalg.LinearOperator(
@@ -112,7 +113,7 @@ def polished(objective: PyTree, point: PyTree, anchored: Objective | None = None
     def curvature_at(chart: Chart) -> float:
         return float(least_curvature(anchored.chart(chart.point) if anchored else chart)[0])
 
-    chart, residual, force, pace = charted(objective, point)
+    chart, residual, force, frequency_scale = charted(objective, point)
     scale = float(objective.scale)
     curvature = curvature_at(chart)
     if not objective.moves:  # The equation is linear.
@@ -124,10 +125,10 @@ def polished(objective: PyTree, point: PyTree, anchored: Objective | None = None
         other = charted(objective, chart.point, _newton_step(chart, np.asarray(force)))
         if not float(other[1]) < float(residual) / 2:
             break
-        chart, residual, force, pace = other
+        chart, residual, force, frequency_scale = other
     if first > _SHARP / 100 and float(residual) < first:
         curvature = curvature_at(chart)
-    return chart, curvature, 5 * np.sqrt(scale * float(pace) * (float(residual) + 1e-13))
+    return chart, curvature, 5 * np.sqrt(scale * float(frequency_scale) * (float(residual) + 1e-13))
 
 
 def _tolerance(sizes: Array) -> Array:
@@ -174,7 +175,8 @@ def _quantised(frequencies: np.ndarray, shapes: np.ndarray, zero: float) -> tupl
     """The sign of each mode's norm |u|² − |v|², and its shape for a norm of ±1. An unstable mode has no norm."""
     form = 2j * shapes[:, 0].conj() @ shapes[:, 1].T
     form = form + form.conj().T
-    signs, stable = np.ones(len(shapes)), np.flatnonzero(np.abs(frequencies.imag) <= zero)
+    signs = np.ones(len(shapes))
+    stable = np.flatnonzero(np.abs(frequencies.imag) <= zero)
     for level in degenerate_levels(frequencies.real[stable]):  # Degenerate modes come in any basis.
         own = stable[level]
         norms, mixing = np.linalg.eigh(form[np.ix_(own, own)])
@@ -197,7 +199,8 @@ def lowest_modes(chart: Chart, count: int, least: float, is_real: bool, expected
     curvature, form, rate = jax.device_get(_pencil(search))
     values, vectors = np.linalg.eig(np.linalg.solve(curvature + rate * form, form))
     is_mode = np.abs(values) * rate > 3e-7
-    frequencies, vectors = -1j * (1 / values[is_mode] - rate), vectors[:, is_mode]
+    frequencies = -1j * (1 / values[is_mode] - rate)
+    vectors = vectors[:, is_mode]
 
     sizes = np.abs(frequencies)
     zero = max(least, np.sort(sizes)[: 2 * free].max(initial=0.0) * (1 + DEGENERATE))

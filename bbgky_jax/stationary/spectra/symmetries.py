@@ -25,7 +25,8 @@ _BROKEN = 1e-5  # The relative defect up to which a symmetry holds. The frequenc
 
 def _is_round(part: System) -> bool:
     """Whether the potential commutes with L_z, as judged on a Gaussian in the middle of the grid."""
-    grid, potential = part.grid, initial_value("potential", part.potential).ravel()
+    grid = part.grid
+    potential = initial_value("potential", part.potential).ravel()
     width = min(np.ptp(x) for x in grid.coordinates[:2]) / 8
     probe = np.ravel(np.exp(-sum(x**2 for x in grid.coordinates[:2]) / width**2) * np.sqrt(grid.weights))
     torque = grid.curl(potential * probe) - potential * grid.curl(probe)
@@ -107,7 +108,8 @@ def symmetric_like(kicks: np.ndarray, chart: Chart) -> SymmetricChart:
         and _are_equal(pushed[:, images], np.asarray(curved(chart, probe[:, images])))
     ]
     # Each point takes the lowest index that it can be reflected onto.
-    lowest, signs = np.arange(chart.size), np.ones(chart.size)
+    lowest = np.arange(chart.size)
+    signs = np.ones(chart.size)
     for images, sign in kept * len(kept):
         signs = np.where(lowest[images] < lowest, sign * signs[images], signs)
         lowest = np.minimum(lowest[images], lowest)

@@ -22,16 +22,16 @@ from ...base import (
     TINY,
     Array,
     Cause,
-    Doubt,
+    Diagnostic,
     Split,
+    array_module,
     collecting,
-    held,
     is_traced,
     is_transformed,
-    namespace,
     program,
     require,
     show,
+    stop_gradient,
     warn,
 )
 from ...fields.rows import across_complex, as_field
@@ -52,9 +52,12 @@ from .passes import Route, choose_steps, kept_fields
 
 Operators = Sequence[Observable] | Mapping[str, Observable] | None
 OPTIONS = ("dissipation", "pulses", "rtol", "atol", "dt", "max_step", "max_steps", "units")
-_ON_GRIDS, _ON_SITES, _OF_WAVES = 1e-5, 1e-8, 1e-11  # The default tolerances. A field's are far below its 1/N.
+# The default tolerances. A field's are far below its 1/N.
+_ON_GRIDS = 1e-5
+_ON_SITES = 1e-8
+_OF_WAVES = 1e-11
 _PURE = 1e-8  # The depletion up to which a state of order 1 is a condensate.
-_LINEAR = 0.02  # The share of the atoms that one fluctuation may move. For a spin, that is a spread of 0.3 radians.
+_LINEAR = 0.02  # The fraction of the atoms that one fluctuation may move. For a spin, that is a spread of 0.3 radians.
 _SUMMED = 0.02  # Of a variance: how far the two rules for its noise may differ. Simpson's is then right to about 1e-3.
 _UNSEEN = 1e-9  # The atoms of the condensate, roughly, below which an operator sees none.
 _COPIES = 6  # Of the gradients and of the correlations, in a step back.
@@ -85,44 +88,45 @@ def _grouped(operators: Sequence[OneBody]) -> tuple[OneBody, ...]:
         return jax.tree.structure(operator), [(x.shape, x.dtype) for x in jax.tree.leaves(operator)]
 
     return tuple(
-        jax.tree.map(lambda *x: namespace(x).stack(x), *group) for _, group in itertools.groupby(operators, form)
+        jax.tree.map(lambda *x: array_module(x).stack(x), *group) for _, group in itertools.groupby(operators, form)
     )
 
 
 def _check_start(state: State) -> None:
-    kind = state.representation
+    representation = state.representation
     if state.order == "full" and not state.on_grid or state.order == "bogoliubov":
         return
-    if state.order != 1 or (state.on_grid and not kind.is_mean_field):
+    if state.order != 1 or (state.on_grid and not representation.is_mean_field):
         raise ValueError(
             'correlations starts from a condensate of order 1, from the order "bogoliubov", or from "full" on a fixed '
             f"basis. This state has the order {state.order!r} and {state.modes} modes."
         )
-    if kind.lossy:
+    if representation.lossy:
         raise ValueError("This gas has lost atoms, and order 1 does not know the noise of that. Start before the loss.")
-    if not is_traced(depleted := depletion(held(state))) and depleted > _PURE:
+    if not is_traced(depleted := depletion(stop_gradient(state))) and depleted > _PURE:
         raise ValueError("At order 1, correlations needs a pure condensate. Use condensate or ground_state.")
 
 
 def _vector(state: State) -> Split:
-    kind = state.representation
+    representation = state.representation
     if state.order == "full":
         return Split(*state.coefficients)
-    if isinstance(kind, Bogoliubov):
-        return kind.parts(state.coefficients)[0]
-    counts = 1.0 * jnp.stack(kind.basis.particle_counts(state.count))
+    if isinstance(representation, Bogoliubov):
+        return representation.parts(state.coefficients)[0]
+    counts = 1.0 * jnp.stack(representation.basis.particle_counts(state.count))
     if state.on_grid:
         return as_field(state.packed_orbitals, counts)
     rho1 = state.rdm(1)  # Each of its columns is a multiple of the orbital.
-    fullest = jnp.argmax(jnp.diagonal(rho1).real * kind.basis.owners, axis=1)
+    fullest = jnp.argmax(jnp.diagonal(rho1).real * representation.basis.owners, axis=1)
     return Split.of((rho1[:, fullest] / jnp.sqrt(jnp.diagonal(rho1).real[fullest])).sum(1))
 
 
 def _from_the_start(state: State, y: Split, slopes: Slopes) -> Array:
     """What the fluctuations of the first state give to the correlations."""
-    kind, count = state.representation, state.count
-    if isinstance(kind, Bogoliubov):
-        _, u, v = kind.cloud(state.coefficients)
+    representation = state.representation
+    count = state.count
+    if isinstance(representation, Bogoliubov):
+        _, u, v = representation.quasiparticles(state.coefficients)
         amplitudes = count * (slopes @ u.whole.T + (slopes @ v.whole.T).conj())
     elif state.order == "full":
         amplitudes = count * across_complex(y.whole.conj(), slopes)
@@ -135,16 +139,18 @@ class _Found(NamedTuple):
     atoms: Array
     means: Array
     values: Array
-    moved: Array  # For each time and operator, the share of the atoms that its fluctuation moves,
-    unsure: Array  # and the share of its variance by which the two rules for the noise differ.
+    moved: Array  # For each time and operator, the fraction of the atoms that its fluctuation moves,
+    unsure: Array  # and the fraction of its variance by which the two rules for the noise differ.
     blind: Array  # For each operator, whether it sees no condensate at any time.
 
 
 @program
 def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
-    y, count, stops = _vector(state), state.count, problem.stops
-    steps, legs = choose_steps(held(problem))
-    # The steps are shares of their legs, whose ends keep their derivatives.
+    y = _vector(state)
+    count = state.count
+    stops = problem.stops
+    steps, legs = choose_steps(stop_gradient(problem))
+    # The steps are fractions of their legs, whose ends keep their derivatives.
     arrivals = jnp.where(stops.idle, problem.times[0], stops.time)
     legs = legs._replace(clock=legs.clock._replace(start=jnp.append(problem.times[0], arrivals[:-1]), stop=stops))
     route = Route(flow, steps)
@@ -154,37 +160,39 @@ def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
     found = route.backward(legs, starts, arrived, of_means)
     values = (_from_the_start(state, y, found.slopes) + count * found.noise).reshape(*means.shape, *means.shape)
 
-    variances, left = jnp.einsum("titi->ti", values).real, saved.square.sum(1)
+    variances = jnp.einsum("titi->ti", values).real
+    left = saved.square.sum(1)
     moved = variances / (count**2 * left[:, None] * of_means.square.sum(-1) + TINY)
     unsure = count * jnp.abs(jnp.diagonal(found.noise).real - found.rough).reshape(means.shape) / (variances + TINY)
     known = jnp.where(legs.ended[problem.slots], 1.0, np.nan)
     values = values * known[:, None, None, None] * known[:, None]
     uniform = Split.of(jnp.full(y.real.shape, len(y.real) ** -0.5 + 0j))
-    seen = held(count * of_means.square.sum(-1).max(0) / (flow.measured(uniform)[1].square.sum(-1) + TINY))
+    seen = stop_gradient(count * of_means.square.sum(-1).max(0) / (flow.measured(uniform)[1].square.sum(-1) + TINY))
     blind = (seen < _UNSEEN) & (state.order != "full")
     means = jnp.where(blind, np.nan, known[:, None] * count * means)
     values = jnp.where(blind[:, None, None] | blind, np.nan, values)
-    return _Found(known * count * left, means, values, held(moved), held(unsure), blind)
+    return _Found(known * count * left, means, values, stop_gradient(moved), stop_gradient(unsure), blind)
 
 
-def _doubts(times: np.ndarray, found: _Found, names: list[str], exact: bool) -> list[Doubt]:
-    doubts = []
+def _diagnostics(times: np.ndarray, found: _Found, names: list[str], exact: bool) -> list[Diagnostic]:
+    diagnostics = []
     if not exact and (late := np.argwhere(np.asarray(found.moved) > _LINEAR)).size:
-        (index, operator), largest = late[0], np.nanmax(found.moved)
+        index, operator = late[0]
+        largest = np.nanmax(found.moved)
         text = (
             f"The fluctuations are too large to be linear from t = {times[index]:g} on, first those of the operator "
             f"{names[operator]}: they move up to {largest:.0%} of the atoms. Distrust the correlations from then on. "
             'On few modes, use "full" or "wigner".'
         )
-        doubts.append(Doubt(Cause.NONLINEAR, text))
+        diagnostics.append(Diagnostic(Cause.NONLINEAR, text))
     if np.isnan(found.atoms).any():
         first = times[np.isnan(found.atoms)][0]
         text = f"The gradients ran out of steps before t = {first:g}. Raise rtol, or shorten the run."
-        doubts.append(Doubt(Cause.STEPS, text))
+        diagnostics.append(Diagnostic(Cause.STEPS, text))
     elif (unsure := np.max(found.unsure)) > _SUMMED:
         text = f"The steps are too long for the noise of the loss, which may be {unsure:.0%} off. Lower rtol or dt."
-        doubts.append(Doubt(Cause.STEPS, text))
-    return doubts
+        diagnostics.append(Diagnostic(Cause.STEPS, text))
+    return diagnostics
 
 
 def _padded(found: _Found, missing: int) -> tuple[Array, Array, Array]:
@@ -207,7 +215,8 @@ def _with_tolerance(options: dict[str, PyTree], state: State) -> dict[str, PyTre
 
 
 def _flow_of(problem: Problem, state: State, operators: Sequence[OneBody]) -> Flow:
-    equation, count = problem.equation, len(problem.times) * len(operators)
+    equation = problem.equation
+    count = len(problem.times) * len(operators)
     if equation.dissipation is not None and 0 in equation.dissipation.bodies:
         raise ValueError("Dephasing destroys the condensate, about which correlations expands. Leave it out.")
     points = state.representation.shape[-1] if state.order == "full" else state.space.size
@@ -217,12 +226,12 @@ def _flow_of(problem: Problem, state: State, operators: Sequence[OneBody]) -> Fl
     if state.order == "full":
         return OfWavefunction(equation.hoisted(), _grouped(operators))
     solver = problem.stepping.solver
-    splitting = (solver, held(problem.stepping.limits)) if isinstance(solver, SplitStep) else None
+    splitting = (solver, stop_gradient(problem.stepping.limits)) if isinstance(solver, SplitStep) else None
     return OfField(equation, _grouped(operators), splitting)
 
 
 def _problem(system: System, state: State, times: ArrayLike, options: dict[str, PyTree]) -> Problem:
-    """Its steps must suit gradients that have a part in every wave, and be those of a splitting or of Dopri8."""
+    """A problem whose steps suit gradients with a part in every wave: those of the split-step method, or of Dopri8."""
     solver = None if splits(system, 0.0, state.count) else diffrax.Dopri8()
     problem = make_problem(system, state, times, solver=solver, keep=0, **options)
     return eqx.tree_at(lambda x: x.stepping.limits.derivative_in_all_waves, problem, np.True_)
@@ -242,22 +251,21 @@ def correlations(
     """
     check_pair(system, state)
     _check_start(state)
-    named, given, plain = (
-        _named(operators, state),
-        _with_tolerance(options, state),
-        method_of(state.representation).mean_field_of(state),
-    )
+    named = _named(operators, state)
+    given = _with_tolerance(options, state)
+    plain = method_of(state.representation).mean_field_of(state)
     problem = _problem(system, plain, times, given)
     check_pulses(problem)
-    flow, asked = _flow_of(problem, state, list(named.values())), problem.times
+    flow = _flow_of(problem, state, list(named.values()))
+    asked = problem.times
     about = tuple(named), operators is None, problem.notes.legend.in_laboratory
     if is_traced(problem, flow, state) or is_transformed():
         return Correlations(asked, *_padded(_computed(flow, problem, state), 0), *about)
 
-    with collecting() as doubts:
+    with collecting() as diagnostics:
         run = solve(system, plain, asked, keep=0, **given)  # For its checks: of the grid, the drives and the units.
         if not run.ok:
-            warn([Doubt(Cause.STATE, f"The correlations end at t = {run.t_end:g}. {run.message}")])
+            warn([Diagnostic(Cause.STATE, f"The correlations end at t = {run.t_end:g}. {run.message}")])
             problem = _problem(system, plain, asked[asked <= run.t_end], given)
         found = jax.device_get(_computed(flow, problem, state))
         for name in itertools.compress(named, found.blind):
@@ -265,6 +273,6 @@ def correlations(
                 f"The operator {name} sees no condensate, as in an empty component, so it has no part of the leading "
                 'order in 1/N. Take its expectation and variance from a run at the order "bogoliubov" or "wigner".'
             )
-        warn(_doubts(np.asarray(problem.times), found, list(named), state.order == "full"))
+        warn(_diagnostics(np.asarray(problem.times), found, list(named), state.order == "full"))
     arrays = _padded(found, len(asked) - len(problem.times))
-    return Correlations(asked, *arrays, *about, tuple(doubt.text for doubt in doubts))
+    return Correlations(asked, *arrays, *about, tuple(diagnostic.text for diagnostic in diagnostics))

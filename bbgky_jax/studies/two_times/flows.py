@@ -17,8 +17,8 @@ from ...solver.control import Limits
 from ...solver.equation import Equation
 from ...solver.schedule import Span
 from ...solver.split_step.batches import moved
-from ...solver.split_step.pace import Plan
 from ...solver.split_step.solver import SplitStep
+from ...solver.split_step.step_sizes import Plan
 from ...solver.steppers.stages import butcher, forwards, mixed
 from ...states.pulses import Pulse, PulseTrain
 from ...states.state import State
@@ -36,19 +36,19 @@ class Flow(eqx.Module):
 
     @abc.abstractmethod
     def mean(self, operator: OneBody, y: Split) -> Array:
-        """Per atom."""
+        """The operator's mean per atom."""
 
     @abc.abstractmethod
     def pulsed(self, index: Array, y: Split) -> Split:
-        """After the pulse with this index, or as it is for −1."""
+        """The vector after the pulse with this index, or as it is for −1."""
 
     def step(self, span: Span, plan: Plan | None, y: Split) -> Split:
-        """By Runge and Kutta, which needs no plan."""
+        """One Runge-Kutta step, which needs no plan."""
 
-        def change(share: Array, now: Split) -> tuple[Split, None]:
-            return self.rate(span.time(share), now) * span.duration, None
+        def change(fraction: Array, now: Split) -> tuple[Split, None]:
+            return self.rate(span.time(fraction), now) * span.duration, None
 
-        return mixed(1.0, _STAGES.weights, y, forwards(_STAGES, change, y, _STAGES.shares)[0])
+        return mixed(1.0, _STAGES.weights, y, forwards(_STAGES, change, y, _STAGES.nodes)[0])
 
     def measured(self, y: Split) -> tuple[Array, Split]:
         """The means of all operators, and their gradients."""
@@ -77,7 +77,7 @@ class OfField(Flow):
         if self.splitting is None or plan is None:
             return super().step(span, plan, y)
         solver, limits = self.splitting
-        return moved(self.equation, solver.pacer(self.equation, limits).stretch(span, plan, True), Fields(y)).phi
+        return moved(self.equation, solver.rules(self.equation, limits).stretch(span, plan, True), Fields(y)).phi
 
     def mean(self, operator: OneBody, y: Split) -> Array:
         return jnp.vdot(y.whole, operator.on_points(y.whole[None], self.equation.system.space)).real
@@ -87,7 +87,7 @@ class OfField(Flow):
 
 
 class OfWavefunction(Flow):
-    """Its equation is linear, so the correlations that follow from its gradients are exact."""
+    """An exact wavefunction. Its equation is linear, so the correlations from its gradients are exact."""
 
     def rate(self, t: Scalar, y: Split) -> Split:
         return Split(*self.equation(t, y.stacked, None)[0])

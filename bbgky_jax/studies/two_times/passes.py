@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Split, branch, chosen, held, short_loop, with_row
+from ...base import TINY, Array, Split, branch, short_loop, stop_gradient, tree_where, with_row
 from ...solver.arrival import Progress, arrive
 from ...solver.equation import Equation
 from ...solver.probe import apart, together
@@ -23,14 +23,16 @@ from ...solver.reverse.adjoint import walk_of
 from ...solver.reverse.tape import Point
 from ...solver.schedule import Clock, Span, Stops
 from ...solver.segment import End
-from ...solver.split_step.pace import Plan
 from ...solver.split_step.solver import SplitStep
+from ...solver.split_step.step_sizes import Plan
 from ...states.cursor import Status
 from ...states.state import POINTS
 from .flows import Flow, Slopes
 
 MOST_STEPS = 2**17  # Of a run. Their ends and plans take 10 MiB.
-_KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 2**24, 16, 128
+_KEPT_BYTES = 2**24
+_FEWEST_KEPT = 16
+_MOST_KEPT = 128
 _DECAY_A_STEP = 0.25  # In e-folds of the atoms. Simpson's rule then sums their noise to 1e-5.
 
 
@@ -51,7 +53,7 @@ class Steps(NamedTuple):
     """One entry for each step of the run."""
 
     ends: Array  # The reading of the clock.
-    plans: Plan | None  # Those of a splitting, for one of its halves.
+    plans: Plan | None  # Those of a split-step method, for one of its halves.
 
 
 # Choosing the steps
@@ -59,19 +61,21 @@ class Steps(NamedTuple):
 
 def _decay_rate(equation: Equation, t: Array, y: Array) -> Array:
     """The root mean square over the atoms."""
-    kind = equation.representation
-    coefficients, orbitals = kind.unflatten(y)
-    density = kind.shares(coefficients, orbitals)[POINTS] * kind.survival(coefficients, 1)
+    representation = equation.representation
+    coefficients, orbitals = representation.unflatten(y)
+    density = representation.distributions(coefficients, orbitals)[POINTS] * representation.survival(coefficients, 1)
     return jnp.sqrt(density @ equation.decay_at(t)(density) ** 2 / (density.sum() + TINY))
 
 
 def choose_steps(problem: Problem) -> tuple[Steps, Leg]:
-    """Those that the solver takes under a derivative. Nothing here may have one."""
-    equation, stepping = problem.equation.hoisted(), problem.stepping.differentiated()
+    """The steps that the solver takes under a derivative. Nothing here may have one."""
+    equation = problem.equation.hoisted()
+    stepping = problem.stepping.differentiated()
 
     def to_stop(carry: tuple[Progress, Steps, Array], stop: Stops) -> tuple[tuple[Progress, Steps, Array], Leg]:
         progress, steps, first = carry
-        walk, clock = walk_of(equation, stepping, progress.cursor, stop), Clock(progress.cursor.t, stop)
+        walk = walk_of(equation, stepping, progress.cursor, stop)
+        clock = Clock(progress.cursor.t, stop)
         moves = progress.heads_for(stop) & (clock.length > 0)
 
         def going(carry: tuple[Point, Steps]) -> Array:
@@ -126,10 +130,10 @@ class Route(eqx.Module):
         start = jnp.where(index > 0, self.steps.ends[leg.first + index - 1], 0.0)
         return Span(leg.clock, start, self.steps.ends[leg.first + index])
 
-    def half(self, leg: Leg, index: Array, y: Split, share: Array) -> tuple[Split, Split]:
-        """The field after the half of a step that begins at this share of it, and the field before."""
+    def half(self, leg: Leg, index: Array, y: Split, fraction: Array) -> tuple[Split, Split]:
+        """The field after the half of a step that begins at this fraction of it, and the field before."""
         plan = jax.tree.map(lambda x: x[leg.first + index], self.steps.plans)
-        return self.flow.step(self.span(leg, index).part(share, share + 0.5), plan, y), y
+        return self.flow.step(self.span(leg, index).part(fraction, fraction + 0.5), plan, y), y
 
     def advanced(self, leg: Leg, first: Array, count: Array, y: Split) -> Split:
         return short_loop(_one_on, (self, leg, first), y, count)
@@ -166,37 +170,41 @@ class Route(eqx.Module):
         return jax.lax.map(of_time, (jnp.arange(len(rows.real)), rows))
 
     def step_back(self, leg: Leg, index: Array, start: Split, earliest: Array, after: Gradients) -> Gradients:
-        span, half = self.span(leg, index), partial(self.half, leg, index)
+        span = self.span(leg, index)
+        half = partial(self.half, leg, index)
 
-        def noise(share: Array, y: Split, rows: Split) -> PyTree:
+        def noise(fraction: Array, y: Split, rows: Split) -> PyTree:
             slopes = after._replace(rows=rows).slopes
-            return self.flow.noise(span.time(share), y, slopes) if self.flow.equation.dissipation else None
+            return self.flow.noise(span.time(fraction), y, slopes) if self.flow.equation.dissipation else None
 
         def half_back(rows: Split, both: tuple[Array, Split]) -> tuple[Split, Array | None]:
-            share, y = both
-            rows = self._pulled(lambda y: half(y, share)[0], y, rows, earliest)
-            return rows, noise(share, y, rows)
+            fraction, y = both
+            rows = self._pulled(lambda y: half(y, fraction)[0], y, rows, earliest)
+            return rows, noise(fraction, y, rows)
 
-        shares = np.array([0, 0.5])
-        end, fields = jax.lax.scan(half, start, shares)
-        rows, rates = jax.lax.scan(half_back, after.rows, (shares, fields), reverse=True)
+        fractions = np.array([0, 0.5])
+        end, fields = jax.lax.scan(half, start, fractions)
+        rows, rates = jax.lax.scan(half_back, after.rows, (fractions, fields), reverse=True)
         if rates is None:
             return after._replace(rows=rows)
         outer = rates[0] + noise(np.ones(()), end, after.rows)
         rough = span.duration / 4 * jnp.diagonal(outer + 2 * rates[1]).real
-        return Gradients(rows, after.noise + span.duration / 6 * (outer + 4 * rates[1]), after.rough + held(rough))
+        return Gradients(
+            rows, after.noise + span.duration / 6 * (outer + 4 * rates[1]), after.rough + stop_gradient(rough)
+        )
 
     def backward(self, legs: Leg, starts: Split, ends: Split, of_means: Split) -> Gradients:
-        """From the gradients of the means at each save time, to those by the first field."""
+        """Carry the gradients of the means at each save time back to the first field."""
 
         @jax.checkpoint
         def leg_back(found: Gradients, row: tuple[Leg, Split, Split, Array]) -> tuple[Gradients, None]:
             leg, start, end, earliest = row
-            stop, rows = leg.clock.stop, found.rows
+            stop = leg.clock.stop
+            rows = found.rows
             if self.flow.equation.pulses:
                 rows = self._pulled(lambda y: self.flow.pulsed(stop.pulse, y), end, rows, earliest)
             is_new = stop.saves & leg.ended & (jnp.arange(len(rows.real)) == earliest)
-            rows = chosen(is_new[:, None, None], of_means, rows)
+            rows = tree_where(is_new[:, None, None], of_means, rows)
 
             def stride_back(found: Gradients, row: tuple[Split, Array, Array]) -> tuple[Gradients, None]:
                 return short_loop(_one_back, (self, leg, earliest, *row), found, row[2]), None
@@ -204,7 +212,8 @@ class Route(eqx.Module):
             strides = self._across(leg, start)[1], *self._strides(leg, start)
             return jax.lax.scan(stride_back, found._replace(rows=rows), strides, reverse=True)
 
-        saves, count = legs.clock.stop.saves, of_means.real[..., 0].size
+        saves = legs.clock.stop.saves
+        count = of_means.real[..., 0].size
         nothing = Gradients(of_means * 0.0, jnp.zeros((count, count), complex), jnp.zeros(count))
         return jax.lax.scan(leg_back, nothing, (legs, starts, ends, jnp.cumsum(saves) - saves), reverse=True)[0]
 

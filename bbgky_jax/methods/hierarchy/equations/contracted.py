@@ -67,7 +67,8 @@ def _collision(v: Interaction, rho2: Split, a: Split, rho1: Split, b: Split, oth
     pair = _split(from_tensor(pack(v.tensor)))
     tensor = pair.map(lambda x: to_tensor(x, m))  # Only the symmetric part of v acts.
     va, vb, own = (contract("ab,bc->ac", pair, x) for x in (a, b, rho2))
-    mean_a, mean_b = contract("acqp,pc->aq", tensor, rho1), pair.map(lambda x: partial_trace(x, m, 2))
+    mean_a = contract("acqp,pc->aq", tensor, rho1)
+    mean_b = pair.map(lambda x: partial_trace(x, m, 2))
     a_open, b_open, va_open = (x.map(lambda part: open_pair(part, m)) for x in (a, b, va))
     half = 2 * (_on_first(mean_a, a_open) + _on_first(mean_b, b_open)) + _on_first(rho1, va_open)
     a_tensor, b_tensor = (x.map(lambda part: to_tensor(part, m)) for x in (a, b))
@@ -81,7 +82,9 @@ def _collision(v: Interaction, rho2: Split, a: Split, rho1: Split, b: Split, oth
 def _felt(w: Array, x: Split, b: Split) -> Split:
     """The terms of tr₃(v₁₃ J(X, b)) in which X is traced against w, as their adjoint."""
     index, weight = addition(len(w), 1, 1)
-    rows, columns, factor = index[:, None], index[None], weight[:, None] * weight[None] / 2
+    rows = index[:, None]
+    columns = index[None]
+    factor = weight[:, None] * weight[None] / 2
     f = contract("ac,ebc->eab", w, x.map(lambda part: computed_once(part)[rows, columns] * factor))
     return _close_columns(lambda p, q: _outer(f[:, p, q] + f[:, q, q], b[:, p]), len(w))
 
@@ -90,10 +93,13 @@ def _felt(w: Array, x: Split, b: Split) -> Split:
 def _of_densities(
     v: DensityDensity, rho2: Split, a: Split, rho1: Split, b: Split, others: Array
 ) -> tuple[Split, Split]:
-    """The same for v = Σ w[a, c] |ac⟩⟨ac|. Terms that act from the right are replaced by minus their adjoints."""
-    m, w = v.modes, v.couplings
+    """The collision term for v = Σ w[a, c] |ac⟩⟨ac|. Terms that act from the right become minus their adjoints."""
+    m = v.modes
+    w = v.couplings
     n = number_states(m, 2).astype(float)
-    seen, pair = w @ n.T, w[np.triu_indices(m)][:, None]  # What a particle feels from a pair, and the pair's energy.
+    # What a particle feels from a pair, and the pair's energy.
+    seen = w @ n.T
+    pair = w[np.triu_indices(m)][:, None]
     reach = (n @ (w.sum(1) + jnp.diagonal(w)))[:, None] + n @ seen
     closed = pair * (rho2 + others * b) + (others / 2 * reach) * b
     a_open = a.map(lambda x: open_pair(x, m))

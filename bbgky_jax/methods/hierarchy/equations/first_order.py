@@ -31,7 +31,8 @@ def _real_fields(v: DensityDensity, rho: Array) -> tuple[Array, Operator]:
 
 def _repair(rho: Array) -> Array:
     """B, from (m + 2) B + tr B = 4 ρ − 2 ρ tr ρ − 2 ρ²."""
-    m, (real, imaginary) = len(rho), parts(rho)
+    m = len(rho)
+    real, imaginary = parts(rho)
     missing = (4 - 2 * jnp.trace(rho)) * rho - 2 * (real @ rho + imaginary @ rho.T)
     return (missing - jnp.trace(missing) / (2 * m + 2) * jnp.eye(m, dtype=rho.dtype)) / (m + 2)
 

@@ -42,7 +42,8 @@ def relaxation_rate(h: Array, v: Interaction, rdms: list[Array], order: int, par
 
         D = f₀ + r (f₁ − f₀) + binom(r, 2) (f₂ − 2 f₁ + f₀),    and    dρ_o/dτ = ρ_o tr D / tr ρ_o − D.
     """
-    m, others = len(h), particles - order
+    m = len(h)
+    others = particles - order
 
     def traced(operator: Operator, rho: Array, j: int) -> Array:
         return partial_trace(operator.anticommutator(rho), m, order + j, j)

@@ -26,9 +26,13 @@ def commutator(h: Array, x: Array) -> Array:
 
     S and A are the real and the imaginary part of H.
     """
-    h, x = matrices(h), matrices(x)
-    symmetric, antisymmetric, flipped = (h + h.swapaxes(0, 1)) / 2, (h - h.swapaxes(0, 1)) / 2, x.swapaxes(0, 1)
-    left, right = jnp.stack([antisymmetric, -symmetric]), jnp.stack([x, flipped])
+    h = matrices(h)
+    x = matrices(x)
+    symmetric = (h + h.swapaxes(0, 1)) / 2
+    antisymmetric = (h - h.swapaxes(0, 1)) / 2
+    flipped = x.swapaxes(0, 1)
+    left = jnp.stack([antisymmetric, -symmetric])
+    right = jnp.stack([x, flipped])
     out = jnp.einsum("pika,pkjb->ijab", left, right) - jnp.einsum("pkja,pikb->ijab", left, right)
     return out.reshape(-1, *out.shape[2:])
 
@@ -145,7 +149,8 @@ class DenseInteraction(PairTerm):
 
     def __init__(self, v: Array) -> None:
         m = len(v)
-        self.blocks, self.coordinates = as_blocks(v.reshape(m * m, -1)) / 4, pair_coordinates(v)
+        self.blocks = as_blocks(v.reshape(m * m, -1)) / 4
+        self.coordinates = pair_coordinates(v)
         self.collision = None
         if m <= _DENSE_MAPS:
             self.collision = jnp.einsum("abc,bd->acd", _structure_constants(m), self.coordinates)
@@ -201,7 +206,9 @@ class Liouvillian(eqx.Module):
     pair: PairTerm
 
     def __init__(self, h: Array | None, v: Interaction, rates: Rates | None = None) -> None:
-        self.h, self.decay, self.pair = h, None, _pair_term(v)
+        self.h = h
+        self.decay = None
+        self.pair = _pair_term(v)
         if rates is not None:
             dephasing, single = (jnp.zeros(v.modes) if x is None else x for x in rates[:2])
             double = jnp.zeros((v.modes,) * 2) if rates.two_body is None else rates.two_body

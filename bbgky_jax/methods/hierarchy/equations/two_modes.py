@@ -102,7 +102,8 @@ def two_mode_rates(cumulants: Array, order: int, maps: Liouvillian, particles: A
     free = maps.one(np.hstack([np.zeros((4, 9)), _ALL, last[:, None]]))
     outputs = jnp.concatenate([half[:3, :3].reshape(9, -1), collision[:3], free[:3]]) @ inputs
     lifted = times_lambda(outputs.reshape(5, 3, -1))
-    f, free = lifted[3], lifted[4]
+    f = lifted[3]
+    free = lifted[4]
     terms = pick(c, t.weighted.left) * pick(f, t.weighted.right) * t.weighted.weight
     rate = free + times_lambda(lifted[:3, : u.shape[1]]) + (particles - t.degree) * f - terms.sum(0)
     return pick(rate, t.source) * t.sign

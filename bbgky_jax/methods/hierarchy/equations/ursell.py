@@ -34,12 +34,12 @@ class Partners(NamedTuple):
 
     number: Scalar
     modes: np.ndarray  # Which are theirs.
-    share: Callable[[int], np.ndarray]  # How many of the k particles in each entry of rank k are theirs.
+    among_entry: Callable[[int], np.ndarray]  # How many of the k particles in each entry of rank k are theirs.
 
     def others(self, *ranks: int) -> Scalar:
         """How many of them are not among the particles of an entry, with one axis for each rank."""
-        shares = [x if x.size == 1 else opaque(x) for x in map(self.share, ranks)]
-        return self.number - sum(x.reshape(-1, *(1,) * (len(ranks) - 1 - axis)) for axis, x in enumerate(shares))
+        of_species = [x if x.size == 1 else opaque(x) for x in map(self.among_entry, ranks)]
+        return self.number - sum(x.reshape(-1, *(1,) * (len(ranks) - 1 - axis)) for axis, x in enumerate(of_species))
 
 
 class _Rate(NamedTuple):
@@ -52,7 +52,8 @@ class _Rate(NamedTuple):
 
 def _collide_factors(rate: _Rate, slopes: Sequence[Array], pair: PairTerm, partners: Partners) -> _Rate:
     """Adds (N − λ·∂) F at the top degree, where only the products ∂C ∂C are left of Q."""
-    d, k = len(slopes[0]), len(slopes)
+    d = len(slopes[0])
+    k = len(slopes)
     for i in range((k + 1) // 2):
         j = k - 1 - i
         weight = partners.others(1, i, j) / (1 + (i == j))  # `collide` takes both orders of its factors.
@@ -66,8 +67,9 @@ def _collide_factors(rate: _Rate, slopes: Sequence[Array], pair: PairTerm, partn
 
 def _subtract_drag(rate: _Rate, lower: Sequence[Array], f: Sequence[Array], partners: Partners) -> _Rate:
     """Adds −F λ·∂C, from the cumulants and the degrees of F below this one."""
-    d, k = len(lower[0]), len(lower) + 1
-    counted = [partners.share(j) * c for j, c in enumerate(lower, 1)]
+    d = len(lower[0])
+    k = len(lower) + 1
+    counted = [partners.among_entry(j) * c for j, c in enumerate(lower, 1)]
     one = rate.one - counted[0][:, None] * f[k - 2]
     if k > 2:
         one -= f[0][:, None] * counted[k - 2]
@@ -77,10 +79,14 @@ def _subtract_drag(rate: _Rate, lower: Sequence[Array], f: Sequence[Array], part
 
 def cumulant_rates(cumulants: Sequence[Array], maps: Liouvillian, species: Sequence[Partners]) -> list[Array]:
     """dc_k/dt for k from 1 up. In a mixture, each species has its own F, N and λ·∂."""
-    d, order, pair = len(cumulants[0]), len(cumulants), maps.pair
+    d = len(cumulants[0])
+    order = len(cumulants)
+    pair = maps.pair
     slopes = [unfold(c, d, k) for k, c in enumerate(cumulants, 1)]
     degrees_of_f: list[list[Array]] = [[] for _ in species]
-    half, rates = cast(Array, jnp.zeros(())), []  # Half of L₂ Q, which each degree hands to the next.
+    # Half of L₂ Q, which each degree hands to the next.
+    half = cast(Array, jnp.zeros(()))
+    rates = []
     for k in range(1, order + 1):
         rate = _Rate(one=maps.one(slopes[k - 1]), two=half, none=jnp.zeros(()))
         if k < order:

@@ -32,10 +32,10 @@ class Cause(enum.StrEnum):
     FLIGHT = "flight"  # It leaves its grid.
     CORRECTION = "correction"
     MEMORY = "memory"
-    STATE = "state"  # It was prepared with a doubt of its own.
+    STATE = "state"  # It was prepared with a warning of its own.
     SPECTRUM = "spectrum"
     DRIFT = "drift"  # That of the energy.
-    SHIFT = "shift"  # That of the condensate has grown, at the order "bogoliubov".
+    DELTA_PHI = "shift"  # That of the condensate has grown, at the order "bogoliubov".
     VARIANCE = "variance"  # It is negative.
     SCATTERING = "scattering"  # Its length rivals the width of a frozen axis.
     FRINGES = "fringes"  # Those of a momentum distribution between walls.
@@ -50,20 +50,20 @@ class Cause(enum.StrEnum):
 _CONSEQUENCES = {Cause.UNITS: set(Cause), Cause.ROTATION: {Cause.EDGE, Cause.MOMENTUM}, Cause.WALL: {Cause.MOMENTUM}}
 
 
-class Doubt(NamedTuple):
+class Diagnostic(NamedTuple):
     cause: Cause
     text: str
 
 
-def beyond(known: Iterable[Doubt], found: Iterable[Doubt]) -> list[Doubt]:
-    """Those of `found` that the known doubts neither repeat nor explain."""
-    causes = {doubt.cause for doubt in known}
+def not_explained(known: Iterable[Diagnostic], found: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """The warnings among `found` that the known ones neither repeat nor explain."""
+    causes = {diagnostic.cause for diagnostic in known}
     explained = causes.union(*(_CONSEQUENCES.get(cause, ()) for cause in causes))
-    return [doubt for doubt in found if doubt.cause not in explained]
+    return [diagnostic for diagnostic in found if diagnostic.cause not in explained]
 
 
 class _Collector(NamedTuple):
-    found: list[Doubt]
+    found: list[Diagnostic]
     silent: bool
 
 
@@ -71,9 +71,9 @@ _collectors: contextvars.ContextVar[tuple[_Collector, ...]] = contextvars.Contex
 
 
 @contextlib.contextmanager
-def collecting(*, silent: bool = False) -> Iterator[list[Doubt]]:
-    """The doubts that are raised within. Unless `silent`, they are issued as warnings too."""
-    found: list[Doubt] = []
+def collecting(*, silent: bool = False) -> Iterator[list[Diagnostic]]:
+    """The warnings that are raised within. Unless `silent`, they are issued as warnings too."""
+    found: list[Diagnostic] = []
     token = _collectors.set((_Collector(found, silent), *_collectors.get()))
     try:
         yield found
@@ -83,17 +83,19 @@ def collecting(*, silent: bool = False) -> Iterator[list[Doubt]]:
 
 def _depth_of_caller() -> int:
     """The stack level, as seen from `warn`, of the first line outside this package."""
-    frame, depth = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    depth = 0
     while frame is not None and _PACKAGE in Path(frame.f_code.co_filename).parents:
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return depth
 
 
-def warn(doubts: Iterable[Doubt]) -> None:
-    for doubt in doubts:
+def warn(diagnostics: Iterable[Diagnostic]) -> None:
+    for diagnostic in diagnostics:
         for found, silent in _collectors.get():
-            found.append(doubt)
+            found.append(diagnostic)
             if silent:
                 break
         else:
-            warnings.warn(doubt.text, AccuracyWarning, stacklevel=_depth_of_caller())
+            warnings.warn(diagnostic.text, AccuracyWarning, stacklevel=_depth_of_caller())

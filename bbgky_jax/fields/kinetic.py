@@ -1,7 +1,8 @@
-"""Free flight on a grid: exp(−i τ (p²/2m − Ω L_z)), exactly.
+"""kinetic step on a grid: exp(−i τ (p²/2m − Ω L_z)), exactly.
 
-Kicks that come once a period pump a wave, even from rounding. So a flight takes a `ceiling`, at which it holds the
-kinetic energy of faster waves. Those then cannot resonate, and the error control sees to it that they are empty.
+Potential steps that come once a period pump a wave, even from rounding. So a kinetic step takes a `ceiling`, at which
+it holds the kinetic energy of faster waves. Those then cannot resonate, and the error control sees to it that they are
+empty.
 """
 
 import math
@@ -20,12 +21,12 @@ Each = Float[Array, " components"]
 
 
 def is_periodic(grid: AbstractGrid) -> bool:
-    """For many rows, an FFT then beats the dense matrices of `to_levels` at any size."""
+    """Whether all axes are rings. For many rows, an FFT then beats the dense matrices of `to_levels` at any size."""
     return all(isinstance(axis, FourierGrid) for axis in grid.axes)
 
 
 def _levels(grid: AbstractGrid) -> tuple[np.ndarray, ...]:
-    """Those of p²/2 along each axis, in the order of `to_waves`. They broadcast to the grid's shape."""
+    """The eigenvalues of p²/2 along each axis, in the order of `to_waves`. They broadcast to the grid's shape."""
     return np.ix_(*(np.fft.ifftshift(axis.k) ** 2 / 2 if is_periodic(grid) else axis.levels for axis in grid.axes))
 
 
@@ -34,7 +35,7 @@ def _over(grid: AbstractGrid, x: Each) -> Array:
 
 
 def to_waves(grid: AbstractGrid, values: Array, back: bool = False) -> Array:
-    """Onto the eigenstates of p², or back. The last axes of the complex values have the grid's shape."""
+    """Transform onto the eigenstates of p², or back. The last axes of the complex values have the grid's shape."""
     if is_periodic(grid):
         return (jnp.fft.ifftn if back else jnp.fft.fftn)(values, axes=range(-len(grid.axes), 0))
     parts = Split.of(values).stacked.reshape(2, -1, grid.size)
@@ -42,54 +43,59 @@ def to_waves(grid: AbstractGrid, values: Array, back: bool = False) -> Array:
 
 
 def kinetic_energies(grid: AbstractGrid, masses: Each) -> Array:
-    """That of each wave of each component."""
+    """The kinetic energy of each wave of each component."""
     return reduce(jnp.add, [x / _over(grid, masses) for x in _levels(grid)])
 
 
 def spectrum(grid: AbstractGrid, masses: Each, rows: Split) -> tuple[Array, Array]:
-    """The kinetic energy of each wave of each component, and its share of the rows."""
+    """The kinetic energy of each wave of each component, and its fraction of the rows."""
     energies = kinetic_energies(grid, masses)
     weights = Split.of(to_waves(grid, rows.whole.reshape(-1, *energies.shape))).square.sum(0)
     return energies, weights / (weights.sum() + TINY)
 
 
-def flight(grid: AbstractGrid, masses: Each, duration: Array, ceiling: Array, precision: np.dtype) -> Linear:
-    """At rest, on complex rows. The phases of the axes are multiplied, which spares most sines."""
-    energies = [x / _over(grid, masses) for x in _levels(grid)]
-    *of_axes, held = (phase(precision, -duration * x).whole for x in (*energies, ceiling))
-    free = jnp.where(reduce(jnp.add, energies) <= ceiling, reduce(jnp.multiply, of_axes), held)
+def kinetic_step(grid: AbstractGrid, masses: Each, duration: Array, ceiling: Array, precision: np.dtype) -> Linear:
+    """exp(−i τ p²/2m), as a function of complex rows.
 
-    def flown(rows: Array) -> Array:
+    The phases of the axes are multiplied, which spares most sines.
+    """
+    energies = [x / _over(grid, masses) for x in _levels(grid)]
+    *of_axes, capped = (phase(precision, -duration * x).whole for x in (*energies, ceiling))
+    free = jnp.where(reduce(jnp.add, energies) <= ceiling, reduce(jnp.multiply, of_axes), capped)
+
+    def propagated(rows: Array) -> Array:
         waves = to_waves(grid, rows.reshape(-1, *free.shape))
         return to_waves(grid, waves * free, back=True).reshape(rows.shape)
 
-    return flown
+    return propagated
 
 
-def rotating_flight(
+def rotating_kinetic_step(
     grid: AbstractGrid, masses: Each, duration: Array, ceiling: Array, precision: np.dtype, angles: Each
 ) -> Linear:
-    """On a periodic grid, in a frame that turns by these angles meanwhile.
+    """The kinetic step on a periodic grid, in a frame that turns by these angles meanwhile.
 
     L_z commutes with p², and a rotation is three shears: along y, x and y. Each is diagonal in the momentum along its
     axis, and takes a part of the kinetic energy with it.
     """
-    count, angles = len(grid.axes), _over(grid, angles)
+    count = len(grid.axes)
+    angles = _over(grid, angles)
     energies = [x / _over(grid, masses) for x in _levels(grid)]
-    share = ceiling / sum(x.max() for x in energies)  # The axes are never in momentum together, so each has its own.
-    of_x, of_y, *of_z = (duration * jnp.minimum(x, share * x.max()) for x in energies)
+    fraction = ceiling / sum(x.max() for x in energies)  # The axes are never in momentum together, so each has its own.
+    of_x, of_y, *of_z = (duration * jnp.minimum(x, fraction * x.max()) for x in energies)
     # The shortest wave of an even number of points has no slope.
     slopes = (np.fft.ifftshift(axis.k) * (2 * np.arange(axis.points) != axis.points) for axis in grid.axes)
-    (x, y), (kx, ky) = grid.coordinates[:2], np.ix_(*slopes)[:2]
+    x, y = grid.coordinates[:2]
+    kx, ky = np.ix_(*slopes)[:2]
     outer = phase(precision, jnp.tan(angles / 2) * x * ky - of_y / (1 + jnp.cos(angles))).whole
     outer = math.prod((phase(precision, -z / 2).whole for z in of_z), start=outer)
     inner = phase(precision, -jnp.sin(angles) * y * kx - jnp.cos(angles) * of_x).whole
 
-    def flown(rows: Array) -> Array:
+    def propagated(rows: Array) -> Array:
         values = rows.reshape(-1, len(masses), *grid.shape)
         values = jnp.fft.ifft(jnp.fft.fftn(values, axes=range(1 - count, 0)) * outer, axis=1 - count)
         values = jnp.fft.ifft(jnp.fft.fft(values, axis=-count) * inner, axis=-count)
         values = jnp.fft.ifftn(jnp.fft.fft(values, axis=1 - count) * outer, axes=range(1 - count, 0))
         return values.reshape(rows.shape)
 
-    return flown
+    return propagated
