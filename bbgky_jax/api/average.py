@@ -18,10 +18,25 @@ from .solve import solve
 
 
 def time_average(system: System, state: State, duration: float, *, samples: int = 201, **options: object) -> State:
-    """The RDM averaged over `duration` of real time, with the orbitals and the Hamiltonian frozen at t = 0.
+    """The RDM averaged over some real time, with the orbitals and the Hamiltonian frozen at t = 0.
 
-    An exact stationary state oscillates a little under the truncated equations, and this removes most of
-    that. `options` go to `solve`.
+    An exact stationary state oscillates a little under the truncated equations, and this removes most of that.
+
+    Args:
+        system: The Hamiltonian.
+        state: A `State`.
+        duration: The time to average over.
+        samples: The number of times in the average.
+        options: For `solve`.
+
+    Returns:
+        A `State`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.time_average(system, state, 1.0, samples=11).order
+        2
     """
     check_pair(system, state)
     with_ability("Averaging over time", state.representation, Hierarchy)

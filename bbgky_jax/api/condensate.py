@@ -42,22 +42,37 @@ def condensate(
     precision: str = "double",
     devices: Devices = None,
 ) -> State:
-    """All particles in one orbital. In a mixture, `particles`, `orbital` and `modes` are dicts by species.
+    """A pure Bose-Einstein condensate: all particles in one orbital.
 
-    `orbital` defaults to the lowest eigenstate of h at t = 0. It is normalised for you. On a grid it is
-    an array of values or a function of the coordinates, and `modes` counts the orbitals. The empty ones
-    are the next eigenstates of h, made orthogonal to it. Order 1 has one orbital by default.
+    In a mixture, `particles`, `orbital` and `modes` are dicts by species. The order "wigner" draws a truncated Wigner
+    ensemble. It and "bogoliubov" have every site or point as a mode, and take no `modes`.
 
-    For a `Spinor`, `spin` gives the amplitudes of the components. `orbital` is then their shape, or a dict of shapes,
-    and by default each has its own lowest level. Without `spin`, the orbital has the components as its first axis.
+    Args:
+        system: The Hamiltonian.
+        particles: The number of atoms. In a mixture, a dict by species.
+        order: A whole number, at which the hierarchy is truncated, or "full", "bogoliubov" or "wigner".
+        orbital: By default the lowest eigenstate of h at t = 0. It is normalised for you. On a grid it is an array of
+            values or a function of the coordinates. For a `Spinor` with `spin`, it is the shape of the components or a
+            dict of shapes, and by default each has its own lowest level. Without `spin`, it has the components as its
+            first axis.
+        spin: For a `Spinor`, the amplitudes of the components.
+        modes: On a grid, the number of orbitals. The empty ones are the next eigenstates of h, made orthogonal to
+            `orbital`. Order 1 has one by default.
+        samples: For "wigner", it is rounded up to a multiple of 8, and for one component on sites to one of 16. The
+            default is 4096 on few modes, and falls to 16 on large grids. For "bogoliubov", so many random combinations
+            of the modes stand for all but the lowest.
+        seed: For the random numbers of `samples`.
+        precision: It is checked as in `solve`, but a condensate is always made in double.
+        devices: For "bogoliubov" and "wigner", the devices that share the state, as in `solve`.
 
-    The order "wigner" draws a truncated Wigner ensemble from `seed`. `samples` is rounded up to a multiple of 8, and
-    for one component on sites to one of 16. The default is 4096 on few modes, and falls to 16 on large grids.
-    At the order "bogoliubov", `samples` random combinations of the modes stand for all but the lowest. Both orders have
-    every site or point as a mode, and take no `modes`.
+    Returns:
+        A `State`.
 
-    With these two orders, `devices` share the state, as in `solve`. `precision` is checked as it is there, but a
-    condensate has no long series, and is always made in double.
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(state.density().round(3))
+        [1. 0.]
     """
     method = method_for(order)
     sampling = Sampling(samples, as_count("seed", seed, 0), is_ideal=True)
@@ -70,7 +85,20 @@ def condensate(
 
 
 def number_state(system: System, occupations: ArrayLike, order: Order) -> State:
-    """One permanent, with these occupations of the modes or, on a grid, of the lowest eigenstates of h."""
+    """A number state, or permanent.
+
+    Args:
+        system: The Hamiltonian.
+        occupations: The atoms in each mode or, on a grid, in each of the lowest eigenstates of h.
+        order: A whole number, at which the hierarchy is truncated, or "full", "bogoliubov" or "wigner".
+
+    Returns:
+        A `State`.
+
+    Examples:
+        >>> print(bb.number_state(bb.bose_hubbard(2), [7, 3], 2).density().round(3))
+        [0.7 0.3]
+    """
     one_species("number_state", system)
     filling = flat_column(as_array("occupations", occupations, real=True))
     if is_grid(system.space):

@@ -19,7 +19,14 @@ from .problem import check_pair, make_equation
 
 
 class Derivative(eqx.Module):
-    """The rate of change of a state."""
+    """What `derivative` returns: the rate of change of a state.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.derivative(system, state).rdm(2).shape
+        (3, 3)
+    """
 
     state: State
     rate: State
@@ -43,7 +50,20 @@ def _derivative(equation: Equation, state: State, t: Array) -> Derivative:
 def derivative(system: System, state: State, t: Scalar = 0.0, **options: object) -> Derivative:
     """The right-hand side that `solve` integrates, on the same kernels.
 
-    Of `solve`'s options, `closure`, `correction`, `dissipation`, `gauge` and `regularisation` bear on it.
+    Args:
+        system: The Hamiltonian.
+        state: A `State`.
+        t: The time, for a driven system.
+        options: Of those of `solve`, `closure`, `correction`, `dissipation`, `gauge` and `regularisation` bear on it.
+
+    Returns:
+        A `Derivative`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(f"{bb.derivative(system, state).rdm(1)[0, 1].imag:.3f}")
+        -1.000
     """
     t = as_scalar("t", t)
     equation = make_equation(system, state, t[None], as_options(options))
@@ -60,7 +80,23 @@ def _energy(equation: Equation, state: State, t: Array) -> Array:
 
 
 def energy(system: System, state: State, t: Scalar = 0.0, *, closure: Closure | None = None) -> Array:
-    """The total energy. Only at order 1, where ρ₂ is not known, does it depend on the closure."""
+    """The total energy of a state.
+
+    Args:
+        system: The Hamiltonian.
+        state: A `State`.
+        t: The time, for a driven system.
+        closure: It matters only at order 1, where ρ₂ is not known.
+
+    Returns:
+        One number.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(f"{bb.energy(system, state):.3f}")  # U N (N − 1) / 2
+        0.900
+    """
     t = as_scalar("t", t)
     check_state(state)
     own = plain_closure(state.representation) if state.representation.order > 1 else None  # It needs no conversion.
@@ -69,9 +105,25 @@ def energy(system: System, state: State, t: Scalar = 0.0, *, closure: Closure | 
 
 
 def population_rates(system: System, state: State, order: int = 1, t: float = 0.0, **options: object) -> Array:
-    """dλ_r/dt = −i ⟨φ_r|I_o|φ_r⟩ for each of `state.natural_populations(order)`.
+    """The rates dλ_r/dt = −i ⟨φ_r|I_o|φ_r⟩ of the natural populations.
 
-    Of degenerate populations, only the sum of the rates has a meaning. `options` are those of `derivative`.
+    Of degenerate populations, only the sum of the rates has a meaning.
+
+    Args:
+        system: The Hamiltonian.
+        state: A `State`.
+        order: The order o of the RDM.
+        t: The time, for a driven system.
+        options: As for `derivative`.
+
+    Returns:
+        An array with one entry for each of `state.natural_populations(order)`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.population_rates(system, state).shape
+        (2,)
     """
     rate = derivative(system, state, t, **options).rdm(order)
     vectors = eigh(state.rdm(order))[1][:, ::-1]
@@ -86,9 +138,24 @@ def _effective_hamiltonian(system: System, state: State, t: Array) -> Array:
 
 
 def effective_hamiltonian(system: System, state: State, t: float = 0.0) -> Array:
-    """h_eff = h + (N − 1) tr₁[v (1 + P₁₂)] / (m + 2) in the state's modes, for the gauge g = 0.
+    """The one-body Hamiltonian h_eff = h + (N − 1) tr₁[v (1 + P₁₂)] / (m + 2), for the gauge g = 0.
 
     With it, i dρ₁/dt = [h_eff, ρ₁] + I₁(ρ₂^irr): the reducible part of ρ₂ only shifts h.
+
+    Args:
+        system: The Hamiltonian.
+        state: A `State`.
+        t: The time, for a driven system.
+
+    Returns:
+        A matrix of shape (m, m), in the state's m modes.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(bb.effective_hamiltonian(system, state).real.round(3))
+        [[ 0.09 -1.  ]
+         [-1.    0.09]]
     """
     check_pair(system, state)
     return _effective_hamiltonian(system, state, as_scalar("t", t))
@@ -104,6 +171,18 @@ def depleting_part(source: Measurable) -> Array:
     """The part of ρ₂ that alone changes the populations of ρ₁, over number states of the state's modes.
 
     It is the coherences of ρ₂^irr between number states of the natural orbitals.
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+
+    Returns:
+        A matrix over the number states of two particles.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.depleting_part(state).shape
+        (3, 3)
     """
     check_source(source, 2)
     return source.map(_depleting_part)

@@ -27,7 +27,14 @@ _CONVERGED = 1e-3  # The residual of the modes, up to which their frequencies ar
 
 
 class Excitations(Spectrum):
-    """What `excitations` returns."""
+    """What `excitations` returns: the `frequencies`, `energies` and `growth_rates` of the modes about a `state`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> spectrum = bb.excitations(system, bb.ground_state(system, 10, 1), 1)
+        >>> print(spectrum.weights(np.array([0.5, -0.5])).round(2))  # The imbalance excites the mode.
+        [2.39]
+    """
 
     def weights(self, operator: Observable) -> np.ndarray:
         """|⟨n|A|0⟩|² for each frequency, where A is the sum whose mean `expectation` gives.
@@ -106,20 +113,34 @@ def _first_diagnostic(modes: Modes, growth: np.ndarray, count: int, checks: list
 
 
 def excitations(system: System, state: State, count: int, *, operator: Observable | None = None) -> Excitations:
-    """The `count` lowest frequencies of the equations of motion, linearised about a stationary state.
+    """The lowest frequencies of the equations of motion, linearised about a stationary state.
 
-    "full" gives the exact gaps on a fixed basis, and the linear response of MCTDHB on a grid. Order 1 is Bogoliubov's
-    theory, and "bogoliubov" gives the same for its condensate. Higher orders use the Ursell closure, and give the modes
-    that a one-body operator excites: those of one and of two quasiparticles. Gauge modes and zero modes are left out.
-    A spinor of order 1 that conserves its magnetisation is seen from the frame that turns with it about z.
-
-    With an `operator`, as `expectation` takes it, they are the lowest modes that it excites: those with at least
-    1e-4 of the weight of the strongest that is found. A degenerate level then counts once.
+    "full" gives the exact gaps on a fixed basis, and the linear response of MCTDHB on a grid. Order 1 solves the
+    Bogoliubov-de Gennes equations, and "bogoliubov" does the same for its condensate. Higher orders use the Ursell
+    closure, and give the modes that a one-body operator excites: those of one and of two quasiparticles. Gauge modes
+    and Goldstone modes are left out. A spinor of order 1 that conserves its magnetisation is seen from the frame that
+    turns with it about z.
 
     An `AccuracyWarning` says if the state is unstable or no minimum, or if the modes of a higher order miss the
     energy-weighted sum rule or are over 10% from Bogoliubov's. So it does if a mode is slower than about 1e-6 of the
-    level spacing, and no translation or rotation explains that. A growing mode is listed in `growth_rates`, if it is
-    as slow as those that were asked for.
+    level spacing, and no translation or rotation explains that. A growing mode is listed in `growth_rates`, if it is as
+    slow as those that were asked for.
+
+    Args:
+        system: The Hamiltonian.
+        state: A stationary state of the system, as from `ground_state`.
+        count: The number of modes.
+        operator: As `expectation` takes it. The modes are then the lowest that it excites: those with at least 1e-4 of
+            the weight of the strongest that is found. A degenerate level counts once.
+
+    Returns:
+        An `Excitations`, whose `frequencies` have the shape (count,).
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> spectrum = bb.excitations(system, bb.ground_state(system, 10, 1), 1)
+        >>> print(spectrum.frequencies.round(4))  # √(2J (2J + U (N − 1)))
+        [2.0881]
     """
     if is_traced(system, state):
         raise TypeError("excitations iterates in Python, so it cannot be traced. Call it outside jit and grad.")

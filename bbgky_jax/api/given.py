@@ -40,10 +40,21 @@ def given_orbitals(system: System, orbitals: ArrayLike | None) -> tuple[int, Arr
 
 
 def from_rdm(system: System, rho: ArrayLike, particles: Particles, *, orbitals: ArrayLike | None = None) -> State:
-    """The state whose top RDM is `rho`, a Hermitian matrix over number states with trace 1.
+    """The state with a given top RDM. It works under `jit` and `grad`.
 
-    The order follows from the size; with one mode, where it cannot, it is 1. On a grid, `orbitals` holds
-    the values of the modes, with shape (*grid.shape, modes). This works under `jit` and `grad`.
+    Args:
+        system: The Hamiltonian.
+        rho: A Hermitian matrix over number states, with trace 1. The order follows from its size; with one mode, where
+            it cannot, it is 1.
+        particles: The number of atoms. In a mixture, a dict by species.
+        orbitals: On a grid, the values of the modes, with shape (*grid.shape, modes).
+
+    Returns:
+        A `State`.
+
+    Examples:
+        >>> bb.from_rdm(bb.bose_hubbard(2), np.eye(3) / 3, 10).order
+        2
     """
     modes, packed = given_orbitals(system, orbitals)
     rho = as_array("rho", over_number_states("rho", rho, modes))
@@ -68,9 +79,23 @@ def from_wavefunction(
     weights: ArrayLike | None = None,
     orbitals: ArrayLike | None = None,
 ) -> State:
-    """The state with the normalised amplitudes `psi` over `fock.number_states(modes, particles)`.
+    """The state with a given wavefunction, or a mixture of several.
 
-    With `weights`, the rows of `psi` are mixed with these probabilities. `orbitals` is as in `from_rdm`.
+    Args:
+        system: The Hamiltonian.
+        psi: Normalised amplitudes over `fock.number_states(modes, particles)`. With `weights`, one such row for each.
+        particles: The number of atoms. In a mixture, a dict by species.
+        order: A whole number, at which the hierarchy is truncated, or "full", "bogoliubov" or "wigner".
+        weights: The probabilities with which the rows of `psi` are mixed.
+        orbitals: As in `from_rdm`.
+
+    Returns:
+        A `State`.
+
+    Examples:
+        >>> cat = bb.from_wavefunction(bb.bose_hubbard(2), np.array([1, 0, 0, 1]) / np.sqrt(2), 3, "full")
+        >>> print(cat.natural_populations().round(3))
+        [0.5 0.5]
     """
     modes, packed = given_orbitals(system, orbitals)
     whole = plan_number_states("from_wavefunction", system, particles, "full", modes)[0]

@@ -69,18 +69,30 @@ def ground_state(
     and "wigner" draws samples from that. With `lee_huang_yang` and no trap, it is the droplet in the middle of the box.
 
     Args:
+        system: The Hamiltonian.
+        particles: The number of atoms. In a mixture, a dict by species.
+        order: A whole number, at which the hierarchy is truncated, or "full", "bogoliubov" or "wigner".
+        modes: On a grid, the number of orbitals.
         guess: Where to start: a state, or an orbital as `condensate` takes it. Its symmetries are conserved.
         magnetisation: For a `Spinor`, ⟨F_z⟩ / N is held at this.
         closure: With `UrsellClosure()`, the interaction is switched on slowly, so the state is stationary under it.
-        tolerance: The residual at which to stop: the rate of change in units of the spread of the lowest
-            levels of h. The default is 1e-9, or where rounding stops it from falling.
+        tolerance: The residual at which to stop: the rate of change in units of the spread of the lowest levels of h.
+            The default is 1e-9, or where rounding stops it from falling.
         max_time: The imaginary time at which to give up, by default 3000 in the same units. It selects that method.
         method: "adiabatic" always switches slowly. "imaginary-time" is the method of the paper, for weak coupling,
             orders from 3 and up to about 1000 particles. It is also used for closures other than these two.
-        samples, seed: With "bogoliubov", so many random combinations of the modes stand for all but the lowest.
-            With "wigner", they are as in `condensate`.
+        samples, seed: With "bogoliubov", so many random combinations of the modes stand for all but the lowest. With
+            "wigner", they are as in `condensate`.
         precision: With "single", the long series of such a sampled state are summed in single precision.
         devices: With those two orders, those that share the state, as in `solve`.
+
+    Returns:
+        A `State`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> print(f"{bb.energy(system, bb.ground_state(system, 10, 1)):.3f}")  # −N J + U N (N − 1) / 4
+        -9.550
     """
     check_choice("method", method, WAYS)
     check_type("closure", closure, Closure | None, "a closure, such as UrsellClosure()")

@@ -13,7 +13,22 @@ from .excitations import Excitations
 
 
 def load(path: str | os.PathLike[str]) -> Result | Sweep | Excitations | Correlations:
-    """The `Result`, `Sweep`, excitations or correlations in a file, also of a run that has not ended."""
+    """Read any file that the package has written, also that of a run which has not ended.
+
+    Args:
+        path: An HDF5 file.
+
+    Returns:
+        A `Result`, a `Sweep`, an `Excitations` or a `Correlations`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> result = bb.solve(system, state, np.linspace(0, 1, 11))
+        >>> result.save("dimer.h5")
+        >>> bb.load("dimer.h5").t_end
+        1.0
+    """
     with open_file(Path(path)) as file:
         if file.attrs["kind"] == "correlations":
             return read_correlations(file)

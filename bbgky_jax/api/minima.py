@@ -84,12 +84,19 @@ def local_minima(
     as the places of a free soliton, only one is. A collapse is no minimum. It works under `grad`, but not under `jit`.
 
     Args:
+        system: The Hamiltonian.
+        particles: The number of atoms. In a mixture, a dict by species.
         starts: The number of starts, or a list of guesses as `ground_state` takes them. By default there are 16 to 32
             on a grid, and up to 256 on a lattice.
         seed: That of the random starts.
 
     Returns:
         States of order 1. Each may be the `guess` of a `ground_state` at any order.
+
+    Examples:
+        >>> attractive = bb.bose_hubbard(2, J=1.0, U=-1.0)
+        >>> len(bb.local_minima(attractive, 10))  # The atoms gather on either site.
+        2
     """
     check_system(system)
     seed = as_count("seed", seed, 0)

@@ -34,10 +34,25 @@ def _with_sound_derivative(result: Run) -> Result:
 
 @with_options
 def solve(system: System, state: State, times: ArrayLike, *, progress: bool = False, **options: object) -> Result:
-    """Propagate `state` from `times[0]`, and save it at each of `times`.
+    """Propagate a state in time.
 
-    A run that fails returns what it has: see the result's `ok`, `t_end` and `message`. With `progress`, a bar is shown
-    on standard error.
+    A run that fails returns what it has: see the result's `ok`, `t_end` and `message`.
+
+    Args:
+        system: The Hamiltonian.
+        state: The state at `times[0]`.
+        times: The times at which the state is saved, rising. The run starts at the first.
+        progress: Show a bar on standard error.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> result = bb.solve(system, state, np.linspace(0, 1, 11))
+        >>> print(f"{result.density()[-1, 0]:.2f}")  # About cos²(J t)
+        0.29
     """
     problem = make_problem(system, state, times, **options)
     check_pulses(problem)

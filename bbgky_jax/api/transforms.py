@@ -12,13 +12,23 @@ from ..systems.spaces import is_grid, is_spinor
 
 
 def embed(system: System, state: State, modes: ModeCounts = None, *, spin: Spin | None = None) -> State:
-    """The state with further, empty modes.
+    """The same state with further, empty modes.
 
-    On a grid there will be `modes` orbitals, the new ones made from the lowest eigenstates of h. On a
-    fixed basis, the state's modes become the first of `system`'s.
+    Args:
+        system: On a fixed basis, the state's modes become the first of this system's.
+        state: A `State`.
+        modes: On a grid, the new number of orbitals. The further ones are made from the lowest eigenstates of h.
+        spin: Makes a state of one component one of a `Spinor`, with these amplitudes of the components. It keeps its
+            correlations, and the other directions of the spin start empty.
 
-    With `spin`, a state of one component becomes one of a `Spinor`, with these amplitudes of the components. It keeps
-    its correlations, and the other directions of the spin start empty.
+    Returns:
+        A `State`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.embed(bb.bose_hubbard(3), state).modes
+        3
     """
     check_system(system)
     check_state(state)
@@ -40,6 +50,19 @@ def regrid(state: State, grid: AbstractGrid) -> State:
     """The same state on another grid, which is usually wider or finer. It refuses to lose atoms.
 
     At the order "bogoliubov", the modes that are new start empty.
+
+    Args:
+        state: A state on moving orbitals, or of the order "bogoliubov".
+        grid: The new grid.
+
+    Returns:
+        A `State`.
+
+    Examples:
+        >>> trap = bb.GridSystem(bb.FourierGrid(32, -8, 8), lambda x, t: x**2 / 2, bb.Contact(0))
+        >>> state = bb.condensate(trap, 10, 1)
+        >>> bb.regrid(state, bb.FourierGrid(64, -8, 8)).density().shape
+        (64,)
     """
     check_state(state)
     state.holds(1)
@@ -51,10 +74,21 @@ def regrid(state: State, grid: AbstractGrid) -> State:
 
 
 def pulse(state: State, u: PulseLike) -> State:
-    """The state once the one-body unitary `u` has acted on every atom.
+    """The state once a one-body unitary has acted on every atom. For pulses within a run, see `solve`.
 
-    `u` is a matrix over the components or over the modes. Or it is a function of the coordinates, which gives a phase
-    factor, as for a kick or an imprint, or a matrix over the components. For pulses within a run, see `solve`.
+    Args:
+        state: A `State`.
+        u: A matrix over the components or over the modes. Or a function of the coordinates, which gives a phase factor,
+            as for a momentum kick or an imprint, or a matrix over the components.
+
+    Returns:
+        A `State`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(bb.pulse(state, [[0, 1], [1, 0]]).density().round(3) + 0.0)
+        [0. 1.]
     """
     check_state(state)
     state.holds(1)

@@ -19,7 +19,16 @@ SYMMETRIC = 1e-10  # That by which doubles may miss a symmetry: far above roundi
 
 
 class AccuracyWarning(UserWarning):
-    """The run finished, but something suggests that its numbers are not converged."""
+    """The warning that a run has finished, but that something suggests that its numbers are not converged.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", bb.AccuracyWarning)
+        ...     bb.condensate(bb.bose_hubbard(2, J=0.0), 10, 2)
+        Traceback (most recent call last):
+        bbgky_jax.base.checks.AccuracyWarning: The lowest eigenstate of h is degenerate, ...
+    """
 
 
 def is_traced(*trees: object) -> bool:

@@ -62,6 +62,23 @@ class Case:
     """A problem read from a case file: `solve(case.system, case.state, case.times, **case.options)` runs it.
 
     All but the state is checked at once. The state, which may take long, is built when it is first used.
+
+    Args:
+        text: The content of the case file.
+        sources: Where its data files are found.
+        entries: The parsed tables, if they differ from the text, as in a sweep.
+        particles: The number of atoms, if the state is known already.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("dimer.toml").write_text('''
+        ...     system = { kind = "bose-hubbard", sites = 2, J = 1.0, U = 0.02 }
+        ...     state = { kind = "condensate", particles = 10, orbital = [1, 0] }
+        ...     solve = { order = 2, t_end = 1.0, save_every = 0.1 }
+        ... ''')
+        >>> case = bb.read_case("dimer.toml")
+        >>> isinstance(case, bb.Case), len(case.times)
+        (True, 11)
     """
 
     def __init__(
@@ -138,7 +155,25 @@ class Case:
 
 
 def read_case(path: str | os.PathLike[str]) -> Case:
-    """Read and check a case file. Data files that it names are found relative to it."""
+    """Read and check a case file. Data files that it names are found relative to it.
+
+    Args:
+        path: A TOML file, as docs/case-files.md describes it.
+
+    Returns:
+        The `Case`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("dimer.toml").write_text('''
+        ...     system = { kind = "bose-hubbard", sites = 2, J = 1.0, U = 0.02 }
+        ...     state = { kind = "condensate", particles = 10, orbital = [1, 0] }
+        ...     solve = { order = 2, t_end = 1.0, save_every = 0.1 }
+        ... ''')
+        >>> case = bb.read_case("dimer.toml")
+        >>> case.state.particles
+        10
+    """
     return Case(read_text(Path(path)), Sources(Path(path).parent))
 
 

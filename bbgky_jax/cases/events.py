@@ -62,7 +62,7 @@ def read_dissipation(table: Table, system: System) -> list[Loss | Dephasing]:
 
 
 def _rotation(angle: float, phase: float) -> np.ndarray:
-    """The rotation of a spin by this angle, about the axis in the plane of x and y that makes the angle `phase` with x."""
+    """The rotation of a spin by this angle, about the axis in the x-y plane that makes the angle `phase` with x."""
     off = -1j * np.sin(angle / 2) * np.exp(-1j * phase)
     return np.array([[np.cos(angle / 2), off], [-off.conjugate(), np.cos(angle / 2)]])
 

@@ -111,7 +111,7 @@ def _current(system: System) -> Callable[[State], Array]:
 
 
 def _named(name: str, system: System) -> dict[str, Callable[[State], Array]]:
-    """The observables of this name: one for each species, and in a spinor one for each component if they are of pairs."""
+    """The observables of this name: one for each species, or for a spinor's pairs one for each component."""
     if name == _CURRENT:
         return {name: _current(system)}
     space = system.space

@@ -26,6 +26,12 @@ class AlternativeClosure(AbstractClosure):
     """The termwise compatible expansion around fragmented condensates, at orders 1 and 2.
 
     It is built in the natural orbitals, and depends on their choice where populations are degenerate.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.apply_closure(bb.AlternativeClosure(), state, 1).shape
+        (3, 3)
     """
 
     def check(self, modes: int, order: int) -> None:

@@ -66,8 +66,12 @@ def check_made_for(closure: Closure, own: int, order: int) -> None:
 class AbstractClosure(Closure):
     """An approximation of ρ_{ō+1} from the lower RDMs. A subclass defines `propose`.
 
-    The library keeps the proposal's Hermitian, irreducible part and takes the rest from ρ_ō. So the
-    closure is compatible, and from order 2 up conserves energy, whatever is proposed.
+    The library keeps the proposal's Hermitian, irreducible part and takes the rest from ρ_ō. So the closure is
+    compatible, and from order 2 up conserves energy, whatever is proposed. docs/gradients.md shows a subclass.
+
+    Examples:
+        >>> isinstance(bb.ClusterClosure(), bb.AbstractClosure)
+        True
     """
 
     closes = Subject.RDMS

@@ -9,7 +9,17 @@ from .base import AbstractClosure
 
 
 class ClusterClosure(AbstractClosure):
-    """Drops the irreducible part of the cluster c_{ō+1}. It is exact on a pure condensate."""
+    """The closure of Krönke and Schmelcher, which drops the irreducible part of the cluster c_{ō+1}.
+
+    It is exact on a pure condensate.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> rho3 = bb.apply_closure(bb.ClusterClosure(), state, 2)
+        >>> print(f"{rho3[0, 0].real:.3f}")  # All three atoms are on the first site.
+        1.000
+    """
 
     @property
     def is_cluster_expansion(self) -> bool:

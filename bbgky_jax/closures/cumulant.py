@@ -9,9 +9,15 @@ from .base import AbstractClosure
 
 
 class CumulantClosure(AbstractClosure):
-    """Drops the cumulant of order ō + 1, and is then made compatible.
+    """A closure that drops the cumulant of order ō + 1, and is then made compatible.
 
     It sees correlations in a pure condensate of fixed N, and is unstable. It is here to compare with.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.apply_closure(bb.CumulantClosure(), state, 2).shape
+        (4, 4)
     """
 
     def propose(self, rdms: Sequence[Array], particles: Array) -> Array:

@@ -77,6 +77,19 @@ class LearnedClosure(AbstractClosure):
     X and y are covariant products of the RDMs and their clusters. So for all weights, and on any number
     of modes, the closure is Hermitian, compatible, energy-conserving, covariant and exact on a pure
     condensate. Untrained, it is the cluster closure.
+
+    Args:
+        order: The order that it closes.
+        width: The neurons in each hidden layer.
+        depth: The number of hidden layers.
+        seed: For the first weights.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> untrained = bb.apply_closure(bb.LearnedClosure(order=2), state, 2)
+        >>> bool(np.allclose(untrained, bb.apply_closure(bb.ClusterClosure(), state, 2)))
+        True
     """
 
     layers: tuple[tuple[Array, Array], ...]

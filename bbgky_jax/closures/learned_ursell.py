@@ -32,10 +32,19 @@ def _links(rho: Array, pair: Array) -> Array:
 
 
 class LearnedUrsellClosure(AbstractUrsellClosure):
-    """Proposes c_{ō+1} as a weighted sum of 32 products, in which c_ō and a pair operator share one particle.
+    """A trainable closure whose c_{ō+1} is a weighted sum of 32 products of c_ō with a pair operator.
 
     Each scales with N as the true cumulant does. For all weights, and on any number of modes, the closure is covariant
-    and exact on a pure condensate. Untrained, it is the UrsellClosure.
+    and exact on a pure condensate. Untrained, it is the `UrsellClosure`.
+
+    Args:
+        order: The order that it closes.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.derivative(system, state, closure=bb.LearnedUrsellClosure(order=2)).rdm(2).shape
+        (3, 3)
     """
 
     weights: Array

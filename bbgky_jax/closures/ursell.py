@@ -16,6 +16,10 @@ class AbstractUrsellClosure(Closure):
 
     The library keeps the part of the proposal that is Hermitian, symmetric under relabelling and traceless. So the
     closure conserves the trace, and from order 2 up the energy, whatever is proposed.
+
+    Examples:
+        >>> isinstance(bb.LearnedUrsellClosure(), bb.AbstractUrsellClosure)
+        True
     """
 
     closes = Subject.CUMULANTS
@@ -57,10 +61,17 @@ class AbstractUrsellClosure(Closure):
 
 
 class UrsellClosure(AbstractUrsellClosure):
-    """Treats the particles as labelled, and drops their Ursell cumulant of order ō + 1.
+    """The default closure, which treats the particles as labelled and drops their Ursell cumulant of order ō + 1.
 
     Unlike the cluster closure, it is stable where the mean field exceeds the level spacing. At order 1 it is the
     Gross-Pitaevskii equation. Its states hold more than an RDM over number states, and stay with closures of its kind.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> result = bb.solve(system, state, np.linspace(0, 1, 11))
+        >>> result.closure
+        'UrsellClosure'
     """
 
     def propose_cumulant(self, cumulants: Sequence[Array], particles: Array) -> Array:

@@ -11,7 +11,12 @@ from ..closures.base import Subject
 
 
 class Setting(NamedTuple):
-    """What a correction knows besides the top RDM."""
+    """What a correction knows besides the top RDM: the modes, the order, N, and the packed h and v.
+
+    Examples:
+        >>> bb.Setting(2, 2, 10.0, np.zeros((2, 2)), np.zeros((3, 3))).order
+        2
+    """
 
     modes: int
     order: int
@@ -21,12 +26,26 @@ class Setting(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """What a correction returns: its `change` of the top RDM or of its rate, and whether it has `failed`.
+
+    Examples:
+        >>> change, failed = bb.Outcome(np.zeros((3, 3)), 0.0)
+    """
+
     change: Array  # Packed, at the top order.
     failed: Array  # Whether the constraints were not met.
 
 
 class AbstractCorrection(eqx.Module):
-    """A scheme that keeps the RDMs physical. It is an `AbstractFlow` or an `AbstractProjection`."""
+    """A scheme that keeps the RDMs physical. It is an `AbstractFlow` or an `AbstractProjection`.
+
+    Args:
+        symmetry: As in `EomCorrection`.
+
+    Examples:
+        >>> isinstance(bb.PositivityFlow(), bb.AbstractCorrection)
+        True
+    """
 
     symmetry: PyTree = eqx.field(default=None, kw_only=True)  # As it was named, until a problem makes it a Symmetry.
     acts_on: ClassVar[Subject] = Subject.RDMS
@@ -47,7 +66,15 @@ class AbstractCorrection(eqx.Module):
 
 
 class AbstractFlow(AbstractCorrection):
-    """A term in the equation of motion. A subclass defines `__call__`."""
+    """A correction that is a term in the equation of motion. A subclass defines `__call__`.
+
+    Args:
+        symmetry: As in `EomCorrection`.
+
+    Examples:
+        >>> isinstance(bb.EomCorrection(), bb.AbstractFlow)
+        True
+    """
 
     @abc.abstractmethod
     def __call__(self, top: Array, rate: Array, setting: Setting) -> Outcome:
@@ -55,7 +82,16 @@ class AbstractFlow(AbstractCorrection):
 
 
 class AbstractProjection(AbstractCorrection):
-    """A change of the state, after each `interval` of time. A subclass defines `__call__`."""
+    """A correction that changes the state after each `interval` of time. A subclass defines `__call__`.
+
+    Args:
+        interval: The time between two changes.
+        symmetry: As in `EomCorrection`.
+
+    Examples:
+        >>> isinstance(bb.Purification(0.1), bb.AbstractProjection)
+        True
+    """
 
     interval: float = eqx.field(static=True)
 

@@ -24,14 +24,21 @@ class CumulantSetting(NamedTuple):
 
 
 class CumulantDamping(AbstractFlow):
-    """Damps each cumulant of order 3 and up once it outgrows its natural size, for long runs under `UrsellClosure`.
+    """A correction that damps each cumulant of order 3 and up once it outgrows its natural size.
 
-    It adds −rate · x / (1 + x/100) · c_k to dc_k/dt, with x = (‖c_k‖ / ((‖c₂‖ + 1/N)^(k/2) √(k!/6)))⁴. The equations
-    of ρ₁ and ρ₂ and the energy are untouched, so below order 3 it does nothing.
+    It is for long runs under `UrsellClosure`. It adds −rate · x / (1 + x/100) · c_k to dc_k/dt, with x = (‖c_k‖ /
+    ((‖c₂‖ + 1/N)^(k/2) √(k!/6)))⁴. The equations of ρ₁ and ρ₂ and the energy are untouched, so below order 3 it does
+    nothing.
 
     Args:
-        rate: It must reach the fastest frequency of the system, from which the default is derived: half the
-            spread of h plus (N − 1) times the size of v, both in the current modes.
+        rate: It must reach the fastest frequency of the system, from which the default is derived: half the spread of h
+            plus (N − 1) times the size of v, both in the current modes.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 3, orbital=[1, 0])
+        >>> bb.derivative(system, state, correction=bb.CumulantDamping()).rdm(3).shape
+        (4, 4)
     """
 
     rate: Scalar | None

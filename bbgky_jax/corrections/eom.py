@@ -13,16 +13,24 @@ _HARD = "EomCorrection(width=0) is discontinuous, so it cannot be differentiated
 
 
 class EomCorrection(AbstractFlow):
-    """Makes each eigenvalue of ρ₂ and K below `threshold` decay as exp(−rate · t).
+    """The paper's correction of the equation of motion, which makes negative eigenvalues of ρ₂ and K decay.
 
-    It adds to dρ₂/dt the Hermitian term of least Frobenius norm that does so, is contraction-free,
-    conserves energy and respects `symmetry`. Above order 2 it goes on, bottom-up, with Mazziotti's ansatz.
+    It adds to dρ₂/dt the Hermitian term of least Frobenius norm that does so, is contraction-free, conserves energy and
+    respects `symmetry`. That is one linear KKT system. Above order 2 it goes on, bottom-up, with Mazziotti's ansatz.
 
     Args:
-        width: The constraint sets in smoothly over this range below the threshold. 0 is the paper's hard
-            threshold, which takes more steps and has no gradient.
-        symmetry: "parity", or one phase factor an orbital. The correction is covariant, so it keeps every
-            symmetry anyway. Naming one checks that it holds, and keeps rounding errors from breaking it.
+        rate: The eigenvalues decay as exp(−rate · t).
+        threshold: The eigenvalue below which it acts.
+        width: The constraint sets in smoothly over this range below the threshold. 0 is the paper's hard threshold,
+            which takes more steps and has no gradient.
+        symmetry: "parity", or one phase factor an orbital. The correction is covariant, so it keeps every symmetry
+            anyway. Naming one checks that it holds, and keeps rounding errors from breaking it.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.derivative(system, state, correction=bb.EomCorrection(rate=10.0)).rdm(2).shape
+        (3, 3)
     """
 
     rate: Scalar

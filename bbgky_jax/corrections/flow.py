@@ -65,19 +65,26 @@ def _frequency(rho1: Array, irreducible_v: Array, setting: Setting) -> Array:
 
 
 class PositivityFlow(AbstractFlow):
-    """Pushes the negative parts of the top RDM, of ρ₂ and of K back towards zero, at any order from 2.
+    """A correction that pushes the negative parts of the top RDM, of ρ₂ and of K back towards zero.
 
-    It is zero on physical states, smooth, and leaves the energy and the equation of ρ₁ untouched. Unlike
-    a contraction-free correction, it may change the RDMs in between, so it never meets a contradiction.
+    It works at any order from 2. It is zero on physical states, smooth, and leaves the energy and the equation of ρ₁
+    untouched. Unlike a contraction-free correction, it may change the RDMs in between, so it never meets a
+    contradiction.
 
     Args:
-        rate: The rate at which a small defect of the top RDM relaxes; a large one relaxes faster.
-            ρ₂ and K relax `pair_weight` times as fast.
-            By default it is a few times the problem's own frequency, so it follows the units and the coupling.
+        rate: The rate at which a small defect of the top RDM relaxes; a large one relaxes faster. ρ₂ and K relax
+            `pair_weight` times as fast. By default it is a few times the problem's own frequency, so it follows the
+            units and the coupling.
         leak: How much of the top RDM's correction reaches the order below. It falls off quickly further down.
         pair_weight: Raise it for stricter positivity of ρ₂ and K, at the price of smaller steps.
         width: Eigenvalues of ρ₂ and K between −width and 0 are pushed only gently.
         symmetry: As in `EomCorrection`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.derivative(system, state, correction=bb.PositivityFlow()).rdm(2).shape
+        (3, 3)
     """
 
     rate: Scalar | None

@@ -24,15 +24,21 @@ class _Iterate(NamedTuple):
 
 
 class Purification(AbstractProjection):
-    """After each `interval`, raises the eigenvalues below `threshold` to zero, iterating to first order.
+    """A correction that raises negative eigenvalues to zero after each `interval`, by iterating to first order.
 
-    At order 2 it treats ρ₂ and K. Higher orders follow bottom-up, by Mazziotti's ansatz. Where the iteration
-    does not converge, the run goes on from its best iterate, and the result's `correction_failed` says so.
+    At order 2 it treats ρ₂ and K. Higher orders follow bottom-up, by Mazziotti's ansatz. Where the iteration does not
+    converge, the run goes on from its best iterate, and the result's `correction_failed` says so.
 
     Args:
+        interval: The time between two purifications.
         norm: 2 or 1, the norm in which the change of ρ₂ is least. 1 sums |Re| and |Im| over the upper triangle.
         scheme: "minimal" conserves energy. "mazziotti" uses that ansatz at order 2 as well, and does not.
+        threshold: The eigenvalue below which it acts.
+        max_iterations: The most iterations of one purification.
         symmetry: As in `EomCorrection`.
+
+    Examples:
+        >>> correction = bb.Purification(interval=0.1, scheme="mazziotti")
     """
 
     threshold: Scalar

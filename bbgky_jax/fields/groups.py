@@ -1,7 +1,6 @@
 """Mode functions or Wigner samples, in groups that stay in a cache and that devices can share.
 
-The mode functions do not feel each other, and the 1/N correction is a sum over them. So each group has a fraction of
-the 1/N correction.
+The mode functions do not feel each other, and the 1/N correction is a sum over them. So each group has a part of it.
 """
 
 from collections.abc import Callable
@@ -24,7 +23,7 @@ _FEWEST_MODES = 4  # That share one condensate, even if they then outgrow the ca
 def _grouped(quasiparticles: Quasiparticles, width: int, multiple: int) -> Quasiparticles:
     """The groups along a new first axis, whose length is such a multiple. Groups that are left over hold zeros.
 
-    Each has one fraction of the 1/N correction: that of its one mode function, or else the whole in the first group.
+    Each has one part of the 1/N correction: that of its one mode function, or else the whole in the first group.
     """
     count = -(-len(quasiparticles.u.real) // (width * multiple)) * multiple
     width = -(-len(quasiparticles.u.real) // count)

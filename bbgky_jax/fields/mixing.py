@@ -1,4 +1,4 @@
-"""The sub-steps of the split-step method that turn a spinor's components into each other: Rabi terms and spin exchange."""
+"""The sub-steps that turn a spinor's components into each other: Rabi terms and spin exchange."""
 
 import itertools
 from functools import partial

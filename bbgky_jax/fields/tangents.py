@@ -13,7 +13,7 @@ derivatives by the density. With F = h + W − μ and Q = 1 − φφ†:
 Here δρ = 2 Re φ* A + Σ_k |v_k|² − |φ|² tr n. terms.py has the same for a term that is not of the density.
 
 The mode functions k know nothing of each other, and A is a sum over them. So they may be split into groups, each with
-its own fraction of A. In 3D, a force from the momenta beyond the grid joins (K δρ) φ, in the first share alone.
+its own part of A. In 3D, a force from the momenta beyond the grid joins (K δρ) φ, in the first part alone.
 
 In a mixture, φ has the norm √(its fraction of the atoms) in each species, and μ, Q and the means are those of each.
 """

@@ -8,7 +8,19 @@ from numpy.typing import ArrayLike
 
 
 def dimension(modes: int, order: int) -> int:
-    """C_o, the number of ways to put `order` bosons into `modes` modes."""
+    """The number C_o of ways to put `order` bosons into `modes` modes.
+
+    Args:
+        modes: The number of modes.
+        order: The number of particles, o.
+
+    Returns:
+        That number.
+
+    Examples:
+        >>> bb.fock.dimension(3, 2)
+        6
+    """
     return comb(modes + order - 1, order)
 
 
@@ -22,7 +34,19 @@ def order_of(size: int, modes: int) -> int | None:
 
 @lru_cache(128)
 def number_states(modes: int, order: int) -> np.ndarray:
-    """The occupations, of shape (C_o, modes). The first row is (order, 0, …, 0)."""
+    """The occupations of all number states, in the order in which every matrix has them.
+
+    Args:
+        modes: The number of modes.
+        order: The number of particles, o.
+
+    Returns:
+        An integer array of shape (C_o, modes). The first row is (order, 0, …, 0).
+
+    Examples:
+        >>> bb.fock.number_states(2, 2).tolist()
+        [[2, 0], [1, 1], [0, 2]]
+    """
     states = np.zeros((1, 0), np.int32)
     left = np.array([order], np.int32)
     for _ in range(modes - 1):
@@ -36,7 +60,18 @@ def number_states(modes: int, order: int) -> np.ndarray:
 
 
 def state_index(occupations: ArrayLike) -> np.ndarray:
-    """The row of `number_states` that holds these occupations, of shape (..., modes)."""
+    """The row of `number_states` that holds some occupations.
+
+    Args:
+        occupations: An integer array of shape (..., modes).
+
+    Returns:
+        An integer array of shape (...).
+
+    Examples:
+        >>> int(bb.fock.state_index(np.array([0, 2])))
+        2
+    """
     n = np.asarray(occupations)
     index = np.zeros(n.shape[:-1], np.int64)
     beyond = np.zeros(n.shape[:-1], np.int64)

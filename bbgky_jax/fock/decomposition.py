@@ -53,13 +53,41 @@ def with_trace(trace: Array, modes: int, order: int) -> Array:
 
 
 def reducible(op: Inexact[Array, "c c"], modes: int, order: int) -> Inexact[Array, "c c"]:
-    """The part of the operator that its partial trace determines."""
+    """The part of an operator that its partial trace determines.
+
+    Args:
+        op: A matrix over number states, of shape (C_o, C_o).
+        modes: The number of modes.
+        order: The number of particles, o.
+
+    Returns:
+        A matrix of the same shape. With the `irreducible` part, it sums to the operator.
+
+    Examples:
+        >>> op = np.diag([1.0, 0.0, 0.0])
+        >>> bool(np.allclose(bb.fock.reducible(op, 2, 2) + bb.fock.irreducible(op, 2, 2), op))
+        True
+    """
     op = checked(op, modes, order)
     return with_trace(partial_trace(op, modes, order), modes, order) if order else jnp.zeros_like(op)
 
 
 def irreducible(op: Inexact[Array, "c c"], modes: int, order: int) -> Inexact[Array, "c c"]:
-    """The contraction-free part of the operator."""
+    """The contraction-free part of an operator.
+
+    Args:
+        op: A matrix over number states, of shape (C_o, C_o).
+        modes: The number of modes.
+        order: The number of particles, o.
+
+    Returns:
+        A matrix of the same shape, whose partial trace is zero.
+
+    Examples:
+        >>> part = bb.fock.irreducible(np.diag([1.0, 0.0, 0.0]), 2, 2)
+        >>> bool(np.allclose(bb.fock.partial_trace(part, 2, 2), 0))
+        True
+    """
     return op - reducible(op, modes, order)
 
 
@@ -69,5 +97,20 @@ def raise_component(contraction_free: Array, modes: int, k: int, order: int) -> 
 
 
 def component(op: Inexact[Array, "c c"], modes: int, order: int, k: int) -> Inexact[Array, "c c"]:
-    """The orthogonal projection of the operator onto component k."""
+    """The orthogonal projection of the operator onto component k.
+
+    Args:
+        op: A matrix over number states, of shape (C_o, C_o).
+        modes: The number of modes.
+        order: The number of particles, o.
+        k: The component, from 0 to `order`. It is the part that acts on k particles, and on no fewer.
+
+    Returns:
+        A matrix of the same shape.
+
+    Examples:
+        >>> print(bb.fock.component(np.diag([1.0, 0.0]), 2, 1, 0).real.round(3) + 0.0)
+        [[0.5 0. ]
+         [0.  0.5]]
+    """
     return raise_component(irreducible(partial_trace(op, modes, order, order - k), modes, k), modes, k, order)

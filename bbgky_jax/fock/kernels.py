@@ -106,7 +106,22 @@ def checked(op: Array, modes: int, order: int) -> Array:
 
 
 def partial_trace(op: Inexact[Array, "c c"], modes: int, order: int, k: int = 1) -> Inexact[Array, "d d"]:
-    """tr_k of an operator of the given order, where tr₁ B = Σ_r a_r B a_r† / o."""
+    """The partial trace tr_k of an operator, where tr₁ B = Σ_r a_r B a_r† / o.
+
+    Args:
+        op: A matrix over number states, of shape (C_o, C_o).
+        modes: The number of modes.
+        order: The number of particles, o.
+        k: The particles to trace out.
+
+    Returns:
+        A matrix over the number states of order − k particles.
+
+    Examples:
+        >>> print(bb.fock.partial_trace(np.diag([0.0, 1.0, 0.0]), 2, 2).real.round(3))
+        [[0.5 0. ]
+         [0.  0.5]]
+    """
     op = checked(op, modes, order)
     if not 0 <= k <= order:
         raise ValueError(f"k must be from 0 to the order {order}, not {k}.")
@@ -126,7 +141,21 @@ def lift(op: Array, modes: int, order: int, to: int) -> Array:
 
 
 def raise_order(op: Inexact[Array, "c c"], modes: int, order: int, k: int = 1) -> Inexact[Array, "d d"]:
-    """R_k of an operator of the given order, where R₁ B = Σ_r a_r† B a_r / (o + 1). It is the adjoint of tr_k."""
+    """The adjoint R_k of the partial trace, where R₁ B = Σ_r a_r† B a_r / (o + 1).
+
+    Args:
+        op: A matrix over number states, of shape (C_o, C_o).
+        modes: The number of modes.
+        order: The number of particles, o.
+        k: The particles to add.
+
+    Returns:
+        A matrix over the number states of order + k particles.
+
+    Examples:
+        >>> print(np.diagonal(bb.fock.raise_order(np.diag([1.0, 0.0]), 2, 1)).real.round(3))
+        [1.  0.5 0. ]
+    """
     if k < 0:
         raise ValueError(f"k must not be negative, but it is {k}.")
     return lift(checked(op, modes, order) * (1 / comb(order + k, k)), modes, order, order + k)
@@ -141,7 +170,20 @@ def family(top: Array, modes: int, order: int) -> list[Array]:
 
 
 def join(a: Inexact[Array, "c c"], b: Inexact[Array, "d d"], modes: int, p: int, q: int) -> Inexact[Array, "e e"]:
-    """J(A, B) = binom(p + q, p) · S (A ⊗ B) S for operators of orders p and q, where S symmetrises."""
+    """The symmetrised product J(A, B) = binom(p + q, p) · S (A ⊗ B) S of two operators, where S symmetrises.
+
+    Args:
+        a, b: Matrices over number states.
+        modes: The number of modes.
+        p, q: Their orders.
+
+    Returns:
+        A matrix over the number states of p + q particles.
+
+    Examples:
+        >>> print(np.diagonal(bb.fock.join(np.eye(2), np.eye(2), 2, 1, 1)).real.round(3))
+        [2. 2. 2.]
+    """
     a = checked(a, modes, p)
     b = checked(b, modes, q)
     if p > q:

@@ -39,9 +39,21 @@ def over_momenta(state: State) -> Array:
 
 
 def momentum_distribution(source: Measurable) -> Array:
-    """The distribution over `source.space.momenta`. It integrates to 1 on a grid, and sums to 1 on a lattice.
+    """The momentum distribution. It integrates to 1 on a grid, and sums to 1 on a lattice.
 
     It leaves out the atoms whose momenta are beyond a 3D grid.
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+
+    Returns:
+        An array over `source.space.momenta`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(bb.momentum_distribution(state).round(3))
+        [0.5 0.5]
     """
     check_source(source)
     warn_of_fringes(source)
@@ -140,20 +152,78 @@ def _two_point(
 
 
 def g1(source: Measurable, at: Index = None, *, species: tuple[str, str] | None = None) -> Array:
-    """g¹(x, x′) = ⟨ψ†(x′) ψ(x)⟩ / √(n(x) n(x′)). `at` fixes x′ by its index."""
+    """The first-order coherence g¹(x, x′) = ⟨ψ†(x′) ψ(x)⟩ / √(n(x) n(x′)).
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        at: The index of x′, if only one is wanted.
+        species: With several components, the names of the two that are correlated.
+
+    Returns:
+        A complex array over x and x′, or with `at` over x.
+
+    Examples:
+        >>> state = bb.condensate(bb.bose_hubbard(2), 10, 2, orbital=[1, 1])
+        >>> print(abs(bb.g1(state, at=0)).round(3))
+        [1. 1.]
+    """
     return _two_point(_g1, 1, source, at, species)
 
 
 def g2(source: Measurable, at: Index = None, *, species: tuple[str, str] | None = None) -> Array:
-    """g²(x, x′) = ⟨ψ†(x) ψ†(x′) ψ(x′) ψ(x)⟩ / (n(x) n(x′)), which is 1 − 1/N for a pure condensate."""
+    """The pair correlation g²(x, x′) = ⟨ψ†(x) ψ†(x′) ψ(x′) ψ(x)⟩ / (n(x) n(x′)).
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        at: The index of x′, if only one is wanted.
+        species: With several components, the names of the two that are correlated.
+
+    Returns:
+        An array over x and x′, or with `at` over x.
+
+    Examples:
+        >>> state = bb.condensate(bb.bose_hubbard(2), 10, 2, orbital=[1, 1])
+        >>> print(bb.g2(state, at=0).round(3))  # 1 − 1/N for a pure condensate
+        [0.9 0.9]
+    """
     return _two_point(_g2, 2, source, at, species)
 
 
 def density_covariance(source: Measurable, at: Index = None, *, species: tuple[str, str] | None = None) -> Array:
-    """⟨δn(x) δn(x′)⟩ for the density n of all N particles, with its shot noise n(x) δ(x − x′)."""
+    """The covariance ⟨δn(x) δn(x′)⟩ of the density n of all N particles, with its shot noise n(x) δ(x − x′).
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        at: The index of x′, if only one is wanted.
+        species: With several components, the names of the two that are correlated.
+
+    Returns:
+        An array over x and x′, or with `at` over x.
+
+    Examples:
+        >>> state = bb.condensate(bb.bose_hubbard(2), 10, 2, orbital=[1, 1])
+        >>> print(bb.density_covariance(state).round(3))
+        [[ 2.5 -2.5]
+         [-2.5  2.5]]
+    """
     return _two_point(_covariance, 2, source, at, species)
 
 
 def momentum_covariance(source: Measurable, at: Index = None, *, species: tuple[str, str] | None = None) -> Array:
-    """⟨δn(k) δn(k′)⟩ over `source.space.momenta`, for all N particles and with the shot noise n(k) δ(k − k′)."""
+    """The covariance ⟨δn(k) δn(k′)⟩ of all N particles, with its shot noise n(k) δ(k − k′).
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        at: The index of k′, if only one is wanted.
+        species: With several components, the names of the two that are correlated.
+
+    Returns:
+        An array over k and k′ in `source.space.momenta`, or with `at` over k.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(bb.momentum_covariance(state, at=0).round(3))
+        [ 2.5 -2.5]
+    """
     return _two_point(_momentum_covariance, 2, source, at, species)

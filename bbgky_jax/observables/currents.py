@@ -43,12 +43,22 @@ def _check_own(source: Measurable, system: System | None) -> None:
 def current(source: Measurable, system: System | None = None, t: Scalar = 0.0) -> Array:
     """The current that belongs to `density()`, so that ∂n/∂t + ∇·j = 0. It is that of one atom.
 
-    On a grid it has the shape of the density, behind an axis for the directions in 2D and 3D. On a lattice it is a
-    matrix, whose element [a, b] flows from site a to site b. Loss, and pairs that hop together, are not in it.
+    Loss, and pairs that hop together, are not in it.
 
     Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
         system: It gives the masses, the rotation of the frame and the hopping, and must be given.
         t: The time of a state, for a driven system. A result has its own times.
+
+    Returns:
+        On a grid, an array of the density's shape, behind an axis for the directions in 2D and 3D. On a lattice, a
+        matrix whose element [a, b] flows from site a to site b.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 1j])
+        >>> print(f"{bb.current(state, system)[0, 1]:.3f}")
+        1.000
     """
     check_source(source)
     source.holds(1)

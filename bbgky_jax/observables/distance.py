@@ -32,9 +32,22 @@ def _distance(a: State, b: State, order: int) -> Array:
 
 
 def trace_distance(a: State | Run, b: State | Run, order: int = 1) -> Array:
-    """‖ρ_o^a − ρ_o^b‖₁ / 2 between two states, or at each time between two results.
+    """The trace distance ‖ρ_o^a − ρ_o^b‖₁ / 2 between two RDMs.
 
     On a grid the two may differ in their orbitals, and in how many they have.
+
+    Args:
+        a, b: Two states, or two results with the same times.
+        order: The order o of the RDMs.
+
+    Returns:
+        One number, or one for each time.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(f"{bb.trace_distance(state, bb.condensate(system, 10, 2, orbital=[0, 1])):.3f}")
+        1.000
     """
     check_type("a", a, State | Run, "a State or a Result")
     check_type("b", b, type(a), f"a {type(a).__name__}, like a")

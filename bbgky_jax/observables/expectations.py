@@ -40,11 +40,22 @@ def _negative(source: Measurable, operator: OneBody | TwoBody, values: Array) ->
 
 
 def expectation(source: Measurable, operator: Observable) -> Array:
-    """⟨Σ_i A_i⟩ of a one-body operator, or ⟨Σ_{i<j} B_ij⟩ of a two-body one. It is real if that is Hermitian.
+    """The mean ⟨Σ_i A_i⟩ of a one-body operator, or ⟨Σ_{i<j} B_ij⟩ of a two-body one.
 
-    A one-body operator is a function of the coordinates (on a lattice, of the site indices), its values,
-    an `OfMomentum`, an `OfSpin`, `AngularMomentum()`, or a matrix over the sites or grid points. A two-body operator
-    is an `OfPairs`, a tensor ⟨ij|B|qp⟩ on a fixed basis, or a `Contact` or `PairPotential` on a grid.
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        operator: A one-body operator is a function of the coordinates (on a lattice, of the site indices), its values,
+            an `OfMomentum`, an `OfSpin`, `AngularMomentum()`, or a matrix over the sites or grid points. A two-body
+            operator is an `OfPairs`, a tensor ⟨ij|B|qp⟩ on a fixed basis, or a `Contact` or `PairPotential` on a grid.
+
+    Returns:
+        One number, which is real if the operator is Hermitian.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(f"{bb.expectation(state, [1, -1]):.1f}")
+        10.0
     """
     form = as_operator(operator, source)
     if form.diagonal_in is None:
@@ -55,7 +66,18 @@ def expectation(source: Measurable, operator: Observable) -> Array:
 def variance(source: Measurable, operator: Observable) -> Array:
     """The variance of the Hermitian sum whose mean `expectation` gives.
 
-    That of a one-body operator needs order 2. That of a two-body operator needs order 4, and a fixed basis.
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        operator: As in `expectation`. A one-body operator needs order 2. A two-body one needs order 4, and a fixed
+            basis.
+
+    Returns:
+        One number.
+
+    Examples:
+        >>> state = bb.condensate(bb.bose_hubbard(2), 10, 2, orbital=[1, 1])
+        >>> print(f"{bb.variance(state, [1, -1]):.1f}")  # N, for independent atoms
+        10.0
     """
     form = as_operator(operator, source)
     if not form.hermitian and not is_traced(form):

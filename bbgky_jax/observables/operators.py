@@ -43,21 +43,53 @@ from .correlations import warn_of_fringes
 
 @dataclasses.dataclass(frozen=True)
 class OfMomentum:
-    """The one-body operator f(p), or f(px, py) and so on."""
+    """A one-body operator that is a function of the momentum.
+
+    Args:
+        f: A function f(p), or f(px, py) and so on.
+
+    Examples:
+        >>> trap = bb.GridSystem(bb.FourierGrid(32, -8, 8), lambda x, t: x**2 / 2, bb.Contact(0))
+        >>> state = bb.condensate(trap, 10, 1)
+        >>> print(f"{bb.expectation(state, bb.OfMomentum(lambda p: p**2 / 2)):.3f}")
+        2.500
+    """
 
     f: Callable[..., ArrayLike]
 
 
 @dataclasses.dataclass(frozen=True)
 class OfPairs:
-    """The two-body operator f(x₁, x₂), or f(x₁, y₁, x₂, y₂) and so on, symmetrised in the two particles."""
+    """A two-body operator that is a function of the two positions, symmetrised in the particles.
+
+    Args:
+        f: A function f(x₁, x₂), or f(x₁, y₁, x₂, y₂) and so on.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(f"{bb.expectation(state, bb.OfPairs(lambda i, j: 1.0 * (i == j))):.1f}")  # The pairs on one site.
+        45.0
+    """
 
     f: Callable[..., ArrayLike]
 
 
 @dataclasses.dataclass(frozen=True)
 class OfSpin:
-    """A matrix over the components, times the function f of the coordinates if there is one."""
+    """A one-body operator on the components of a spinor or a mixture.
+
+    Args:
+        matrix: A matrix over the components.
+        f: A function of the coordinates that multiplies it.
+
+    Examples:
+        >>> dimer = bb.bose_hubbard(2, J=1.0)
+        >>> system = bb.Spinor({"up": dimer, "down": dimer}, rabi=[[0, 0.5], [0.5, 0]])
+        >>> state = bb.condensate(system, 10, 1, spin=[1, 1])
+        >>> print(f"{bb.expectation(state, bb.OfSpin([[0, 1], [1, 0]])):.1f}")
+        10.0
+    """
 
     matrix: ArrayLike
     f: Callable[..., ArrayLike] | None = None
@@ -65,7 +97,15 @@ class OfSpin:
 
 @dataclasses.dataclass(frozen=True)
 class AngularMomentum:
-    """The one-body operator L_z = x p_y − y p_x about the origin, on a grid in 2D or 3D."""
+    """The one-body operator L_z = x p_y − y p_x about the origin, on a grid in 2D or 3D.
+
+    Examples:
+        >>> axis = bb.FourierGrid(24, -6, 6)
+        >>> trap = bb.GridSystem(bb.ProductGrid(axis, axis), lambda x, y, t: (x**2 + y**2) / 2, bb.Contact(0))
+        >>> vortex = bb.condensate(trap, 10, 1, orbital=lambda x, y: (x + 1j * y) * np.exp(-(x**2 + y**2) / 2))
+        >>> print(f"{bb.expectation(vortex, bb.AngularMomentum()):.3f}")
+        10.000
+    """
 
 
 Observable = (

@@ -31,23 +31,63 @@ def _measure(f: Callable[[State, str], Array], source: Measurable, representatio
 
 
 def condition_matrix(source: Measurable, representation: str) -> Array:
-    """The matrix "D", "Q", "G" or "K", of shape (m², m²). All four are positive for a physical state.
+    """The matrix of a representability condition. All four are positive for a physical state.
 
-    D[ab, cd] = ⟨a_c† a_d† a_b a_a⟩, Q[ab, cd] = ⟨a_c a_d a_b† a_a†⟩ and G[ab, cd] = ⟨a_a† a_b a_d† a_c⟩.
-    K is G less ⟨a_a† a_b⟩⟨a_d† a_c⟩, normalised to trace 1.
+    D[ab, cd] = ⟨a_c† a_d† a_b a_a⟩, Q[ab, cd] = ⟨a_c a_d a_b† a_a†⟩ and G[ab, cd] = ⟨a_a† a_b a_d† a_c⟩. K is G less
+    ⟨a_a† a_b⟩⟨a_d† a_c⟩, normalised to trace 1.
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        representation: "D", "Q", "G" or "K".
+
+    Returns:
+        A matrix of shape (m², m²), for m modes.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(f"{bb.condition_matrix(state, 'D').trace().real:.1f}")  # N (N − 1)
+        90.0
     """
     return _measure(_matrix, source, representation)
 
 
 def condition_spectrum(source: Measurable, representation: str) -> Array:
-    """The eigenvalues of `condition_matrix`, descending."""
+    """The eigenvalues of `condition_matrix`, descending.
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        representation: "D", "Q", "G" or "K".
+
+    Returns:
+        An array of shape (m²,), for m modes.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bool(bb.condition_spectrum(state, "K")[-1] > -1e-12)
+        True
+    """
     return _measure(_spectrum, source, representation)
 
 
 def first_negative(result: Run, which: int | str, threshold: float = -1e-10) -> Array:
-    """The first save time at which an eigenvalue is below `threshold`, or infinity if there is none.
+    """The first save time at which an eigenvalue is below a threshold.
 
-    `which` is the order of an RDM, or "D", "Q", "G" or "K".
+    Args:
+        result: A run.
+        which: The order of an RDM, or "D", "Q", "G" or "K".
+        threshold: The eigenvalue that counts as negative.
+
+    Returns:
+        That time, or infinity if there is none.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> result = bb.solve(system, state, np.linspace(0, 1, 11))
+        >>> print(bb.first_negative(result, 1))
+        inf
     """
     check_type("result", result, Run, "a Result")
     values = condition_spectrum(result, which) if isinstance(which, str) else result.natural_populations(which)

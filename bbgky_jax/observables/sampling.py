@@ -36,9 +36,20 @@ def is_sampled(representation: object) -> bool:
 
 
 def sampling_error(f: Callable[[State], PyTree], source: Measurable) -> PyTree:
-    """The standard error of f(state), from leaving out one sample at a time. For a result, it is given at each time.
+    """The standard error of any observable of a sampled state, by the jackknife.
 
-    The state is one with `samples` at the order "bogoliubov", or a Wigner ensemble, whose eight sets are left out.
+    Args:
+        f: A function of a state.
+        source: A state with `samples` at the order "bogoliubov", of which one sample is left out at a time, or a Wigner
+            ensemble, of which one of eight sets is. Or a result of such states.
+
+    Returns:
+        The error, shaped as `f(state)`. For a result, it is given at each time.
+
+    Examples:
+        >>> ensemble = bb.condensate(bb.bose_hubbard(2), 1000, "wigner", samples=64)
+        >>> bool(bb.sampling_error(lambda state: state.density(), ensemble).max() < 0.01)
+        True
     """
     check_type("f", f, Callable, "a function of a state, such as depletion")
     check_takes("f", f, 1, "the state alone")

@@ -45,9 +45,20 @@ def _shots(state: State, f: Callable[[Array], PyTree]) -> PyTree:
 
 
 def shots(f: Callable[[Array], PyTree], source: Measurable) -> PyTree:
-    """f(ψ) for each sample of a Wigner ensemble, along a new first axis. For a result, time comes before that.
+    """The value of a function in each sample of a Wigner ensemble, as single shots of an experiment give it.
 
-    ψ has the shape of `density()`. |ψ|² is the sample's density of atoms, with half a quantum in each mode.
+    Args:
+        f: A function of one field ψ, which has the shape of `density()`. |ψ|² is the sample's density of atoms, with
+            half a quantum in each mode.
+        source: A state of the order "wigner", or a result that has kept its samples.
+
+    Returns:
+        The values, with the samples along a new first axis. For a result, time comes before that.
+
+    Examples:
+        >>> ensemble = bb.condensate(bb.bose_hubbard(2), 1000, "wigner", samples=64)
+        >>> bb.shots(lambda psi: abs(psi[0]) ** 2, ensemble).shape
+        (64,)
     """
     check_type("f", f, Callable, "a function of a sample's field")
     check_takes("f", f, 1, "the field alone")

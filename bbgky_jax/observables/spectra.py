@@ -21,7 +21,21 @@ def _cluster_norms(state: State, order: int) -> Array:
 
 
 def cluster_norms(source: Measurable, order: int | None = None) -> Array:
-    """The trace norms of the clusters c_1 = ρ₁, c_2, … up to `order`, which defaults to the highest known."""
+    """The trace norms of the clusters c_1 = ρ₁, c_2, … of the cluster expansion.
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        order: The highest cluster. By default it is the highest that is known.
+
+    Returns:
+        An array of shape (order,).
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(bb.cluster_norms(state).round(3))
+        [1. 0.]
+    """
     check_source(source)
     return source.map(_cluster_norms, source.available(source.representation.order if order is None else order))
 
@@ -31,7 +45,19 @@ def _depletion(state: State) -> Scalar:
 
 
 def depletion(source: Measurable) -> Array:
-    """The fraction of the particles outside the most occupied natural orbital; in a mixture, that of their species."""
+    """The fraction of the particles outside the most occupied natural orbital of their species.
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+
+    Returns:
+        One number.
+
+    Examples:
+        >>> twin_fock = bb.number_state(bb.bose_hubbard(2), [5, 5], 2)
+        >>> print(f"{bb.depletion(twin_fock):.3f}")
+        0.500
+    """
     check_source(source)
     return source.map(_depletion)
 
@@ -42,7 +68,20 @@ def _entropy(state: State, order: int) -> Array:
 
 
 def entropy(source: Measurable, order: int = 1) -> Array:
-    """The von Neumann entropy −tr ρ_o ln ρ_o. Negative populations count as zero."""
+    """The von Neumann entropy −tr ρ_o ln ρ_o. Negative populations count as zero.
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        order: The order o of the RDM.
+
+    Returns:
+        One number.
+
+    Examples:
+        >>> twin_fock = bb.number_state(bb.bose_hubbard(2), [5, 5], 2)
+        >>> print(f"{bb.entropy(twin_fock):.4f}")  # ln 2
+        0.6931
+    """
     check_source(source, order)
     return source.map(_entropy, int(order))
 
@@ -54,9 +93,20 @@ def _fock_distribution(state: State) -> Array:
 
 
 def fock_distribution(source: Measurable) -> Array:
-    """For order "full": the probability of each of `fock.number_states(modes, particles)`.
+    """The probability of each number state, for the order "full".
 
     On a grid these count particles in the moving orbitals, so solve with gauge="natural".
+
+    Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+
+    Returns:
+        An array with one entry for each row of `fock.number_states(modes, particles)`.
+
+    Examples:
+        >>> state = bb.condensate(bb.bose_hubbard(2), 2, "full")
+        >>> print(bb.fock_distribution(state).round(3))
+        [0.25 0.5  0.25]
     """
     check_source(source)
     return source.map(_fock_distribution)

@@ -65,9 +65,21 @@ def _of_covariances(atoms: Array, mean: Array, covariance: Array) -> Array:
 
 
 def squeezing(source: Measurable | Correlations) -> Array:
-    """Wineland's ξ² = N ΔJ⊥² / |⟨J⟩|², with the least variance across the mean spin, and the atoms that are left.
+    """Wineland's spin squeezing ξ² = N ΔJ⊥² / |⟨J⟩|², with the least variance across the mean spin.
 
-    It is that of a state or a result with two components or two modes, or of their `correlations`.
+    N counts the atoms that are left.
+
+    Args:
+        source: A state or a result with two components or two modes, or their `correlations`.
+
+    Returns:
+        One number, or one for each time.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(f"{bb.squeezing(state):.3f}")
+        1.000
     """
     check_type("source", source, Measurable | Correlations, "a State, a Result or Correlations")
     if isinstance(source, Correlations):

@@ -41,14 +41,23 @@ def _structure_factor(state: State, chosen: Array) -> Array:
 
 
 def structure_factor(source: Measurable, *, species: str | None = None) -> Array:
-    """S(k) = ⟨|δn_k|²⟩ / N over `source.space.momenta`, where n_k = Σ exp(−ikx) sums over the atoms.
+    """The static structure factor S(k) = ⟨|δn_k|²⟩ / N, where n_k = Σ exp(−ikx) sums over the atoms.
 
-    It is 1 for uncorrelated atoms. The mean density is taken out, so a fixed N has S(0) = 0, and a pure condensate in
-    a trap has 1 − |⟨n_k⟩/N|². It needs order 2. A sampled "bogoliubov" state gives the leading order in the depletion.
-    On a grid, "wigner" gives NaN in the outer third of the momenta, where its noise is aliased.
+    It is 1 for uncorrelated atoms. The mean density is taken out, so a fixed N has S(0) = 0, and a pure condensate in a
+    trap has 1 − |⟨n_k⟩/N|². It needs order 2. A sampled "bogoliubov" state gives the leading order in the depletion. On
+    a grid, "wigner" gives NaN in the outer third of the momenta, where its noise is aliased.
 
     Args:
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
         species: The one species or component to count. By default all atoms count.
+
+    Returns:
+        An array over `source.space.momenta`.
+
+    Examples:
+        >>> state = bb.condensate(bb.bose_hubbard(2), 10, 2, orbital=[1, 1])
+        >>> print(f"{bb.structure_factor(state).max():.3f}")
+        1.000
     """
     check_source(source)
     source.holds(2)

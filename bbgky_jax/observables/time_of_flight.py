@@ -104,11 +104,24 @@ def _density(state: State, spans: Array, grid: AbstractGrid, shot: int | None) -
 def time_of_flight(
     system: System, source: Measurable, duration: Scalar, grid: AbstractGrid, *, shot: int | None = None
 ) -> Array:
-    """The density at the points of `grid`, once the gas has flown for `duration` without its trap and its interaction.
+    """The density after a free expansion, without the trap and the interaction.
 
-    It integrates to 1, as `density()` does, less any atoms beyond a 3D grid. `system` gives the mass.
-    A warning says if `grid` misses some atoms.
-    With `shot`, it is the picture of the Wigner sample with that index, less the mean of the vacuum's noise.
+    Args:
+        system: It gives the mass.
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        duration: The time of flight.
+        grid: The points at which the density is wanted. A warning says if it misses some atoms.
+        shot: The index of one Wigner sample, for its own picture less the mean of the vacuum's noise.
+
+    Returns:
+        An array of the shape of `grid`. It integrates to 1, as `density()` does, less any atoms beyond a 3D grid.
+
+    Examples:
+        >>> trap = bb.GridSystem(bb.FourierGrid(32, -8, 8), lambda x, t: x**2 / 2, bb.Contact(0))
+        >>> state = bb.condensate(trap, 10, 1)
+        >>> image = bb.time_of_flight(trap, state, 1.0, bb.FourierGrid(32, -8, 8))
+        >>> print(f"{image.max():.4f}")  # 1 / √(π (1 + t²))
+        0.3989
     """
     check_system(system)
     check_source(source)

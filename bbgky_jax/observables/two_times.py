@@ -14,7 +14,14 @@ _ARRAYS = ("times", "atoms", "means", "values")
 
 
 class Correlations(eqx.Module):
-    """What `correlations` returns. `values[t, i, s, j]` is ⟨δO_i(t) δO_j(s)⟩. Times that were not reached hold NaN."""
+    """What `correlations` returns: `values[t, i, s, j]` is ⟨δO_i(t) δO_j(s)⟩. Times that were not reached hold NaN.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=1e-4)
+        >>> found = bb.correlations(system, bb.condensate(system, 1000, 1, orbital=[1, 0]), [0.0, 0.5, 1.0])
+        >>> found.values.shape, found.covariances.shape
+        ((3, 3, 3, 3), (3, 3, 3))
+    """
 
     times: Array
     atoms: Float[Array, " times"]

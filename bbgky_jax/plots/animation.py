@@ -78,7 +78,18 @@ def stage(result: Result) -> tuple[Figure, Update]:
 
 
 def animate(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write the density in time as a GIF of up to 100 frames. In 3D it is the column density along z."""
+    """Write the density in time as a GIF of up to 100 frames. In 3D it is the column density along z.
+
+    Args:
+        result: A run that has kept its density.
+        path: The GIF file to write.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> result = bb.solve(system, state, np.linspace(0, 1, 11))
+        >>> bb.animate(result, "dimer.gif")
+    """
     from matplotlib.animation import PillowWriter
 
     check_type("result", result, Result, "a single run, from solve or load")

@@ -29,9 +29,20 @@ _DRAWERS: PyTree = {
 
 
 def plot(result: Result | State | list[State] | Convergence | Sweep | Excitations | Correlations | Scores) -> Figure:
-    """Draw a run, a state, a convergence report, a sweep, a spectrum, correlations or scores, by matplotlib.
+    """Draw an overview of whatever the package returns.
 
-    A list of states, as `local_minima` returns it, is drawn side by side.
+    Args:
+        result: A run, a state, a convergence report, a sweep, a spectrum, correlations or scores. A list of states, as
+            `local_minima` returns it, is drawn side by side.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> result = bb.solve(system, state, np.linspace(0, 1, 11))
+        >>> bb.plot(result).savefig("dimer.png")
     """
     if isinstance(result, list) and result and all(isinstance(x, State) for x in result):
         return draw_states(result)

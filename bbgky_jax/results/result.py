@@ -34,7 +34,18 @@ def _measured(run: Run, problem: Problem | None, rdms: list[np.ndarray]) -> dict
 
 
 class Result(Run):
-    """The states along a run. Each series has time as its first axis, and is NaN past `t_end`."""
+    """What `solve` returns: the states along a run, with its series and its warnings.
+
+    Each series has time as its first axis, and is NaN past `t_end`. Every observable takes a result as it takes a
+    state.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> result = bb.solve(system, state, np.linspace(0, 1, 11))
+        >>> result.ok, result.warnings, result.density().shape
+        (True, [], (11, 2))
+    """
 
     @classmethod
     def of(cls, run: Run, **changes: PyTree) -> Self:

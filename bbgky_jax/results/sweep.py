@@ -35,7 +35,16 @@ def summaries(diagnostics: Mapping[int, list[Diagnostic]], points: list[dict[str
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """The results of a sweep. `sweep[i]` is the `Result` at `points[i]`."""
+    """What `sweep` returns. `sweep[i]` is the `Result` at `points[i]`.
+
+    Examples:
+        >>> def build(U):
+        ...     system = bb.bose_hubbard(2, J=1.0, U=U)
+        ...     return system, bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> runs = bb.sweep(build, {"U": [0.0, 0.02]}, np.linspace(0, 1, 11))
+        >>> runs.points, runs.collect(lambda result: result.energy).shape
+        ([{'U': 0.0}, {'U': 0.02}], (2, 11))
+    """
 
     values: dict[str, list[Json]]
     paired: bool

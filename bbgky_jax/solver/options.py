@@ -112,7 +112,8 @@ def with_options(f: Callable[..., T]) -> Callable[..., T]:
     signature = inspect.signature(f)
     *own, _ = signature.parameters.values()
     vars(f)["__signature__"] = signature.replace(parameters=[*own, *inspect.signature(Options).parameters.values()])
-    f.__doc__ = f"{inspect.getdoc(f)}\n\n{textwrap.indent(inspect.getdoc(Options) or '', '    ').lstrip()}"
+    described = textwrap.indent((inspect.getdoc(Options) or "").removeprefix("Args:\n"), "    ")
+    f.__doc__ = (inspect.getdoc(f) or "").replace("\n\nReturns:", f"\n{described}\n\nReturns:")
     return f
 
 

@@ -29,7 +29,7 @@ class Segment:
     equation: Equation
     limits: Limits
     clock: Clock
-    memory: PyTree = None  # For the split-step solver: the longest stretch that it may take next, and its pace.
+    memory: PyTree = None  # For the split-step solver: the longest stretch that it may take next, and its `StepSizes`.
 
     def for_probe(self) -> "Segment":
         """The segment, with no derivative by any of its numbers."""

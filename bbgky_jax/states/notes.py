@@ -41,5 +41,5 @@ def read_notes(text: bytes) -> Notes:
         legend = legend._replace(labels=tuple((name, x) for name, x in legend.labels), events=tuple(legend.events))
         after = None if fields["after"] is None else _diagnostics(fields["after"])
         return Notes(fields["closure"], _diagnostics(fields["before"]), after, legend)
-    except (ValueError, TypeError, KeyError):
+    except (ValueError, TypeError, KeyError, AttributeError):
         return Notes()

@@ -126,7 +126,16 @@ class Measurable(eqx.Module):
 
 
 class State(Measurable):
-    """The coefficients of some representation, and on a grid the orbitals. Make one with `condensate` or its kin."""
+    """The state of a gas: the coefficients of some representation, and on a grid the orbitals.
+
+    Make one with `condensate`, `ground_state` or their kin. It is a pytree.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> print(state.natural_populations().round(3) + 0.0)
+        [1. 0.]
+    """
 
     coefficients: Array
     packed_orbitals: PyTree  # None on a fixed basis.

@@ -72,9 +72,22 @@ def _apply(state: State, closure: AbstractClosure, order: int, given: Given) -> 
 
 
 def apply_closure(closure: AbstractClosure, source: Measurable, order: int, *, system: System | None = None) -> Array:
-    """The compatible RDM of order + 1 that the closure makes from the RDM of this order.
+    """The compatible RDM of order + 1 that a closure makes from the RDM of this order.
 
-    Only a closure that asks for h or v needs the `system`.
+    Args:
+        closure: A closure.
+        source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
+        order: The order that is closed.
+        system: Only a closure that asks for h or v needs it.
+
+    Returns:
+        A matrix over the number states of order + 1 particles.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> bb.apply_closure(bb.ClusterClosure(), state, 2).shape
+        (4, 4)
     """
     check_source(source, order)
     if isinstance(closure, AbstractUrsellClosure):
@@ -98,9 +111,22 @@ def _error(state: State, closure: Closure, order: int, given: Given) -> Array:
 
 
 def closure_error(closure: Closure, exact: Measurable, order: int, *, system: System | None = None) -> Array:
-    """The trace distance between the closure at this order and the true RDM of order + 1, along a "full" run.
+    """The trace distance between a closure's RDM of order + 1 and the true one, along an exact run.
 
-    Only a closure that asks for h or v needs the `system`.
+    Args:
+        closure: A closure.
+        exact: A result of the order "full".
+        order: The order that is closed.
+        system: Only a closure that asks for h or v needs it.
+
+    Returns:
+        An array of shape (times,).
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> exact = bb.solve(system, bb.condensate(system, 10, "full", orbital=[1, 0]), np.linspace(0, 1, 11))
+        >>> bool(bb.closure_error(bb.ClusterClosure(), exact, 2).max() < 1e-3)
+        True
     """
     check_source(exact, as_count("order", order) + 1)
     _check(closure, exact.modes, order)
@@ -110,7 +136,13 @@ def closure_error(closure: Closure, exact: Measurable, order: int, *, system: Sy
 
 
 class ClosureDefects(NamedTuple):
-    """The largest element by which each property fails. About 1e-13 means that it holds."""
+    """What `check_closure` returns: the largest element by which each property fails. About 1e-13 means that it holds.
+
+    Examples:
+        >>> defects = bb.check_closure(bb.ClusterClosure(), 2, 2)
+        >>> bool(defects.covariance < 1e-12)
+        True
+    """
 
     hermiticity: float  # Of the proposal. The solver uses its Hermitian part.
     proposal_compatibility: float  # How much the library has to repair.
@@ -176,7 +208,22 @@ def _random_term(rng: np.random.Generator, name: str, modes: int, particles: flo
 
 
 def check_closure(closure: Closure, modes: int, order: int, *, particles: int = 20, seed: int = 0) -> ClosureDefects:
-    """Test a closure on a random complex RDM and Hamiltonian, and under a random change of basis."""
+    """Test a closure on a random complex RDM and Hamiltonian, and under a random change of basis.
+
+    Args:
+        closure: A closure.
+        modes: The number of modes.
+        order: The order that is closed.
+        particles: The N that the closure is told.
+        seed: For the random input.
+
+    Returns:
+        The `ClosureDefects`.
+
+    Examples:
+        >>> bool(bb.check_closure(bb.ClusterClosure(), 2, 2).compatibility < 1e-12)
+        True
+    """
     modes = as_count("modes", modes)
     order = as_count("order", order)
     rng = np.random.default_rng(seed)

@@ -63,7 +63,15 @@ _NOTED = (
 
 @dataclasses.dataclass(frozen=True)
 class Convergence:
-    """The outcome of `converge`."""
+    """What `converge` returns: the run, its error bars, and the time up to which it can be believed.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 4, orbital=[1, 0])
+        >>> report = bb.converge(system, state, np.linspace(0, 1, 11), order=2)
+        >>> print(report.horizon, report.limit)
+        1.0 None
+    """
 
     result: Result  # The run that is judged. It carries the `errors` too, to its file and its picture.
     horizon: float  # The last save time up to which it can be believed. NaN if not even the first.
@@ -220,13 +228,27 @@ def converge(
     the notes. docs/error-bars.md has the rules.
 
     Args:
+        system: The Hamiltonian.
         prepare: A function of the keywords `order` and `modes` that returns the initial state, such as
             `functools.partial(condensate, system, particles)`. Or a state to truncate and embed.
+        times: The times at which the state is saved, rising. The run starts at the first.
+        order: A whole number, at which the hierarchy is truncated, or "full", "bogoliubov" or "wigner".
+        modes: On a grid, the number of orbitals.
         tolerance: The relative error that each observable may have. Without `observe`, that of the RDM, in trace
             distance. The horizon ends there, or where ρ₁ or ρ₂ has an eigenvalue below −tolerance.
         rdm: The order of the RDM that is compared.
         closure: For the run and its neighbours.
         options: For `solve`.
+
+    Returns:
+        A `Convergence`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 4, orbital=[1, 0])
+        >>> report = bb.converge(system, state, np.linspace(0, 1, 11), order=2)
+        >>> report.errors["depletion"].shape
+        (11,)
     """
     check_type("prepare", prepare, State | Callable, "a State, or a function of order and modes")
     check_system(system)

@@ -22,9 +22,21 @@ def _mapped(
 
 
 def map_devices(f: Callable[..., PyTree], batch: PyTree, *shared: PyTree) -> PyTree:
-    """f(member, *shared) for each member along the first axis of `batch`, split over the local devices.
+    """Map a function over a batch, which is split over the local devices.
 
     It is compiled, and `f` may hold gradients of solves. A gradient of the whole map is sharded too.
+
+    Args:
+        f: It is called as f(member, *shared).
+        batch: A pytree with the members along its first axis.
+        *shared: Arguments that all members have in common.
+
+    Returns:
+        The values of `f`, stacked along a first axis.
+
+    Examples:
+        >>> print(bb.map_devices(lambda x, factor: factor * x, np.arange(3.0), 2.0))
+        [0. 2. 4.]
     """
     lengths = {np.shape(x)[:1] for x in jax.tree.leaves(batch) if eqx.is_array(x)}
     if len(lengths) != 1 or lengths & {(), (0,)}:

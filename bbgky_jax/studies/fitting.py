@@ -88,10 +88,24 @@ def _descend(
 def fit_closure(
     closure: Closure, exact: Sequence[Result | Run], *, order: int | None = None, steps: int = 1000
 ) -> Closure:
-    """The closure fitted to the true RDMs of order + 1 in "full" runs, without the solver.
+    """Fit a closure to the true RDMs of order + 1 in exact runs, without the solver.
 
-    It is a quick start for `train_closure`, but it does not see how errors grow along a run. It takes results,
-    or the pairs (system, result) that `train_closure` takes. A closure that asks for h or v needs those.
+    It is a quick start for `train_closure`, but it does not see how errors grow along a run.
+
+    Args:
+        closure: A closure.
+        exact: Results of the order "full", or the pairs (system, result) that `train_closure` takes. A closure that
+            asks for h or v needs the pairs.
+        order: The order to close. A learned closure knows its own.
+        steps: The steps of the optimiser.
+
+    Returns:
+        The closure with the fitted weights.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> exact = bb.solve(system, bb.condensate(system, 10, "full", orbital=[1, 0]), np.linspace(0, 1, 11))
+        >>> fitted = bb.fit_closure(bb.LearnedUrsellClosure(), [exact], steps=5)
     """
     check_is_closure(closure)
     runs = _runs_in(exact)

@@ -44,7 +44,15 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass
 class Scores:
-    """The outcome of `score_closure`. It prints as a table, and `plot` draws it."""
+    """What `score_closure` returns. It prints as a table, and `plot` draws it.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> exact = bb.solve(system, bb.condensate(system, 10, "full", orbital=[1, 0]), np.linspace(0, 1, 11))
+        >>> scores = bb.score_closure(bb.ClusterClosure(), cases={"dimer": (system, exact)})
+        >>> list(scores.trials)
+        ['dimer']
+    """
 
     name: str
     order: int
@@ -161,8 +169,19 @@ def score_closure(
     and 20 times those of the exact run.
 
     Args:
-        cases: By default the standard ones, whose runs are kept for the rest of the process. A list holds some of
-            their names, or pairs (system, result) with results of order "full". A dict gives such pairs names.
+        closure: A closure.
+        order: The order that is closed.
+        cases: By default the standard ones, whose runs are kept for the rest of the process. A list holds some of their
+            names, or pairs (system, result) with results of order "full". A dict gives such pairs names.
+
+    Returns:
+        The `Scores`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> exact = bb.solve(system, bb.condensate(system, 10, "full", orbital=[1, 0]), np.linspace(0, 1, 11))
+        >>> bb.score_closure(bb.ClusterClosure(), cases={"dimer": (system, exact)}).refused
+        {}
     """
     check_is_closure(closure)
     order = as_count("order", order)

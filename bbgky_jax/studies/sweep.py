@@ -181,16 +181,30 @@ def sweep(
     `jax.distributed.initialize()`, the processes share the members out, and `path` is required.
 
     Args:
-        build: Returns (system, state), or (system, state, options) with that member's own `times` and
-            options for `solve`.
+        build: Returns (system, state), or (system, state, options) with that member's own `times` and options for
+            `solve`.
         values: Lists of values, by the names of `build`'s arguments.
+        times: The save times, unless each member has its own.
         paired: Step through the lists side by side, in place of combining them.
-        path: The file that holds the sweep. If it has a part of the same sweep, only the rest is run. Each
-            finished member is built again, to check that it is still the same problem. One that another version
-            wrote must reproduce its energies and its first save interval.
+        path: The file that holds the sweep. If it has a part of the same sweep, only the rest is run. Each finished
+            member is built again, to check that it is still the same problem. One that another version wrote must
+            reproduce its energies and its first save interval.
+        overwrite: Replace whatever is at `path`.
         batch: Members a batch. By default this follows from the memory.
+        progress: Show a bar on standard error.
         case: A text that defines the sweep. It is stored, and must be the same to carry the sweep on.
         options: For `solve`.
+
+    Returns:
+        A `Sweep`.
+
+    Examples:
+        >>> def build(U):
+        ...     system = bb.bose_hubbard(2, J=1.0, U=U)
+        ...     return system, bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> runs = bb.sweep(build, {"U": [0.0, 0.02]}, np.linspace(0, 1, 11))
+        >>> print(f"{runs[1].energy[0]:.3f}")
+        0.900
     """
     values = as_values(values, paired)
     as_options(options)

@@ -29,7 +29,10 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass
 class Training:
-    """The outcome of `train_closure`. A loss is the mean over runs of log₁₀ of the rms error."""
+    """What `train_closure` returns: the best `closure`, and the losses along the way.
+
+    A loss is the mean over runs of log₁₀ of the rms error. `train_closure` has an example.
+    """
 
     closure: Closure  # The one with the lowest validation loss, which may be the one that came in.
     losses: list[float]
@@ -107,16 +110,32 @@ def train_closure(
     Ctrl-C ends the training early, and returns the best closure so far.
 
     Args:
-        runs, validation: Pairs (system, result), with results of order "full". Each number of modes and each
-            form of system is compiled apart. Validation runs are only solved, from start to end, to pick the best
-            weights.
+        closure: A closure.
+        runs, validation: Pairs (system, result), with results of order "full". Each number of modes and each form of
+            system is compiled apart. Validation runs are only solved, from start to end, to pick the best weights.
         order: The order to close. A learned closure knows its own.
-        window: Train on pieces of this many save intervals, each from an exact state. By default the pieces grow,
-            from a sixteenth of a run to all of it.
+        steps: The steps of the optimiser.
+        batch: The pieces of runs in each step.
+        window: Train on pieces of this many save intervals, each from an exact state. By default the pieces grow, from
+            a sixteenth of a run to all of it.
         optimiser: One of optax. By default Adam along the principal axes of the gradients (SOAP).
         rate: The learning rate from which that default decays. A LearnedUrsellClosure needs about 3e-2.
+        validate_every: The steps between two validations.
+        seed: For the choice of the pieces.
         path: Where the closure's `save` writes the best weights, each time that they improve.
+        progress: Show a bar on standard error.
         options: For `solve`. A fixed `dt` is usually the fastest, but a closure learns the errors of one too long.
+
+    Returns:
+        A `Training`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> exact = bb.solve(system, bb.condensate(system, 10, "full", orbital=[1, 0]), np.linspace(0, 1, 11))
+        >>> runs = [(system, exact)]
+        >>> training = bb.train_closure(bb.LearnedUrsellClosure(), runs, runs, steps=2, batch=1, dt=0.1, progress=False)
+        >>> len(training.losses)
+        2
     """
     check_is_closure(closure)
     order = as_count("order", getattr(closure, "order", None) if order is None else order, 2)

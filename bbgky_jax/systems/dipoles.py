@@ -59,9 +59,18 @@ class DipolarLimit:
 
 
 class Dipolar(AbstractInteraction):
-    """strength · (1 − 3 cos²θ) / (4π r³), with θ the angle to `axis`, on a 3D grid of sine or Fourier axes.
+    """The dipolar interaction strength · (1 − 3 cos²θ) / (4π r³), on a 3D grid of sine or Fourier axes.
 
-    `strength` is a number, a function of t or a `Drive`. There are no periodic images, even along a `FourierGrid`.
+    There are no periodic images, even along a `FourierGrid`.
+
+    Args:
+        strength: A number, a function of t or a `Drive`.
+        axis: The direction of the dipoles, to which θ is the angle.
+
+    Examples:
+        >>> axis = bb.FourierGrid(8, -4, 4)
+        >>> forces = [bb.Contact(0.1), bb.Dipolar(0.05, axis=(0, 0, 1))]
+        >>> gas = bb.GridSystem(bb.ProductGrid(axis, axis, axis), lambda x, y, z, t: x**2 + y**2 + z**2, forces)
     """
 
     strength: Term

@@ -48,10 +48,20 @@ def _as_lost(of: Lost, bodies: int) -> tuple[str, ...]:
 
 
 class Loss(eqx.Module):
-    """The jumps √rate · b^bodies at each site, or √rate · ψ(x)^bodies at each point. `bodies` is 1, 2 or 3.
+    """The loss of atoms, by the Lindblad operators √rate · b^bodies at each site, or √rate · ψ(x)^bodies at each point.
 
-    `rate` is a number, one value a site, a drive, or a function of the coordinates and t. With several components,
-    each loses its own atoms, and `rate` may be a dict by component. Or `of` names the component of each lost atom.
+    Args:
+        rate: A number, one value a site, a drive, or a function of the coordinates and t. With several components, each
+            loses its own atoms, and it may be a dict by component.
+        bodies: The atoms that are lost at once: 1, 2 or 3.
+        of: In place of `bodies`, the component of each lost atom.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=0.02)
+        >>> state = bb.condensate(system, 10, 2, orbital=[1, 0])
+        >>> result = bb.solve(system, state, [0.0, 1.0], dissipation=bb.Loss(0.1))
+        >>> print(f"{result.atoms[-1]:.3f}")  # 10 exp(−0.1)
+        9.048
     """
 
     rate: PyTree  # A term, or one for each of some components.
@@ -104,7 +114,18 @@ class MeasuredLoss(Loss):
 
 
 class Dephasing(eqx.Module):
-    """The jumps √rate · n_s on each site s. `rate` is as in `Loss`."""
+    """Dephasing, by the Lindblad operators √rate · n_s on each site s.
+
+    Args:
+        rate: As in `Loss`.
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=0.0)
+        >>> state = bb.condensate(system, 10, 1, orbital=[1, 1])
+        >>> change = bb.derivative(system, state, dissipation=bb.Dephasing(0.2)).rdm(1)
+        >>> print(f"{change[0, 1].real:.3f}")  # The coherence of 1/2 decays at the rate 0.2.
+        -0.100
+    """
 
     rate: PyTree  # A term, or one for each of some components.
 

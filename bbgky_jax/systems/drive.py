@@ -37,8 +37,14 @@ _LIBRARIES = ("jax", "numpy", "scipy", "bbgky_jax")
 class Drive(eqx.Module):
     """A function of time, together with the times at which it jumps.
 
-    The integrator stops at each of `breaks`, so a jump costs no steps, a pulse is seen however short
-    it is, and the gradient by a jump's time is right. Write `f` with `jax.numpy`.
+    Args:
+        f: The function, written with `jax.numpy`.
+        breaks: The times of its jumps. The integrator stops at each, so a jump costs no steps, a pulse is seen however
+            short it is, and the gradient by a jump's time is right.
+
+    Examples:
+        >>> quench = bb.Drive(lambda t: jnp.where(t < 1.0, 0.0, 0.1), breaks=[1.0])
+        >>> system = bb.bose_hubbard(2, J=1.0, U=quench)
     """
 
     f: Callable[..., PyTree]

@@ -234,7 +234,16 @@ def _oscillator_levels(count: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @dataclasses.dataclass(frozen=True)
 class HarmonicGrid(Axis):
-    """The discrete variable representation of a harmonic oscillator whose length is `length`."""
+    """The discrete variable representation of a harmonic oscillator.
+
+    Args:
+        points: Their number, which is that of the oscillator's levels.
+        length: The oscillator length.
+
+    Examples:
+        >>> bb.HarmonicGrid(2).x.round(4)
+        array([-0.7071,  0.7071])
+    """
 
     length: float = dataclasses.field(default=1.0, kw_only=True)
 
@@ -333,7 +342,17 @@ class UniformAxis(Axis):
 
 @dataclasses.dataclass(frozen=True)
 class SineGrid(UniformAxis):
-    """Equally spaced points between hard walls at `low` and `high`, which are not on the grid."""
+    """Equally spaced points between two hard walls, which are not on the grid.
+
+    Args:
+        points: Their number.
+        low: The place of the first wall.
+        high: The place of the second.
+
+    Examples:
+        >>> bb.SineGrid(3, 0.0, 4.0).x
+        array([1., 2., 3.])
+    """
 
     @property
     def x(self) -> np.ndarray:
@@ -385,7 +404,17 @@ class SineGrid(UniformAxis):
 
 @dataclasses.dataclass(frozen=True)
 class FourierGrid(UniformAxis):
-    """Equally spaced points on a ring. `high` is the same point as `low`, and is left out."""
+    """Equally spaced points on a ring, whose kinetic energy is applied by FFT.
+
+    Args:
+        points: Their number.
+        low: The first point.
+        high: The end of the ring. It is the same point as `low`, and is left out.
+
+    Examples:
+        >>> bb.FourierGrid(4, 0.0, 2.0).x
+        array([0. , 0.5, 1. , 1.5])
+    """
 
     @property
     def x(self) -> np.ndarray:
@@ -432,7 +461,15 @@ class FourierGrid(UniformAxis):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class ProductGrid(AbstractGrid):
-    """Two or three dimensions, from one grid an axis. No matrix over all its points is ever formed."""
+    """A grid in two or three dimensions. No matrix over all its points is ever formed.
+
+    Args:
+        *grids: One grid for each axis.
+
+    Examples:
+        >>> bb.ProductGrid(bb.FourierGrid(32, -8, 8), bb.SineGrid(16, -4, 4)).shape
+        (32, 16)
+    """
 
     grids: tuple[Axis, ...]
 

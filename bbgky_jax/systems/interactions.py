@@ -138,7 +138,15 @@ def convolve(spectrum: Array, densities: Array, grid: AbstractGrid, lengths: tup
 
 
 class Contact(AbstractInteraction):
-    """g δ(x − x′). `g` is a number, a function of t, a function of the coordinates and t, or a `Drive` of either."""
+    """The contact interaction g δ(x − x′).
+
+    Args:
+        g: A number, a function of t, a function of the coordinates and t, or a `Drive` of either.
+
+    Examples:
+        >>> ramp = bb.Contact(lambda t: 0.1 * jnp.tanh(t))
+        >>> trap = bb.GridSystem(bb.FourierGrid(32, -8, 8), lambda x, t: x**2 / 2, ramp)
+    """
 
     g: Term | OverPoints
 
@@ -169,10 +177,17 @@ def _separation(axis: Axis, steps: np.ndarray) -> np.ndarray:
 
 
 class PairPotential(AbstractInteraction):
-    """`w(r, t)` of the distance r. Along a `FourierGrid`, r is measured to the nearest periodic image.
+    """An interaction that is a function of the distance between two atoms.
 
-    It is applied by FFT on sine and Fourier grids. There it may be narrower than the spacing, given 16
-    points an axis. With a harmonic axis it is a dense matrix over the points.
+    It is applied by FFT on sine and Fourier grids. There it may be narrower than the spacing, given 16 points an axis.
+    With a harmonic axis it is a dense matrix over the points.
+
+    Args:
+        w: A function w(r, t). Along a `FourierGrid`, r is measured to the nearest periodic image.
+
+    Examples:
+        >>> soft_core = bb.PairPotential(lambda r, t: 0.1 / (1 + r**6))
+        >>> trap = bb.GridSystem(bb.FourierGrid(32, -8, 8), lambda x, t: x**2 / 2, soft_core)
     """
 
     w: Callable[..., ArrayLike]

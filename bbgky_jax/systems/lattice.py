@@ -61,12 +61,28 @@ def bose_hubbard(
     V: TermLike | None = None,
     bonds: ArrayLike | None = None,
 ) -> ModeSystem:
-    """H = −Σ_bonds (J a_i† a_j + h.c.) + Σ_i [U n_i (n_i − 1) / 2 + potential_i n_i] + Σ_bonds V n_i n_j.
+    """The Bose-Hubbard model.
 
-    `sites` is a number or a shape, and the modes are the sites in C order. A bond joins a site i to the
-    next one, j, along an axis, and counts once. `bonds` replaces these by any list of pairs (i, j).
-    `J` may be complex. `J` and `V` are one value, or one an axis, or one for each of `bonds`. `U` and
-    `potential` are one value, or one a site. All four may be functions of t, or `Drive`s.
+    H = −Σ_bonds (J a_i† a_j + h.c.) + Σ_i [U n_i (n_i − 1) / 2 + potential_i n_i] + Σ_bonds V n_i n_j
+
+    A bond joins a site i to the next one, j, along an axis, and counts once. `J`, `U`, `potential` and `V` may be
+    functions of t, or `Drive`s.
+
+    Args:
+        sites: A number or a shape. The modes are the sites in C order.
+        J: The hopping, which may be complex: one value, one an axis, or one for each of `bonds`.
+        U: The interaction on a site: one value, or one a site.
+        potential: One value, or one a site.
+        periodic: Whether the last site of each axis is joined to the first.
+        V: The interaction along a bond, in the forms of `J`.
+        bonds: Any list of pairs (i, j), in place of the nearest neighbours.
+
+    Returns:
+        A `ModeSystem`.
+
+    Examples:
+        >>> bb.bose_hubbard((2, 3), J=1.0, U=0.1).modes
+        6
     """
     shape = tuple(as_count("sites", n) for n in (sites if isinstance(sites, tuple | list) and sites else [sites]))
     m = math.prod(shape)

@@ -206,11 +206,20 @@ class Components(AbstractSystem):
 
 
 class Mixture(Components):
-    """Species on the same sites or the same grid, each a system of its own, and the couplings between them.
+    """Several species that each keep their atoms, on the same sites or the same grid.
 
-    `couplings` maps pairs of names to an interaction on a grid. On a lattice, it maps them to g of Σ g n_i^a n_i^b:
-    one number, one a site, a matrix between the sites of the two, or ⟨i_a j_b|v|q_a p_b⟩. Each may be driven.
-    `lee_huang_yang` is as in `GridSystem`, for two species of equal mass.
+    Args:
+        species: A system for each species, by its name.
+        couplings: The force between each pair of names. On a grid it is an interaction. On a lattice it is the g of Σ g
+            n_i^a n_i^b: one number, one a site, a matrix between the sites of the two, or ⟨i_a j_b|v|q_a p_b⟩. Each may
+            be driven.
+        lee_huang_yang: As in `GridSystem`, for two species of equal mass.
+
+    Examples:
+        >>> dimer = bb.bose_hubbard(2, J=1.0)
+        >>> system = bb.Mixture({"a": dimer, "b": dimer}, {("a", "b"): 0.1})
+        >>> bb.condensate(system, {"a": 4, "b": 6}, 2).particles
+        {'a': 4, 'b': 6}
     """
 
     def __init__(

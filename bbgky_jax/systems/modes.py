@@ -42,11 +42,20 @@ def _cleaned(v: Array) -> Array:
 
 
 class ModeSystem(AbstractSystem):
-    """H = Σ h + Σ_{i<j} v on a fixed basis of m modes.
+    """Bosons on a fixed basis of m modes: H = Σ h + Σ_{i<j} v.
 
-    `h` has shape (m, m). `v` has shape (m, m, m, m) with v[i,j,q,p] = ⟨ij|v|qp⟩; or (m, m) for a
-    density-density coupling ⟨ij|v|ij⟩; or (m,) for an on-site one. Each may be a function of t or a `Drive`.
-    `shape` arranges the modes as a lattice, for momentum distributions.
+    Both terms may be functions of t, or `Drive`s.
+
+    Args:
+        h: A Hermitian matrix of shape (m, m).
+        v: Of shape (m, m, m, m), with v[i,j,q,p] = ⟨ij|v|qp⟩; or (m, m) for a density-density coupling ⟨ij|v|ij⟩; or
+            (m,) for an on-site one.
+        shape: Arranges the modes as a lattice, for momentum distributions.
+
+    Examples:
+        >>> system = bb.ModeSystem(h=[[0, -1], [-1, 0]], v=[0.02, 0.02])
+        >>> print(f"{bb.energy(system, bb.condensate(system, 10, 2, orbital=[1, 0])):.3f}")  # v N (N − 1) / 2
+        0.900
     """
 
     h: Term

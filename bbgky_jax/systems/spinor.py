@@ -84,12 +84,23 @@ def _as_exchange(exchange: Contact | TermLike, first: AbstractSystem) -> Term:
 
 
 class Spinor(Components):
-    """Internal states on the same sites or the same grid, each a system of its own. Only their total is conserved.
+    """One species with several internal states, on the same sites or the same grid. Only their total is conserved.
 
-    `couplings` is as in a `Mixture`. `rabi` is a Hermitian matrix over the components, which is added to h as it
-    stands. It may be a function of t, or of the coordinates and t, and a `Drive` of either. `exchange=Contact(c)` is
-    the force c F₁·F₂ δ(r), with the components in the order m = F, …, −F. On a lattice, c is the energy on a site.
-    `lee_huang_yang` is as in `GridSystem`, for two components.
+    Args:
+        components: A system for each internal state, by its name.
+        couplings: As in a `Mixture`.
+        rabi: A Hermitian matrix over the components, which is added to h as it stands. It may be a function of t, or of
+            the coordinates and t, and a `Drive` of either.
+        exchange: `Contact(c)` is the force c F₁·F₂ δ(r), with the components in the order m = F, …, −F. On a lattice, c
+            is the energy on a site.
+        lee_huang_yang: As in `GridSystem`, for two components.
+
+    Examples:
+        >>> dimer = bb.bose_hubbard(2, J=1.0)
+        >>> system = bb.Spinor({"up": dimer, "down": dimer}, rabi=[[0, 0.5], [0.5, 0]])
+        >>> state = bb.condensate(system, 10, 1, spin=[1, 1])
+        >>> state.density().shape
+        (2, 2)
     """
 
     rabi: Term | None

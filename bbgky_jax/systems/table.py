@@ -128,6 +128,11 @@ class Table(eqx.Module):
     Args:
         points: Rising, and at least two.
         values: One real number for each point.
+
+    Examples:
+        >>> ramp = bb.Table([0.0, 1.0, 2.0], [0.0, 0.1, 0.1])
+        >>> print(f"{ramp(1.5):.3f}")
+        0.100
     """
 
     points: Array

@@ -18,12 +18,22 @@ _WALL = 300  # Times the largest kinetic energy. Such a potential makes a run th
 
 
 class GridSystem(AbstractSystem):
-    """H = Σ [p² / (2 mass) + potential(x, t) − rotation · L_z] + Σ_{i<j} interaction, on moving orbitals.
+    """Bosons in continuous space: H = Σ [p² / (2 mass) + potential(x, t) − rotation · L_z] + Σ_{i<j} interaction.
 
-    `potential` takes one coordinate an axis and then t, and may be wrapped in a `Drive`. `rotation` is the angular
-    frequency of the frame about the z axis: a number, a function of t or a `Drive`. `mass` is 1 by default, or
-    that of the atom if the interaction comes from `Units.contact`. In 3D, `lee_huang_yang` adds the energy of the
-    fluctuations at the local density, so that they act on the condensate.
+    Args:
+        grid: The points in space.
+        potential: A function of one coordinate for each axis and then of t. It may be wrapped in a `Drive`.
+        interaction: A `Contact`, a `PairPotential`, a `Dipolar`, or a list of them.
+        mass: 1 by default, or that of the atom if the interaction comes from `Units.contact`.
+        rotation: The angular frequency of the frame about the z axis: a number, a function of t or a `Drive`.
+        lee_huang_yang: In 3D, add the energy of the fluctuations at the local density, so that they act on the
+            condensate.
+
+    Examples:
+        >>> trap = bb.GridSystem(bb.FourierGrid(32, -8, 8), lambda x, t: x**2 / 2, bb.Contact(0))
+        >>> state = bb.condensate(trap, 10, 1)
+        >>> print(f"{bb.energy(trap, state):.3f}")  # Each of the ten atoms has the zero-point energy.
+        5.000
     """
 
     grid: AbstractGrid = eqx.field(static=True)

@@ -21,11 +21,19 @@ FURTHER_NAMES = ("us", "uK", "cm")  # A case file may have parameters of these n
 
 @dataclasses.dataclass(frozen=True)
 class Units:
-    """Micrometres and milliseconds, with ħ = k_B = 1. So an energy or a temperature is an angular frequency.
+    """The units of a laboratory: micrometres and milliseconds, with ħ = k_B = 1.
 
-    `atom` is a bosonic isotope, such as "Rb87" or "87Rb", or a mass in atomic units. The constants are SciPy's.
-    Multiply a number by a unit to hand it in,
-    and divide by one to read it out. A trap frequency of 20 Hz is the angular frequency `2 * pi * 20 * Hz`.
+    So an energy or a temperature is an angular frequency. Multiply a number by a unit to hand it in, and divide by one
+    to read it out. The constants are SciPy's.
+
+    Args:
+        atom: A bosonic isotope, such as "Rb87" or "87Rb", or a mass in atomic units.
+
+    Examples:
+        >>> lab = bb.Units("Rb87")
+        >>> omega = 2 * np.pi * 20 * lab.Hz
+        >>> print(f"{(lab.mass * omega) ** -0.5:.2f}")  # The oscillator length of a 20 Hz trap, in µm.
+        2.41
     """
 
     atom: str | float

@@ -40,7 +40,7 @@ QUIET = ["-q", "--no-plot"]
 # The command, made to write all the time. Kills then hit writes, and come long before the end on any machine.
 RESTLESS = """
 import sys
-from bbgky_jax.solver import streaming
+from bbgky_jax.solver import running as streaming
 from bbgky_cli.main import main
 from bbgky_jax.cases import running
 streaming._PIECE_SECONDS, running._COMMIT_SECONDS = 0.002, 0

@@ -61,8 +61,8 @@ BOGOLIUBOV_CHECKS = (
         "speeds",
         0.0,
         "The 1/N correction to the condensate outgrows the oscillation that it corrects {since}, so later amplitudes "
-        'and phases are unreliable. The fluctuations change a frequency, which the order "bogoliubov" can only show as '
-        'an oscillation that grows. "wigner" follows such a change, as do lee_huang_yang=True in 3D and '
+        'and phases are unreliable. The fluctuations change a frequency, which the order "bogoliubov" can only show '
+        'as an oscillation that grows. "wigner" follows such a change, as do lee_huang_yang=True in 3D and '
         "UrsellClosure() on few modes.",
         _unexplained_speed,
     ),
@@ -93,8 +93,8 @@ def diagnose_heat(system: System, state: State, temperature: float) -> list[Diag
     found = []
     if system.confines and (fraction := float(_depleted_at_the_edge(state))) > _CROWDED:
         text = (
-            f"The thermal cloud does not fit its box: {fraction:.1%} of the depleted atoms are in the outermost points. "
-            "Widen the grid, or lower the temperature."
+            f"The thermal cloud does not fit its box: {fraction:.1%} of the depleted atoms are in the outermost "
+            "points. Widen the grid, or lower the temperature."
         )
         found.append(Diagnostic(Cause.EDGE, text))
     return found + too_hot(system, temperature)

@@ -78,7 +78,7 @@ class Gas(NamedTuple):
     u: Rows
     v: Rows
     # At each point, of its species:
-    condensed: Array  # N times the share that is in φ,
+    condensed: Array  # N times the fraction that is in φ,
     share: Array  # its fraction of all atoms,
     species: Array  # and its index.
 

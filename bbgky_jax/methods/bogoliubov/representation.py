@@ -40,7 +40,7 @@ class Bogoliubov(Profiled, Sampled):
     """The coefficients are the real and the imaginary part of the rows φ, A, all u and all v.
 
     A pure state has as many mode functions as modes, and a thermal one twice as many. With `samples`, it has a few
-    exact mode functions and then that many random ones, each with its own fraction of A. Of the exact ones, only the
+    exact mode functions and then that many random ones, each with its own part of A. Of the exact ones, only the
     sum of the fractions counts. On a 3D grid, a last row has the fraction of the atoms that are beyond the grid at each
     point.
     """

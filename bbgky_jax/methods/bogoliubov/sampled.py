@@ -107,7 +107,7 @@ class Curvature(NamedTuple):
 class ModeFunctions(NamedTuple):
     u: Split
     v: Split
-    response: Linear  # From complex rows of forces to the shifts that balance them.
+    response: Linear  # From complex rows of forces to the 1/N corrections that balance them.
     false_atoms: Scalar = 0.0  # About so many depleted ones come from rounding.
 
 

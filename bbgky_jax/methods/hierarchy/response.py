@@ -37,7 +37,7 @@ _SIZES = (300, 600, 1500)  # Of the Krylov space, which grows until the frequenc
 _SETTLED = 1e-4  # to this fraction,
 _MOST_NUMBERS = 2**27  # or until its basis takes a GiB.
 _FAINT = 0.1  # A mode counts if its response is this fraction of what the depleted atoms give a mode.
-# On dimers and rings, the lines of one mode lie within so many times pace / N, or the depletion.
+# On dimers and rings, the lines of one mode lie within so many times the frequency scale / N, or the depletion.
 _BLUR = 5
 _BLUR_BY_DEPLETION = 6
 _SHIFT = 0.1  # How far a quasiparticle may lie from Bogoliubov's, if the expansion in 1/N is to be believed.

@@ -26,7 +26,7 @@ from .watch import Look, Watch
 
 _RESONATING = 1e-6  # The fraction of the atoms in resonant waves at which fixed steps stop.
 _BETWEEN_LOOKS = 4  # Kinetic steps. Where each save time takes only one, a look at the field would cost more than that.
-STEP_SIZE_NUMBERS = sum(np.size(x) for x in jax.tree.leaves(BLANK))  # The numbers in a pace, as a cursor holds it.
+STEP_SIZE_NUMBERS = sum(np.size(x) for x in jax.tree.leaves(BLANK))  # The numbers in `StepSizes`, as a cursor holds it.
 
 
 def _packed(step_sizes: StepSizes) -> Array:
@@ -34,10 +34,7 @@ def _packed(step_sizes: StepSizes) -> Array:
 
 
 def _of_fixed(watch: Watch, span: Span, step_sizes: StepSizes, plan: Plan, after: Fields) -> Report:
-    """Judge a fixed step.
-
-    A trapped mean field may be right beyond the resonance, so it goes on until fast waves grow.
-    """
+    """Judge a fixed step. A trapped mean field may be right beyond the resonance, so it runs until fast waves grow."""
     stable = watch.rules.stable_steps(step_sizes, span.duration, step_sizes.rates.kinetic)[plan.scheme]
     is_beyond = span.duration > stable
     stops = is_beyond & (watch.batch.is_filled | (watch.resonating(plan, span.duration, after) > _RESONATING))
@@ -81,7 +78,7 @@ def _of_adaptive(
 
 
 class SplitStep(AbstractOneStep):
-    """The solver, whose state is `StepSizes`. diffrax would undo that with a failed step, so it undoes its own steps."""
+    """The solver, whose state is `StepSizes`. diffrax would undo that with a failed step, so it undoes its own."""
 
     batch: Batch
     schemes: tuple[Scheme, ...] = eqx.field(static=True)  # Fixed steps take the last.

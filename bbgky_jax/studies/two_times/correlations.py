@@ -240,14 +240,29 @@ def _problem(system: System, state: State, times: ArrayLike, options: dict[str, 
 def correlations(
     system: System, state: State, times: ArrayLike, operators: Operators = None, **options: object
 ) -> Correlations:
-    """⟨δO_i(t) δO_j(s)⟩ for sums O of Hermitian one-body operators, at all pairs of `times`. It is differentiable.
+    """The correlations ⟨δO_i(t) δO_j(s)⟩ of one-body operators, at all pairs of times. It is differentiable.
 
-    From a condensate of order 1, whose atoms are uncorrelated, or from the order "bogoliubov", they and their means are
-    those of the leading order in 1/N. With "full" on a fixed basis they are exact. `operators` is a list or a dict of
-    what `expectation` takes. For two components or two modes, the default is J_x, J_y and J_z.
-
-    Of `solve`'s options it takes `dissipation`, `pulses`, `rtol`, `atol`, `dt`, `max_step`, `max_steps` and `units`.
     Each operator at each time costs about one run up to that time.
+
+    Args:
+        system: The Hamiltonian.
+        state: A condensate of order 1, whose atoms are uncorrelated, or a state of the order "bogoliubov": the
+            correlations and the means are then those of the leading order in 1/N. With "full" on a fixed basis they are
+            exact.
+        times: The times at which the state is saved, rising. The run starts at the first.
+        operators: A list or a dict of Hermitian one-body operators, as `expectation` takes them. For two components or
+            two modes, the default is J_x, J_y and J_z.
+        options: Of those of `solve`: `dissipation`, `pulses`, `rtol`, `atol`, `dt`, `max_step`, `max_steps` and
+            `units`.
+
+    Returns:
+        A `Correlations`, whose `values` have the shape (times, operators, times, operators).
+
+    Examples:
+        >>> system = bb.bose_hubbard(2, J=1.0, U=1e-4)
+        >>> found = bb.correlations(system, bb.condensate(system, 1000, 1, orbital=[1, 0]), [0.0, 0.5, 1.0])
+        >>> print(f"{found.covariances[0, 0, 0]:.1f}")  # The projection noise N / 4 of J_x.
+        250.0
     """
     check_pair(system, state)
     _check_start(state)
