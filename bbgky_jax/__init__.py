@@ -21,8 +21,7 @@ from .base.version import __version__
 from .cases.case import Case, read_case
 from .closures.alternative import AlternativeClosure
 from .closures.base import AbstractClosure
-from .closures.cluster import ClusterClosure
-from .closures.cumulant import CumulantClosure
+from .closures.cluster import ClusterClosure, CumulantClosure
 from .closures.learned import LearnedClosure
 from .closures.learned_ursell import LearnedUrsellClosure
 from .closures.ursell import AbstractUrsellClosure, UrsellClosure

@@ -1,21 +1,54 @@
 """States from matrices and vectors that the user supplies."""
 
+import math
+
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from ..base import Array, allowance, as_array, check_hermitian, flat_column, is_traced, show
-from ..fock.basis import dimension, order_of
+from ..base import Array, allowance, as_array, check_hermitian, flat_column, is_qobj, is_traced, show
+from ..fock.basis import dimension, number_states, order_of
 from ..fock.packing import pack
 from ..methods.table import method_for
 from ..states.abilities import NumberStates
 from ..states.arguments import Particles, one_species, orbital_columns, pack_orbitals
 from ..states.representation import Order, check_ability
 from ..states.state import State
-from ..states.tensor_products import over_number_states
 from ..systems.base import System
 from ..systems.spaces import is_grid
 
+_SYMMETRIC = 1e-6  # The fraction of a state that may lie outside the bosonic ones.
 _NORMALISED = 1e-8  # The defect of a trace or a norm that is divided out without a word.
+
+
+def _symmetriser(modes: int, particles: int) -> np.ndarray:
+    """The number states as columns over the product states."""
+    labels = np.indices((modes,) * particles).reshape(particles, -1)
+    occupations = (labels[..., None] == np.arange(modes)).sum(0)
+    belongs = (occupations[:, None] == number_states(modes, particles)).all(-1)
+    return belongs / np.sqrt(belongs.sum(0))
+
+
+def _over_number_states(name: str, value: PyTree, modes: int) -> PyTree:
+    """A ket or a density matrix from `qutip.tensor`, or a list of such kets. Anything else stays as it is."""
+    if isinstance(value, list | tuple) and any(map(is_qobj, value)):
+        return [_over_number_states(name, x, modes) for x in value]
+    if not is_qobj(value) or len(levels := value.dims[0]) == 1 or math.prod(levels) == modes:
+        return value
+    if set(levels) != {modes}:
+        raise ValueError(
+            f"{name} is a tensor product of systems with {levels} levels, but each particle has {modes}. "
+            "If those are oscillators, pick out the amplitudes of fock.number_states(modes, particles)."
+        )
+    given = as_array(name, value)
+    onto = _symmetriser(modes, len(levels))
+    found = onto.T @ given if given.ndim == 1 else onto.T @ given @ onto
+    if np.linalg.norm(found) ** 2 < (1 - _SYMMETRIC) * np.linalg.norm(given) ** 2:
+        raise ValueError(
+            f"{name} is a state of {len(levels)} particles, but not of bosons: a part of it is not symmetric under "
+            "their exchange, as in a product of mixed states. Project it on the symmetric states, and normalise it."
+        )
+    return found
 
 
 def plan_number_states(
@@ -57,7 +90,7 @@ def from_rdm(system: System, rho: ArrayLike, particles: Particles, *, orbitals: 
         2
     """
     modes, packed = given_orbitals(system, orbitals)
-    rho = as_array("rho", over_number_states("rho", rho, modes))
+    rho = as_array("rho", _over_number_states("rho", rho, modes))
     order = order_of(len(rho), modes) if rho.ndim == 2 and rho.shape[0] == rho.shape[1] else None
     if order is None:
         sizes = ", ".join(str(dimension(modes, o)) for o in range(1, 5))
@@ -100,7 +133,7 @@ def from_wavefunction(
     modes, packed = given_orbitals(system, orbitals)
     whole = plan_number_states("from_wavefunction", system, particles, "full", modes)[0]
     representation, count = plan_number_states("from_wavefunction", system, particles, order, modes)
-    psi = as_array("psi", over_number_states("psi", psi, modes))
+    psi = as_array("psi", _over_number_states("psi", psi, modes))
     mixed = weights is not None
     psi = psi if mixed else flat_column(psi)
     weights = flat_column(as_array("weights", weights if mixed else [1.0], real=True))

@@ -17,6 +17,7 @@ from .checks import (
     check_type,
     flat_column,
     is_function,
+    is_qobj,
     is_traced,
     nearest,
     pairs_apart,
@@ -61,7 +62,7 @@ from .linalg import (
 from .memory import TooLarge, aligned_empty, allocating, capacity, magnitude, require, tasks_on_node
 from .numbers import ROUNDING, TINY, Array, Json, Scalar, T
 from .precision import DOUBLE, PRECISIONS, SINGLE, full_products, like, rounded
-from .progress import late_bar, quietly, say
+from .progress import in_pieces, late_bar, quietly, say
 from .sharing import (
     Devices,
     Mesh,

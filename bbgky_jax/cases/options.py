@@ -10,8 +10,7 @@ from jaxtyping import PyTree
 from ..base import PRECISIONS, nearest
 from ..closures.alternative import AlternativeClosure
 from ..closures.base import Closure
-from ..closures.cluster import ClusterClosure
-from ..closures.cumulant import CumulantClosure
+from ..closures.cluster import ClusterClosure, CumulantClosure
 from ..closures.learned import LearnedClosure
 from ..closures.learned_ursell import LearnedUrsellClosure
 from ..closures.ursell import UrsellClosure

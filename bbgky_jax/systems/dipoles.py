@@ -69,7 +69,7 @@ class Dipolar(AbstractInteraction):
 
     Examples:
         >>> axis = bb.FourierGrid(8, -4, 4)
-        >>> forces = [bb.Contact(0.1), bb.Dipolar(0.05, axis=(0, 0, 1))]
+        >>> forces = bb.Contact(0.1) + bb.Dipolar(0.05, axis=(0, 0, 1))
         >>> gas = bb.GridSystem(bb.ProductGrid(axis, axis, axis), lambda x, y, z, t: x**2 + y**2 + z**2, forces)
     """
 

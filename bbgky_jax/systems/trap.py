@@ -23,7 +23,7 @@ class GridSystem(AbstractSystem):
     Args:
         grid: The points in space.
         potential: A function of one coordinate for each axis and then of t. It may be wrapped in a `Drive`.
-        interaction: A `Contact`, a `PairPotential`, a `Dipolar`, or a list of them.
+        interaction: A `Contact`, a `PairPotential`, a `Dipolar`, or a sum of them.
         mass: 1 by default, or that of the atom if the interaction comes from `Units.contact`.
         rotation: The angular frequency of the frame about the z axis: a number, a function of t or a `Drive`.
         lee_huang_yang: In 3D, add the energy of the fluctuations at the local density, so that they act on the

@@ -72,7 +72,7 @@ def tilted_dimer(tilt):
 @pytest.mark.parametrize("tilt", [0.01, 1e-4])
 def test_a_shift_of_frequency_is_named_before_it_shows_as_a_growth_of_a_tenth(tilt):
     state, times = bb.ground_state(tilted_dimer(tilt), 50, ALL), np.linspace(0, 200, 4001)
-    result = only_warning("outgrows its motion", lambda: bb.solve(tilted_dimer(0), state, times))
+    result = only_warning("outgrows the oscillation", lambda: bb.solve(tilted_dimer(0), state, times))
     growth = np.maximum.accumulate(np.abs(imbalance(result))) / abs(imbalance(result)[0])
     assert 1.02 < growth[times <= onset_of(result)][-1] < 1.1 and growth[-1] > 1.6
 
@@ -81,7 +81,7 @@ def test_a_shift_of_frequency_is_named_before_it_shows_as_a_growth_of_a_tenth(ti
 def test_the_shift_is_judged_however_few_times_are_saved():
     state = bb.ground_state(tilted_dimer(0.01), 50, ALL)
     for end in np.linspace(70, 71, 5):
-        only_warning("outgrows its motion", lambda end=end: bb.solve(tilted_dimer(0), state, [0, end]))
+        only_warning("outgrows the oscillation", lambda end=end: bb.solve(tilted_dimer(0), state, [0, end]))
         assert not bb.solve(tilted_dimer(0), state, [0, end - 40]).warnings
 
 
@@ -95,7 +95,7 @@ def test_the_noise_that_gathers_in_the_shift_is_named():
         warnings.simplefilter("ignore", bb.AccuracyWarning)
         state = bb.ground_state(sphere(1), 400, ALL, samples=4)
         result = bb.solve(sphere(0.95), state, np.linspace(0, 8, 9), keep=0)
-    assert any("The shift of the condensate gathers the noise" in text for text in result.warnings)
+    assert any("The 1/N correction to the condensate gathers the noise" in text for text in result.warnings)
     assert not any("energy" in text or "in momentum" in text for text in result.warnings), result.warnings
 
 

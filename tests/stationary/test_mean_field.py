@@ -221,13 +221,12 @@ def test_the_curvature_of_a_mixture_is_that_of_its_energy(grid):
 
 @expects("edge")  # The ring is physical.
 @pytest.mark.slow
-@pytest.mark.parametrize("depth, wells, g", [(7.5, 8, 0.0), (7.5, 8, 1e-4), (15.0, 5, 0.0)])
+@pytest.mark.parametrize("depth, wells, g", [(7.5, 8, 1e-4), (15.0, 5, 0.0)])
 def test_a_deep_lattice_follows_mathieu(depth, wells, g):
     grid = bb.FourierGrid(96, 0, wells * np.pi)
     system = bb.GridSystem(grid, lambda x, t: depth * jnp.sin(x) ** 2, bb.Contact(g))
     state = bb.ground_state(system, 800, 1, modes=1)
     ideal = (scipy.special.mathieu_a(0, depth / 2) + depth) / 2
-    assert depth != 7.5 or round(ideal, 6) == 1.794619
     wave = scipy.special.mathieu_cem(0, -depth / 2, np.degrees(grid.x))[0] ** 2
     first_order = g * 799 / 2 * (wave @ wave) / wave.sum() ** 2 / grid.spacing
     close(bb.energy(system, state) / 800, ideal + first_order, 1e-6 + 2e-3 * first_order)

@@ -107,6 +107,6 @@ def thermal_mode_functions(modes: Modes, temperature: Array) -> tuple[Array, Arr
 
 
 def static_response(modes: Modes, force: Array) -> Array:
-    """The shift of b that balances a force: direct b + pairing b* = −force."""
+    """The mean of b that balances a force: direct b + pairing b* = −force."""
     amplitudes = jnp.linalg.solve(modes.frequencies, dagger(modes.u) @ force + modes.v.T @ force.conj())
     return -(modes.u @ amplitudes + modes.v @ amplitudes.conj())

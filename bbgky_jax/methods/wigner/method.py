@@ -3,20 +3,34 @@
 import dataclasses
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
 
-from ...base import PRECISIONS, Array, Cause, Scalar, as_count, first_derivative_only, is_traced, stop_gradient, warn
+from ...base import (
+    PRECISIONS,
+    Array,
+    Cause,
+    Scalar,
+    as_count,
+    first_derivative_only,
+    is_traced,
+    mesh_of,
+    program,
+    stop_gradient,
+    warn,
+)
 from ...diagnostics.record import Check
+from ...fock.components import at_each_point
 from ...solver.equation import Equation
 from ...states.abilities import mesh_for
 from ...states.arguments import ModeCounts, spin_frame
-from ...states.bases import Basis
+from ...states.bases import Basis, FixedBasis
 from ...states.representation import Order, Representation
 from ...states.state import State
 from ...systems.base import System
 from ...systems.grids import AbstractGrid
 from ...systems.modes import narrowed
-from ...systems.spaces import is_grid
+from ...systems.spaces import Space, is_grid
 from ..base import (
     ONLY_FIRST_DERIVATIVES,
     Method,
@@ -31,7 +45,6 @@ from .equation import WignerEquation
 from .ground_state import quasiparticle_vacuum
 from .representation import SETS, Means, Samples
 from .thermal_state import thermal_ensemble
-from .transforms import with_empty_modes, with_empty_sites
 
 # By default, so many points in all samples, within these limits.
 _DEFAULT_POINTS = 2**18
@@ -46,6 +59,32 @@ _HEATED_VACUUM = Check(
     "The vacuum of the ensemble heats the gas {since}: the fast modes hold fewer atoms than none, "
     "by up to {peak:.1%} of all. Use fewer points, or a shorter run.",
 )
+
+
+@program
+def _widened(state: State, new: Samples, frame: Array | None) -> Array:
+    old = cast(Samples, state.representation)
+    keys, vacuum = old.vacuum(old.keys(state.coefficients), new.modes - old.modes)
+    # Their mean is made exact, so that the gas gains no atoms.
+    vacuum *= jnp.sqrt(old.half / (jnp.abs(vacuum) ** 2).mean())
+    rows = jnp.concatenate([old.rows(state.coefficients), vacuum], -1)
+    return new.joined(rows if frame is None else at_each_point(frame[..., None], rows), keys)
+
+
+def _with_empty_modes(state: State, space: Space, frame: Array | None = None) -> State:
+    """The ensemble on a larger space. In a spinor, its field takes the spin of the first column of `frame`."""
+    new = dataclasses.replace(cast(Samples, state.representation), basis=FixedBasis(space, space.size))
+    new.require(new.workspace(), mesh_of(state.coefficients))
+    warn(new.diagnostics)
+    return State(_widened(state, new, frame), None, state.count, new)
+
+
+def _with_empty_sites(state: State, space: Space) -> State:
+    if space.size == state.modes:
+        return state
+    if space.size < state.modes or space.names or state.space.names:
+        raise ValueError(f"An ensemble on {state.space} cannot be embedded in {space}. It needs more sites of one gas.")
+    return _with_empty_modes(state, space)
 
 
 class Wigner(Method):
@@ -102,12 +141,12 @@ class Wigner(Method):
     def embed(self, system: System, state: State, modes: ModeCounts) -> State:
         if modes not in (None, system.space.size):
             return super().embed(system, state, modes)
-        return with_empty_sites(state, system.space)
+        return _with_empty_sites(state, system.space)
 
     def into_spinor(self, system: System, state: State, modes: ModeCounts, spin: Array) -> State:
         if modes is not None:
             return super().into_spinor(system, state, modes, spin)
-        return with_empty_modes(state, system.space, spin_frame(spin))
+        return _with_empty_modes(state, system.space, spin_frame(spin))
 
     def regrid(self, state: State, grid: AbstractGrid, overlaps: list[np.ndarray]) -> State:
         raise ValueError(

@@ -9,10 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import Array, Linear, array_module, checked_solve, is_traced, program, refuse_derivative, stop_gradient
+from ...base import (
+    Array,
+    Linear,
+    array_module,
+    checked_solve,
+    in_pieces,
+    is_traced,
+    program,
+    refuse_derivative,
+    stop_gradient,
+)
 from .descent import Objective
 from .eigen import Eigenproblem, Iteration, advanced, begun, lowest_of
-from .progress import in_pieces
 
 FLAT = 1e-6  # A curvature that the point's residual could explain, in units of the scale.
 _CURVATURE_RESIDUAL = 1e-4  # The curvature is then right to about its square.

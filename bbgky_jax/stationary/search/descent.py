@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, Linear, Scalar, branch, tree_where
+from ...base import TINY, Array, Linear, Scalar, branch, in_pieces, tree_where
 from ...base.compiling import brief_program
 from ...systems.base import System
-from .progress import in_pieces
 
 MOST_ITERATIONS = 20_000
 _PATIENCE = {True: 200, False: 4}  # Iterations without progress, with and without orbitals to vary.

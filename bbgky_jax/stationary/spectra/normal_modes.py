@@ -14,11 +14,10 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from ...base import TINY, Array, program, require
+from ...base import TINY, Array, in_pieces, program, require
 from ..search.chart import Chart, least_curvature
 from ..search.descent import Objective
 from ..search.eigen import Eigenproblem, Iteration, advanced, begun, pencil
-from ..search.progress import in_pieces
 
 TOLERANCE = 1e-5  # The relative residual of a mode. Its frequency is then right to about the square of this.
 DEGENERATE = 1e-6  # The relative distance within which frequencies count as one.
