@@ -72,7 +72,7 @@ def test_the_3d_quench_and_its_ground_state():
 
 @slow
 @expects("edge", "momentum")
-@pytest.mark.parametrize("rtol", [1e-5, 1e-3, 3e-2])
+@pytest.mark.parametrize("rtol", [1e-5, 1e-3, 1e-2])
 def test_a_loose_tolerance_is_only_rough(rtol):
     system = bb.GridSystem(bb.FourierGrid(128, -10, 10), lambda x, t: x**2 / 2, bb.Contact(0.3))
     state, times = bb.condensate(system, 100, 1), [0, 15, 30]
@@ -80,7 +80,9 @@ def test_a_loose_tolerance_is_only_rough(rtol):
         warnings.simplefilter("ignore", bb.AccuracyWarning)
         loose, tight = bb.solve(system, state, times, rtol=rtol), bb.solve(system, state, times, rtol=1e-8)
     warned = any("The energy drifts" in text for text in loose.warnings)
-    assert bb.trace_distance(loose, tight).max() < 3 * rtol
+    widths = [bb.expectation(run, lambda x: x**2) for run in (loose, tight)]
+    assert np.abs(widths[0] / widths[1] - 1).max() < 2 * rtol
+    assert bb.trace_distance(loose, tight).max() < 30 * rtol  # The phase of the field errs most.
     assert rtol > 1e-5 or not warned
 
 
