@@ -168,7 +168,11 @@ def _components(table: Table, key: str) -> tuple[dict[str, System], dict[tuple[s
     parts = {}
     for name in listed.entries:
         entries = {**shared, **listed.table(name).entries}
-        kind = "grid" if "grid" in entries else "modes" if "h" in entries else "bose-hubbard"
+        kind = "bose-hubbard"
+        if "grid" in entries:
+            kind = "grid"
+        elif "h" in entries:
+            kind = "modes"
         parts[name] = read_system(listed.child(name, {"kind": kind, **entries}))
     pairs = table.table("couplings", {})
     couplings = {}

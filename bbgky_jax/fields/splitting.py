@@ -136,9 +136,8 @@ class Motion:
             quasiparticles = after_potential_step(
                 energy, phi, quasiparticles, duration, None if beyond is None else beyond * cast(Array, self.first)
             )
-        return mix(
-            energy, couplings, Fields(left, quasiparticles).map(lambda rows: rows * turn), duration - earlier
-        ), gained
+        turned = Fields(left, quasiparticles).map(lambda rows: rows * turn)
+        return mix(energy, couplings, turned, duration - earlier), gained
 
     def _mean_rotation(self, rotation: Term | None, stage: Stage) -> Array:
         if not isinstance(rotation, Drive):

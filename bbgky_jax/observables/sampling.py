@@ -24,9 +24,8 @@ def _jackknife(state: State, f: Callable[[State], PyTree]) -> PyTree:
 
     def spread(values: Array) -> Array:
         variance = (representation.sets - 1) * values.var(0)
-        return jnp.where(
-            variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
-        )  # Its slope stays finite.
+        # Its slope stays finite.
+        return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
 
     return jax.tree.map(spread, jax.lax.map(without, np.arange(representation.sets)))
 

@@ -27,9 +27,8 @@ def _by_quadrature(axis: UniformAxis, x: np.ndarray, span: Array) -> Array:
     """Gauss's rule over the momenta. Unlike Fresnel's integrals, it keeps its slope for the shortest flights."""
     highest = np.pi / axis.spacing
     centre = axis.x.mean()
-    steepest = (
-        highest * (np.abs(x - centre).max(initial=0) + np.ptp(axis.x) / 2) + _SHORT
-    )  # Of the phase, over half the range.
+    # Of the phase, over half the range.
+    steepest = highest * (np.abs(x - centre).max(initial=0) + np.ptp(axis.x) / 2) + _SHORT
     nodes, weights = gauss_rule(steepest)
     k = highest * jnp.asarray(nodes)
     arrive = jnp.exp(1j * jnp.outer(x - centre, k)) * weights * jnp.exp(-0.5j * span * k**2)

@@ -29,14 +29,14 @@ class Labels(NamedTuple):
 
     @property
     def time(self) -> str:
-        return self.named("t") + " (ms)" * self.in_laboratory
+        return f"{self.named('t')} (ms)" if self.in_laboratory else self.named("t")
 
     @property
     def energy(self) -> str:
         return "E / ħ (ms⁻¹)" if self.in_laboratory else "E"
 
     def at(self, t: float) -> str:
-        return f"t = {t:g}" + " ms" * self.in_laboratory
+        return f"t = {t:g} ms" if self.in_laboratory else f"t = {t:g}"
 
     def position(self, axis: int, mark: str = "") -> str:
         if not self.source.on_grid and len(self.source.space.base.shape) == 1:
@@ -62,16 +62,17 @@ class Labels(NamedTuple):
 def method(solved: Representation, closure: str = "") -> str:
     order = solved.label
     modes = solved.modes
-    basis = f"{modes} orbital{'s' * (modes > 1)}" if solved.basis.moves else f"{modes:,} modes"
+    orbitals = "1 orbital" if modes == 1 else f"{modes} orbitals"
+    basis = orbitals if solved.basis.moves else f"{modes:,} modes"
     if solved.is_mean_field:
         return "Mean field"
     if order == "full":
         return f"MCTDHB with {basis}" if solved.basis.moves else f"Exact solution on {basis}"
     if isinstance(order, str):
         samples = getattr(solved, "samples", 0)
-        return f"{_METHODS.get(order, f'Order {order}')} on {basis}" + f", {samples} samples" * bool(samples)
+        return f"{_METHODS.get(order, f'Order {order}')} on {basis}" + (f", {samples} samples" if samples else "")
     closure = closure.removesuffix("Closure")
-    return f"BBGKY order {order} on {basis}" + f", {closure} closure" * bool(closure)
+    return f"BBGKY order {order} on {basis}" + (f", {closure} closure" if closure else "")
 
 
 def heading(result: Result) -> str:

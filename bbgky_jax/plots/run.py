@@ -65,7 +65,9 @@ def _species_panels(whole: Result, name: str, uniform: bool) -> list[Panel]:
 def flight_panels(result: Result) -> list[Panel]:
     if result.flight is None:
         return []
-    drawers = [clouds.flight_profile, *[clouds.flight_image] * (len(result.flight[1].axes) > 1)]
+    drawers = [clouds.flight_profile]
+    if len(result.flight[1].axes) > 1:
+        drawers.append(clouds.flight_image)
     return [partial(draw, result, FLIGHT) for draw in drawers]
 
 

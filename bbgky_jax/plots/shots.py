@@ -55,7 +55,7 @@ def _light_cone(result: Result, axes: Axes) -> None:
     labels = Labels(result)
     x = grid_of(result.space).axes[0].x
     image(axes, x[: values.shape[1]] - x[0], result.times, values.T, "⟨cos(θ(x + d) − θ(x))⟩", cmap="viridis")
-    distance = "distance d" + " (µm)" * result.in_laboratory
+    distance = "distance d (µm)" if result.in_laboratory else "distance d"
     axes.set(title=result.labels.get(FRINGES, "Correlation of the relative phase"), xlabel=distance, ylabel=labels.time)
 
 

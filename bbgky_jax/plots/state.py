@@ -103,4 +103,5 @@ def draw_states(states: Sequence[State]) -> Figure:
     """Draw the densities of some states, such as those that `local_minima` returns."""
     each = enumerate(states)
     panels = [partial(titled, f"[{k}]", draw) for k, state in each for draw in _in_space(state, with_side=False)]
-    return filled(panels, f"{len(states)} state{'s' * (len(states) > 1)} of {int(states[0].count):,} atoms")
+    subject = "1 state" if len(states) == 1 else f"{len(states)} states"
+    return filled(panels, f"{subject} of {int(states[0].count):,} atoms")

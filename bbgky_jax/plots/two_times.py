@@ -13,7 +13,7 @@ _FEW = 4  # Operators, up to which each gets curves and a map of its own.
 
 
 def _time(found: Correlations, name: str = "t") -> str:
-    return name + " (ms)" * found.in_laboratory
+    return f"{name} (ms)" if found.in_laboratory else name
 
 
 def _curves(found: Correlations, values: np.ndarray, title: str, axes: Axes) -> None:

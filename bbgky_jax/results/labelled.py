@@ -42,14 +42,23 @@ def _of_state(state: State) -> dict[str, Array]:
     return found
 
 
+def _length_unit(result: Run, power: int) -> str:
+    return f"um^{power}" if result.in_laboratory and result.on_grid else ""
+
+
+def _species_axis(result: Run) -> tuple[str, ...]:
+    return ("species",) if result.space.names else ()
+
+
 def _axes(result: Run) -> dict[str, Series]:
     space = result.space
-    length = result.in_laboratory and result.on_grid
-    found = {"time": (result.times, "ms" * result.in_laboratory)}
+    found = {"time": (result.times, "ms" if result.in_laboratory else "")}
     for name, points, momenta in zip(axis_names(space), space.coordinates, space.momenta):
-        found |= {name: (points, "um" * length), f"k{name}": (momenta, "um^-1" * length)}
+        found[name] = points, "um" if _length_unit(result, 1) else ""
+        found[f"k{name}"] = momenta, _length_unit(result, -1)
     if result.flight:
-        found |= {f"{name}_flown": (axis.x, "um" * length) for name, axis in zip("xyz", result.flight[1].axes)}
+        for name, axis in zip("xyz", result.flight[1].axes):
+            found[f"{name}_flown"] = axis.x, found[name][1]
     if space.names:
         found["species"] = (np.array(space.names), "")
     return {name: Series((name,), np.ravel(np.asarray(values)), unit) for name, (values, unit) in found.items()}
@@ -57,13 +66,12 @@ def _axes(result: Run) -> dict[str, Series]:
 
 def _own_series(result: Run) -> dict[str, Series]:
     names = axis_names(result.space)
-    species = ("species",) * bool(result.space.names)
-    length = result.in_laboratory and result.on_grid
+    species = _species_axis(result)
     labels = {
-        "energy": ((), "ms^-1" * result.in_laboratory),
+        "energy": ((), "ms^-1" if result.in_laboratory else ""),
         "natural_populations": (("orbital",), ""),
-        "density": ((*species, *names), f"um^-{len(names)}" * length),
-        "momentum_distribution": ((*species, *(f"k{x}" for x in names)), f"um^{len(names)}" * length),
+        "density": ((*species, *names), _length_unit(result, -len(names))),
+        "momentum_distribution": ((*species, *(f"k{x}" for x in names)), _length_unit(result, len(names))),
     }
     found = {"energy": result.energy, **result.map(_of_state)}
     found |= {name: getattr(result, name) for name in ("sampling_error", "beyond_grid") if name in result.series}
@@ -87,14 +95,15 @@ def _observed(name: str, values: np.ndarray, result: Run, own: dict[str, Series]
     base = result.space.base
     names = axis_names(result.space)
     if result.flight and name.removesuffix("_error") == "time_of_flight":
-        axes = ("time", *("species",) * bool(result.space.names), *(f"{x}_flown" for x in names))
-        return Series(axes, values, f"um^-{len(names)}" * result.in_laboratory)
+        axes = ("time", *_species_axis(result), *(f"{x}_flown" for x in names))
+        return Series(axes, values, _length_unit(result, -len(names)))
     plain = next((name.removesuffix(f"_{x}") for x in result.space.names if name.endswith(f"_{x}")), name)
     prefix = {"density": "", "momentum_distribution": "k", "structure_factor": "k"}.get(plain)
     if prefix is not None and values[0].size == base.size:
         return Series(("time", *(prefix + x for x in names)), values.reshape(-1, *base.shape))
     if plain == "current" and result.on_grid and values[0].size == len(names) * result.space.size:
-        axes = ("time", *("direction",) * (len(names) > 1), *("species",) * bool(result.space.names), *names)
+        direction = ("direction",) if len(names) > 1 else ()
+        axes = ("time", *direction, *_species_axis(result), *names)
         return Series(axes, values)
     if plain in _OF_PAIRS and values[0].size == base.size**2:
         first = [_OF_PAIRS[plain] + x for x in names]

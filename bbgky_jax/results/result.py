@@ -149,7 +149,8 @@ class Result(Run):
             first, final = (f"{depletion[k]:.5g}" + ("" if error is None else f" ± {error[k]:.2g}") for k in (0, last))
             return f"Depletion {first} at first, and {final} last."
         populations = np.asarray(self.natural_populations(1))[last]
-        return f"Last natural populations: {', '.join(f'{p:.5g}' for p in populations[:4])}{', …' * (self.modes > 4)}"
+        shown = ", ".join(f"{p:.5g}" for p in populations[:4])
+        return f"Last natural populations: {shown}" + (", …" if self.modes > 4 else "")
 
     def to_xarray(self) -> "xarray.Dataset":
         """Every series with its named axes. It needs the package xarray."""

@@ -126,7 +126,7 @@ def legend_of(system: System, options: Options) -> Legend:
         check_type(f"labels[{name!r}]", text, str, "text")
     in_laboratory = options.units is not None or any(x is not None for x in frozen_axes(system))
     flight = (options.observe or {}).get(FLIGHT)
-    events = ("pulses",) * bool(options.pulses) + ("dissipation",) * bool(options.jumps)
+    events = tuple(name for name, given in (("pulses", options.pulses), ("dissipation", options.jumps)) if given)
     if not isinstance(flight, Flight):
         return Legend(in_laboratory, labels, events=events)
     shot = [] if flight.shot is None else [flight.shot]

@@ -62,16 +62,18 @@ def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
         return solver
     hands_on_a_stage = adaptive and solver.tableau.fsal and solver.tableau.b_error[-1]  # Only diffrax's loop does.
     # Only ours sees whether a step is stable for the probe.
-    return (
-        solver
-        if hands_on_a_stage and not stepping.limits.differentiated
-        else Scanned(solver, adaptive, equation.precision)
-    )
+    if hands_on_a_stage and not stepping.limits.differentiated:
+        return solver
+    return Scanned(solver, adaptive, equation.precision)
 
 
 def controller(equation: Equation, stepping: Stepping, cursor: Cursor, stop: Stops) -> FixedSteps:
     limits = stepping.limits
-    control: type[FixedSteps] = Stretches if stepping.splits else AdaptiveSteps if limits.dt is None else FixedSteps
+    control: type[FixedSteps] = FixedSteps
+    if stepping.splits:
+        control = Stretches
+    elif limits.dt is None:
+        control = AdaptiveSteps
     length = Clock(cursor.t, stop).length
     inside = (stop.earliest, stop.latest)
     return control(*stop_gradient((equation, limits, cursor.t, length, inside, cursor.step_state)))

@@ -18,9 +18,8 @@ from ..systems.dissipation import Rates
 from ..systems.spaces import Sites, Space
 
 GAUGES = ("h", "zero", "natural")
-Potentials = Callable[
-    [Array], Array
-]  # From densities over the points, along the last axis, to the potentials they exert.
+# From densities over the points, along the last axis, to the potentials they exert.
+Potentials = Callable[[Array], Array]
 
 
 class Elements(NamedTuple):

@@ -132,7 +132,9 @@ def as_pulse(name: str, u: PulseLike, representation: Layout) -> Pulse:
     elif values.shape in (space.shape, space.base.shape):
         pulse = Pulse(_diagonal(values, space))
     else:
-        matrices = f"{(count, count)} over the components, " * bool(count) + f"{(modes, modes)} over the modes"
+        matrices = f"{(modes, modes)} over the modes"
+        if count:
+            matrices = f"{(count, count)} over the components, {matrices}"
         raise ValueError(
             f"{name} has shape {values.shape}. Give a matrix, {matrices}, or a function of the coordinates."
         )

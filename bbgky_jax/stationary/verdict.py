@@ -40,11 +40,11 @@ def diagnose_grid(system: System, state: State) -> list[Diagnostic]:
         return found
     edges = np.asarray(state.map(edge_fractions, system, 0.0))
     if edges[1] > COLLAPSED and _interaction_attracts(system, state):
+        droplet = AGAINST_COLLAPSE if could_be_droplet(system) else ""
         raise NotConverged(
             "The ground state did not converge: the attraction makes the gas collapse to the spacing of the grid. "
             "Weaken it, lower particles or add a repulsive Contact. If a small cloud is expected, use more points."
-            + AGAINST_COLLAPSE
-            * could_be_droplet(system),
+            + droplet,
             state,
         )
     numbers: dict[str, Array] = {"edges": edges, "spare_population": state.spare_populations.max()}
@@ -87,7 +87,7 @@ def _failure(landscape: Landscape, found: Found, state: State) -> NotConverged:
     if not is_traced(state):
         diagnose_grid(landscape.constant_system, state)  # A collapse is the better explanation.
     why = "the search stalled"
-    fewer = "lower modes, " * (landscape.moves and max(landscape.modes) > 1)
+    fewer = "lower modes, " if landscape.moves and max(landscape.modes) > 1 else ""
     remedy = f"Accept it with a tolerance above its residual, {fewer}or start from a guess."
     if found.residual < _rounding(landscape, found.energy):
         why = "only rounding errors were left"

@@ -110,11 +110,9 @@ def lowest_wave(landscape: Landscape, mean_field: Found | None = None) -> Found:
         return _from_mean_field(landscape, landscape.whole, mean_field or lowest_mean_field(landscape))
     found = _from_orbitals(landscape, landscape.whole, _orbitals_of_h(landscape))
     convex = is_convex_on_grid(landscape.constant_system, np.array(landscape.particles, float))
-    return (
-        found
-        if not is_traced(convex) and convex
-        else _with_second_opinion(landscape, found, lowest_mean_field(landscape))
-    )
+    if not is_traced(convex) and convex:
+        return found
+    return _with_second_opinion(landscape, found, lowest_mean_field(landscape))
 
 
 def _capped(landscape: Landscape, cap: int) -> Sector:

@@ -84,9 +84,8 @@ def encode_checkpoint(checkpoint: Checkpoint) -> np.ndarray:
     """The checkpoint as one vector, led by the checksum of the rest."""
     sequence, stop, c = checkpoint
     numbers = [0, sequence, stop, c.t, c.saved_t, c.saved_steps, *c.step_state[:5], *c.correction_totals]
-    vector = np.concatenate(
-        [np.array(numbers, float), np.ravel(c.y), np.ravel(c.saved_y), c.step_state.step_sizes]
-    ).astype("<f8")
+    parts = np.array(numbers, float), np.ravel(c.y), np.ravel(c.saved_y), c.step_state.step_sizes
+    vector = np.concatenate(parts).astype("<f8")
     vector[0] = zlib.crc32(vector[1:].tobytes())
     return vector
 

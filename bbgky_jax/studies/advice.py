@@ -45,7 +45,7 @@ def advise(evidence: Evidence) -> str:
     if evidence.limit in _REMEDIES:
         return _REMEDIES[evidence.limit]
     if evidence.higher_orders_agree:
-        closure = " under UrsellClosure()" * (state.order == "bogoliubov")
+        closure = " under UrsellClosure()" if state.order == "bogoliubov" else ""
         return f"Use order {top + 1}{closure}, which agrees with order {top + 2} at all the times asked."
     options = []
     states = math.prod(dimension(*group) for group in basis.species or [(state.modes, int(state.count))])

@@ -13,10 +13,10 @@ from ..api.solve import solve
 from ..base import ROUNDING, TINY, Cause, as_count, as_scalar, check_takes, check_type, collecting
 from ..closures.base import Closure
 from ..diagnostics.table import DEPLETED
-from ..methods.bogoliubov import errors as first_order
+from ..methods.bogoliubov import errors as bogoliubov_errors
 from ..methods.hierarchy.closing import plain_closure
 from ..methods.table import method_for
-from ..methods.wigner import errors as ensembles
+from ..methods.wigner import errors as wigner_errors
 from ..observables.distance import trace_distance
 from ..observables.spectra import depletion
 from ..results.result import Result
@@ -93,7 +93,9 @@ class Convergence:
 
     def __repr__(self) -> str:
         span = "not even at the start" if np.isnan(self.horizon) else f"up to t = {self.horizon:g}"
-        others = [*self.distances, *["a Wigner ensemble"] * (self.witness is not None)]
+        others = list(self.distances)
+        if self.witness is not None:
+            others.append("a Wigner ensemble")
         alone = "no other run" if self.limit or self.error[-1] else "nothing, as the run is exact"
         last = int(np.sum(self.result.reached)) - 1
         values = estimates.measured(self.result)
@@ -139,8 +141,8 @@ def _so_far(causes: Causes, like: np.ndarray) -> np.ndarray:
 def _run_itself(system: System, state: State, times: ArrayLike, options: Mapping[str, PyTree]) -> Result:
     observe = options.get("observe") or {}
     if state.order in (ALL_MODES, WIGNER) and isinstance(observe, Mapping) and all(map(callable, observe.values())):
-        changes = [ensembles.changes] * (state.order == WIGNER)
-        observe = {**observe, **first_order.probes({"depletion": depletion, **observe}, *changes)}
+        changes = wigner_errors.changes if state.order == WIGNER else bogoliubov_errors.changes
+        observe = {**observe, **bogoliubov_errors.probes({"depletion": depletion, **observe}, changes)}
     return solve(system, state, times, **{**options, "observe": observe})
 
 
@@ -172,12 +174,12 @@ def _compared(
     of_rdm = comparison.causes(distances, none)
     of_observables = {}
     others = {name: estimates.measured(run) for name, run in runs.items()}
-    for key, values in estimates.measured(first_order.without_probes(result)).items():
+    for key, values in estimates.measured(bogoliubov_errors.without_probes(result)).items():
         differences = {name: np.abs(x[key] - values) for name, x in others.items() if key in x}
         of_observables[key] = comparison.causes(differences, values)
     if result.solved.label == ALL_MODES:
-        of_wick = first_order.wick_error(system, first, result)
-        own = {key: first_order.causes(result, key, of_wick) for key in of_observables}
+        of_wick = bogoliubov_errors.wick_error(system, first, result)
+        own = {key: bogoliubov_errors.causes(result, key, of_wick) for key in of_observables}
         of_rdm = _with_own(of_rdm, {cause: rdm * x for cause, x in own["depletion"].items()})
         of_observables = {key: _with_own(x, own[key]) for key, x in of_observables.items()}
     return distances, of_rdm, of_observables
@@ -187,13 +189,13 @@ def _of_ensemble(
     result: Result, runs: dict[str, Result], rdm: int
 ) -> tuple[dict[str, np.ndarray], Causes, dict[str, Causes]]:
     """`_compared` for an ensemble. While Bogoliubov theory holds, it shows the errors that noise does not explain."""
-    values = estimates.measured(first_order.without_probes(result))
-    found = {name: ensembles.causes(result, name) for name in values}
+    values = estimates.measured(bogoliubov_errors.without_probes(result))
+    found = {name: wigner_errors.causes(result, name) for name in values}
     distances = {}
     for name, run in runs.items():
-        holds = np.asarray(run.reached) & (first_order.relative_errors(run)[0] <= DEPLETED)
+        holds = np.asarray(run.reached) & (bogoliubov_errors.relative_errors(run)[0] <= DEPLETED)
         for key, theirs in estimates.measured(run).items():
-            unexplained = np.abs(theirs - values[key]) - ensembles.noise(result, key)
+            unexplained = np.abs(theirs - values[key]) - wigner_errors.noise(result, key)
             found[key]["order"] = np.fmax(found[key]["order"], np.where(holds, unexplained.T, 0.0).T)
         distances[name] = rdm * np.abs(values["depletion"] - np.asarray(depletion(run)))
     return distances, {cause: rdm * x for cause, x in found["depletion"].items()}, found
@@ -263,7 +265,7 @@ def converge(
     (state.holds if order in (ALL_MODES, WIGNER) else state.available)(rdm)
     options |= {"closure": closure}
     probed = _run_itself(system, state, times, options)
-    result = first_order.without_probes(probed)
+    result = bogoliubov_errors.without_probes(probed)
     if closure is None and result.closure:  # Higher orders must take the same, whatever their own default.
         options["closure"] = plain_closure(result.solved)
 
@@ -299,7 +301,9 @@ def converge(
     judged = [(x, of_observables[name]) for name, x in relative.items()] or [(error, of_rdm)]
     horizon, limit = verdict(result, judged, negativity, tolerance)
 
-    notes += [result.message] * (not result.ok) + [text for cause, text in result.diagnostics if cause in _NOTED]
+    if not result.ok:
+        notes.append(result.message)
+    notes += [text for cause, text in result.diagnostics if cause in _NOTED]
     unstable = any(cause is Cause.CLOSURE for cause, _ in result.diagnostics)
     unstable |= int(result.cursor.step_state.status) == Status.UNSTABLE_CLOSURE
     agree = higher_orders_agree(runs, state.representation.order, sizes, tolerance)

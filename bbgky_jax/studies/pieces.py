@@ -24,9 +24,8 @@ Run = tuple[System, Result]
 FLOOR = 1e-10  # Squared errors below this count as none.
 _SAME_ENERGY = 1e-9  # Relative. A result's energies come from the same states, so they differ only by rounding.
 _TOP_WEIGHT = 0.1  # Of the top RDM beside ρ₁. It keeps the state that the closure sees near the true one.
-_FIRST_FRACTION = (
-    1 / 16
-)  # Of a run: the first pieces. Short ones are cheap, and a poor closure does not blow up on them.
+# Of a run: the first pieces. Short ones are cheap, and a poor closure does not blow up on them.
+_FIRST_FRACTION = 1 / 16
 _GROWN = 0.9  # The fraction of a training from which the runs are whole.
 _COMPARED = 10  # The saves of a growing piece at which its error is taken.
 

@@ -129,7 +129,7 @@ def _sampling(above: list[str], delimiter: str) -> tuple[float, float] | None:
 def _check_widths(rows: list[list[str]], lines: list[int], layout: _Layout, chosen: bool) -> None:
     """A stray delimiter would shift the columns, or cut off the decimals. A column of remarks does no harm."""
     if not chosen and len(layout.numeric) > 2:
-        hint = " Decimal commas need semicolons or tabs between the columns." * (layout.delimiter == ",")
+        hint = " Decimal commas need semicolons or tabs between the columns." if layout.delimiter == "," else ""
         raise ValueError(
             f"it has {len(layout.numeric)} columns of numbers.{hint} "
             "Name those of the points and of the values in `columns`, by their headers or their numbers from 0"

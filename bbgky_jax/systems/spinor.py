@@ -132,9 +132,9 @@ class Spinor(Components):
     @property
     def terms(self) -> tuple[list[Term], list[Term]]:
         one_body, pair = super().terms
-        return one_body + [x for x in [self.rabi] if x is not None], pair + [
-            x for x in [self.exchange] if x is not None
-        ]
+        rabi = [] if self.rabi is None else [self.rabi]
+        exchange = [] if self.exchange is None else [self.exchange]
+        return one_body + rabi, pair + exchange
 
     def rabi_at(self, t: Scalar) -> Matrices | None:
         return None if self.rabi is None else value_at(self.rabi, t)

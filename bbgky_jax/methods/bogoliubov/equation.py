@@ -159,9 +159,8 @@ class BogoliubovEquation(Equation):
         amplitudes *= jnp.sqrt(particles)
         noise = jnp.linalg.norm(self.representation.scatter(amplitudes[1:]))
         delta_phi = jnp.maximum(jnp.linalg.norm(amplitudes[1:].sum(0)) - _CLEAR * noise, 0)
-        phi, whole = self.representation.parts(
-            coefficients
-        )  # In this form, the compiler shares the work with that of the energy.
+        # In this form, the compiler shares the work with that of the energy.
+        phi, whole = self.representation.parts(coefficients)
         moved = tangents.all_images(energy, phi, tangents.condensate_rate(energy, phi)[1], whole).v.times_minus_i()
         depleted = jnp.abs(2 * (quasiparticles.v.conj() * moved).real.sum(0)).sum()
         return jnp.stack([jnp.linalg.norm(amplitudes[0]), delta_phi, depleted])
@@ -175,9 +174,9 @@ class BogoliubovEquation(Equation):
 
     def _making_room(self, phi: Split, quasiparticles: Quasiparticles) -> Quasiparticles:
         """The quasiparticles with the 1/N correction that makes room for the depleted atoms, so the density is |φ|²."""
-        depleted = (
-            quasiparticles.v.square if self.representation.samples else quasiparticles.v.square.sum(0, keepdims=True)
-        )
+        depleted = quasiparticles.v.square
+        if not self.representation.samples:
+            depleted = depleted.sum(0, keepdims=True)
         fractions = depleted / (phi.square + depleted.sum(0) + _NO_ATOMS)
         return quasiparticles._replace(delta_phi=across(phi, phi * (-fractions / 2), self.representation.species_count))
 

@@ -139,9 +139,8 @@ def _with_delta(
     quasiparticles = like(representation.without_delta(found.u * count**-0.5, found.v * count**-0.5), found.u.real)
     phi = like(phi, found.u.real)
     pushes = in_groups(_pushes, (energy, phi, energy.beyond(phi)), quasiparticles).delta_phi.whole
-    exact = (
-        representation.delta_rows - representation.samples
-    )  # The fractions of the exact mode functions are found as one.
+    # The fractions of the exact mode functions are found as one.
+    exact = representation.delta_rows - representation.samples
     delta_rows = found.response(jnp.concatenate([pushes[:exact].sum(0, keepdims=True), pushes[exact:]]))
     return quasiparticles._replace(delta_phi=Split.of(jnp.pad(delta_rows, ((exact - 1, 0), (0, 0)))))
 
@@ -155,14 +154,14 @@ def _dressed(system: System, phi: Array, real: bool, request: _Wanted) -> tuple[
     equation = BogoliubovEquation(system, representation, count).hoisted()
     energy = equation.energy_at(0.0)
     with full_products(precision):
-        found = (
-            _sampled(energy, phi, request) if representation.samples else _diagonalised(energy, phi, scale, temperature)
-        )
+        if representation.samples:
+            found = _sampled(energy, phi, request)
+        else:
+            found = _diagonalised(energy, phi, scale, temperature)
         quasiparticles = _with_delta(representation, energy, Split.of(phi), found, count)
     coefficients = equation.settled(0.0, representation.joined(Split.of(phi), rounded(quasiparticles, DOUBLE)))
-    return representation.placed(coefficients, None if random is None else mesh_of(random)), jnp.asarray(
-        found.false_atoms, float
-    )
+    mesh = None if random is None else mesh_of(random)
+    return representation.placed(coefficients, mesh), jnp.asarray(found.false_atoms, float)
 
 
 def _diagnose_rounding(false_atoms: float, depleted_atoms: float, precision: str) -> list[Diagnostic]:
@@ -194,21 +193,18 @@ def in_equilibrium(
         representation.require(representation.workspace(), mesh)
     check_masses(system)
     check_quasiparticles(stop_gradient(system), thermal)
-    random = (
-        representation.placed(draw(seed, representation.samples, 2 * representation.modes), mesh)
-        if representation.samples
-        else None
-    )
+    random = None
+    if representation.samples:
+        random = representation.placed(draw(seed, representation.samples, 2 * representation.modes), mesh)
     require_confinement(system)
     landscape = Landscape(
         system, with_one_orbital_each(representation.lowered(1)), count, _as_guess(system, guess, count), goal
     )
     landscape.goal = _GOAL if goal is None else goal
-    landscape, found = (
-        (landscape, lowest_mean_field(landscape))
-        if magnetisation is None
-        else magnetised_mean_field(landscape, magnetisation)
-    )
+    if magnetisation is None:
+        found = lowest_mean_field(landscape)
+    else:
+        landscape, found = magnetised_mean_field(landscape, magnetisation)
     if magnetisation is not None:
         system = with_penalty_of(system, landscape.constant_system)
     with collecting(silent=True) as diagnostics:  # A search that fails says nothing else.

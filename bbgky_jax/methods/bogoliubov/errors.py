@@ -54,7 +54,7 @@ def slow_part(state: State, rows: Split) -> Split:
     return Split(*grid.to_levels(levels * inner.ravel(), True).reshape(2, *rows.real.shape))
 
 
-def _changes(f: Callable[[State], Array], state: State) -> Array:
+def changes(f: Callable[[State], Array], state: State) -> Array:
     """The changes of f without the depleted atoms, the 1/N correction, the fast atoms and Wick's terms.
 
     Then its sampling error.
@@ -88,7 +88,7 @@ def _changes(f: Callable[[State], Array], state: State) -> Array:
     return jnp.concatenate([jnp.abs(values[1:] - values[0]), noise[None]])
 
 
-def probes(observe: Observers, changes: Callable[..., Array] = _changes) -> Observers:
+def probes(observe: Observers, changes: Callable[..., Array]) -> Observers:
     """What the run must record besides."""
     return {PROBE + name: partial(changes, f) for name, f in observe.items()}
 

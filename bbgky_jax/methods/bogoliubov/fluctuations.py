@@ -256,9 +256,8 @@ def _unknown(state: Fluctuations, second: np.ndarray) -> Array:
     """NaN in the wings of a sampled cloud, and else zero."""
     phi = state.phi
     quasiparticles = state.quasiparticles
-    shifted = _square(
-        (phi.conj() * quasiparticles.delta_phi.sum(0)).whole
-    )  # Far out, the 1/N correction too may rival the condensate.
+    # Far out, the 1/N correction too may rival the condensate.
+    shifted = _square((phi.conj() * quasiparticles.delta_phi.sum(0)).whole)
     foreign = quasiparticles.v.square.sum(0) + 2 * jnp.sqrt(shifted)
     noisy = foreign > _NOISY * (phi.square + foreign)
     return jnp.where(noisy[:, None] | noisy[second], np.nan, 0.0)

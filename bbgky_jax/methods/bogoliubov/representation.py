@@ -49,9 +49,8 @@ class Bogoliubov(Profiled, Sampled):
     samples: int = 0
 
     depleted_atoms_fluctuate = True  # An error bar leaves that out, to see what it adds.
-    sharded_axis = (
-        -1
-    )  # The points, as the rows are of several kinds. Within a step, each device takes whole mode functions.
+    # The points, as the rows are of several kinds. Within a step, each device takes whole mode functions.
+    sharded_axis = -1
     word = "bogoliubov"
     remark = "That is a gas that keeps its atoms, to first order in 1/N and on all modes. "
     order_remedy = 'The order "bogoliubov" gives ρ₁ and ρ₂.'
@@ -129,16 +128,15 @@ class Bogoliubov(Profiled, Sampled):
 
     def parts(self, coefficients: Array) -> tuple[Split, Quasiparticles]:
         delta_phi, u, v = self.quasiparticles(coefficients)
-        return everywhere(Split(*coefficients[:, 0]), mesh_of(coefficients)), Quasiparticles(
-            delta_phi.sum(0, keepdims=True), u, v
-        )
+        phi = everywhere(Split(*coefficients[:, 0]), mesh_of(coefficients))
+        return phi, Quasiparticles(delta_phi.sum(0, keepdims=True), u, v)
 
     def beyond(self, coefficients: Array) -> Array:
         """The fraction of the atoms that are beyond the grid, at each point."""
         return coefficients[0, -1] if is_three_dimensional(self.space) else jnp.zeros(self.modes)
 
     def joined(self, phi: Split, quasiparticles: Quasiparticles, beyond: Scalar = 0.0) -> Array:
-        last = [Split.of(beyond + jnp.zeros((1, self.modes)))] * is_three_dimensional(self.space)
+        last = [Split.of(beyond + jnp.zeros((1, self.modes)))] if is_three_dimensional(self.space) else []
         rows = jax.tree.map(lambda *x: jnp.concatenate(x), phi[None], *quasiparticles, *like(last, phi.real))
         return rows.stacked
 
@@ -153,9 +151,8 @@ class Bogoliubov(Profiled, Sampled):
 
     def noise(self, seed: int, particles: Array, mesh: Mesh = None) -> tuple[Array, Array | None]:
         """The size of a mode function, and any random ones."""
-        return particles**-0.5, self.placed(
-            sampling.draws(seed, self.samples, self.modes), mesh
-        ) if self.samples else None
+        random = self.placed(sampling.draws(seed, self.samples, self.modes), mesh) if self.samples else None
+        return particles**-0.5, random
 
     def vacuum(self, orbital: Array, noise: PyTree) -> Split:
         """The u of an ideal condensate. Columns that it does not need are zero."""

@@ -165,9 +165,8 @@ class Staged(AbstractOneStep):
 
         # No entry errs by more than the norm of its row's error. The mode functions err in proportion to their size.
         by_row = jnp.concatenate([stages.error[None], jnp.full(representation.shape[1] - 1, relative)])
-        return y1, jnp.broadcast_to(
-            cast(Array, equation.magnitudes(stop_gradient(y0))) * by_row[:, None], representation.shape
-        )
+        magnitudes = cast(Array, equation.magnitudes(stop_gradient(y0)))
+        return y1, jnp.broadcast_to(magnitudes * by_row[:, None], representation.shape)
 
     def retreat(self, problem: Posed, t0: Array, t1: Array, note: PyTree, after: Cotangents) -> Cotangents:
         return AbstractOneStep.retreat(dataclasses.replace(self, retreating=True), problem, t0, t1, note, after)

@@ -68,9 +68,9 @@ def require_gap(landscape: Landscape, found: Found, depletion: Array, thermal: b
         remedy = "Leave guess out, or start from condensate and follow the instability in time."
     elif np.isfinite(depletion) and curvature > FLAT:
         why = f"The depleted atoms would be {depletion:.3g} times all there are. {mode} is the softest."
-        remedy = (
-            'Lower the temperature, raise particles, or use "wigner".' if thermal else 'Use "full", or raise particles.'
-        )
+        remedy = 'Use "full", or raise particles.'
+        if thermal:
+            remedy = 'Lower the temperature, raise particles, or use "wigner".'
     elif sampled and curvature > FLAT:
         why = f"{mode} is too slow beside the fastest of the grid, so samples cannot be drawn."
         remedy = "Use fewer points or a stiffer trap, or leave samples out."

@@ -18,9 +18,8 @@ from ...systems.spaces import Space, grid_of, with_base
 from . import sampling
 from .representation import Bogoliubov
 
-_SEED_OF_SPINS = (
-    2**33
-)  # Of the random mode functions in the new components. It is none that a user would have taken for the old ones.
+# Of the random mode functions in the new components. It is none that a user would have taken for the old ones.
+_SEED_OF_SPINS = 2**33
 
 
 @program
@@ -56,17 +55,14 @@ def in_spinor(state: State, space: Space, spin: Array) -> State:
         representation, basis=FixedBasis(space, space.size), mode_pairs=representation.mode_pairs + others * each
     )
     new.require(new.workspace(), mesh_of(state.coefficients))
-    random = (
-        sampling.draws(_SEED_OF_SPINS, representation.samples, others * representation.modes)
-        if representation.samples
-        else None
-    )
+    random = None
+    if representation.samples:
+        random = sampling.draws(_SEED_OF_SPINS, representation.samples, others * representation.modes)
     return State(_with_empty_spins(state, new, spin_frame(spin), random), None, state.count, new)
 
 
-_SEED_OF_MODES = (
-    2**32
-)  # Of the random mode functions in new modes. It is none that a user would have taken for the old ones.
+# Of the random mode functions in new modes. It is none that a user would have taken for the old ones.
+_SEED_OF_MODES = 2**32
 
 
 def _new_modes(lefts: list[np.ndarray], old: AbstractGrid, new: AbstractGrid, samples: int) -> Array:

@@ -83,9 +83,9 @@ def _as_operator(named: str | Array, space: Space, modes: int, orbitals: Array |
 def resolve(named: str | Array, system: System, representation: Layout, vector: Array, times: Array) -> Symmetry:
     """The named symmetry as an operator, for the state with this vector. Traced problems are not checked."""
     symmetry = _as_operator(named, system.space, representation.modes, representation.unflatten(vector)[1])
-    defects = (
-        {} if is_traced(symmetry, system, vector, times) else _defects(symmetry, system, representation, vector, times)
-    )
+    if is_traced(symmetry, system, vector, times):
+        return symmetry
+    defects = _defects(symmetry, system, representation, vector, times)
     if not is_traced(defects) and (lacking := [f"{k} (by {x:.2g})" for k, x in defects.items() if x > _TOLERANCE]):
         which = "parity" if isinstance(named, str) else f"the symmetry with phases {named}"
         culprits = " and ".join(lacking)

@@ -118,9 +118,8 @@ class WignerEquation(Equation):
 
     def _borrowed(self, coefficients: Array) -> Array:
         """The fraction of the atoms by which the faster half of the momenta is emptier than a vacuum."""
-        squares = np.broadcast_to(
-            sum(k**2 for k in self.representation.space.momenta), self.representation.space.shape
-        ).ravel()
+        space = self.representation.space
+        squares = np.broadcast_to(sum(k**2 for k in space.momenta), space.shape).ravel()
         fast = squares > np.median(squares)
         noise = (
             CLEAR_OF_NOISE

@@ -114,8 +114,8 @@ def walk(bath: Bath, frictions: Array, walker: Walker) -> Walker:
     def stretch(walker: Walker, frictions: Array) -> tuple[Walker, None]:
         onward, key = drawn(walker.key)
         each = np.arange(TOSSES), frictions
-        return Walker(
-            *jax.lax.scan(partial(step, coins(key, walker.place.real.size)), walker[:2], each)[0], onward
-        ), None
+        noise = coins(key, walker.place.real.size)
+        place, velocity = jax.lax.scan(partial(step, noise), walker[:2], each)[0]
+        return Walker(place, velocity, onward), None
 
     return jax.lax.scan(stretch, walker, frictions.reshape(-1, TOSSES))[0]

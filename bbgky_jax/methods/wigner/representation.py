@@ -254,9 +254,8 @@ class Samples(Profiled, Ensemble):
         keys = self.placed(keys_from(seed, self.samples), mesh)
         if not self.sobol:
             return keys, None
-        return keys, self.placed(
-            np.sqrt(self.half) * sobol_gaussian(seed, SETS, self.samples // SETS, self.modes), mesh
-        )
+        vacuum = np.sqrt(self.half) * sobol_gaussian(seed, SETS, self.samples // SETS, self.modes)
+        return keys, self.placed(vacuum, mesh)
 
     def vacuum(self, keys: Stored, size: int) -> tuple[Stored, Rows]:
         """The next keys, and the vacuum noise of so many modes."""

@@ -270,9 +270,8 @@ def _cold_start(
         )
     counts = np.array(landscape.particles, float)
     phi = Split(*landscape.followed(found))
-    pressure = (
-        4 * representation.modes * stop_gradient(temperature) / counts.min()
-    )  # With less, a hot walker would stray from its norm.
+    # With less, a hot walker would stray from its norm.
+    pressure = 4 * representation.modes * stop_gradient(temperature) / counts.min()
     shift = _rung(
         _softest(landscape, stop_gradient(phi))
         + _mean_field(landscape.constant_system, counts, stop_gradient(phi))

@@ -86,11 +86,10 @@ def moved(
     dissipator = equation.dissipation
     span = stretch.span
     noise = None if key is None or dissipator is None else coins(key, len(dissipator.jumps), dissipator.space.base.size)
-    representation = (
-        Motion if splits(equation.system, 0.0, equation.particles) else partial(_RungeKutta, dissipator=dissipator)
-    )
+    is_split = splits(equation.system, 0.0, equation.particles)
+    make_motion = Motion if is_split else partial(_RungeKutta, dissipator=dissipator)
     decay_at = None if dissipator is None else equation.decay_at
-    motion = representation(
+    motion = make_motion(
         equation.system,
         equation.energy_at,
         span.time,

@@ -16,9 +16,8 @@ from ...fields.schemes import MOST_KINETIC_STEPS, Scheme
 from ..schedule import Span
 from .batches import Stretch
 
-_MAY_VANISH = np.array(
-    [0, 0, 1, 1, 1]
-)  # For each indicator of watch.py, whether it may pass through zero in an oscillation.
+# For each indicator of watch.py, whether it may pass through zero in an oscillation.
+_MAY_VANISH = np.array([0, 0, 1, 1, 1])
 _MOST_SCHEMES = 4
 _GOOD = 1.5  # The error up to which a step is kept as it is, in units of what is allowed,
 _REJECTED = 3.0  # that from which a stretch is taken again,
@@ -183,9 +182,8 @@ class StepSizeRules:
     def _cheapest(self, step_sizes: StepSizes, costs: Array) -> Array:
         """A change of the scheme costs a check, so it must gain something."""
         index = np.arange(_MOST_SCHEMES)
-        return jnp.where(
-            index < len(self.schemes), costs * jnp.where(index == step_sizes.scheme, 1.0, 1.1), np.inf
-        ).argmin()
+        costs = costs * jnp.where(index == step_sizes.scheme, 1.0, 1.1)
+        return jnp.where(index < len(self.schemes), costs, np.inf).argmin()
 
     def longest_stretch(self, step_sizes: StepSizes) -> Array:
         steps = self._longest_steps(step_sizes)

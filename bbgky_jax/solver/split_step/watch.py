@@ -153,8 +153,7 @@ class Watch:
             # The shorter steps have some error left. Another scheme gets the benefit of that doubt, and a check.
             of_other = jnp.maximum(error - (1 - shows) * trial.error, _LEAST_OWN * error)
             step = jnp.where(is_own, 0.0, rules.accurate_step(step_sizes, whole, span.duration, of_other))
-            return fine, Trial(
-                jnp.where(is_own, error / shows, trial.error), jnp.asarray(trial.others).at[scheme].set(step)
-            )
+            others = jnp.asarray(trial.others).at[scheme].set(step)
+            return fine, Trial(jnp.where(is_own, error / shows, trial.error), others)
 
         return counted_loop(one_pass, (before, Trial(jnp.zeros(()), jnp.zeros_like(step_sizes.steps))), due * passes)[1]

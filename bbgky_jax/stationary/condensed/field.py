@@ -147,11 +147,8 @@ class MeanField(Objective):
 
 
 def mean_field_in(landscape: Landscape) -> MeanField:
-    anchor = (
-        _ANCHOR * landscape.scale * is_self_bound(landscape.constant_system)
-        if landscape.constant_system.lee_huang_yang
-        else None
-    )
+    system = landscape.constant_system
+    anchor = _ANCHOR * landscape.scale * is_self_bound(system) if system.lee_huang_yang else None
     counts = np.array(landscape.particles, float)
     return MeanField(*landscape.setting(True), counts, None if anchor is None else array_module(anchor).asarray(anchor))
 

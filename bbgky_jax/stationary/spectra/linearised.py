@@ -49,9 +49,8 @@ def require_stationary(residual: float, limit: float) -> None:
 
 class Linearised(NamedTuple):
     state: State
-    search: Callable[
-        [int], tuple[Modes, list[Diagnostic]]
-    ]  # For so many modes, with their shapes in the state's vector.
+    # For so many modes, with their shapes in the state's vector.
+    search: Callable[[int], tuple[Modes, list[Diagnostic]]]
     slopes: np.ndarray | None  # Those of the operator, if there is one.
     variance: float = 0.0  # That of the operator in this state, if known. It is the scale of the weights.
 
@@ -123,9 +122,8 @@ def _linearised(
     state = _state_at(chart, np.zeros((2, chart.size)), fock, state)
     expected = continuous_symmetries(landscape.system)
     is_saddle = curvature < -FLAT
-    free = 3 * is_self_bound(
-        landscape.constant_system
-    )  # Only the grid gives the translations of a droplet a frequency.
+    # Only the grid gives the translations of a droplet a frequency.
+    free = 3 * is_self_bound(landscape.constant_system)
     slopes = None if operator is None else slopes_of(state, operator)
     kicks = np.zeros(0) if slopes is None else np.asarray(_in_chart(chart, slopes, fock, state))
     if operator is not None and fock is not None:

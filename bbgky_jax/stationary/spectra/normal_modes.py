@@ -69,12 +69,8 @@ def charted(objective: PyTree, point: PyTree, step: Array | None = None) -> tupl
     chart = objective.chart(point if step is None else objective.normalised(objective.chart(point).at(step)))
     smooth = chart.preconditioner()
     probe = smooth(jnp.sin(jnp.arange(1.0, 2 * chart.size + 1) ** 2).reshape(2, -1))
-    return (
-        chart,
-        chart.residual,
-        chart.force(objective),
-        jnp.vdot(probe, probe) / (jnp.vdot(probe, smooth(probe)) + TINY),
-    )
+    typical_energy = jnp.vdot(probe, probe) / (jnp.vdot(probe, smooth(probe)) + TINY)
+    return chart, chart.residual, chart.force(objective), typical_energy
 
 
 @program

@@ -208,9 +208,9 @@ def _with_tolerance(options: dict[str, PyTree], state: State) -> dict[str, PyTre
     for name in options.keys() - set(OPTIONS):
         raise TypeError(f"correlations takes no option '{name}'. It takes {', '.join(OPTIONS)}.")
     if options.get("rtol") is None and options.get("atol") is None:
-        return options | {
-            "rtol": _OF_WAVES if state.order == "full" else _ON_GRIDS if is_grid(state.space) else _ON_SITES
-        }
+        if state.order == "full":
+            return options | {"rtol": _OF_WAVES}
+        return options | {"rtol": _ON_GRIDS if is_grid(state.space) else _ON_SITES}
     return options
 
 
