@@ -237,14 +237,9 @@ def test_under_jit_and_grad(row):
     row.compare_slopes({name: gradient.vector @ change for name, gradient in gradients.items()})
 
 
-@pytest.mark.parametrize("row", [_parameter(row, slow=True) for row in ROWS if row.order != "wigner"])
+@pytest.mark.parametrize("row", [_parameter(row, slow=True) for row in ROWS])
 def test_gradients_through_the_solve(row):
-    row.compare_slopes(row.gradients(lambda tilt: row.solve(tilt).state, 0.0)[0])
-
-
-@pytest.mark.parametrize("row", [_parameter(row, slow=True) for row in ROWS if row.order == "wigner"])
-def test_gradients_through_the_solve_of_an_ensemble(row):
-    """A pass back for each observable would take ten minutes. One pass gives a random sum of all the coefficients.
+    """One backward pass gives the gradient of a random sum of all the coefficients.
 
     It must equal the differences of runs, from which `test_under_jit_and_grad` finds each observable's exact slope.
     """

@@ -116,8 +116,8 @@ class Method(abc.ABC):
 
     def lay_out(self, system: System, basis: Basis, order: Order, total: Scalar, sampling: Sampling) -> Representation:
         """The representation of a new state of `total` atoms in this basis."""
-        representation = next(iter(self.named(bool(basis.species)).values()))
-        return representation(basis, as_count("order", order))
+        first = next(iter(self.named(bool(basis.species)).values()))
+        return first(basis, as_count("order", order))
 
     def plan(
         self,

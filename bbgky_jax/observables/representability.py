@@ -13,24 +13,24 @@ from ..states.state import Measurable, State, check_source, tuples_left
 _MATRICES = {"D": conditions.d_matrix, "Q": conditions.q_matrix, "G": conditions.g_matrix, "K": conditions.k_matrix}
 
 
-def _matrix(state: State, representation: str) -> Array:
+def _matrix(state: State, kind: str) -> Array:
     moments = conditions.Moments.of(state.packed(2), state.modes, state.count)
     if state.representation.lossy:  # ρ₁ then no longer follows from ρ₂.
         moments = moments._replace(rho1=state.packed(1), atoms=tuples_left(state, 1), pairs=tuples_left(state, 2))
-    return unpack(_MATRICES[representation](moments))
+    return unpack(_MATRICES[kind](moments))
 
 
-def _spectrum(state: State, representation: str) -> Array:
-    return eigh(_matrix(state, representation))[0][::-1]
+def _spectrum(state: State, kind: str) -> Array:
+    return eigh(_matrix(state, kind))[0][::-1]
 
 
-def _measure(f: Callable[[State, str], Array], source: Measurable, representation: str) -> Array:
+def _measure(f: Callable[[State, str], Array], source: Measurable, kind: str) -> Array:
     check_source(source, 2)
-    check_choice("kind", representation, _MATRICES)
-    return source.map(f, representation)
+    check_choice("kind", kind, _MATRICES)
+    return source.map(f, kind)
 
 
-def condition_matrix(source: Measurable, representation: str) -> Array:
+def condition_matrix(source: Measurable, kind: str) -> Array:
     """The matrix of a representability condition. All four are positive for a physical state.
 
     D[ab, cd] = ⟨a_c† a_d† a_b a_a⟩, Q[ab, cd] = ⟨a_c a_d a_b† a_a†⟩ and G[ab, cd] = ⟨a_a† a_b a_d† a_c⟩. K is G less
@@ -38,7 +38,7 @@ def condition_matrix(source: Measurable, representation: str) -> Array:
 
     Args:
         source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
-        representation: "D", "Q", "G" or "K".
+        kind: "D", "Q", "G" or "K".
 
     Returns:
         A matrix of shape (m², m²), for m modes.
@@ -49,15 +49,15 @@ def condition_matrix(source: Measurable, representation: str) -> Array:
         >>> print(f"{bb.condition_matrix(state, 'D').trace().real:.1f}")  # N (N − 1)
         90.0
     """
-    return _measure(_matrix, source, representation)
+    return _measure(_matrix, source, kind)
 
 
-def condition_spectrum(source: Measurable, representation: str) -> Array:
+def condition_spectrum(source: Measurable, kind: str) -> Array:
     """The eigenvalues of `condition_matrix`, descending.
 
     Args:
         source: A `State`, or a `Result`. For a result, the value has time as a further, first axis.
-        representation: "D", "Q", "G" or "K".
+        kind: "D", "Q", "G" or "K".
 
     Returns:
         An array of shape (m²,), for m modes.
@@ -68,7 +68,7 @@ def condition_spectrum(source: Measurable, representation: str) -> Array:
         >>> bool(bb.condition_spectrum(state, "K")[-1] > -1e-12)
         True
     """
-    return _measure(_spectrum, source, representation)
+    return _measure(_spectrum, source, kind)
 
 
 def first_negative(result: Run, which: int | str, threshold: float = -1e-10) -> Array:

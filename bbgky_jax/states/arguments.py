@@ -21,9 +21,9 @@ _FAR_ENOUGH = 0.25  # Of the furthest: a candidate that reaches this far keeps i
 _ORTHONORMAL = 1e-7  # Up to this defect in the overlaps, one Newton step removes it to rounding.
 
 
-def _mode_count(representation: type[Basis], size: int, modes: int | None, order: Order) -> int:
+def _mode_count(basis_type: type[Basis], size: int, modes: int | None, order: Order) -> int:
     """The number of modes of one species on `size` sites or points."""
-    if not representation.moves:
+    if not basis_type.moves:
         if modes is not None and as_count("modes", modes) != size:
             raise ValueError(f"modes = {modes}, but this fixed basis has {size}. Leave modes out.")
         return size
@@ -63,21 +63,21 @@ def stack_species(columns: list[Array]) -> Array:
 
 
 def basis_for(
-    system: System, representation: type[Basis], particles: Particles, modes: ModeCounts, order: Order
+    system: System, basis_type: type[Basis], particles: Particles, modes: ModeCounts, order: Order
 ) -> tuple[Basis, Scalar]:
     """The basis of a new state, and the number of all its particles."""
     space = system.space
     counts = each_species("particles", particles, system)
     sizes = [
-        _mode_count(representation, of_one_species(space).size, m, order)
+        _mode_count(basis_type, of_one_species(space).size, m, order)
         for m in each_species("modes", modes, system, True)
     ]
     if is_spinor(space) and isinstance(particles, Mapping):
         raise TypeError("A Spinor has one number of particles, as its components turn into each other. Give spin too.")
     if not space.species:
-        return representation(space, sizes[0]), cast(Scalar, particles)
+        return basis_type(space, sizes[0]), cast(Scalar, particles)
     whole = [as_count(f"particles of {name!r}", n) for name, n in zip(space.names, counts)]
-    return representation(space, sum(sizes), tuple(map(Species, sizes, whole))), sum(whole)
+    return basis_type(space, sum(sizes), tuple(map(Species, sizes, whole))), sum(whole)
 
 
 def pack_orbitals(columns: Array) -> Array:
