@@ -21,14 +21,6 @@ from ..systems.trap import GridSystem
 from .formula import Formula
 from .tables import Table, Value
 
-_FORCES = ("g", "scattering_length", "across", "w", "dipolar", "dipolar_axis")
-_KEYS: dict[str, tuple[str, ...]] = {
-    "bose-hubbard": ("sites", "J", "U", "V", "potential", "periodic", "bonds", "breaks"),
-    "grid": ("grid", "potential", *_FORCES, "mass", "rotation", "lee_huang_yang", "breaks"),
-    "modes": ("h", "v", "breaks"),
-}
-_KEYS["mixture"] = ("species", "couplings", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
-_KEYS["spinor"] = ("components", "rabi", "exchange", *_KEYS["mixture"][1:])
 _AXIS_KEYS = {"harmonic": ("points", "length"), "sine": ("points", "low", "high"), "fourier": ("points", "low", "high")}
 
 
@@ -123,21 +115,41 @@ def _scattering(table: Table, mass: Scalar, grid: Space) -> AbstractInteraction:
     return scattering(length, table.value("across", (), []), mass)
 
 
+def _dipolar(table: Table, mass: Scalar, grid: Space) -> Dipolar:
+    axis = table.value("dipolar_axis", (), [0, 0, 1])
+    return Dipolar(_driven(table, table.value("dipolar", ("t",))), axis)
+
+
+# The forces on a grid, by their keys.
+_FORCES: dict[str, Callable[[Table, Scalar, Space], AbstractInteraction]] = {
+    "g": lambda table, mass, grid: Contact(_local(table, "g", grid)),
+    "scattering_length": _scattering,
+    "w": lambda table, mass, grid: PairPotential(_driven(table, table.function("w", ("r", "t")))),
+    "dipolar": _dipolar,
+}
+# Keys that only qualify a force, each with that force and with what to say if it is missing.
+_QUALIFIERS = {
+    "across": ("scattering_length", ". Add it, in place of g."),
+    "dipolar_axis": ("dipolar", ", the strength. Add it."),
+}
+
+
+def _keys() -> dict[str, tuple[str, ...]]:
+    """The keys of each kind of system."""
+    plain = {
+        "bose-hubbard": ("sites", "J", "U", "V", "potential", "periodic", "bonds", "breaks"),
+        "grid": ("grid", "potential", *_FORCES, *_QUALIFIERS, "mass", "rotation", "lee_huang_yang", "breaks"),
+        "modes": ("h", "v", "breaks"),
+    }
+    shared = ("couplings", *dict.fromkeys(key for keys in plain.values() for key in keys))
+    return plain | {"mixture": ("species", *shared), "spinor": ("components", "rabi", "exchange", *shared)}
+
+
 def _interaction(table: Table, mass: Scalar, grid: Space) -> AbstractInteraction:
-    terms: list[AbstractInteraction] = []
-    if "scattering_length" in table:
-        terms.append(_scattering(table, mass, grid))
-    elif "across" in table:
-        raise ValueError(f"{table.label('across')} needs {table.label('scattering_length')}. Add it, in place of g.")
-    if "g" in table:
-        terms.append(Contact(_local(table, "g", grid)))
-    if "w" in table:
-        terms.append(PairPotential(_driven(table, table.function("w", ("r", "t")))))
-    if "dipolar" in table:
-        axis = table.value("dipolar_axis", (), [0, 0, 1])
-        terms.append(Dipolar(_driven(table, table.value("dipolar", ("t",))), axis))
-    elif "dipolar_axis" in table:
-        raise ValueError(f"{table.label('dipolar_axis')} needs {table.label('dipolar')}, the strength. Add it.")
+    for key, (force, remedy) in _QUALIFIERS.items():
+        if key in table and force not in table:
+            raise ValueError(f"{table.label(key)} needs {table.label(force)}{remedy}")
+    terms = [read(table, mass, grid) for key, read in _FORCES.items() if key in table]
     if not terms:
         raise ValueError(
             f"Give one interaction or more: {table.label('g')} or {table.label('scattering_length')} for a contact, "
@@ -153,7 +165,7 @@ def _force(table: Table, key: str, whole: Table, space: Space) -> Value:
     forces = x if isinstance(x := table.raw(key), dict) else {"g": x}
     if "scattering_length" in forces and "across" in whole:
         forces = {"across": whole.raw("across"), **forces}
-    (own := table.child(key, forces)).allow((*_FORCES, "breaks"))
+    (own := table.child(key, forces)).allow((*_FORCES, *_QUALIFIERS, "breaks"))
     return _interaction(own, 1.0, space)  # The whole system puts in the masses of its components.
 
 
@@ -195,7 +207,7 @@ def _spinor(table: Table) -> Spinor:
 
 
 def read_system(table: Table) -> System:
-    kind = table.kind(_KEYS)
+    kind = table.kind(_keys())
     if kind == "modes":
         return ModeSystem(*(_driven(table, table.value(key, ("t",))) for key in ("h", "v")))
     readers: dict[str, Callable[[Table], System]] = {

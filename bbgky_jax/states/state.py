@@ -39,7 +39,17 @@ from .representation import Order, Representation, with_ability
 # The rows of a state's `distributions`.
 POINTS = 0
 MOMENTA = 1
-KNOWN_CLOSURES = ("", "ClusterClosure", "UrsellClosure", "another closure")  # What `made_under` counts.
+# What a state's `made_under` counts. The first is for none, and the last for any that is not listed.
+KNOWN_CLOSURES = (
+    "",
+    "ClusterClosure",
+    "UrsellClosure",
+    "LearnedClosure",
+    "LearnedUrsellClosure",
+    "AlternativeClosure",
+    "CumulantClosure",
+    "a closure of your own",
+)
 # Numbers in one state and in all, up to which vmap beats a loop.
 _VECTORISED = 2**10
 _ALL_VECTORISED = 2**21

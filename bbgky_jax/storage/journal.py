@@ -31,7 +31,7 @@ from .results import (
 Header = Callable[[h5py.File], None]  # Writes what is known before the run.
 _BLOCK = 2**22  # Bytes that are written at once.
 _ROOM_FOR_WARNINGS = 4096  # Bytes. If they need more, the file is laid out anew.
-_FIXED = ("times", "grid/", "inputs/")  # Datasets that are complete from the start.
+_FIXED = ("times", "grid/", "inputs/", "measured/")  # Datasets that no run appends to.
 _TIMELESS = ("t_end", "checkpoints", "notes")  # Those without a row for each time.
 
 
