@@ -3,6 +3,7 @@
 from jax.typing import ArrayLike
 
 from ..base import (
+    Diagnostic,
     bytes_in_one_memory,
     in_reach,
     is_traced,
@@ -15,13 +16,36 @@ from ..diagnostics.mistakes import beforehand
 from ..diagnostics.stops import UNSOUND
 from ..results.result import Result
 from ..solver.options import with_options
-from ..solver.problem import check_pulses
+from ..solver.problem import Problem, check_pulses
 from ..solver.running import run_in_pieces, whole_run
 from ..states.cursor import Soundness, Status
 from ..states.run import Run
 from ..states.state import State
 from ..systems.base import System
 from .problem import make_problem
+
+
+def _require_storage(problem: Problem) -> None:
+    """Raise unless the states at all stops fit on the devices, and on the host."""
+    stops = len(problem.stops.time)
+    stored = 2 * stops * problem.row_bytes
+    remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
+    working = bytes_in_one_memory(problem.equation.workspace + stored, problem.equation.mesh)
+    require(working, f"Storing {stops:,} states", remedy, on_host=False)
+    require(stored, f"Storing {stops:,} states", remedy)
+
+
+def _run(problem: Problem, progress: bool) -> tuple[Run, list[Diagnostic]]:
+    """The run of a problem without tracers, and a warning if the memory ran out on the way."""
+    # Ctrl-C acts only between programs, so a run that is known to crawl pauses as one with a progress bar does.
+    pauses = progress or problem.stepping.limits.stalled == Status.STALLED_AT_WALL
+    if (pauses or problem.equation.mesh is None) and not is_transformed():
+        return run_in_pieces(problem, progress, pauses)
+    problem.require(whole_run, problem)
+    run = whole_run(problem)
+    if problem.spans_processes and not is_traced(run):  # Each process may then use it without the others.
+        run = in_reach(run)
+    return run, []
 
 
 def _with_sound_derivative(result: Run) -> Result:
@@ -56,29 +80,18 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
     """
     problem = make_problem(system, state, times, **options)
     check_pulses(problem)
-    stops = len(problem.stops.time)
-    stored = 2 * stops * problem.row_bytes
-    remedy = "Save at fewer times, lower keep, or use `bbgky run`, which writes as it goes."
-    working = bytes_in_one_memory(problem.equation.workspace + stored, problem.equation.mesh)
-    require(working, f"Storing {stops:,} states", remedy, on_host=False)
-    require(stored, f"Storing {stops:,} states", remedy)
+    _require_storage(problem)
     if is_traced(problem):
         if progress:
             raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")
         return _with_sound_derivative(whole_run(problem))
-    warn(before := beforehand(problem))
-    # Ctrl-C acts only between programs, so a run that is known to crawl goes in pieces.
-    pauses = progress or problem.stepping.limits.stalled == Status.STALLED_AT_WALL
-    if (pauses or problem.equation.mesh is None) and not is_transformed():
-        result, cut_short = run_in_pieces(problem, progress, pauses)
-    else:
-        problem.require(whole_run, problem)
-        result = whole_run(problem)
-        cut_short = []
-        if problem.spans_processes and not is_traced(result):  # Each process may then use it without the others.
-            result = in_reach(result)
-    if is_traced(result):
-        return _with_sound_derivative(result)
-    checked_result = Result.judged(problem, result, before + cut_short)
-    warn(checked_result.diagnostics[len(before) :])
-    return checked_result
+
+    before = beforehand(problem)
+    warn(before)
+    run, cut_short = _run(problem, progress)
+    if is_traced(run):  # Under jit, even a run of constants is.
+        return _with_sound_derivative(run)
+
+    result = Result.judged(problem, run, before + cut_short)
+    warn(result.diagnostics[len(before) :])
+    return result
