@@ -6,6 +6,7 @@ import numpy as np
 
 from ..observables.shots import FRINGES, fields_of
 from ..results.result import Result
+from ..states.abilities import Ensemble
 from ..systems.spaces import grid_of, over_components
 from . import clouds
 from .canvas import Axes, Panel, dashes, image, legend
@@ -60,7 +61,7 @@ def _light_cone(result: Result, axes: Axes) -> None:
 
 
 def panels(result: Result) -> list[Panel]:
-    if result.state.order != "wigner" or not result.on_grid:
+    if not isinstance(result.solved, Ensemble) or not result.on_grid:
         return []
     if FRINGES not in result.observed:
         return [partial(_density, result)]

@@ -9,6 +9,7 @@ import numpy as np
 from ..base import TINY, Array, Scalar, array_module, cond, is_traced, tree_where
 from ..fock.packing import to_parts
 from ..fock.sectors import Sector, product_wave
+from ..states.abilities import Pure
 from ..states.arguments import complete, pack_orbitals, stack_species
 from ..systems.spaces import by_species
 from .condensed.convexity import is_convex_on_grid
@@ -101,7 +102,7 @@ def _on_fixed_basis(landscape: Landscape) -> Found:
 def lowest_wave(landscape: Landscape, mean_field: Found | None = None) -> Found:
     """The lowest wavefunction among all number states. The mean field is given if it has been found already."""
     guess = landscape.guess
-    if guess is not None and guess.order == "full":
+    if guess is not None and isinstance(guess.representation, Pure):
         return landscape.search(landscape.whole, Point(guess.coefficients, guess.packed_orbitals))
     landscape.variational(landscape.whole, landscape.moves)  # It refuses what is too large, before any search.
     if not landscape.moves:

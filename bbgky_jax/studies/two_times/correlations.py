@@ -34,29 +34,21 @@ from ...base import (
     stop_gradient,
     warn,
 )
-from ...fields.rows import across_complex, as_field
 from ...fields.splitting import splits
-from ...methods.bogoliubov.representation import Bogoliubov
 from ...methods.table import method_of
 from ...observables.operators import Observable, OfComponents, OneBody, as_operator, converts
-from ...observables.spectra import depletion
 from ...observables.spin import HALVES, has_two_levels
 from ...observables.two_times import Correlations
 from ...solver.problem import Problem, check_pulses
 from ...solver.split_step.solver import SplitStep
 from ...states.state import State
 from ...systems.base import System
-from ...systems.spaces import is_grid, species_count
-from .flows import Flow, OfField, OfWavefunction, Slopes
+from .flows import Flow, OfField, OfWavefunction
 from .passes import Route, choose_steps, kept_fields
+from .starts import Start, as_start
 
 Operators = Sequence[Observable] | Mapping[str, Observable] | None
 OPTIONS = ("dissipation", "pulses", "rtol", "atol", "dt", "max_step", "max_steps", "units")
-# The default tolerances. A field's are far below its 1/N.
-_ON_GRIDS = 1e-5
-_ON_SITES = 1e-8
-_OF_WAVES = 1e-11
-_PURE = 1e-8  # The depletion up to which a state of order 1 is a condensate.
 _LINEAR = 0.02  # The fraction of the atoms that one fluctuation may move. For a spin, that is a spread of 0.3 radians.
 _SUMMED = 0.02  # Of a variance: how far the two rules for its noise may differ. Simpson's is then right to about 1e-3.
 _UNSEEN = 1e-9  # The atoms of the condensate, roughly, below which an operator sees none.
@@ -92,49 +84,6 @@ def _grouped(operators: Sequence[OneBody]) -> tuple[OneBody, ...]:
     )
 
 
-def _check_start(state: State) -> None:
-    representation = state.representation
-    if state.order == "full" and not state.on_grid or state.order == "bogoliubov":
-        return
-    if state.order != 1 or (state.on_grid and not representation.is_mean_field):
-        raise ValueError(
-            'correlations starts from a condensate of order 1, from the order "bogoliubov", or from "full" on a fixed '
-            f"basis. This state has the order {state.order!r} and {state.modes} modes."
-        )
-    if representation.lossy:
-        raise ValueError("This gas has lost atoms, and order 1 does not know the noise of that. Start before the loss.")
-    if not is_traced(depleted := depletion(stop_gradient(state))) and depleted > _PURE:
-        raise ValueError("At order 1, correlations needs a pure condensate. Use condensate or ground_state.")
-
-
-def _vector(state: State) -> Split:
-    representation = state.representation
-    if state.order == "full":
-        return Split(*state.coefficients)
-    if isinstance(representation, Bogoliubov):
-        return representation.parts(state.coefficients)[0]
-    counts = 1.0 * jnp.stack(representation.basis.particle_counts(state.count))
-    if state.on_grid:
-        return as_field(state.packed_orbitals, counts)
-    rho1 = state.rdm(1)  # Each of its columns is a multiple of the orbital.
-    fullest = jnp.argmax(jnp.diagonal(rho1).real * representation.basis.owners, axis=1)
-    return Split.of((rho1[:, fullest] / jnp.sqrt(jnp.diagonal(rho1).real[fullest])).sum(1))
-
-
-def _from_the_start(state: State, y: Split, slopes: Slopes) -> Array:
-    """What the fluctuations of the first state give to the correlations."""
-    representation = state.representation
-    count = state.count
-    if isinstance(representation, Bogoliubov):
-        _, u, v = representation.quasiparticles(state.coefficients)
-        amplitudes = count * (slopes @ u.whole.T + (slopes @ v.whole.T).conj())
-    elif state.order == "full":
-        amplitudes = count * across_complex(y.whole.conj(), slopes)
-    else:  # Uncorrelated atoms have the vacuum's noise in every mode but their own.
-        amplitudes = jnp.sqrt(count) * across_complex(y.whole.conj(), slopes, species_count(state.space))
-    return amplitudes @ amplitudes.conj().T
-
-
 class _Found(NamedTuple):
     atoms: Array
     means: Array
@@ -145,9 +94,9 @@ class _Found(NamedTuple):
 
 
 @program
-def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
-    y = _vector(state)
-    count = state.count
+def _computed(flow: Flow, problem: Problem, start: Start) -> _Found:
+    y = start.vector()
+    count = start.state.count
     stops = problem.stops
     steps, legs = choose_steps(stop_gradient(problem))
     # The steps are fractions of their legs, whose ends keep their derivatives.
@@ -158,7 +107,8 @@ def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
     saved = arrived[problem.slots]
     means, of_means = jax.lax.map(flow.measured, saved)
     found = route.backward(legs, starts, arrived, of_means)
-    values = (_from_the_start(state, y, found.slopes) + count * found.noise).reshape(*means.shape, *means.shape)
+    amplitudes = start.amplitudes(y, found.slopes)
+    values = (amplitudes @ amplitudes.conj().T + count * found.noise).reshape(*means.shape, *means.shape)
 
     variances = jnp.einsum("titi->ti", values).real
     left = saved.square.sum(1)
@@ -168,7 +118,7 @@ def _computed(flow: Flow, problem: Problem, state: State) -> _Found:
     values = values * known[:, None, None, None] * known[:, None]
     uniform = Split.of(jnp.full(y.real.shape, len(y.real) ** -0.5 + 0j))
     seen = stop_gradient(count * of_means.square.sum(-1).max(0) / (flow.measured(uniform)[1].square.sum(-1) + TINY))
-    blind = (seen < _UNSEEN) & (state.order != "full")
+    blind = (seen < _UNSEEN) & (not start.is_exact)
     means = jnp.where(blind, np.nan, known[:, None] * count * means)
     values = jnp.where(blind[:, None, None] | blind, np.nan, values)
     return _Found(known * count * left, means, values, stop_gradient(moved), stop_gradient(unsure), blind)
@@ -204,26 +154,24 @@ def _padded(found: _Found, missing: int) -> tuple[Array, Array, Array]:
     return atoms, means, values
 
 
-def _with_tolerance(options: dict[str, PyTree], state: State) -> dict[str, PyTree]:
+def _with_tolerance(options: dict[str, PyTree], start: Start) -> dict[str, PyTree]:
     for name in options.keys() - set(OPTIONS):
         raise TypeError(f"correlations takes no option '{name}'. It takes {', '.join(OPTIONS)}.")
     if options.get("rtol") is None and options.get("atol") is None:
-        if state.order == "full":
-            return options | {"rtol": _OF_WAVES}
-        return options | {"rtol": _ON_GRIDS if is_grid(state.space) else _ON_SITES}
+        return options | {"rtol": start.tolerance}
     return options
 
 
-def _flow_of(problem: Problem, state: State, operators: Sequence[OneBody]) -> Flow:
+def _flow_of(problem: Problem, start: Start, operators: Sequence[OneBody]) -> Flow:
     equation = problem.equation
     count = len(problem.times) * len(operators)
     if equation.dissipation is not None and 0 in equation.dissipation.bodies:
         raise ValueError("Dephasing destroys the condensate, about which correlations expands. Leave it out.")
-    points = state.representation.shape[-1] if state.order == "full" else state.space.size
+    points = start.length
     fields = _COPIES * count + 2 * len(problem.stops.time) + 2 * kept_fields(points)
     what = f"The correlations of {len(operators):,} operators at {len(problem.times):,} times"
     require(16 * (_COPIES * count**2 + fields * points), what, "Ask for fewer times or fewer operators.")
-    if state.order == "full":
+    if start.is_exact:
         return OfWavefunction(equation.hoisted(), _grouped(operators))
     solver = problem.stepping.solver
     splitting = (solver, stop_gradient(problem.stepping.limits)) if isinstance(solver, SplitStep) else None
@@ -265,29 +213,29 @@ def correlations(
         250.0
     """
     check_pair(system, state)
-    _check_start(state)
+    start = as_start(state)
     named = _named(operators, state)
-    given = _with_tolerance(options, state)
+    given = _with_tolerance(options, start)
     plain = method_of(state.representation).mean_field_of(state)
     problem = _problem(system, plain, times, given)
     check_pulses(problem)
-    flow = _flow_of(problem, state, list(named.values()))
+    flow = _flow_of(problem, start, list(named.values()))
     asked = problem.times
     about = tuple(named), operators is None, problem.notes.legend.in_laboratory
     if is_traced(problem, flow, state) or is_transformed():
-        return Correlations(asked, *_padded(_computed(flow, problem, state), 0), *about)
+        return Correlations(asked, *_padded(_computed(flow, problem, start), 0), *about)
 
     with collecting() as diagnostics:
         run = solve(system, plain, asked, keep=0, **given)  # For its checks: of the grid, the drives and the units.
         if not run.ok:
             warn([Diagnostic(Cause.STATE, f"The correlations end at t = {run.t_end:g}. {run.message}")])
             problem = _problem(system, plain, asked[asked <= run.t_end], given)
-        found = jax.device_get(_computed(flow, problem, state))
+        found = jax.device_get(_computed(flow, problem, start))
         for name in itertools.compress(named, found.blind):
             raise ValueError(
                 f"The operator {name} sees no condensate, as in an empty component, so it has no part of the leading "
                 'order in 1/N. Take its expectation and variance from a run at the order "bogoliubov" or "wigner".'
             )
-        warn(_diagnostics(np.asarray(problem.times), found, list(named), state.order == "full"))
+        warn(_diagnostics(np.asarray(problem.times), found, list(named), start.is_exact))
     arrays = _padded(found, len(asked) - len(problem.times))
     return Correlations(asked, *arrays, *about, tuple(diagnostic.text for diagnostic in diagnostics))
