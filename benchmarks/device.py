@@ -85,7 +85,7 @@ def main() -> int:
         np.savez(options.into, **measure(options.cases[0], options.device, options.small)._asdict())
         return 0
 
-    deadline, cards, failures = time.monotonic() + 60 * options.minutes, set(), 0
+    deadline, gpus, failures = time.monotonic() + 60 * options.minutes, set(), 0
     show(*HEADER)
     show(*["---"] * len(HEADER))
     for name in options.cases:
@@ -99,10 +99,10 @@ def main() -> int:
             cells = ["; ".join(reasons)]
         else:
             cells = compared(name, there, here)
-            cards.add(str(there.gpu))
+            gpus.add(str(there.gpu))
         show(name, *cells)
         failures += cells[0] != "agree"
-    print(f"\n{', '.join(cards) or options.device} beside {os.cpu_count()} CPU cores, with JAX {jax.__version__}.")
+    print(f"\n{', '.join(gpus) or options.device} beside {os.cpu_count()} CPU cores, with JAX {jax.__version__}.")
     return int(failures > 0)
 
 

@@ -20,7 +20,7 @@ _toolkits = (
 if not _toolkits:
     print(f"Skipped. {__doc__.splitlines()[-1]}")
     sys.exit()
-# JAX reads these once. Without a card, the compiler cannot try out its kernels.
+# JAX reads these once. Without a GPU, the compiler cannot try out its kernels.
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
     "XLA_FLAGS": f"--xla_gpu_cuda_data_dir={_toolkits[0]} --xla_gpu_autotune_level=0",

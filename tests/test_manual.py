@@ -136,7 +136,7 @@ def test_the_benchmarks_never_stand_a_cpu_in_for_another_device(tmp_path):
 
 
 def compare_devices(*options):
-    """The script's own limit is meant for a card, and a busy host must not decide the test."""
+    """The script's own limit is meant for a GPU, and a busy host must not decide the test."""
     command = [sys.executable, ROOT / "benchmarks" / "device.py", "--small", "--minutes", "60", *options]
     return subprocess.run(command, capture_output=True, text=True)
 

@@ -55,10 +55,10 @@ def test_an_oversize_case_under_ulimit_ends_in_words(tmp_path, sites, order, clo
     assert done.returncode in (2, 3) and "memory" in done.stderr and "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize("card, host", [(2**37, 2**28), (2**28, 2**37)])
-def test_a_card_and_its_host_each_have_their_own_limit(monkeypatch, gpu, host):
+@pytest.mark.parametrize("gpu, host", [(2**37, 2**28), (2**28, 2**37)])
+def test_a_gpu_and_its_host_each_have_their_own_limit(monkeypatch, gpu, host):
     system = bb.GridSystem(bb.FourierGrid(2048, -9, 9), lambda x, t: x**2, bb.Contact(0.1))
-    monkeypatch.setattr(memory, "card_room", lambda: gpu)
+    monkeypatch.setattr(memory, "gpu_room", lambda: gpu)
     monkeypatch.setattr(memory, "_host_room", lambda: host)
     with pytest.raises(bb.base.TooLarge, match="0.2 GiB are left"):
         memory.require(2**30, "A table", "")

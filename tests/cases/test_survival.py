@@ -94,7 +94,7 @@ def test_killed_runs_resume(tmp_path, undisturbed):
 def test_a_failing_write_at_any_point_loses_nothing(tmp_path, monkeypatch, undisturbed, capsys):
     (tmp_path / "case.toml").write_text(SHORT.replace("[solve]", "[solve]\nrtol = 1e-12"))
     monkeypatch.setattr(running, "_COMMIT_SECONDS", 0)
-    monkeypatch.setattr(running, "_COMMIT_SHARE", np.inf)  # Else a slow disk would leave too few writes to fail.
+    monkeypatch.setattr(running, "_COMMIT_FRACTION", np.inf)  # Else a slow disk would leave too few writes to fail.
     put, budget = journal._put, [0]
 
     def tearing(file, place, first, rows):

@@ -1,5 +1,7 @@
 """Spinors in motion, against operators that are built by hand, the plain solvers and closed formulas."""
 
+import dataclasses
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -29,8 +31,9 @@ def test_it_moves_as_the_same_operators_without_components(order):
     plain = bb.ModeSystem(h, v)
     how = {"closure": bb.UrsellClosure()} if order == 2 else {"dt": 0.02} if order == "wigner" else {}
     starts = [bb.condensate(x, 300, order, orbital=orbital) for x in (system, plain)]
-    if order == "wigner":  # The same samples.
-        starts[1] = starts[1].with_vector(starts[0].vector)
+    if order == "wigner":  # The same samples, and the ordering of random ones: Sobol points on sites have their own.
+        random = dataclasses.replace(starts[1].representation, sobol=False)
+        starts[1] = dataclasses.replace(starts[1], coefficients=starts[0].coefficients, representation=random)
     ours, theirs = (bb.solve(*x, [0, 1], **how) for x in zip((system, plain), starts))
     close(ours.rdm(1), theirs.rdm(1), 1e-8)
     close(ours.energy / 300, theirs.energy / 300, 1e-8)

@@ -35,7 +35,7 @@ def trips(program):
 
 
 def rough_products(program):
-    """Those that a card would take with three digits."""
+    """Those that a GPU would take with three digits."""
     return [x for x in re.findall(r"stablehlo.dot_general.*", program) if "f32" in x and "HIGHEST" not in x]
 
 
@@ -186,7 +186,7 @@ def _on_lattice(order):
 def test_the_branches_for_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, run):
     expected = run()
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
-    monkeypatch.setattr(bb.base.blocks, "card_room", lambda: 2**36)
+    monkeypatch.setattr(bb.base.blocks, "gpu_room", lambda: 2**36)
     jax.clear_caches()
     found = run()
     jax.clear_caches()
