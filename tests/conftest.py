@@ -24,8 +24,9 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def quick_compilation(request):
-    """The usual tests mostly wait for the compiler, so they take unoptimised code. Slow ones run what users get."""
-    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("slow") is None)
+    """Tests that mostly wait for the compiler take unoptimised code. The other slow ones run what users get."""
+    marks = {mark.name for mark in request.node.iter_markers()}
+    jax.config.update("jax_disable_most_optimizations", "slow" not in marks or "tiny" in marks)
 
 
 @pytest.fixture(autouse=True)

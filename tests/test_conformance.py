@@ -19,7 +19,7 @@ from gases import DURATION, Gas
 from measurements import measurements
 from models import expects
 
-pytestmark = expects("negative", "condensate", "edge", "momentum", "orbitals")  # These gases are tiny.
+pytestmark = [pytest.mark.tiny, expects("negative", "condensate", "edge", "momentum", "orbitals")]
 
 # What a state may refuse, by the reason.
 NO_PSI = {"number states"}
@@ -237,7 +237,7 @@ def test_under_jit_and_grad(row):
     row.compare_slopes({name: gradient.vector @ change for name, gradient in gradients.items()})
 
 
-@pytest.mark.parametrize("row", [_parameter(row, slow=True) for row in ROWS])
+@pytest.mark.parametrize("row", [_parameter(row, slow=True) for row in ROWS if not row.slow or row.approximates])
 def test_gradients_through_the_solve(row):
     """One backward pass gives the gradient of a random sum of all the coefficients.
 

@@ -24,6 +24,7 @@ def test_a_function_describes_each_argument_and_its_value(name):
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 @pytest.mark.xdist_group("docstrings")  # The examples share their compiled programs.
 @pytest.mark.parametrize("name", sorted(PUBLIC.keys() - {"Training"}))  # That of train_closure serves for it.
 def test_the_example_gives_what_it_shows(name, tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 import bbgky_jax as bb
 import physics_table as table
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bbgky_jax.AccuracyWarning")]  # The gases are tiny.
+pytestmark = [pytest.mark.slow, pytest.mark.tiny, pytest.mark.filterwarnings("ignore::bbgky_jax.AccuracyWarning")]
 
 
 def test_the_pages_hold_the_table_that_the_methods_give():

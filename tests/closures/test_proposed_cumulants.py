@@ -13,6 +13,7 @@ import bbgky_jax as bb
 from bbgky_cli.main import main
 from models import close, expects, first_quantised, hamiltonian, noise, small_trap
 
+pytestmark = pytest.mark.tiny
 slow = pytest.mark.slow
 URSELL = bb.UrsellClosure()
 TIMES = np.linspace(0, 0.5, 3)

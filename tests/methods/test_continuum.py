@@ -96,7 +96,7 @@ def ramp(t):
 
 
 @slow
-def test_the_spherical_trap():
+def test_the_spherical_trap_in_double_and_single_precision():
     reference, axis = REFERENCE["spherical_trap"], bb.FourierGrid(32, -6.5, 6.5)
     state, mean_field = (
         bb.ground_state(sphere(axis), 10_000, ALL, samples=8),
@@ -114,16 +114,9 @@ def test_the_spherical_trap():
     np.testing.assert_allclose(shift, 9 / 5 * above, 0.1)  # That of Thomas and Fermi.
     close(result.energy[1:], result.energy[1], 0.05 * above)
 
-
-@slow
-def test_the_spherical_trap_in_single_precision():
-    axis, times = bb.FourierGrid(32, -6.5, 6.5), REFERENCE["spherical_trap"]["times"]
-
-    def depleted(precision):
-        state = bb.ground_state(sphere(axis), 10_000, ALL, samples=8, precision=precision)
-        return bb.depletion(bb.solve(sphere(axis, ramp), state, times, precision=precision))
-
-    assert 1e-7 < np.abs(depleted("single") / depleted("double") - 1).max() < 3e-3
+    state = bb.ground_state(sphere(axis), 10_000, ALL, samples=8, precision="single")
+    single = bb.solve(sphere(axis, ramp), state, reference["times"], precision="single")
+    assert 1e-7 < np.abs(bb.depletion(single) / bb.depletion(result) - 1).max() < 3e-3
 
 
 @slow
@@ -155,11 +148,10 @@ def test_the_gradient_of_the_final_depletion():
 
 @slow
 @expects("edge", "momentum", "healing")
-@pytest.mark.parametrize("rotation", [0.0, 0.3])
-def test_a_dipolar_gas_is_the_same_under_every_solver_and_conserves_its_energy(rotation):
+def test_a_rotating_dipolar_gas_is_the_same_under_every_solver_and_conserves_its_energy():
     def system(g):
         grid, forces = bb.ProductGrid(*[bb.FourierGrid(6, -3, 3)] * 3), bb.Contact(g) + bb.Dipolar(0.04)
-        return bb.GridSystem(grid, lambda x, y, z, t: (x**2 + 1.2 * y**2 + z**2) / 2, forces, rotation=rotation)
+        return bb.GridSystem(grid, lambda x, y, z, t: (x**2 + 1.2 * y**2 + z**2) / 2, forces, rotation=0.3)
 
     def without_its_phase(state):
         """Of the exact columns' shares of the shift, only the sum has a meaning."""

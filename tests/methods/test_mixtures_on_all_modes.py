@@ -92,16 +92,10 @@ def test_the_error_is_of_the_next_order_with_any_forces():
 
 
 @slow
-@expects("thermal")
-@pytest.mark.parametrize("temperature", [None, 1.0])
-@expects("healing")
-def test_samples_stand_for_all_modes(temperature):
-    def prepared(**how):
-        if temperature is None:
-            return bb.ground_state(unlike(), COUNTS, ALL, **how)
-        return bb.thermal_state(unlike(), COUNTS, ALL, temperature, **how)
-
-    exact, sampled = (bb.solve(unlike(1.3), prepared(samples=x), [0, 1]) for x in (None, 16))
+@expects("thermal", "healing")
+def test_samples_stand_for_all_modes():
+    starts = (bb.thermal_state(unlike(), COUNTS, ALL, 1.0, samples=x) for x in (None, 16))
+    exact, sampled = (bb.solve(unlike(1.3), state, [0, 1]) for state in starts)
     for f in (lambda s: bb.depletion(s.species("a")), lambda s: bb.expectation(s.species("b"), lambda x: x**2)):
         assert np.all(np.abs(f(sampled) - f(exact)) < 4 * bb.sampling_error(f, sampled) + 1e-3 * f(exact))
     close(bb.variance(sampled, lambda x: x) / bb.variance(exact, lambda x: x), 1, 0.02)

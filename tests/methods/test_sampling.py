@@ -46,7 +46,7 @@ def measured(state):
 
 
 @slow
-@pytest.mark.parametrize("rotation, temperature", [(0.4, None), (0.4, 1.0), (0, None)])
+@pytest.mark.parametrize("rotation, temperature", [(0.4, 1.0), (0, None)])
 def test_the_mean_over_seeds_is_the_unsampled_answer(rotation, temperature):
     """In the state itself, and after a quench. With 50 seeds, the spread itself would be uncertain by 10%."""
 

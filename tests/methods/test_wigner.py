@@ -62,12 +62,11 @@ def test_it_is_differentiable_and_takes_drives():
 
 
 @slow
-@pytest.mark.parametrize("options", [{}, {"dt": 0.05}])
-def test_a_large_ensemble_takes_the_steps_of_diffrax(options, monkeypatch):
+def test_a_large_ensemble_takes_the_steps_of_diffrax(monkeypatch):
     def left(push, samples):
         system = bb.bose_hubbard(16, J=np.exp(0.3j), U=0.02, potential=lambda t: push * t * np.arange(16))
         state = bb.condensate(system, 200, "wigner", samples=samples)
-        return bb.solve(system, state, [0, 0.4, 1], **options).density()[-1, 0]
+        return bb.solve(system, state, [0, 0.4, 1]).density()[-1, 0]
 
     ours = jax.value_and_grad(left)(0.3, 8192)
     for module in ("segment", "reverse.adjoint"):

@@ -76,6 +76,7 @@ def test_momenta_have_their_axes_on_a_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_files_of_earlier_releases_are_exported_and_drawn(path, capsys):
     shutil.copy(path, "old.h5")

@@ -12,6 +12,7 @@ import bbgky_jax as bb
 from bbgky_jax.fock.kernels import computed_once
 from models import close, expects
 
+pytestmark = pytest.mark.tiny
 slow = pytest.mark.slow
 
 

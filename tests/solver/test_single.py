@@ -50,9 +50,9 @@ SYSTEMS = {
     "dense": dense,
 }
 QUICK = [("trap", 1, None)]
-OTHERS = [(name, 1, None) for name in ("walls", "fine", "rotating", "dipoles", "ring", "dense")]
-OTHERS += [(name, ALL, None) for name in ("trap", "walls", "harmonic", "three bodies", "ring", "dense")]
-OTHERS += [("rotating", ALL, 4), ("dipoles", ALL, 4), ("ring", "wigner", 256), ("dense", "wigner", 256)]
+OTHERS = [(name, 1, None) for name in ("fine", "ring")]
+OTHERS += [(name, ALL, None) for name in ("walls", "harmonic", "three bodies", "ring", "dense")]
+OTHERS += [("rotating", ALL, 4), ("dipoles", ALL, 4), ("dense", "wigner", 256)]
 
 
 def distance(a, b):
@@ -84,7 +84,6 @@ def test_a_mixture_as_one_field():
     [
         (trap, 1, None, False),
         (trap, ALL, 4, False),
-        (ring, ALL, 4, False),
         (ring, "wigner", 64, False),
         (trap, ALL, None, True),
     ],

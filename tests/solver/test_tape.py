@@ -10,6 +10,8 @@ import bbgky_jax as bb
 from bbgky_jax.solver.reverse import adjoint, tape
 from models import close, dimer, hamiltonian, hermitian, imbalance, noise
 
+pytestmark = pytest.mark.tiny
+
 RNG = np.random.default_rng(3)
 (H, V), PROBE, ORBITAL = hamiltonian(RNG, 3, 0.1), hermitian(RNG, 3), noise(RNG, 3)
 FORWARD = diffrax.ForwardMode()

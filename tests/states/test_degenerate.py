@@ -8,6 +8,8 @@ import pytest
 import bbgky_jax as bb
 from models import close, hermitian
 
+pytestmark = pytest.mark.tiny
+
 
 def differences(f, step=1e-5):
     return (f(step) - f(-step)) / (2 * step)

@@ -10,6 +10,7 @@ import bbgky_jax as bb
 from models import brute_rotation, close, expects, hamiltonian, hermitian, noise, unitary
 from spinors import X, Y, in_a_trap, random_chain
 
+pytestmark = pytest.mark.tiny
 slow = pytest.mark.slow
 HALF = scipy.linalg.expm(-0.25j * np.pi * X)
 

@@ -8,6 +8,8 @@ import bbgky_jax as bb
 from bbgky_cli.main import main
 from models import close, expects
 
+pytestmark = pytest.mark.tiny
+
 OLD = bb.FourierGrid(48, -8, 8)
 WIDER = bb.FourierGrid(72, -12, 12)
 

@@ -54,8 +54,9 @@ KINDS = {
 
 
 @expects("edge", "momentum", "orbitals")
-@pytest.mark.parametrize("kind", ["mean field", *(pytest.param(x, marks=slow) for x in list(KINDS)[1:])])
-@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+@slow
+@pytest.mark.tiny
 def test_the_gradient_of_the_energy(kind):
     build, value, particles, order, how = KINDS[kind]
 

@@ -10,6 +10,8 @@ import qutip
 import bbgky_jax as bb
 from models import close, expects, hamiltonian
 
+pytestmark = pytest.mark.tiny
+
 
 @expects("condensate", "negative")
 @pytest.mark.slow
