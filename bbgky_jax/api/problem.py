@@ -14,7 +14,7 @@ from ..methods.base import RunRequest
 from ..methods.table import method_of
 from ..solver.equation import Equation
 from ..solver.options import Options, as_options
-from ..solver.problem import LARGE, Problem, pose, probe_times
+from ..solver.problem import LARGE_BYTES, Problem, pose, times_to_check
 from ..solver.schedule import as_times
 from ..states.abilities import Sampled, mesh_for
 from ..states.pulses import timed_pulses
@@ -28,7 +28,7 @@ from ..systems.spinor import uncoupled
 
 def _is_finite(x: Array) -> bool:
     """A large array stays on its devices."""
-    if isinstance(x, jax.Array) and x.nbytes > LARGE or mesh_of(x) is not None:
+    if isinstance(x, jax.Array) and x.nbytes > LARGE_BYTES or mesh_of(x) is not None:
         with jax.ensure_compile_time_eval():
             return bool(jnp.isfinite(x).all())
     return bool(np.isfinite(x).all())
@@ -37,7 +37,7 @@ def _is_finite(x: Array) -> bool:
 def check_pair(system: System, state: State) -> None:
     check_system(system)
     check_state(state)
-    state.holds(1)
+    state.check_order(1)
     if state.coefficients.shape != state.representation.shape:
         raise ValueError("state holds several states. Pick one, or use jax.vmap.")
     if not state.representation.basis.fits(system.space):
@@ -84,10 +84,10 @@ def make_equation(
     representation.require(equation.workspace, equation.mesh)
 
     if equation.driven and not is_traced(times):
-        check_tables([*equation.terms[0], *equation.terms[1]], np.append(probe_times(times), times[-1]))
+        check_tables([*equation.terms[0], *equation.terms[1]], np.append(times_to_check(times), times[-1]))
     if equation.driven and not is_traced(times, system, dissipator):
         for part in (system, dissipator) if dissipator else (system,):
-            part.check(probe_times(times))
+            part.check(times_to_check(times))
     return equation
 
 

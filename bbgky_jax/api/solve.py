@@ -12,7 +12,7 @@ from ..base import (
     stop_gradient,
     warn,
 )
-from ..diagnostics.mistakes import beforehand
+from ..diagnostics.mistakes import input_warnings
 from ..diagnostics.stops import UNSOUND
 from ..results.result import Result
 from ..solver.options import with_options
@@ -86,7 +86,7 @@ def solve(system: System, state: State, times: ArrayLike, *, progress: bool = Fa
             raise TypeError("progress=True cannot be used under jit, grad or vmap. Leave it out there.")
         return _with_sound_derivative(whole_run(problem))
 
-    before = beforehand(problem)
+    before = input_warnings(problem)
     warn(before)
     run, cut_short = _run(problem, progress)
     if is_traced(run):  # Under jit, even a run of constants is.

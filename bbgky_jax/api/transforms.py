@@ -65,7 +65,7 @@ def regrid(state: State, grid: AbstractGrid) -> State:
         (64,)
     """
     check_state(state)
-    state.holds(1)
+    state.check_order(1)
     old = check_other_grid("regrid", grid, state.space.base)
     if not state.has_points or state.coefficients.shape != state.representation.shape:
         raise ValueError("regrid needs one whole state, with its orbitals. Use result.state.")
@@ -91,7 +91,7 @@ def pulse(state: State, u: PulseLike) -> State:
         [0. 1.]
     """
     check_state(state)
-    state.holds(1)
+    state.check_order(1)
     if not state.has_points or state.coefficients.shape != state.representation.shape:
         raise ValueError("pulse needs one whole state, with its orbitals. Use result.state.")
     return pulsed(state, as_pulse("u", u, state.representation))

@@ -35,7 +35,7 @@ class Cause(enum.StrEnum):
     STATE = "state"  # It was prepared with a warning of its own.
     SPECTRUM = "spectrum"
     DRIFT = "drift"  # That of the energy.
-    DELTA_PHI = "shift"  # That of the condensate has grown, at the order "bogoliubov".
+    DELTA_PHI = "shift"  # The 1/N correction to the condensate has grown, at the order "bogoliubov".
     VARIANCE = "variance"  # It is negative.
     SCATTERING = "scattering"  # Its length rivals the width of a frozen axis.
     FRINGES = "fringes"  # Those of a momentum distribution between walls.

@@ -23,7 +23,7 @@ from ..base import (
     open_file,
     warn,
 )
-from ..diagnostics.mistakes import beforehand
+from ..diagnostics.mistakes import input_warnings
 from ..methods.hierarchy.checks import SAMPLED_TIMES, measure_stability
 from ..methods.hierarchy.closing import plain_closure
 from ..results.result import Result, load_result
@@ -107,7 +107,7 @@ def _run(
 ) -> list[Diagnostic]:
     problem = _problem(case)
     start = case.start
-    warn(early := not_explained(start.diagnostics, beforehand(problem)))
+    warn(early := not_explained(start.diagnostics, input_warnings(problem)))
     notes = problem.notes._replace(before=(*start.diagnostics, *early))
     pieces = stream(problem, problem.cursor, progress=progress)
     first = next(pieces)

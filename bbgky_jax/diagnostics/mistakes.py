@@ -87,5 +87,5 @@ def _mistake(problem: Problem) -> list[Diagnostic]:
     return spins_apart(system, start) or _absurd_phase(problem) or implausible(system, problem.times)
 
 
-def beforehand(problem: Problem) -> list[Diagnostic]:
+def input_warnings(problem: Problem) -> list[Diagnostic]:
     return [*_mistake(problem), *problem.notes.before]

@@ -129,7 +129,7 @@ def _two_point(
     f: Correlation, order: int, source: Measurable, at: Index, species: Sequence[str] | None = None
 ) -> Array:
     check_source(source)
-    source.holds(order)
+    source.check_order(order)
     space = source.space.base
     starts = [0, 0]
     if species is not None or space != source.space:

@@ -61,7 +61,7 @@ def current(source: Measurable, system: System | None = None, t: Scalar = 0.0) -
         1.000
     """
     check_source(source)
-    source.holds(1)
+    source.check_order(1)
     _check_own(source, system)
     f = _on_grid if source.on_grid else _between_sites
     if isinstance(source, Run):

@@ -59,7 +59,7 @@ def expectation(source: Measurable, operator: Observable) -> Array:
     """
     form = as_operator(operator, source)
     if form.diagonal_in is None:
-        source.holds(form.bodies)
+        source.check_order(form.bodies)
     return source.map(_expectation, form)
 
 
@@ -88,7 +88,7 @@ def variance(source: Measurable, operator: Observable) -> Array:
     ):  # Whole fields take any operator.
         raise ValueError("On all modes, the operator of a variance must not turn one species into another.")
     if form.bodies == 1:
-        source.holds(2)
+        source.check_order(2)
     elif source.representation.basis.moves:
         raise ValueError(
             "On a grid, the square of a two-body operator leaves the orbitals, so its variance is not known."

@@ -28,7 +28,7 @@ def _require_two_levels(what: str, source: Measurable, order: int) -> None:
         raise ValueError(f"{what} needs a Spinor of two components, or one gas in two modes.")
     if order > source.representation.order == 1:
         raise ValueError(f"{what} needs the fluctuations, which order 1 lacks. Use squeezing(correlations(...)).")
-    source.holds(order)
+    source.check_order(order)
 
 
 def _as_spin(state: State) -> State:

@@ -60,7 +60,7 @@ def structure_factor(source: Measurable, *, species: str | None = None) -> Array
         1.000
     """
     check_source(source)
-    source.holds(2)
+    source.check_order(2)
     chosen = np.ones(len(source.space.names) or 1)
     if species is not None:
         chosen = np.eye(len(chosen))[component_index(source.space, species)]

@@ -124,7 +124,7 @@ def time_of_flight(
     """
     check_system(system)
     check_source(source)
-    source.holds(1)
+    source.check_order(1)
     check_other_grid("time_of_flight", grid, source.space.base)
     if system.space.names != source.space.names or not isinstance(system.space.base, AbstractGrid):
         raise ValueError("system must be a trap with the same species as the state, as it gives their masses.")

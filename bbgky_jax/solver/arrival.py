@@ -21,6 +21,8 @@ Record = Callable[[Array, Array], PyTree]  # Of t and y.
 
 
 class Progress(NamedTuple):
+    """What the loop over the stops hands from one to the next."""
+
     cursor: Cursor
     running: Array
     probe: Array | None
@@ -41,7 +43,7 @@ class Progress(NamedTuple):
 
 def _moved(equation: Equation, cursor: Cursor, stop: Stops, end: End) -> Cursor:
     clock = Clock(cursor.t, stop)
-    y, totals = equation.apart(end.vector)
+    y, totals = equation.split_totals(end.vector)
     return cursor._replace(
         t=jnp.where(end.step_state.status == Status.OK, stop.time, cursor.t + end.s * clock.length),
         y=equation.settled(clock(end.s), y),

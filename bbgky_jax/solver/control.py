@@ -19,7 +19,7 @@ from ..base import TINY, Array, Linear, Scalar, zero_unless
 from ..states.cursor import Soundness, Status, StepState
 from .drives.survey import Survey, table_swings
 from .equation import Equation, Hazard, Reasons
-from .probe import Probed, apart, probe_tolerance
+from .probe import Probed, probe_tolerance, split_probe
 
 NEVER = 2**62  # A count of steps that no run reaches.
 # A run has stalled if so many steps cover less than this fraction of it.
@@ -184,8 +184,8 @@ class FixedSteps(diffrax.AbstractStepSizeController):
         order: int,
         step_state: StepState,
     ) -> tuple[PyTree, ...]:
-        plain = jax.tree.map(lambda y: jax.lax.stop_gradient(self.equation.apart(y)[0]), (y0, y1, y_error))
-        (before, after, error), probes = zip(*map(apart, plain))
+        plain = jax.tree.map(lambda y: jax.lax.stop_gradient(self.equation.split_totals(y)[0]), (y0, y1, y_error))
+        (before, after, error), probes = zip(*map(split_probe, plain))
         size = (s1 - s0) * self.length
         step = Step(self._time(s0), self._time(s1), size, before, after, error, _probe_step(*probes))
         keep, step_state, reasons = self._judge(step, order, step_state)

@@ -203,7 +203,7 @@ class Equation(eqx.Module):
         """The solver's vector."""
         return y if self.correction is None else jnp.concatenate([y, jnp.zeros(CORRECTION_TOTALS)])
 
-    def apart(self, vector: Array) -> tuple[Array, Array]:
+    def split_totals(self, vector: Array) -> tuple[Array, Array]:
         """The state in the solver's vector, and the totals."""
         if self.correction is None:
             return vector, jnp.zeros(CORRECTION_TOTALS)

@@ -15,7 +15,7 @@ from ..states.cursor import Cursor, Soundness
 from .arrival import Progress, Record, arrive
 from .equation import Equation
 from .reverse import adjoint
-from .reverse.adjoint import Run
+from .reverse.adjoint import Inputs
 from .schedule import Stops
 from .segment import Stepping, integrate
 
@@ -43,12 +43,12 @@ def _keeps_checkpoints(equation: Equation, stepping: Stepping, segments: int) ->
     return segments * count * _checkpoint_bytes(equation) <= _KEPT_BYTES
 
 
-def _to_stop(run: Run, stepping: Stepping, progress: Progress, stop: Stops) -> tuple[Progress, dict[str, PyTree]]:
+def _to_stop(run: Inputs, stepping: Stepping, progress: Progress, stop: Stops) -> tuple[Progress, dict[str, PyTree]]:
     end = integrate(run.equation, stepping, progress.cursor, progress.probe, stop, progress.heads_for(stop))
     return arrive(run.equation, run.record, progress, stop, end)
 
 
-def _scan(run: Run, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
+def _scan(run: Inputs, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
     def advance(progress: Progress, stop: Stops) -> tuple[Progress, dict[str, PyTree]]:
         return _to_stop(run, stepping, progress, stop)
 
@@ -68,13 +68,13 @@ _probed_scan = eqx.filter_custom_jvp(_scan)
 
 
 @_probed_scan.def_jvp
-def _probed_scan_jvp(primals: tuple[Run, Stepping], tangents: tuple[Run, Stepping]) -> PyTree:
+def _probed_scan_jvp(primals: tuple[Inputs, Stepping], tangents: tuple[Inputs, Stepping]) -> PyTree:
     """JAX's own derivative, of a run that carries the probe. A run that is not differentiated never traces that."""
     run, stepping = primals
     is_moving = jax.tree.map(lambda _, tangent: tangent is not None, run, tangents[0])
     moving, constant = eqx.partition(run, is_moving)
 
-    def scan(moving: Run) -> tuple[Cursor, dict[str, PyTree]]:
+    def scan(moving: Inputs) -> tuple[Cursor, dict[str, PyTree]]:
         return _scan(eqx.combine(moving, constant), stepping.differentiated())
 
     return eqx.filter_jvp(scan, (moving,), (tangents[0],))
@@ -88,7 +88,7 @@ def _nan_derivative_if(condition: Array, x: Array) -> Array:
 _nan_derivative_if.defjvps(None, lambda tangent, _, condition, x: tangent * jnp.where(condition, jnp.nan, 1.0))
 
 
-def _differentiable_scan(run: Run, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
+def _differentiable_scan(run: Inputs, stepping: Stepping) -> tuple[Cursor, dict[str, PyTree]]:
     has_rules = not adjoint.closes_over_tracers(run, stepping)
     if stepping.adjoint is None and has_rules and adjoint.can_tape(run, stepping):
         return _taped_scan(run, stepping)
@@ -108,7 +108,7 @@ def march(
     After a failure, the records repeat those of the last good save time. So they are finite, as are their gradients.
     A derivative that the steps cannot follow is NaN.
     """
-    cursor, records = _differentiable_scan(Run(equation.hoisted(), record, cursor, stops), stop_gradient(stepping))
+    cursor, records = _differentiable_scan(Inputs(equation.hoisted(), record, cursor, stops), stop_gradient(stepping))
     unsound = cursor.step_state.soundness != Soundness.SOUND
     numbers, rest = eqx.partition((cursor, records), eqx.is_inexact_array)
     return eqx.combine(jax.tree.map(partial(_nan_derivative_if, unsound), numbers), rest)
@@ -121,7 +121,7 @@ def march_through(
 
     One program then serves every number of stops. It has no reverse derivative, so it traces no rule for one.
     """
-    run = Run(equation.hoisted(), record, cursor, jax.tree.map(jnp.asarray, stops))
+    run = Inputs(equation.hoisted(), record, cursor, jax.tree.map(jnp.asarray, stops))
 
     @jax.jit  # It is traced only once, for its shapes and for the loop.
     def advance(progress: Progress, index: Array) -> tuple[Progress, dict[str, PyTree]]:

@@ -27,11 +27,11 @@ class Probed(NamedTuple):
     probe: Array
 
 
-def apart(y: Array | Probed) -> tuple[Array, Array | None]:
+def split_probe(y: Array | Probed) -> tuple[Array, Array | None]:
     return y if isinstance(y, Probed) else (y, None)
 
 
-def together(vector: Array, probe: Array | None) -> Array | Probed:
+def with_probe(vector: Array, probe: Array | None) -> Array | Probed:
     return vector if probe is None else Probed(vector, probe)
 
 
@@ -50,6 +50,6 @@ def first_probe(equation: Equation, y: Array) -> Array:
 
 def renewed(equation: Equation, probe: Array, y: Array) -> Array:
     """The probe with the norm 1, so that it cannot overflow. After a point without a derivative, it starts again."""
-    probe = equation.with_totals(equation.apart(stop_gradient(probe))[0])
+    probe = equation.with_totals(equation.split_totals(stop_gradient(probe))[0])
     size = jnp.linalg.norm(probe)
     return jnp.where(jnp.isfinite(size), probe / (size + TINY), first_probe(equation, y))

@@ -51,11 +51,11 @@ from .split_step.solver import STEP_SIZE_NUMBERS, SplitStep
 from .steppers.choice import choose, derivative_in_all_waves, longest_differentiated
 
 _LEAST_BOUND = 1.5  # Physical elements reach 1, and a stage of a step may overshoot.
-LARGE = 2**24  # The rough bytes from which the compiler is asked for the true figure.
+LARGE_BYTES = 2**24  # The rough bytes from which the compiler is asked for the true figure.
 _OF_DRIVES = 1e-3  # Of a split-step method's tolerance: that to which its drives are surveyed.
 
 
-def probe_times(times: Array) -> Array:
+def times_to_check(times: Array) -> Array:
     """The start, and a few times that no periodic drive has as its nodes."""
     return times[0] + (times[-1] - times[0]) * np.unique(np.arange(12) * (np.sqrt(5) - 1) / 2 % 1)
 
@@ -110,7 +110,7 @@ class Problem(eqx.Module):
 
     def require(self, program: Program, *arguments: object) -> None:
         """Raise unless the program fits in memory, by the compiler's own figure. Small problems are not asked."""
-        if self.equation.workspace > LARGE:
+        if self.equation.workspace > LARGE_BYTES:
             mesh = self.equation.mesh
             self.representation.require(program.memory(*arguments) * parts_of(mesh), mesh)
 
@@ -221,7 +221,7 @@ def _observers(observe: Mapping[str, Callable[[State], ArrayLike]] | None, state
 def _keep(equation: Equation, state: State, keep: int | None, saves: int) -> int | None:
     if keep is None:
         return equation.default_keep(saves)
-    if isinstance(state.representation, Profiled) and state.holds(keep, 0) == state.representation.order:
+    if isinstance(state.representation, Profiled) and state.check_order(keep, 0) == state.representation.order:
         return None  # The state itself is far smaller than its highest RDM.
     return state.available(keep, 0)
 

@@ -24,7 +24,7 @@ _PIECE_SECONDS = 1.0
 # Of the rows of a piece, which are cleared even if they are not used.
 _PIECE_BYTES = 2**20
 _MOST_STOPS = 512
-_TOGETHER = 8  # Steps in a piece of several processes. Their clocks differ, and their pieces must not.
+_STEPS_IN_LOCKSTEP = 8  # Steps in a piece of several processes. Their clocks differ, and their pieces must not.
 
 
 class Rows(NamedTuple):
@@ -77,7 +77,7 @@ def stream(
     problem: Problem, cursor: Cursor, stop: int = 0, *, progress: bool = False, steps: int | None = None
 ) -> Iterator[Piece]:
     """Carry the run on from `cursor` until it ends or fails, so many `steps` or about a second at a time."""
-    steps = steps or (_TOGETHER if problem.spans_processes else None)
+    steps = steps or (_STEPS_IN_LOCKSTEP if problem.spans_processes else None)
     cursor = cursor._replace(y=problem.equation.placed(cursor.y), saved_y=problem.equation.placed(cursor.saved_y))
     stops = jax.tree.map(np.asarray, problem.stops)
     length = int(np.clip(_PIECE_BYTES // problem.row_bytes, 1, _MOST_STOPS))
@@ -125,11 +125,11 @@ def run_in_pieces(problem: Problem, progress: bool, pauses: bool) -> tuple[Run, 
     cut_short = []
     try:
         for piece in stream(problem, problem.cursor, progress=progress, steps=None if pauses else NEVER):
-            columns, structure = jax.tree.flatten(piece.rows)
-            stored = stored or [aligned_empty((len(problem.times), *x.shape[1:]), x.dtype) for x in columns]
-            for whole, part in zip(stored, columns):
+            leaves, structure = jax.tree.flatten(piece.rows)
+            stored = stored or [aligned_empty((len(problem.times), *x.shape[1:]), x.dtype) for x in leaves]
+            for whole, part in zip(stored, leaves):
                 whole[filled : filled + len(part)] = part
-            filled += len(columns[0])
+            filled += len(leaves[0])
     except TooLarge as error:
         if not filled:
             raise

@@ -16,7 +16,7 @@ from ..base import Array, stop_gradient
 from ..states.cursor import Cursor, Status, StepState
 from .control import AdaptiveSteps, FixedSteps, Limits, Stretches
 from .equation import Equation
-from .probe import apart, together
+from .probe import split_probe, with_probe
 from .schedule import Clock, Stops
 from .split_step.solver import SplitStep
 from .steppers.scanned import Scanned
@@ -50,7 +50,7 @@ class End(NamedTuple):
     probe: Array | None
 
 
-def fitted(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
+def with_stage_loop(equation: Equation, stepping: Stepping) -> diffrax.AbstractSolver:
     """An explicit Runge-Kutta solver, with the loop over its stages that suits the problem."""
     solver = stepping.solver
     adaptive = stepping.limits.dt is None
@@ -84,11 +84,11 @@ def integrate(
 ) -> End:
     solution = diffrax.diffeqsolve(
         TERM,
-        fitted(equation, stepping),
+        with_stage_loop(equation, stepping),
         0.0,
         jnp.where(active, 1.0, 0.0),
         None,
-        together(equation.with_totals(cursor.y), probe),
+        with_probe(equation.with_totals(cursor.y), probe),
         args=Segment(equation, stepping.limits, Clock(cursor.t, stop), cursor.step_state.memory),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=controller(equation, stepping, cursor, stop),
@@ -100,5 +100,5 @@ def integrate(
     step_state, s = jax.lax.stop_gradient((solution.controller_state, solution.ts[0]))
     unexplained = (step_state.status == Status.OK) & (solution.result != diffrax.RESULTS.successful)
     status = jnp.where(unexplained, int(Status.SOLVER_FAILED), step_state.status)
-    vector, probe = apart(jax.tree.map(lambda x: x[0], solution.ys))
+    vector, probe = split_probe(jax.tree.map(lambda x: x[0], solution.ys))
     return End(vector, s, step_state._replace(status=status), probe)

@@ -16,7 +16,7 @@ from .probe import Probed
 from .schedule import Clock
 
 _CEILING = 100  # Times the bound: where the stages of a step are clipped. No step that is kept comes near it.
-_LONG = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
+_LONG_VECTOR = 2**16  # From here, the vector is joined by plain copies. Fused, that would branch on every element.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Segment:
 
 
 @eqx.filter_jit  # diffrax traces its vector field several times. This makes all but the first free.
-def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array:
+def _vector_field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array:
     # A rejected step may overflow, and its NaN would spoil the reverse gradient of a good run.
     y = rounded(jnp.clip(equation.placed(vector), -ceiling, ceiling), equation.precision)
     with full_products(equation.precision):
@@ -47,7 +47,7 @@ def _field(equation: Equation, t: Array, vector: Array, ceiling: Array) -> Array
     parts = [part.ravel() for part in (coefficients, orbitals) if part is not None]
     if equation.correction is not None:
         parts.append(totals)
-    if len(vector) < _LONG:
+    if len(vector) < _LONG_VECTOR:
         return jnp.concatenate(parts)
     return isolated(lambda *parts: jnp.concatenate(parts), *parts)
 
@@ -61,7 +61,7 @@ def rate(s: Scalar, vector: PyTree, segment: Segment) -> PyTree:
         )
         return Probed(rate(s, vector.vector, segment), linearised[1])
     ceiling, length = like((_CEILING * segment.limits.bound, segment.clock.length), vector)
-    return length * _field(segment.equation, segment.clock(s), vector, ceiling)
+    return length * _vector_field(segment.equation, segment.clock(s), vector, ceiling)
 
 
 TERM: diffrax.ODETerm = diffrax.ODETerm(rate)

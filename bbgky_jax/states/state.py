@@ -92,7 +92,7 @@ class Measurable(eqx.Module):
             return np.zeros((*np.shape(self.atoms), 1))
         return spare_populations(np.asarray(self.rdm(1)), self.representation.basis)
 
-    def holds(self, order: int, lowest: int = 1) -> int:
+    def check_order(self, order: int, lowest: int = 1) -> int:
         """`order` as an integer, if the means of operators on that many particles are known here."""
         if self.representation.order == 0:
             raise ValueError(self.representation.order_remedy)
@@ -105,7 +105,7 @@ class Measurable(eqx.Module):
 
     def available(self, order: int, lowest: int = 1) -> int:
         """`order` as an integer, if that RDM is known here and fits in memory."""
-        order = self.holds(order, lowest)
+        order = self.check_order(order, lowest)
         what = f"The RDM of order {order} ({magnitude(dimension(self.modes, order))} states)"
         require(self.representation.reduction_bytes(order), what, "Lower the order.")
         return order

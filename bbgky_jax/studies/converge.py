@@ -262,7 +262,7 @@ def converge(
     make = from_state(system, prepare, order) if isinstance(prepare, State) else prepare
     check_takes("prepare", make, 0, "the keywords order and modes", ("order", "modes"))
     state = make(order=order, modes=modes)
-    (state.holds if order in (ALL_MODES, WIGNER) else state.available)(rdm)
+    (state.check_order if order in (ALL_MODES, WIGNER) else state.available)(rdm)
     options |= {"closure": closure}
     probed = _run_itself(system, state, times, options)
     result = bogoliubov_errors.without_probes(probed)

@@ -142,7 +142,7 @@ def _standard(name: str, order: int) -> _Case:
 
 def _own(name: str, given: object, order: int) -> _Case:
     run = as_run(f"The case {name!r}", given)
-    run[1].holds(order)
+    run[1].check_order(order)
     return _Case(lambda: run, partial(_rivals, order, run))
 
 

@@ -27,12 +27,12 @@ from ..base.numbers import Json
 from ..base.warning import Diagnostic, collecting, not_explained, warn
 from ..closures.base import Closure
 from ..diagnostics.measure import lowest_rdms
-from ..diagnostics.mistakes import beforehand
+from ..diagnostics.mistakes import input_warnings
 from ..methods.hierarchy.closing import plain_closure
 from ..results.result import Result
 from ..results.sweep import Sweep, load_sweep, points_of, summaries
 from ..solver.options import as_options
-from ..solver.problem import LARGE, Problem, check_pulses
+from ..solver.problem import LARGE_BYTES, Problem, check_pulses
 from ..solver.running import whole_run
 from ..states.run import Run
 from ..stationary.failure import NotConverged
@@ -86,7 +86,7 @@ def _threads() -> int:
 
 
 def _member_bytes(problem: Problem) -> int:
-    working = whole_run.memory(problem) if problem.equation.workspace > LARGE else problem.equation.workspace
+    working = whole_run.memory(problem) if problem.equation.workspace > LARGE_BYTES else problem.equation.workspace
     return working + 3 * len(problem.stops.time) * problem.row_bytes
 
 
@@ -242,7 +242,7 @@ def sweep(
                 warnings.warn(f"The member at {points[index]} is left out. {failure}", stacklevel=2)
                 continue
             check_pulses(problem)
-            before[index] = prepared + not_explained(prepared, beforehand(problem))
+            before[index] = prepared + not_explained(prepared, input_warnings(problem))
             warn(new := not_explained(said, before[index]))  # At once, as a mistake is best known before the wait.
             said.extend(new)
             yield index, problem

@@ -70,7 +70,7 @@ def test_a_large_ensemble_takes_the_steps_of_diffrax(monkeypatch):
 
     ours = jax.value_and_grad(left)(0.3, 8192)
     for module in ("segment", "reverse.adjoint"):
-        monkeypatch.setattr(f"bbgky_jax.solver.{module}.fitted", lambda equation, stepping: stepping.solver)
+        monkeypatch.setattr(f"bbgky_jax.solver.{module}.with_stage_loop", lambda equation, stepping: stepping.solver)
     jax.clear_caches()
     np.testing.assert_allclose(ours, jax.value_and_grad(left)(0.3, 8192), rtol=1e-8)
     jax.clear_caches()

@@ -77,7 +77,7 @@ def condensate_of(state: State) -> State:
 def _as_guess(system: System, guess: State | None, count: Array) -> State | None:
     if guess is None:
         return None
-    guess.holds(1)
+    guess.check_order(1)
     if isinstance(guess.representation, Ensemble):
         raise ValueError("guess is a Wigner ensemble. Give a condensate of order 1.")
     if not guess.representation.basis.fits(system.space) or stop_gradient(guess.count) != count:

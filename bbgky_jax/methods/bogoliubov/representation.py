@@ -155,7 +155,7 @@ class Bogoliubov(Profiled, Sampled):
         return particles**-0.5, random
 
     def vacuum(self, orbital: Array, noise: PyTree) -> Split:
-        """The u of an ideal condensate. Columns that it does not need are zero."""
+        """The u of an ideal condensate. Mode functions that it does not need are zero."""
         size, random = noise
         if random is None:
             columns: Array = jnp.eye(self.mode_pairs, self.modes)

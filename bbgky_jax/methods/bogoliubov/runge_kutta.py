@@ -28,7 +28,7 @@ from .representation import Bogoliubov
 
 _WITH_ERROR = butcher(diffrax.Dopri8, with_error=True)
 _COUNTED = butcher(diffrax.Dopri8, with_error=False)
-_CACHED = 2**14  # Columns times points in a block that stays in a CPU's cache.
+_CACHED = 2**14  # Mode functions times points in a block that stays in a CPU's cache.
 
 
 class _Stage(NamedTuple):

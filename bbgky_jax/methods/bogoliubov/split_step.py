@@ -14,7 +14,7 @@ from ...solver.split_step.batches import OF_FIELDS, Batch, Stretch, aligned, mov
 from .representation import Bogoliubov
 
 _OF_SAMPLED_MODES = 1e-2  # The default tolerance of random mode functions, which err far more by themselves.
-_CACHED = 2**13  # Columns times points in a block that stays in a CPU's cache.
+_CACHED = 2**13  # Mode functions times points in a block that stays in a CPU's cache.
 # The weights of the errors of quasiparticles.
 _OF_PAIRS = 0.06
 _OF_DEPLETION = 0.2

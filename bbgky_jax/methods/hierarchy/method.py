@@ -13,7 +13,7 @@ from ...closures.ursell import UrsellClosure
 from ...corrections.base import AbstractCorrection
 from ...observables.operators import Observable
 from ...solver.equation import Equation
-from ...solver.problem import Problem, probe_times
+from ...solver.problem import Problem, times_to_check
 from ...states.abilities import Hierarchy
 from ...states.arguments import one_species
 from ...states.representation import Representation
@@ -60,7 +60,7 @@ def _checked_correction(request: RunRequest, own: Hierarchy, correction: Abstrac
     if correction.symmetry is None:
         return correction
     state = request.state
-    times = probe_times(request.times)
+    times = times_to_check(request.times)
     symmetry = resolve(correction.symmetry, request.system, state.representation, state.vector, times)
     return eqx.tree_at(lambda x: x.symmetry, correction, symmetry)
 

@@ -130,7 +130,7 @@ class Lawson(AbstractOneStep):
         flight = waves.flight(step)
         y1 = out_of_picture(flight, z1)
 
-        constant, end, step, t1 = stop_gradient((waves, args.equation.apart(y1)[0], step, t1))
+        constant, end, step, t1 = stop_gradient((waves, args.equation.split_totals(y1)[0], step, t1))
         # A correction acts on the orbitals only through what it has done to the RDMs, and would be most of the work.
         uncorrected = dataclasses.replace(stop_gradient(args.equation), correction=None)
         plain = dataclasses.replace(args.for_probe(), equation=uncorrected)

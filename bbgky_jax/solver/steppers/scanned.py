@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from ...base import DOUBLE, ROUNDING, TINY, Array, Scalar, like, rounded, stop_gradient, tree_add
 from ...states.cursor import CORRECTION_TOTALS
-from ..probe import Probed, apart, probe_tolerance
+from ..probe import Probed, probe_tolerance, split_probe
 from ..term import TERM, Segment
 from .base import AbstractOneStep, Cotangents, Posed
 from .stages import Butcher, backwards, butcher, forwards, mixed, stable_reach
@@ -52,7 +52,7 @@ class Scanned(AbstractOneStep):
 
         start = rounded(y0, self.precision)
         changes = forwards(method, change, start, method.nodes)[0]
-        states = apart(y0)[0] + jnp.tensordot(method.lower[: len(self.counted.nodes)], apart(changes)[0], 1)
+        states = split_probe(y0)[0] + jnp.tensordot(method.lower[: len(self.counted.nodes)], split_probe(changes)[0], 1)
         change_of_y, error = (mixed(0.0, weights, start, changes) for weights in (method.weights, method.errors))
         if isinstance(y0, Probed) and self.adaptive and not args.equation.smooth:
             error = error._replace(probe=self._with_stability(method, start.probe, changes.probe, error.probe, args))

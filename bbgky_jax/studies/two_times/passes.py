@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from ...base import TINY, Array, Split, branch, short_loop, stop_gradient, tree_where, with_row
 from ...solver.arrival import Progress, arrive
 from ...solver.equation import Equation
-from ...solver.probe import apart, together
+from ...solver.probe import split_probe, with_probe
 from ...solver.problem import Problem
 from ...solver.reverse.adjoint import walk_of
 from ...solver.reverse.tape import Point
@@ -85,15 +85,15 @@ def choose_steps(problem: Problem) -> tuple[Steps, Leg]:
         def step(carry: tuple[Point, Steps]) -> tuple[Point, Steps]:
             point, steps = carry
             if equation.dissipation:  # The field follows any decay exactly, but the sum over its noise does not.
-                rate = _decay_rate(equation, clock(point.s), apart(point.vector)[0]) * clock.length
+                rate = _decay_rate(equation, clock(point.s), split_probe(point.vector)[0]) * clock.length
                 point = point._replace(next_s=jnp.minimum(point.next_s, point.s + _DECAY_A_STEP / (rate + TINY)))
             onward, _, entry = walk.step(point)
             plan = entry.notes[1]._replace(steps=(entry.notes[1].steps + 1) // 2) if stepping.splits else None
             return onward, with_row(steps, point.kept, Steps(onward.s, plan))
 
-        start = walk.start(together(progress.cursor.y, progress.probe), first)
+        start = walk.start(with_probe(progress.cursor.y, progress.probe), first)
         point, steps = jax.lax.while_loop(going, step, (start, steps))
-        vector, probe = apart(point.vector)
+        vector, probe = split_probe(point.vector)
         end = End(vector, point.s, point.step_state, probe)
         onward = arrive(equation, lambda t, y: {}, progress, stop, end)[0]
         ended = onward.running & (~moves | (point.s == 1))
