@@ -107,6 +107,7 @@ class Gas:
     def fock(self):
         return FockSpace(self.size, sum(self.counts))
 
+    @cache  # noqa: B019, as the gases live as long as the tests.
     def exact_hamiltonian(self, tilt):
         hs, vs = zip(*map(self._terms, range(self.components)))
         v = np.zeros((self.size,) * 4, complex)
@@ -123,7 +124,7 @@ class Gas:
             total -= 0.8 * self.interacts / self.cell * self.fock.two_body(np.einsum("kiq,kjp->ijqp", local, local))
         return total
 
-    @cache  # noqa: B019, as the gases live as long as the tests.
+    @cache  # noqa: B019
     def exact(self, tilt, duration=DURATION):
         kinds = {"d": lambda b: b.T @ b, "1": lambda b: b, "2": lambda b: b @ b}
         jumps = [np.sqrt(r) * kinds[kind](b) for kind, rates in self._rates.items() for r, b in zip(rates, self.fock.b)]

@@ -88,6 +88,20 @@ def _of_spectra(gas):
     yield "G", lambda s: bb.condition_spectrum(s, "G")[..., 0], lambda e: descending(g_matrix(e), 1)
 
 
+def _structure(gas, start):
+    """On a grid, an ensemble knows only the inner two thirds of the momenta."""
+    momenta = gas.space.momenta[0]
+    reach = 2 / 3 if gas.grid and start.order == "wigner" else 1
+    known = np.flatnonzero(np.abs(momenta) <= reach * np.abs(momenta).max())
+
+    def exact(e):
+        waves = np.tile(np.exp(1j * np.outer(momenta[known], gas.x)), gas.components)
+        moments = e.pair_counts + np.diag(e.counts) - np.outer(e.counts, e.counts)
+        return np.einsum("kx,xy,ky->k", waves, moments, waves.conj()).real / e.atoms
+
+    return "structure", lambda s: bb.structure_factor(s)[..., known], exact
+
+
 def _of_points(gas):
     """In a mixture, between its two species."""
     first, second = slice(gas.points), slice(-gas.points, None)
@@ -104,13 +118,8 @@ def _of_points(gas):
 
     def between_momenta(e):
         numbers = [gas.fock.one_body(np.outer(row.conj(), row)) for row in gas.fourier]
-        found = [[e.mean(a @ b) - e.mean(a) * e.mean(b) for b in numbers[second]] for a in numbers[first]]
-        return np.real(found) / gas.space.momentum_weights[0] ** 2
-
-    def structure(e):
-        waves = np.tile(np.exp(1j * np.outer(gas.space.momenta[0], gas.x)), gas.components)
-        moments = e.pair_counts + np.diag(e.counts) - np.outer(e.counts, e.counts)
-        return np.einsum("kx,xy,ky->k", waves, moments, waves.conj()).real / e.atoms
+        found = [[e.covariance(a, b) for b in numbers[second]] for a in numbers[first]]
+        return np.array(found) / gas.space.momentum_weights[0] ** 2
 
     def current(e):
         if gas.grid:
@@ -120,7 +129,6 @@ def _of_points(gas):
         h = np.asarray(gas.system(0.0).at(DURATION)[0])
         return (1j * h * e.rho1.T - 1j * h.T * e.rho1).real
 
-    yield "structure", bb.structure_factor, structure
     yield "current", lambda s: bb.current(s, gas.system(0.0), DURATION), current
     yield "atoms", lambda s: s.atoms, lambda e: e.atoms
     yield "density", lambda s: s.density(), lambda e: e.counts / e.atoms / gas.cell
@@ -167,5 +175,5 @@ def _of_the_whole(gas, start):
 def measurements(gas, start):
     """By name. `start` is our initial state, without the tilt."""
     kinds = (_of_one_body, _of_two_bodies, _of_spectra, _of_points, _of_a_species)
-    found = [*(entry for kind in kinds for entry in kind(gas)), *_of_the_whole(gas, start)]
+    found = [*(entry for kind in kinds for entry in kind(gas)), *_of_the_whole(gas, start), _structure(gas, start)]
     return {name: Measurement(ours, exact) for name, ours, exact in found}

@@ -1,4 +1,4 @@
-"""Brute force for the conformance suite: dense ladder operators on all states of up to N atoms."""
+"""Brute force for the conformance suite: ladder operators on all states of up to N atoms."""
 
 from itertools import combinations_with_replacement
 
@@ -18,18 +18,26 @@ class FockSpace:
                 rest = x[: x.index(mode)] + x[x.index(mode) + 1 :]
                 self.b[mode, place[rest], column] = np.sqrt(x.count(mode))
         self.atoms, self.modes = np.array([len(x) for x in tuples]), modes
-        self.pairs = self.b[:, None] @ self.b
+        ladders = [scipy.sparse.csr_array(b) for b in self.b]
+        self.singles = scipy.sparse.vstack(ladders)
+        self.pairs = scipy.sparse.vstack([first @ second for first in ladders for second in ladders])
+
+    def _between(self, stacked, matrix):
+        """Σ matrix[i, j] L_i† L_j, for the operators L that are stacked."""
+        return (stacked.T @ scipy.sparse.kron(matrix, scipy.sparse.identity(len(self.atoms))) @ stacked).toarray() + 0j
 
     def one_body(self, a):
-        return np.tensordot(self.b, np.tensordot(a, self.b, 1), ([0, 1], [0, 1]))
+        return self._between(self.singles, a)
 
     def two_body(self, v):
-        return np.tensordot(self.pairs, np.tensordot(v, self.pairs, 2), ([0, 1, 2], [0, 1, 2])) / 2
+        return self._between(self.pairs, v.reshape(self.modes**2, -1)) / 2
 
     def condensates(self, orbitals, counts):
         psi = np.eye(len(self.atoms))[0]
         for orbital, count in zip(orbitals, counts):
-            psi = np.linalg.matrix_power(np.tensordot(orbital, self.b, 1).T, count) @ psi
+            creator = np.tensordot(orbital, self.b, 1).T
+            for _ in range(count):
+                psi = creator @ psi
         return np.outer(psi, psi.conj()) / np.vdot(psi, psi)
 
 
@@ -48,13 +56,18 @@ def evolve(rho, hamiltonian, jumps, duration):
     return solution.y[:, -1].reshape(rho.shape)
 
 
+def _moments(stacked, rho):
+    """[i, j] = ⟨L_j† L_i⟩, for the operators L that are stacked."""
+    return (stacked.reshape(-1, rho.size) @ (stacked @ rho).reshape(-1, rho.size).T).T
+
+
 class Exact:
     """A density matrix, and its moments."""
 
     def __init__(self, fock, rho):
         self.fock, self.rho = fock, rho
-        self.first = np.tensordot(fock.b @ rho, fock.b, ([1, 2], [1, 2]))  # [i, j] = ⟨b_j† b_i⟩
-        self.second = np.tensordot(fock.pairs @ rho, fock.pairs, ([2, 3], [2, 3]))  # [i, j, q, p] = ⟨b_q† b_p† b_j b_i⟩
+        self.first = _moments(fock.singles, rho)  # [i, j] = ⟨b_j† b_i⟩
+        self.second = _moments(fock.pairs, rho).reshape((fock.modes,) * 4)  # [i, j, q, p] = ⟨b_q† b_p† b_j b_i⟩
         self.counts, self.pair_counts = np.diagonal(self.first).real, np.einsum("ijij->ij", self.second).real
         self.atoms = self.counts.sum()
         self.rho1 = self.first / self.atoms
@@ -62,7 +75,11 @@ class Exact:
         self.rho2 = onto.T @ self.second.reshape(fock.modes**2, -1) @ onto / self.pair_counts.sum()
 
     def mean(self, operator):
-        return np.trace(operator @ self.rho)
+        return np.sum(operator * self.rho.T)
+
+    def covariance(self, a, b):
+        product = scipy.sparse.csr_array(a) @ scipy.sparse.csr_array(b)
+        return (self.mean(product.toarray()) - self.mean(a) * self.mean(b)).real
 
     def variance(self, operator):
-        return (self.mean(operator @ operator) - self.mean(operator) ** 2).real
+        return self.covariance(operator, operator)
