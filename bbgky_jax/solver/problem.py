@@ -121,10 +121,17 @@ class Problem(eqx.Module):
         return 64 + observed + 8 * (math.prod(self.kept.shape) if self.keep == 0 else self.kept.size)
 
 
-def _adjoint(given: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint | None:
+def _adjoint(given: diffrax.AbstractAdjoint | None, solver: diffrax.AbstractSolver) -> diffrax.AbstractAdjoint | None:
     supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint | None
     check_type("adjoint", given, supported, "diffrax's RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint")
-    return given
+    if not (isinstance(solver, diffrax.AbstractWrappedSolver) and isinstance(solver, diffrax.AbstractRungeKutta)):
+        return given
+    # diffrax's other loops take such a wrapper for the method that it wraps, and fail on it.
+    if not isinstance(given, diffrax.RecursiveCheckpointAdjoint | None):
+        raise ValueError(
+            f"diffrax cannot run {type(solver).__name__} under {type(given).__name__}. Leave out solver or adjoint."
+        )
+    return given or diffrax.RecursiveCheckpointAdjoint()
 
 
 def _tolerances(equation: Equation, solver: diffrax.AbstractSolver, options: Options) -> tuple[Array, Array]:
@@ -229,7 +236,7 @@ def _keep(equation: Equation, state: State, keep: int | None, saves: int) -> int
 def pose(equation: Equation, state: State, times: Array, options: Options) -> Problem:
     """The run of this equation from a state, which is converted to the equation's representation."""
     solver = choose(equation, options, times[0])
-    stepping = Stepping(solver, _adjoint(options.adjoint), _limits(equation, solver, state, times, options))
+    stepping = Stepping(solver, _adjoint(options.adjoint, solver), _limits(equation, solver, state, times, options))
     stops, slots = schedule(times, equation.breaks, equation.interval, equation.pulse_times)
 
     state = converted(state, equation.representation)

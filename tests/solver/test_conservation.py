@@ -137,11 +137,12 @@ def test_frozen_axes_are_checked_at_every_save_time():
     assert 0.5 < onset_of(result) <= 1
 
 
-@slow
-@pytest.mark.parametrize("inner", [diffrax.Heun(), diffrax.Tsit5()])
+@pytest.mark.parametrize("inner", [diffrax.Heun(), pytest.param(diffrax.Tsit5(), marks=slow)])
 def test_a_solver_that_diffrax_wraps(inner):
     result = bb.solve(*dimer(), [0, 1], solver=diffrax.HalfSolver(inner), rtol=1e-8)
     close(result.rdm(2), bb.solve(*dimer(), [0, 1]).rdm(2), 1e-5)
+    with pytest.raises(ValueError, match="cannot run HalfSolver under ForwardMode"):
+        bb.solve(*dimer(), [0, 1], solver=diffrax.HalfSolver(inner), adjoint=diffrax.ForwardMode())
 
 
 @slow
