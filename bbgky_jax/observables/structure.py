@@ -37,7 +37,10 @@ def _structure_factor(state: State, chosen: Array) -> Array:
         excess = own.structure(waves, counted)
     else:
         excess = _of_pairs(state, waves) - Split.of(waves(counts)).square
-    return (1 + excess / (counts @ counted)).reshape(space.base.shape)
+    # In the quotient, a NaN at an aliased momentum would spoil the gradient at all the others.
+    is_known = ~jnp.isnan(excess)
+    ratio = jnp.where(is_known, excess, 0.0) / (counts @ counted)
+    return jnp.where(is_known, 1 + ratio, jnp.nan).reshape(space.base.shape)
 
 
 def structure_factor(source: Measurable, *, species: str | None = None) -> Array:
