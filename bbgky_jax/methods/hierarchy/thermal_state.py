@@ -110,7 +110,9 @@ def _thermal(
 
 def _ideal_gas(request: StateRequest, temperature: Array) -> State:
     """The canonical ensemble of h at t = 0."""
-    system, representation, count = request[:3]
+    system = request.system
+    representation = request.representation
+    count = request.atoms
     warn(mistaken_units(system))
     orbitals = lowest_levels(system, representation)
     return State(_thermal(system, representation, orbitals, temperature, int(count)), orbitals, count, representation)
@@ -136,7 +138,9 @@ def _gibbs_rdm(system: System, basis: Basis, temperature: Array, particles: int,
 
 def canonical(request: StateRequest, temperature: Array) -> State:
     """An ideal gas of any size, or a few interacting atoms on a fixed basis."""
-    system, representation, count = request[:3]
+    system = request.system
+    representation = request.representation
+    count = request.atoms
     particles = int(count)
     forces = [value_at(term, 0.0) if isinstance(term, Drive) else term for term in system.terms[1]]
     is_zero = array_module(stop_gradient(forces)).array([(x == 0).all() for x in stop_gradient(forces)]).all()

@@ -77,7 +77,9 @@ class OrbitalMethod(Method):
         )
 
     def landscape(self, request: StateRequest) -> Landscape:
-        system, representation, count = request[:3]
+        system = request.system
+        representation = request.representation
+        count = request.atoms
         guess = stop_gradient(request.guess)
         basis = representation.basis
         if guess is not None and guess.order == 1 and guess.representation.basis == mean_field_basis(basis) != basis:

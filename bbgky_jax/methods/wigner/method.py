@@ -132,10 +132,10 @@ class Wigner(Method):
     def thermal_state(self, request: StateRequest, temperature: Array) -> State:
         if not is_traced(stop_gradient(temperature)) and stop_gradient(temperature) == 0:
             return quasiparticle_vacuum(request)
-        system, representation, _, seed, precision, devices = request[:6]
-        state = thermal_ensemble(
-            system, representation, temperature, seed, PRECISIONS[precision], mesh_for(representation, devices)
-        )
+        representation = request.representation
+        precision = PRECISIONS[request.precision]
+        mesh = mesh_for(representation, request.devices)
+        state = thermal_ensemble(request.system, representation, temperature, request.seed, precision, mesh)
         return first_derivative_only(state, ONLY_FIRST_DERIVATIVES)
 
     def embed(self, system: System, state: State, modes: ModeCounts) -> State:
